@@ -1,0 +1,1 @@
+//! Services and clients for a dripline slow-controls mesh.

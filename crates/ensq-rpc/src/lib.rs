@@ -1,0 +1,1 @@
+//! Request and response over NSQ, compatible with Erlang's ensq_rpc.

@@ -1,0 +1,1 @@
+//! Typed services for Kaa's inter-service messaging over NATS.

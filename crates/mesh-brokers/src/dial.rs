@@ -1,0 +1,127 @@
+//! Choosing a server: the first connection, and redialling after a loss.
+
+use mesh_core::{
+    Error, ErrorKind, Result,
+    kit::Backoff,
+    transport::{Dial, Server},
+};
+
+use crate::socket::{Security, Socket};
+
+/// Dials the members of one cluster in turn.
+#[derive(Clone, Debug)]
+pub(crate) struct Dialer {
+    pub(crate) dial: Dial,
+    pub(crate) security: Security,
+    next: usize,
+}
+
+impl Dialer {
+    /// Loads the certificates, and gives each server without a port the plain or the TLS one.
+    pub(crate) fn new(mut dial: Dial, plain_port: u16, tls_port: u16) -> Result<Self> {
+        if dial.servers.is_empty() {
+            return Err(Error::invalid("bad broker URL: it names no host"));
+        }
+        for server in &mut dial.servers {
+            server
+                .port
+                .get_or_insert(if dial.tls { tls_port } else { plain_port });
+        }
+        Ok(Self {
+            security: Security::new(&dial)?,
+            dial,
+            next: 0,
+        })
+    }
+
+    /// Opens a socket to `server`, in TLS from the first byte if the scheme says so.
+    pub(crate) async fn open(&self, server: &Server) -> Result<Socket> {
+        let tcp = crate::socket::connect(&server.host, server.port.unwrap_or_default()).await?;
+        self.security.wrap(&server.host, tcp).await
+    }
+
+    /// Tries each server once, or until one is up if the user asked to wait. A refused login or
+    /// certificate is reported in preference to a server that is down, and is never waited out.
+    pub(crate) async fn first<T, F>(&mut self, connect: impl Fn(Self, Server) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let mut backoff = Backoff::default();
+        let mut told = false;
+        loop {
+            match self.round(&connect).await {
+                Err(error) if self.dial.wait && error.kind() == ErrorKind::Unreachable => {
+                    if !std::mem::replace(&mut told, true) {
+                        tracing::warn!("waiting for the broker: {error}");
+                    }
+                    backoff.sleep().await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Tries the servers, beginning after the one that was lost, until one connects.
+    pub(crate) async fn again<T, F>(&mut self, connect: impl Fn(Self, Server) -> F) -> T
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let mut backoff = Backoff::default();
+        let mut told = String::new();
+        loop {
+            backoff.sleep().await;
+            match self.round(&connect).await {
+                Ok(connection) => return connection,
+                Err(error) if error.to_string() == told => {}
+                Err(error) => {
+                    tracing::warn!("redialling: {error}");
+                    told = error.to_string();
+                }
+            }
+        }
+    }
+
+    async fn round<T, F>(&mut self, connect: &impl Fn(Self, Server) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let mut errors = Vec::new();
+        for _ in 0..self.dial.servers.len() {
+            let server = self.dial.servers[self.next].clone();
+            self.next = (self.next + 1) % self.dial.servers.len();
+            let (limit, place) = (
+                self.dial.connect_timeout,
+                format!("{}://{server}", self.dial.scheme),
+            );
+            let error = match tokio::time::timeout(limit, connect(self.clone(), server)).await {
+                Ok(Ok(connection)) => return Ok(connection),
+                Ok(Err(error)) => error,
+                Err(_) => unreachable(format_args!("no answer within {limit:?}")),
+            };
+            errors.push(error.context(format_args!("cannot connect to {place}")));
+        }
+        match errors
+            .iter()
+            .position(|error| error.kind() != ErrorKind::Unreachable)
+        {
+            Some(telling) => Err(errors.swap_remove(telling)),
+            None => Err(unreachable(
+                errors
+                    .iter()
+                    .map(Error::to_string)
+                    .collect::<Vec<_>>()
+                    .join("; "),
+            )),
+        }
+    }
+}
+
+/// A server that is down, or is not the kind of broker that was expected.
+pub(crate) fn unreachable(why: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Unreachable, why)
+}
+
+/// A server that refused the credentials.
+pub(crate) fn login(why: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Login, format_args!("login refused: {why}"))
+}

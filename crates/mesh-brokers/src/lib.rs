@@ -1,0 +1,84 @@
+//! Every broker socket, behind the traits of [`mesh_core::transport`].
+//!
+//! Each broker is a cargo feature: `nats`, `redis`, `mqtt`, `amqp` and `nsq`, with `tls` for all
+//! of them. `mem://` needs none. The protocol crates call this crate; programs rarely need to.
+//!
+//! ```
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> mesh_core::Result<()> {
+//! let bus = mesh_brokers::pubsub("mem://example".into(), &Default::default()).await?;
+//! assert!(bus.has_groups());
+//! # Ok(())
+//! # }
+//! ```
+
+#[cfg(any(
+    feature = "nats",
+    feature = "redis",
+    feature = "mqtt",
+    feature = "amqp",
+    feature = "nsq"
+))]
+mod dial;
+#[cfg(any(
+    feature = "nats",
+    feature = "redis",
+    feature = "mqtt",
+    feature = "amqp",
+    feature = "nsq"
+))]
+mod socket;
+#[cfg(feature = "tls")]
+mod tls;
+
+use std::sync::Arc;
+
+use mesh_core::{
+    Broker, Error, ErrorKind, Limits, Result, mem, text,
+    transport::{amqp::Amqp, pubsub::PubSub},
+};
+
+/// Connects to NATS, Redis, MQTT or the in-memory subject broker.
+pub async fn pubsub(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
+    match broker.scheme()? {
+        "mem" => Ok(mem::pubsub(&mem_name(broker)?, limits)),
+        scheme => Err(wrong_scheme(
+            scheme,
+            &["nats", "tls", "redis", "rediss", "mqtt", "mqtts"],
+        )),
+    }
+}
+
+/// Connects to RabbitMQ or the in-memory AMQP broker.
+pub async fn amqp(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
+    match broker.scheme()? {
+        "mem" => Ok(mem::amqp(&mem_name(broker)?, limits)),
+        scheme => Err(wrong_scheme(scheme, &["amqp", "amqps"])),
+    }
+}
+
+fn mem_name(broker: Broker) -> Result<String> {
+    let dial = broker.into_dial()?;
+    Ok(dial
+        .servers
+        .first()
+        .map(ToString::to_string)
+        .unwrap_or_default())
+}
+
+/// `fitting` has the schemes that would do if their feature were on.
+fn wrong_scheme(scheme: &str, fitting: &[&str]) -> Error {
+    if fitting.contains(&scheme) {
+        let feature = match scheme {
+            "tls" | "nats" => "nats",
+            "redis" | "rediss" => "redis",
+            scheme => scheme.trim_end_matches('s'),
+        };
+        let message = format_args!("{scheme}:// needs the cargo feature {feature:?}");
+        return Error::new(ErrorKind::Unsupported, message);
+    }
+    let (all, hint) = (fitting.join(", "), text::suggest(scheme, fitting));
+    Error::invalid(format_args!(
+        "the scheme must be {all} or mem, not {scheme:?}{hint}"
+    ))
+}

@@ -1,0 +1,52 @@
+//! Certificates and keys, loaded into a rustls configuration.
+
+use std::{fmt::Display, path::Path, sync::Arc};
+
+use mesh_core::{Error, ErrorKind, Result, text, transport::Dial};
+use rustls::{
+    ClientConfig, RootCertStore,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+};
+
+pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
+    let mut roots = RootCertStore::empty();
+    match &dial.ca {
+        Some(path) => {
+            for certificate in certificates(path)? {
+                roots
+                    .add(certificate)
+                    .map_err(|error| unusable(path, error))?;
+            }
+        }
+        None => {
+            drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs))
+        }
+    }
+    // Named outright: rustls panics on guessing when a program links a second provider.
+    let builder =
+        ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| Error::new(ErrorKind::Tls, error))?
+            .with_root_certificates(roots);
+    let Some((chain, key_path)) = &dial.identity else {
+        return Ok(Arc::new(builder.with_no_client_auth()));
+    };
+    let key = PrivateKeyDer::from_pem_slice(text::read(key_path)?.as_bytes())
+        .map_err(|_| unusable(key_path, "it holds no unencrypted PEM private key"))?;
+    let config = builder.with_client_auth_cert(certificates(chain)?, key);
+    config
+        .map(Arc::new)
+        .map_err(|error| unusable(key_path, error))
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    CertificateDer::pem_slice_iter(text::read(path)?.as_bytes())
+        .collect::<Result<Vec<_>, _>>()
+        .ok()
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| unusable(path, "it holds no PEM certificate"))
+}
+
+fn unusable(path: &Path, why: impl Display) -> Error {
+    Error::invalid(format_args!("{}: {why}", path.display()))
+}

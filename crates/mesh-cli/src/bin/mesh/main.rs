@@ -1,0 +1,3 @@
+//! The mesh program.
+
+fn main() {}

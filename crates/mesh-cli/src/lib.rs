@@ -1,0 +1,1 @@
+//! The mesh, postman, dl-agent and dl-mon programs.

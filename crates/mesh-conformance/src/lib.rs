@@ -1,0 +1,1 @@
+//! Starts real brokers and foreign peers, and runs the conformance cases.

@@ -1,0 +1,287 @@
+//! Where a broker is and how to connect to it.
+
+use std::{fmt, path::Path, time::Duration};
+
+use crate::{
+    Error, Result, Secret, text,
+    transport::{Dial, url},
+};
+
+/// Where a broker is and how to connect to it. Every builder takes one, or just its URL:
+///
+/// ```text
+/// scheme://[user[:password]@]host[:port][,host[:port]...][/path][?option=value&...]
+/// ```
+///
+/// | Scheme | With TLS | Broker | Path |
+/// | --- | --- | --- | --- |
+/// | `nats` | `tls` | NATS; a user without a password is a token | |
+/// | `amqp` | `amqps` | RabbitMQ | virtual host |
+/// | `redis` | `rediss` | Redis | |
+/// | `mqtt` | `mqtts` | MQTT 3.1.1 | |
+/// | `nsq` | `nsqs` | nsqd | |
+/// | `mem` | | in-memory broker of this process; the host is its name | |
+///
+/// Several hosts, or several whole URLs separated by commas, are members of one cluster. Each
+/// setter names the URL option that does the same. A mistake is reported on connecting.
+///
+/// ```
+/// use mesh_core::Broker;
+///
+/// let broker = Broker::new("amqps://rabbit-1,rabbit-2:5999/lab")
+///     .credentials("lab", "hunter2")
+///     .ca_file("ca.pem");
+/// assert_eq!(broker.to_string(), "amqps://rabbit-1,rabbit-2:5999/lab");
+/// ```
+#[derive(Clone)]
+pub struct Broker {
+    url: Result<url::Url>,
+    /// Options that somebody has asked for: the ones to suggest for a misspelt one.
+    known: Vec<&'static str>,
+}
+
+impl Broker {
+    /// The broker at `url`.
+    pub fn new(url: &str) -> Self {
+        Self {
+            url: url::parse(url),
+            known: Vec::new(),
+        }
+    }
+
+    /// Logs in with these instead of any in the URL.
+    #[must_use]
+    pub fn credentials(mut self, user: impl Into<String>, password: impl Into<Secret>) -> Self {
+        let (user, password) = (user.into(), password.into());
+        for server in self.url.iter_mut().flat_map(|url| &mut url.servers) {
+            server.user = Some(user.as_str().into());
+            server.password = Some(password.clone());
+        }
+        self
+    }
+
+    /// Trusts the authorities in this PEM file instead of the system's (`ca`).
+    #[must_use]
+    pub fn ca_file(self, path: impl AsRef<Path>) -> Self {
+        self.option("ca", path.as_ref().display())
+    }
+
+    /// Presents this PEM certificate chain and private key to the broker (`cert` and `key`).
+    #[must_use]
+    pub fn client_certificate(self, chain: impl AsRef<Path>, key: impl AsRef<Path>) -> Self {
+        self.option("cert", chain.as_ref().display())
+            .option("key", key.as_ref().display())
+    }
+
+    /// Keeps dialling a broker that is not up yet, instead of failing at once (`wait=true`).
+    /// A refused login or certificate still fails.
+    #[must_use]
+    pub fn wait_until_up(self) -> Self {
+        self.option("wait", true)
+    }
+
+    /// The time allowed to each attempt to connect and log in; 5 seconds (`connect_timeout`).
+    #[must_use]
+    pub fn connect_timeout(self, timeout: Duration) -> Self {
+        self.option("connect_timeout", timeout.as_secs_f64())
+    }
+
+    /// How often an idle connection is probed; 5 seconds, and at least 1 (`keepalive`). A link
+    /// that has gone silent is given up within four such periods.
+    #[must_use]
+    pub fn keepalive(self, period: Duration) -> Self {
+        self.option("keepalive", period.as_secs_f64())
+    }
+
+    /// Sets any URL option, such as MQTT's `qos`, or `max_payload` for a broker that does not
+    /// announce its size limit.
+    #[must_use]
+    pub fn option(mut self, name: &str, value: impl fmt::Display) -> Self {
+        if let Ok(url) = &mut self.url {
+            url.options.retain(|(key, _)| key != name);
+            url.options
+                .push((name.to_owned(), value.to_string().into()));
+        }
+        self
+    }
+
+    /// The URL's scheme, in lower case.
+    pub fn scheme(&self) -> Result<&str> {
+        self.url
+            .as_ref()
+            .map(|url| url.scheme.as_str())
+            .map_err(Error::clone)
+    }
+
+    /// For protocol and broker code: removes an option that the caller understands, and parses it.
+    pub fn take_option<T>(&mut self, name: &'static str) -> Result<Option<T>>
+    where
+        T: std::str::FromStr<Err: fmt::Display>,
+    {
+        self.known.push(name);
+        let options = &mut self.url.as_mut().map_err(|error| error.clone())?.options;
+        let last = options.extract_if(.., |(key, _)| key == name).last();
+        last.map(|(_, value)| value.expose().parse())
+            .transpose()
+            .map_err(|error| Error::invalid(format_args!("option {name}: {error}")))
+    }
+
+    /// For broker code: the settings to connect with. An option that nobody took is an error.
+    pub fn into_dial(mut self) -> Result<Dial> {
+        let (ca, cert, key) = (
+            self.take_option("ca")?,
+            self.take_option("cert")?,
+            self.take_option("key")?,
+        );
+        let wait = self.take_option("wait")?.unwrap_or(false);
+        let connect_timeout = self.take_period("connect_timeout")?;
+        let keepalive = self.take_period("keepalive")?.max(Duration::from_secs(1));
+        let max_payload = self.take_option("max_payload")?;
+        let url::Url {
+            scheme,
+            servers,
+            path,
+            options,
+        } = self.url?;
+        if let Some((name, _)) = options.first() {
+            let hint = match text::suggest(name, &self.known) {
+                hint if hint.is_empty() => format!("; the options are {}", self.known.join(", ")),
+                hint => hint,
+            };
+            return Err(Error::invalid(format_args!(
+                "unknown option {name:?}{hint}"
+            )));
+        }
+        let identity = match (cert, key) {
+            (Some(cert), Some(key)) => Some((cert, key)),
+            (None, None) => None,
+            _ => {
+                return Err(Error::invalid(
+                    "the options cert and key must be given together",
+                ));
+            }
+        };
+        let tls = matches!(
+            scheme.as_str(),
+            "tls" | "amqps" | "rediss" | "mqtts" | "nsqs"
+        );
+        if !tls && (ca.is_some() || identity.is_some()) {
+            return Err(Error::invalid(format_args!(
+                "certificates are given, but {scheme}:// is clear text; use the broker's TLS scheme"
+            )));
+        }
+        Ok(Dial {
+            scheme,
+            servers,
+            path,
+            tls,
+            ca,
+            identity,
+            wait,
+            connect_timeout,
+            keepalive,
+            max_payload,
+        })
+    }
+
+    fn take_period(&mut self, name: &'static str) -> Result<Duration> {
+        let Some(value) = self.take_option::<String>(name)? else {
+            return Ok(Duration::from_secs(5));
+        };
+        let period =
+            text::duration(&value).map_err(|e| e.context(format_args!("option {name}")))?;
+        Ok(period.min(Duration::from_secs(3600)))
+    }
+}
+
+impl From<&str> for Broker {
+    fn from(url: &str) -> Self {
+        Self::new(url)
+    }
+}
+
+impl From<String> for Broker {
+    fn from(url: String) -> Self {
+        Self::new(&url)
+    }
+}
+
+impl From<&String> for Broker {
+    fn from(url: &String) -> Self {
+        Self::new(url)
+    }
+}
+
+impl From<&Broker> for Broker {
+    fn from(broker: &Broker) -> Self {
+        broker.clone()
+    }
+}
+
+/// The URL without credentials or options.
+impl fmt::Display for Broker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Ok(url) = &self.url else {
+            return f.write_str("<invalid URL>");
+        };
+        let servers: Vec<_> = url.servers.iter().map(ToString::to_string).collect();
+        write!(f, "{}://{}", url.scheme, servers.join(","))?;
+        url.path.iter().try_for_each(|path| write!(f, "/{path}"))
+    }
+}
+
+impl fmt::Debug for Broker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Broker({self})")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn setters_and_url_options_agree() {
+        let by_url = Broker::new("amqps://u:p@h?ca=ca.pem&wait=true&keepalive=2s");
+        let by_setter = Broker::new("amqps://h")
+            .credentials("u", "p")
+            .ca_file("ca.pem")
+            .wait_until_up()
+            .keepalive(Duration::from_secs(2));
+        assert_eq!(by_url.into_dial().unwrap(), by_setter.into_dial().unwrap());
+    }
+
+    #[test]
+    fn a_misspelt_option_draws_a_suggestion() {
+        let mut broker = Broker::new("nats://h?serialiser=json");
+        assert_eq!(broker.take_option::<String>("serializer").unwrap(), None);
+        let error = broker.into_dial().unwrap_err().to_string();
+        assert_eq!(
+            error,
+            "unknown option \"serialiser\"; did you mean \"serializer\"?"
+        );
+    }
+
+    #[test]
+    fn certificates_with_a_clear_text_scheme_are_refused() {
+        assert!(Broker::new("nats://h?ca=ca.pem").into_dial().is_err());
+    }
+
+    #[test]
+    fn no_form_of_a_broker_shows_the_password() {
+        for url in [
+            "nats://u:hunter2@h",
+            "nats://hunter2@h",
+            "nats://u:hunter2",
+            "u:hunter2@h",
+            "nats://u:hunter2@h:x",
+            "nats://u:hun/ter2?a=hunter2@h",
+            "nats://u:1?hunter2@h",
+            "nats://h?password=hunter2",
+        ] {
+            let broker = Broker::new(url);
+            let shown = format!("{broker} {broker:?} {:?}", broker.clone().into_dial());
+            assert!(!shown.contains("ter2"), "{shown}");
+        }
+    }
+}

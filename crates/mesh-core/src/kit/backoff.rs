@@ -1,0 +1,53 @@
+//! Growing, jittered pauses between attempts.
+
+use std::time::Duration;
+
+/// Pauses that double up to a ceiling. Each is cut by up to half at random, so that clients which
+/// lost a broker together do not return together.
+#[derive(Clone, Debug)]
+pub struct Backoff {
+    next: Duration,
+    ceiling: Duration,
+}
+
+impl Backoff {
+    /// Pauses from `first` up to `ceiling`.
+    pub fn new(first: Duration, ceiling: Duration) -> Self {
+        Self {
+            next: first.min(ceiling),
+            ceiling,
+        }
+    }
+
+    /// The next pause.
+    pub fn pause(&mut self) -> Duration {
+        let full = self.next;
+        self.next = full.saturating_mul(2).min(self.ceiling);
+        full - (full / 2).mul_f64(fastrand::f64())
+    }
+
+    /// Sleeps for the next pause.
+    pub async fn sleep(&mut self) {
+        tokio::time::sleep(self.pause()).await;
+    }
+}
+
+/// The pauses for redialling a broker: 50 ms to 2 s.
+impl Default for Backoff {
+    fn default() -> Self {
+        Self::new(Duration::from_millis(50), Duration::from_secs(2))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_to_the_ceiling() {
+        let mut backoff = Backoff::default();
+        for full in [50, 100, 200, 400, 800, 1600, 2000, 2000] {
+            assert!((full / 2..=full).contains(&backoff.pause().as_millis()));
+        }
+    }
+}

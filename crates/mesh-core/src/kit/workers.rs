@@ -1,0 +1,236 @@
+//! Running handlers: bounded, drained on shutdown, and contained when they panic.
+
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::{AbortHandle, JoinHandle},
+};
+
+use crate::{Error, ErrorKind, Result};
+
+/// A bounded set of running handlers. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Workers(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    free: Arc<Semaphore>,
+    limit: u32,
+    tasks: Mutex<Tasks>,
+    drained: OnceLock<()>,
+}
+
+/// Handles for cancelling. Finished ones are swept out whenever the list has doubled, which spares
+/// each handler a lock on its way out.
+#[derive(Debug, Default)]
+struct Tasks {
+    handles: Vec<AbortHandle>,
+    sweep_at: usize,
+}
+
+/// The right to run one handler. It counts as running until dropped.
+#[derive(Debug)]
+pub struct Slot<'a> {
+    permit: OwnedSemaphorePermit,
+    workers: &'a Workers,
+}
+
+impl Workers {
+    /// Room for `limit` handlers, and at least one.
+    pub fn new(limit: usize) -> Self {
+        let limit = limit.clamp(1, 1 << 28);
+        Self(Arc::new(Shared {
+            free: Arc::new(Semaphore::new(limit)),
+            limit: limit as u32,
+            tasks: Mutex::default(),
+            drained: OnceLock::new(),
+        }))
+    }
+
+    /// Waits for room, which pushes back on whoever feeds the caller. Fails once drained.
+    pub async fn reserve(&self) -> Result<Slot<'_>> {
+        let permit = self
+            .0
+            .free
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| closed())?;
+        Ok(Slot {
+            permit,
+            workers: self,
+        })
+    }
+
+    /// Takes room if there is any, for protocols that can answer "overloaded".
+    pub fn try_reserve(&self) -> Result<Slot<'_>> {
+        match self.0.free.clone().try_acquire_owned() {
+            Ok(permit) => Ok(Slot {
+                permit,
+                workers: self,
+            }),
+            Err(_) if self.0.drained.get().is_some() => Err(closed()),
+            Err(_) => Err(Error::new(
+                ErrorKind::Overloaded,
+                format_args!(
+                    "{} handlers are already running (running_handlers)",
+                    self.0.limit
+                ),
+            )),
+        }
+    }
+
+    /// How many handlers are running.
+    pub fn running(&self) -> usize {
+        match self.0.drained.get() {
+            Some(()) => self
+                .0
+                .tasks
+                .lock()
+                .handles
+                .iter()
+                .filter(|t| !t.is_finished())
+                .count(),
+            None => self.0.limit as usize - self.0.free.available_permits(),
+        }
+    }
+
+    /// Admits no more handlers, waits up to `grace` for the running ones, and cancels the rest.
+    /// True if all finished. Stop the intake first.
+    pub async fn drain(&self, grace: Duration) -> bool {
+        let _ = self.0.drained.set(());
+        let everything = self.0.free.acquire_many(self.0.limit);
+        // Held until the semaphore is closed, so that no waiting `reserve` slips through.
+        let held = tokio::time::timeout(grace, everything).await;
+        let finished = held.is_ok();
+        if !finished {
+            tracing::warn!(
+                running = self.running(),
+                "cancelling handlers that outlasted shutdown_grace"
+            );
+            self.cancel();
+        }
+        self.0.free.close();
+        finished
+    }
+
+    /// Admits no more handlers and cancels the running ones, without waiting.
+    pub fn cancel(&self) {
+        let _ = self.0.drained.set(());
+        self.0.free.close();
+        let handles = std::mem::take(&mut self.0.tasks.lock().handles);
+        handles.iter().for_each(AbortHandle::abort);
+    }
+}
+
+impl Slot<'_> {
+    /// Runs `work`, which should include sending the reply, as a task of its own.
+    pub fn spawn(self, work: impl Future<Output = ()> + Send + 'static) {
+        let Self { permit, workers } = self;
+        // Boxed, so that the runtime moves a pointer around instead of a large future.
+        let work = Box::pin(work);
+        let task = tokio::spawn(async move {
+            work.await;
+            drop(permit);
+        });
+        let mut tasks = workers.0.tasks.lock();
+        if tasks.handles.len() >= tasks.sweep_at {
+            tasks.handles.retain(|task| !task.is_finished());
+            tasks.sweep_at = tasks.handles.len() * 2 + 16;
+        }
+        tasks.handles.push(task.abort_handle());
+    }
+}
+
+fn closed() -> Error {
+    Error::new(ErrorKind::Closed, "the service is shutting down")
+}
+
+/// Runs a handler, and turns its panic into an error. Call the handler *inside* the future
+/// (`async { handler(request).await }`), or a panic before its first `await` escapes.
+pub fn catch_panic<T>(handler: impl Future<Output = Result<T>>) -> impl Future<Output = Result<T>> {
+    // The panic hook has reported the text here; it may hold what a caller should not see.
+    AssertUnwindSafe(handler)
+        .catch_unwind()
+        .map(|outcome| outcome.unwrap_or_else(|_| Err(Error::failed("the handler panicked"))))
+}
+
+/// A background task that is cancelled when this is dropped.
+#[derive(Debug)]
+#[must_use = "dropping a task cancels it"]
+pub struct Task(JoinHandle<()>);
+
+impl Task {
+    /// Starts `work`.
+    pub fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(tokio::spawn(work))
+    }
+
+    /// Waits for the task to end on its own.
+    pub async fn join(mut self) {
+        // A panic has been reported by the hook, and the task is over either way.
+        let _ = (&mut self.0).await;
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::oneshot;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn draining_waits_for_running_handlers() {
+        let workers = Workers::new(1);
+        let (done, mut finished) = oneshot::channel();
+        workers.try_reserve().unwrap().spawn(async {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            done.send(()).unwrap();
+        });
+        assert_eq!(
+            workers.try_reserve().unwrap_err().kind(),
+            ErrorKind::Overloaded
+        );
+        assert_eq!(workers.running(), 1);
+        assert!(workers.drain(Duration::from_secs(3)).await);
+        assert_eq!(finished.try_recv(), Ok(()));
+        assert_eq!(
+            workers.reserve().await.unwrap_err().kind(),
+            ErrorKind::Closed
+        );
+        assert_eq!(workers.running(), 0);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_handler_that_outlasts_the_grace_is_cancelled() {
+        let workers = Workers::new(4);
+        let (held, cancelled) = oneshot::channel::<()>();
+        workers.reserve().await.unwrap().spawn(async move {
+            let _held = held;
+            std::future::pending().await
+        });
+        assert!(!workers.drain(Duration::from_secs(1)).await);
+        assert!(cancelled.await.is_err());
+    }
+
+    #[tokio::test]
+    async fn a_panic_becomes_an_error() {
+        let error = catch_panic::<()>(async { panic!("secret") })
+            .await
+            .unwrap_err();
+        assert_eq!(error.to_string(), "the handler panicked");
+    }
+}

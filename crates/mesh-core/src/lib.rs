@@ -1,0 +1,45 @@
+//! What the five protocol crates share. This crate opens no socket.
+//!
+//! Most programs never name it: each protocol crate re-exports [`Broker`], [`Error`], [`Limits`]
+//! and [`Stats`]. The modules are for code that works with any protocol, or adds one.
+//!
+//! | Module | Holds |
+//! | --- | --- |
+//! | [`mesh`] | The traits that programs use to call, serve and watch any protocol |
+//! | [`transport`] | The traits that protocols use to reach a broker, one for each shape of broker |
+//! | [`mem`] | In-memory brokers of each shape, reached as `mem://name` |
+//! | [`kit`] | Correlation, concurrency limits, draining, backoff and counters |
+//! | [`text`] | Reading what people type and save |
+//!
+//! ```
+//! use mesh_core::transport::pubsub::{PubSub, Subject};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> mesh_core::Result<()> {
+//! let bus = mesh_core::mem::pubsub("example", &mesh_core::Limits::default());
+//! let mut inbox = bus.subscribe("greetings.*", None).await?;
+//! bus.publish(&Subject::new("greetings.en")?, None, "hello".into()).await?;
+//! assert_eq!(inbox.next().await.unwrap().payload, "hello");
+//! # Ok(())
+//! # }
+//! ```
+
+mod broker;
+mod deadline;
+mod error;
+#[cfg(feature = "proptest")]
+pub mod fuzz;
+pub mod kit;
+mod limits;
+pub mod mem;
+pub mod mesh;
+mod secret;
+pub mod text;
+pub mod transport;
+
+pub use broker::Broker;
+pub use deadline::Deadline;
+pub use error::{Error, ErrorKind, Result};
+pub use kit::monitor::Stats;
+pub use limits::Limits;
+pub use secret::Secret;

@@ -1,0 +1,70 @@
+//! The bounds on every queue and table.
+
+use std::time::Duration;
+
+use crate::{Error, ErrorKind, Result};
+
+const MIB: usize = 1 << 20;
+
+/// The bounds of one client, service or node. Each protocol uses those that apply to it.
+///
+/// ```
+/// let mut limits = mesh_core::Limits::default();
+/// limits.running_handlers = 16;
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest message sent or accepted; 64 MiB. A lower limit at the broker still applies.
+    pub message_bytes: usize,
+    /// How deeply values from the network may nest; 128.
+    pub nesting: usize,
+    /// Calls awaiting a reply; 50,000. The next fails as [`ErrorKind::Overloaded`].
+    pub pending_calls: usize,
+    /// Handlers running at once; 10,000. Further requests wait at the broker or are refused.
+    pub running_handlers: usize,
+    /// Unacknowledged requests taken from one AMQP queue or NSQ topic; 256.
+    pub prefetch: u16,
+    /// Messages received but not yet read, for each subscription; 65,536. Brokers that cannot
+    /// be told to pause lose the excess, which is logged and counted in [`Stats`](crate::Stats).
+    pub queued_messages: usize,
+    /// Bytes held for messages whose other chunks have not arrived; 256 MiB.
+    pub reassembly_bytes: usize,
+    /// Bytes held for one stream that its reader has not taken; 64 MiB.
+    pub stream_buffer_bytes: usize,
+    /// Other nodes, services or sessions that are remembered; 10,000.
+    pub known_nodes: usize,
+    /// How long shutdown waits for running handlers before cancelling them; 30 seconds.
+    pub shutdown_grace: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            message_bytes: 64 * MIB,
+            nesting: 128,
+            pending_calls: 50_000,
+            running_handlers: 10_000,
+            prefetch: 256,
+            queued_messages: 65_536,
+            reassembly_bytes: 256 * MIB,
+            stream_buffer_bytes: 64 * MIB,
+            known_nodes: 10_000,
+            shutdown_grace: Duration::from_secs(30),
+        }
+    }
+}
+
+impl Limits {
+    /// Refuses a message of `bytes` that is over [`message_bytes`](Self::message_bytes).
+    pub fn check_message(&self, bytes: usize) -> Result<()> {
+        if bytes <= self.message_bytes {
+            return Ok(());
+        }
+        let limit = self.message_bytes;
+        Err(Error::new(
+            ErrorKind::TooLarge,
+            format_args!("a message of {bytes} bytes is over the limit of {limit} (message_bytes)"),
+        ))
+    }
+}

@@ -1,0 +1,138 @@
+//! What travels through a [`Mesh`](super::Mesh).
+
+use bytes::Bytes;
+use serde_json::Value;
+
+use crate::Deadline;
+
+/// Names and values beside a payload: HTTP headers, Moleculer `meta`. A name may repeat.
+pub type Headers = Vec<(String, String)>;
+
+/// A call, as made or as received.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Request {
+    /// What is called, in the protocol's own spelling.
+    pub target: String,
+    /// The HTTP method or dripline operation; the protocol's default if `None`.
+    pub method: Option<String>,
+    /// A protocol without headers refuses a call that has any.
+    pub headers: Headers,
+    /// The content.
+    pub payload: Bytes,
+    /// When the caller stops waiting. `None` is the protocol's default timeout on a call that is
+    /// made, and unknown on one that is received.
+    pub deadline: Option<Deadline>,
+    /// The id that traces one piece of work across services. Calls may share it.
+    pub correlation_id: Option<String>,
+}
+
+impl Request {
+    /// A call to `target`.
+    pub fn new(target: impl Into<String>, payload: impl Into<Bytes>) -> Self {
+        Self {
+            target: target.into(),
+            payload: payload.into(),
+            ..Self::default()
+        }
+    }
+}
+
+/// A successful reply.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Response {
+    /// A protocol without headers leaves them out.
+    pub headers: Headers,
+    /// The content.
+    pub payload: Bytes,
+}
+
+impl Response {
+    /// A reply without headers.
+    pub fn new(payload: impl Into<Bytes>) -> Self {
+        Self {
+            payload: payload.into(),
+            ..Self::default()
+        }
+    }
+}
+
+/// A message that wants no reply.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Event {
+    /// Its name, in the protocol's own spelling.
+    pub name: String,
+    /// A protocol without headers refuses an event that has any.
+    pub headers: Headers,
+    /// The content.
+    pub payload: Bytes,
+    /// The id that traces one piece of work across services.
+    pub correlation_id: Option<String>,
+}
+
+impl Event {
+    /// An event without headers.
+    pub fn new(name: impl Into<String>, payload: impl Into<Bytes>) -> Self {
+        Self {
+            name: name.into(),
+            payload: payload.into(),
+            ..Self::default()
+        }
+    }
+}
+
+/// One observed message.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Sighting {
+    /// The protocol's word for this kind of message, or `undecodable`.
+    pub kind: String,
+    /// The subject, routing key or topic that it travelled on.
+    pub topic: String,
+    /// Its fields, or the reason that it does not decode.
+    pub message: Value,
+}
+
+impl Sighting {
+    /// For adapters.
+    pub fn new(kind: impl Into<String>, topic: impl Into<String>, message: Value) -> Self {
+        Self {
+            kind: kind.into(),
+            topic: topic.into(),
+            message,
+        }
+    }
+
+    /// For adapters: a message that does not decode.
+    pub fn undecodable(topic: impl Into<String>, why: &crate::Error) -> Self {
+        Self::new("undecodable", topic, why.to_string().into())
+    }
+}
+
+/// Another member of a mesh.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+#[non_exhaustive]
+pub struct Peer {
+    /// Its node id or service name.
+    pub id: String,
+    /// Its host, if it says.
+    pub host: Option<String>,
+    /// Its implementation and version, if it says.
+    pub software: Option<String>,
+    /// What can be called on it.
+    pub targets: Vec<String>,
+    /// The events that it listens to.
+    pub events: Vec<String>,
+}
+
+impl Peer {
+    /// A member of which only the id is known.
+    pub fn new(id: impl Into<String>) -> Self {
+        Self {
+            id: id.into(),
+            ..Self::default()
+        }
+    }
+}

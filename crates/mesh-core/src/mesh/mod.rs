@@ -1,0 +1,101 @@
+//! The traits that programs use to call, serve and watch any protocol.
+//!
+//! Each protocol crate has an `adapter` module whose `join` returns a [`Mesh`]. Payloads here are
+//! bytes: JSON text for Moleculer, dripline, Kaa and ensq-rpc in a structured encoding, and
+//! anything for postman and binary ensq-rpc. An empty payload means "none".
+
+mod message;
+#[cfg(feature = "tower")]
+pub mod tower;
+
+use std::{fmt, sync::Arc};
+
+use async_trait::async_trait;
+use futures_util::stream::BoxStream;
+pub use message::{Event, Headers, Peer, Request, Response, Sighting};
+
+use crate::{Error, ErrorKind, Result, Stats};
+
+/// Membership of one mesh, in any protocol.
+///
+/// A verb that the protocol lacks fails with [`ErrorKind::Unsupported`] and says why.
+#[async_trait]
+pub trait Mesh: fmt::Debug + Send + Sync + 'static {
+    /// Calls a target. An error reply, such as an HTTP status from 400 up, is a
+    /// [remote](Error::is_remote) error with the reply's code and payload.
+    async fn call(&self, request: Request) -> Result<Response>;
+
+    /// Serves a target until shutdown. Returns once other members can call it.
+    ///
+    /// A handler's error is answered in the protocol's nearest form for its [`ErrorKind`].
+    async fn serve(&self, target: &str, handler: Arc<dyn Handler>) -> Result<()>;
+
+    /// Sends an event, or a request that wants no reply. Returns once the broker has it.
+    async fn emit(&self, event: Event) -> Result<()>;
+
+    /// Subscribes as a member to the events that match `pattern`, in the protocol's own syntax.
+    /// Where the protocol has groups, those who name the same `group` share the events.
+    async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>>;
+
+    /// Observes traffic without taking any message from its owner.
+    async fn watch(&self, pattern: Option<&str>) -> Result<Watch>;
+
+    /// The other members that can be found.
+    async fn peers(&self) -> Result<Vec<Peer>>;
+
+    /// What this member is doing and has turned away.
+    fn stats(&self) -> Stats;
+
+    /// Stops intake, finishes running handlers, then closes.
+    async fn shutdown(&self);
+}
+
+/// Answers requests. Any `Fn(Request) -> impl Future<Output = Result<Response>>` is one.
+#[async_trait]
+pub trait Handler: Send + Sync + 'static {
+    /// Answers one request.
+    async fn handle(&self, request: Request) -> Result<Response>;
+}
+
+#[async_trait]
+impl<F, Fut> Handler for F
+where
+    F: Fn(Request) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Response>> + Send,
+{
+    async fn handle(&self, request: Request) -> Result<Response> {
+        self(request).await
+    }
+}
+
+/// Traffic being observed.
+#[non_exhaustive]
+pub struct Watch {
+    /// The messages, decoded.
+    pub sightings: BoxStream<'static, Sighting>,
+    /// What this watch cannot see, and how it affects the mesh, a sentence each.
+    pub caveats: Vec<String>,
+}
+
+impl Watch {
+    /// For adapters.
+    pub fn new(sightings: BoxStream<'static, Sighting>, caveats: Vec<String>) -> Self {
+        Self { sightings, caveats }
+    }
+}
+
+impl fmt::Debug for Watch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Watch")
+            .field("caveats", &self.caveats)
+            .finish_non_exhaustive()
+    }
+}
+
+/// For adapters: the error for a verb that `protocol` lacks.
+pub fn unsupported(protocol: &str, verb: &str, why: &str) -> Error {
+    Error::new(
+        ErrorKind::Unsupported,
+        format_args!("{protocol} cannot {verb}: {why}"),
+    )
+}

@@ -1,0 +1,336 @@
+//! Brokers with exchanges, queues, typed headers and acknowledgements: AMQP 0-9-1.
+
+use std::fmt;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::{Connection, Inbox};
+use crate::{Error, Result};
+
+/// A connection to an AMQP broker.
+///
+/// A refused declaration fails only the call that made it: `Denied` for a queue that another
+/// connection holds or a missing permission, `Invalid` for flags that differ from the existing ones.
+#[async_trait]
+pub trait Amqp: Connection {
+    /// Declares an exchange, now and after every reconnection.
+    async fn declare_exchange(&self, exchange: Exchange) -> Result<()>;
+
+    /// Declares, binds and consumes a queue, now and after every reconnection, or if somebody
+    /// deletes it. Returns once the broker has the consumer.
+    async fn consume(&self, queue: Queue) -> Result<Inbox<Delivery>>;
+
+    /// How many consumers a queue has, or `None` if it does not exist. Creates nothing.
+    async fn consumers(&self, queue: &str) -> Result<Option<u32>>;
+
+    /// Publishes, waiting while the outgoing buffer is full. Messages leave in the order of the
+    /// calls, and before any later [`Receipt::ack`]. The error tells whether it may have left.
+    async fn publish(&self, message: Message) -> Result<()>;
+
+    /// Sets the function that gets each [`mandatory`](Message::mandatory) message that reached no
+    /// queue. It must not block. The broker does not say which publish it was: use the properties.
+    fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>);
+
+    /// Returns once the broker has routed everything that was published before.
+    async fn flush(&self) -> Result<()>;
+}
+
+/// An exchange that is not auto-deleted and has no arguments.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Exchange {
+    /// Its name.
+    pub name: String,
+    /// How it routes.
+    pub kind: ExchangeKind,
+    /// Whether it outlives a restart of the broker.
+    pub durable: bool,
+}
+
+impl Exchange {
+    /// Describes an exchange.
+    pub fn new(name: impl Into<String>, kind: ExchangeKind, durable: bool) -> Self {
+        Self {
+            name: name.into(),
+            kind,
+            durable,
+        }
+    }
+}
+
+/// How an exchange routes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExchangeKind {
+    /// To every bound queue.
+    Fanout,
+    /// By dot-separated words, where `*` is one word and `#` any number.
+    Topic,
+}
+
+/// A queue, its bindings, and how to consume it.
+///
+/// There are no server-named queues: such a name would change at each reconnection.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Queue {
+    /// Its name.
+    pub name: String,
+    /// Whether it outlives a restart of the broker.
+    pub durable: bool,
+    /// Whether it belongs to this connection alone, and goes with it.
+    pub exclusive: bool,
+    /// Whether it goes with its last consumer.
+    pub auto_delete: bool,
+    /// Arguments such as `x-expires`.
+    pub arguments: Table,
+    /// Pairs of exchange and binding key.
+    pub bindings: Vec<(String, String)>,
+    /// How many deliveries may await their [`Receipt`]. With `None` the broker expects no
+    /// acknowledgement and never pauses, so the reader must not wait for anything else.
+    pub prefetch: Option<u16>,
+}
+
+impl Queue {
+    /// A transient, shared queue without bindings, consumed without acknowledgements.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            ..Self::default()
+        }
+    }
+
+    /// Refuses a name or binding that AMQP cannot carry.
+    pub fn check(&self) -> Result<()> {
+        if self.name.is_empty() || self.name.contains(['\r', '\n']) {
+            let name = &self.name;
+            return Err(Error::invalid(format_args!(
+                "{name:?} cannot be the name of a queue"
+            )));
+        }
+        check_name("queue name", &self.name)?;
+        self.bindings.iter().try_for_each(|(exchange, key)| {
+            check_name("exchange name", exchange).and(check_name("binding key", key))
+        })
+    }
+}
+
+/// A message and where it was, or is to be, published.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Message {
+    /// The exchange; the empty one routes to the queue named by the key.
+    pub exchange: String,
+    /// The routing key.
+    pub routing_key: String,
+    /// Whether to have it [returned](Amqp::on_return) if no queue takes it. False on deliveries.
+    pub mandatory: bool,
+    /// The `content-type` property.
+    pub content_type: Option<String>,
+    /// The `content-encoding` property.
+    pub content_encoding: Option<String>,
+    /// The `delivery-mode` property; 2 is persistent.
+    pub delivery_mode: Option<u8>,
+    /// The `correlation-id` property.
+    pub correlation_id: Option<String>,
+    /// The `reply-to` property.
+    pub reply_to: Option<String>,
+    /// The `expiration` property, in milliseconds.
+    pub expiration: Option<u32>,
+    /// The `message-id` property.
+    pub message_id: Option<String>,
+    /// The headers. An empty table is not sent, and order is not kept.
+    pub headers: Table,
+    /// The content.
+    pub body: Bytes,
+}
+
+impl Message {
+    /// A message without properties.
+    pub fn new(exchange: impl Into<String>, routing_key: impl Into<String>, body: Bytes) -> Self {
+        Self {
+            exchange: exchange.into(),
+            routing_key: routing_key.into(),
+            body,
+            ..Self::default()
+        }
+    }
+
+    /// Refuses a name or property that AMQP cannot carry.
+    pub fn check(&self) -> Result<()> {
+        check_name("exchange name", &self.exchange)?;
+        check_name("routing key", &self.routing_key)?;
+        [
+            ("content type", &self.content_type),
+            ("content encoding", &self.content_encoding),
+            ("correlation id", &self.correlation_id),
+            ("reply address", &self.reply_to),
+            ("message id", &self.message_id),
+        ]
+        .into_iter()
+        .try_for_each(|(what, value)| check_name(what, value.as_deref().unwrap_or_default()))
+    }
+}
+
+/// Named, typed values.
+pub type Table = Vec<(String, Field)>;
+
+/// The value of `name` in a table.
+pub fn field<'a>(table: &'a Table, name: &str) -> Option<&'a Field> {
+    table
+        .iter()
+        .find(|(key, _)| key == name)
+        .map(|(_, value)| value)
+}
+
+/// A header value, with the type tag that RabbitMQ gives it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Field {
+    /// `V`.
+    Void,
+    /// `t`.
+    Bool(bool),
+    /// `I`; the narrower integer types are read as this too.
+    I32(i32),
+    /// `i`.
+    U32(u32),
+    /// `l`.
+    I64(i64),
+    /// `d`; `f` and the decimal `D` are read as this too.
+    F64(f64),
+    /// `T`, in seconds since 1970.
+    Timestamp(u64),
+    /// `S`, which need not be UTF-8.
+    Text(Bytes),
+    /// `x`.
+    Bytes(Bytes),
+    /// `A`.
+    Array(Vec<Field>),
+    /// `F`.
+    Table(Table),
+}
+
+impl Field {
+    /// A text value.
+    pub fn text(text: impl Into<String>) -> Self {
+        Self::Text(text.into().into())
+    }
+
+    /// The value of an integer of any width.
+    pub fn as_i64(&self) -> Option<i64> {
+        match *self {
+            Self::I32(n) => Some(n.into()),
+            Self::U32(n) => Some(n.into()),
+            Self::I64(n) => Some(n),
+            _ => None,
+        }
+    }
+
+    /// The value of a text that is UTF-8.
+    pub fn as_str(&self) -> Option<&str> {
+        match self {
+            Self::Text(bytes) => str::from_utf8(bytes).ok(),
+            _ => None,
+        }
+    }
+}
+
+/// A message from a queue.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The message.
+    pub message: Message,
+    /// Whether an earlier consumer may have seen it.
+    pub redelivered: bool,
+    /// The means to acknowledge it.
+    pub receipt: Receipt,
+}
+
+impl Delivery {
+    /// For broker clients.
+    pub fn new(message: Message, redelivered: bool, receipt: Receipt) -> Self {
+        Self {
+            message,
+            redelivered,
+            receipt,
+        }
+    }
+}
+
+/// The means to acknowledge a delivery. Dropping it instead puts the message back in its queue.
+///
+/// The default receipt, that of a queue without [`prefetch`](Queue::prefetch), does nothing.
+#[derive(Default)]
+pub struct Receipt(Option<Box<dyn FnOnce(bool) + Send + Sync>>);
+
+impl Receipt {
+    /// For broker clients: `settle` is called once, with true to acknowledge or false to requeue.
+    pub fn new(settle: impl FnOnce(bool) + Send + Sync + 'static) -> Self {
+        Self(Some(Box::new(settle)))
+    }
+
+    /// Tells the broker to forget the message. If the link broke meanwhile, it is delivered again.
+    pub fn ack(mut self) {
+        if let Some(settle) = self.0.take() {
+            settle(true);
+        }
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        if let Some(settle) = self.0.take() {
+            settle(false);
+        }
+    }
+}
+
+impl fmt::Debug for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Receipt")
+    }
+}
+
+/// Refuses a name over the 255 bytes that AMQP can carry; `what` says what it names.
+pub fn check_name(what: &str, name: &str) -> Result<()> {
+    match name.len() {
+        ..=255 => Ok(()),
+        len => Err(Error::invalid(format_args!(
+            "the {what} has {len} bytes, and AMQP carries at most 255"
+        ))),
+    }
+}
+
+/// Whether a topic exchange routes `key` to a queue bound with `pattern`.
+pub fn matches(pattern: &str, key: &str) -> bool {
+    let words: Vec<&str> = key.split('.').filter(|_| !key.is_empty()).collect();
+    // reached[n]: the part of the pattern seen so far can match the first n words.
+    let mut reached = vec![false; words.len() + 1];
+    reached[0] = true;
+    for wanted in pattern.split('.').filter(|_| !pattern.is_empty()) {
+        if wanted == "#" {
+            (1..reached.len()).for_each(|n| reached[n] |= reached[n - 1]);
+        } else {
+            for (n, word) in words.iter().enumerate().rev() {
+                reached[n + 1] = reached[n] && (wanted == "*" || wanted == *word);
+            }
+            reached[0] = false;
+        }
+    }
+    reached[words.len()]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::matches;
+
+    #[test]
+    fn a_hash_matches_any_number_of_words() {
+        assert!(matches("a.#", "a") && matches("a.#", "a.b.c") && matches("#.c", "a.b.c"));
+        assert!(matches("#", "") && matches("a.*", "a.b") && matches("a.#.d", "a.d"));
+        assert!(!matches("a.*", "a") && !matches("a.#", "ab") && !matches("*", ""));
+    }
+}

@@ -1,0 +1,66 @@
+//! The receiving end of a subscription or consumer.
+
+use std::{
+    fmt,
+    future::poll_fn,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use async_trait::async_trait;
+use futures_util::{FutureExt, Stream};
+
+/// The messages of one subscription or consumer, across reconnections. Dropping it unsubscribes.
+pub struct Inbox<T>(Box<dyn Source<T>>);
+
+/// What a broker client puts behind an [`Inbox`].
+#[async_trait]
+pub trait Source<T>: Send + Sync {
+    /// See [`Inbox::next`].
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>>;
+
+    /// See [`Inbox::stop`].
+    async fn stop(&mut self);
+}
+
+impl<T> Inbox<T> {
+    /// Wraps a broker client's source.
+    pub fn new(source: impl Source<T> + 'static) -> Self {
+        Self(Box::new(source))
+    }
+
+    /// The next message, or `None` once stopped or closed. Dropping the future loses nothing.
+    pub async fn next(&mut self) -> Option<T> {
+        poll_fn(|cx| self.0.poll_next(cx)).await
+    }
+
+    /// A message that has already arrived. Call [`next`](Self::next) again afterwards to be woken.
+    ///
+    /// Order is kept only within an inbox. On a [`PubSub`](super::pubsub::PubSub), however, once
+    /// one inbox has yielded a message, this finds all that the broker sent earlier to another.
+    pub fn try_next(&mut self) -> Option<T> {
+        tokio::task::unconstrained(self.next())
+            .now_or_never()
+            .flatten()
+    }
+
+    /// Tells the broker to send no more. Messages already on their way are still yielded, and
+    /// then the inbox ends, so nothing is lost by stopping. It returns even if the link is down.
+    pub async fn stop(&mut self) {
+        self.0.stop().await;
+    }
+}
+
+impl<T> Stream for Inbox<T> {
+    type Item = T;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
+        self.0.poll_next(cx)
+    }
+}
+
+impl<T> fmt::Debug for Inbox<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Inbox")
+    }
+}

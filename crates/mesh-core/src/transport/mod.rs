@@ -1,0 +1,122 @@
+//! The traits that protocols use to reach a broker, one for each shape of broker.
+//!
+//! `mesh-brokers` implements them over sockets and [`mem`](crate::mem) without. Every
+//! implementation redials a lost broker for ever and restores what was declared and subscribed.
+//! While the link is down, sending fails at once with [`ErrorKind::Disconnected`].
+
+pub mod amqp;
+mod inbox;
+pub mod pubsub;
+pub(crate) mod url;
+
+use std::{fmt, path::PathBuf, time::Duration};
+
+use async_trait::async_trait;
+pub use inbox::{Inbox, Source};
+use tokio::sync::watch;
+
+use crate::{Error, ErrorKind, Result, Secret};
+
+/// What every connection to a broker has, whatever its shape. Dropping one closes it abruptly.
+#[async_trait]
+pub trait Connection: fmt::Debug + Send + Sync + 'static {
+    /// Follows the state of the link.
+    fn link(&self) -> watch::Receiver<Link>;
+
+    /// The largest payload that can be published.
+    fn max_payload(&self) -> usize;
+
+    /// How many messages were lost because an [`Inbox`] was full.
+    fn dropped(&self) -> u64;
+
+    /// Sends what is buffered, closes the connection and ends every [`Inbox`].
+    async fn close(&self);
+}
+
+/// The state of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    /// Connected, with everything restored, after this many reconnections. The count reveals a
+    /// reconnection even to a watcher that never saw `Down`.
+    Up(u64),
+    /// Being redialled.
+    Down,
+    /// Closed for good.
+    Closed,
+}
+
+impl Link {
+    /// The error for sending in this state, if sending is not possible.
+    pub fn check(self) -> Result<()> {
+        match self {
+            Self::Up(_) => Ok(()),
+            Self::Down => Err(Error::new(
+                ErrorKind::Disconnected,
+                "the connection to the broker is down and being redialled",
+            )),
+            Self::Closed => Err(Error::new(ErrorKind::Closed, "the connection is closed")),
+        }
+    }
+}
+
+/// Refuses a payload of `bytes` that is over a broker's `limit`.
+pub fn check_payload(bytes: usize, limit: usize) -> Result<()> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    Err(Error::new(
+        ErrorKind::TooLarge,
+        format_args!("a message of {bytes} bytes is over the broker connection's limit of {limit}"),
+    ))
+}
+
+/// A checked [`Broker`](crate::Broker): the settings that a broker client connects with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dial {
+    /// The URL's scheme, in lower case.
+    pub scheme: String,
+    /// The cluster's members, in the order to try them. Empty if the URL names no host.
+    pub servers: Vec<Server>,
+    /// The URL's path, unescaped and without its first slash.
+    pub path: Option<String>,
+    /// Whether the scheme demands TLS.
+    pub tls: bool,
+    /// The authorities to trust instead of the system's.
+    pub ca: Option<PathBuf>,
+    /// The client's certificate chain and private key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    /// Whether the first connection waits for a broker that is not up.
+    pub wait: bool,
+    /// The time allowed to each attempt.
+    pub connect_timeout: Duration,
+    /// How often an idle connection is probed.
+    pub keepalive: Duration,
+    /// The broker's size limit, if the user stated it.
+    pub max_payload: Option<usize>,
+}
+
+/// One member of a broker cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Server {
+    /// A name or an IP address, without brackets.
+    pub host: String,
+    /// The port, unless it is the broker's usual one.
+    pub port: Option<u16>,
+    /// The user. It is secret too, since without a password it is a token.
+    pub user: Option<Secret>,
+    /// The password.
+    pub password: Option<Secret>,
+}
+
+/// `host[:port]`.
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.contains(':') {
+            true => write!(f, "[{}]", self.host)?,
+            false => f.write_str(&self.host)?,
+        }
+        self.port.iter().try_for_each(|port| write!(f, ":{port}"))
+    }
+}

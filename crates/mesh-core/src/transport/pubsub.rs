@@ -1,0 +1,175 @@
+//! Brokers with subjects, optional groups and an optional reply address: NATS, Redis and MQTT.
+
+use std::fmt;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::{Connection, Inbox};
+use crate::{Error, Result};
+
+/// NATS closes a connection whose command line, with two subjects in it, is over 4,096 bytes.
+const LONGEST_SUBJECT: usize = 1024;
+
+/// A connection to a broker that delivers at most once, by subject.
+#[async_trait]
+pub trait PubSub: Connection {
+    /// Whether the broker has groups and reply addresses. NATS has; Redis and MQTT refuse them.
+    fn has_groups(&self) -> bool;
+
+    /// Queues a message for the broker, waiting while the outgoing buffer is full. On an error,
+    /// nothing was sent.
+    async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()>;
+
+    /// Subscribes, and returns once the broker has the subscription.
+    ///
+    /// In `pattern`, the dot-separated token `*` matches any one token and a final `>` one or
+    /// more. The members of a `group` share the messages.
+    async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>>;
+
+    /// Returns once the broker has handled everything that was sent before.
+    async fn flush(&self) -> Result<()>;
+}
+
+/// A message from a [`PubSub`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Message {
+    /// Where it was published.
+    pub subject: Subject,
+    /// Where the sender wants an answer.
+    pub reply: Option<Subject>,
+    /// The content.
+    pub payload: Bytes,
+    /// True for the broker's own empty notice (NATS status 503) that a message which named this
+    /// subject as its reply address had no subscriber.
+    pub no_responders: bool,
+}
+
+impl Message {
+    /// An ordinary message.
+    pub fn new(subject: Subject, reply: Option<Subject>, payload: Bytes) -> Self {
+        Self {
+            subject,
+            reply,
+            payload,
+            no_responders: false,
+        }
+    }
+}
+
+/// A subject that cannot be mistaken for a pattern or break out of a command. Cheap to clone.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Subject(Bytes);
+
+impl Subject {
+    /// Checks `subject`: 1 to 1,024 bytes, with no space, control character, empty token or
+    /// wildcard token.
+    pub fn new(subject: impl Into<String>) -> Result<Self> {
+        Self::from_bytes(subject.into().into())
+    }
+
+    /// Checks a subject that arrived as bytes, without copying it.
+    pub fn from_bytes(subject: Bytes) -> Result<Self> {
+        let text =
+            str::from_utf8(&subject).map_err(|_| Error::invalid("a subject is not UTF-8"))?;
+        if check_pattern(text)? {
+            return Err(refuse(text, "`*` and `>` are wildcards"));
+        }
+        Ok(Self(subject))
+    }
+
+    /// The subject as text.
+    pub fn as_str(&self) -> &str {
+        str::from_utf8(&self.0).expect("checked on construction")
+    }
+
+    /// The subject's UTF-8 bytes.
+    pub fn as_bytes(&self) -> &Bytes {
+        &self.0
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+impl fmt::Debug for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self.as_str(), f)
+    }
+}
+
+/// Checks a subscription pattern or group name, and tells whether it has a wildcard.
+pub fn check_pattern(pattern: &str) -> Result<bool> {
+    if pattern.len() > LONGEST_SUBJECT {
+        return Err(Error::invalid(format_args!(
+            "a subject of {} bytes is over the limit of {LONGEST_SUBJECT}",
+            pattern.len()
+        )));
+    }
+    if pattern.bytes().any(|byte| byte <= b' ' || byte == 0x7F) {
+        return Err(refuse(pattern, "it holds a space or a control character"));
+    }
+    let (mut wild, mut ended) = (false, false);
+    for token in pattern.as_bytes().split(|&byte| byte == b'.') {
+        match token {
+            _ if ended => return Err(refuse(pattern, "`>` can only be its last token")),
+            [] => return Err(refuse(pattern, "it has an empty token")),
+            b"*" => wild = true,
+            b">" => (wild, ended) = (true, true),
+            _ => {}
+        }
+    }
+    Ok(wild)
+}
+
+/// Whether a subscription to `pattern` receives `subject`.
+pub fn matches(pattern: &str, subject: &str) -> bool {
+    let mut tokens = subject.split('.');
+    for wanted in pattern.split('.') {
+        match tokens.next() {
+            Some(_) if wanted == ">" => return true,
+            Some(token) if wanted == "*" || wanted == token => {}
+            _ => return false,
+        }
+    }
+    tokens.next().is_none()
+}
+
+fn refuse(subject: &str, why: &str) -> Error {
+    Error::invalid(format_args!("{subject:?} cannot be a subject: {why}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_become_a_pattern_or_a_command() {
+        for bad in [
+            "",
+            "a b",
+            "a\r\nb",
+            "a.*",
+            ">",
+            "a..b",
+            "a.",
+            &"x".repeat(1025),
+        ] {
+            assert!(Subject::new(bad).is_err(), "{bad:?}");
+        }
+        assert_eq!(
+            Subject::new("MOL.REQB.$node.l*st").unwrap().as_str(),
+            "MOL.REQB.$node.l*st"
+        );
+    }
+
+    #[test]
+    fn wildcards_match_whole_tokens() {
+        assert!(matches("a.*.c", "a.b.c") && matches("a.>", "a.b.c") && matches("a", "a"));
+        assert!(!matches("a.>", "a") && !matches("a.*", "a.b.c") && !matches("a*", "ab"));
+    }
+}

@@ -1,0 +1,1 @@
+//! A Moleculer node that joins clusters speaking protocol 4 or 5.

@@ -1,0 +1,1 @@
+//! HTTP calls over AMQP, compatible with the postman sidecar.
