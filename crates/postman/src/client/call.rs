@@ -1,0 +1,118 @@
+//! The public forms of a call: a builder that is awaited, and a tower service.
+
+use std::{
+    fmt,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use mesh_core::Deadline;
+use uuid::Uuid;
+
+use super::Caller;
+use crate::{
+    Body, Error, Instance, Result,
+    body::{self, BoxError},
+};
+
+/// A call that is made when it is awaited. Dropping the future forgets the call, but a request
+/// that has been published may still run.
+#[must_use = "nothing is sent until the call is awaited"]
+pub struct Call<'a> {
+    caller: &'a Caller,
+    service: &'a str,
+    request: Request<Bytes>,
+    timeout: Duration,
+}
+
+impl<'a> Call<'a> {
+    pub(crate) fn new(caller: &'a Caller, service: &'a str, request: Request<Bytes>) -> Self {
+        Self {
+            caller,
+            service,
+            request,
+            timeout: caller.shared.timeout,
+        }
+    }
+
+    /// Waits this long for the response, instead of the instance's timeout.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+}
+
+impl<'a> IntoFuture for Call<'a> {
+    type Output = Result<Response<Bytes>>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let deadline = Deadline::after(self.timeout);
+        Box::pin(self.caller.call(self.service, self.request, deadline))
+    }
+}
+
+impl fmt::Debug for Call<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call")
+            .field("service", &self.service)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The id that a request travelled under, found among the extensions of its response. The sidecar
+/// shows it as `Postman-Id`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct RequestId(pub(super) Uuid);
+
+impl fmt::Display for RequestId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// [Calls](Instance::call) to one service, as a tower service. It is always ready: the instance's
+/// limits refuse what is too much.
+#[derive(Clone, Debug)]
+pub struct Client {
+    instance: Instance,
+    service: Arc<str>,
+}
+
+impl Client {
+    pub(crate) fn new(instance: Instance, service: &str) -> Self {
+        let service = service.into();
+        Self { instance, service }
+    }
+}
+
+impl<B> tower_service::Service<Request<B>> for Client
+where
+    B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = Error;
+    type Future = BoxFuture<'static, Result<Response<Body>>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let Self { instance, service } = self.clone();
+        Box::pin(async move {
+            let (head, body) = request.into_parts();
+            let deadline = Deadline::after(instance.shared().timeout);
+            let body = body::collect(body, instance.shared().limits.message_bytes);
+            let body = deadline.run("the request's body", body).await;
+            let body = body.map_err(|error| error.with_may_have_run(false))?;
+            let call = instance.call(&service, Request::from_parts(head, body));
+            Ok(call.timeout(deadline.remaining()).await?.map(Body::from))
+        })
+    }
+}

@@ -1,0 +1,215 @@
+//! Calling other services.
+
+mod call;
+mod replies;
+mod routes;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+pub use call::{Call, Client, RequestId};
+use futures_util::FutureExt;
+use http::{Request, Response};
+use mesh_core::{
+    Deadline,
+    kit::{Pending, Task},
+    transport::{
+        Link,
+        amqp::{Message, Queue},
+    },
+};
+use parking_lot::RwLock;
+use routes::{Route, Routes};
+use tokio::{sync::watch, time::Instant};
+use uuid::Uuid;
+
+use crate::{
+    Error, ErrorCode, ErrorKind, PostmanError, Result,
+    instance::Shared,
+    wire::{self, check_service_id, envelope, names::Naming},
+};
+
+/// The calling half of an instance.
+pub(crate) struct Caller {
+    shared: Arc<Shared>,
+    response_queue: String,
+    /// Each call is tagged with the link that it left on.
+    pending: Pending<Uuid, Outcome, Link>,
+    routes: RwLock<Routes>,
+    link: watch::Receiver<Link>,
+}
+
+/// What became of a published request.
+enum Outcome {
+    Answered(wire::Response),
+    /// A one-way request is in the queue.
+    Queued,
+    /// An error reply came, or the broker returned the request for want of a queue.
+    Refused(ErrorCode),
+}
+
+/// An encoded request.
+struct Outgoing<'a> {
+    service: &'a str,
+    id: Uuid,
+    body: Bytes,
+    /// `None` for a one-way request.
+    deadline: Option<Deadline>,
+}
+
+impl Caller {
+    /// Declares the response queue. The task reads it.
+    pub(crate) async fn start(shared: Arc<Shared>) -> Result<(Arc<Self>, Task)> {
+        let response_queue = format!("{}{}", Naming::Spec.response_prefix(), Uuid::new_v4());
+        let mut queue = Queue::new(&response_queue);
+        queue.exclusive = true;
+        queue.auto_delete = true;
+        let inbox = shared.amqp.consume(queue).await?;
+        let caller = Arc::new(Self {
+            response_queue,
+            pending: Pending::new(shared.limits.pending_calls),
+            routes: RwLock::new(Routes::new(shared.limits.known_nodes)),
+            link: shared.amqp.link(),
+            shared,
+        });
+        let weak = Arc::downgrade(&caller);
+        caller.shared.amqp.on_return(Box::new(move |message| {
+            if let Some(caller) = weak.upgrade() {
+                caller.returned(&message);
+            }
+        }));
+        let task = Task::spawn(caller.clone().read_replies(inbox));
+        Ok((caller, task))
+    }
+
+    pub(crate) async fn send(&self, service: &str, request: Request<Bytes>) -> Result<()> {
+        let outgoing = self.encode(service, &request, None)?;
+        let sent = Deadline::after(self.shared.timeout).run("the broker", self.deliver(&outgoing));
+        let sent = self.shared.monitor.call(service, outgoing.id, sent);
+        sent.await.map(drop)
+    }
+
+    pub(crate) fn pending(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub(crate) fn close(&self) {
+        self.pending.close();
+    }
+
+    async fn call(
+        &self,
+        service: &str,
+        request: Request<Bytes>,
+        deadline: Deadline,
+    ) -> Result<Response<Bytes>> {
+        let outgoing = self.encode(service, &request, Some(deadline))?;
+        let (monitor, method) = (&self.shared.monitor, request.into_parts().0.method);
+        let call = async {
+            if deadline.remaining().is_zero() {
+                let late = format_args!("no time was left to call {service:?}");
+                return Err(Error::new(ErrorKind::Timeout, late).with_may_have_run(false));
+            }
+            // Only a one-way request ends without a response.
+            let answer = deadline.run(service, self.deliver(&outgoing)).await?;
+            let answer = answer.unwrap_or_default();
+            let mut response = answer
+                .to_http(&method, |flaw| monitor.bad_message(service, flaw))
+                .inspect_err(|error| monitor.bad_message(service, error))
+                .map_err(|error| error.context(format_args!("the response of {service:?}")))?;
+            response.extensions_mut().insert(RequestId(outgoing.id));
+            Ok(response)
+        };
+        monitor.call(service, outgoing.id, call).await
+    }
+
+    fn encode<'a>(
+        &self,
+        service: &'a str,
+        request: &Request<Bytes>,
+        deadline: Option<Deadline>,
+    ) -> Result<Outgoing<'a>> {
+        check_service_id(service)?;
+        self.shared.check_size(request.body().len())?;
+        let id = Uuid::new_v4();
+        let message = wire::Request {
+            id: spell(id),
+            response_queue: deadline.map_or_else(String::new, |_| self.response_queue.clone()),
+            service: self.shared.id.clone(),
+            ..wire::Request::from_http(request)?
+        };
+        let body = message.to_bytes();
+        self.shared.check_size(body.len())?;
+        Ok(Outgoing {
+            service,
+            id,
+            body,
+            deadline,
+        })
+    }
+
+    /// Gets a request into exactly one of the service's queues, and waits for any response.
+    ///
+    /// The broker returns a request for a queue that does not exist, so no call has to ask first.
+    async fn deliver(&self, request: &Outgoing<'_>) -> Result<Option<wire::Response>> {
+        let service = request.service;
+        let Route::Queue(first) = self.routes.read().route(service, Instant::now()) else {
+            let outage = PostmanError::new(ErrorCode::NoAvailableInstances, service);
+            let message = format_args!("{outage}, as reported less than a minute ago");
+            return Err(Error::new(ErrorKind::Unavailable, message).with_detail(outage.clone()));
+        };
+        let missing = |outcome: &_| matches!(outcome, Outcome::Refused(ErrorCode::QueueNotFound));
+        let mut outcome = self.attempt(request, first).await?;
+        if missing(&outcome) {
+            outcome = self.attempt(request, first.other()).await?;
+            if !missing(&outcome) {
+                let mut routes = self.routes.write();
+                routes.found(service, first.other(), Instant::now());
+            }
+        }
+        match outcome {
+            Outcome::Answered(response) => Ok(Some(response)),
+            Outcome::Queued => Ok(None),
+            Outcome::Refused(code) => {
+                if code == ErrorCode::NoAvailableInstances {
+                    self.routes.write().down(service, Instant::now());
+                }
+                Err(PostmanError::new(code, service).into())
+            }
+        }
+    }
+
+    async fn attempt(&self, request: &Outgoing<'_>, naming: Naming) -> Result<Outcome> {
+        let link = *self.link.borrow();
+        link.check()?;
+        let ticket = self.pending.register(request.id, link)?;
+        let amqp = &self.shared.amqp;
+        amqp.publish(self.message(request, naming)).await?;
+        if request.deadline.is_some() {
+            return ticket.await;
+        }
+        let flushed = amqp.flush().await;
+        flushed.map_err(|error| error.with_may_have_run(true))?;
+        let returned = tokio::task::unconstrained(ticket).now_or_never();
+        returned.unwrap_or(Ok(Outcome::Queued))
+    }
+
+    fn message(&self, request: &Outgoing<'_>, naming: Naming) -> Message {
+        let queue = naming.request_queue(request.service);
+        let mut message = envelope::message(queue, request.body.clone());
+        message.mandatory = true;
+        // An error reply has no payload, so only these two properties can lead it back.
+        message.correlation_id = Some(spell(request.id));
+        envelope::set_number(&mut message, envelope::VERSION, envelope::PROTOCOL_VERSION);
+        if let Some(deadline) = request.deadline {
+            message.reply_to = Some(self.response_queue.clone());
+            envelope::set_timeout(&mut message, deadline.remaining());
+        }
+        message
+    }
+}
+
+/// `to_string` without the formatting machinery.
+fn spell(id: Uuid) -> String {
+    String::from(&*id.hyphenated().encode_lower(&mut Uuid::encode_buffer()))
+}

@@ -1,0 +1,86 @@
+//! Ending calls with what the broker brings: replies, returned requests and a lost link.
+
+use std::sync::Arc;
+
+use mesh_core::transport::{
+    Inbox, Link,
+    amqp::{Delivery, Message},
+};
+use uuid::Uuid;
+
+use super::{Caller, Outcome};
+use crate::{
+    Error, ErrorCode, ErrorKind,
+    wire::{self, envelope},
+};
+
+impl Caller {
+    pub(super) async fn read_replies(self: Arc<Self>, mut inbox: Inbox<Delivery>) {
+        let replies = async {
+            while let Some(delivery) = inbox.next().await {
+                self.reply(&delivery.message);
+            }
+        };
+        tokio::select! {
+            biased;
+            () = replies => {}
+            () = self.follow_link() => {}
+        }
+        self.pending.close();
+    }
+
+    pub(super) fn returned(&self, request: &Message) {
+        let id = request.correlation_id.as_deref().unwrap_or_default();
+        if let Ok(id) = Uuid::try_parse(id) {
+            let outcome = Outcome::Refused(ErrorCode::QueueNotFound);
+            self.pending.complete(&id, Ok(outcome));
+        }
+    }
+
+    /// The response queue goes with its connection, and with it every reply that was due.
+    async fn follow_link(&self) {
+        let mut link = self.link.clone();
+        while link.changed().await.is_ok() && *link.borrow() != Link::Closed {
+            self.pending.fail_where(|_, left_on| {
+                (*left_on != *link.borrow()).then(|| {
+                    let message = "the connection to the broker broke before the response came";
+                    Error::new(ErrorKind::Disconnected, message).with_may_have_run(true)
+                })
+            });
+        }
+    }
+
+    fn reply(&self, message: &Message) {
+        let (monitor, source) = (&self.shared.monitor, &self.response_queue);
+        let decoded = wire::Response::from_bytes(message.body.clone());
+        let id = match &decoded {
+            Ok(response) if !response.request_id.is_empty() => Some(&response.request_id),
+            _ => message.correlation_id.as_ref(),
+        };
+        let id = id.map(|id| Uuid::try_parse(id).unwrap_or_default());
+        let outcome = match (envelope::error(message), decoded) {
+            (Some(code), _) => Ok(Outcome::Refused(code)),
+            (None, Ok(response)) => (self.shared.limits.check_message(message.body.len()))
+                .map(|()| Outcome::Answered(response))
+                .map_err(|error| error.context("the response").with_may_have_run(true))
+                .inspect_err(|error| monitor.refused(source, error)),
+            (None, Err(error)) => {
+                monitor.bad_message(source, &error);
+                Err(error)
+            }
+        };
+        match (id, outcome) {
+            (Some(id), outcome) => {
+                if !self.pending.complete(&id, outcome) {
+                    monitor.late_reply();
+                }
+            }
+            (None, Ok(Outcome::Refused(code))) => {
+                let why = format_args!("the error reply {} names no request", code.as_str());
+                monitor.bad_message(source, why);
+            }
+            (None, Ok(_)) => monitor.bad_message(source, "a response names no request"),
+            (None, Err(_)) => {}
+        }
+    }
+}

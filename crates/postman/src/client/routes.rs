@@ -1,0 +1,96 @@
+//! What a caller remembers about other services.
+
+use std::{collections::HashMap, time::Duration};
+
+use tokio::time::Instant;
+
+use crate::wire::names::Naming;
+
+/// How long a service is left alone after `no_available_instances`, as the specification asks.
+const OUTAGE: Duration = Duration::from_secs(60);
+
+/// How long the specification's queue is used before the Go sidecar's is tried again.
+const DETOUR: Duration = Duration::from_secs(5);
+
+/// The services that are down, or that have only the specification's queue. The usual service has
+/// no entry. Forgetting one costs only a wasted message, so a full table takes no more.
+#[derive(Debug)]
+pub(super) struct Routes {
+    notes: HashMap<String, Note>,
+    limit: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Note {
+    route: Route,
+    until: Instant,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Route {
+    /// Try the queue of this naming first.
+    Queue(Naming),
+    /// Do not send.
+    Down,
+}
+
+impl Routes {
+    pub(super) fn new(limit: usize) -> Self {
+        let notes = HashMap::new();
+        Self { notes, limit }
+    }
+
+    pub(super) fn route(&self, service: &str, now: Instant) -> Route {
+        self.notes
+            .get(service)
+            .filter(|note| now < note.until)
+            .map_or(Route::Queue(Naming::Go), |note| note.route)
+    }
+
+    /// The queue of one naming was missing, and that of `naming` took the request.
+    pub(super) fn found(&mut self, service: &str, naming: Naming, now: Instant) {
+        match (self.route(service, now), naming) {
+            (Route::Down, _) => {}
+            (_, Naming::Go) => drop(self.notes.remove(service)),
+            (_, Naming::Spec) => self.note(service, Route::Queue(naming), now, DETOUR),
+        }
+    }
+
+    pub(super) fn down(&mut self, service: &str, now: Instant) {
+        self.note(service, Route::Down, now, OUTAGE);
+    }
+
+    fn note(&mut self, service: &str, route: Route, now: Instant, lasts: Duration) {
+        if self.notes.len() >= self.limit {
+            self.notes.retain(|_, note| now < note.until);
+        }
+        if self.notes.len() < self.limit || self.notes.contains_key(service) {
+            let until = now + lasts;
+            self.notes.insert(service.to_owned(), Note { route, until });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_table_makes_room_only_from_expired_notes() {
+        let (mut routes, now) = (Routes::new(1), Instant::now());
+        routes.found("a", Naming::Spec, now);
+        routes.down("b", now);
+        assert_eq!(routes.route("a", now), Route::Queue(Naming::Spec));
+        assert_eq!(routes.route("b", now), Route::Queue(Naming::Go));
+        routes.down("b", now + DETOUR);
+        assert_eq!(routes.route("b", now + DETOUR), Route::Down);
+    }
+
+    #[test]
+    fn a_slow_success_does_not_end_an_outage() {
+        let (mut routes, now) = (Routes::new(9), Instant::now());
+        routes.down("a", now);
+        routes.found("a", Naming::Go, now);
+        assert_eq!(routes.route("a", now), Route::Down);
+    }
+}

@@ -1,0 +1,95 @@
+//! The protocol's errors, and the HTTP form of a failure.
+
+use std::fmt;
+
+use bytes::Bytes;
+use http::{HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
+
+use crate::{Error, ErrorCode, ErrorKind};
+
+/// Why no instance of a service answered a request. Read it with [`Error::detail`].
+///
+/// An HTTP status is never one of these: a 404 or a 500 is a response like any other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PostmanError {
+    /// The cause.
+    pub code: ErrorCode,
+    /// The id of the service that was called.
+    pub service: String,
+}
+
+impl PostmanError {
+    pub(crate) fn new(code: ErrorCode, service: &str) -> Self {
+        let service = service.to_owned();
+        Self { code, service }
+    }
+}
+
+impl fmt::Display for PostmanError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { code, service } = self;
+        let what = match code {
+            ErrorCode::QueueNotFound => "has no request queue: no instance of it is running",
+            ErrorCode::NoAvailableInstances => "has no healthy instance",
+            ErrorCode::InvalidVersion => "has no instance that speaks this protocol version",
+            ErrorCode::InvalidFormat => "could not decode the request",
+            ErrorCode::Other(_) => "answered with an error",
+        };
+        let code = mesh_core::text::printable(code.as_str());
+        write!(f, "the service {service:?} {what} ({code})")
+    }
+}
+
+impl std::error::Error for PostmanError {}
+
+impl From<PostmanError> for Error {
+    fn from(error: PostmanError) -> Self {
+        // An instance may have run the request and died before the one that refused it got it, so
+        // only a request that was never queued, or that does not decode, certainly did not run.
+        match error.code {
+            ErrorCode::QueueNotFound => Self::new(ErrorKind::NotFound, &error),
+            ErrorCode::InvalidFormat => {
+                Self::remote(ErrorKind::Invalid, &error).with_may_have_run(false)
+            }
+            ErrorCode::NoAvailableInstances => Self::remote(ErrorKind::Unavailable, &error),
+            ErrorCode::InvalidVersion => Self::remote(ErrorKind::Unsupported, &error),
+            ErrorCode::Other(_) => Self::remote(ErrorKind::Failed, &error),
+        }
+        .with_detail(error)
+    }
+}
+
+/// The error with which a service hands a request back to the queue, for another instance.
+///
+/// Return it only if nothing of the request has been carried out. When no instance takes the
+/// request, the caller gets `no_available_instances` and leaves the service alone for a minute.
+pub fn unhealthy(cause: impl fmt::Display) -> Error {
+    Error::new(ErrorKind::Unavailable, cause).with_detail(Unhealthy)
+}
+
+/// Tells [`unhealthy`] from an `Unavailable` that a handler only passes on.
+#[derive(Debug)]
+pub(crate) struct Unhealthy;
+
+impl fmt::Display for Unhealthy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("this instance is unhealthy")
+    }
+}
+
+impl std::error::Error for Unhealthy {}
+
+/// The response for a failure: the status of its kind, and a body in the sidecar's error shape.
+pub(crate) fn to_response(error: &Error) -> Response<Bytes> {
+    let code = error
+        .detail::<PostmanError>()
+        .map_or(error.kind().as_str(), |detail| detail.code.as_str());
+    let body = serde_json::json!({ "code": code, "error": error.to_string(), "metadata": null });
+    let mut response = Response::new(body.to_string().into());
+    *response.status_mut() = StatusCode::from_u16(error.kind().http_status())
+        .unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    let json = HeaderValue::from_static("application/json; charset=utf-8");
+    response.headers_mut().insert(CONTENT_TYPE, json);
+    response
+}

@@ -1,0 +1,125 @@
+//! What answers a request, and what it is told about it.
+
+use std::{fmt, future::poll_fn, sync::Arc, task::Poll, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{TryFutureExt, future::BoxFuture};
+use http::{Request, Response};
+use mesh_core::Deadline;
+use tower_service::Service;
+
+use crate::{
+    Body, Error, Result,
+    body::{self, BoxError},
+};
+
+pub(crate) type Handler =
+    Arc<dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<Response<Bytes>>> + Send + Sync>;
+
+/// What the protocol says about a request besides HTTP. Each served request has one among its
+/// extensions; with axum, take it as `Extension<postman::Context>`.
+#[derive(Clone, Debug)]
+pub struct Context {
+    pub(super) request_id: String,
+    pub(super) caller: String,
+    pub(super) one_way: bool,
+    pub(crate) deadline: Deadline,
+    /// Whether the deadline is the caller's, and not only this instance's limit.
+    pub(crate) caller_waits: bool,
+}
+
+impl Context {
+    /// The request's id.
+    pub fn request_id(&self) -> &str {
+        &self.request_id
+    }
+
+    /// The id of the calling service. The caller chooses it, and nothing checks it.
+    pub fn caller(&self) -> &str {
+        &self.caller
+    }
+
+    /// Whether the response will be discarded.
+    pub fn is_one_way(&self) -> bool {
+        self.one_way
+    }
+
+    /// The time until the handler is cancelled. Pass it on as the timeout of further calls.
+    pub fn remaining(&self) -> Duration {
+        self.deadline.remaining()
+    }
+}
+
+/// Makes a service of a function over whole bodies.
+///
+/// ```
+/// use postman::{Instance, http::Response, service_fn};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> postman::Result<()> {
+/// let echo = Instance::builder("mem://echo", "echo").start().await?;
+/// echo.serve(service_fn(async |request| Ok(Response::new(request.into_body())))).await?;
+/// # Ok(())
+/// # }
+/// ```
+pub fn service_fn<F, Fut>(answer: F) -> ServiceFn
+where
+    F: Fn(Request<Bytes>) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Response<Bytes>>> + Send + 'static,
+{
+    ServiceFn(Arc::new(move |request| Box::pin(answer(request))))
+}
+
+/// The service that [`service_fn`] makes.
+#[derive(Clone)]
+pub struct ServiceFn(pub(crate) Handler);
+
+impl Service<Request<Body>> for ServiceFn {
+    type Response = Response<Body>;
+    type Error = Error;
+    type Future = BoxFuture<'static, Result<Response<Body>>>;
+
+    fn poll_ready(&mut self, _: &mut std::task::Context<'_>) -> Poll<Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let answer = (self.0)(request.map(Body::into_bytes));
+        Box::pin(answer.map_ok(|response| response.map(Body::from)))
+    }
+}
+
+impl fmt::Debug for ServiceFn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("ServiceFn")
+    }
+}
+
+/// Each request waits for a clone of `service` to be ready. A response is read up to `limit`.
+pub(crate) fn from_tower<S, B>(service: S, limit: usize) -> Handler
+where
+    S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>, Future: Send>,
+    S: Clone + Send + Sync + 'static,
+    B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
+    Arc::new(move |request| {
+        let mut service = service.clone();
+        Box::pin(async move {
+            poll_fn(|cx| service.poll_ready(cx)).await.map_err(unbox)?;
+            let response = service.call(request.map(Body::from)).await.map_err(unbox)?;
+            let (head, body) = response.into_parts();
+            let body = body::collect(body, limit).await.map_err(unsendable)?;
+            Ok(Response::from_parts(head, body))
+        })
+    })
+}
+
+/// A response that cannot be sent is a 502: a 413 would blame the request.
+pub(super) fn unsendable(why: Error) -> Error {
+    Error::malformed(why).context("the response cannot be sent")
+}
+
+fn unbox(error: impl Into<BoxError>) -> Error {
+    let error: BoxError = error.into();
+    error.downcast().map_or_else(Error::failed, |error| *error)
+}

@@ -1,0 +1,227 @@
+//! One request, from its delivery to its acknowledgement.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{Method, Request, Response};
+use mesh_core::{
+    Deadline,
+    transport::amqp::{Field, Message, Receipt, field},
+};
+
+use super::{Context, Source, handler::unsendable};
+use crate::{
+    Error, ErrorCode, ErrorKind, PostmanError, Result,
+    error::{Unhealthy, to_response},
+    wire::{self, envelope, names::can_answer_to},
+};
+
+/// The Go sidecar waits 15 seconds, and an answer after that stops it from reading any other.
+const GO_PATIENCE: Duration = Duration::from_secs(14);
+
+/// How far past its deadline an answer to the Go sidecar is still safe to send.
+const GO_SLACK: Duration = Duration::from_millis(700);
+
+pub(super) struct Job {
+    pub(super) source: Arc<Source>,
+    pub(super) message: Message,
+    /// Empty if the payload does not decode.
+    pub(super) request: wire::Request,
+    undecodable: Option<Error>,
+    /// When the caller stops waiting, if it waits and that is known.
+    pub(super) patience: Option<Deadline>,
+}
+
+impl Job {
+    pub(super) fn new(source: Arc<Source>, message: Message) -> Self {
+        let decoded = match wire::Request::from_bytes(message.body.clone()) {
+            Ok(_) if message.body.is_empty() => Err(Error::malformed("the payload is empty")),
+            decoded => decoded,
+        };
+        let mut job = Self {
+            source,
+            message,
+            undecodable: decoded.as_ref().err().cloned(),
+            request: decoded.unwrap_or_default(),
+            patience: None,
+        };
+        let stated = envelope::number(&job.message, envelope::TIMEOUT_MS);
+        job.patience = stated
+            .map(|millis| Duration::from_millis(millis.into()))
+            .or(job.is_from_go().then_some(GO_PATIENCE))
+            .filter(|_| !job.request.response_queue.is_empty())
+            .map(Deadline::after);
+        job
+    }
+
+    /// Acknowledges the request once its answer or its copy has been published.
+    pub(super) async fn run(self, receipt: Receipt) {
+        if let Some(message) = self.outcome().await
+            && let Err(error) = self.source.shared.amqp.publish(message).await
+        {
+            if matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Closed) {
+                return;
+            }
+            // Another delivery would end the same way.
+            self.refused(&error.context("could not publish"));
+        }
+        receipt.ack();
+    }
+
+    /// The error reply for `code`. The Go sidecar reads no AMQP header, so it gets a 5xx too.
+    pub(super) fn error_reply(&self, code: ErrorCode) -> Option<Message> {
+        let name = Field::text(code.as_str());
+        let error = PostmanError::new(code, &self.source.service).into();
+        let mut reply = if self.is_from_go() && self.undecodable.is_none() {
+            self.failure(&error)?
+        } else {
+            self.reply(Bytes::new())?
+        };
+        envelope::set(&mut reply, envelope::ERROR, name);
+        Some(reply)
+    }
+
+    pub(super) fn refused(&self, why: &Error) {
+        self.source.shared.monitor.refused(&self.source.queue, why);
+    }
+
+    async fn outcome(&self) -> Option<Message> {
+        if envelope::error(&self.message).is_some() {
+            self.bad(&Error::malformed("an error reply is not a request"));
+            return None;
+        }
+        let version = envelope::number(&self.message, envelope::VERSION);
+        if !self.is_from_go() && version != Some(envelope::PROTOCOL_VERSION) {
+            return self.other_version();
+        }
+        if let Some(error) = &self.undecodable {
+            self.bad(error);
+            return self.error_reply(ErrorCode::InvalidFormat);
+        }
+        let queue = &self.request.response_queue;
+        if !queue.is_empty() && !can_answer_to(queue) {
+            self.bad(&Error::malformed("response_queue cannot take a response"));
+            return self.error_reply(ErrorCode::InvalidFormat);
+        }
+        let limits = &self.source.shared.limits;
+        let request = limits
+            .check_message(self.message.body.len())
+            .inspect_err(|error| self.refused(error))
+            .and_then(|()| self.request.to_http().inspect_err(|error| self.bad(error)));
+        match request {
+            Ok(request) => self.serve(request).await,
+            Err(error) => self.failure(&error),
+        }
+    }
+
+    async fn serve(&self, request: Request<Bytes>) -> Option<Message> {
+        let method = request.method().clone();
+        let handled = self.handle(request).await;
+        let expired = self.patience.is_some_and(|end| end.remaining().is_zero());
+        match handled {
+            // A caller that stated its timeout has stopped listening.
+            _ if expired && !self.is_from_go() => None,
+            Ok(response) => match self.encode(&response, &method) {
+                Ok(body) => self.reply(body),
+                Err(error) => {
+                    self.refused(&error);
+                    self.failure(&error)
+                }
+            },
+            // Boxed, so that the rare path does not enlarge every request's future.
+            Err(error) if error.detail::<Unhealthy>().is_some() => {
+                Box::pin(self.hand_back(error)).await
+            }
+            Err(error) => {
+                if self.request.response_queue.is_empty() {
+                    let error = error.to_string();
+                    let error = mesh_core::text::printable(&error);
+                    tracing::warn!(
+                        service = self.source.service,
+                        "a one-way request failed: {error}"
+                    );
+                }
+                self.failure(&error)
+            }
+        }
+    }
+
+    async fn handle(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
+        let Source {
+            shared,
+            service,
+            handler,
+            ..
+        } = &*self.source;
+        let longest = Deadline::after(shared.handler_timeout);
+        let deadline = self.patience.map_or(longest, |end| end.min(longest));
+        if deadline.remaining().is_zero() {
+            let error = Error::new(
+                ErrorKind::Timeout,
+                "the request expired before it could run",
+            );
+            self.refused(&error);
+            return Err(error);
+        }
+        request.extensions_mut().insert(Context {
+            request_id: self.request.id.clone(),
+            caller: self.request.service.clone(),
+            one_way: self.request.response_queue.is_empty(),
+            deadline,
+            caller_waits: self.patience.is_some(),
+        });
+        let work = deadline.run(service, async { handler(request).await });
+        shared.monitor.handle(service, &self.request.id, work).await
+    }
+
+    fn failure(&self, error: &Error) -> Option<Message> {
+        self.reply(self.encode(&to_response(error), &Method::GET).ok()?)
+    }
+
+    fn encode(&self, response: &Response<Bytes>, method: &Method) -> Result<Bytes> {
+        if self.request.response_queue.is_empty() {
+            return Ok(Bytes::new());
+        }
+        let mut response = wire::Response::from_http(response, method).map_err(unsendable)?;
+        response.request_id.clone_from(&self.request.id);
+        let body = response.to_bytes();
+        self.source
+            .shared
+            .check_size(body.len())
+            .map_err(unsendable)?;
+        Ok(body)
+    }
+
+    /// `body` addressed to the caller, unless it wants no answer or must not get one any more.
+    fn reply(&self, body: Bytes) -> Option<Message> {
+        let (queue, id) = match self.undecodable {
+            None => (&self.request.response_queue, Some(&self.request.id)),
+            Some(_) => (
+                self.message.reply_to.as_ref()?,
+                self.message.correlation_id.as_ref(),
+            ),
+        };
+        if !can_answer_to(queue) {
+            return None;
+        }
+        let overdue = |end: Deadline| end.instant().elapsed() > GO_SLACK;
+        if self.is_from_go() && self.patience.is_some_and(overdue) {
+            self.refused(&Error::failed("the answer is too late for a Go caller"));
+            return None;
+        }
+        let mut reply = envelope::message(queue.clone(), body);
+        reply.correlation_id = id.filter(|id| id.len() <= 255).cloned();
+        envelope::set_number(&mut reply, envelope::VERSION, envelope::PROTOCOL_VERSION);
+        Some(reply)
+    }
+
+    /// The specification demands a version, and only the Go sidecar leaves it out.
+    fn is_from_go(&self) -> bool {
+        field(&self.message.headers, envelope::VERSION).is_none()
+    }
+
+    fn bad(&self, why: &Error) {
+        let monitor = &self.source.shared.monitor;
+        monitor.bad_message(&self.source.queue, why);
+    }
+}

@@ -1,0 +1,94 @@
+//! Returning a request to its queue, for an instance that can serve it.
+//!
+//! A rejection cannot change headers, so a copy is published and the original acknowledged.
+
+use std::time::Duration;
+
+use mesh_core::transport::amqp::{Field, Message, field};
+
+use super::job::Job;
+use crate::{
+    Error, ErrorCode, ErrorKind,
+    wire::envelope::{self, RETRY, UNHEALTHY_COUNT, UNHEALTHY_INSTANCES, UNHEALTHY_PASSES},
+};
+
+/// The specification sets no bound on `retry`; without one a request would circle for ever.
+const MOST_RETRIES: u32 = 5;
+
+/// The specification's bound on `unhealthy_count`.
+const MOST_UNHEALTHY: u32 = 3;
+
+/// With the pauses between them, these passes take about half a minute.
+const MOST_PASSES: u32 = 128;
+
+impl Job {
+    /// The copy or the error reply for a request of a version that is not ours.
+    pub(super) fn other_version(&self) -> Option<Message> {
+        let why = "the request's protocol version is not 1";
+        self.refused(&Error::new(ErrorKind::Unsupported, why));
+        // The Go sidecar serves any version, and dies of a header entry without a colon.
+        let deadly = self
+            .request
+            .headers
+            .iter()
+            .any(|entry| !entry.contains(&b':'));
+        let retry = self.count(RETRY);
+        if retry >= MOST_RETRIES || deadly || self.message.body.is_empty() {
+            return self.error_reply(ErrorCode::InvalidVersion);
+        }
+        Some(self.copy(RETRY, retry + 1))
+    }
+
+    /// The copy or the error reply for a request that this instance is too unhealthy to serve.
+    ///
+    /// The broker may well hand the copy back to this instance. If that counted, one sick instance
+    /// could use up the count and have a service with healthy ones declared down. So while the
+    /// queue has a consumer that has not returned the request, a repeated return is only a pass.
+    pub(super) async fn hand_back(&self, cause: Error) -> Option<Message> {
+        self.refused(&cause.context("unhealthy"));
+        let source = &self.source;
+        let marks = field(&self.message.headers, UNHEALTHY_INSTANCES).and_then(Field::as_str);
+        let mut marks: Vec<_> = marks
+            .iter()
+            .flat_map(|all| all.split(','))
+            .take(8)
+            .collect();
+        let is_repeat = marks.contains(&source.mark.as_str());
+        let (count, passes) = (self.count(UNHEALTHY_COUNT), self.count(UNHEALTHY_PASSES));
+
+        // A link that has just broken fails the copy too, and the broker then redelivers.
+        let consumers = source.shared.amqp.consumers(&source.queue).await;
+        let Some(consumers) = consumers.unwrap_or(Some(0)) else {
+            return self.error_reply(ErrorCode::NoAvailableInstances);
+        };
+        if is_repeat && consumers as usize > marks.len() && passes < MOST_PASSES {
+            tokio::time::sleep(Duration::from_millis(1 << passes.min(8))).await;
+            return Some(self.copy(UNHEALTHY_PASSES, passes + 1));
+        }
+        if count >= MOST_UNHEALTHY {
+            return self.error_reply(ErrorCode::NoAvailableInstances);
+        }
+        if !is_repeat {
+            marks.push(&source.mark);
+        }
+        let mut copy = self.copy(UNHEALTHY_COUNT, count + 1);
+        envelope::set(&mut copy, UNHEALTHY_INSTANCES, Field::text(marks.join(",")));
+        Some(copy)
+    }
+
+    fn count(&self, header: &str) -> u32 {
+        envelope::number(&self.message, header).unwrap_or(0)
+    }
+
+    /// The request with one count changed, and with only the time that its caller has left.
+    fn copy(&self, header: &str, count: u32) -> Message {
+        let mut copy = self.message.clone();
+        copy.exchange.clear();
+        copy.routing_key.clone_from(&self.source.queue);
+        envelope::set_number(&mut copy, header, count);
+        if let Some(patience) = self.patience {
+            envelope::set_timeout(&mut copy, patience.remaining());
+        }
+        copy
+    }
+}
