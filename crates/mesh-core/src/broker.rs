@@ -105,6 +105,24 @@ impl Broker {
         self
     }
 
+    /// If the URL names no host, as in `nats://?wait=true`, takes the servers and logins from
+    /// `fallback`. Its own options win, and TLS is used if either asks for it.
+    #[must_use]
+    pub fn or_servers_of(mut self, fallback: impl FnOnce() -> Self) -> Self {
+        self.url = self.url.and_then(|mut url| {
+            if url.servers.is_empty() {
+                let fallback = fallback().url?;
+                if !is_tls(&url.scheme) {
+                    url.scheme = fallback.scheme;
+                }
+                url.servers = fallback.servers;
+                url.options.splice(..0, fallback.options);
+            }
+            Ok(url)
+        });
+        self
+    }
+
     /// The URL's scheme, in lower case.
     pub fn scheme(&self) -> Result<&str> {
         self.url
@@ -194,6 +212,10 @@ impl Broker {
     }
 }
 
+fn is_tls(scheme: &str) -> bool {
+    matches!(scheme, "tls" | "amqps" | "rediss" | "mqtts" | "nsqs")
+}
+
 impl From<&str> for Broker {
     fn from(url: &str) -> Self {
         Self::new(url)
@@ -260,6 +282,14 @@ mod tests {
             error,
             "unknown option \"serialiser\"; did you mean \"serializer\"?"
         );
+    }
+
+    #[test]
+    fn a_fallback_supplies_only_missing_servers_and_never_drops_tls() {
+        let with_fallback = |url| Broker::new(url).or_servers_of(|| "nats://b:1".into());
+        assert_eq!(with_fallback("nats://a").to_string(), "nats://a");
+        assert_eq!(with_fallback("tls://").to_string(), "tls://b:1");
+        assert!(with_fallback("nats://?wait=true").into_dial().unwrap().wait);
     }
 
     #[test]
