@@ -1,1 +1,9 @@
-//! The mesh, postman, dl-agent and dl-mon programs.
+//! What the programs `mesh`, `postman`, `dl-agent` and `dl-mon` share. It is not a stable API.
+
+pub mod logging;
+pub mod prometheus;
+mod signal;
+pub mod table;
+pub mod toml_file;
+
+pub use signal::stop_signal;
