@@ -1,3 +1,42 @@
-//! Chores.
+//! Repository chores, run as `cargo xtask <task>`.
 
-fn main() {}
+mod checks;
+mod setup;
+mod shell;
+
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+
+const USAGE: &str = "\
+Usage: cargo xtask <task>
+
+  test         Install what is missing, then run every check and test
+  setup        Only install the brokers and foreign peers
+  lint         Only check formatting, lints and types, in Rust and in the peers
+  conformance  Run the cases against real brokers and peers; --help lists its options";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    match run(&args.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(args: &[&str]) -> Result<()> {
+    match args {
+        ["test"] => checks::everything(),
+        ["setup"] => setup::install(),
+        ["lint"] => checks::lint(),
+        ["conformance", rest @ ..] => checks::conformance(rest),
+        [] | ["help" | "--help" | "-h"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => bail!("unknown task or option: {}\n\n{USAGE}", args.join(" ")),
+    }
+}

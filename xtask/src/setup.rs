@@ -1,0 +1,126 @@
+//! Installing the brokers and the foreign peers.
+
+use std::{fs, path::Path, process::Command};
+
+use anyhow::{Context, Result, bail};
+
+use crate::shell::{cargo, command, peers, root, run, succeeds};
+
+/// Programs that the cases need, and their Debian packages.
+const PACKAGES: [(&str, &str); 10] = [
+    ("nats-server", "nats-server"),
+    ("redis-server", "redis-server"),
+    ("mosquitto", "mosquitto"),
+    ("rabbitmq-server", "rabbitmq-server"),
+    ("escript", "erlang-base"),
+    ("curl", "curl"),
+    ("openssl", "openssl"),
+    ("cc", "build-essential"),
+    ("npm", "npm"),
+    ("python3", "python3"),
+];
+
+pub(crate) fn install() -> Result<()> {
+    install_packages()?;
+    for (tool, component) in [("fmt --version", "rustfmt"), ("clippy --version", "clippy")] {
+        if !succeeds(&mut cargo(tool)) {
+            run(&mut command(
+                root(),
+                "rustup",
+                &["component", "add", component],
+            ))?;
+        }
+    }
+    install_peers()
+}
+
+/// Installs the peers' libraries under `tests/peers`, which needs no privileges.
+pub(crate) fn install_peers() -> Result<()> {
+    let peers = peers();
+    when_changed(
+        &peers.join("requirements.txt"),
+        &peers.join(".venv"),
+        || {
+            run(&mut command(
+                &peers,
+                "python3",
+                &["-m", "venv", "--clear", ".venv"],
+            ))?;
+            let pip = [
+                "-m",
+                "pip",
+                "install",
+                "--quiet",
+                "--requirement",
+                "requirements.txt",
+            ];
+            run(&mut command(&peers, peers.join(".venv/bin/python"), &pip))
+        },
+    )
+    .and_then(|()| {
+        when_changed(
+            &peers.join("package-lock.json"),
+            &peers.join("node_modules"),
+            || {
+                run(&mut command(
+                    &peers,
+                    "npm",
+                    &["ci", "--no-audit", "--no-fund"],
+                ))
+            },
+        )
+    })
+    .context("cannot install the peers; `cargo xtask setup` installs Python and npm for them")
+}
+
+fn install_packages() -> Result<()> {
+    let mut missing: Vec<_> = PACKAGES
+        .iter()
+        .filter(|(program, _)| !installed(program))
+        .map(|(_, name)| *name)
+        .collect();
+    if !succeeds(&mut command(root(), "python3", &["-c", "import ensurepip"])) {
+        missing.push("python3-venv");
+    }
+    if missing.is_empty() {
+        return Ok(());
+    }
+    if !installed("apt-get") {
+        bail!(
+            "install these with the system's package manager: {}",
+            missing.join(" ")
+        );
+    }
+    eprintln!("Installing {}", missing.join(", "));
+    run(&mut apt_get(&["update", "-qq"])?)?;
+    run(apt_get(&["install", "-qq", "--yes", "--no-install-recommends"])?.args(missing))
+}
+
+fn apt_get(args: &[&str]) -> Result<Command> {
+    let is_root = Command::new("id").arg("-u").output()?.stdout == b"0\n";
+    let mut apt = if is_root {
+        Command::new("env")
+    } else {
+        command(root(), "sudo", &["env"])
+    };
+    apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get"])
+        .args(args);
+    Ok(apt)
+}
+
+fn installed(program: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut folders =
+        std::env::split_paths(&path).chain(["/usr/sbin", "/usr/local/sbin"].map(Into::into));
+    folders.any(|folder| folder.join(program).is_file())
+}
+
+/// Runs `install` unless `folder` holds a copy of `list` from an installation that succeeded.
+fn when_changed(list: &Path, folder: &Path, install: impl FnOnce() -> Result<()>) -> Result<()> {
+    let (wanted, stamp) = (fs::read(list)?, folder.join(".installed"));
+    if fs::read(&stamp).is_ok_and(|installed| installed == wanted) {
+        return Ok(());
+    }
+    install()?;
+    Ok(fs::write(stamp, wanted)?)
+}
