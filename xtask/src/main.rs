@@ -1,6 +1,7 @@
 //! Repository chores, run as `cargo xtask <task>`.
 
 mod checks;
+mod codegen;
 mod setup;
 mod shell;
 
@@ -14,6 +15,7 @@ Usage: cargo xtask <task>
   test         Install what is missing, then run every check and test
   setup        Only install the brokers and foreign peers
   lint         Only check formatting, lints and types, in Rust and in the peers
+  codegen      Write the generated code; --check only tells whether it is current
   conformance  Run the cases against real brokers and peers; --help lists its options";
 
 fn main() -> ExitCode {
@@ -32,6 +34,8 @@ fn run(args: &[&str]) -> Result<()> {
         ["test"] => checks::everything(),
         ["setup"] => setup::install(),
         ["lint"] => checks::lint(),
+        ["codegen"] => codegen::run(false),
+        ["codegen", "--check"] => codegen::run(true),
         ["conformance", rest @ ..] => checks::conformance(rest),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
