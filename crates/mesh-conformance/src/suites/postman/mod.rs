@@ -1,24 +1,38 @@
 //! The postman cases.
+//!
+//! Every peer is a sidecar that reads the same configuration file, so a case is an HTTP request
+//! into one sidecar and a look at what the backend of another received.
 
-use anyhow::{Result, bail};
+mod foreign;
+mod http;
+mod operating;
+mod replies;
+mod rig;
+mod sidecars;
+mod vectors;
+
+use anyhow::Result;
+use rig::{Make, Rig};
+pub(super) use vectors::{check_vectors, samples};
 
 use crate::{
-    lab::Lab,
-    report::{Group, Report},
-    vectors::{Sample, VectorFile},
+    lab::{self, Kind, Lab},
+    report::Report,
 };
 
 /// Runs the cases against brokers and peers.
-pub(super) async fn run(_lab: &Lab, _report: &Report) -> Result<()> {
-    bail!("this suite has no cases")
-}
+pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
+    let rabbit = lab.shared(Kind::Amqp).await?;
+    let rig = Rig::new(lab, &rabbit.url().replace("://", "://guest:guest@"));
+    let group = |peer| report.group("postman", Kind::Amqp.label(), peer);
 
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
-pub(super) async fn check_vectors(_lab: &Lab, file: &VectorFile, _group: &Group) -> Result<()> {
-    bail!("nothing checks {}", file.name)
-}
-
-/// The bytes in a file that a decoder reads.
-pub(super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
-    bail!("nothing reads {}", file.name)
+    sidecars::run(&rig, &group("curl, two sidecars")).await;
+    operating::run(&rig, &group("the sidecar alone")).await;
+    foreign::run(&rig, &group("Python, by the specification"), Make::Spec).await;
+    foreign::run(&rig, &group("Python, like the Go program"), Make::LikeGo).await;
+    match lab::find("postman-go") {
+        Some(_) => foreign::run(&rig, &group("postman-go"), Make::Go).await,
+        None => group("postman-go").skip("every case", "postman-go is not on PATH"),
+    }
+    Ok(())
 }
