@@ -12,6 +12,8 @@
 //! # }
 //! ```
 
+#[cfg(feature = "amqp")]
+mod amqp;
 #[cfg(any(
     feature = "nats",
     feature = "redis",
@@ -20,6 +22,19 @@
     feature = "nsq"
 ))]
 mod dial;
+#[cfg(any(feature = "nats", feature = "amqp"))]
+mod feed;
+#[cfg(any(
+    feature = "nats",
+    feature = "redis",
+    feature = "mqtt",
+    feature = "amqp"
+))]
+mod line;
+#[cfg(feature = "nats")]
+mod nats;
+#[cfg(any(feature = "redis", feature = "mqtt"))]
+mod plain;
 #[cfg(any(
     feature = "nats",
     feature = "redis",
@@ -42,6 +57,12 @@ use mesh_core::{
 pub async fn pubsub(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
     match broker.scheme()? {
         "mem" => Ok(mem::pubsub(&mem_name(broker)?, limits)),
+        #[cfg(feature = "nats")]
+        "nats" | "tls" => nats::connect(broker, limits).await,
+        #[cfg(feature = "redis")]
+        "redis" | "rediss" => plain::redis::connect(broker, limits).await,
+        #[cfg(feature = "mqtt")]
+        "mqtt" | "mqtts" => plain::mqtt::connect(broker, limits).await,
         scheme => Err(wrong_scheme(
             scheme,
             &["nats", "tls", "redis", "rediss", "mqtt", "mqtts"],
@@ -53,6 +74,8 @@ pub async fn pubsub(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> 
 pub async fn amqp(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
     match broker.scheme()? {
         "mem" => Ok(mem::amqp(&mem_name(broker)?, limits)),
+        #[cfg(feature = "amqp")]
+        "amqp" | "amqps" => amqp::connect(broker, limits).await,
         scheme => Err(wrong_scheme(scheme, &["amqp", "amqps"])),
     }
 }

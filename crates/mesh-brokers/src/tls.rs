@@ -19,15 +19,19 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
             }
         }
         None => {
-            drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs))
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
     }
     // Named outright: rustls panics on guessing when a program links a second provider.
-    let builder =
-        ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| Error::new(ErrorKind::Tls, error))?
-            .with_root_certificates(roots);
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds anywhere"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    let builder = ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| Error::new(ErrorKind::Tls, error))?
+        .with_root_certificates(roots);
     let Some((chain, key_path)) = &dial.identity else {
         return Ok(Arc::new(builder.with_no_client_auth()));
     };

@@ -1,0 +1,127 @@
+//! RabbitMQ, through lapin.
+//!
+//! A refusal closes the channel that drew it. So publishing, questions and each consumer have
+//! channels of their own, and none can take another down.
+
+mod consumer;
+mod convert;
+mod gate;
+mod mend;
+mod runtime;
+mod session;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use consumer::{Consumer, Deliveries};
+use gate::Hooks;
+use mesh_core::{
+    Broker, Limits, Result,
+    transport::{
+        Connection, Inbox, Server,
+        amqp::{Amqp, Delivery, Exchange, Message, Queue, check_name},
+        check_payload,
+    },
+};
+use parking_lot::{Mutex, RwLock};
+use session::AmqpSession;
+
+use crate::{
+    dial::Dialer,
+    feed::Feeds,
+    line::{Client, Dropped, Handle, Session},
+};
+
+pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
+    let dialer = Dialer::new(broker.into_dial()?, 5672, 5671)?;
+    let capacity = limits.queued_messages.max(1);
+    let client = |dropped: Dropped| Rabbit {
+        exchanges: Mutex::default(),
+        // A consumer's prefetch is a bound too, and nothing within it may be dropped.
+        feeds: Feeds::new(capacity.max(u16::MAX.into()), dropped.clone()),
+        hooks: Arc::new(Hooks {
+            returned: RwLock::new(Box::new(drop)),
+            capacity,
+            dropped,
+        }),
+    };
+    Ok(Handle::start(dialer, limits, client).await?)
+}
+
+struct Rabbit {
+    exchanges: Mutex<Vec<Exchange>>,
+    feeds: Feeds<Queue, Deliveries>,
+    hooks: Arc<Hooks>,
+}
+
+impl Client for Rabbit {
+    type Session = AmqpSession;
+
+    async fn open(&self, dialer: Dialer, server: Server) -> Result<AmqpSession> {
+        AmqpSession::open(&dialer, &server, self.hooks.clone()).await
+    }
+
+    async fn restore(&self, session: &AmqpSession) -> Result<()> {
+        let mut outcome = Ok(());
+        let exchanges = self.exchanges.lock().clone();
+        for exchange in &exchanges {
+            outcome = outcome.and(session.declare_exchange(exchange).await);
+        }
+        for feed in self.feeds.starved() {
+            let started = Deliveries::start(session, &feed.wish).await;
+            outcome = outcome.and(started.map(|deliveries| feed.attach(deliveries)));
+        }
+        outcome
+    }
+
+    fn release(&self, for_good: bool) {
+        self.feeds.release(for_good);
+    }
+}
+
+#[async_trait]
+impl Amqp for Handle<Rabbit> {
+    async fn declare_exchange(&self, exchange: Exchange) -> Result<()> {
+        let session = self.line.session()?;
+        check_name("exchange name", &exchange.name)?;
+        session.guard(session.declare_exchange(&exchange)).await?;
+        let mut exchanges = self.line.client.exchanges.lock();
+        exchanges.retain(|known| known.name != exchange.name);
+        exchanges.push(exchange);
+        session.check()
+    }
+
+    async fn consume(&self, queue: Queue) -> Result<Inbox<Delivery>> {
+        let session = self.line.session()?;
+        queue.check()?;
+        let deliveries = session.guard(Deliveries::start(&session, &queue)).await?;
+        let feed = self.line.client.feeds.add(queue, deliveries);
+        // A session lost before this point may have been restored without the new feed.
+        session.check()?;
+        Ok(Inbox::new(Consumer::new(feed)))
+    }
+
+    async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
+        let session = self.line.session()?;
+        check_name("queue name", queue)?;
+        session.guard(session.consumers(queue)).await
+    }
+
+    async fn publish(&self, message: Message) -> Result<()> {
+        // Nothing else here need yield, and a publisher in a loop would starve its own consumers.
+        tokio::task::coop::consume_budget().await;
+        let session = self.line.session()?;
+        message.check()?;
+        check_payload(message.body.len(), self.max_payload())?;
+        session.guard(session.publish(message)).await
+    }
+
+    fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {
+        *self.line.client.hooks.returned.write() = returned;
+    }
+
+    async fn flush(&self) -> Result<()> {
+        let session = self.line.session()?;
+        session.guard(session.flush()).await
+    }
+}

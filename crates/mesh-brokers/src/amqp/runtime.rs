@@ -1,0 +1,65 @@
+//! What lapin needs in order to run on a socket that it did not open.
+
+use std::{
+    io,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use async_rs::{
+    Runtime, Tokio,
+    traits::Reactor,
+    util::{DummyIO, RuntimeParts},
+};
+use futures_util::Stream;
+use lapin::{AsyncTcpStream, Connection, ConnectionProperties, uri::AMQPUri};
+use parking_lot::Mutex;
+use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
+
+use super::gate::Gate;
+
+/// Runs the AMQP handshake over `gate`.
+pub(super) async fn handshake(uri: AMQPUri, gate: Gate) -> lapin::Result<Connection> {
+    let runtime = Runtime::new(RuntimeParts::new(
+        Tokio::current(),
+        Timers(Tokio::current()),
+    ));
+    let gate = Mutex::new(Some(gate));
+    let connect = async move |_, _| match gate.lock().take() {
+        Some(gate) => Ok(AsyncTcpStream::Plain(gate.compat())),
+        None => Err(io::Error::from(io::ErrorKind::ConnectionAborted).into()),
+    };
+    Connection::connector(uri, runtime, connect, ConnectionProperties::default()).await
+}
+
+/// A reactor whose streams are gates. It keeps time, and opens nothing.
+#[derive(Clone, Debug)]
+struct Timers(Tokio);
+
+impl Reactor for Timers {
+    type TcpStream = Compat<Gate>;
+    type Sleep = <Tokio as Reactor>::Sleep;
+
+    fn register<H: io::Read + io::Write + Send + 'static>(
+        &self,
+        _socket: H,
+    ) -> io::Result<impl futures_io::AsyncRead + futures_io::AsyncWrite + Send + Unpin + 'static>
+    {
+        Err::<DummyIO, _>(io::ErrorKind::Unsupported.into())
+    }
+
+    fn sleep(&self, period: Duration) -> Self::Sleep {
+        self.0.sleep(period)
+    }
+
+    fn interval(&self, period: Duration) -> impl Stream<Item = Instant> + Send + 'static {
+        self.0.interval(period)
+    }
+
+    fn tcp_connect_addr(
+        &self,
+        _address: SocketAddr,
+    ) -> impl Future<Output = io::Result<Self::TcpStream>> + Send + 'static {
+        std::future::ready(Err(io::ErrorKind::Unsupported.into()))
+    }
+}

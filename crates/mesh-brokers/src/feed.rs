@@ -1,0 +1,170 @@
+//! Inboxes that read a client library's own streams directly, one stream for each session.
+
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Weak},
+    task::{Context, Poll, Waker},
+};
+
+use futures_util::{FutureExt, Stream, StreamExt};
+use parking_lot::Mutex;
+
+use crate::line::Dropped;
+
+/// The feeds of one connection.
+pub(crate) struct Feeds<W, S: Stream> {
+    all: Mutex<Vec<Weak<Feed<W, S>>>>,
+    capacity: usize,
+    dropped: Dropped,
+}
+
+/// The messages of one subscription, across sessions.
+pub(crate) struct Feed<W, S: Stream> {
+    /// What to subscribe to.
+    pub(crate) wish: W,
+    state: Mutex<State<S>>,
+    capacity: usize,
+    dropped: Dropped,
+}
+
+struct State<S: Stream> {
+    /// What earlier streams had received and nobody had read.
+    left_over: VecDeque<S::Item>,
+    stream: Option<S>,
+    phase: Phase,
+    reader: Option<Waker>,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Phase {
+    Open,
+    Stopping,
+    Ended,
+}
+
+impl<W, S: Stream + Unpin> Feeds<W, S> {
+    /// Each feed keeps up to `capacity` unread messages from sessions that are over.
+    pub(crate) fn new(capacity: usize, dropped: Dropped) -> Self {
+        Self {
+            all: Mutex::default(),
+            capacity,
+            dropped,
+        }
+    }
+
+    /// Adds a feed, which stays for as long as somebody holds it.
+    pub(crate) fn add(&self, wish: W, stream: S) -> Arc<Feed<W, S>> {
+        let feed = Arc::new(Feed {
+            wish,
+            state: Mutex::new(State {
+                left_over: VecDeque::new(),
+                stream: Some(stream),
+                phase: Phase::Open,
+                reader: None,
+            }),
+            capacity: self.capacity,
+            dropped: self.dropped.clone(),
+        });
+        let mut all = self.all.lock();
+        all.retain(|feed| feed.strong_count() > 0);
+        all.push(Arc::downgrade(&feed));
+        feed
+    }
+
+    /// The feeds that want a stream and have none.
+    pub(crate) fn starved(&self) -> Vec<Arc<Feed<W, S>>> {
+        let mut feeds = self.list();
+        feeds.retain(|feed| {
+            let state = feed.state.lock();
+            state.phase == Phase::Open && state.stream.is_none()
+        });
+        feeds
+    }
+
+    /// Lets go of every stream, keeping what it had received.
+    pub(crate) fn release(&self, for_good: bool) {
+        let phase = if for_good { Phase::Ended } else { Phase::Open };
+        self.list().iter().for_each(|feed| feed.retire(phase));
+    }
+
+    fn list(&self) -> Vec<Arc<Feed<W, S>>> {
+        self.all.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+}
+
+impl<W, S: Stream + Unpin> Feed<W, S> {
+    pub(crate) fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Option<S::Item>> {
+        let mut state = self.state.lock();
+        if let Some(message) = state.left_over.pop_front() {
+            return Poll::Ready(Some(message));
+        }
+        match state
+            .stream
+            .as_mut()
+            .map(|stream| stream.poll_next_unpin(cx))
+        {
+            Some(Poll::Ready(Some(message))) => return Poll::Ready(Some(message)),
+            Some(Poll::Ready(None)) => state.stream = None,
+            _ => {}
+        }
+        if state.phase == Phase::Ended {
+            return Poll::Ready(None);
+        }
+        if !state
+            .reader
+            .as_ref()
+            .is_some_and(|known| known.will_wake(cx.waker()))
+        {
+            state.reader = Some(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    /// Gives a starved feed its next stream.
+    pub(crate) fn attach(&self, stream: S) {
+        self.put(stream, Phase::Open);
+    }
+
+    /// Wants no further stream, and lends out the present one so that it can be cancelled.
+    pub(crate) fn begin_stop(&self) -> Option<S> {
+        let mut state = self.state.lock();
+        if state.phase == Phase::Open {
+            state.phase = Phase::Stopping;
+        }
+        state.stream.take()
+    }
+
+    /// Takes back the stream that [`begin_stop`](Self::begin_stop) lent, and ends after what it
+    /// has received.
+    pub(crate) fn end(&self, stream: Option<S>) {
+        if let Some(stream) = stream {
+            self.put(stream, Phase::Ended);
+        }
+        self.retire(Phase::Ended);
+    }
+
+    fn put(&self, stream: S, unless_past: Phase) {
+        let mut state = self.state.lock();
+        if state.phase <= unless_past {
+            state.stream = Some(stream);
+            state.reader.iter().for_each(Waker::wake_by_ref);
+        }
+    }
+
+    fn retire(&self, phase: Phase) {
+        let mut state = self.state.lock();
+        if let Some(mut stream) = state.stream.take() {
+            while let Some(Some(message)) = tokio::task::unconstrained(stream.next()).now_or_never()
+            {
+                match state.left_over.len() < self.capacity {
+                    true => state.left_over.push_back(message),
+                    false => self.dropped.count(),
+                }
+            }
+        }
+        if phase > state.phase {
+            state.phase = phase;
+        }
+        state.reader.iter().for_each(Waker::wake_by_ref);
+    }
+}

@@ -1,0 +1,140 @@
+//! NATS, through async-nats.
+
+mod session;
+
+use std::{
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use async_nats::{StatusCode, Subscriber};
+use async_trait::async_trait;
+use bytes::Bytes;
+use mesh_core::{
+    Broker, Limits, Result,
+    transport::{
+        Connection, Inbox, Server, Source, check_payload,
+        pubsub::{Message, PubSub, Subject, check_pattern},
+    },
+};
+use session::{NatsSession, PROBE_PREFIX, Wish};
+
+use crate::{
+    dial::Dialer,
+    feed::{Feed, Feeds},
+    line::{Client, Dropped, Handle, Line, Session},
+};
+
+pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
+    let dialer = Dialer::new(broker.into_dial()?, 4222, 4222)?;
+    let capacity = limits.queued_messages.clamp(1, 1 << 28);
+    let client = |dropped: Dropped| Nats {
+        feeds: Feeds::new(capacity, dropped.clone()),
+        capacity,
+        dropped,
+    };
+    Ok(Handle::start(dialer, limits, client).await?)
+}
+
+struct Nats {
+    feeds: Feeds<Wish, Subscriber>,
+    capacity: usize,
+    dropped: Dropped,
+}
+
+impl Client for Nats {
+    type Session = NatsSession;
+
+    async fn open(&self, dialer: Dialer, server: Server) -> Result<NatsSession> {
+        NatsSession::open(&dialer, &server, self.capacity, self.dropped.clone()).await
+    }
+
+    async fn restore(&self, session: &NatsSession) -> Result<()> {
+        for feed in self.feeds.starved() {
+            feed.attach(session.subscribe(&feed.wish).await?);
+        }
+        session.round_trip().await
+    }
+
+    fn release(&self, for_good: bool) {
+        self.feeds.release(for_good);
+    }
+}
+
+#[async_trait]
+impl PubSub for Handle<Nats> {
+    fn has_groups(&self) -> bool {
+        true
+    }
+
+    async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()> {
+        let session = self.line.session()?;
+        check_payload(payload.len(), self.max_payload())?;
+        session.guard(session.publish(to, reply, payload)).await
+    }
+
+    async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {
+        let session = self.line.session()?;
+        check_pattern(pattern)?;
+        group.map(check_pattern).transpose()?;
+        let wish = Wish {
+            pattern: pattern.to_owned(),
+            group: group.map(str::to_owned),
+        };
+        let subscriber = session.guard(session.subscribe_checked(&wish)).await?;
+        let feed = self.line.client.feeds.add(wish, subscriber);
+        // A session lost before this point may have been restored without the new feed.
+        session.check()?;
+        Ok(Inbox::new(Subscription {
+            feed,
+            line: self.line.clone(),
+        }))
+    }
+
+    async fn flush(&self) -> Result<()> {
+        let session = self.line.session()?;
+        session.guard(session.round_trip()).await
+    }
+}
+
+struct Subscription {
+    feed: Arc<Feed<Wish, Subscriber>>,
+    line: Arc<Line<Nats>>,
+}
+
+#[async_trait]
+impl Source<Message> for Subscription {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
+        while let Some(received) = ready!(self.feed.poll_next(cx)) {
+            if let Some(message) = convert(received) {
+                return Poll::Ready(Some(message));
+            }
+        }
+        Poll::Ready(None)
+    }
+
+    async fn stop(&mut self) {
+        let mut subscriber = self.feed.begin_stop();
+        if let (Some(subscriber), Ok(session)) = (&mut subscriber, self.line.session()) {
+            // A lost session has no subscriptions, which is all that was asked.
+            let _ = session.guard(session.unsubscribe(subscriber)).await;
+        }
+        self.feed.end(subscriber);
+    }
+}
+
+/// `None` for a round-trip probe, and for a subject that no member could publish to.
+fn convert(received: async_nats::Message) -> Option<Message> {
+    if received.subject.starts_with(PROBE_PREFIX) {
+        return None;
+    }
+    let subject = |name: async_nats::Subject| Subject::new(name.into_string());
+    let to = subject(received.subject)
+        .inspect_err(|error| tracing::debug!("skipped a message: {error}"))
+        .ok()?;
+    let reply = received.reply.and_then(|reply| subject(reply).ok());
+    let mut message = Message::new(to, reply, received.payload);
+    message.no_responders =
+        received.status == Some(StatusCode::NO_RESPONDERS) && message.payload.is_empty();
+    Some(message)
+}

@@ -1,0 +1,197 @@
+//! Brokers that only pass a payload from a topic to its subscribers: Redis and MQTT.
+//!
+//! Neither has wildcards for dot-separated tokens. A pattern subscribes more widely than it
+//! matches, and the [`Routes`] sort out what arrives.
+
+#[cfg(feature = "mqtt")]
+pub(crate) mod mqtt;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
+mod routes;
+
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use mesh_core::{
+    Error, ErrorKind, Limits, Result,
+    transport::{
+        Connection, Inbox, Server, Source, check_payload,
+        pubsub::{Message, PubSub, Subject},
+    },
+};
+use routes::{Pattern, Routes};
+use tokio::{
+    runtime,
+    sync::{Mutex, mpsc},
+};
+
+use crate::{
+    dial::Dialer,
+    line::{Client, Handle, Line, Session},
+};
+
+/// A session with one such broker.
+trait Topics: Session + Sized {
+    /// The broker's name, for messages.
+    const NAME: &str;
+
+    /// The broker's own URL options.
+    type Options: Copy + Send + Sync;
+
+    /// Connects and logs in. What arrives is to go to `routes`.
+    fn open(
+        dialer: Dialer,
+        server: Server,
+        options: Self::Options,
+        routes: Arc<Routes>,
+    ) -> impl Future<Output = Result<Self>> + Send;
+
+    /// Refuses a subject or pattern that the broker cannot carry.
+    fn check_topic(_topic: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn publish(&self, to: &Subject, payload: Bytes) -> impl Future<Output = Result<()>> + Send;
+
+    /// Changes the subscriptions to cover just `wanted`, and waits for the broker to agree.
+    /// Calls do not overlap.
+    fn cover(&self, wanted: BTreeSet<Pattern>) -> impl Future<Output = Result<()>> + Send;
+
+    fn flush(&self) -> impl Future<Output = Result<()>> + Send;
+}
+
+struct Plain<T: Topics> {
+    options: T::Options,
+    routes: Arc<Routes>,
+    /// Held while subscriptions change.
+    turn: Mutex<()>,
+}
+
+async fn start<T: Topics>(
+    dialer: Dialer,
+    limits: &Limits,
+    options: T::Options,
+) -> Result<Arc<dyn PubSub>> {
+    let client = |dropped| Plain::<T> {
+        options,
+        routes: Arc::new(Routes::new(limits.queued_messages, dropped)),
+        turn: Mutex::default(),
+    };
+    Ok(Handle::start(dialer, limits, client).await?)
+}
+
+impl<T: Topics> Client for Plain<T> {
+    type Session = T;
+
+    async fn open(&self, dialer: Dialer, server: Server) -> Result<T> {
+        T::open(dialer, server, self.options, self.routes.clone()).await
+    }
+
+    async fn restore(&self, session: &T) -> Result<()> {
+        let _turn = self.turn.lock().await;
+        session.cover(self.routes.wanted()).await
+    }
+
+    fn release(&self, for_good: bool) {
+        if for_good {
+            self.routes.clear();
+        }
+    }
+}
+
+#[async_trait]
+impl<T: Topics> PubSub for Handle<Plain<T>> {
+    fn has_groups(&self) -> bool {
+        false
+    }
+
+    async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()> {
+        let session = self.line.session()?;
+        refuse::<T>(reply.is_some(), "reply addresses")?;
+        T::check_topic(to.as_str())?;
+        check_payload(payload.len(), self.max_payload())?;
+        session.guard(session.publish(to, payload)).await
+    }
+
+    async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {
+        let session = self.line.session()?;
+        refuse::<T>(group.is_some(), "groups")?;
+        T::check_topic(pattern)?;
+        let (pattern, client) = (Pattern::new(pattern)?, &self.line.client);
+        let subscribe = async {
+            let _turn = client.turn.lock().await;
+            let (id, messages) = client.routes.add(pattern);
+            let (line, runtime) = (self.line.clone(), runtime::Handle::current());
+            let subscription = Subscription {
+                id,
+                messages,
+                line,
+                runtime,
+            };
+            session.cover(client.routes.wanted()).await?;
+            session.check().map(|()| Inbox::new(subscription))
+        };
+        session.guard(subscribe).await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        let session = self.line.session()?;
+        session.guard(session.flush()).await
+    }
+}
+
+fn refuse<T: Topics>(asked: bool, what: &str) -> Result<()> {
+    match asked {
+        true => Err(Error::new(
+            ErrorKind::Unsupported,
+            format_args!("{} has no {what}", T::NAME),
+        )),
+        false => Ok(()),
+    }
+}
+
+struct Subscription<T: Topics> {
+    id: u64,
+    messages: mpsc::Receiver<Message>,
+    line: Arc<Line<Plain<T>>>,
+    runtime: runtime::Handle,
+}
+
+#[async_trait]
+impl<T: Topics> Source<Message> for Subscription<T> {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
+        self.messages.poll_recv(cx)
+    }
+
+    async fn stop(&mut self) {
+        self.line.client.routes.stop_wanting(self.id);
+        shed(&self.line).await;
+        self.line.client.routes.remove(self.id);
+    }
+}
+
+impl<T: Topics> Drop for Subscription<T> {
+    fn drop(&mut self) {
+        if self.line.client.routes.remove(self.id) {
+            let line = self.line.clone();
+            self.runtime.spawn(async move { shed(&line).await });
+        }
+    }
+}
+
+/// Gives up the subscriptions that are no longer wanted, and takes in what was on its way.
+async fn shed<T: Topics>(line: &Line<Plain<T>>) {
+    if let Ok(session) = line.session() {
+        let shed = async {
+            line.client.restore(&session).await?;
+            session.flush().await
+        };
+        // A lost session has no subscriptions, which is all that was asked.
+        let _ = session.guard(shed).await;
+    }
+}

@@ -1,0 +1,146 @@
+//! Which inboxes get a message.
+
+use std::collections::{BTreeSet, HashMap};
+
+use bytes::Bytes;
+use mesh_core::{
+    Result,
+    transport::pubsub::{Message, Subject, check_pattern, matches},
+};
+use parking_lot::Mutex;
+use tokio::sync::mpsc::{self, error::TrySendError};
+
+use crate::line::Dropped;
+
+/// What a subscription asks for.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Pattern {
+    Exact(String),
+    Wild(String),
+}
+
+/// The broker's subscription by which a message came.
+#[derive(Clone, Copy)]
+pub(super) enum Via<'a> {
+    /// The broker sends one copy for all subscriptions.
+    #[cfg(feature = "mqtt")]
+    Any,
+    /// The broker sends a copy for each: this one is for the exact topic, or for these patterns.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    One(Option<&'a dyn Fn(&str) -> bool>),
+}
+
+pub(super) struct Routes {
+    table: Mutex<Table>,
+    capacity: usize,
+    dropped: Dropped,
+}
+
+#[derive(Default)]
+struct Table {
+    /// By subject; every route with a wildcard is under the empty one.
+    routes: HashMap<String, Vec<Route>>,
+    last_id: u64,
+}
+
+struct Route {
+    id: u64,
+    pattern: Pattern,
+    wanted: bool,
+    inbox: mpsc::Sender<Message>,
+}
+
+impl Pattern {
+    pub(super) fn new(pattern: &str) -> Result<Self> {
+        Ok(match check_pattern(pattern)? {
+            true => Self::Wild(pattern.to_owned()),
+            false => Self::Exact(pattern.to_owned()),
+        })
+    }
+}
+
+impl Routes {
+    pub(super) fn new(capacity: usize, dropped: Dropped) -> Self {
+        Self {
+            table: Mutex::default(),
+            capacity: capacity.clamp(1, 1 << 28),
+            dropped,
+        }
+    }
+
+    pub(super) fn add(&self, pattern: Pattern) -> (u64, mpsc::Receiver<Message>) {
+        let (inbox, messages) = mpsc::channel(self.capacity);
+        let key = match &pattern {
+            Pattern::Exact(subject) => subject.clone(),
+            Pattern::Wild(_) => String::new(),
+        };
+        let mut table = self.table.lock();
+        table.last_id += 1;
+        let id = table.last_id;
+        table.routes.entry(key).or_default().push(Route {
+            id,
+            pattern,
+            wanted: true,
+            inbox,
+        });
+        (id, messages)
+    }
+
+    /// Leaves a route out of [`wanted`](Self::wanted), while it still takes what arrives.
+    pub(super) fn stop_wanting(&self, id: u64) {
+        let mut table = self.table.lock();
+        table
+            .routes
+            .values_mut()
+            .flatten()
+            .for_each(|route| route.wanted &= route.id != id);
+    }
+
+    /// Ends an inbox. False if it had ended already.
+    pub(super) fn remove(&self, id: u64) -> bool {
+        let mut found = false;
+        self.table.lock().routes.retain(|_, routes| {
+            found |= routes.extract_if(.., |route| route.id == id).count() > 0;
+            !routes.is_empty()
+        });
+        found
+    }
+
+    pub(super) fn clear(&self) {
+        self.table.lock().routes.clear();
+    }
+
+    pub(super) fn wanted(&self) -> BTreeSet<Pattern> {
+        let table = self.table.lock();
+        let wanted = table.routes.values().flatten().filter(|route| route.wanted);
+        wanted.map(|route| route.pattern.clone()).collect()
+    }
+
+    pub(super) fn deliver(&self, topic: Bytes, payload: Bytes, via: Via<'_>) {
+        // A wide subscription also brings in topics of other applications.
+        let Ok(subject) = Subject::from_bytes(topic) else {
+            return;
+        };
+        let (table, name) = (self.table.lock(), subject.as_str());
+        let under = |key| table.routes.get(key).into_iter().flatten();
+        for route in under(name).chain(under("")) {
+            let takes = match (&route.pattern, via) {
+                (Pattern::Exact(_), Via::One(Some(_))) | (Pattern::Wild(_), Via::One(None)) => {
+                    false
+                }
+                (Pattern::Exact(_), _) => true,
+                (Pattern::Wild(wild), Via::One(Some(meant))) => matches(wild, name) && meant(wild),
+                #[cfg(feature = "mqtt")]
+                (Pattern::Wild(wild), Via::Any) => matches(wild, name),
+            };
+            if takes
+                && let Err(TrySendError::Full(_)) =
+                    route
+                        .inbox
+                        .try_send(Message::new(subject.clone(), None, payload.clone()))
+            {
+                self.dropped.count();
+            }
+        }
+    }
+}
