@@ -1,1 +1,63 @@
-//! Services and clients for a dripline slow-controls mesh.
+//! Services and clients for a [dripline](https://github.com/driplineorg/dripline) slow-controls
+//! mesh: wire protocol 3.0.0, over RabbitMQ.
+//!
+//! ```
+//! use dripline::{Client, Endpoint, Reading, Sensor, Service};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> dripline::Result<()> {
+//! let broker = "mem://lab"; // or "amqp://localhost:5672"
+//! let math = Endpoint::new("math").cmd("add", |_, (a, b): (f64, f64)| async move { Ok(a + b) });
+//! let gain = Sensor::key_value_store("gain", 1.5).calibration(|raw: f64| 2.0 * raw);
+//! let service = Service::builder(broker, math).endpoint(gain).start().await?;
+//!
+//! let client = Client::builder(broker).start().await?;
+//! assert_eq!(client.cmd::<f64>("math.add", (5, 3)).await?, 8.0);
+//! client.set("gain", 2.25).await?;
+//! let reading: Reading<f64> = client.get("gain").await?;
+//! assert_eq!(reading.value_cal, Some(4.5));
+//! service.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | To | Use |
+//! | --- | --- |
+//! | call, lock, broadcast, and send or receive alerts | [`Client`] |
+//! | answer requests | [`Service`], [`Endpoint`] |
+//! | calibrate and log readings | [`Sensor`] |
+//! | tell which services are alive | [`HeartbeatMonitor`] |
+//! | read a lab's configuration and auth files | `Config` |
+//!
+//! | Feature | Default | Adds |
+//! | --- | --- | --- |
+//! | `amqp` | yes | the RabbitMQ client; without it there is only `mem://` |
+//! | `config` | yes | `Config`, with its YAML reader |
+//! | `tls` | no | `amqps://` |
+//! | `proptest` | no | `wire::strategies` |
+
+pub mod adapter;
+mod bus;
+mod client;
+#[cfg(feature = "config")]
+mod config;
+mod error;
+mod heartbeat;
+mod loose;
+mod names;
+mod reader;
+mod sensor;
+mod service;
+mod settings;
+pub mod wire;
+
+pub use client::{Call, Client, ClientBuilder, Reply, Subscription};
+#[cfg(feature = "config")]
+pub use config::{Config, ConfigLoader};
+pub use error::DriplineError;
+pub use heartbeat::{Health, HeartbeatMonitor};
+pub use mesh_core::{Broker, Error, ErrorKind, Limits, Result, Stats};
+pub use sensor::{Reading, Sensor};
+pub use service::{Context, Endpoint, Service, ServiceBuilder};
+pub use settings::Settings;
+pub use wire::{LockoutKey, Operation, ReturnCode};

@@ -1,0 +1,102 @@
+//! One connection to a mesh: sending whole messages, and opening queues of them.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::{
+    kit::{Backoff, Monitor},
+    transport::amqp::{Amqp, Exchange, ExchangeKind, Queue},
+};
+
+use crate::{
+    Broker, ErrorKind, Limits, Result, Settings,
+    reader::Reader,
+    wire::{Assembler, Kind, Message},
+};
+
+#[derive(Debug)]
+pub(crate) struct Bus {
+    pub(crate) amqp: Arc<dyn Amqp>,
+    pub(crate) settings: Settings,
+    pub(crate) limits: Limits,
+    pub(crate) monitor: Arc<Monitor>,
+}
+
+impl Bus {
+    pub(crate) async fn connect(
+        broker: Broker,
+        settings: Settings,
+        limits: Limits,
+    ) -> Result<Self> {
+        settings.check()?;
+        let amqp = dial(&broker, settings.max_connection_attempts, &limits).await?;
+        // Every member declares both, so these flags must be exactly those of dripline-cpp.
+        for name in [&settings.requests_exchange, &settings.alerts_exchange] {
+            let exchange = Exchange::new(name, ExchangeKind::Topic, false);
+            amqp.declare_exchange(exchange).await?;
+        }
+        Ok(Self {
+            amqp,
+            settings,
+            limits,
+            monitor: Arc::new(Monitor::new("dripline")),
+        })
+    }
+
+    pub(crate) async fn send(&self, message: Message) -> Result<()> {
+        self.limits.check_message(message.payload.len())?;
+        let exchange = match message.kind {
+            Kind::Alert => &self.settings.alerts_exchange,
+            _ => &self.settings.requests_exchange,
+        };
+        let size = self.settings.max_payload_size.min(self.amqp.max_payload());
+        let mut chunks = message.encode(exchange, size);
+        while let Some(chunk) = chunks.next() {
+            match self.amqp.publish(chunk).await {
+                // Nothing runs without its last chunk.
+                Err(error) if chunks.len() > 0 => return Err(error.with_may_have_run(false)),
+                sent => sent?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Consumes a queue that goes with this connection. With `paced`, the broker holds messages
+    /// back while the reader is busy.
+    pub(crate) async fn open(
+        &self,
+        name: &str,
+        bindings: Vec<(String, String)>,
+        paced: bool,
+        message_wait: Duration,
+    ) -> Result<Reader> {
+        let mut queue = Queue::new(name);
+        (queue.exclusive, queue.auto_delete) = (true, true);
+        queue.bindings = bindings;
+        queue.prefetch = paced.then_some(self.limits.prefetch);
+        let inbox = self.amqp.consume(queue).await?;
+        let assembler = Assembler::new(message_wait, &self.limits);
+        Ok(Reader::new(inbox, assembler, self.monitor.clone()))
+    }
+
+    pub(crate) fn on_requests(&self, key: impl Into<String>) -> (String, String) {
+        (self.settings.requests_exchange.clone(), key.into())
+    }
+
+    pub(crate) fn on_alerts(&self, key: impl Into<String>) -> (String, String) {
+        (self.settings.alerts_exchange.clone(), key.into())
+    }
+}
+
+async fn dial(broker: &Broker, attempts: u32, limits: &Limits) -> Result<Arc<dyn Amqp>> {
+    let mut backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(30));
+    for _ in 1..attempts {
+        match mesh_brokers::amqp(broker.clone(), limits).await {
+            Err(error) if error.kind() == ErrorKind::Unreachable => {
+                tracing::warn!("{error}; trying again");
+                backoff.sleep().await;
+            }
+            outcome => return outcome,
+        }
+    }
+    mesh_brokers::amqp(broker.clone(), limits).await
+}

@@ -1,0 +1,196 @@
+//! One request, with its options.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use mesh_core::{Deadline, transport::Link};
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::{Client, Reply};
+use crate::{
+    Error, ErrorKind, LockoutKey, Operation, Result, names,
+    wire::{Kind, Message, json},
+};
+
+/// A request that has not been sent yet, from [`Client::call`] or [`Client::broadcast`].
+///
+/// Awaiting it gives the [`Reply`] for success or a warning, and a [remote](Error::is_remote)
+/// error for any other return code. An unknown endpoint fails at once as `NotFound`.
+#[derive(Debug)]
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Call<'a> {
+    client: &'a Client,
+    operation: Operation,
+    target: &'a str,
+    specifier: Option<&'a str>,
+    payload: Result<Bytes>,
+    key: LockoutKey,
+    timeout: Duration,
+    correlation_id: Option<&'a str>,
+}
+
+impl<'a> Call<'a> {
+    /// The payload; `{}` if none is given.
+    ///
+    /// A set or cmd always sends an object, since anything else stops a Python service. A list or
+    /// tuple is sent as `{"values": list}`, and any other value as `{"values": [value]}`.
+    pub fn payload(mut self, payload: &(impl Serialize + ?Sized)) -> Self {
+        self.payload = json::encode(payload);
+        self
+    }
+
+    /// Like [`payload`](Self::payload), for JSON text. It is checked but not parsed.
+    pub fn json(mut self, json: impl Into<Bytes>) -> Self {
+        let (json, nesting) = (json.into(), self.client.bus().limits.nesting);
+        self.payload = match json.is_empty() {
+            true => Ok(json),
+            false => json::check(&json, nesting).map(|()| json),
+        };
+        self
+    }
+
+    /// The command or attribute meant. The whole target is then used as the routing key.
+    pub fn specifier(mut self, specifier: &'a str) -> Self {
+        self.specifier = Some(specifier);
+        self
+    }
+
+    /// Offers this key instead of the client's.
+    pub fn lockout_key(mut self, key: LockoutKey) -> Self {
+        self.key = key;
+        self
+    }
+
+    /// Waits this long instead of the client's timeout. The service is not told, so a request that
+    /// has timed out may yet run.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Sends this correlation id instead of a random one. Calls may share it.
+    pub fn correlation_id(mut self, id: &'a str) -> Self {
+        self.correlation_id = Some(id);
+        self
+    }
+
+    /// Sends the request and returns the first reply, whatever its return code.
+    pub async fn reply(self) -> Result<Reply> {
+        self.finish(Ok).await
+    }
+
+    /// Sends the request and returns every reply that comes within `window`, in the order of
+    /// arrival and whatever their return codes. With no service on the mesh it returns at once.
+    pub async fn collect(self, window: Duration) -> Result<Vec<Reply>> {
+        let (bus, id) = (self.client.bus(), Uuid::new_v4());
+        let gather = async {
+            let (request, deadline) = (self.request(id)?, Deadline::after(window));
+            let (pending, most) = (&self.client.inner.replies.pending, bus.limits.known_nodes);
+            let mut arriving = pending.register_many(id, self.link()?, most)?;
+            deadline.run(self.target, bus.send(request)).await?;
+            let mut replies = Vec::new();
+            loop {
+                let Ok(next) = tokio::time::timeout_at(deadline.instant(), arriving.next()).await
+                else {
+                    return Ok(replies);
+                };
+                match next.and_then(|message| Reply::new(message, bus)) {
+                    Ok(reply) if replies.len() < most => replies.push(reply),
+                    Ok(_) => bus
+                        .monitor
+                        .refused(self.target, "too many replies (known_nodes)"),
+                    Err(error) => match error.kind() {
+                        ErrorKind::NotFound => return Ok(replies),
+                        ErrorKind::Disconnected | ErrorKind::Closed => return Err(error),
+                        // One service's broken reply has been counted, and must not hide the rest.
+                        _ => {}
+                    },
+                }
+            }
+        };
+        bus.monitor.call(self.target, id, gather).await
+    }
+
+    pub(super) fn new(client: &'a Client, operation: Operation, target: &'a str) -> Self {
+        Self {
+            client,
+            operation,
+            target,
+            specifier: None,
+            payload: Ok(Bytes::new()),
+            key: client.key,
+            timeout: client.inner.timeout,
+            correlation_id: None,
+        }
+    }
+
+    /// What awaiting does, without the box.
+    pub(crate) fn result(self) -> impl Future<Output = Result<Reply>> + 'a {
+        self.finish(Reply::into_result)
+    }
+
+    async fn finish(self, judge: fn(Reply) -> Result<Reply>) -> Result<Reply> {
+        let (bus, id) = (self.client.bus(), Uuid::new_v4());
+        let exchange = async {
+            let request = self.request(id)?;
+            let pending = &self.client.inner.replies.pending;
+            let ticket = pending.register(id, self.link()?)?;
+            bus.send(request).await?;
+            judge(Reply::new(ticket.await?, bus)?)
+        };
+        let exchange = Deadline::after(self.timeout).run(self.target, exchange);
+        match self.correlation_id {
+            Some(chosen) => bus.monitor.call(self.target, chosen, exchange).await,
+            None => bus.monitor.call(self.target, id, exchange).await,
+        }
+    }
+
+    fn link(&self) -> Result<Link> {
+        let link = *self.client.inner.replies.link.borrow();
+        link.check().map(|()| link)
+    }
+
+    fn request(&self, id: Uuid) -> Result<Message> {
+        let (routing_key, specifier) = match self.specifier {
+            Some(specifier) => (self.target, specifier),
+            None => names::split(self.target),
+        };
+        names::check_key("endpoint name", routing_key)?;
+        names::check_text("specifier", specifier)?;
+        let kind = Kind::Request {
+            operation: self.operation,
+            lockout_key: Some(self.key),
+        };
+        let (correlation_id, reply_to) = self.client.inner.replies.address(id, self.correlation_id);
+        let (key, sender) = (routing_key.into(), self.client.sender());
+        Ok(Message {
+            specifier: specifier.into(),
+            reply_to,
+            ..Message::correlated(kind, key, sender, self.body()?, correlation_id)
+        })
+    }
+
+    fn body(&self) -> Result<Bytes> {
+        let payload = self.payload.clone()?;
+        if self.operation == Operation::Get && !payload.is_empty() {
+            return Ok(payload);
+        }
+        let body = json::arguments(payload);
+        // An empty list would stop a Python service.
+        if self.operation == Operation::Set && json::values(&body).is_some_and(|v| v.is_empty()) {
+            return Err(Error::invalid("a set needs at least one value"));
+        }
+        Ok(body)
+    }
+}
+
+impl<'a> IntoFuture for Call<'a> {
+    type Output = Result<Reply>;
+    type IntoFuture = BoxFuture<'a, Result<Reply>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.result())
+    }
+}

@@ -1,0 +1,118 @@
+//! A client's reply queue, and the calls that wait on it.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::{
+    kit::{Monitor, Pending, Task},
+    transport::{Link, amqp},
+};
+use tokio::sync::watch;
+use uuid::Uuid;
+
+use crate::{
+    Error, ErrorKind, Result,
+    bus::Bus,
+    reader::{Reader, Received},
+    wire::{Kind, Message},
+};
+
+/// How long an incomplete reply is kept after its latest chunk. The call has its own deadline.
+const REPLY_WAIT: Duration = Duration::from_secs(30);
+
+/// Each call is tagged with the state of the link that it was made on.
+type Calls = Pending<Uuid, Message, Link>;
+
+pub(super) struct Replies {
+    pub(super) pending: Arc<Calls>,
+    pub(super) link: watch::Receiver<Link>,
+    queue: String,
+    _tasks: [Task; 2],
+}
+
+impl Replies {
+    pub(super) async fn open(bus: &Bus) -> Result<Self> {
+        let queue = format!("reply_{}", Uuid::new_v4());
+        // Replies are published to the requests exchange, not straight to a queue.
+        let keys = [queue.clone(), format!("{queue}.*")];
+        let bindings = keys.map(|key| bus.on_requests(key)).into();
+        let wait = REPLY_WAIT.max(bus.settings.message_wait);
+        let reader = bus.open(&queue, bindings, false, wait).await?;
+
+        let pending = Arc::new(Calls::new(bus.limits.pending_calls));
+        let calls = pending.clone();
+        bus.amqp
+            .on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
+        let _tasks = [
+            Task::spawn(deliver(reader, pending.clone(), bus.monitor.clone())),
+            Task::spawn(fail_on_link_loss(bus.amqp.link(), pending.clone())),
+        ];
+        Ok(Self {
+            pending,
+            link: bus.amqp.link(),
+            queue,
+            _tasks,
+        })
+    }
+
+    /// The correlation id and reply address that lead back to the call `id`.
+    ///
+    /// Normally the correlation id is the call's id. One that the caller chose may be shared with
+    /// other calls, so then the id goes at the end of the reply address instead.
+    pub(super) fn address(&self, id: Uuid, correlation_id: Option<&str>) -> (String, String) {
+        match correlation_id {
+            None => (id.to_string(), self.queue.clone()),
+            Some(chosen) => (chosen.to_owned(), format!("{}.{id}", self.queue)),
+        }
+    }
+}
+
+/// The inverse of [`Replies::address`].
+fn call_id(correlation_id: &str, reply_address: &str) -> Option<Uuid> {
+    let suffix = reply_address.split_once('.').map(|(_, id)| id);
+    Uuid::try_parse(suffix.unwrap_or(correlation_id)).ok()
+}
+
+async fn deliver(mut reader: Reader, calls: Arc<Calls>, monitor: Arc<Monitor>) {
+    let id = |reply: &Message| call_id(&reply.correlation_id, &reply.routing_key);
+    while let Some(received) = reader.next().await {
+        match received {
+            Received::Whole(reply) if matches!(reply.kind, Kind::Reply { .. }) => {
+                if !id(&reply).is_some_and(|id| calls.complete(&id, Ok(reply))) {
+                    monitor.late_reply();
+                }
+            }
+            Received::Whole(stray) => {
+                monitor.bad_message(&stray.routing_key, "only replies belong in a reply queue");
+            }
+            Received::Broken(broken) => {
+                if let Some(id) = id(&broken.message) {
+                    let error = broken.error.context("the reply").with_may_have_run(true);
+                    calls.complete(&id, Err(error));
+                }
+            }
+            Received::Undecodable { .. } => {}
+        }
+    }
+}
+
+fn fail_unroutable(calls: &Calls, request: &amqp::Message) {
+    let addressed = request
+        .correlation_id
+        .as_ref()
+        .zip(request.reply_to.as_ref());
+    if let Some(id) = addressed.and_then(|(correlation, address)| call_id(correlation, address)) {
+        let key = &request.routing_key;
+        let message = format_args!("no endpoint {key:?} is on this mesh");
+        calls.complete(&id, Err(Error::new(ErrorKind::NotFound, message)));
+    }
+}
+
+/// The reply queue goes with the connection, and takes its replies along.
+async fn fail_on_link_loss(mut link: watch::Receiver<Link>, calls: Arc<Calls>) {
+    while link.changed().await.is_ok() {
+        let lost = "the connection to the broker was lost before the reply came";
+        let lost = Error::new(ErrorKind::Disconnected, lost).with_may_have_run(true);
+        // Read for each call, so that one made on a link that has just come up is left alone.
+        calls.fail_where(|_, made_on| (*made_on != *link.borrow()).then(|| lost.clone()));
+    }
+}

@@ -1,0 +1,76 @@
+//! Receiving alerts, and copies of other members' traffic.
+
+use uuid::Uuid;
+
+use super::Client;
+use crate::{
+    Error, Result, names,
+    reader::{Reader, Received},
+    wire::{Message, json},
+};
+
+/// The messages that match some patterns, from [`Client::subscribe`] or [`Client::monitor`].
+///
+/// Unread messages wait at the broker. It carries on after a reconnection, without those that were
+/// sent meanwhile. Dropping it unsubscribes.
+#[derive(Debug)]
+pub struct Subscription {
+    reader: Reader,
+    client: Client,
+}
+
+impl Subscription {
+    /// The next whole message, or `None` once the client has shut down. Bad messages are counted,
+    /// logged and skipped. Dropping the future loses nothing.
+    pub async fn next(&mut self) -> Option<Message> {
+        loop {
+            if let Ok(message) = self.next_or_fault().await? {
+                return Some(message);
+            }
+        }
+    }
+
+    /// Like [`next`](Self::next), but yields a bad message's routing key and fault.
+    pub(crate) async fn next_or_fault(&mut self) -> Option<Result<Message, (String, Error)>> {
+        let bus = self.client.bus();
+        Some(match self.reader.next().await? {
+            Received::Whole(message) => match json::check(&message.payload, bus.limits.nesting) {
+                Ok(()) => Ok(message),
+                Err(error) => {
+                    bus.monitor.bad_message(&message.routing_key, &error);
+                    Err((message.routing_key, error))
+                }
+            },
+            Received::Broken(broken) => Err((broken.message.routing_key, broken.error)),
+            Received::Undecodable { routing_key, error } => Err((routing_key, error)),
+        })
+    }
+
+    pub(crate) async fn stop(&mut self) {
+        self.reader.stop().await;
+    }
+
+    pub(super) async fn open<P>(client: &Client, requests: &[P], alerts: &[P]) -> Result<Self>
+    where
+        P: AsRef<str>,
+    {
+        let bus = client.bus();
+        let requests = requests.iter().map(|key| bus.on_requests(key.as_ref()));
+        let alerts = alerts.iter().map(|key| bus.on_alerts(key.as_ref()));
+        let bindings: Vec<_> = requests.chain(alerts).collect();
+        if bindings.is_empty() {
+            return Err(Error::invalid("a subscription needs at least one pattern"));
+        }
+        for (_, pattern) in &bindings {
+            names::check_pattern("pattern", pattern)?;
+        }
+        let (queue, wait) = (
+            format!("monitor_{}", Uuid::new_v4()),
+            bus.settings.message_wait,
+        );
+        Ok(Self {
+            reader: bus.open(&queue, bindings, true, wait).await?,
+            client: client.clone(),
+        })
+    }
+}

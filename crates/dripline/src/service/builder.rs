@@ -1,0 +1,155 @@
+//! Describing and starting a service.
+
+use std::{collections::HashSet, time::Duration};
+
+use mesh_core::kit::Task;
+
+use super::{Endpoint, Service, consumer::Consumer, endpoint::Mode};
+use crate::{
+    Client, ClientBuilder, Error, Limits, Result, Settings, heartbeat, names, wire::Message,
+};
+
+/// The endpoints and options of a [`Service`].
+#[derive(Debug)]
+#[must_use = "nothing is served until `start` is awaited"]
+pub struct ServiceBuilder {
+    client: ClientBuilder,
+    plan: Plan,
+}
+
+/// A service apart from its connection.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    own: Endpoint,
+    children: Vec<Endpoint>,
+    consumers: Vec<Consumer>,
+    pub(crate) heartbeat_interval: Duration,
+    scheduling: bool,
+}
+
+impl ServiceBuilder {
+    /// Adds a child: an [`Endpoint`] or a [`Sensor`](crate::Sensor). Unless it says otherwise it
+    /// is synchronous: the service and all such children handle one request at a time, in order.
+    pub fn endpoint(mut self, child: impl Into<Endpoint>) -> Self {
+        self.plan.children.push(child.into());
+        self
+    }
+
+    /// Consumes the alerts that match any of `patterns` (see [`Client::subscribe`]), one at a time
+    /// and in order, beside the requests. An error or panic is logged.
+    pub fn on_alert<P, F, Fut>(mut self, patterns: &[P], handler: F) -> Self
+    where
+        P: AsRef<str>,
+        F: Fn(Client, Message) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<()>> + Send + 'static,
+    {
+        self.plan.consumers.push(Consumer {
+            patterns: patterns.iter().map(|p| p.as_ref().to_owned()).collect(),
+            handler: Box::new(move |client, alert| Box::pin(handler(client, alert))),
+        });
+        self
+    }
+
+    /// The time between heartbeats, and before the first; 60 seconds. Zero sends none.
+    pub fn heartbeat_interval(mut self, interval: Duration) -> Self {
+        self.plan.heartbeat_interval = interval;
+        self
+    }
+
+    /// Whether sensors are logged on their schedules; they are.
+    pub fn enable_scheduling(mut self, enable: bool) -> Self {
+        self.plan.scheduling = enable;
+        self
+    }
+
+    /// The mesh's exchanges and sizes, if they are not the usual ones.
+    pub fn settings(mut self, settings: Settings) -> Self {
+        self.client = self.client.settings(settings);
+        self
+    }
+
+    /// How long the service's own calls wait for their replies; 10 seconds. Handlers have no
+    /// time limit.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.client = self.client.timeout(timeout);
+        self
+    }
+
+    /// The bounds on messages, waiting requests and shutdown.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.client = self.client.limits(limits);
+        self
+    }
+
+    /// Connects and starts serving. Once it returns, every endpoint can be called.
+    /// Fails as `Denied` if a service of the same name is running.
+    pub async fn start(self) -> Result<Service> {
+        self.plan.check(&self.client.settings)?;
+        let client = self.client.start().await?;
+        let started = self.plan.start(&client, true).await;
+        if started.is_err() {
+            client.shutdown().await;
+        }
+        started
+    }
+
+    pub(super) fn new(client: ClientBuilder, own: Endpoint) -> Self {
+        let plan = Plan::new(own);
+        Self { client, plan }
+    }
+}
+
+impl Plan {
+    pub(crate) fn new(own: Endpoint) -> Self {
+        Self {
+            own,
+            children: Vec::new(),
+            consumers: Vec::new(),
+            heartbeat_interval: Duration::from_secs(60),
+            scheduling: true,
+        }
+    }
+
+    /// Starts on an existing connection, which shutdown closes only if the service `owns` it.
+    pub(crate) async fn start(self, client: &Client, owns: bool) -> Result<Service> {
+        let settings = &client.bus().settings;
+        self.check(settings)?;
+        let name = self.own.name.clone();
+        let heartbeat_key = format!("{}.{name}", settings.heartbeat_routing_key);
+        names::check_key("heartbeat's routing key", &heartbeat_key)?;
+
+        let service = Service::new(client.named(&name), owns, self.scheduling);
+        let (shared, separate): (Vec<_>, Vec<_>) =
+            (self.children.into_iter()).partition(|child| child.mode == Mode::Synchronous);
+        service.open(self.own, shared, true).await?;
+        for child in separate {
+            service.attach(child).await?;
+        }
+        let client = service.client();
+        for consumer in self.consumers {
+            let alerts = client.subscribe(&consumer.patterns).await?;
+            let task = Task::spawn(consumer.run(client.clone(), alerts, service.progress()));
+            service.0.tasks.lock().draining.push(task);
+        }
+        if !self.heartbeat_interval.is_zero() {
+            let beat =
+                heartbeat::beat(client.clone(), name, heartbeat_key, self.heartbeat_interval);
+            service.0.tasks.lock().timers.push(Task::spawn(beat));
+        }
+        Ok(service)
+    }
+
+    fn check(&self, settings: &Settings) -> Result<()> {
+        let mut names = HashSet::from([&settings.broadcast_key]);
+        for endpoint in std::iter::once(&self.own).chain(&self.children) {
+            endpoint.check()?;
+            if !names.insert(&endpoint.name) {
+                return Err(Error::invalid(format_args!(
+                    "the name {:?} is taken, by another endpoint or for broadcasts",
+                    endpoint.name
+                )));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,109 @@
+//! A request as its handler sees it, and the sending of its reply.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::{
+    Client, DriplineError, Operation, Result, ReturnCode, names,
+    wire::{Kind, Message, json},
+};
+
+/// The request that a handler is answering. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Context(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    request: Message,
+    client: Client,
+    status: Mutex<(ReturnCode, String)>,
+}
+
+impl Context {
+    /// What is asked.
+    pub fn operation(&self) -> Operation {
+        match self.0.request.kind {
+            Kind::Request { operation, .. } => operation,
+            // A service answers no other kind.
+            _ => Operation::Unknown(-1),
+        }
+    }
+
+    /// The command or attribute meant: the `specifier` header or, if that is empty, what follows
+    /// the endpoint's name in the routing key.
+    pub fn specifier(&self) -> &str {
+        match self.0.request.specifier.as_str() {
+            "" => names::split(&self.0.request.routing_key).1,
+            specifier => specifier,
+        }
+    }
+
+    /// The whole request: its sender, correlation id and payload.
+    pub fn request(&self) -> &Message {
+        &self.0.request
+    }
+
+    /// The service's client, for sending alerts and calling other services. A call to an endpoint
+    /// that takes turns with this handler can only time out.
+    pub fn client(&self) -> &Client {
+        &self.0.client
+    }
+
+    /// Sets the return code and message that go with the handler's result if it is `Ok`: a
+    /// warning such as [`ReturnCode::NO_ACTION_TAKEN`], or success with some words.
+    pub fn set_status(&self, code: ReturnCode, message: impl Into<String>) {
+        *self.0.status.lock() = (code, message.into());
+    }
+
+    pub(super) fn new(request: Message, client: Client) -> Self {
+        Self(Arc::new(Inner {
+            request,
+            client,
+            status: Mutex::new((ReturnCode::SUCCESS, String::new())),
+        }))
+    }
+
+    /// The specifier's first word, by which the built-in commands go.
+    pub(super) fn command(&self) -> &str {
+        names::split(self.specifier()).0
+    }
+
+    /// Sends the reply, if the request wants one.
+    pub(super) async fn reply(&self, outcome: Result<Bytes>) {
+        let Inner {
+            request, client, ..
+        } = &*self.0;
+        if request.reply_to.is_empty() {
+            return;
+        }
+        let (kind, payload) = self.content(outcome);
+        let (key, correlation_id) = (request.reply_to.clone(), request.correlation_id.clone());
+        let reply = Message::correlated(kind, key, client.sender(), payload, correlation_id);
+        if let Err(error) = client.bus().send(reply).await {
+            tracing::debug!(%error, "a reply could not be sent");
+        }
+    }
+
+    fn content(&self, outcome: Result<Bytes>) -> (Kind, Bytes) {
+        let limits = &self.0.client.bus().limits;
+        let fitting = |payload: Bytes| match limits.check_message(payload.len()) {
+            Ok(()) => Ok(payload),
+            Err(error) => Err(crate::Error::failed(error).context("the reply")),
+        };
+        match outcome.and_then(fitting) {
+            Ok(payload) => {
+                let mut status = self.0.status.lock();
+                let (code, message) = (status.0, std::mem::take(&mut status.1));
+                (Kind::Reply { code, message }, payload)
+            }
+            Err(error) => {
+                let DriplineError { code, message } = DriplineError::answering(&error);
+                let payload = error.payload().cloned().unwrap_or_default();
+                let payload = json::adopt(payload, limits.nesting).and_then(fitting);
+                (Kind::Reply { code, message }, payload.unwrap_or(json::NULL))
+            }
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! An endpoint at work: which handler or built-in command answers a request.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use mesh_core::text;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::{Context, Endpoint, endpoint::Handler, lockout::Lockout};
+use crate::{
+    DriplineError, Error, LockoutKey, Operation, Result, ReturnCode,
+    error::refusal,
+    wire::{Kind, json},
+};
+
+/// How much of an undecodable payload its reply quotes.
+const LONGEST_QUOTE: usize = 4096;
+
+#[derive(Debug)]
+pub(super) struct Hosted {
+    pub(super) endpoint: Endpoint,
+    lockout: Mutex<Lockout>,
+    /// The handlers of the whole service that are running.
+    running: Arc<AtomicUsize>,
+}
+
+/// Counts a handler as running until dropped.
+struct Running<'a>(&'a AtomicUsize);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Hosted {
+    pub(super) fn new(endpoint: Endpoint, running: Arc<AtomicUsize>) -> Arc<Self> {
+        Arc::new(Self {
+            endpoint,
+            lockout: Mutex::default(),
+            running,
+        })
+    }
+
+    /// Carries a request out and replies.
+    pub(super) async fn serve(&self, context: Context) {
+        let (monitor, request) = (&context.client().bus().monitor, context.request());
+        let (name, id) = (&self.endpoint.name, &request.correlation_id);
+        let outcome = monitor.handle(name, id, self.answer(&context)).await;
+        context.reply(outcome).await;
+    }
+
+    async fn answer(&self, context: &Context) -> Result<Bytes> {
+        check_payload(context)?;
+        let handler = match (context.operation(), context.command()) {
+            (Operation::Cmd, "ping") => return Ok(ping(context)),
+            (Operation::Cmd, "lock") => return self.lock(context),
+            (Operation::Cmd, "unlock") => return self.unlock(context),
+            (Operation::Get, "is-locked") => return json::encode(&self.lockout.lock().state()),
+            (Operation::Cmd, "set_condition") => self.condition(context)?,
+            _ => self.handler(context)?,
+        };
+        self.running.fetch_add(1, Relaxed);
+        let _running = Running(&self.running);
+        handler(context.clone()).await
+    }
+
+    fn lock(&self, context: &Context) -> Result<Bytes> {
+        let locker = &context.request().sender;
+        let payload = self.lockout.lock().lock(offered_key(context), locker)?;
+        context.set_status(ReturnCode::SUCCESS, "locked");
+        json::encode(&payload)
+    }
+
+    fn unlock(&self, context: &Context) -> Result<Bytes> {
+        let payload: Value = context.request().parse().unwrap_or_default();
+        let force = payload["force"] == true;
+        match self.lockout.lock().unlock(offered_key(context), force)? {
+            true => context.set_status(ReturnCode::SUCCESS, "unlocked"),
+            false => context.set_status(ReturnCode::NO_ACTION_TAKEN, "already unlocked"),
+        }
+        Ok(json::NULL)
+    }
+
+    fn condition(&self, context: &Context) -> Result<&Handler> {
+        let conditions = &self.endpoint.conditions;
+        let number = match json::values(&context.request().payload).as_deref() {
+            Some([number]) => number.get().parse().ok(),
+            _ => None,
+        };
+        number.and_then(|n| conditions.get(&n)).ok_or_else(|| {
+            let (name, defined) = (&self.endpoint.name, conditions.keys());
+            let message =
+                format_args!("set_condition takes one integer, for {name} of {defined:?}");
+            refusal(ReturnCode::INVALID_VALUE, message)
+        })
+    }
+
+    fn handler(&self, context: &Context) -> Result<&Handler> {
+        let (endpoint, operation) = (&self.endpoint, context.operation());
+        let handlers = match operation {
+            Operation::Get => &endpoint.get,
+            Operation::Set => &endpoint.set,
+            Operation::Cmd => &endpoint.cmd,
+            Operation::Unknown(number) => {
+                let message = format_args!("{number} is not a dripline operation");
+                return Err(refusal(ReturnCode::INVALID_COMMAND, message));
+            }
+        };
+        if operation != Operation::Get {
+            let monitor = &context.client().bus().monitor;
+            let admitted = self.lockout.lock().admit(offered_key(context));
+            admitted.inspect_err(|error| monitor.refused(&endpoint.name, error))?;
+        }
+        let specifier = context.specifier();
+        let handler = handlers.get(specifier).or(endpoint.fallback.as_ref());
+        handler.ok_or_else(|| {
+            let hint = text::suggest(specifier, handlers.keys().filter(|name| !name.is_empty()));
+            unknown(&endpoint.name, operation, specifier, &hint)
+        })
+    }
+}
+
+/// The error for a request that no handler takes.
+pub(crate) fn unknown(name: &str, operation: Operation, specifier: &str, hint: &str) -> Error {
+    match (operation, specifier) {
+        (Operation::Cmd, _) => refusal(
+            ReturnCode::INVALID_COMMAND,
+            format_args!("{name} has no command {specifier:?}{hint}"),
+        ),
+        (_, "") => refusal(
+            ReturnCode::INVALID_COMMAND,
+            format_args!("{name} does not answer {operation}"),
+        ),
+        _ => refusal(
+            ReturnCode::INVALID_SPECIFIER,
+            format_args!("{name} has no attribute {specifier:?} to {operation}{hint}"),
+        ),
+    }
+}
+
+/// The 302 reply, which quotes the payload.
+pub(super) fn undecodable(why: &Error, payload: &[u8]) -> Error {
+    let quote = String::from_utf8_lossy(&payload[..payload.len().min(LONGEST_QUOTE)]);
+    DriplineError::new(ReturnCode::DECODING_FAILED, why)
+        .with_payload(json!({ "error": why.to_string(), "invalid": quote }))
+}
+
+fn check_payload(context: &Context) -> Result<()> {
+    let (bus, request) = (context.client().bus(), context.request());
+    json::check(&request.payload, bus.limits.nesting).map_err(|error| {
+        bus.monitor.bad_message(&request.routing_key, &error);
+        undecodable(&error, &request.payload)
+    })
+}
+
+fn ping(context: &Context) -> Bytes {
+    let greeting = format!("Hello, {}", context.request().sender.exe());
+    context.set_status(ReturnCode::SUCCESS, greeting);
+    json::NULL
+}
+
+fn offered_key(context: &Context) -> Option<LockoutKey> {
+    match context.request().kind {
+        Kind::Request { lockout_key, .. } => lockout_key,
+        _ => None,
+    }
+}

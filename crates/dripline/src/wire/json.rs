@@ -1,0 +1,91 @@
+//! Payloads, which are JSON text.
+
+use bytes::Bytes;
+use mesh_core::text;
+use serde::{Deserialize, Serialize, de::IgnoredAny};
+use serde_json::value::RawValue;
+
+use crate::{Error, Result};
+
+pub(crate) const NULL: Bytes = Bytes::from_static(b"null");
+
+/// dripline-cpp answers an empty body with an error.
+pub(crate) fn or_null(payload: Bytes) -> Bytes {
+    if payload.is_empty() { NULL } else { payload }
+}
+
+pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Result<Bytes> {
+    let encoded = serde_json::to_vec(value).map(Bytes::from);
+    encoded.map_err(|error| Error::invalid(format_args!("cannot write the payload: {error}")))
+}
+
+/// Refuses what is not JSON, or nests deeper than `nesting`, without building a tree.
+pub(crate) fn check(payload: &[u8], nesting: usize) -> Result<()> {
+    let invalid = |why: &dyn std::fmt::Display| {
+        Error::invalid(format_args!("the payload is not valid JSON: {why}"))
+    };
+    let json = str::from_utf8(payload).map_err(|error| {
+        let good = String::from_utf8_lossy(&payload[..error.valid_up_to()]);
+        let (line, column) = text::position(&good, good.len());
+        invalid(&format_args!("not UTF-8 at line {line} column {column}"))
+    })?;
+    serde_json::from_str::<IgnoredAny>(json).map_err(|error| invalid(&error))?;
+    if nests_deeper(json, nesting) {
+        let message = format_args!("the payload nests deeper than {nesting} levels (nesting)");
+        return Err(Error::invalid(message));
+    }
+    Ok(())
+}
+
+/// The positional arguments of a payload; `None` unless it is an object with a `values` array.
+pub(crate) fn values(payload: &[u8]) -> Option<Vec<&RawValue>> {
+    #[derive(Deserialize)]
+    struct Positional<'a> {
+        #[serde(borrow)]
+        values: Vec<&'a RawValue>,
+    }
+
+    let object = payload.trim_ascii_start().starts_with(b"{");
+    let parsed = object.then(|| serde_json::from_slice::<Positional>(payload).ok())?;
+    parsed.map(|positional| positional.values)
+}
+
+/// Makes the payload of a set or cmd an object: anything else stops a Python service for good.
+/// An array becomes the positional arguments, and any other value the only one.
+pub(crate) fn arguments(payload: Bytes) -> Bytes {
+    match payload.trim_ascii() {
+        [b'{', ..] => payload,
+        b"" | b"null" => Bytes::from_static(b"{}"),
+        array @ [b'[', ..] => [b"{\"values\":", array, b"}"].concat().into(),
+        value => [b"{\"values\":[", value, b"]}"].concat().into(),
+    }
+}
+
+/// A payload for bytes that may come from another protocol: JSON as it is, other text as a string.
+pub(crate) fn adopt(payload: Bytes, nesting: usize) -> Result<Bytes> {
+    if payload.is_empty() || check(&payload, nesting).is_ok() {
+        return Ok(or_null(payload));
+    }
+    let text = str::from_utf8(&payload);
+    encode(text.map_err(|_| Error::failed("dripline cannot carry a binary payload"))?)
+}
+
+fn nests_deeper(json: &str, limit: usize) -> bool {
+    // Nearly every payload has too few brackets, and these searches are much faster than the walk.
+    if json.matches('[').count() + json.matches('{').count() <= limit {
+        return false;
+    }
+    let (mut depth, mut in_string) = (0usize, false);
+    let mut bytes = json.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => drop(bytes.next()),
+            b'"' => in_string = !in_string,
+            b'[' | b'{' if !in_string && depth == limit => return true,
+            b'[' | b'{' if !in_string => depth += 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
