@@ -5,6 +5,7 @@
 //! That table of names is the only process-wide state in these crates.
 
 mod amqp;
+mod nsq;
 mod pubsub;
 
 use std::{
@@ -15,6 +16,7 @@ use std::{
 
 pub use amqp::amqp;
 use bytes::Bytes;
+pub use nsq::nsq;
 use parking_lot::Mutex;
 pub use pubsub::pubsub;
 use tokio::sync::broadcast;

@@ -6,6 +6,7 @@
 
 pub mod amqp;
 mod inbox;
+pub mod nsq;
 pub mod pubsub;
 pub(crate) mod url;
 
