@@ -1,0 +1,258 @@
+//! The choice of serializer, and the way in and out for whole packets.
+
+use std::{fmt, str::FromStr};
+
+use bytes::Bytes;
+use mesh_core::{Error, ErrorKind, Limits, Result, text};
+use serde::Serialize;
+
+use super::{
+    Body, Kind, Packet, Payload, Text, Version,
+    envelope::{self, Call, Empty, Head, Item, Record, avro, named, protobuf},
+    value::{self, Format, Outcome, Writer},
+};
+
+/// Room for the fields of an ordinary packet beside its payloads.
+const ENVELOPE_BYTES: usize = 384;
+
+/// How packets become bytes. All nodes of a cluster must use the same one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Serializer {
+    /// JSON, Moleculer's default.
+    #[default]
+    Json,
+    /// JSON with typed strings for Buffers, Dates and big integers. Moleculer 0.15 only.
+    JsonExt,
+    /// MessagePack, as the `msgpack5` package writes it.
+    MsgPack,
+    /// MessagePack, as the `notepack.io` package writes it.
+    Notepack,
+    /// CBOR.
+    Cbor,
+    /// Protocol Buffers around JSON values. Moleculer 0.14 only.
+    ProtoBuf,
+    /// Avro around JSON values. Moleculer 0.14 only.
+    Avro,
+}
+
+/// Encodes and decodes packets with one [`Serializer`], within limits.
+#[derive(Clone, Copy, Debug)]
+pub struct Codec {
+    serializer: Serializer,
+    message_bytes: usize,
+    nesting: usize,
+}
+
+impl Serializer {
+    /// Every serializer.
+    pub const ALL: &[Self] = &[
+        Self::Json,
+        Self::JsonExt,
+        Self::MsgPack,
+        Self::Notepack,
+        Self::Cbor,
+        Self::ProtoBuf,
+        Self::Avro,
+    ];
+
+    /// Its name in a URL, such as `msgpack`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Json => "json",
+            Self::JsonExt => "jsonext",
+            Self::MsgPack => "msgpack",
+            Self::Notepack => "notepack",
+            Self::Cbor => "cbor",
+            Self::ProtoBuf => "protobuf",
+            Self::Avro => "avro",
+        }
+    }
+
+    /// Whether the Moleculer that speaks `version` has this serializer.
+    pub fn speaks(self, version: Version) -> bool {
+        match self {
+            Self::JsonExt => version == Version::V5,
+            Self::ProtoBuf | Self::Avro => version == Version::V4,
+            _ => true,
+        }
+    }
+
+    fn has_schema(self) -> bool {
+        matches!(self, Self::ProtoBuf | Self::Avro)
+    }
+
+    /// The format of the values in its packets.
+    fn format(self) -> Format {
+        match self {
+            Self::Json | Self::ProtoBuf | Self::Avro => Format::Json,
+            Self::JsonExt => Format::JsonExt,
+            Self::MsgPack | Self::Notepack => Format::MsgPack,
+            Self::Cbor => Format::Cbor,
+        }
+    }
+}
+
+impl FromStr for Serializer {
+    type Err = Error;
+
+    /// Reads a name in any case, so Node's spellings work too.
+    fn from_str(name: &str) -> Result<Self> {
+        let mut all = Self::ALL.iter().copied();
+        let found = all.find(|serializer| serializer.as_str().eq_ignore_ascii_case(name));
+        found.ok_or_else(|| {
+            let names: Vec<_> = Self::ALL.iter().map(|known| known.as_str()).collect();
+            let (list, hint) = (names.join(", "), text::suggest(name, &names));
+            Error::invalid(format_args!("{name:?} is not a serializer ({list}){hint}"))
+        })
+    }
+}
+
+impl fmt::Display for Serializer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+impl Codec {
+    /// A codec that obeys `message_bytes` and `nesting`. Nesting above 512 counts as 512.
+    pub fn new(serializer: Serializer, limits: &Limits) -> Self {
+        Self {
+            serializer,
+            message_bytes: limits.message_bytes,
+            nesting: limits.nesting,
+        }
+    }
+
+    /// The serializer in use.
+    pub fn serializer(&self) -> Serializer {
+        self.serializer
+    }
+
+    /// Reads a packet of either protocol, checking all of it and ignoring unknown fields.
+    ///
+    /// The error is `Unsupported` for any other `ver`, otherwise `TooLarge` or `Malformed`.
+    pub fn decode(&self, kind: Kind, frame: &Bytes) -> Result<Packet> {
+        self.check_size(frame.len())?;
+        let (mut head, mut body, mut empty) = (Head::default(), Body::blank(kind), Empty);
+        let records: &mut [&mut dyn Record] = &mut [body.record_mut(&mut empty), &mut head];
+        let serializer = self.serializer;
+        let malformed = |why: &dyn fmt::Display| {
+            Error::malformed(format_args!("not a {serializer} {kind} packet: {why}"))
+        };
+        self.read(frame, records).map_err(|why| malformed(&why))?;
+        if let Some(name) = envelope::missing(&head) {
+            return Err(malformed(&format_args!("it has no {name}")));
+        }
+        let version = version(&head.ver)?;
+        self.check_schema(kind, version)?;
+        if let Some(name) = envelope::missing(body.record()) {
+            return Err(malformed(&format_args!("it has no {name}")));
+        }
+        Ok(Packet::new(version, head.sender, body))
+    }
+
+    /// The version, sender and id of a REQUEST or RESPONSE that [`decode`](Self::decode) refused
+    /// for its size, its nesting or one bad field, so that the call need not time out.
+    pub fn identify(&self, frame: &Bytes) -> Option<(Version, Text, Text)> {
+        let (mut head, mut call) = (Head::default(), Call::default());
+        let records: &mut [&mut dyn Record] = &mut [&mut call, &mut head];
+        // Whatever was read before a fault is kept.
+        let _fault = match self.serializer.has_schema() {
+            true => self.read(frame, records),
+            false => named::skim(frame, self.serializer.format(), records),
+        };
+        let whole = envelope::missing(&head).is_none() && envelope::missing(&call).is_none();
+        whole.then_some((version(&head.ver).ok()?, head.sender, call.id))
+    }
+
+    /// Writes a packet. Payloads that came from another serializer are converted.
+    pub fn encode(&self, packet: &Packet) -> Result<Bytes> {
+        self.check_schema(packet.kind(), packet.version)?;
+        let head = Head {
+            ver: Text::from_static(packet.version.as_str()),
+            sender: packet.sender.clone(),
+        };
+        let frame = self.write(packet.version, &head, packet.body.record());
+        let frame = frame.map_err(|fault| Error::invalid(fault).context("cannot encode"))?;
+        self.check_size(frame.len())?;
+        Ok(frame.into())
+    }
+
+    /// Serializes a value in the form that this codec's packets carry, so that
+    /// [`encode`](Self::encode) only copies it. `()` becomes undefined and `None` null.
+    pub fn payload<T: Serialize + ?Sized>(&self, value: &T) -> Result<Payload> {
+        Payload::serialized(self.serializer.format(), value)
+    }
+
+    /// How many of the leading bytes of `data` take at most `room` bytes as a Buffer in a packet.
+    pub fn buffer_fit(&self, data: &[u8], room: usize) -> usize {
+        match self.serializer.has_schema() {
+            true => value::buffer_fit(Format::MsgPack, data, room),
+            false => value::buffer_fit(self.serializer.format(), data, room),
+        }
+    }
+
+    /// Fills a body and a head, given in that order because most fields are the body's.
+    fn read(&self, frame: &Bytes, records: &mut [&mut dyn Record]) -> Outcome<()> {
+        match self.serializer {
+            Serializer::ProtoBuf => protobuf::read(frame, self.nesting, records),
+            Serializer::Avro => {
+                records.reverse();
+                avro::read(frame, self.nesting, records)
+            }
+            other => named::read(frame, other.format(), self.nesting, records),
+        }
+    }
+
+    fn write(&self, version: Version, head: &Head, body: &dyn Record) -> Outcome<Vec<u8>> {
+        let payloads = envelope::items(body).map(|(_, item)| match item {
+            Some(Item::Payload(payload)) => payload.len(),
+            _ => 0,
+        });
+        let mut out = Vec::with_capacity(ENVELOPE_BYTES + payloads.sum::<usize>());
+        let write = match self.serializer {
+            Serializer::ProtoBuf => protobuf::write,
+            Serializer::Avro => avro::write,
+            other => {
+                let mut writer = Writer::new(other.format(), out);
+                named::write(&mut writer, version, &[body, head])?;
+                return Ok(writer.into_bytes());
+            }
+        };
+        write(&mut out, head)?;
+        write(&mut out, body)?;
+        Ok(out)
+    }
+
+    fn check_size(&self, bytes: usize) -> Result<()> {
+        let mut limits = Limits::default();
+        limits.message_bytes = self.message_bytes;
+        limits.check_message(bytes)
+    }
+
+    fn check_schema(&self, kind: Kind, version: Version) -> Result<()> {
+        let serializer = self.serializer;
+        if serializer.has_schema() && (version != Version::V4 || kind == Kind::EventAck) {
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                format_args!("{serializer} has no schema for {kind} in protocol {version}"),
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn version(ver: &Text) -> Result<Version> {
+    match ver.as_bytes() {
+        b"4" => Ok(Version::V4),
+        b"5" => Ok(Version::V5),
+        _ => Err(Error::new(
+            ErrorKind::Unsupported,
+            format_args!(
+                "a packet has protocol version {:?}, not 4 or 5",
+                value::excerpt(ver)
+            ),
+        )),
+    }
+}

@@ -1,0 +1,253 @@
+//! A packet as a table of fields, which each family of serializers walks in its own way.
+
+pub(super) mod avro;
+pub(super) mod named;
+pub(super) mod protobuf;
+mod schema;
+
+use serde_json::{Map, Value};
+
+use super::{Client, Payload, Text};
+
+/// A struct whose fields can be reached by their index in [`fields`](Self::fields).
+pub(super) trait Record {
+    fn fields(&self) -> &'static [Field];
+    fn get(&self, index: usize) -> Ref<'_>;
+    fn slot(&mut self, index: usize) -> Slot<'_>;
+}
+
+/// How one field travels.
+pub(super) struct Field {
+    /// Its ProtoBuf number, which is also its place in the Avro record; 0 if it is in neither.
+    pub number: u32,
+    pub name: &'static str,
+    /// A packet in which it is missing or empty is malformed.
+    pub required: bool,
+    /// In Avro it is a union with null; an empty list is left out.
+    pub nullable: bool,
+    /// It is written as null, not left out, when it has no value.
+    pub explicit_null: bool,
+    /// In the schemas it is bytes, and the next number says what they hold.
+    pub typed: bool,
+    pub since_v5: bool,
+    /// The JSON that is written in place of undefined.
+    pub default: Option<&'static str>,
+}
+
+/// Declares the types that a field can have, as [`Ref`] to read one and [`Slot`] to fill one.
+macro_rules! field_types {
+    ($($variant:ident($ty:ty),)*) => {
+        #[derive(Clone, Copy)]
+        pub(super) enum Ref<'a> { $($variant(&'a $ty),)* }
+
+        pub(super) enum Slot<'a> { $($variant(&'a mut $ty),)* }
+
+        $(
+            impl<'a> From<&'a $ty> for Ref<'a> {
+                fn from(value: &'a $ty) -> Self { Self::$variant(value) }
+            }
+
+            impl<'a> From<&'a mut $ty> for Slot<'a> {
+                fn from(value: &'a mut $ty) -> Self { Self::$variant(value) }
+            }
+        )*
+    };
+}
+
+field_types! {
+    Text(Text),
+    MaybeText(Option<Text>),
+    Bool(bool),
+    MaybeBool(Option<bool>),
+    Int(u32),
+    MaybeInt(Option<u32>),
+    Long(i64),
+    Double(f64),
+    List(Vec<Text>),
+    Payload(Payload),
+    Client(Client),
+}
+
+/// A field's value with its optional forms folded in, which is all that a writer needs.
+pub(super) enum Item<'a> {
+    Text(&'a Text),
+    Bool(bool),
+    Integer(i64),
+    Double(f64),
+    List(&'a [Text]),
+    Payload(&'a Payload),
+    Record(&'a dyn Record),
+}
+
+/// Declares public structs and their [`Record`] tables.
+macro_rules! record {
+    ($(
+        $(#[$doc:meta])*
+        $vis:vis struct $name:ident {$(
+            $(#[$field_doc:meta])*
+            $field:ident: $ty:ty = ($number:literal, $key:literal) $(.$rule:ident($($arg:expr)?))*,
+        )*}
+    )*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Debug, Default, PartialEq)]
+        #[non_exhaustive]
+        $vis struct $name {
+            $($(#[$field_doc])* pub $field: $ty,)*
+        }
+
+        const _: () = {
+            use $crate::wire::envelope::{Field, Record, Ref, Slot};
+
+            #[allow(non_camel_case_types)]
+            enum Index { $($field,)* }
+            const INDEXES: &[Index] = &[$(Index::$field,)*];
+            const FIELDS: &[Field] = &[$(Field::new($number, $key)$(.$rule($($arg)?))*,)*];
+
+            impl Record for $name {
+                fn fields(&self) -> &'static [Field] {
+                    FIELDS
+                }
+
+                fn get(&self, index: usize) -> Ref<'_> {
+                    match INDEXES[index] { $(Index::$field => (&self.$field).into(),)* }
+                }
+
+                fn slot(&mut self, index: usize) -> Slot<'_> {
+                    match INDEXES[index] { $(Index::$field => (&mut self.$field).into(),)* }
+                }
+            }
+        };
+    )*};
+}
+pub(super) use record;
+
+record! {
+    /// The fields that every packet has.
+    pub(super) struct Head {
+        ver: Text = (1, "ver").required(),
+        sender: Text = (2, "sender").required(),
+    }
+
+    /// The one field that REQUEST and RESPONSE share.
+    pub(super) struct Call {
+        id: Text = (3, "id").required(),
+    }
+}
+
+/// The body of a packet that has only a [`Head`].
+pub(super) struct Empty;
+
+impl Record for Empty {
+    fn fields(&self) -> &'static [Field] {
+        &[]
+    }
+
+    fn get(&self, _: usize) -> Ref<'_> {
+        unreachable!("an empty record has no index")
+    }
+
+    fn slot(&mut self, _: usize) -> Slot<'_> {
+        unreachable!("an empty record has no index")
+    }
+}
+
+impl Field {
+    pub(super) const fn new(number: u32, name: &'static str) -> Self {
+        Self {
+            number,
+            name,
+            required: false,
+            nullable: false,
+            explicit_null: false,
+            typed: false,
+            since_v5: false,
+            default: None,
+        }
+    }
+
+    pub(super) const fn required(mut self) -> Self {
+        self.required = true;
+        self
+    }
+
+    pub(super) const fn nullable(mut self) -> Self {
+        self.nullable = true;
+        self
+    }
+
+    pub(super) const fn explicit_null(mut self) -> Self {
+        self.explicit_null = true;
+        self.nullable()
+    }
+
+    pub(super) const fn typed(mut self) -> Self {
+        self.typed = true;
+        self.nullable()
+    }
+
+    pub(super) const fn since_v5(mut self) -> Self {
+        self.since_v5 = true;
+        self
+    }
+
+    pub(super) const fn or(mut self, json: &'static str) -> Self {
+        self.default = Some(json);
+        self
+    }
+}
+
+/// Each field of `record` with its value, or `None` where it has none.
+pub(super) fn items(record: &dyn Record) -> impl Iterator<Item = (&Field, Option<Item<'_>>)> {
+    let fields = record.fields().iter().enumerate();
+    fields.map(|(index, field)| {
+        let item = match record.get(index) {
+            Ref::Text(text) => Some(Item::Text(text)),
+            Ref::MaybeText(text) => text.as_ref().map(Item::Text),
+            Ref::Bool(flag) => Some(Item::Bool(*flag)),
+            Ref::MaybeBool(flag) => flag.map(Item::Bool),
+            Ref::Int(number) => Some(Item::Integer((*number).into())),
+            Ref::MaybeInt(number) => number.map(|number| Item::Integer(number.into())),
+            Ref::Long(number) => Some(Item::Integer(*number)),
+            Ref::Double(number) => Some(Item::Double(*number)),
+            Ref::List(list) if list.is_empty() && field.nullable => None,
+            Ref::List(list) => Some(Item::List(list)),
+            Ref::Payload(payload) if payload.is_undefined() => None,
+            Ref::Payload(payload) => Some(Item::Payload(payload)),
+            Ref::Client(client) => Some(Item::Record(client)),
+        };
+        (field, item)
+    })
+}
+
+/// The name of the first required field that `record` lacks.
+pub(super) fn missing(record: &dyn Record) -> Option<&'static str> {
+    let lacks = |index| matches!(record.get(index), Ref::Text(text) if text.is_empty());
+    let mut fields = record.fields().iter().enumerate();
+    let (_, field) = fields.find(|(index, field)| field.required && lacks(*index))?;
+    Some(field.name)
+}
+
+/// The fields that have a value, as JSON.
+pub(super) fn describe(record: &dyn Record) -> Map<String, Value> {
+    let describe_item = |item| match item {
+        Item::Text(text) => text.as_str().into(),
+        Item::Bool(flag) => flag.into(),
+        Item::Integer(number) => number.into(),
+        Item::Double(number) => super::value::describe_number(number),
+        Item::List(list) => list.iter().map(Text::as_str).collect(),
+        Item::Payload(payload) => payload.describe(),
+        Item::Record(record) => Value::Object(describe(record)),
+    };
+    items(record)
+        .filter_map(|(field, item)| Some((field.name.into(), describe_item(item?))))
+        .collect()
+}
+
+impl<'a> Item<'a> {
+    fn payload(self) -> Option<&'a Payload> {
+        match self {
+            Self::Payload(payload) => Some(payload),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Packets as objects with named members: JSON, JSONExt, MessagePack and CBOR.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
+use super::{Item, Record, Slot, items};
+use crate::wire::{
+    Text, Version,
+    value::{Fault, Format, Members, Outcome, Reader, Token, Writer},
+};
+
+/// Fills `records` from the one object in `frame`. A member may nest `nesting` levels.
+pub(in crate::wire) fn read(
+    frame: &Bytes,
+    format: Format,
+    nesting: usize,
+    records: &mut [&mut dyn Record],
+) -> Outcome<()> {
+    let mut source = Source::new(frame, format, nesting)?;
+    source.object(records)?;
+    source.reader.end()
+}
+
+/// Like [`read`], but passes over the members that `records` lack without checking them.
+pub(in crate::wire) fn skim(
+    frame: &Bytes,
+    format: Format,
+    records: &mut [&mut dyn Record],
+) -> Outcome<()> {
+    let mut source = Source::new(frame, format, 0)?;
+    source.checked = false;
+    source.object(records)
+}
+
+/// Writes `records` as one object.
+pub(in crate::wire) fn write(
+    writer: &mut Writer,
+    version: Version,
+    records: &[&dyn Record],
+) -> Outcome<()> {
+    let mut object = writer.begin_object(0);
+    for record in records {
+        for (field, item) in items(*record) {
+            let absent = item.is_none() && field.default.is_none() && !field.explicit_null;
+            if absent || (field.since_v5 && version < Version::V5) {
+                continue;
+            }
+            writer.plain_key(&mut object, field.name);
+            match (item, field.default) {
+                (Some(item), _) => write_item(writer, version, item)?,
+                (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
+                (None, None) => writer.null(),
+            }
+        }
+    }
+    writer.end(object);
+    Ok(())
+}
+
+fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<()> {
+    match item {
+        Item::Text(text) => writer.string(text.as_bytes()),
+        Item::Bool(flag) => writer.boolean(flag),
+        Item::Integer(number) => writer.integer(number.into())?,
+        Item::Double(number) => writer.float(number)?,
+        Item::Payload(payload) => payload.write(writer)?,
+        Item::Record(record) => write(writer, version, &[record])?,
+        Item::List(list) => {
+            let mut array = writer.begin_array(list.len());
+            for text in list {
+                writer.element(&mut array);
+                writer.string(text.as_bytes());
+            }
+            writer.end(array);
+        }
+    }
+    Ok(())
+}
+
+struct Source<'a> {
+    frame: &'a Bytes,
+    reader: Reader<'a>,
+    checked: bool,
+}
+
+impl<'a> Source<'a> {
+    fn new(frame: &'a Bytes, format: Format, nesting: usize) -> Outcome<Self> {
+        Ok(Self {
+            frame,
+            reader: Reader::new(format, frame, nesting)?,
+            checked: true,
+        })
+    }
+
+    fn object(&mut self, records: &mut [&mut dyn Record]) -> Outcome<()> {
+        match self.reader.token()? {
+            Token::Object(members) => self.members(members, records),
+            other => Err(other.unexpected("an object")),
+        }
+    }
+
+    fn members(&mut self, mut members: Members, records: &mut [&mut dyn Record]) -> Outcome<()> {
+        while let Some(key) = self.reader.key(&mut members)? {
+            let slot = records.iter_mut().find_map(|record| {
+                let index = record.fields().iter().position(|field| field.name == key)?;
+                Some(record.slot(index))
+            });
+            match slot {
+                Some(slot) => self.fill(slot),
+                None if self.checked => self.reader.skip(),
+                None => self.reader.skip_unchecked(),
+            }
+            .map_err(|fault| fault.in_member(&key))?;
+        }
+        Ok(())
+    }
+
+    fn fill(&mut self, slot: Slot<'_>) -> Outcome<()> {
+        match slot {
+            Slot::Text(text) => *text = self.text()?.unwrap_or_default(),
+            Slot::MaybeText(text) => *text = self.label()?,
+            Slot::Bool(flag) => *flag = self.flag()?.unwrap_or_default(),
+            Slot::MaybeBool(flag) => *flag = self.flag()?,
+            Slot::Int(number) => *number = self.integer()?.unwrap_or_default(),
+            Slot::MaybeInt(number) => *number = self.integer()?,
+            Slot::Long(number) => *number = self.integer()?.unwrap_or_default(),
+            Slot::Double(number) => *number = self.double()?,
+            Slot::List(list) => *list = self.list()?,
+            Slot::Payload(payload) => *payload = self.reader.payload(self.frame)?,
+            Slot::Client(client) => match self.reader.token()? {
+                Token::Object(members) => self.members(members, &mut [client])?,
+                Token::Null | Token::Undefined => {}
+                other => return Err(other.unexpected("an object")),
+            },
+        }
+        Ok(())
+    }
+
+    fn text(&mut self) -> Outcome<Option<Text>> {
+        match self.reader.token()? {
+            Token::String(text) => Ok(Some(Text::within(self.frame, text))),
+            Token::Null | Token::Undefined => Ok(None),
+            other => Err(other.unexpected("a string")),
+        }
+    }
+
+    /// A Node caller chooses its own `requestID`, and may choose a number.
+    fn label(&mut self) -> Outcome<Option<Text>> {
+        let before = self.reader.clone();
+        self.text().or_else(|fault| {
+            self.reader = before;
+            let number = self.integer::<i128>().map_err(|_| fault)?;
+            Ok(number.map(|number| number.to_string().into()))
+        })
+    }
+
+    /// Node puts any falsy `params` in `stream`, so a flag is whatever JavaScript takes for one.
+    fn flag(&mut self) -> Outcome<Option<bool>> {
+        let token = self.reader.token()?;
+        let flag = (!token.is_nullish()).then(|| token.is_truthy());
+        self.reader.skip_rest(token)?;
+        Ok(flag)
+    }
+
+    fn integer<T: TryFrom<i128>>(&mut self) -> Outcome<Option<T>> {
+        let number = match self.reader.token()? {
+            Token::Integer(number) => number,
+            Token::Float(number) => number as i128,
+            Token::Null | Token::Undefined => return Ok(None),
+            other => return Err(other.unexpected("a number")),
+        };
+        let fitted = T::try_from(number).map(Some);
+        fitted.map_err(|_| Fault::new(format_args!("{number} is out of range")))
+    }
+
+    fn double(&mut self) -> Outcome<f64> {
+        match self.reader.token()? {
+            Token::Integer(number) => Ok(number as f64),
+            Token::Float(number) => Ok(number),
+            Token::Null | Token::Undefined => Ok(0.0),
+            // Node passes on a timeout that was read from the environment as it is.
+            Token::String(text) => parse_double(text),
+            other => Err(other.unexpected("a number")),
+        }
+    }
+
+    fn list(&mut self) -> Outcome<Vec<Text>> {
+        let mut list = Vec::new();
+        match self.reader.token()? {
+            Token::Array(mut elements) => {
+                while self.reader.more(&mut elements)? {
+                    if let Some(text) = self.text()? {
+                        super::schema::push_bounded(&mut list, text)?;
+                    }
+                }
+            }
+            Token::Null | Token::Undefined => {}
+            other => return Err(other.unexpected("an array")),
+        }
+        Ok(list)
+    }
+}
+
+fn parse_double(text: Cow<'_, str>) -> Outcome<f64> {
+    let number = text.parse();
+    number.map_err(|_| Token::String(text).unexpected("a number"))
+}

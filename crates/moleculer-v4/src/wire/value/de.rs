@@ -1,0 +1,352 @@
+//! Serde types from a [`Reader`].
+//!
+//! A type that takes anything, such as `serde_json::Value`, sees what JSON would have carried: a
+//! Buffer is `{"type":"Buffer","data":[..]}` and a Date is its ISO string.
+
+use std::borrow::Cow;
+
+use serde::de::{
+    self, DeserializeSeed, Deserializer, IntoDeserializer, Unexpected, Visitor,
+    value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer},
+};
+
+use super::{
+    Date, Fault, Format, Members, Outcome, Payload, Reader, Token, Writer, buffer, jsonext,
+    key::Key, payload, ser::RAW_JSON, whole,
+};
+
+/// The largest value that a mismatch repeats.
+const ACTUAL_BYTES: usize = 1024;
+
+/// Deserializes one value. What it reads outlives `'de` if the source is [`Lasting`]; the text of
+/// a JSONExt Map or Set does not, and is [`Passing`].
+pub(super) struct Source<'r, 'a, L>(&'r mut Reader<'a>, L);
+
+#[derive(Clone, Copy)]
+pub(super) struct Lasting;
+
+#[derive(Clone, Copy)]
+pub(super) struct Passing;
+
+/// Lends or copies what was read for `'a` to a type that lives for `'de`.
+pub(super) trait Lend<'a, 'de>: Copy {
+    fn lend<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T>;
+}
+
+impl<'de> Lend<'de, 'de> for Lasting {
+    fn lend<T: ToOwned + ?Sized>(value: Cow<'de, T>) -> Cow<'de, T> {
+        value
+    }
+}
+
+impl<'a, 'de> Lend<'a, 'de> for Passing {
+    fn lend<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T> {
+        Cow::Owned(value.into_owned())
+    }
+}
+
+/// What the type asked for, where that changes how a value is offered.
+#[derive(Clone, Copy, PartialEq)]
+enum Want {
+    Any,
+    Number,
+    /// An integer of 128 bits.
+    Wide,
+    String,
+    Boolean,
+    Array,
+    Object,
+    Bytes,
+    Enum,
+}
+
+impl Want {
+    fn rule(self) -> &'static str {
+        match self {
+            Self::Number | Self::Wide => "number",
+            Self::String => "string",
+            Self::Boolean => "boolean",
+            Self::Array => "array",
+            Self::Object => "object",
+            Self::Enum => "enumValue",
+            Self::Any | Self::Bytes => "invalid",
+        }
+    }
+}
+
+impl<'r, 'a> Source<'r, 'a, Lasting> {
+    pub(super) fn new(reader: &'r mut Reader<'a>) -> Self {
+        Self(reader, Lasting)
+    }
+}
+
+impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
+    #[inline]
+    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> Outcome<V::Value> {
+        let start = self.0.at;
+        let outcome = self.offer(want, visitor);
+        outcome.map_err(|fault| fault.at_value(want.rule(), || actual(self.0, start)))
+    }
+
+    fn offer<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> Outcome<V::Value> {
+        let json_buffer = matches!(want, Want::Bytes | Want::Array);
+        let token = match json_buffer.then(|| buffer::read_object(self.0)).flatten() {
+            Some(bytes) => Token::Buffer(bytes.into()),
+            None => self.0.token()?,
+        };
+        match token {
+            Token::Undefined | Token::Null if want == Want::Object && self.0.is_at_top() => {
+                visitor.visit_map(MapDeserializer::new(std::iter::empty::<((), ())>()))
+            }
+            Token::Undefined | Token::Null => visitor.visit_unit(),
+            Token::Bool(flag) => visitor.visit_bool(flag),
+            Token::Integer(number) => visit_integer(number, want, visitor),
+            Token::Float(number) => match whole(number) {
+                Some(integer) => visit_integer(integer.into(), want, visitor),
+                None => visitor.visit_f64(number),
+            },
+            Token::String(text) if want == Want::Enum => {
+                visitor.visit_enum(text.as_ref().into_deserializer())
+            }
+            Token::String(text) => match L::lend(text) {
+                Cow::Borrowed(text) => visitor.visit_borrowed_str(text),
+                Cow::Owned(text) => visitor.visit_string(text),
+            },
+            Token::Buffer(bytes) => visit_buffer(L::lend(bytes), want, visitor),
+            Token::Date(millis) => visitor.visit_string(Date::from_millis(millis).to_string()),
+            Token::BigInt(digits) => match digits.parse() {
+                Ok(number) if want != Want::String => visit_integer(number, want, visitor),
+                _ => visitor.visit_string(digits),
+            },
+            Token::RegExp(text) => visitor.visit_string(jsonext::reg_exp_literal(&text)),
+            Token::Map(text) | Token::Set(text) => {
+                Source(&mut self.0.inner(&text), Passing).offer(want, visitor)
+            }
+            // Serde would fill a struct from an array, which no Node service expects.
+            Token::Array(_) if want == Want::Object => {
+                Err(de::Error::invalid_type(Unexpected::Seq, &visitor))
+            }
+            Token::Array(members) => self.inside(members, |items| visitor.visit_seq(items)),
+            Token::Object(members) if want == Want::Enum => self.inside(members, |items| {
+                visitor.visit_enum(MapAccessDeserializer::new(items))
+            }),
+            Token::Object(members) => self.inside(members, |items| visitor.visit_map(items)),
+        }
+    }
+
+    fn inside<T>(
+        &mut self,
+        members: Members,
+        visit: impl FnOnce(&mut Items<'_, 'a, 'de, L>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let lender = self.1;
+        self.0.nested(|reader| {
+            let mut items = Items {
+                source: Source(reader, lender),
+                members,
+                index: 0,
+                key: Cow::Borrowed(""),
+            };
+            let value = visit(&mut items)?;
+            match items.source.0.more(&mut items.members)? {
+                true => Err(Fault::new("it has too many items")),
+                false => Ok(value),
+            }
+        })
+    }
+}
+
+/// The value at `start`, if it is small.
+#[cold]
+fn actual(reader: &Reader<'_>, start: usize) -> Option<Payload> {
+    let mut reader = reader.clone();
+    reader.at = start;
+    let raw = reader.raw().ok().filter(|raw| raw.len() <= ACTUAL_BYTES)?;
+    Some(Payload::encoded(reader.format, raw, || raw.to_vec().into()))
+}
+
+fn visit_integer<'de, V: Visitor<'de>>(number: i128, want: Want, visitor: V) -> Outcome<V::Value> {
+    match (u64::try_from(number), i64::try_from(number)) {
+        (Ok(unsigned), _) => visitor.visit_u64(unsigned),
+        (_, Ok(signed)) => visitor.visit_i64(signed),
+        _ if want == Want::Wide => visitor.visit_i128(number),
+        _ => visitor.visit_f64(number as f64),
+    }
+}
+
+fn visit_buffer<'de, V>(bytes: Cow<'de, [u8]>, want: Want, visitor: V) -> Outcome<V::Value>
+where
+    V: Visitor<'de>,
+{
+    match (want, bytes) {
+        (Want::Array, bytes) => {
+            SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor)
+        }
+        (Want::Any | Want::Object, bytes) => {
+            let mut json = Vec::new();
+            buffer::write_json(&mut json, &bytes);
+            Source(&mut Reader::new(Format::Json, &json, 2)?, Passing).offer(want, visitor)
+        }
+        (_, Cow::Borrowed(bytes)) => visitor.visit_borrowed_bytes(bytes),
+        (_, Cow::Owned(bytes)) => visitor.visit_byte_buf(bytes),
+    }
+}
+
+fn visit_raw_json<'de, V: Visitor<'de>>(
+    write: impl FnOnce(&mut Writer) -> Outcome<()>,
+    visitor: V,
+) -> Outcome<V::Value> {
+    let mut writer = Writer::new(Format::Json, Vec::new());
+    write(&mut writer)?;
+    let json = String::from_utf8(writer.into_bytes()).map_err(Fault::new)?;
+    visitor.visit_map(MapDeserializer::new([(RAW_JSON, json)].into_iter()))
+}
+
+/// The methods that only say what they want, for a deserializer that has a `value` method.
+macro_rules! wants {
+    () => {
+        wants! {
+            Any: deserialize_any();
+            Boolean: deserialize_bool();
+            Number: deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64()
+                deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64()
+                deserialize_f32() deserialize_f64();
+            Wide: deserialize_i128() deserialize_u128();
+            String: deserialize_char() deserialize_str() deserialize_string() deserialize_identifier();
+            Bytes: deserialize_bytes() deserialize_byte_buf();
+            Array: deserialize_seq() deserialize_tuple(usize)
+                deserialize_tuple_struct(&'static str, usize);
+            Object: deserialize_map() deserialize_struct(&'static str, &'static [&'static str]);
+            Enum: deserialize_enum(&'static str, &'static [&'static str]);
+        }
+
+        fn deserialize_unit_struct<V>(self, _: &'static str, visitor: V) -> Outcome<V::Value>
+        where
+            V: Visitor<'de>,
+        {
+            self.deserialize_unit(visitor)
+        }
+
+        fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+            self.deserialize_unit(visitor)
+        }
+    };
+    ($($want:ident: $($method:ident($($ty:ty),*))*;)*) => {$($(
+        #[inline]
+        fn $method<V: Visitor<'de>>(mut self, $(_: $ty,)* visitor: V) -> Outcome<V::Value> {
+            self.value(Want::$want, visitor)
+        }
+    )*)*};
+}
+
+impl<'a, 'de, L: Lend<'a, 'de>> Deserializer<'de> for Source<'_, 'a, L> {
+    type Error = Fault;
+
+    wants!();
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        match self.0.eat_nullish() {
+            true => visitor.visit_none(),
+            false => visitor.visit_some(self),
+        }
+    }
+
+    /// Takes any value: Node sends `{}` for no params, and a caller may not want the result.
+    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        self.0.skip()?;
+        visitor.visit_unit()
+    }
+
+    fn deserialize_newtype_struct<V>(self, name: &'static str, visitor: V) -> Outcome<V::Value>
+    where
+        V: Visitor<'de>,
+    {
+        let format = self.0.format;
+        match name {
+            payload::NAME => visitor.visit_byte_buf([self.0.raw()?, &[format as u8]].concat()),
+            buffer::NAME => self.deserialize_byte_buf(visitor),
+            RAW_JSON => visit_raw_json(|writer| writer.encoded(format, self.0.raw()?), visitor),
+            _ => visitor.visit_newtype_struct(self),
+        }
+    }
+}
+
+/// The elements of an array or the members of an object.
+struct Items<'r, 'a, 'de, L> {
+    source: Source<'r, 'a, L>,
+    members: Members,
+    index: usize,
+    key: Cow<'de, str>,
+}
+
+impl<'a, 'de, L: Lend<'a, 'de>> de::SeqAccess<'de> for Items<'_, 'a, 'de, L> {
+    type Error = Fault;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Outcome<Option<T::Value>> {
+        if !self.source.0.more(&mut self.members)? {
+            return Ok(None);
+        }
+        let element = seed.deserialize(Source(self.source.0, self.source.1));
+        let element = element.map_err(|fault| fault.in_element(self.index))?;
+        self.index += 1;
+        Ok(Some(element))
+    }
+}
+
+impl<'a, 'de, L: Lend<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, L> {
+    type Error = Fault;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Outcome<Option<K::Value>> {
+        while let Some(key) = self.source.0.key(&mut self.members)? {
+            // A member that is undefined is one that the other serializers leave out.
+            if !self.source.0.eat_undefined() {
+                self.key = L::lend(key);
+                return seed.deserialize(Key(&self.key)).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Outcome<V::Value> {
+        let value = seed.deserialize(Source(self.source.0, self.source.1));
+        value.map_err(|fault| fault.in_member(&self.key))
+    }
+}
+
+/// Deserializes a payload that is one Buffer, held as its bytes.
+pub(super) struct SoleBuffer<'de>(pub &'de [u8]);
+
+impl<'de> SoleBuffer<'de> {
+    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> Outcome<V::Value> {
+        let outcome = visit_buffer(self.0.into(), want, visitor);
+        outcome.map_err(|fault| fault.at_value(want.rule(), || None))
+    }
+}
+
+impl<'de> Deserializer<'de> for SoleBuffer<'de> {
+    type Error = Fault;
+
+    wants!();
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        visitor.visit_some(self)
+    }
+
+    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        visitor.visit_unit()
+    }
+
+    fn deserialize_newtype_struct<V>(self, name: &'static str, visitor: V) -> Outcome<V::Value>
+    where
+        V: Visitor<'de>,
+    {
+        match name {
+            payload::NAME | buffer::NAME => visitor.visit_borrowed_bytes(self.0),
+            RAW_JSON => visit_raw_json(
+                |writer| Payload::buffer(self.0.to_vec()).write(writer),
+                visitor,
+            ),
+            _ => visitor.visit_newtype_struct(self),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! JavaScript values in the four formats that the serializers use.
+//!
+//! One [`Reader`] yields the same tokens from each format and one [`Writer`] takes them, so that
+//! a type maps to the same value whatever the serializer, and a value changes format without
+//! becoming a tree. The stock serde formats cannot stand in: none tells undefined from null or
+//! gives the extent of a binary value, and they refuse things that Node sends, such as half a
+//! surrogate pair or a whole number as a float.
+
+mod buffer;
+mod cbor;
+mod date;
+mod de;
+mod describe;
+mod fault;
+mod json;
+mod jsonext;
+mod key;
+mod msgpack;
+mod payload;
+mod reader;
+mod ser;
+mod writer;
+
+pub use buffer::Buffer;
+pub(super) use buffer::fit as buffer_fit;
+pub use date::Date;
+pub(super) use describe::number as describe_number;
+pub use fault::Mismatch;
+pub(super) use fault::{Fault, Outcome, excerpt};
+pub use payload::Payload;
+pub(super) use reader::{Members, Reader, Token};
+pub(super) use writer::Writer;
+
+/// The nesting that no setting can exceed, because reading a value recurses.
+const DEEPEST: usize = 512;
+
+/// The largest integer up to which JavaScript's numbers are exact.
+const SAFE_INTEGER: i128 = (1 << 53) - 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Format {
+    Json,
+    JsonExt,
+    MsgPack,
+    Cbor,
+}
+
+impl Format {
+    const ALL: [Self; 4] = [Self::Json, Self::JsonExt, Self::MsgPack, Self::Cbor];
+
+    fn is_text(self) -> bool {
+        matches!(self, Self::Json | Self::JsonExt)
+    }
+}
+
+/// The integer that `number` is to JavaScript, which has one type for both.
+fn whole(number: f64) -> Option<i64> {
+    let integer = number as i64;
+    let exact = (integer as f64).to_bits() == number.to_bits();
+    (exact && i128::from(integer).abs() <= SAFE_INTEGER).then_some(integer)
+}

@@ -1,0 +1,350 @@
+//! One value, still encoded.
+
+use std::{any::type_name, borrow::Cow, fmt};
+
+use bytes::Bytes;
+use mesh_core::{Error, Limits, Result};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::Error as _};
+use serde_json::Value;
+
+use super::{
+    DEEPEST, Fault, Format, Mismatch, Outcome, Reader, Token, Writer, buffer, cbor,
+    de::{SoleBuffer, Source},
+    describe, msgpack,
+    ser::Special,
+};
+use crate::wire::Text;
+
+/// The name under which a [`Payload`] asks for a value's bytes, followed by its format's number.
+pub(super) const NAME: &str = "$moleculer::Payload";
+
+/// Any JavaScript value, checked but not decoded, and cheap to clone.
+///
+/// Undefined, null, Buffers and Dates stay what they are. As a handler's parameter, its result or
+/// a field of either, it passes a value on untouched, even between serializers. Two payloads are
+/// equal if they [`describe`](Self::describe) the same value.
+#[derive(Clone, Default)]
+pub struct Payload(Repr);
+
+#[derive(Clone, Default)]
+enum Repr {
+    #[default]
+    Undefined,
+    Buffer(Bytes),
+    Encoded(Format, Bytes),
+}
+
+impl Payload {
+    /// No value: a member that is left out, the result of a handler that returns nothing.
+    pub const UNDEFINED: Self = Self(Repr::Undefined);
+    /// `null`.
+    pub const NULL: Self = Self::literal("null");
+    /// `{}`.
+    pub const EMPTY_OBJECT: Self = Self::literal("{}");
+
+    /// Serializes a value so that any codec can send it. `()` becomes undefined and `None` null.
+    ///
+    /// [`Codec::payload`](crate::wire::Codec::payload) spares the conversion when the codec is
+    /// known.
+    pub fn new<T: Serialize + ?Sized>(value: &T) -> Result<Self> {
+        Self::serialized(Format::Cbor, value)
+    }
+
+    /// A Buffer.
+    pub fn buffer(bytes: impl Into<Bytes>) -> Self {
+        Self(Repr::Buffer(bytes.into()))
+    }
+
+    /// Checks JSON text without building its tree. The error gives the line and column.
+    pub fn from_json(json: impl Into<Bytes>, limits: &Limits) -> Result<Self> {
+        let payload = Self::checked_json(&json.into(), limits.nesting);
+        payload.map_err(|fault| Error::invalid(fault).context("the payload is not valid JSON"))
+    }
+
+    /// Decodes the value into `T`, which may borrow from it.
+    ///
+    /// A struct or a map reads undefined and null as `{}`, `()` accepts anything, and a whole
+    /// number fits an integer however it was written.
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Mismatch> {
+        let parsed = match &self.0 {
+            Repr::Buffer(bytes) => T::deserialize(SoleBuffer(bytes)),
+            _ => (self.reader()).and_then(|mut reader| T::deserialize(Source::new(&mut reader))),
+        };
+        Ok(parsed?)
+    }
+
+    /// The value as `JSON.stringify` writes it, but `null` for undefined. JSON is not copied.
+    pub fn to_json(&self) -> Result<Bytes> {
+        self.json().map_err(Error::invalid)
+    }
+
+    /// The bytes of a Buffer, or of the object that stands for one in JSON.
+    pub fn to_buffer(&self) -> Option<Bytes> {
+        let from_object = || buffer::read_object(&mut self.reader().ok()?).map(Bytes::from);
+        self.native_buffer().or_else(from_object)
+    }
+
+    /// The value, if it is a string.
+    pub fn to_text(&self) -> Option<Text> {
+        match (&self.0, self.first()?) {
+            (Repr::Encoded(_, bytes), Token::String(text)) => Some(Text::within(bytes, text)),
+            _ => None,
+        }
+    }
+
+    /// The members of an object in their order, without those that are undefined. Any other
+    /// value has none.
+    pub fn entries(&self) -> Vec<(Text, Self)> {
+        let mut entries = Vec::new();
+        self.each_member(|bytes, name, value| entries.push((Text::within(bytes, name), value)));
+        entries
+    }
+
+    /// One member of an object.
+    pub fn get(&self, name: &str) -> Option<Self> {
+        let mut found = None;
+        self.each_member(|_, key, value| {
+            if key == name {
+                found = Some(value);
+            }
+        });
+        found
+    }
+
+    /// The value as JSON that keeps the types apart: `{"$undefined": true}`, `{"$bytes": hex}`,
+    /// `{"$date": ms}`, and from JSONExt `$bigint`, `$map`, `$set` and `$regexp`.
+    pub fn describe(&self) -> Value {
+        if let Repr::Buffer(bytes) = &self.0 {
+            return describe::buffer(bytes);
+        }
+        let described = (self.reader()).and_then(|mut reader| describe::value(&mut reader));
+        described.unwrap_or_else(|fault| fault.to_string().into())
+    }
+
+    /// Whether the value is undefined.
+    pub fn is_undefined(&self) -> bool {
+        matches!(self.0, Repr::Undefined)
+    }
+
+    /// Whether the value is null.
+    pub fn is_null(&self) -> bool {
+        matches!(&self.0, Repr::Encoded(Format::Json, json) if json == "null")
+    }
+
+    /// Whether the value is undefined or null.
+    pub fn is_nullish(&self) -> bool {
+        self.is_undefined() || self.is_null()
+    }
+
+    /// Whether the value is `{}`, undefined or null.
+    pub fn is_empty_object(&self) -> bool {
+        let no_members = |mut reader: Reader<'_>| match reader.token() {
+            Ok(Token::Object(mut members)) => matches!(reader.more(&mut members), Ok(false)),
+            _ => false,
+        };
+        match &self.0 {
+            Repr::Encoded(Format::Json, json) if json == "{}" => true,
+            _ => self.is_nullish() || self.reader().is_ok_and(no_members),
+        }
+    }
+
+    /// Whether JavaScript would take the value for true.
+    pub fn is_truthy(&self) -> bool {
+        matches!(self.0, Repr::Buffer(_)) || self.first().is_some_and(|token| token.is_truthy())
+    }
+
+    /// How many bytes the value takes as it is held.
+    #[expect(clippy::len_without_is_empty, reason = "a size, not a count of items")]
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Repr::Undefined => 0,
+            Repr::Buffer(bytes) | Repr::Encoded(_, bytes) => bytes.len(),
+        }
+    }
+}
+
+impl Payload {
+    const fn literal(json: &'static str) -> Self {
+        let bytes = Bytes::from_static(json.as_bytes());
+        Self(Repr::Encoded(Format::Json, bytes))
+    }
+
+    /// The checked value `raw`, whose bytes `keep` returns unless it is a constant.
+    pub(super) fn encoded(format: Format, raw: &[u8], keep: impl FnOnce() -> Bytes) -> Self {
+        Self::constant(format, raw).unwrap_or_else(|| Self(Repr::Encoded(format, keep())))
+    }
+
+    fn owned(format: Format, bytes: Vec<u8>) -> Self {
+        Self::constant(format, &bytes).unwrap_or_else(|| Self(Repr::Encoded(format, bytes.into())))
+    }
+
+    /// The commonest values, which need not keep a frame alive.
+    fn constant(format: Format, raw: &[u8]) -> Option<Self> {
+        match (format, raw) {
+            (Format::Cbor, [cbor::UNDEFINED]) | (Format::MsgPack, msgpack::OLD_UNDEFINED) => {
+                Some(Self::UNDEFINED)
+            }
+            (Format::Json | Format::JsonExt, b"null")
+            | (Format::MsgPack, [msgpack::NULL])
+            | (Format::Cbor, [cbor::NULL]) => Some(Self::NULL),
+            (Format::Json, b"{}") => Some(Self::EMPTY_OBJECT),
+            _ => None,
+        }
+    }
+
+    pub(in crate::wire) fn checked_json(json: &Bytes, nesting: usize) -> Outcome<Self> {
+        let mut reader = Reader::new(Format::Json, json, nesting)?;
+        let payload = reader.payload(json)?;
+        reader.end()?;
+        Ok(payload)
+    }
+
+    pub(in crate::wire) fn serialized<T>(format: Format, value: &T) -> Result<Self>
+    where
+        T: Serialize + ?Sized,
+    {
+        // Serde gives `()` and JSON's null the same shape, so only the type tells them apart.
+        if type_name::<T>().trim_start_matches('&') == type_name::<()>() {
+            return Ok(Self::UNDEFINED);
+        }
+        let mut writer = Writer::new(format, Vec::with_capacity(256));
+        let written = value.serialize(&mut writer);
+        written.map_err(|fault| Error::invalid(fault).context("cannot serialize the value"))?;
+        Ok(match writer.sole_buffer.take() {
+            Some(bytes) => Self::buffer(bytes),
+            None if writer.wrote_undefined(0) => Self::UNDEFINED,
+            None => Self::owned(format, writer.into_bytes()),
+        })
+    }
+
+    pub(in crate::wire) fn write(&self, writer: &mut Writer) -> Outcome<()> {
+        match &self.0 {
+            Repr::Undefined => writer.undefined(),
+            Repr::Buffer(bytes) => writer.buffer(bytes),
+            Repr::Encoded(format, bytes) => writer.encoded(*format, bytes)?,
+        }
+        Ok(())
+    }
+
+    pub(in crate::wire) fn json(&self) -> Outcome<Bytes> {
+        if let Repr::Encoded(Format::Json, json) = &self.0 {
+            return Ok(json.clone());
+        }
+        let mut writer = Writer::new(Format::Json, Vec::with_capacity(self.len()));
+        self.write(&mut writer)?;
+        Ok(writer.into_bytes().into())
+    }
+
+    /// The bytes of a real Buffer, as against an object that looks like one.
+    pub(in crate::wire) fn native_buffer(&self) -> Option<Bytes> {
+        match &self.0 {
+            Repr::Undefined | Repr::Encoded(Format::Json, _) => None,
+            Repr::Buffer(bytes) => Some(bytes.clone()),
+            Repr::Encoded(_, encoded) => match self.first()? {
+                Token::Buffer(Cow::Borrowed(bytes)) => Some(encoded.slice_ref(bytes)),
+                Token::Buffer(Cow::Owned(bytes)) => Some(bytes.into()),
+                _ => None,
+            },
+        }
+    }
+
+    pub(super) fn is_number(&self) -> bool {
+        matches!(self.first(), Some(Token::Integer(_) | Token::Float(_)))
+    }
+
+    fn reader(&self) -> Outcome<Reader<'_>> {
+        match &self.0 {
+            Repr::Undefined => Reader::new(Format::Cbor, &[cbor::UNDEFINED], DEEPEST),
+            Repr::Encoded(format, bytes) => Reader::new(*format, bytes, DEEPEST),
+            Repr::Buffer(_) => Err(Fault::new("a Buffer is not encoded")),
+        }
+    }
+
+    fn first(&self) -> Option<Token<'_>> {
+        self.reader().ok()?.token().ok()
+    }
+
+    fn each_member<'a>(&'a self, mut visit: impl FnMut(&'a Bytes, Cow<'a, str>, Self)) {
+        let (Repr::Encoded(_, bytes), Ok(mut reader)) = (&self.0, self.reader()) else {
+            return;
+        };
+        let Ok(Token::Object(mut members)) = reader.token() else {
+            return;
+        };
+        while let Ok(Some(name)) = reader.key(&mut members)
+            && let Ok(value) = reader.payload(bytes)
+        {
+            if !value.is_undefined() {
+                visit(bytes, name, value);
+            }
+        }
+    }
+}
+
+impl PartialEq for Payload {
+    fn eq(&self, other: &Self) -> bool {
+        self.describe() == other.describe()
+    }
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Payload({})", self.describe())
+    }
+}
+
+struct Raw<'a>(&'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+impl Serialize for Payload {
+    /// A serializer other than this crate's is given what JSON would carry.
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if !Special::known_to::<S>() {
+            let tree = self.parse::<Value>().map_err(S::Error::custom)?;
+            return tree.serialize(serializer);
+        }
+        match &self.0 {
+            Repr::Undefined => serializer.serialize_newtype_struct(Special::Undefined.name(), &()),
+            Repr::Buffer(bytes) => serializer.serialize_bytes(bytes),
+            Repr::Encoded(format, bytes) => {
+                serializer.serialize_newtype_struct(Special::Encoded(*format).name(), &Raw(bytes))
+            }
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Payload {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_newtype_struct(NAME, PayloadVisitor)
+    }
+}
+
+struct PayloadVisitor;
+
+impl<'de> de::Visitor<'de> for PayloadVisitor {
+    type Value = Payload;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("any value")
+    }
+
+    fn visit_borrowed_bytes<E: de::Error>(self, buffer: &'de [u8]) -> Result<Payload, E> {
+        Ok(Payload::buffer(buffer.to_vec()))
+    }
+
+    fn visit_byte_buf<E: de::Error>(self, mut tagged: Vec<u8>) -> Result<Payload, E> {
+        let format = tagged.pop().and_then(|n| Format::ALL.get(usize::from(n)));
+        let format = format.ok_or_else(|| E::custom("bytes are not an encoded value"))?;
+        Ok(Payload::owned(*format, tagged))
+    }
+
+    /// Another deserializer is at work, such as the one that replays a flattened struct.
+    fn visit_newtype_struct<D: Deserializer<'de>>(self, other: D) -> Result<Payload, D::Error> {
+        Payload::new(&Value::deserialize(other)?).map_err(de::Error::custom)
+    }
+}

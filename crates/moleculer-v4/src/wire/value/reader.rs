@@ -1,0 +1,342 @@
+//! Tokens from any format.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
+use super::{DEEPEST, Fault, Format, Outcome, Payload, cbor, json, jsonext, msgpack};
+
+/// A scalar, or the start of a container.
+#[derive(Debug)]
+pub(in crate::wire) enum Token<'a> {
+    Undefined,
+    Null,
+    Bool(bool),
+    Integer(i128),
+    Float(f64),
+    String(Cow<'a, str>),
+    Buffer(Cow<'a, [u8]>),
+    /// Unix milliseconds.
+    Date(i64),
+    Array(Members),
+    Object(Members),
+    /// JSONExt's own: a BigInt's decimal digits.
+    BigInt(String),
+    /// JSONExt's own: `flags|pattern`.
+    RegExp(String),
+    /// JSONExt's own: the JSONExt text of an object.
+    Map(String),
+    /// JSONExt's own: the JSONExt text of an array.
+    Set(String),
+}
+
+/// How much of a container is still to be read.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::wire) enum Members {
+    Counted(u64),
+    /// It runs up to the byte `end`.
+    Delimited {
+        end: u8,
+        started: bool,
+    },
+}
+
+/// A cursor over one encoded value. It never allocates for a length that it has only been told.
+#[derive(Clone)]
+pub(in crate::wire) struct Reader<'a> {
+    pub(super) format: Format,
+    pub(super) bytes: &'a [u8],
+    /// The same bytes, in a text format.
+    pub(super) text: &'a str,
+    pub(super) at: usize,
+    depth: usize,
+    nesting: usize,
+}
+
+impl Token<'_> {
+    pub(in crate::wire) fn is_nullish(&self) -> bool {
+        matches!(self, Self::Undefined | Self::Null)
+    }
+
+    pub(in crate::wire) fn is_truthy(&self) -> bool {
+        match self {
+            Self::Undefined | Self::Null | Self::Bool(false) | Self::Integer(0) => false,
+            Self::Float(number) => *number != 0.0 && !number.is_nan(),
+            Self::String(text) => !text.is_empty(),
+            Self::BigInt(digits) => digits != "0",
+            _ => true,
+        }
+    }
+
+    pub(in crate::wire) fn unexpected(&self, wanted: &str) -> Fault {
+        let found = match self {
+            Self::Undefined => "undefined",
+            Self::Null => "null",
+            Self::Bool(_) => "a boolean",
+            Self::Integer(_) | Self::Float(_) | Self::BigInt(_) => "a number",
+            Self::String(_) | Self::RegExp(_) => "a string",
+            Self::Buffer(_) => "a Buffer",
+            Self::Date(_) => "a Date",
+            Self::Array(_) | Self::Set(_) => "an array",
+            Self::Object(_) | Self::Map(_) => "an object",
+        };
+        Fault::new(format_args!("expected {wanted}, found {found}"))
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub(in crate::wire) fn new(format: Format, bytes: &'a [u8], nesting: usize) -> Outcome<Self> {
+        let text = match format.is_text() {
+            true => json::utf8(bytes)?,
+            false => "",
+        };
+        Ok(Self {
+            format,
+            bytes,
+            text,
+            at: 0,
+            depth: 0,
+            nesting: nesting.min(DEEPEST),
+        })
+    }
+
+    /// A reader of the text in a [`Token::Map`] or [`Token::Set`], at this reader's depth.
+    pub(super) fn inner<'b>(&self, text: &'b str) -> Reader<'b> {
+        Reader {
+            format: self.format,
+            bytes: text.as_bytes(),
+            text,
+            at: 0,
+            depth: self.depth,
+            nesting: self.nesting,
+        }
+    }
+
+    #[inline]
+    pub(in crate::wire) fn token(&mut self) -> Outcome<Token<'a>> {
+        match self.format {
+            Format::Json => json::token(self),
+            Format::JsonExt => json::token(self).and_then(jsonext::revive),
+            Format::MsgPack => msgpack::token(self),
+            Format::Cbor => cbor::token(self),
+        }
+    }
+
+    /// Whether another element follows. Once it has said no, it keeps saying so.
+    #[inline]
+    pub(in crate::wire) fn more(&mut self, members: &mut Members) -> Outcome<bool> {
+        let more = match members {
+            Members::Counted(0) => false,
+            Members::Counted(left) => {
+                *left -= 1;
+                true
+            }
+            Members::Delimited { end, started } if self.format.is_text() => {
+                json::more(self, *end, std::mem::replace(started, true))?
+            }
+            Members::Delimited { end, .. } => !self.eat(*end),
+        };
+        if !more {
+            *members = Members::Counted(0);
+        }
+        Ok(more)
+    }
+
+    /// The name of an object's next member, whose value must be read next.
+    #[inline]
+    pub(in crate::wire) fn key(&mut self, members: &mut Members) -> Outcome<Option<Cow<'a, str>>> {
+        if !self.more(members)? {
+            return Ok(None);
+        }
+        if self.format.is_text() {
+            return json::key(self).map(Some);
+        }
+        match self.token()? {
+            Token::String(name) => Ok(Some(name)),
+            Token::Integer(number) => Ok(Some(number.to_string().into())),
+            Token::Float(number) => Ok(Some(number.to_string().into())),
+            Token::Bool(flag) => Ok(Some(flag.to_string().into())),
+            other => Err(other.unexpected("a member's name")),
+        }
+    }
+
+    /// Runs `read` one level further down.
+    #[inline]
+    pub(super) fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        if self.depth == self.nesting {
+            return Err(self.too_deep());
+        }
+        self.depth += 1;
+        let outcome = read(self);
+        self.depth -= 1;
+        outcome
+    }
+
+    /// Checks the next value and passes over it.
+    pub(in crate::wire) fn skip(&mut self) -> Outcome<()> {
+        if self.format == Format::Json && json::skip_scalar(self)? {
+            return Ok(());
+        }
+        let token = self.token()?;
+        self.skip_rest(token)
+    }
+
+    /// Checks and passes over the rest of the value that `token` began.
+    pub(in crate::wire) fn skip_rest(&mut self, token: Token<'_>) -> Outcome<()> {
+        match token {
+            Token::Array(mut elements) => self.nested(|reader| {
+                while reader.more(&mut elements)? {
+                    reader.skip()?;
+                }
+                Ok(())
+            }),
+            Token::Object(mut members) => self.nested(|reader| {
+                while reader.key(&mut members)?.is_some() {
+                    reader.skip()?;
+                }
+                Ok(())
+            }),
+            Token::Map(text) | Token::Set(text) => {
+                let mut inner = self.inner(&text);
+                inner.skip()?;
+                inner.end()
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Passes over a value of any depth, as far as that takes no more than a counter.
+    pub(in crate::wire) fn skip_unchecked(&mut self) -> Outcome<()> {
+        if self.format.is_text() {
+            return json::skip_unchecked(self);
+        }
+        let mut left: u64 = 1;
+        while left > 0 {
+            let inside = match self.token()? {
+                Token::Array(Members::Counted(count)) => count,
+                Token::Object(Members::Counted(count)) => count.saturating_mul(2),
+                Token::Array(_) | Token::Object(_) => return Err(self.too_deep()),
+                _ => 0,
+            };
+            left = (left - 1).saturating_add(inside);
+        }
+        Ok(())
+    }
+
+    /// Checks the next value and returns its bytes.
+    pub(super) fn raw(&mut self) -> Outcome<&'a [u8]> {
+        if self.format.is_text() {
+            json::skip_space(self);
+        }
+        let start = self.at;
+        self.skip()?;
+        Ok(&self.bytes[start..self.at])
+    }
+
+    /// Checks the next value and returns it as a slice of `frame`, which is being read.
+    pub(in crate::wire) fn payload(&mut self, frame: &Bytes) -> Outcome<Payload> {
+        let raw = self.raw()?;
+        Ok(Payload::encoded(self.format, raw, || frame.slice_ref(raw)))
+    }
+
+    pub(super) fn is_at_top(&self) -> bool {
+        self.depth == 0
+    }
+
+    /// Passes over undefined if it is next.
+    #[inline]
+    pub(super) fn eat_undefined(&mut self) -> bool {
+        match self.format {
+            Format::Json | Format::JsonExt => false,
+            Format::MsgPack => self.eat_all(msgpack::OLD_UNDEFINED),
+            Format::Cbor => self.eat(cbor::UNDEFINED),
+        }
+    }
+
+    /// Passes over null or undefined if one is next.
+    #[inline]
+    pub(super) fn eat_nullish(&mut self) -> bool {
+        if self.format == Format::Json {
+            json::skip_space(self);
+            return self.eat_all(b"null");
+        }
+        // An invalid Date reads as null too, so the first byte does not tell.
+        let start = self.at;
+        let nullish = self.token().is_ok_and(|token| token.is_nullish());
+        if !nullish {
+            self.at = start;
+        }
+        nullish
+    }
+
+    /// Refuses anything after the value.
+    pub(in crate::wire) fn end(&mut self) -> Outcome<()> {
+        if self.format.is_text() {
+            json::skip_space(self);
+        }
+        match self.at == self.bytes.len() {
+            true => Ok(()),
+            false => Err(self.fault("more data follows the value")),
+        }
+    }
+
+    #[inline]
+    pub(super) fn peek(&self) -> Option<u8> {
+        self.bytes.get(self.at).copied()
+    }
+
+    /// Passes over `byte` if it is next.
+    #[inline]
+    pub(super) fn eat(&mut self, byte: u8) -> bool {
+        let found = self.peek() == Some(byte);
+        self.at += usize::from(found);
+        found
+    }
+
+    #[inline]
+    pub(super) fn eat_all(&mut self, bytes: &[u8]) -> bool {
+        let found = self.bytes[self.at..].starts_with(bytes);
+        self.at += if found { bytes.len() } else { 0 };
+        found
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, len: u64) -> Outcome<&'a [u8]> {
+        let rest = &self.bytes[self.at..];
+        let taken = usize::try_from(len).ok().and_then(|len| rest.get(..len));
+        let taken = taken.ok_or_else(Fault::cut)?;
+        self.at += taken.len();
+        Ok(taken)
+    }
+
+    /// Reads a big-endian number of up to eight bytes.
+    #[inline]
+    pub(super) fn unsigned(&mut self, width: u8) -> Outcome<u64> {
+        let bytes = self.take(width.into())?.iter();
+        Ok(bytes.fold(0, |number, byte| number << 8 | u64::from(*byte)))
+    }
+
+    /// Reads `len` bytes as Node does, mending what is not UTF-8.
+    #[inline]
+    pub(super) fn string(&mut self, len: u64) -> Outcome<Cow<'a, str>> {
+        let bytes = self.take(len)?;
+        Ok(str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed))
+    }
+
+    /// A fault at the cursor.
+    #[cold]
+    pub(super) fn fault(&self, why: impl std::fmt::Display) -> Fault {
+        match self.format.is_text() {
+            true => json::fault_at(self.text, self.at, why),
+            false => Fault::new(format_args!("byte {}: {why}", self.at)),
+        }
+    }
+
+    #[cold]
+    fn too_deep(&self) -> Fault {
+        let limit = self.nesting;
+        self.fault(format_args!(
+            "values nest deeper than the limit of {limit} (nesting)"
+        ))
+    }
+}
