@@ -96,6 +96,9 @@ impl Dialer {
             let error = match tokio::time::timeout(limit, connect(self.clone(), server)).await {
                 Ok(Ok(connection)) => return Ok(connection),
                 Ok(Err(error)) => error,
+                Err(_) if self.dial.tls => unreachable(format_args!(
+                    "no answer within {limit:?}; does it speak TLS on this port?"
+                )),
                 Err(_) => unreachable(format_args!("no answer within {limit:?}")),
             };
             errors.push(error.context(format_args!("cannot connect to {place}")));

@@ -34,12 +34,26 @@ pub(crate) fn explain(error: &io::Error) -> Error {
         .get_ref()
         .and_then(|inner| inner.downcast_ref::<rustls::Error>())
     {
-        return Error::new(ErrorKind::Tls, format_args!("TLS failed: {tls}"));
+        let hint = match tls {
+            rustls::Error::AlertReceived(_) => {
+                "; does the server accept this client's certificate?"
+            }
+            _ => "",
+        };
+        return Error::new(ErrorKind::Tls, format_args!("TLS failed: {tls}{hint}"));
     }
     match error.kind() {
         io::ErrorKind::ConnectionRefused => unreachable("connection refused"),
+        io::ErrorKind::ConnectionReset
+        | io::ErrorKind::BrokenPipe
+        | io::ErrorKind::UnexpectedEof => hung_up(),
         _ => unreachable(error),
     }
+}
+
+/// The error for a server that closes a new connection without a word.
+pub(crate) fn hung_up() -> Error {
+    unreachable("the server hung up; does it expect TLS, or another client certificate?")
 }
 
 /// The TLS settings of a connection, if it has TLS.

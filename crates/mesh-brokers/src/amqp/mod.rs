@@ -8,6 +8,7 @@ mod convert;
 mod gate;
 mod mend;
 mod runtime;
+mod screen;
 mod session;
 
 use std::sync::Arc;

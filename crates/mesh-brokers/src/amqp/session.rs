@@ -24,11 +24,12 @@ use tokio_util::sync::CancellationToken;
 use super::{
     convert::{refusal, take_properties},
     gate::{Control, FRAME_MAX, Gate, Hooks},
-    runtime,
+    runtime, screen,
 };
 use crate::{
     dial::{Dialer, login, unreachable},
     line::Session,
+    socket::hung_up,
 };
 
 /// The default `max_message_size` of RabbitMQ 3, which it does not announce.
@@ -98,7 +99,7 @@ impl AmqpSession {
 
     pub(super) async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
         // To RabbitMQ the empty name means the channel's last queue, and line breaks mean nothing.
-        if queue.is_empty() || queue.contains(['\r', '\n']) {
+        if queue.is_empty() || queue.contains(['\r', '\n']) || screen::is_forged(queue) {
             return Ok(None);
         }
         let options = QueueDeclareOptions {
@@ -118,6 +119,7 @@ impl AmqpSession {
     }
 
     pub(super) async fn publish(&self, mut message: Message) -> Result<()> {
+        screen::message(&message)?;
         let properties = take_properties(&mut message)?;
         let Message {
             exchange,
@@ -311,6 +313,9 @@ fn not_connected(control: &Control, error: &lapin::Error) -> Error {
             .failure
             .lock()
             .take()
-            .unwrap_or_else(|| unreachable(error)),
+            .unwrap_or_else(|| match error.is_io_error() {
+                true => hung_up(),
+                false => unreachable(error),
+            }),
     }
 }

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     dial::{Dialer, login, unreachable},
     line::{Dropped, Session, disconnected},
-    socket::explain,
+    socket::{explain, hung_up},
 };
 
 /// The start of the subjects on which a connection sends itself a message.
@@ -59,7 +59,8 @@ impl NatsSession {
         let options = log_in_once(server, used.clone())
             .max_reconnects(1)
             .ignore_discovered_servers()
-            .connection_timeout(dialer.dial.connect_timeout)
+            // Longer than the limit that the dialler sets and reports.
+            .connection_timeout(dialer.dial.connect_timeout * 2)
             .ping_interval(dialer.dial.keepalive)
             .client_capacity(OUTGOING_MESSAGES)
             .subscription_capacity(capacity)
@@ -256,9 +257,14 @@ fn refusal(error: ConnectError) -> Error {
         ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
             login("authorization violation")
         }
-        ConnectErrorKind::Tls => Error::new(ErrorKind::Tls, format_args!("TLS failed: {why}")),
+        ConnectErrorKind::Tls => {
+            // What follows a semicolon is advice on async-nats's own options.
+            let why = why.split(';').next().unwrap_or_default();
+            Error::new(ErrorKind::Tls, format_args!("TLS failed: {why}"))
+        }
         _ => match cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
             Some(io) => explain(io),
+            None if why == "broken pipe" => hung_up(),
             None => unreachable(why),
         },
     }

@@ -1,6 +1,6 @@
 //! Redis 6 or later, through the redis crate. RESP3 lets one socket both publish and subscribe.
 
-use std::{collections::BTreeSet, error::Error as _, io, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, error::Error as StdError, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use mesh_core::{
@@ -214,10 +214,14 @@ async fn until_silent(mut connection: MultiplexedConnection, period: Duration) {
 }
 
 fn not_connected(error: &RedisError) -> Error {
-    if let Some(io) = error
-        .source()
-        .and_then(|cause| cause.downcast_ref::<io::Error>())
-    {
+    let cause =
+        error.source().map(
+            |cause| match cause.downcast_ref::<Arc<dyn StdError + Send + Sync>>() {
+                Some(shared) => &**shared,
+                None => cause,
+            },
+        );
+    if let Some(io) = cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
         return explain(io);
     }
     // A server without HELLO quotes the command back, password and all, so no text is passed on.
@@ -231,7 +235,7 @@ fn not_connected(error: &RedisError) -> Error {
         }
         (redis::ErrorKind::Io, _) => unreachable(error),
         (_, Some(code)) => unreachable(format_args!("the server answers {code}")),
-        _ => unreachable("the server does not answer as Redis does"),
+        _ => unreachable("the server does not answer as Redis does; does it expect TLS?"),
     }
 }
 

@@ -27,7 +27,7 @@ use super::{
 use crate::{
     dial::{Dialer, login, unreachable},
     line::Session,
-    socket::explain,
+    socket::{explain, hung_up},
 };
 
 /// Mosquitto hangs up on a topic with more levels.
@@ -134,6 +134,10 @@ impl Topics for Mqtt {
         }
         let topics: Vec<_> = before.difference(&wanted).cloned().collect();
         if !topics.is_empty() {
+            if self.qos == QoS::ExactlyOnce {
+                // At this level the broker passes a message on only after a second exchange.
+                self.flush().await?;
+            }
             self.filters.lock().retain(|filter| wanted.contains(filter));
             self.pump
                 .ask(|pkid| Packet::Unsubscribe(Unsubscribe { pkid, topics }))
@@ -186,7 +190,9 @@ fn accepted(answer: Option<Result<Packet, mqttbytes::Error>>) -> Result<()> {
             code => Err(unreachable(format_args!("the broker answers {code:?}"))),
         },
         Some(Err(mqttbytes::Error::Io(error))) => Err(explain(&error)),
-        Some(_) => Err(unreachable("the server does not speak MQTT 3.1.1 here")),
-        None => Err(unreachable("the server hung up; does it expect TLS?")),
+        Some(_) => Err(unreachable(
+            "the server does not speak MQTT 3.1.1 here; does it expect TLS?",
+        )),
+        None => Err(hung_up()),
     }
 }
