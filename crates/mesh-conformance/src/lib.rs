@@ -5,6 +5,7 @@
 
 pub mod faults;
 pub mod lab;
+pub mod relay;
 pub mod report;
 pub mod standin;
 pub mod suites;

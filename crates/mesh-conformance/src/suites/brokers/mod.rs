@@ -1,9 +1,131 @@
-//! The brokers cases.
+//! The broker clients by themselves: one contract for each shape of broker, held against both the
+//! in-memory and the real ones, and what only a real broker can show.
 
-use anyhow::{Result, bail};
+mod amqp;
+mod certificates;
+mod pubsub;
+mod rabbitmq;
+mod recovery;
+mod security;
 
-use crate::{lab::Lab, report::Report};
+use std::{sync::Arc, time::Duration};
 
-pub(super) async fn run(_lab: &Lab, _report: &Report) -> Result<()> {
-    bail!("this suite has no cases")
+use anyhow::{Context, Result};
+use mesh_core::{
+    ErrorKind, Limits,
+    transport::{Connection, Inbox, Link, amqp::Amqp, pubsub::PubSub},
+};
+
+use crate::{
+    lab::{Kind, Lab, PATIENCE},
+    report::Report,
+};
+
+/// Runs each `rule => function` as a case of `group`, on a [`Site`] of its own.
+macro_rules! cases {
+    ($group:expr, $site:expr; $($rule:literal => $case:path,)*) => {
+        $($group.case($crate::report::Direction::Other, $rule, $case($site)).await;)*
+    };
+}
+use cases;
+
+pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
+    let group = |broker: &str, peer| report.group("brokers", broker, peer);
+    let site = |url: &str| Site {
+        url: url.to_owned(),
+        name: lab.unique("site"),
+    };
+    pubsub::contract(&group("in memory", "subjects"), || site("mem://contract")).await;
+    amqp::contract(&group("in memory", "queues"), || site("mem://contract")).await;
+    let subjects = async |kind: Kind| {
+        let server = lab.shared(kind).await?;
+        let url = server.url();
+        pubsub::contract(&group(kind.label(), "subjects"), || site(&url)).await;
+        if kind == Kind::Mqtt {
+            for (qos, peer) in [(1, "subjects, QoS 1"), (2, "subjects, QoS 2")] {
+                let url = format!("{url}?qos={qos}");
+                pubsub::contract(&group(kind.label(), peer), || site(&url)).await;
+            }
+        }
+        recovery::subjects(&group(kind.label(), "recovery"), lab, &server).await;
+        anyhow::Ok(())
+    };
+    let queues = async {
+        let (server, label) = (lab.shared(Kind::Amqp).await?, Kind::Amqp.label());
+        let url = server.url();
+        amqp::contract(&group(label, "queues"), || site(&url)).await;
+        rabbitmq::run(&group(label, "queues"), || site(&url)).await;
+        recovery::queues(&group(label, "recovery"), lab, &server).await;
+        anyhow::Ok(())
+    };
+    let (nats, redis, mqtt) = (
+        subjects(Kind::Nats),
+        subjects(Kind::Redis),
+        subjects(Kind::Mqtt),
+    );
+    tokio::try_join!(nats, redis, mqtt, queues, security::run(lab, report)).map(drop)
+}
+
+/// A broker, and a name that no other case uses on it.
+struct Site {
+    url: String,
+    name: String,
+}
+
+impl Site {
+    fn name(&self, suffix: &str) -> String {
+        format!("{}.{suffix}", self.name)
+    }
+
+    async fn pubsub(&self) -> Result<Arc<dyn PubSub>> {
+        Ok(mesh_brokers::pubsub((&self.url).into(), &Limits::default()).await?)
+    }
+
+    async fn amqp(&self) -> Result<Arc<dyn Amqp>> {
+        Ok(mesh_brokers::amqp((&self.url).into(), &Limits::default()).await?)
+    }
+}
+
+async fn next<T>(inbox: &mut Inbox<T>) -> Result<T> {
+    let next = tokio::time::timeout(PATIENCE, inbox.next()).await;
+    next.context("no message came")?.context("the inbox ended")
+}
+
+/// All that an inbox yields before it ends.
+async fn rest<T>(inbox: &mut Inbox<T>) -> Vec<T> {
+    futures_util::StreamExt::collect(inbox).await
+}
+
+fn refusal<T>(outcome: mesh_core::Result<T>) -> Option<ErrorKind> {
+    outcome.err().map(|error| error.kind())
+}
+
+/// Waits until the link is in a state that `wanted` accepts, and tells how long that took.
+async fn link_is(connection: &dyn Connection, wanted: impl Fn(Link) -> bool) -> Result<Duration> {
+    let (mut link, start) = (connection.link(), tokio::time::Instant::now());
+    let reached = tokio::time::timeout(PATIENCE, link.wait_for(|link| wanted(*link))).await;
+    reached.with_context(|| format!("still waiting on {connection:?}"))??;
+    Ok(start.elapsed())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_in_memory_brokers_keep_their_contracts() {
+        let report = Report::new("");
+        let group = report.group("brokers", "in memory", "-");
+        let site = || Site {
+            url: format!("mem://{}", fastrand::u64(..)),
+            name: "site".into(),
+        };
+        pubsub::contract(&group, site).await;
+        amqp::contract(&group, site).await;
+        assert!(
+            matches!(report.totals(), [1.., 0, 0]),
+            "{}",
+            report.render()
+        );
+    }
 }
