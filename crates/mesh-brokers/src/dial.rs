@@ -1,5 +1,10 @@
 //! Choosing a server: the first connection, and redialling after a loss.
 
+#![cfg_attr(
+    not(any(feature = "amqp", feature = "mqtt", feature = "nsq", feature = "redis")),
+    allow(dead_code, reason = "async-nats opens its own sockets")
+)]
+
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::Backoff,

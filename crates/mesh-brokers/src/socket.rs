@@ -1,5 +1,10 @@
 //! TCP sockets, with or without TLS.
 
+#![cfg_attr(
+    not(any(feature = "amqp", feature = "mqtt", feature = "nsq", feature = "redis")),
+    allow(dead_code, reason = "async-nats opens its own sockets")
+)]
+
 use std::io;
 
 use mesh_core::{Error, ErrorKind, Result, transport::Dial};

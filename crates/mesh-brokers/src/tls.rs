@@ -1,5 +1,16 @@
 //! Certificates and keys, loaded into a rustls configuration.
 
+#![cfg_attr(
+    not(any(
+        feature = "amqp",
+        feature = "mqtt",
+        feature = "nats",
+        feature = "nsq",
+        feature = "redis"
+    )),
+    allow(dead_code, reason = "no broker is enabled")
+)]
+
 use std::{fmt::Display, path::Path, sync::Arc};
 
 use mesh_core::{Error, ErrorKind, Result, text, transport::Dial};
