@@ -1,5 +1,10 @@
 //! Choosing a server: the first connection, and redialling after a loss.
 
+#![cfg_attr(
+    not(any(feature = "amqp", feature = "mqtt", feature = "nsq", feature = "redis")),
+    allow(dead_code, reason = "async-nats opens its own sockets")
+)]
+
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::Backoff,
@@ -96,6 +101,9 @@ impl Dialer {
             let error = match tokio::time::timeout(limit, connect(self.clone(), server)).await {
                 Ok(Ok(connection)) => return Ok(connection),
                 Ok(Err(error)) => error,
+                Err(_) if self.dial.tls => unreachable(format_args!(
+                    "no answer within {limit:?}; does it speak TLS on this port?"
+                )),
                 Err(_) => unreachable(format_args!("no answer within {limit:?}")),
             };
             errors.push(error.context(format_args!("cannot connect to {place}")));
