@@ -10,7 +10,7 @@ use mesh_core::{
         amqp::{Amqp, Delivery, Message, Queue},
     },
 };
-use postman::wire;
+use postman::{Instance, wire};
 use tokio::net::TcpStream;
 
 use super::http::{self, Backend, Http};
@@ -134,6 +134,12 @@ impl Plan<'_> {
         let mut process = rig.lab.spawn(self.command()?.arg("-config").arg(config))?;
         process.log_stdout();
         listening(&mut process, "127.0.0.1", port).await?;
+        if self.make == Make::Go {
+            // It opens its port while it is still connecting.
+            let observer = Instance::builder(broker, "observer").start().await?;
+            let joined = async || observer.instances(name).await.is_ok_and(|count| count > 0);
+            until("the Go program has its queues", joined).await?;
+        }
         let name = self.name;
         Ok(Sidecar {
             name,
@@ -158,7 +164,7 @@ impl Plan<'_> {
     }
 }
 
-/// Every sidecar opens its port only once it has its queues.
+/// Our sidecar and the Python ones open their port only once they have their queues.
 pub(super) async fn listening(process: &mut Process, host: &str, port: u16) -> Result<()> {
     let settled = async || !process.is_running() || TcpStream::connect((host, port)).await.is_ok();
     until("the sidecar listens", settled).await?;
