@@ -3,6 +3,7 @@
 use std::{error::Error as StdError, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::{
     Method, Request, Response, Uri,
     header::{AUTHORIZATION, CONTENT_LENGTH},
@@ -66,13 +67,20 @@ impl Backend {
     pub(crate) fn service(self: &Arc<Self>, traffic: Arc<Traffic>) -> ServiceFn {
         let backend = self.clone();
         postman::service_fn(move |mut request| {
-            if let Some(context) = request.extensions_mut().remove::<Context>() {
+            let context = request.extensions_mut().remove::<Context>();
+            if let Some(context) = &context {
                 let (id, caller) = (context.request_id(), context.caller());
                 let (method, path) = (request.method(), request.uri().path());
                 debug!(id, caller, %method, path, "incoming request");
-                traffic.incoming(caller);
             }
-            backend.clone().forward(request)
+            let mut tally = Tally {
+                traffic: traffic.clone(),
+                context,
+            };
+            backend
+                .clone()
+                .forward(request)
+                .inspect_err(move |error| tally.note(error))
         })
     }
 
@@ -159,6 +167,29 @@ impl Backend {
                 "cannot reach the backend: {why}"
             ))),
             None => result.map_err(|error| broken(&error)),
+        }
+    }
+}
+
+/// Counts an incoming request when it ends, even by being cancelled.
+struct Tally {
+    traffic: Arc<Traffic>,
+    context: Option<Context>,
+}
+
+impl Tally {
+    /// A request that goes back to the queue is counted by the instance that serves it.
+    fn note(&mut self, error: &Error) {
+        if error.kind() == ErrorKind::Unavailable {
+            self.context = None;
+        }
+    }
+}
+
+impl Drop for Tally {
+    fn drop(&mut self) {
+        if let Some(context) = &self.context {
+            self.traffic.incoming(context.caller());
         }
     }
 }

@@ -108,11 +108,13 @@ async fn bad_messages(rig: &Rig) -> Result<()> {
 async fn failover(rig: &Rig) -> Result<()> {
     let pair = rig.pair(Ours, Ours).await?;
     let name = pair.service.name.clone();
-    let _sick = rig.plan(Ours).named(&name).start().await?;
+    let sick = rig.plan(Ours).named(&name).start().await?;
     for response in try_join_all((0..100).map(|_| pair.get("/"))).await? {
         assert_eq!(response.status(), 200);
     }
     assert_eq!(pair.backend.requests().len(), 100);
+    let stats = http::get(sick.dashboard, "/stats/requests").await?.json();
+    assert_eq!(stats["incoming"]["last_minute"], serde_json::json!({}));
 
     drop(pair.backend);
     let target = format!("/{name}/");
