@@ -1,0 +1,119 @@
+//! Settings, and connecting.
+
+use std::time::Duration;
+
+use mesh_core::{Broker, Error, Limits, Result};
+
+use crate::{
+    Layout, Replica,
+    member::{Member, Settings},
+    wire::{Record, subject::Scope},
+};
+
+/// The settings of a [`Replica`] that has not started.
+#[derive(Clone, Debug)]
+#[must_use = "call `start` to connect"]
+pub struct ReplicaBuilder {
+    broker: Broker,
+    settings: Settings,
+}
+
+impl ReplicaBuilder {
+    pub(crate) fn new(broker: Broker, instance: String) -> Self {
+        let settings = Settings {
+            instance,
+            id: uuid::Uuid::new_v4().to_string(),
+            timeout: Duration::from_secs(10),
+            clock_skew: Duration::from_secs(1),
+            layout: Layout::CURRENT,
+            layouts: Vec::new(),
+            limits: Limits::default(),
+        };
+        Self { broker, settings }
+    }
+
+    /// The replica's id, which must be unique in the cluster; a random UUID.
+    pub fn id(mut self, id: impl Into<String>) -> Self {
+        self.settings.id = id.into();
+        self
+    }
+
+    /// How long a call waits, which is also its request's lifetime; 10 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout;
+        self
+    }
+
+    /// How far a sender's clock may lag before its messages count as expired; 1 second.
+    pub fn clock_skew(mut self, skew: Duration) -> Self {
+        self.settings.clock_skew = skew;
+        self
+    }
+
+    /// The layout in which records are read and written; the current one.
+    pub fn layout(mut self, layout: Layout) -> Self {
+        self.settings.layout = layout;
+        self
+    }
+
+    /// The layout of one message or event, with the records nested in it, whatever
+    /// [`layout`](Self::layout) says.
+    pub fn layout_of<R: Record>(mut self, layout: Layout) -> Self {
+        self.settings.layouts.insert(0, (R::SCHEMA, layout));
+        self
+    }
+
+    /// The bounds on calls, handlers and queues.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.settings.limits = limits;
+        self
+    }
+
+    /// Connects, and subscribes to the replica's own subjects.
+    pub async fn start(self) -> Result<Replica> {
+        let Self { broker, settings } = self;
+        Scope::Service.check_name(&settings.instance)?;
+        Scope::Replica.check_name(&settings.id)?;
+        let broker = broker.or_servers_of(|| from_env().unwrap_or_else(|| "nats://".into()));
+        let scheme = broker.scheme()?;
+        if !matches!(scheme, "nats" | "tls" | "mem") {
+            return Err(Error::invalid(format_args!(
+                "Kaa runs on NATS: the scheme must be nats, tls or mem, not {scheme:?}{}",
+                mesh_core::text::suggest(scheme, ["nats", "tls", "mem"])
+            )));
+        }
+        let bus = mesh_brokers::pubsub(broker, &settings.limits).await?;
+        Ok(Replica::owning(Member::start(bus, settings).await?))
+    }
+}
+
+/// The servers in `NATS_URLS`, if there are any.
+pub(crate) fn from_env() -> Option<Broker> {
+    servers(&std::env::var_os("NATS_URLS")?.to_string_lossy())
+}
+
+/// Reads a list as NATS clients do, for which the scheme is optional.
+fn servers(list: &str) -> Option<Broker> {
+    let list = list.trim_matches(|c: char| c == ',' || c.is_whitespace());
+    let has_scheme = list
+        .split_once("://")
+        .is_some_and(|(scheme, _)| !scheme.contains(','));
+    match list {
+        "" => None,
+        _ if has_scheme => Some(list.into()),
+        _ => Some(format!("nats://{list}").into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nats_urls_is_read_with_or_without_schemes() {
+        for list in ["nats://u:p@a:1,nats://b", " a:1, b,\r\n", "a:1,nats://b"] {
+            assert_eq!(servers(list).unwrap().to_string(), "nats://a:1,b", "{list}");
+        }
+        assert!(servers(" ").is_none());
+    }
+}

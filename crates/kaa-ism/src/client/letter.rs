@@ -1,0 +1,408 @@
+//! An outgoing message on its way, whatever its type.
+
+use std::{borrow::Cow, time::Duration};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use mesh_core::{
+    Deadline, Error, ErrorKind, Result,
+    transport::pubsub::{Message, Subject},
+};
+use uuid::{Uuid, fmt::Hyphenated};
+
+use super::{
+    Session,
+    calls::Lane,
+    ledger::{Key, Need, Outcome},
+    session::pinned_subject,
+};
+use crate::{
+    Context,
+    member::{Member, millis},
+    wire::{
+        Avro, Schema, Writer, json,
+        schema::Role,
+        stamp::Stamp,
+        subject::{Scope, tokens},
+    },
+};
+
+pub(crate) struct Letter<'a> {
+    pub(super) member: &'a Member,
+    schema: &'static Schema,
+    body: Body<'a>,
+    to: To<'a>,
+    pub(crate) correlation_id: Option<&'a str>,
+    pub(crate) deadline: Option<Deadline>,
+    pub(super) lifetime: Option<Duration>,
+    pub(super) variant: Option<&'a str>,
+    pub(super) extra: Option<&'a str>,
+    pub(super) reply_as: Option<&'static Schema>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Body<'a> {
+    Typed(&'a dyn Encode),
+    Json(&'a [u8]),
+}
+
+/// The part of [`Avro`] that can be a trait object, so that the rest is compiled only once.
+pub(crate) trait Encode: Sync {
+    fn encode(&self, writer: &mut Writer<'_>);
+}
+
+impl<T: Avro> Encode for T {
+    fn encode(&self, writer: &mut Writer<'_>) {
+        self.write(writer);
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum To<'a> {
+    Named(Scope, &'a str),
+    Session(&'a Session),
+    Subject(Subject),
+}
+
+/// A letter that has been encoded and addressed.
+struct Sealed {
+    payload: Bytes,
+    /// Where it goes unless it is pinned.
+    subject: Subject,
+    /// A session's pin, and where that sends it.
+    pinned: Option<(Subject, Subject)>,
+    /// Whether its correlation id was made up for it.
+    fresh: bool,
+    deadline: Deadline,
+}
+
+impl<'a> Letter<'a> {
+    pub(crate) fn new(
+        member: &'a Member,
+        schema: &'static Schema,
+        body: Body<'a>,
+        to: To<'a>,
+    ) -> Self {
+        Self {
+            member,
+            schema,
+            body,
+            to,
+            correlation_id: None,
+            deadline: None,
+            lifetime: None,
+            variant: None,
+            extra: None,
+            reply_as: None,
+        }
+    }
+
+    /// Sends a request, and has `open` read the response.
+    pub(crate) async fn call<T>(
+        &self,
+        response: &'static Schema,
+        open: impl FnOnce(&Bytes) -> Result<T>,
+    ) -> Result<T> {
+        let (member, sealed) = (self.member, self.seal(true)?);
+        let lane = member.calls.lane(response)?;
+        let (id, wanted, need) = self.pairing(&sealed, &lane, response)?;
+        let call = async {
+            let exchange = async {
+                if let Some((pin, subject)) = &sealed.pinned {
+                    match self
+                        .request(
+                            &sealed,
+                            subject,
+                            &lane,
+                            &wanted,
+                            Need {
+                                alone: true,
+                                ..need
+                            },
+                        )
+                        .await
+                    {
+                        Err(error) if error.kind() == ErrorKind::NotFound => self.release(pin),
+                        ended => return ended,
+                    }
+                }
+                self.request(&sealed, &sealed.subject, &lane, &wanted, need)
+                    .await
+            };
+            let reply = sealed.deadline.run(sealed.first_stop(), exchange).await;
+            self.follow(&sealed, response, &reply);
+            let reply = reply?;
+            open(&reply.payload).inspect_err(|error| {
+                if error.kind() == ErrorKind::Malformed {
+                    member.undecodable(&reply, id, error);
+                }
+            })
+        };
+        member
+            .monitor
+            .call(self.schema.template().0, id, call)
+            .await
+    }
+
+    /// Sends a message or an event that awaits no response.
+    pub(crate) async fn post(&self) -> Result<()> {
+        let (member, sealed) = (self.member, self.seal(false)?);
+        let reply_as = match self.to {
+            To::Session(session) => self.reply_as.or(self.schema.response()).or(session.heard()),
+            _ => self.reply_as,
+        };
+        let post = async {
+            if let Some((pin, subject)) = &sealed.pinned {
+                let lane = member.calls.lane(reply_as.unwrap_or(self.schema))?;
+                if self.reaches(&sealed, subject, &lane).await? {
+                    return Ok(());
+                }
+                self.release(pin);
+            }
+            let reply = reply_as
+                .map(|schema| member.calls.reply_subject(schema))
+                .transpose()?;
+            member
+                .bus
+                .publish(&sealed.subject, reply.as_ref(), sealed.payload.clone())
+                .await
+        };
+        let id = member
+            .datum(self.schema, &sealed.payload)
+            .head(false)?
+            .correlation_id;
+        let post = sealed.deadline.run(sealed.first_stop(), post);
+        member
+            .monitor
+            .call(self.schema.template().0, id, post)
+            .await
+    }
+
+    /// Sends an event, and gathers acknowledgements until there are `enough` or time is up.
+    pub(super) async fn gather<T>(
+        &self,
+        response: &'static Schema,
+        enough: usize,
+        open: impl Fn(&Bytes) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let (member, sealed) = (self.member, self.seal(false)?);
+        let lane = member.calls.lane(response)?;
+        let (id, wanted, need) = self.pairing(&sealed, &lane, response)?;
+        let most = member.settings.limits.known_nodes;
+        let gather = async {
+            let mut claim = member.calls.claim(&lane, Some(&wanted), need)?;
+            let mut replies =
+                member
+                    .calls
+                    .pending
+                    .register_many(claim.key.clone(), wanted.clone(), most)?;
+            let publish = claim.publish(&*member.bus, &sealed.subject, sealed.payload.clone());
+            sealed.deadline.run(sealed.first_stop(), publish).await?;
+            let mut gathered = Vec::new();
+            while gathered.len() < enough.min(most) {
+                let reply = match tokio::time::timeout_at(sealed.deadline.instant(), replies.next())
+                    .await
+                {
+                    Ok(Ok(reply)) => reply,
+                    Ok(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
+                    _ => break,
+                };
+                claim.outcome = Outcome::Heard;
+                let opened =
+                    open(&reply.payload).inspect_err(|e| member.undecodable(&reply, id, e));
+                gathered.extend(opened.ok());
+            }
+            Ok(gathered)
+        };
+        member
+            .monitor
+            .call(self.schema.template().0, id, gather)
+            .await
+    }
+
+    async fn request(
+        &self,
+        sealed: &Sealed,
+        to: &Subject,
+        lane: &Lane,
+        wanted: &Key,
+        need: Need,
+    ) -> Result<Message> {
+        let calls = &self.member.calls;
+        let mut claim = calls.claim(lane, Some(wanted), need)?;
+        let ticket = calls.pending.register(claim.key.clone(), wanted.clone())?;
+        claim
+            .publish(&*self.member.bus, to, sealed.payload.clone())
+            .await?;
+        let reply = ticket.await.map_err(|error| error.context(to))?;
+        claim.outcome = Outcome::Settled;
+        Ok(reply)
+    }
+
+    /// Sends a message, and tells whether it may have had a subscriber.
+    async fn reaches(&self, sealed: &Sealed, to: &Subject, lane: &Lane) -> Result<bool> {
+        let calls = &self.member.calls;
+        let mut claim = calls.claim(
+            lane,
+            None,
+            Need {
+                fresh: true,
+                alone: true,
+            },
+        )?;
+        let ticket = calls
+            .pending
+            .register(claim.key.clone(), claim.wanted.clone())?;
+        claim
+            .publish(&*self.member.bus, to, sealed.payload.clone())
+            .await?;
+        self.member
+            .settle()
+            .await
+            .map_err(|error| error.with_may_have_run(true))?;
+        if !lane.has_notices() {
+            claim.outcome = Outcome::Settled;
+        }
+        let verdict = tokio::task::unconstrained(ticket).now_or_never();
+        Ok(!matches!(verdict, Some(Err(error)) if error.kind() == ErrorKind::NotFound))
+    }
+
+    fn seal(&self, expires_with_deadline: bool) -> Result<Sealed> {
+        let member = self.member;
+        let (deadline, wait) = match self.deadline {
+            Some(deadline) => (deadline, deadline.remaining()),
+            None => (
+                Deadline::after(member.settings.timeout),
+                member.settings.timeout,
+            ),
+        };
+        if wait.is_zero() {
+            let error = Error::new(ErrorKind::Timeout, "the deadline passed before sending");
+            return Err(error.with_may_have_run(false));
+        }
+        let (payload, fresh) =
+            self.encode(self.lifetime.or(expires_with_deadline.then_some(wait)))?;
+        let (subject, pinned) = self.address(&payload)?;
+        Ok(Sealed {
+            payload,
+            subject,
+            pinned,
+            fresh,
+            deadline,
+        })
+    }
+
+    /// The payload, and whether its correlation id is a new one.
+    fn encode(&self, lifetime: Option<Duration>) -> Result<(Bytes, bool)> {
+        let handling = Context::current();
+        let chosen = self.correlation_id.filter(|id| !id.is_empty());
+        let inherited = handling
+            .as_ref()
+            .map(Context::correlation_id)
+            .filter(|id| !id.is_empty());
+        let mut buffer = [0; Hyphenated::LENGTH];
+        let (id, made_up) = match chosen.or(inherited) {
+            Some(id) => (id, false),
+            None => (
+                &*Uuid::new_v4().hyphenated().encode_lower(&mut buffer),
+                true,
+            ),
+        };
+        let round_up = Duration::from_nanos(999_999);
+        let stamp = Stamp {
+            impose_id: chosen.is_some(),
+            timeout: lifetime.map_or(0, |time| millis(time.saturating_add(round_up)).max(1)),
+            ..self.member.stamp(id)
+        };
+        let mut writer = Writer::new(self.member.layout(self.schema), Some(&stamp));
+        let payload = match self.body {
+            Body::Json(text) => json::read(self.schema, text, json::Fit::Exact, writer)?,
+            Body::Typed(record) => {
+                record.encode(&mut writer);
+                writer.finish()
+            }
+        };
+        self.member.settings.limits.check_message(payload.len())?;
+        let datum = self.member.datum(self.schema, &payload);
+        let fresh = made_up && datum.head(false)?.correlation_id == id;
+        Ok((payload, fresh))
+    }
+
+    fn address(&self, payload: &[u8]) -> Result<(Subject, Option<(Subject, Subject)>)> {
+        let (scope, name, pin) = match &self.to {
+            To::Subject(subject) => return Ok((subject.clone(), None)),
+            To::Named(scope, name) => (*scope, *name, None),
+            To::Session(session) => (Scope::Service, session.instance(), session.pin()),
+        };
+        let datum = self.member.datum(self.schema, payload);
+        let mut path = self.schema.template().path(datum, self.variant)?;
+        if let Some(extra) = self.extra {
+            path = Cow::Owned([&path, tokens("a token", extra)?].join("."));
+        }
+        let pinned = pin.map(|pin| pinned_subject(&pin, &path).map(|subject| (pin, subject)));
+        Ok((scope.subject(name, &path)?, pinned.transpose()?))
+    }
+
+    /// The letter's correlation id, the key of its response, and what it needs of the lane.
+    fn pairing<'s>(
+        &self,
+        sealed: &'s Sealed,
+        lane: &Lane,
+        response: &Schema,
+    ) -> Result<(&'s str, Key, Need)> {
+        let datum = self.member.datum(self.schema, &sealed.payload);
+        let head = datum.head(false)?;
+        let need = Need {
+            fresh: sealed.fresh && !response.has(Role::Key),
+            alone: false,
+        };
+        Ok((
+            head.correlation_id,
+            lane.pairing(datum, &head)?.into(),
+            need,
+        ))
+    }
+
+    /// Moves a session to the replica that answered, or away from one that seems to be gone.
+    fn follow(&self, sealed: &Sealed, response: &'static Schema, reply: &Result<Message>) {
+        let To::Session(session) = self.to else {
+            return;
+        };
+        let leaving = |reply: &Message| {
+            matches!(
+                self.member.datum(response, &reply.payload).status(),
+                Ok((503, _))
+            )
+        };
+        match reply {
+            Ok(reply) if !leaving(reply) => session.hear(response, reply.reply.as_ref()),
+            Err(error) if error.kind() != ErrorKind::Timeout => {}
+            _ => sealed
+                .pinned
+                .iter()
+                .for_each(|(pin, _)| session.release(pin)),
+        }
+    }
+
+    fn release(&self, pin: &Subject) {
+        if let To::Session(session) = self.to {
+            tracing::debug!(%pin, "the session's replica is gone; sending to its instance");
+            session.release(pin);
+        }
+    }
+}
+
+impl Sealed {
+    fn first_stop(&self) -> &str {
+        self.pinned
+            .as_ref()
+            .map_or(&self.subject, |(_, subject)| subject)
+            .as_str()
+    }
+}
+
+impl std::fmt::Debug for Letter<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} to {:?}", self.schema.name(), self.to)
+    }
+}

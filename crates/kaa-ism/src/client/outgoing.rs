@@ -1,0 +1,184 @@
+//! The builders that a replica's `call`, `send` and `emit` return.
+
+use std::{marker::PhantomData, time::Duration};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use mesh_core::{Deadline, Result};
+
+use super::{Body, Letter, Target, To};
+use crate::{
+    Acknowledged, Event, KaaError, Message, Request,
+    member::Member,
+    wire::{Record, subject::Scope},
+};
+
+/// A call that is made when awaited. Dropping its future frees it.
+#[derive(Debug)]
+#[must_use = "nothing is sent until this is awaited"]
+pub struct Call<'a, R> {
+    letter: Letter<'a>,
+    any_status: bool,
+    request: PhantomData<&'a R>,
+}
+
+/// A one-way message that is sent when awaited. It ends once the message is queued for the broker
+/// or, in a pinned [`Session`](crate::Session), once the broker has it.
+#[derive(Debug)]
+#[must_use = "nothing is sent until this is awaited"]
+pub struct Post<'a> {
+    letter: Letter<'a>,
+}
+
+/// An event that is sent when awaited. It ends once the event is queued for the broker.
+#[derive(Debug)]
+#[must_use = "nothing is sent until this is awaited"]
+pub struct Emit<'a, E> {
+    letter: Letter<'a>,
+    event: PhantomData<&'a E>,
+}
+
+macro_rules! common_options {
+    () => {
+        /// Waits this long from now, instead of the replica's timeout.
+        pub fn timeout(self, timeout: Duration) -> Self {
+            self.deadline(Deadline::after(timeout))
+        }
+
+        /// Waits until then, instead of the replica's timeout.
+        pub fn deadline(mut self, deadline: Deadline) -> Self {
+            self.letter.deadline = Some(deadline);
+            self
+        }
+
+        /// Sets the record's `timeout`, after which receivers drop it. Without this a request
+        /// expires when its call does, and other messages never.
+        pub fn expires_in(mut self, lifetime: Duration) -> Self {
+            self.letter.lifetime = Some(lifetime);
+            self
+        }
+
+        /// Sends this correlation id. Otherwise it is the record's own, or else that of the
+        /// message which this task is handling, or else a new one.
+        pub fn correlation_id(mut self, id: &'a str) -> Self {
+            self.letter.correlation_id = Some(id);
+            self
+        }
+
+        /// Chooses among the record's subjects, such as `upsert` or `delete`.
+        pub fn variant(mut self, variant: &'a str) -> Self {
+            self.letter.variant = Some(variant);
+            self
+        }
+    };
+}
+
+impl<'a, R: Request> Call<'a, R> {
+    pub(crate) fn new(member: &'a Member, to: Target<'a>, request: &'a R) -> Self {
+        let letter = Letter::new(member, R::SCHEMA, Body::Typed(request), to.0);
+        Self {
+            letter,
+            any_status: false,
+            request: PhantomData,
+        }
+    }
+
+    common_options!();
+
+    /// Returns the response whatever its status, as a gateway needs to pass it on.
+    pub fn any_status(mut self) -> Self {
+        self.any_status = true;
+        self
+    }
+}
+
+impl<'a, R: Request> IntoFuture for Call<'a, R> {
+    type Output = Result<R::Response>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let (member, schema) = (self.letter.member, R::Response::SCHEMA);
+            let open = |payload: &Bytes| {
+                if !self.any_status {
+                    KaaError::check(member.datum(schema, payload).status()?)?;
+                }
+                Record::decode(payload, member.layout(schema))
+            };
+            self.letter.call(schema, open).await
+        })
+    }
+}
+
+impl<'a> Post<'a> {
+    pub(crate) fn new<M: Message>(member: &'a Member, to: Target<'a>, message: &'a M) -> Self {
+        Self {
+            letter: Letter::new(member, M::SCHEMA, Body::Typed(message), to.0),
+        }
+    }
+
+    common_options!();
+
+    /// Names this replica's subject for `M` as the reply subject. What comes back goes to its
+    /// [`receive`](crate::Replica::receive) handlers. A message in a session names one anyway.
+    pub fn reply_to<M: Message>(mut self) -> Self {
+        self.letter.reply_as = Some(M::SCHEMA);
+        self
+    }
+}
+
+impl<'a> IntoFuture for Post<'a> {
+    type Output = Result<()>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move { self.letter.post().await })
+    }
+}
+
+impl<'a, E: Event> Emit<'a, E> {
+    pub(crate) fn new(member: &'a Member, event: &'a E) -> Self {
+        let to = To::Named(Scope::Events, &member.settings.instance);
+        Self {
+            letter: Letter::new(member, E::SCHEMA, Body::Typed(event), to),
+            event: PhantomData,
+        }
+    }
+
+    common_options!();
+
+    /// Appends dot-separated tokens to the event's subject.
+    pub fn extra(mut self, tokens: &'a str) -> Self {
+        self.letter.extra = Some(tokens);
+        self
+    }
+}
+
+impl<E: Acknowledged> Emit<'_, E> {
+    /// Asks every receiver to acknowledge, and returns what has come by the timeout, whatever its
+    /// status. That may be nothing. It ends early if NATS reports that nobody listens.
+    pub async fn acknowledgements(self) -> Result<Vec<E::Acknowledgement>> {
+        self.first_acknowledgements(usize::MAX).await
+    }
+
+    /// As [`acknowledgements`](Self::acknowledgements), but ends once `enough` have come.
+    pub async fn first_acknowledgements(self, enough: usize) -> Result<Vec<E::Acknowledgement>> {
+        let schema = E::Acknowledgement::SCHEMA;
+        let layout = self.letter.member.layout(schema);
+        self.letter
+            .gather(schema, enough, |payload| Record::decode(payload, layout))
+            .await
+    }
+}
+
+impl<'a, E: Event> IntoFuture for Emit<'a, E> {
+    type Output = Result<()>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Post {
+            letter: self.letter,
+        }
+        .into_future()
+    }
+}

@@ -1,0 +1,189 @@
+//! The handle through which a program takes part in a Kaa cluster.
+
+use std::sync::Arc;
+
+use mesh_core::{Broker, Deadline, Error, Result, Stats};
+
+use crate::{
+    Call, Context, Emit, Event, Message, Post, ReplicaBuilder, Request, Subscribe, Target, builder,
+    member::Member, service::handler, wire::Filter,
+};
+
+/// One process of a service instance. Cheap to clone; dropping the last handle cancels its tasks.
+#[derive(Clone, Debug)]
+pub struct Replica {
+    pub(crate) member: Arc<Member>,
+    /// Absent from the handle that a handler gets, which must not keep the replica running.
+    _owner: Option<Arc<Owner>>,
+}
+
+#[derive(Debug)]
+struct Owner(Arc<Member>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
+}
+
+impl Replica {
+    /// A replica of the instance with this name. If the broker's URL names no host, as in
+    /// `nats://`, the environment variable `NATS_URLS` supplies the servers.
+    pub fn builder(broker: impl Into<Broker>, instance: impl Into<String>) -> ReplicaBuilder {
+        ReplicaBuilder::new(broker.into(), instance.into())
+    }
+
+    /// A replica on the servers that `NATS_URLS` lists, as Kaa's own services are configured.
+    pub fn from_env(instance: impl Into<String>) -> Result<ReplicaBuilder> {
+        let broker = builder::from_env().ok_or_else(|| {
+            Error::invalid("NATS_URLS is not set; list the servers, as in nats://localhost:4222")
+        })?;
+        Ok(Self::builder(broker, instance))
+    }
+
+    /// The name of the instance.
+    pub fn instance(&self) -> &str {
+        &self.member.settings.instance
+    }
+
+    /// The id of this replica.
+    pub fn id(&self) -> &str {
+        &self.member.settings.id
+    }
+
+    /// Sends a request to an instance, a replica or a [`Session`](crate::Session), and awaits its
+    /// response. A status outside 200 to 299 is an error with a [`KaaError`](crate::KaaError).
+    ///
+    /// The request's type fixes the response's:
+    ///
+    /// ```
+    /// # use kaa_ism::{Replica, Result, catalogue::{cdtp::*, esp::*}};
+    /// async fn ask(replica: Replica) -> Result<ConfigResponse> {
+    ///     replica.call("ecr", &ConfigRequest::default()).await
+    /// }
+    /// ```
+    ///
+    /// ```compile_fail,E0308
+    /// # use kaa_ism::{Replica, Result, catalogue::{cdtp::*, esp::*}};
+    /// async fn ask(replica: Replica) -> Result<ExtensionData> {
+    ///     replica.call("ecr", &ConfigRequest::default()).await
+    /// }
+    /// ```
+    pub fn call<'a, R: Request>(
+        &'a self,
+        to: impl Into<Target<'a>>,
+        request: &'a R,
+    ) -> Call<'a, R> {
+        Call::new(&self.member, to.into(), request)
+    }
+
+    /// Sends a message without awaiting a response.
+    pub fn send<'a, M: Message>(&'a self, to: impl Into<Target<'a>>, message: &'a M) -> Post<'a> {
+        Post::new(&self.member, to.into(), message)
+    }
+
+    /// Broadcasts an event from this instance.
+    pub fn emit<'a, E: Event>(&'a self, event: &'a E) -> Emit<'a, E> {
+        Emit::new(&self.member, event)
+    }
+
+    /// Answers a type of request, sent to this instance or to this replica. The instance's
+    /// replicas share the requests. A handler's error is answered as a status.
+    ///
+    /// ```
+    /// # use kaa_ism::catalogue::{cdtp::*, esp::*};
+    /// # async fn example(replica: kaa_ism::Replica) {
+    /// replica.serve(|_, _: ConfigRequest| async { Ok(ConfigResponse::default()) }).await;
+    /// # }
+    /// ```
+    ///
+    /// The wrong response does not compile:
+    ///
+    /// ```compile_fail,E0271
+    /// # use kaa_ism::catalogue::{cdtp::*, esp::*};
+    /// # async fn example(replica: kaa_ism::Replica) {
+    /// replica.serve(|_, _: ConfigRequest| async { Ok(ExtensionData::default()) }).await;
+    /// # }
+    /// ```
+    pub fn serve<R, F, Fut>(&self, handler: F) -> Subscribe<'_, R>
+    where
+        R: Request,
+        F: Fn(Context, R) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<R::Response>> + Send,
+    {
+        let answer = |ctx: &Context, response: Result<_>| Ok(Some(ctx.encode(&response?)));
+        Subscribe::to::<R>(
+            &self.member,
+            handler::erase(Context::record, handler, answer),
+        )
+    }
+
+    /// Handles a type of message, sent to this instance or to this replica, and leaves any answer
+    /// to [`Context::reply`]. It also gets the responses that no call awaits.
+    pub fn receive<M, F, Fut>(&self, handler: F) -> Subscribe<'_, M>
+    where
+        M: Message,
+        F: Fn(Context, M) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<()>> + Send,
+    {
+        let silence = |_: &Context, outcome: Result<()>| outcome.map(|()| None);
+        Subscribe::to::<M>(
+            &self.member,
+            handler::erase(Context::record, handler, silence),
+        )
+    }
+
+    /// Handles a type of event, from any originator. The instance's replicas share the events. If
+    /// the sender asks for an acknowledgement, the handler's outcome is sent as its status.
+    pub fn listen<E, F, Fut>(&self, handler: F) -> Subscribe<'_, E>
+    where
+        E: Event,
+        F: Fn(Context, E) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<()>> + Send,
+    {
+        let handler = handler::erase(Context::record, handler, Context::acknowledgement);
+        Subscribe::to::<E>(&self.member, handler)
+    }
+
+    /// As [`listen`](Self::listen), for all the catalogue's events that match a filter. The handler
+    /// finds the event with [`Context::is`] and [`Context::record`].
+    pub fn listen_any<F, Fut>(&self, filter: Filter, handler: F) -> Subscribe<'_, Filter>
+    where
+        F: Fn(Context) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<()>> + Send,
+    {
+        let handler = move |ctx, ()| handler(ctx);
+        let handler = handler::erase(Context::check, handler, Context::acknowledgement);
+        Subscribe::matching(&self.member, filter, handler)
+    }
+
+    /// Returns once the broker has all that was sent before.
+    pub async fn flush(&self) -> Result<()> {
+        let deadline = Deadline::after(self.member.settings.timeout);
+        deadline.run("the broker", self.member.bus.flush()).await
+    }
+
+    /// What this replica is doing and has turned away. Expired messages count as refused.
+    pub fn stats(&self) -> Stats {
+        self.member.stats()
+    }
+
+    /// Leaves the queue groups, serves what was on its way, finishes running handlers, and closes.
+    pub async fn shutdown(&self) {
+        self.member.shutdown().await;
+    }
+
+    pub(crate) fn owning(member: Arc<Member>) -> Self {
+        Self {
+            _owner: Some(Arc::new(Owner(member.clone()))),
+            member,
+        }
+    }
+
+    pub(crate) fn borrowing(member: Arc<Member>) -> Self {
+        Self {
+            member,
+            _owner: None,
+        }
+    }
+}

@@ -1,0 +1,302 @@
+//! What a handler knows about its message, and how it answers.
+
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use bytes::Bytes;
+use mesh_core::{Deadline, Error, ErrorKind, Result, text::printable, transport::pubsub};
+
+use super::Rules;
+use crate::{
+    KaaError, Message, Replica,
+    member::Member,
+    wire::{
+        Record, Schema, Subject, Writer,
+        datum::Datum,
+        json::{self, Fit},
+        schema::Role,
+        stamp::Stamp,
+        subject::{Address, Scope},
+    },
+};
+
+/// A longer `reasonPhrase` is cut, so that an error always fits a message.
+const LONGEST_REASON: usize = 4096;
+
+tokio::task_local! {
+    /// The message that this task is handling.
+    static HANDLING: Context;
+}
+
+/// The message that a handler was called for. Cheap to clone.
+///
+/// The handler runs in a `tracing` span that has the correlation id, and whatever it sends carries
+/// that id. A task that it spawns must pass the id on by itself.
+#[derive(Clone)]
+pub struct Context(Arc<Delivery>);
+
+struct Delivery {
+    replica: Replica,
+    rules: Arc<Rules>,
+    schema: &'static Schema,
+    message: pubsub::Message,
+    correlation_id: Box<str>,
+    deadline: Option<Deadline>,
+    pinned: AtomicBool,
+    answered: AtomicBool,
+}
+
+impl Context {
+    /// The replica that received the message. This handle does not keep it running.
+    pub fn replica(&self) -> &Replica {
+        &self.0.replica
+    }
+
+    /// Where the message was sent.
+    pub fn subject(&self) -> Subject {
+        Subject::checked(self.0.message.subject.clone()).expect("checked on admission")
+    }
+
+    /// Where the sender wants an answer. It need not be a Kaa subject.
+    pub fn reply_to(&self) -> Option<&str> {
+        self.0.message.reply.as_ref().map(pubsub::Subject::as_str)
+    }
+
+    /// The message's correlation id.
+    pub fn correlation_id(&self) -> &str {
+        &self.0.correlation_id
+    }
+
+    /// When the message expires, if it does.
+    pub fn deadline(&self) -> Option<Deadline> {
+        self.0.deadline
+    }
+
+    /// The schema of the message.
+    pub fn schema(&self) -> &'static Schema {
+        self.0.schema
+    }
+
+    /// Whether the message is an `R`.
+    pub fn is<R: Record>(&self) -> bool {
+        self.0.schema == R::SCHEMA
+    }
+
+    /// The message, which must be an `R`.
+    pub fn record<R: Record>(&self) -> Result<R> {
+        if !self.is::<R>() {
+            let (found, wanted) = (self.0.schema, R::SCHEMA);
+            return Err(Error::invalid(format_args!(
+                "the message has {found:?}, not {wanted:?}"
+            )));
+        }
+        R::decode(&self.0.message.payload, self.member().layout(R::SCHEMA))
+    }
+
+    /// The message as JSON text, passwords and tokens included.
+    pub fn to_json(&self) -> Result<Bytes> {
+        json::write(self.datum(), json::Secrets::Shown)
+    }
+
+    /// Has the answer name this replica as its own reply subject, which asks the sender to send
+    /// the rest of its session here.
+    pub fn pin(&self) {
+        self.0.pinned.store(true, Relaxed);
+    }
+
+    /// Answers at once, or later from a clone. A type other than the paired response replaces the
+    /// last token of a replica's reply subject; any other reply subject is used as it is.
+    pub async fn reply<M: Message>(&self, answer: &M) -> Result<()> {
+        let Some(mut to) = self.0.message.reply.clone() else {
+            return Err(Error::invalid("the message names no reply subject"));
+        };
+        let to_replica = Address::parse(to.as_str()).is_ok_and(|to| to.scope == Scope::Replica);
+        if to_replica && self.0.schema.response() != Some(M::SCHEMA) {
+            let (_, last) = M::SCHEMA
+                .template()
+                .fixed(None)?
+                .rsplit_once('.')
+                .unwrap_or_default();
+            to = Subject::checked(to)?.with_last_token(last)?.into_inner();
+        }
+        self.publish(&to, self.encode(answer)).await
+    }
+
+    pub(super) fn new(
+        member: &Arc<Member>,
+        rules: &Arc<Rules>,
+        schema: &'static Schema,
+        message: pubsub::Message,
+        correlation_id: Box<str>,
+        deadline: Option<Deadline>,
+    ) -> Self {
+        Self(Arc::new(Delivery {
+            replica: Replica::borrowing(member.clone()),
+            rules: rules.clone(),
+            schema,
+            message,
+            correlation_id,
+            deadline,
+            pinned: false.into(),
+            answered: false.into(),
+        }))
+    }
+
+    pub(crate) fn current() -> Option<Self> {
+        HANDLING.try_with(Self::clone).ok()
+    }
+
+    pub(crate) fn message(&self) -> &pubsub::Message {
+        &self.0.message
+    }
+
+    /// Checks that all of the message decodes.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.to_json().map(drop)
+    }
+
+    pub(crate) fn undecodable(&self, error: &Error) {
+        self.member()
+            .undecodable(&self.0.message, self.correlation_id(), error);
+    }
+
+    pub(super) fn run<T>(
+        &self,
+        handler: impl Future<Output = Result<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        let (monitor, target) = (&self.member().monitor, self.0.schema.template().0);
+        HANDLING.scope(
+            self.clone(),
+            monitor.handle(target, self.correlation_id(), handler),
+        )
+    }
+
+    /// Encodes an answer to the message.
+    pub(crate) fn encode<M: Record>(&self, answer: &M) -> Bytes {
+        let stamp = self.stamp();
+        let mut writer = Writer::new(self.member().layout(M::SCHEMA), Some(&stamp));
+        answer.write(&mut writer);
+        writer.finish()
+    }
+
+    /// Lays JSON over the paired response, if there is one and it is wanted, and gives it the
+    /// status of `error`.
+    pub(crate) fn overlay(&self, text: &[u8], error: Option<&Error>) -> Result<Option<Bytes>> {
+        let can_say = |response: &&Schema| error.is_none() || response.has(Role::Status);
+        let response = self.0.schema.response().filter(can_say);
+        let (Some(response), Some(_)) = (response, &self.0.message.reply) else {
+            return Ok(None);
+        };
+        let status = error.map(KaaError::answering);
+        let status = status.as_ref().map(|status| {
+            let reason = status.reason_phrase.as_deref().unwrap_or_default();
+            (
+                status.status_code,
+                &reason[..reason.floor_char_boundary(LONGEST_REASON)],
+            )
+        });
+        let stamp = Stamp {
+            status,
+            ..self.stamp()
+        };
+        let writer = Writer::new(self.member().layout(response), Some(&stamp));
+        json::read(response, text, Fit::Overlay, writer).map(Some)
+    }
+
+    /// The acknowledgement of an event that was handled, unless the handler sent its own.
+    pub(crate) fn acknowledgement(&self, outcome: Result<()>) -> Result<Option<Bytes>> {
+        outcome?;
+        match self.0.answered.load(Relaxed) {
+            true => Ok(None),
+            false => self.overlay(b"", None),
+        }
+    }
+
+    /// Sends a handler's answer or error, and logs what cannot be sent.
+    pub(crate) async fn conclude(&self, answer: Result<Option<Bytes>>) {
+        let error = match answer {
+            Ok(answer) => match self.respond(answer).await {
+                Ok(()) => return,
+                Err(error) if error.kind() == ErrorKind::TooLarge => error,
+                Err(error) => return self.warn("the answer was not sent", &error),
+            },
+            Err(error) => error,
+        };
+        if !self.refuse(&error).await {
+            self.warn("a handler failed, and the sender was not told", &error);
+        }
+    }
+
+    /// Answers with the status of `error`. False if that is not possible.
+    pub(super) async fn refuse(&self, error: &Error) -> bool {
+        match self.overlay(b"", Some(error)) {
+            Ok(answer @ Some(_)) if !self.0.answered.load(Relaxed) => {
+                self.respond(answer).await.is_ok()
+            }
+            _ => false,
+        }
+    }
+
+    async fn respond(&self, answer: Option<Bytes>) -> Result<()> {
+        match (&self.0.message.reply, answer) {
+            (Some(to), Some(payload)) => self.publish(to, payload).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn publish(&self, to: &pubsub::Subject, payload: Bytes) -> Result<()> {
+        let member = self.member();
+        member.settings.limits.check_message(payload.len())?;
+        let pin = self.0.pinned.load(Relaxed) && !self.0.schema.is_event();
+        let reply = pin
+            .then(|| member.calls.reply_subject(self.0.schema))
+            .transpose()?;
+        member.bus.publish(to, reply.as_ref(), payload).await?;
+        self.0.answered.store(true, Relaxed);
+        Ok(())
+    }
+
+    fn stamp(&self) -> Stamp<'_> {
+        Stamp {
+            impose_id: true,
+            instance: &self.0.rules.instance,
+            request: Some(self.datum()),
+            ..self.member().stamp(self.correlation_id())
+        }
+    }
+
+    fn warn(&self, what: &str, error: &Error) {
+        let id = self.correlation_id();
+        tracing::warn!(
+            protocol = "kaa",
+            subject = %printable(self.0.message.subject.as_str()),
+            id = %printable(&id[..id.floor_char_boundary(500)]),
+            "{what}: {}",
+            printable(&error.to_string())
+        );
+    }
+
+    fn datum(&self) -> Datum<'_> {
+        self.member().datum(self.0.schema, &self.0.message.payload)
+    }
+
+    fn member(&self) -> &Member {
+        &self.0.replica.member
+    }
+}
+
+// Without the payload, which may hold a password.
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context")
+            .field("subject", &self.0.message.subject)
+            .field("reply_to", &self.reply_to())
+            .field("correlation_id", &self.correlation_id())
+            .finish_non_exhaustive()
+    }
+}

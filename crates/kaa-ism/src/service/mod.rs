@@ -1,0 +1,10 @@
+//! Receiving: subscriptions, handlers and their answers.
+
+mod context;
+mod endpoint;
+pub(crate) mod handler;
+mod subscribe;
+
+pub use context::Context;
+pub(crate) use endpoint::{Endpoints, Rules};
+pub use subscribe::Subscribe;

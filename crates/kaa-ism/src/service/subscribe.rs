@@ -1,0 +1,176 @@
+//! The builder that a replica's `serve`, `receive` and `listen` return.
+
+use std::{fmt, marker::PhantomData, sync::Arc};
+
+use futures_util::future::BoxFuture;
+use mesh_core::Result;
+
+use super::{Rules, endpoint::Endpoint, handler::Handler};
+use crate::{
+    Event,
+    member::Member,
+    wire::{Filter, Record, Schema, subject::Scope},
+};
+
+/// A subscription that starts when awaited, and lasts until the replica stops. The future ends
+/// once the broker has it.
+#[must_use = "nothing is received until this is awaited"]
+pub struct Subscribe<'a, T> {
+    member: &'a Arc<Member>,
+    source: Source,
+    rules: Rules,
+    handler: Handler,
+    shared: bool,
+    originator: Option<&'a str>,
+    only: Option<&'a str>,
+    record: PhantomData<fn(T)>,
+}
+
+#[derive(Debug)]
+enum Source {
+    Record(&'static Schema),
+    Filter(Filter),
+}
+
+impl<'a, T> Subscribe<'a, T> {
+    /// Has every replica of the instance get each message, instead of one of them. Revocations and
+    /// cache invalidation need this.
+    pub fn every_replica(mut self) -> Self {
+        self.shared = false;
+        self
+    }
+
+    pub(crate) fn to<R: Record>(member: &'a Arc<Member>, handler: Handler) -> Self {
+        Self::as_instance(member, &member.settings.instance, R::SCHEMA, handler)
+    }
+
+    pub(crate) fn as_instance(
+        member: &'a Arc<Member>,
+        instance: &str,
+        schema: &'static Schema,
+        handler: Handler,
+    ) -> Self {
+        let rules = Rules {
+            instance: instance.to_owned(),
+            schema: Some(schema),
+            ..Rules::default()
+        };
+        Self::new(member, Source::Record(schema), rules, handler)
+    }
+
+    pub(crate) fn matching(member: &'a Arc<Member>, filter: Filter, handler: Handler) -> Self {
+        let rules = Rules {
+            instance: member.settings.instance.clone(),
+            ..Rules::default()
+        };
+        Self::new(member, Source::Filter(filter), rules, handler)
+    }
+
+    pub(crate) fn variant(mut self, only: Option<&'a str>) -> Self {
+        self.only = only;
+        self
+    }
+
+    fn new(member: &'a Arc<Member>, source: Source, rules: Rules, handler: Handler) -> Self {
+        let (originator, only) = (None, None);
+        Self {
+            member,
+            source,
+            rules,
+            handler,
+            shared: true,
+            originator,
+            only,
+            record: PhantomData,
+        }
+    }
+
+    /// The patterns to subscribe to, and that of the paths to take on the replica's own subjects.
+    fn patterns(&self) -> Result<(Vec<String>, Option<String>)> {
+        let schema = match &self.source {
+            Source::Filter(filter) => return Ok((vec![filter.as_str().to_owned()], None)),
+            Source::Record(schema) => schema,
+        };
+        let (scope, name) = match (schema.is_event(), self.originator) {
+            (true, None) => (Scope::Events, "*"),
+            (true, Some(name)) => (Scope::Events, Scope::Events.check_name(name)?),
+            (false, _) => (
+                Scope::Service,
+                Scope::Service.check_name(&self.rules.instance)?,
+            ),
+        };
+        let paths = schema.template().patterns(self.only, schema.is_event())?;
+        let patterns = paths
+            .iter()
+            .map(|path| format!("{}{name}.{path}", scope.prefix()))
+            .collect();
+        Ok((
+            patterns,
+            paths.into_iter().next().filter(|_| !schema.is_event()),
+        ))
+    }
+}
+
+impl<'a, R: Record> Subscribe<'a, R> {
+    /// Takes only one of the record's subjects: a variant such as `delete`, one time series, or
+    /// one filter id.
+    pub fn only(self, variant: &'a str) -> Self {
+        self.variant(Some(variant))
+    }
+}
+
+macro_rules! event_options {
+    () => {
+        /// Drops events whose `originatorReplicaId` is this replica's. Those of its siblings pass,
+        /// as do events without that field.
+        pub fn ignore_own(mut self) -> Self {
+            self.rules.ignore_own = true;
+            self
+        }
+
+        /// Handles one event at a time, in order of arrival, instead of concurrently.
+        pub fn in_order(mut self) -> Self {
+            self.rules.in_order = true;
+            self
+        }
+    };
+}
+
+impl<'a, E: Event> Subscribe<'a, E> {
+    /// Takes only the events of the instance with this name.
+    pub fn from(mut self, originator: &'a str) -> Self {
+        self.originator = Some(originator);
+        self
+    }
+
+    event_options!();
+}
+
+impl Subscribe<'_, Filter> {
+    event_options!();
+}
+
+impl<'a, T: 'a> IntoFuture for Subscribe<'a, T> {
+    type Output = Result<()>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let (patterns, on_replica) = self.patterns()?;
+            let rules = Arc::new(self.rules);
+            let group = self.shared.then_some(rules.instance.as_str());
+            let endpoint = Endpoint {
+                rules: rules.clone(),
+                handler: self.handler,
+                on_replica,
+            };
+            self.member.subscribe(endpoint, &patterns, group).await
+        })
+    }
+}
+
+impl<T> fmt::Debug for Subscribe<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Subscribe").field(&self.source).finish()
+    }
+}

@@ -1,0 +1,83 @@
+//! Filling in the common fields while a record is written, so that it is neither cloned nor changed.
+
+use super::{
+    Writer,
+    datum::Datum,
+    schema::{Field, Kind, Role},
+};
+
+/// The values for the fields that the sender left empty.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Stamp<'a> {
+    pub(crate) correlation_id: &'a str,
+    /// Whether that id replaces one that the record has.
+    pub(crate) impose_id: bool,
+    pub(crate) timestamp: i64,
+    pub(crate) timeout: i64,
+    pub(crate) replica: &'a str,
+    pub(crate) instance: &'a str,
+    /// Replaces `statusCode` and `reasonPhrase`.
+    pub(crate) status: Option<(i32, &'a str)>,
+    /// What is being answered.
+    pub(crate) request: Option<Datum<'a>>,
+}
+
+/// A stamp being applied to one record.
+pub(super) struct Stamping<'a> {
+    stamp: Option<&'a Stamp<'a>>,
+    own_timestamp: bool,
+}
+
+impl<'a> Stamping<'a> {
+    /// Leaves no stamp for the records nested in this one.
+    pub(super) fn take(writer: &mut Writer<'a>) -> Self {
+        Self {
+            stamp: writer.stamp.take(),
+            own_timestamp: false,
+        }
+    }
+
+    /// Writes the field if the stamp has the say on it.
+    pub(super) fn fill(&mut self, field: &Field, empty: bool, writer: &mut Writer<'_>) -> bool {
+        let Some(stamp) = self.stamp else {
+            return false;
+        };
+        self.own_timestamp |= field.role == Role::Timestamp && !empty;
+        let mut text = |text: &str| announce(field, writer).slice(text.as_bytes());
+        match (field.role, stamp.status) {
+            (Role::Reason, Some((_, reason))) => text(reason),
+            (Role::Status, Some((code, _))) => writer.long(code.into()),
+            (Role::CorrelationId, _) if empty || stamp.impose_id => text(stamp.correlation_id),
+            _ if !empty => return false,
+            (Role::Originator, _) => text(stamp.replica),
+            (Role::OwnInstance, _) => text(stamp.instance),
+            (Role::Timestamp, _) => writer.long(stamp.timestamp),
+            // A lifetime that is meant to start now would be over if counted from an old timestamp.
+            (Role::Timeout, _) if !self.own_timestamp => writer.long(stamp.timeout),
+            (Role::Echo | Role::Key, _) => {
+                let asked =
+                    |request: Datum<'a>| request.encoded(field.name_bytes(), field.kind.bare());
+                match stamp.request.map(asked) {
+                    Some(Ok(Some(value))) => announce(field, writer).raw(value),
+                    _ => return false,
+                }
+            }
+            _ => return false,
+        }
+        true
+    }
+}
+
+impl std::fmt::Debug for Stamping<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Stamping")
+    }
+}
+
+/// Says that a value follows, if the field is nullable.
+fn announce<'a, 'w>(field: &Field, writer: &'a mut Writer<'w>) -> &'a mut Writer<'w> {
+    if let Kind::Nullable(_) = field.kind {
+        writer.present(true, field.null_last);
+    }
+    writer
+}
