@@ -1,24 +1,29 @@
-//! The kaa cases.
+//! The Kaa cases: the vectors, and a Python peer over a real NATS.
 
-use anyhow::{Result, bail};
+mod events;
+mod peer_calls;
+mod stage;
+mod vectors;
+mod we_call;
+
+use anyhow::Result;
+pub(super) use vectors::{check_vectors, samples};
 
 use crate::{
-    lab::Lab,
-    report::{Group, Report},
-    vectors::{Sample, VectorFile},
+    lab::{Kind, Lab},
+    report::Report,
 };
 
 /// Runs the cases against brokers and peers.
-pub(super) async fn run(_lab: &Lab, _report: &Report) -> Result<()> {
-    bail!("this suite has no cases")
-}
-
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
-pub(super) async fn check_vectors(_lab: &Lab, file: &VectorFile, _group: &Group) -> Result<()> {
-    bail!("nothing checks {}", file.name)
-}
-
-/// The bytes in a file that a decoder reads.
-pub(super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
-    bail!("nothing reads {}", file.name)
+pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
+    let nats = lab.shared(Kind::Nats).await?;
+    let stage = stage::Stage {
+        lab,
+        url: nats.url(),
+    };
+    let group = report.group("kaa", Kind::Nats.label(), "Python (nats-py, fastavro)");
+    we_call::run(&stage, &group).await;
+    peer_calls::run(&stage, &group).await;
+    events::run(&stage, &group).await;
+    Ok(())
 }
