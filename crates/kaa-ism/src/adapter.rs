@@ -168,7 +168,8 @@ impl Mesh for Kaa {
         };
         let member = self.0.member.clone();
         let inbox = member.bus.subscribe(&pattern, None).await?;
-        let sightings = inbox.map(move |message| {
+        let messages = inbox.filter(|message| std::future::ready(!message.no_responders));
+        let sightings = messages.map(move |message| {
             let topic = message.subject.as_str();
             catalogue::find(topic)
                 .and_then(|schema| {

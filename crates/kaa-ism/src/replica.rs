@@ -163,6 +163,11 @@ impl Replica {
         deadline.run("the broker", self.member.bus.flush()).await
     }
 
+    /// Whether the connection to the broker is up now.
+    pub fn is_connected(&self) -> bool {
+        self.member.bus.link().borrow().check().is_ok()
+    }
+
     /// What this replica is doing and has turned away. Expired messages count as refused.
     pub fn stats(&self) -> Stats {
         self.member.stats()

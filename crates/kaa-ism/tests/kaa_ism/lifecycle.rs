@@ -30,6 +30,7 @@ async fn shutdown_finishes_handlers_and_their_nested_calls() {
         server.shutdown()
     );
     assert_eq!(answer.unwrap().filter_ids, ["b"]);
+    assert!(caller.is_connected() && !server.is_connected());
     assert_eq!(
         caller.call("svc", &request).await.unwrap_err().kind(),
         ErrorKind::NotFound
