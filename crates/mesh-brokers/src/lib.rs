@@ -31,11 +31,14 @@ mod socket;
 #[cfg(feature = "tls")]
 mod tls;
 
+#[cfg(feature = "nsq")]
+mod nsq;
+
 use std::sync::Arc;
 
 use mesh_core::{
     Broker, Error, ErrorKind, Limits, Result, mem, text,
-    transport::{amqp::Amqp, pubsub::PubSub},
+    transport::{amqp::Amqp, nsq::Nsq, pubsub::PubSub},
 };
 
 /// Connects to NATS, Redis, MQTT or the in-memory subject broker.
@@ -54,6 +57,27 @@ pub async fn amqp(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
     match broker.scheme()? {
         "mem" => Ok(mem::amqp(&mem_name(broker)?, limits)),
         scheme => Err(wrong_scheme(scheme, &["amqp", "amqps"])),
+    }
+}
+
+/// Connects to NSQ or the in-memory nsqd.
+///
+/// The URL's hosts are nsqds, and its password, or else its user, is the AUTH secret. Beside those
+/// of every [`Broker`], the options are:
+///
+/// | Option | Default | Meaning |
+/// | --- | --- | --- |
+/// | `lookupd` | | nsqlookupds' HTTP addresses, separated by commas; the URL then needs no host |
+/// | `lookupd_interval` | `2s` | the longest pause between two questions to them |
+/// | `auth_secret` | | the AUTH secret, for a URL without a host |
+/// | `msg_timeout` | `4s` | how long nsqd keeps a message for a consumer that has died |
+/// | `max_connections` | 128 | how many nsqds are published on at once, besides the URL's |
+pub async fn nsq(broker: Broker, limits: &Limits) -> Result<Arc<dyn Nsq>> {
+    match broker.scheme()? {
+        "mem" => Ok(mem::nsq(&mem_name(broker)?, limits)),
+        #[cfg(feature = "nsq")]
+        "nsq" | "nsqs" => nsq::connect(broker, limits).await,
+        scheme => Err(wrong_scheme(scheme, &["nsq", "nsqs"])),
     }
 }
 

@@ -1,0 +1,265 @@
+//! One subscribed connection: RDY, FIN, REQ, TOUCH and CLS.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use mesh_core::{
+    Result,
+    transport::nsq::{Address, Message, Settle, Subscription},
+};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, watch};
+
+use super::{
+    Shared,
+    frame::{Commands, Frame, refusal},
+    handshake::Role,
+    wire::{Wire, ticker},
+};
+
+/// nsqd can send one more message just after it has confirmed CLS.
+const LINGER: Duration = Duration::from_millis(25);
+
+/// What the connections of one subscription have in common.
+#[derive(Debug)]
+pub(super) struct Group {
+    pub(super) shared: Arc<Shared>,
+    pub(super) subscription: Subscription,
+    /// `None` once stopped. The inbox ends when each connection has dropped its copy too.
+    inbox: Mutex<Option<mpsc::Sender<Message>>>,
+    state: watch::Sender<State>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct State {
+    /// The connections that share the prefetch.
+    members: usize,
+    stopped: bool,
+}
+
+impl Group {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        subscription: Subscription,
+        inbox: mpsc::Sender<Message>,
+    ) -> Self {
+        Self {
+            shared,
+            subscription,
+            inbox: Mutex::new(Some(inbox)),
+            state: watch::Sender::default(),
+        }
+    }
+
+    pub(super) fn stop(&self) {
+        self.inbox.lock().take();
+        self.state.send_modify(|state| state.stopped = true);
+    }
+
+    /// Runs `work` unless, or until, the subscription is stopped.
+    pub(super) async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let mut state = self.state.subscribe();
+        tokio::select! {
+            biased;
+            _ = state.wait_for(|state| state.stopped) => None,
+            output = work => Some(output),
+        }
+    }
+
+    /// Connects and subscribes.
+    pub(super) async fn join(self: &Arc<Self>, nsqd: &Address) -> Result<Consumer> {
+        let (settings, Subscription { topic, channel, .. }) =
+            (&self.shared.settings, self.subscription);
+        let steps = async {
+            let (mut wire, features) = settings.handshake(nsqd, Role::Consumer).await?;
+            wire.out.line(format_args!("SUB {topic} {channel}"));
+            wire.response().await?;
+            Ok((wire, features))
+        };
+        let (wire, features) = settings.attempt(nsqd, steps).await?;
+        Ok(Consumer {
+            group: self.clone(),
+            nsqd: nsqd.clone(),
+            wire,
+            most_ready: features.max_rdy_count,
+            touch_every: Duration::from_millis(features.msg_timeout.max(1000).into()) / 4,
+            ready: 0,
+            stopping: false,
+            inbox: self.inbox.lock().clone(),
+            ledger: Arc::default(),
+        })
+    }
+}
+
+pub(super) struct Consumer {
+    group: Arc<Group>,
+    pub(super) nsqd: Address,
+    wire: Wire,
+    most_ready: usize,
+    touch_every: Duration,
+    ready: usize,
+    stopping: bool,
+    /// `None` once nsqd has confirmed CLS.
+    inbox: Option<mpsc::Sender<Message>>,
+    ledger: Arc<Ledger>,
+}
+
+/// The unfinished messages of a connection. Receipts write their outcome here.
+#[derive(Default)]
+struct Ledger {
+    entries: Mutex<Entries>,
+    written: Notify,
+}
+
+#[derive(Default)]
+struct Entries {
+    /// By id: whether the message was already here at the last round of TOUCH.
+    unfinished: HashMap<u128, bool>,
+    outcomes: Commands,
+}
+
+impl Settle for Ledger {
+    fn settle(&self, id: u128, requeue_after: Option<Duration>) {
+        let mut entries = self.entries.lock();
+        if entries.unfinished.remove(&id).is_some() {
+            let first = entries.outcomes.0.is_empty();
+            entries.outcomes.settle(id, requeue_after);
+            drop(entries);
+            if first {
+                self.written.notify_one();
+            }
+        }
+    }
+}
+
+impl Consumer {
+    /// Delivers until the connection is lost, or has been closed in order.
+    pub(super) async fn run(mut self) {
+        let group = self.group.clone();
+        let connected = group.shared.connected();
+        group.state.send_modify(|state| state.members += 1);
+        let outcome = self.serve(&group).await;
+        group.state.send_modify(|state| state.members -= 1);
+        // Left alone, they would wait out their timeout before another consumer got them.
+        let unfinished = std::mem::take(&mut self.ledger.entries.lock().unfinished);
+        self.collect_outcomes();
+        for id in unfinished.into_keys() {
+            self.wire.out.settle(id, Some(Duration::ZERO));
+        }
+        self.inbox = None;
+        match outcome {
+            Ok(()) => self.wire.finish().await,
+            Err(error) => connected.lost(&self.nsqd, &error),
+        }
+    }
+
+    async fn serve(&mut self, group: &Group) -> Result<()> {
+        let mut state = group.state.subscribe();
+        let ledger = self.ledger.clone();
+        let mut touches = ticker(self.touch_every);
+        loop {
+            self.adjust(*state.borrow_and_update());
+            // Closing stops the group too, but waits for no receipt.
+            if self.stopping && group.shared.is_closed() {
+                self.inbox = None;
+                return self.linger().await;
+            }
+            let mut changed = std::pin::pin!(state.changed());
+            loop {
+                if self.inbox.is_none() && ledger.entries.lock().unfinished.is_empty() {
+                    return self.linger().await;
+                }
+                tokio::select! {
+                    frame = self.wire.next() => self.receive(frame?)?,
+                    () = ledger.written.notified() => self.collect_outcomes(),
+                    _ = touches.tick() => self.touch(),
+                    _ = &mut changed => break,
+                }
+            }
+        }
+    }
+
+    /// Takes this connection's share of the prefetch. RDY is a standing cap, so it is sent only
+    /// when the share changes.
+    fn adjust(&mut self, state: State) {
+        let share = usize::from(self.group.subscription.prefetch) / state.members.max(1);
+        let share = share.min(self.most_ready).max(1);
+        if state.stopped {
+            if !std::mem::replace(&mut self.stopping, true) {
+                self.wire.out.line(format_args!("CLS"));
+            }
+        } else if std::mem::replace(&mut self.ready, share) != share {
+            self.wire.out.line(format_args!("RDY {share}"));
+        }
+    }
+
+    /// Hands back whatever else arrives on a channel that outlives this connection.
+    async fn linger(&mut self) -> Result<()> {
+        let mut over = std::pin::pin!(tokio::time::sleep(LINGER));
+        while !self.group.subscription.channel.is_ephemeral() {
+            tokio::select! {
+                frame = self.wire.next() => self.receive(frame?)?,
+                () = &mut over => break,
+            }
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, frame: Frame) -> Result<()> {
+        match frame {
+            Frame::Message { id, attempts, body } => self.deliver(id, attempts, body),
+            Frame::Oversize { id, bytes } => {
+                let topic = self.group.subscription.topic;
+                tracing::warn!(%topic, "dropping a message of {bytes} bytes (message_bytes)");
+                self.discard(id);
+            }
+            Frame::Response(text) if text == "CLOSE_WAIT" && self.stopping => self.inbox = None,
+            Frame::Response(_) => {}
+            Frame::Error(error) => return Err(refusal(&error)),
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self, id: u128, attempts: u16, body: Bytes) {
+        // It timed out while being handled here. The outcome of that will do for this delivery.
+        if self.ledger.entries.lock().unfinished.contains_key(&id) {
+            return;
+        }
+        if self.group.subscription.gives_up(attempts) {
+            return self.discard(id);
+        }
+        let Some(inbox) = &self.inbox else {
+            return self.wire.out.settle(id, Some(Duration::ZERO));
+        };
+        self.ledger.entries.lock().unfinished.insert(id, false);
+        // A message for a dropped inbox is requeued by its receipt.
+        if let Err(mpsc::error::TrySendError::Full(message)) =
+            inbox.try_send(Message::new(body, attempts, id, self.ledger.clone()))
+        {
+            message.receipt.requeue(Duration::from_secs(1));
+        }
+    }
+
+    fn discard(&mut self, id: u128) {
+        self.group.shared.dropped.fetch_add(1, Relaxed);
+        self.wire.out.settle(id, None);
+    }
+
+    fn collect_outcomes(&mut self) {
+        let outcomes = &mut self.ledger.entries.lock().outcomes.0;
+        self.wire.out.0.extend_from_slice(outcomes);
+        outcomes.clear();
+    }
+
+    fn touch(&mut self) {
+        for (id, seen) in &mut self.ledger.entries.lock().unfinished {
+            if std::mem::replace(seen, true) {
+                self.wire.out.touch(*id);
+            }
+        }
+    }
+}

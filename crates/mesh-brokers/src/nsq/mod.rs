@@ -1,0 +1,308 @@
+//! Our own NSQ client: a connection to each nsqd that is published on, and one more for each
+//! subscription there. nsqd hangs up on a refused publish, which must not cost a subscription.
+
+mod consumer;
+mod directory;
+mod frame;
+mod handshake;
+mod lookupd;
+mod publisher;
+mod subscription;
+mod wire;
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use consumer::Group;
+use directory::Directory;
+use handshake::{PORT, Role, Settings, address};
+use mesh_core::{
+    Broker, Error, ErrorKind, Limits, Result,
+    kit::Backoff,
+    transport::{
+        Connection, Inbox, Link,
+        nsq::{Address, AllowList, Mailbox, Message, Name, Node, Nsq, Subscription, check_body},
+    },
+};
+use parking_lot::Mutex;
+use publisher::{Publish, Publisher};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    task::JoinSet,
+};
+use wire::Wire;
+
+use crate::dial::Dialer;
+
+/// nsqd's default, which it does not announce.
+const MAX_PAYLOAD: usize = 1 << 20;
+
+/// Reaches one of the given nsqds or, if none was given, an nsqlookupd.
+pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn Nsq>> {
+    let settings = Settings::new(broker, limits)?;
+    let client = Client {
+        shared: Arc::new(Shared {
+            directory: Directory::new(&settings)?,
+            settings,
+            link: watch::Sender::new(Link::Up(0)),
+            tally: Mutex::default(),
+            dropped: AtomicU64::new(0),
+        }),
+        pool: Mutex::default(),
+        groups: Mutex::default(),
+        tasks: Mutex::default(),
+    };
+    let Shared {
+        settings,
+        directory,
+        ..
+    } = &*client.shared;
+    if directory.given.is_empty() {
+        let mut backoff = Backoff::default();
+        while let Err(error) = directory.discover(None).await {
+            if !settings.dial.wait || error.kind() != ErrorKind::Unreachable {
+                return Err(error);
+            }
+            backoff.sleep().await;
+        }
+    } else {
+        let open = |_, server| async move {
+            let nsqd = address(&server);
+            let (wire, _) = settings.handshake(&nsqd, Role::Publisher).await?;
+            Ok((nsqd, wire))
+        };
+        let mut dialer = Dialer::new(settings.dial.clone(), PORT, PORT)?;
+        let (nsqd, wire) = dialer.first(open).await?;
+        client.add_publisher(&mut client.pool.lock(), &nsqd, Some(wire));
+    }
+    Ok(Arc::new(client))
+}
+
+#[derive(Debug)]
+struct Client {
+    shared: Arc<Shared>,
+    pool: Mutex<Pool>,
+    groups: Mutex<Vec<Weak<Group>>>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+/// The publishers' queues, each with the serial number of its last use.
+#[derive(Debug, Default)]
+struct Pool {
+    publishers: HashMap<Address, (Arc<mpsc::Sender<Publish>>, u64)>,
+    uses: u64,
+}
+
+/// What a client's tasks share. They do not hold the client, whose drop cancels them.
+#[derive(Debug)]
+struct Shared {
+    settings: Settings,
+    directory: Directory,
+    link: watch::Sender<Link>,
+    /// How many connections are open, and how often the link has come back.
+    tally: Mutex<(usize, u64)>,
+    dropped: AtomicU64,
+}
+
+/// Counts a connection as open.
+struct Connected(Arc<Shared>);
+
+impl Client {
+    fn check_open(&self) -> Result<()> {
+        match self.shared.is_closed() {
+            true => Link::Closed.check(),
+            false => Ok(()),
+        }
+    }
+
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let mut tasks = self.tasks.lock();
+        while tasks.try_join_next().is_some() {}
+        tasks.spawn(task);
+    }
+
+    /// The queue of the publisher for `nsqd`. It counts as busy while this is held.
+    fn publisher(&self, nsqd: &Address) -> Result<Arc<mpsc::Sender<Publish>>> {
+        let pool = &mut *self.pool.lock();
+        pool.uses += 1;
+        if let Some((queue, used)) = pool.publishers.get_mut(nsqd) {
+            *used = pool.uses;
+            return Ok(queue.clone());
+        }
+        self.check_open()?;
+        if !self.shared.directory.given.contains(nsqd) {
+            self.make_room(pool)?;
+        }
+        Ok(self.add_publisher(pool, nsqd, None))
+    }
+
+    /// Closes the idle publisher that was used longest ago, if the pool is full.
+    fn make_room(&self, pool: &mut Pool) -> Result<()> {
+        let (given, most) = (
+            &self.shared.directory.given,
+            self.shared.settings.max_connections,
+        );
+        let others = || pool.publishers.iter().filter(|(n, _)| !given.contains(n));
+        if others().count() < most {
+            return Ok(());
+        }
+        let idle = others().filter(|(_, (queue, _))| Arc::strong_count(queue) == 1);
+        let Some((oldest, _)) = idle.min_by_key(|(_, (_, used))| *used) else {
+            let why = format_args!("{most} other nsqds are being published on (max_connections)");
+            return Err(Error::new(ErrorKind::Overloaded, why));
+        };
+        pool.publishers.remove(&oldest.clone());
+        Ok(())
+    }
+
+    fn add_publisher(
+        &self,
+        pool: &mut Pool,
+        nsqd: &Address,
+        wire: Option<Wire>,
+    ) -> Arc<mpsc::Sender<Publish>> {
+        let (sender, queue) = mpsc::channel(publisher::QUEUED);
+        self.spawn(Publisher::new(self.shared.clone(), nsqd.clone(), queue).run(wire));
+        let sender = Arc::new(sender);
+        pool.publishers
+            .insert(nsqd.clone(), (sender.clone(), pool.uses));
+        sender
+    }
+
+    fn mark_closed(&self) {
+        self.shared.link.send_replace(Link::Closed);
+        self.pool.lock().publishers.clear();
+        let groups = std::mem::take(&mut *self.groups.lock());
+        for group in groups.iter().filter_map(Weak::upgrade) {
+            group.stop();
+        }
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.mark_closed();
+    }
+}
+
+#[async_trait]
+impl Connection for Client {
+    fn link(&self) -> watch::Receiver<Link> {
+        self.shared.link.subscribe()
+    }
+
+    fn max_payload(&self) -> usize {
+        let Settings { dial, limits, .. } = &self.shared.settings;
+        // nsqd reads sizes as signed 32-bit numbers.
+        let stated = dial.max_payload.unwrap_or(MAX_PAYLOAD);
+        stated.min(limits.message_bytes).min(i32::MAX as usize)
+    }
+
+    fn dropped(&self) -> u64 {
+        self.shared.dropped.load(Relaxed)
+    }
+
+    async fn close(&self) {
+        self.mark_closed();
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        let ended = async { while tasks.join_next().await.is_some() {} };
+        // Those still waiting for a frozen nsqd are cancelled.
+        let _ = tokio::time::timeout(self.shared.settings.dial.connect_timeout, ended).await;
+    }
+}
+
+#[async_trait]
+impl Nsq for Client {
+    async fn subscribe(&self, subscription: Subscription) -> Result<Inbox<Message>> {
+        subscription::on_all(self, subscription).await
+    }
+
+    async fn subscribe_one(&self, subscription: Subscription) -> Result<Mailbox> {
+        subscription::on_one(self, subscription).await
+    }
+
+    async fn publish(&self, nsqd: &Address, topic: &Name, body: Bytes) -> Result<()> {
+        check_body(&body, self.max_payload())?;
+        let closed = || Error::new(ErrorKind::Closed, "the connection is closed");
+        let (queue, topic, (done, outcome)) = (self.publisher(nsqd)?, *topic, oneshot::channel());
+        let publish = Publish { topic, body, done };
+        queue.send(publish).await.map_err(|_| closed())?;
+        (outcome.await).unwrap_or_else(|_| Err(closed().with_may_have_run(true)))
+    }
+
+    async fn admit(&self, host: &str, port: u16, allowed: &AllowList) -> Result<Address> {
+        if let Some(nsqd) = self.shared.directory.known(host, port) {
+            return Ok(nsqd);
+        }
+        let name = Address::new(host, port);
+        // Whoever is dialled can ask for the AUTH secret, so `*` does not go with one.
+        let admitted = match self.shared.settings.secret(&name) {
+            Some(_) => allowed.names(host, port),
+            None => allowed.allows(host, port),
+        };
+        if admitted {
+            return Ok(name);
+        }
+        let known = self.shared.directory.alias(name).await?;
+        known.ok_or_else(|| match allowed.allows(host, port) {
+            true => {
+                AllowList::refusal(host, port).context("`*` does not apply with an AUTH secret")
+            }
+            false => AllowList::refusal(host, port),
+        })
+    }
+
+    async fn nodes(&self) -> Result<Vec<Node>> {
+        self.shared.directory.discover(None).await
+    }
+}
+
+impl Shared {
+    fn is_closed(&self) -> bool {
+        *self.link.borrow() == Link::Closed
+    }
+
+    fn connected(self: &Arc<Self>) -> Connected {
+        let (open, returns) = &mut *self.tally.lock();
+        *open += 1;
+        self.link.send_if_modified(|link| {
+            let was_down = *link == Link::Down;
+            if was_down {
+                *returns += 1;
+                *link = Link::Up(*returns);
+            }
+            was_down
+        });
+        Connected(self.clone())
+    }
+}
+
+impl Connected {
+    /// The link is down if this was the last connection.
+    fn lost(self, nsqd: &Address, why: &Error) {
+        tracing::warn!("lost a connection to nsqd {nsqd}: {why}");
+        let shared = self.0.clone();
+        drop(self);
+        let tally = shared.tally.lock();
+        shared.link.send_if_modified(|link| {
+            let falls = tally.0 == 0 && matches!(link, Link::Up(_));
+            if falls {
+                *link = Link::Down;
+            }
+            falls
+        });
+    }
+}
+
+impl Drop for Connected {
+    fn drop(&mut self) {
+        self.0.tally.lock().0 -= 1;
+    }
+}
