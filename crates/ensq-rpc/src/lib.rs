@@ -1,1 +1,51 @@
 //! Request and response over NSQ, compatible with Erlang's ensq_rpc.
+//!
+//! An [`Endpoint`] reads requests from a topic. A [`Caller`] owns a reply topic, and each of its
+//! requests names that topic and the nsqd that has it. Bodies are your serde types, in the
+//! [`Encoding`] that the caller chooses.
+//!
+//! ```
+//! use ensq_rpc::{Caller, Endpoint};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> ensq_rpc::Result<()> {
+//! let broker = "mem://example"; // or "nsq://localhost:4150"
+//! let endpoint = Endpoint::builder(broker)
+//!     .serve("add", |_context, (a, b): (i64, i64)| async move { Ok(a + b) })
+//!     .start()
+//!     .await?;
+//!
+//! let caller = Caller::builder(broker).start().await?;
+//! let sum: i64 = caller.call("add", &(5, 3)).await?;
+//! assert_eq!(sum, 8);
+//! # endpoint.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The protocol has no error reply: the caller of a handler that fails waits out its timeout. To
+//! tell it more, answer with a value that says so, such as a `Result` inside the handler's own.
+//! Delivery is at least once.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `nsq` (default) | `nsq://`; without it there is only `mem://` |
+//! | `tls` | `nsqs://` |
+//! | `bincode` | `Encoding::Bincode` |
+//! | `proptest` | `wire::strategies` |
+
+pub mod adapter;
+mod call;
+mod caller;
+mod endpoint;
+pub mod wire;
+
+pub use bytes::Bytes;
+pub use call::Call;
+pub use caller::{Caller, CallerBuilder};
+pub use endpoint::{Context, Endpoint, EndpointBuilder};
+pub use mesh_core::{Broker, Error, ErrorKind, Limits, Result, Stats};
+pub use wire::{Body, Encoding, bert::Term};
+
+/// The label of this protocol's spans and metrics.
+const PROTOCOL: &str = "ensq";

@@ -1,0 +1,58 @@
+//! One call with options of its own.
+
+use std::{fmt, time::Duration};
+
+use futures_util::future::BoxFuture;
+use mesh_core::{Deadline, Limits, Result};
+use uuid::Uuid;
+
+use crate::{Body, Caller, Encoding};
+
+/// A call that is made when awaited. See [`Caller::request`].
+#[must_use = "a call is made when awaited"]
+pub struct Call<'a, R> {
+    pub(crate) caller: &'a Caller,
+    pub(crate) topic: &'a str,
+    pub(crate) encoding: Encoding,
+    pub(crate) timeout: Duration,
+    pub(crate) write: Box<dyn Fn(Encoding) -> Result<Body> + Send + Sync + 'a>,
+    pub(crate) read: fn(Body, &Limits) -> Result<R>,
+}
+
+impl<R> Call<'_, R> {
+    /// Waits this long instead of the caller's timeout.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Sends the request in this encoding.
+    pub fn encoding(mut self, encoding: Encoding) -> Self {
+        self.encoding = encoding;
+        self
+    }
+}
+
+impl<'a, R: 'a> IntoFuture for Call<'a, R> {
+    type Output = Result<R>;
+    type IntoFuture = BoxFuture<'a, Result<R>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let deadline = Deadline::after(self.timeout);
+        Box::pin((self.caller).exchange(
+            (Uuid::new_v4(), self.topic),
+            self.encoding,
+            deadline,
+            self.write,
+            self.read,
+        ))
+    }
+}
+
+impl<R> fmt::Debug for Call<'_, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call")
+            .field("topic", &self.topic)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,99 @@
+//! Typed and raw handlers behind one signature.
+
+use std::fmt;
+
+use futures_util::{FutureExt, future::BoxFuture};
+use mesh_core::{Error, Limits, Result};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{Body, Encoding};
+
+/// What is known of a request besides its body. The protocol carries no deadline.
+#[derive(Clone, Copy, Debug)]
+pub struct Context {
+    pub(super) id: [u8; 16],
+    pub(super) attempts: u16,
+    pub(super) encoding: Encoding,
+}
+
+impl Context {
+    /// The request's id, which stays the same when it is delivered or sent again.
+    pub fn id(&self) -> [u8; 16] {
+        self.id
+    }
+
+    /// How often nsqd has delivered the request, this time included.
+    pub fn attempts(&self) -> u16 {
+        self.attempts
+    }
+
+    /// The request's encoding.
+    pub fn encoding(&self) -> Encoding {
+        self.encoding
+    }
+}
+
+/// What a handler makes of a request, at first sight.
+pub(crate) enum Outcome {
+    Running(BoxFuture<'static, Result<Body>>),
+    /// It would do as JSON.
+    Reencode,
+    Undecodable(Error),
+}
+
+type Begin = dyn Fn(Context, Body, &Limits) -> Outcome + Send + Sync;
+
+pub(crate) struct Handler {
+    pub(crate) begin: Box<Begin>,
+    /// The body with which to answer an error, under a convention above the protocol.
+    pub(crate) on_error: fn(&Error, Encoding) -> Option<Body>,
+}
+
+impl Handler {
+    pub(crate) fn new(
+        begin: impl Fn(Context, Body, &Limits) -> Outcome + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            begin: Box::new(begin),
+            on_error: |_, _| None,
+        }
+    }
+
+    pub(super) fn raw<F>(handler: impl Fn(Context, Body) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Body>> + Send + 'static,
+    {
+        Self::new(move |context, body, _| Outcome::Running(handler(context, body).boxed()))
+    }
+
+    pub(super) fn typed<T, R, F>(handler: impl Fn(Context, T) -> F + Send + Sync + 'static) -> Self
+    where
+        T: DeserializeOwned + 'static,
+        R: Serialize + 'static,
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        Self::new(move |context, body, limits| {
+            let encoding = body.encoding;
+            let encode = move |response: Result<R>| {
+                let response = response?;
+                match Body::encode(encoding, &response) {
+                    Err(_) if encoding == Encoding::Binary => {
+                        Body::encode(Encoding::Json, &response)
+                    }
+                    body => body,
+                }
+            };
+            match body.decode(limits) {
+                Ok(request) => Outcome::Running(handler(context, request).map(encode).boxed()),
+                Err(_) if encoding.code() == 0 => Outcome::Reencode,
+                Err(error) => Outcome::Undecodable(error),
+            }
+        })
+    }
+}
+
+impl fmt::Debug for Handler {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Handler")
+    }
+}

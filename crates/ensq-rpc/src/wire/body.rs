@@ -1,0 +1,185 @@
+//! Bodies and their encodings.
+
+use std::{fmt, str::FromStr};
+
+use bytes::Bytes;
+use mesh_core::{Error, Limits, Result, text};
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    bert::{self, Term},
+    binary, json,
+};
+
+/// How a [`Body`] is written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Encoding {
+    /// Bytes, handed on untouched. As a type, a string or a sequence of `u8`.
+    Binary,
+    /// JSON, the one encoding that every peer has.
+    #[default]
+    Json,
+    /// Erlang's external term format; see [`bert`].
+    Bert,
+    /// MessagePack, with structs as maps. The Erlang library lacks it and does not answer.
+    MessagePack,
+    /// What `bincode::serialize` writes, for two Rust peers. It travels as [`Binary`](Self::Binary),
+    /// so both ends must choose it.
+    #[cfg(feature = "bincode")]
+    Bincode,
+}
+
+impl Encoding {
+    /// The encodings that have a code of their own, in its order.
+    pub(crate) const ASSIGNED: [Self; 4] =
+        [Self::Binary, Self::Json, Self::Bert, Self::MessagePack];
+
+    /// Its number in an envelope.
+    pub fn code(self) -> u8 {
+        let position = Self::ASSIGNED.iter().position(|other| *other == self);
+        position.unwrap_or(0) as u8
+    }
+
+    /// The encoding with this number, if it is assigned.
+    pub fn from_code(code: u8) -> Option<Self> {
+        Self::ASSIGNED.get(usize::from(code)).copied()
+    }
+}
+
+/// `binary`, `json`, `bert`, `msgpack` or `bincode`.
+impl fmt::Display for Encoding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Binary => "binary",
+            Self::Json => "json",
+            Self::Bert => "bert",
+            Self::MessagePack => "msgpack",
+            #[cfg(feature = "bincode")]
+            Self::Bincode => "bincode",
+        })
+    }
+}
+
+/// Reads `binary`, `json`, `bert` or `msgpack`: bincode means nothing without a type.
+impl FromStr for Encoding {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let names = Self::ASSIGNED.map(|encoding| encoding.to_string());
+        let position = names.iter().position(|n| n.eq_ignore_ascii_case(name));
+        position.map(|at| Self::ASSIGNED[at]).ok_or_else(|| {
+            let (all, hint) = (names.join(", "), text::suggest(name, &names));
+            Error::invalid(format_args!("{name:?} is not one of {all}{hint}"))
+        })
+    }
+}
+
+/// The content of a request or response, still encoded. Cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Body {
+    /// How it is written.
+    pub encoding: Encoding,
+    /// What is written.
+    pub bytes: Bytes,
+}
+
+impl Body {
+    /// Takes `bytes` to be in `encoding`, without looking at them.
+    pub fn new(encoding: Encoding, bytes: impl Into<Bytes>) -> Self {
+        let bytes = bytes.into();
+        Self { encoding, bytes }
+    }
+
+    /// Writes `value`. It is `Invalid` if the encoding has no form for it.
+    pub fn encode<T: Serialize + ?Sized>(encoding: Encoding, value: &T) -> Result<Self> {
+        let bytes = match encoding {
+            Encoding::Binary => binary::encode(value),
+            Encoding::Json => (serde_json::to_vec(value).map(Bytes::from)).map_err(Error::invalid),
+            Encoding::Bert => bert::to_vec(value).map(Bytes::from),
+            Encoding::MessagePack => to_msgpack(value),
+            #[cfg(feature = "bincode")]
+            Encoding::Bincode => super::bincode::encode(value),
+        };
+        let context = |error: Error| error.context(format_args!("cannot encode as {encoding}"));
+        Ok(Self::new(encoding, bytes.map_err(context)?))
+    }
+
+    /// Reads a value, within the [`nesting`](Limits::nesting) and
+    /// [`message_bytes`](Limits::message_bytes) of `limits`. A failure is `Malformed`.
+    pub fn decode<T: DeserializeOwned>(&self, limits: &Limits) -> Result<T> {
+        let value = match self.encoding {
+            Encoding::Binary => binary::decode(&self.bytes),
+            Encoding::Json => json::decode(&self.bytes, limits),
+            Encoding::Bert => Term::decode(&self.bytes, limits).and_then(bert::from_term),
+            Encoding::MessagePack => from_msgpack(&self.bytes, limits),
+            #[cfg(feature = "bincode")]
+            Encoding::Bincode => super::bincode::decode(&self.bytes, limits),
+        };
+        value.map_err(|error| self.malformed(&error))
+    }
+
+    /// The same value in another encoding. Binary has no values, so its bytes pass as they are, and
+    /// must already be valid in the other encoding. A number that does not fit is an error.
+    pub fn transcode(&self, to: Encoding, limits: &Limits) -> Result<Self> {
+        if self.encoding == to || to.code() == 0 {
+            return Ok(Self::new(to, self.bytes.clone()));
+        }
+        if self.encoding.code() == 0 {
+            let same = Self::new(to, self.bytes.clone());
+            return same.validate(limits).map(|()| same);
+        }
+        let term = self.to_term(limits)?;
+        match to {
+            Encoding::Bert => Ok(Self::new(to, term.encode()?)),
+            Encoding::MessagePack if term.has_wide_integer() => Err(Error::invalid(
+                "cannot encode as msgpack: an integer has over 64 bits",
+            )),
+            _ => Self::encode(to, &term),
+        }
+    }
+
+    /// Checks the syntax. JSON is checked without being built into a tree.
+    pub(crate) fn validate(&self, limits: &Limits) -> Result<()> {
+        match self.encoding {
+            Encoding::Json => {
+                (json::raw(&self.bytes, limits).map(drop)).map_err(|e| self.malformed(&e))
+            }
+            _ => self.to_term(limits).map(drop),
+        }
+    }
+
+    fn to_term(&self, limits: &Limits) -> Result<Term> {
+        let term = match self.encoding {
+            Encoding::Json => json::raw(&self.bytes, limits).and_then(json::to_term),
+            Encoding::Bert => Term::decode(&self.bytes, limits),
+            Encoding::MessagePack => from_msgpack(&self.bytes, limits),
+            _ => Ok(Term::Binary(self.bytes.clone())),
+        };
+        term.map_err(|error| self.malformed(&error))
+    }
+
+    fn malformed(&self, why: &Error) -> Error {
+        Error::malformed(format_args!("bad {} body: {why}", self.encoding))
+    }
+}
+
+/// Human-readable, so that an address or a UUID is the text that other languages expect.
+fn to_msgpack<T: Serialize + ?Sized>(value: &T) -> Result<Bytes> {
+    let mut bytes = Vec::with_capacity(128);
+    let serializer = rmp_serde::Serializer::new(&mut bytes);
+    let mut serializer = serializer.with_struct_map().with_human_readable();
+    value.serialize(&mut serializer).map_err(Error::invalid)?;
+    Ok(bytes.into())
+}
+
+fn from_msgpack<T: DeserializeOwned>(mut bytes: &[u8], limits: &Limits) -> Result<T> {
+    let mut deserializer = rmp_serde::Deserializer::new(&mut bytes).with_human_readable();
+    deserializer.set_max_depth(limits.nesting.min(1023) + 1);
+    let value = T::deserialize(&mut deserializer).map_err(Error::malformed)?;
+    match bytes.len() {
+        0 => Ok(value),
+        more => Err(Error::malformed(format_args!("{more} bytes follow it"))),
+    }
+}
