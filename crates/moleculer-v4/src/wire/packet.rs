@@ -1,6 +1,7 @@
 //! The packets. Each field is declared once, with its name in the self-describing serializers and
 //! its number in the ProtoBuf and Avro schemas; number 0 is in neither schema.
 
+use mesh_core::{Error, Result};
 use serde_json::Value;
 
 use super::{
@@ -261,6 +262,21 @@ impl Packet {
         fields.insert("ver".into(), self.version.as_str().into());
         fields.insert("sender".into(), self.sender.as_str().into());
         fields.into()
+    }
+}
+
+impl Info {
+    /// Reads the object that stands for a node in [`Gossip`].
+    pub fn from_payload(payload: &Payload) -> Result<Self> {
+        let mut info = Self::default();
+        let read = payload.read_record(&mut info);
+        read.map_err(|fault| Error::malformed(fault).context("not a node's description"))?;
+        Ok(info)
+    }
+
+    /// Writes the object that stands for a node in [`Gossip`].
+    pub fn to_payload(&self) -> Result<Payload> {
+        Payload::of_record(self).map_err(Error::invalid)
     }
 }
 

@@ -13,7 +13,10 @@ use super::{
     describe, msgpack,
     ser::Special,
 };
-use crate::wire::Text;
+use crate::wire::{
+    Text, Version,
+    envelope::{Record, named},
+};
 
 /// The name under which a [`Payload`] asks for a value's bytes, followed by its format's number.
 pub(super) const NAME: &str = "$moleculer::Payload";
@@ -215,6 +218,19 @@ impl Payload {
             None if writer.wrote_undefined(0) => Self::UNDEFINED,
             None => Self::owned(format, writer.into_bytes()),
         })
+    }
+
+    pub(in crate::wire) fn of_record(record: &dyn Record) -> Outcome<Self> {
+        let mut writer = Writer::new(Format::Cbor, Vec::new());
+        named::write(&mut writer, Version::default(), &[record])?;
+        Ok(Self::owned(Format::Cbor, writer.into_bytes()))
+    }
+
+    pub(in crate::wire) fn read_record(&self, record: &mut dyn Record) -> Outcome<()> {
+        match &self.0 {
+            Repr::Encoded(format, bytes) => named::read(bytes, *format, DEEPEST, &mut [record]),
+            _ => Err(Fault::new("expected an object")),
+        }
     }
 
     pub(in crate::wire) fn write(&self, writer: &mut Writer) -> Outcome<()> {
