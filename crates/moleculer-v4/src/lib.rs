@@ -1,3 +1,56 @@
-//! A Moleculer node that joins clusters speaking protocol 4 or 5.
+//! A [Moleculer](https://moleculer.services) node that joins clusters speaking protocol 4
+//! (Moleculer 0.14), protocol 5 (0.15) or both.
+//!
+//! ```
+//! use moleculer_v4::{Node, Service};
+//! use serde::{Deserialize, Serialize};
+//!
+//! #[derive(Serialize, Deserialize)]
+//! struct Add {
+//!     a: f64,
+//!     b: f64,
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> moleculer_v4::Result<()> {
+//! let math = Service::new("math").action("add", |_ctx, p: Add| async move { Ok(p.a + p.b) });
+//! let server = Node::builder("mem://intro").service(math).start().await?;
+//!
+//! let client = Node::builder("mem://intro").start().await?;
+//! let sum: f64 = client.call("math.add", &Add { a: 5.0, b: 3.0 }).await?;
+//! assert_eq!(sum, 8.0);
+//! server.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The URL chooses the transporter. `mem://` is always there; the others are cargo features:
+//! `nats` (on by default), `redis`, `mqtt`, `amqp` and `tcp`, with `tls` for the brokers.
 
+pub mod adapter;
+mod call;
+mod content;
+mod context;
+mod error;
+mod middleware;
+mod node;
+mod policy;
+mod registry;
+pub mod routing;
+mod service;
+mod stream;
+mod transporter;
 pub mod wire;
+
+pub use call::{Call, Emit, Reply};
+pub use content::{Content, FromContent, IntoContent};
+pub use context::Context;
+pub use error::MoleculerError;
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
+pub use middleware::Next;
+pub use node::{Node, NodeBuilder, Protocol};
+pub use policy::{Bulkhead, CircuitBreaker, Retry};
+pub use routing::{Shard, Strategy};
+pub use service::{Action, Service, Visibility};
+pub use stream::{ByteStream, ObjectStream};
+pub use wire::{Buffer, Date, Payload, Serializer};

@@ -1,0 +1,156 @@
+//! Between the neutral messages and Moleculer's values.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use mesh_core::{
+    Deadline, Result,
+    mesh::{Event, Headers},
+};
+use serde_json::Value;
+
+use crate::{Content, Context, Payload, node::Core, stream::Flow};
+
+/// Members whose names contain one of these are hidden from a watch.
+const SECRETS: [&str; 7] = [
+    "password",
+    "passwd",
+    "secret",
+    "token",
+    "authorization",
+    "cookie",
+    "apikey",
+];
+
+/// Params or an event's data, which must be JSON.
+pub(super) fn content(json: Bytes, core: &Core) -> Result<Content> {
+    match json.is_empty() {
+        true => Ok(Content::default()),
+        false => Payload::from_json(json, &core.config.limits).map(Content::from),
+    }
+}
+
+/// A handler's result. What is not JSON becomes a string, or else a Buffer.
+pub(super) fn result(bytes: Bytes, core: &Core) -> Content {
+    content(bytes.clone(), core).unwrap_or_else(|_| {
+        let text = str::from_utf8(&bytes).ok();
+        let text = text.and_then(|text| core.codec().payload(text).ok());
+        text.unwrap_or_else(|| Payload::buffer(bytes)).into()
+    })
+}
+
+/// A value as JSON, a stream of bytes as those bytes, and a stream of objects as a JSON array.
+pub(super) async fn payload(
+    content: Content,
+    target: &str,
+    deadline: Option<Deadline>,
+    core: &Core,
+) -> Result<Bytes> {
+    let Some(flow) = content.stream else {
+        return json(&content.value);
+    };
+    let deadline = deadline.unwrap_or_else(|| Deadline::after(core.config.timeout));
+    let collected = Box::pin(deadline.run(target, collect(flow, core))).await;
+    collected.map_err(|error| error.with_may_have_run(true))
+}
+
+pub(super) fn event(ctx: &Context, data: &Payload) -> Result<Event> {
+    // Node sends null for an event without data.
+    let payload = if data.is_null() {
+        Bytes::new()
+    } else {
+        json(data)?
+    };
+    let mut event = Event::new(ctx.name(), payload);
+    event.headers = headers(&ctx.meta());
+    event.correlation_id = Some(ctx.request_id().to_owned());
+    Ok(event)
+}
+
+/// A string as it is, and any other member as JSON.
+pub(super) fn headers(meta: &Payload) -> Headers {
+    if meta.is_empty_object() {
+        return Headers::new();
+    }
+    let header = |(name, value): (crate::wire::Text, Payload)| {
+        let text = value.to_text().map(Bytes::from).or(value.to_json().ok())?;
+        Some((
+            name.to_string(),
+            String::from_utf8_lossy(&text).into_owned(),
+        ))
+    };
+    meta.entries().into_iter().filter_map(header).collect()
+}
+
+/// Each header as a string, and one that repeats as an array of them.
+pub(super) fn meta(headers: &Headers) -> BTreeMap<&str, Value> {
+    let mut meta = BTreeMap::new();
+    for (name, value) in headers {
+        let value = Value::from(value.as_str());
+        match meta.entry(name.as_str()).or_insert(Value::Null) {
+            first @ Value::Null => *first = value,
+            Value::Array(all) => all.push(value),
+            second => *second = vec![second.take(), value].into(),
+        }
+    }
+    meta
+}
+
+/// Lays a response's headers over `meta`. A member that only came back keeps its type.
+pub(super) fn update_meta(ctx: &Context, returned: &Headers) -> Result<()> {
+    if returned.is_empty() {
+        return Ok(());
+    }
+    let sent = BTreeMap::from_iter(headers(&ctx.meta()));
+    let mut changed = meta(returned);
+    changed.retain(|name, value| sent.get(*name).is_none_or(|sent| value != sent));
+    ctx.merge_meta(ctx.core().codec().payload(&changed)?)
+}
+
+/// Hides what looks like a credential, by its member's name or as the login of a URL.
+pub(super) fn redact(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(redact),
+        Value::Object(members) => {
+            for (name, member) in members {
+                let name = name.to_lowercase().replace(['_', '-'], "");
+                let secret = name == "pass" || SECRETS.iter().any(|word| name.contains(word));
+                // An action or event that is named for tokens is not itself one.
+                match secret && member.get("name").is_none() {
+                    true => *member = "<hidden>".into(),
+                    false => redact(member),
+                }
+            }
+        }
+        Value::String(text) => {
+            if let Some((scheme, rest)) = text.split_once("://")
+                && let Some((_, host)) = rest.rsplit_once('@')
+            {
+                *text = format!("{scheme}://<hidden>@{host}");
+            }
+        }
+        _ => {}
+    }
+}
+
+fn json(value: &Payload) -> Result<Bytes> {
+    match value.is_undefined() {
+        true => Ok(Bytes::new()),
+        false => value.to_json(),
+    }
+}
+
+async fn collect(mut flow: Flow, core: &Core) -> Result<Bytes> {
+    let mut all = Vec::from(if flow.objects { "[" } else { "" });
+    while let Some(chunk) = flow.chunks.try_next().await? {
+        if flow.objects && all.len() > 1 {
+            all.push(b',');
+        }
+        let bytes = (!flow.objects).then(|| chunk.to_buffer()).flatten();
+        all.extend_from_slice(&bytes.map_or_else(|| chunk.to_json(), Ok)?);
+        core.config.limits.check_message(all.len())?;
+    }
+    all.extend(flow.objects.then_some(b']'));
+    Ok(all.into())
+}

@@ -1,0 +1,199 @@
+//! A node behind the protocol-neutral [`Mesh`] trait.
+//!
+//! Targets are action names, payloads are JSON, headers are `meta`, and the correlation id is the
+//! request id.
+
+mod convert;
+mod watch;
+
+use std::{collections::HashMap, sync::Arc};
+
+use async_trait::async_trait;
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use mesh_core::{
+    Broker, Deadline, Error, Limits, Result, Stats,
+    mesh::{Event, Handler, Mesh, Peer, Request, Response, Watch},
+};
+use serde_json::json;
+use tokio::sync::{Mutex, mpsc};
+
+pub use watch::decode;
+
+use crate::{Content, Context, Node, Service, registry::Record};
+
+/// Joins the cluster at `broker`, with the URL options that [`NodeBuilder`](crate::NodeBuilder)
+/// names.
+pub async fn join(broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
+    Ok(Arc::new(Member {
+        node: Node::builder(broker).limits(limits).start().await?,
+        services: Mutex::default(),
+    }))
+}
+
+#[derive(Debug)]
+struct Member {
+    node: Node,
+    /// By name. Targets that are served one by one may belong to one service.
+    services: Mutex<HashMap<String, Service>>,
+}
+
+#[async_trait]
+impl Mesh for Member {
+    async fn call(&self, request: Request) -> Result<Response> {
+        if let Some(method) = &request.method {
+            let why = format_args!("Moleculer has no methods such as {method:?}, only actions");
+            return Err(Error::invalid(why));
+        }
+        let (core, deadline) = (&self.node.core, request.deadline);
+        let params = convert::content(request.payload, core)?;
+        let mut call = self.node.call::<Content>(&request.target, params);
+        for (name, value) in convert::meta(&request.headers) {
+            call = call.meta(name, value);
+        }
+        if let Some(id) = &request.correlation_id {
+            call = call.request_id(id);
+        }
+        if let Some(deadline) = deadline {
+            call = call.deadline(deadline);
+        }
+        let reply = call.reply().await?;
+        let payload = convert::payload(reply.data, &request.target, deadline, core).await?;
+        let mut response = Response::new(payload);
+        response.headers = convert::headers(&reply.meta);
+        Ok(response)
+    }
+
+    async fn serve(&self, target: &str, handler: Arc<dyn Handler>) -> Result<()> {
+        let serve = move |ctx, params| answer(handler.clone(), ctx, params);
+        match target.rsplit_once('.') {
+            Some((service, action)) => {
+                let new = || Service::new(service);
+                self.extend(service, new, |s| s.action(action, serve)).await
+            }
+            None => {
+                // Under a name of its own, since the setting would rename a namesake's actions.
+                let name = format!("{target}-action");
+                let new = || Service::new(&name).settings(json!({"$noServiceNamePrefix": true}));
+                self.extend(&name, new, |s| s.action(target, serve)).await
+            }
+        }
+    }
+
+    async fn emit(&self, event: Event) -> Result<()> {
+        let core = &self.node.core;
+        let mut emit = (self.node).emit(&event.name, convert::content(event.payload, core)?);
+        for (name, value) in convert::meta(&event.headers) {
+            emit = emit.meta(name, value);
+        }
+        if let Some(id) = &event.correlation_id {
+            emit = emit.request_id(id);
+        }
+        core.link().check()?;
+        if core
+            .registry
+            .read()
+            .catalog
+            .groups_of(&event.name, &[])
+            .is_empty()
+        {
+            core.catch_up().await;
+        }
+        emit.await?;
+        let flushed = Deadline::after(core.config.timeout).run("the broker", core.flush());
+        flushed.await.map_err(|e| e.with_may_have_run(true))
+    }
+
+    async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>> {
+        let (sender, mut events) =
+            mpsc::channel(self.node.core.config.limits.prefetch.max(1).into());
+        let wants_internal = pattern.starts_with('$');
+        let forward = move |ctx: Context, data: Content| {
+            let sender = sender.clone();
+            async move {
+                if wants_internal || !ctx.name().starts_with('$') {
+                    // Nobody needs an event once the stream has been dropped.
+                    let _ = sender.send(convert::event(&ctx, data.value())?).await;
+                }
+                Ok(())
+            }
+        };
+        let new = || Service::new(group);
+        (self.extend(group, new, |s| s.event(pattern, forward))).await?;
+        Ok(stream::poll_fn(move |cx| events.poll_recv(cx)).boxed())
+    }
+
+    async fn watch(&self, pattern: Option<&str>) -> Result<Watch> {
+        watch::watch(&self.node, pattern).await
+    }
+
+    async fn peers(&self) -> Result<Vec<Peer>> {
+        let core = &self.node.core;
+        tokio::time::sleep_until(core.discovered_at).await;
+        core.link().check()?;
+        core.catch_up().await;
+        let mut peers: Vec<_> = core.registry.read().others().map(peer).collect();
+        if peers.is_empty() {
+            tracing::warn!("{}", core.config.why_alone());
+        }
+        peers.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+        Ok(peers)
+    }
+
+    fn stats(&self) -> Stats {
+        self.node.stats()
+    }
+
+    async fn shutdown(&self) {
+        self.node.shutdown().await;
+        self.services.lock().await.clear();
+    }
+}
+
+impl Member {
+    /// Adds to the service `name`, and announces it anew.
+    async fn extend(
+        &self,
+        name: &str,
+        new: impl FnOnce() -> Service,
+        add: impl FnOnce(Service) -> Service,
+    ) -> Result<()> {
+        if name == "$node" {
+            return Err(Error::invalid("the service \"$node\" is built in"));
+        }
+        let mut services = self.services.lock().await;
+        let service = add(services.get(name).cloned().unwrap_or_else(new));
+        (self.node.core.install(std::slice::from_ref(&service), true)).await?;
+        services.insert(name.to_owned(), service);
+        Ok(())
+    }
+}
+
+async fn answer(handler: Arc<dyn Handler>, ctx: Context, params: Content) -> Result<Content> {
+    let payload = convert::payload(params, ctx.name(), ctx.deadline(), ctx.core()).await?;
+    let mut request = Request::new(ctx.name(), payload);
+    request.headers = convert::headers(&ctx.meta());
+    request.deadline = ctx.deadline();
+    request.correlation_id = Some(ctx.request_id().to_owned());
+    let response = handler.handle(request).await?;
+    convert::update_meta(&ctx, &response.headers)?;
+    Ok(convert::result(response.payload, ctx.core()))
+}
+
+fn peer(record: &Record) -> Peer {
+    let mut peer = Peer::new(&*record.peer.id);
+    let (about, client) = (&record.about, &record.about.client);
+    peer.host = Some(about.hostname.clone()).filter(|host| !host.is_empty());
+    let software = ["type", "version"].map(|part| client[part].as_str().unwrap_or_default());
+    peer.software = Some(software.join(" ").trim().to_owned()).filter(|s| !s.is_empty());
+    for offer in &record.offers {
+        let actions = offer.actions.iter().map(|action| action.name.to_string());
+        let events = offer.events.iter().map(|(_, event)| event.name.to_string());
+        peer.targets
+            .extend(actions.filter(|name| !name.starts_with("$node.")));
+        peer.events.extend(events);
+    }
+    peer
+}

@@ -1,0 +1,286 @@
+//! Running a call: its tries, their timeouts, and what follows a failure.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::{Deadline, Error, ErrorKind, Result};
+use serde_json::json;
+use tokio::time::{Instant, timeout_at};
+
+use super::route::{self, Route, Way};
+use crate::{
+    Content, Context, MoleculerError, Node, Payload, Retry,
+    context::Head,
+    error::Class,
+    node::{Core, LocalHandler, new_id},
+    policy::{Passage, to_millis},
+    registry::{Choice, Endpoint},
+    stream::Outlet,
+    wire::{Body, Request, Text, Version},
+};
+
+/// How many instances that have just withdrawn an action one call steps over.
+const MOST_DETOURS: u32 = 3;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Options {
+    pub(super) timeout: Option<Duration>,
+    pub(super) node: Option<String>,
+    pub(super) retries: Option<u32>,
+    pub(super) nested: bool,
+}
+
+/// What a handler answered.
+pub(crate) struct Answer {
+    pub(crate) outcome: Result<Content, MoleculerError>,
+    pub(crate) meta: Payload,
+    pub(crate) headers: Payload,
+}
+
+/// One try of a call.
+struct Attempt<'a> {
+    ctx: &'a Context,
+    key: u128,
+    id: Text,
+    timeout: Duration,
+    deadline: Deadline,
+}
+
+/// `key` is the context's id as a number, if the first try is to use that id.
+pub(super) async fn dispatch(
+    ctx: &Context,
+    options: &Options,
+    mut key: Option<u128>,
+    params: Content,
+) -> Result<Content> {
+    let Content { value, mut stream } = params;
+    let streamed = stream.is_some();
+    let (mut retries, mut detours, mut may_have_run) = (0, 0, false);
+    let mut began = Instant::now();
+    loop {
+        let route = match route::find(ctx, options, &value, streamed, began) {
+            Ok(route) => route,
+            Err(miss) => Box::pin(route::wait(ctx, options, &value, streamed, miss))
+                .await
+                .map_err(|error| error.with_may_have_run(may_have_run))?,
+        };
+        let params = Content {
+            value: value.clone(),
+            stream: stream.take(),
+        };
+        let attempt = Attempt::new(ctx, options, &route, key.take(), began);
+        let outcome = attempt.run(&route, options, params).await;
+        if let Some(choice) = &route.choice {
+            judge(ctx.core(), choice, &route.way, outcome.as_ref().err());
+        }
+        let Err(error) = outcome else { return outcome };
+        may_have_run |= error.may_have_run();
+        if !streamed && options.node.is_none() && detours < MOST_DETOURS && withdrawn(&error) {
+            detours += 1;
+            ctx.core().lanes.infos.catch_up().await;
+            continue;
+        }
+        match pause(ctx, options, &route, &error, retries).filter(|_| !streamed) {
+            Some(pause) => tokio::time::sleep(pause).await,
+            None => return Err(error.with_may_have_run(may_have_run)),
+        }
+        (retries, began) = (retries + 1, Instant::now());
+    }
+}
+
+impl<'a> Attempt<'a> {
+    fn new(
+        ctx: &'a Context,
+        options: &Options,
+        route: &Route,
+        key: Option<u128>,
+        began: Instant,
+    ) -> Self {
+        let own = options.timeout.or_else(|| route.endpoint()?.timeout);
+        let left = ctx.deadline().map(Deadline::remaining);
+        let own = own.or(left.is_none().then_some(ctx.core().config.timeout));
+        let own = own.map(|own| own.saturating_sub(began.elapsed()));
+        let timeout = own.into_iter().chain(left).min().unwrap_or_default();
+        let (key, id) = key.map_or_else(new_id, |key| (key, ctx.0.head.id.clone()));
+        Self {
+            ctx,
+            key,
+            id,
+            timeout,
+            deadline: Deadline::after(timeout),
+        }
+    }
+
+    async fn run(self, route: &Route, options: &Options, params: Content) -> Result<Content> {
+        let (ctx, core) = (self.ctx, self.ctx.core());
+        let node = match (&route.way, route.endpoint()) {
+            (Way::Balanced, _) => None,
+            (Way::Direct, Some(endpoint)) => Some(&*endpoint.peer.id),
+            _ => Some(core.id.as_str()),
+        };
+        let fail = |class: Class| Error::from(class.error(ctx.name(), node));
+        if self.timeout.is_zero() {
+            return Err(fail(Class::Skipped).with_may_have_run(false));
+        }
+        let answer = match (&route.way, route.endpoint()) {
+            (Way::Local(handler), _) => Box::pin(self.local(handler, options, params)).await?,
+            (_, Some(endpoint)) => {
+                let remote = self.remote(endpoint, node.is_none(), params);
+                let answer = timeout_at(self.deadline.instant(), remote).await;
+                answer.map_err(|_| fail(Class::Timeout))??
+            }
+            (_, None) => return Err(fail(Class::NotFound)),
+        };
+        ctx.merge_meta(answer.meta)?;
+        if !answer.headers.is_empty_object() {
+            ctx.0.state.lock().response_headers = answer.headers;
+        }
+        answer.outcome.map_err(|error| {
+            let refused = node.is_some_and(|node| error.is_refusal(ctx.name(), node));
+            error.into_remote().with_may_have_run(!refused)
+        })
+    }
+
+    async fn local(
+        &self,
+        handler: &LocalHandler,
+        options: &Options,
+        params: Content,
+    ) -> Result<Answer> {
+        let core = self.ctx.core();
+        // A nested call runs in its parent's slot.
+        let counted = !options.nested && !core.is_refusing();
+        let _slot = counted.then(|| core.workers.try_reserve()).transpose()?;
+        let head = Head {
+            id: self.id.clone(),
+            deadline: Some(self.deadline),
+            service: Some(handler.service.clone()),
+            ..self.ctx.0.head.clone()
+        };
+        let (meta, headers) = self.ctx.outgoing();
+        let callee = Context::new(core, head, meta, headers);
+        let outcome = handler.run(&callee, params).await;
+        let (meta, headers) = callee.returning();
+        Ok(Answer {
+            outcome: outcome.map_err(|error| MoleculerError::of(&error, &core.id)),
+            meta,
+            headers,
+        })
+    }
+
+    async fn remote(&self, to: &Arc<Endpoint>, balanced: bool, params: Content) -> Result<Answer> {
+        let (core, action, peer) = (self.ctx.core(), self.ctx.name(), &to.peer);
+        let ticket = (core.pending).register(self.key, (!balanced).then(|| to.clone()))?;
+        let request = Body::Request(self.request(params.value));
+        if balanced {
+            let topic = core.topics.to_action(action)?;
+            core.send(&topic, peer.lowest_version(), request).await?;
+            return ticket.await;
+        }
+        // Its calls were failed before this one was registered.
+        if peer.is_gone() {
+            return Err(Class::NotAvailable.error(action, Some(&peer.id)).into());
+        }
+        let Some(flow) = params.stream else {
+            core.send(&peer.requests, peer.version(), request).await?;
+            return ticket.await;
+        };
+        if let Body::Request(request) = &request
+            && peer.version() == Version::V4
+            && !request.params.is_empty_object()
+        {
+            let why = "protocol 4 cannot carry params beside a stream; put them in meta";
+            return Err(Error::new(ErrorKind::Unsupported, why));
+        }
+        let (topic, version) = (peer.requests.clone(), peer.version());
+        let outlet = Outlet::new(core, topic, version, Some(peer.clone()), request);
+        let upload = Box::pin(outlet.upload(flow, self.key)).await?;
+        let answer = ticket.await?;
+        if answer.outcome.is_ok() {
+            upload.let_finish();
+        }
+        Ok(answer)
+    }
+
+    fn request(&self, params: Payload) -> Request {
+        let (head, (meta, headers)) = (&self.ctx.0.head, self.ctx.outgoing());
+        Request {
+            id: self.id.clone(),
+            action: head.name.clone(),
+            params,
+            meta,
+            headers,
+            timeout: to_millis(self.timeout) as f64,
+            level: head.level,
+            tracing: head.tracing,
+            parent_id: head.parent_id.clone(),
+            request_id: head.request_id.clone(),
+            caller: head.caller.clone(),
+            ..Request::default()
+        }
+    }
+}
+
+impl Route {
+    fn endpoint(&self) -> Option<&Arc<Endpoint>> {
+        self.choice.as_ref().map(|choice| &choice.endpoint)
+    }
+}
+
+/// Whether the chosen node no longer had the action, so that another may safely be asked.
+fn withdrawn(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unavailable) && !error.may_have_run()
+}
+
+/// How long to wait before trying again, if the policy says to.
+fn pause(
+    ctx: &Context,
+    options: &Options,
+    route: &Route,
+    error: &Error,
+    earlier: u32,
+) -> Option<Duration> {
+    let policy = route.endpoint().and_then(|endpoint| endpoint.retry);
+    let retries = options.retries.or(policy.map(|policy| policy.retries))?;
+    let retryable = match error.detail::<MoleculerError>() {
+        Some(error) => error.is_retryable(),
+        None => matches!(
+            error.kind(),
+            ErrorKind::Disconnected | ErrorKind::Overloaded
+        ),
+    };
+    let pause = policy.unwrap_or(Retry::new(retries)).pause(earlier);
+    let in_time = ctx.deadline().is_none_or(|end| pause < end.remaining());
+    (retryable && earlier < retries && in_time).then_some(pause)
+}
+
+/// Tells the instance's circuit breaker how a try ended.
+fn judge(core: &Arc<Core>, choice: &Choice, way: &Way, error: Option<&Error>) {
+    let Choice { endpoint, passage } = choice;
+    let Some(circuit) = &endpoint.circuit else {
+        return;
+    };
+    let detail = error.and_then(Error::detail::<MoleculerError>);
+    let untried = error.is_some_and(|error| !error.is_remote() && !error.may_have_run());
+    if matches!(way, Way::Balanced) || untried {
+        return;
+    }
+    let failed = detail.is_some_and(|error| {
+        let there = error.node_id().is_none_or(|id| *id == *endpoint.peer.id);
+        there && error.code().is_some_and(|code| code >= 500)
+    });
+    let change = circuit.lock().record(*passage, failed, Instant::now());
+    let (Some(change), Ok(slot)) = (change, core.errands.try_reserve()) else {
+        return;
+    };
+    let trial = (*passage == Passage::Trial).then_some("half-opened");
+    let node = Node::borrowed(core);
+    let data = json!({"nodeID": *endpoint.peer.id, "service": *endpoint.service, "action": *endpoint.name});
+    slot.spawn(async move {
+        for change in trial.into_iter().chain([change]) {
+            let event = format!("$circuit-breaker.{change}");
+            if let Err(error) = node.broadcast(&event, &data).await {
+                tracing::debug!(%error, "could not broadcast {event}");
+            }
+        }
+    });
+}

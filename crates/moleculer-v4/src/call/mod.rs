@@ -1,0 +1,196 @@
+//! Calls and events as a program makes them.
+
+mod dispatch;
+mod draft;
+mod emit;
+mod route;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+pub(crate) use dispatch::Answer;
+use dispatch::Options;
+use draft::{Draft, draft_setters};
+pub use emit::Emit;
+use futures_util::{FutureExt, future::BoxFuture};
+use mesh_core::{Deadline, Error, ErrorKind, Result};
+
+use crate::{Content, Context, FromContent, IntoContent, Next, Payload, node::Core};
+
+/// A call that is sent when it is awaited.
+///
+/// ```
+/// # use std::time::Duration;
+/// # async fn example(node: moleculer_v4::Node) -> moleculer_v4::Result<()> {
+/// let names: Vec<String> = node
+///     .call("users.list", ())
+///     .meta("tenant", "acme")
+///     .timeout(Duration::from_secs(2))
+///     .retries(3)
+///     .fallback(|_error| Vec::new())
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
+#[must_use = "a call is sent only when it is awaited"]
+pub struct Call<'a, R> {
+    draft: Draft<'a>,
+    options: Options,
+    fallback: Option<Box<dyn FnOnce(Error) -> R + Send + 'a>>,
+}
+
+/// A result with what came beside it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Reply<R> {
+    /// The result.
+    pub data: R,
+    /// The call's `meta`, with the handler's laid over it.
+    pub meta: Payload,
+    /// The response's `headers`; empty in protocol 4.
+    pub headers: Payload,
+}
+
+impl<'a, R: FromContent> Call<'a, R> {
+    draft_setters!();
+
+    /// How long each try may take, in place of the action's timeout or the node's. A nested call
+    /// never gets more than its parent has left.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.options.timeout = Some(timeout);
+        self
+    }
+
+    /// When the call ends at the latest, retries included.
+    pub fn deadline(mut self, deadline: Deadline) -> Self {
+        let earlier = self.draft.head.deadline.unwrap_or(deadline);
+        self.draft.head.deadline = Some(earlier.min(deadline));
+        self
+    }
+
+    /// Calls the instance on this node: `nodeID` in Node.
+    pub fn node(mut self, id: &str) -> Self {
+        self.options.node = Some(id.to_owned());
+        self
+    }
+
+    /// How often to try again, whatever the node's or the action's [`Retry`](crate::Retry) says.
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.options.retries = Some(retries);
+        self
+    }
+
+    /// Gives the result when the call fails, after any retries: `fallbackResponse` in Node. As
+    /// there, finding no instance to call is still an error.
+    pub fn fallback(mut self, fallback: impl FnOnce(Error) -> R + Send + 'a) -> Self {
+        self.fallback = Some(Box::new(fallback));
+        self
+    }
+
+    /// Sends a stream beside the params, which only protocol 5 can. For a stream alone, pass it
+    /// as the params.
+    pub fn stream(mut self, stream: impl IntoContent) -> Self {
+        let stream = stream.into_content(self.draft.core.codec());
+        self.draft.change(|draft| {
+            draft.content.stream = Some(stream?.take_stream()?);
+            Ok(())
+        });
+        self
+    }
+
+    /// Sends the call, and gives the result with its `meta` and headers.
+    pub async fn reply(self) -> Result<Reply<R>> {
+        let (core, parent) = (self.draft.core, self.draft.parent);
+        let mut options = self.options;
+        let (key, ctx, params) = self.draft.finish()?;
+        options.nested = parent.is_some();
+        if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
+            return Err(core.too_deep(level));
+        }
+        let work = async {
+            match core.config.call_middleware.as_slice() {
+                [] => dispatch::dispatch(&ctx, &options, Some(key), params).await,
+                _ => wrapped(&ctx, &options, params).await,
+            }
+        };
+        let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;
+        let (meta, headers) = ctx.returning();
+        if let Some(parent) = parent {
+            parent.merge_meta(meta.clone())?;
+        }
+        let data = match (outcome, self.fallback) {
+            (Ok(content), _) => decode(ctx.name(), content)?,
+            (Err(error), Some(fallback)) if !found_nobody(&error) => fallback(error),
+            (Err(error), _) => return Err(error),
+        };
+        Ok(Reply {
+            data,
+            meta,
+            headers,
+        })
+    }
+
+    pub(crate) fn new(
+        core: &'a Arc<Core>,
+        parent: Option<&'a Context>,
+        action: &str,
+        params: impl IntoContent,
+    ) -> Self {
+        let mut draft = Draft::new(core, parent, action, params);
+        // Node's handlers count on an object when the caller gave nothing.
+        if draft.content.value.is_undefined() {
+            draft.content.value = Payload::EMPTY_OBJECT;
+        }
+        Self {
+            draft,
+            options: Options::default(),
+            fallback: None,
+        }
+    }
+}
+
+impl<'a, R: FromContent + Send + 'a> IntoFuture for Call<'a, R> {
+    type Output = Result<R>;
+    type IntoFuture = BoxFuture<'a, Result<R>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        self.reply().map(|reply| Ok(reply?.data)).boxed()
+    }
+}
+
+impl<R> fmt::Debug for Call<'_, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Call").field(&self.draft).finish()
+    }
+}
+
+fn wrapped(
+    ctx: &Context,
+    options: &Options,
+    params: Content,
+) -> impl Future<Output = Result<Content>> + use<> {
+    let options = options.clone();
+    let call = Next::new(move |ctx, params| {
+        let options = options.clone();
+        // A middleware may run the call more than once, so each run gets an id of its own.
+        async move { dispatch::dispatch(&ctx, &options, None, params).await }.boxed()
+    });
+    let call = call.wrapped(&ctx.core().config.call_middleware);
+    call.run(ctx.clone(), params)
+}
+
+fn found_nobody(error: &Error) -> bool {
+    let missing = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unavailable);
+    missing && !error.is_remote() && !error.may_have_run()
+}
+
+fn decode<R: FromContent>(action: &str, mut content: Content) -> Result<R> {
+    let decoded = R::from_content(&mut content);
+    let why = match decoded {
+        _ if content.is_stream() => "it is a stream".to_owned(),
+        Ok(data) => return Ok(data),
+        Err(error) => error.to_string(),
+    };
+    Err(Error::malformed(format_args!(
+        "the result of {action:?} is not of the expected type: {why}"
+    )))
+}

@@ -1,0 +1,125 @@
+//! Finding the instance that gets a call.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::{Error, Result, text};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::dispatch::Options;
+use crate::{
+    Context, Payload, Shard, Visibility,
+    error::Class,
+    node::{Core, LocalHandler},
+    registry::{Choice, Miss},
+};
+
+/// How long a call waits for an action that may be starting, once discovery is over.
+const LAST_CHANCE: Duration = Duration::from_millis(100);
+
+/// Where one try of a call goes.
+pub(super) struct Route {
+    /// `None` for a private action, which the registry does not list.
+    pub(super) choice: Option<Choice>,
+    pub(super) way: Way,
+}
+
+pub(super) enum Way {
+    Local(Arc<LocalHandler>),
+    /// To the chosen node.
+    Direct,
+    /// To whichever node the broker chooses.
+    Balanced,
+}
+
+/// Chooses from what is known now.
+pub(super) fn find(
+    ctx: &Context,
+    options: &Options,
+    params: &Payload,
+    streamed: bool,
+    now: Instant,
+) -> Result<Route, Miss> {
+    let (core, action) = (ctx.core(), ctx.name());
+    let local = core.local.read().action(action);
+    let visibility = local.as_ref().map(|handler| handler.visibility);
+    let named = options.node.as_deref();
+    if let Some(handler) = &local
+        && visibility == Some(Visibility::Private)
+        && ctx.caller() == Some(&handler.service)
+        && named.is_none_or(|node| core.id == node)
+    {
+        let way = Way::Local(handler.clone());
+        return Ok(Route { choice: None, way });
+    }
+    let stays = action.starts_with("$node.") || visibility == Some(Visibility::Protected);
+    let node = named.or_else(|| stays.then(|| core.id.as_str()));
+    let key = |shard: &Shard| shard_key(shard, ctx, params);
+    let choice = (core.registry.read().catalog).choose(action, node, &key, now)?;
+    let way = match choice.endpoint.peer.local {
+        // The broker would deal the packets of one upload to several instances.
+        _ if core.balanced && node.is_none() && !streamed => Way::Balanced,
+        true => Way::Local(local.ok_or(Miss::NoInstance)?),
+        false => Way::Direct,
+    };
+    let choice = Some(choice);
+    Ok(Route { choice, way })
+}
+
+/// After a miss, waits for an INFO that may be on its way.
+pub(super) async fn wait(
+    ctx: &Context,
+    options: &Options,
+    params: &Payload,
+    streamed: bool,
+    miss: Miss,
+) -> Result<Route> {
+    let core = ctx.core();
+    let look = || find(ctx, options, params, streamed, Instant::now());
+    core.link().check()?;
+    if miss != Miss::CircuitOpen {
+        let patience = options.timeout.unwrap_or(core.config.timeout);
+        let patience = ctx
+            .deadline()
+            .map_or(patience, |d| d.remaining().min(patience));
+        let until = core.discovered_at.max(Instant::now() + LAST_CHANCE);
+        let search = async {
+            let appeared = tokio::time::timeout_at(until, core.until(|| look().ok())).await;
+            if appeared.is_err() {
+                core.catch_up().await;
+            }
+            appeared.ok()
+        };
+        if let Ok(Some(route)) = tokio::time::timeout(patience, search).await {
+            return Ok(route);
+        }
+    }
+    look().map_err(|miss| explain(core, ctx.name(), options.node.as_deref(), miss))
+}
+
+pub(super) fn shard_key(shard: &Shard, ctx: &Context, params: &Payload) -> Option<String> {
+    let tree = |payload: &Payload| payload.parse::<Value>().unwrap_or_default();
+    shard.value(|| tree(params), || tree(&ctx.meta()))
+}
+
+fn explain(core: &Core, action: &str, node: Option<&str>, miss: Miss) -> Error {
+    let registry = core.registry.read();
+    let (class, why) = match miss {
+        Miss::CircuitOpen => (Class::NotAvailable, ": its circuit breaker is open".into()),
+        Miss::NoInstance => (Class::NotAvailable, ": its last instance has gone".into()),
+        Miss::Unknown if node.is_some_and(|node| registry.online(node).is_none()) => {
+            (Class::NotFound, ": no such node is online".into())
+        }
+        Miss::Unknown => {
+            let others = registry.catalog.action_names().filter(|n| *n != action);
+            let hint = match text::suggest(action, others) {
+                hint if hint.is_empty() && registry.others().next().is_none() => {
+                    format!("; {}", core.config.why_alone())
+                }
+                hint => hint,
+            };
+            (Class::NotFound, hint)
+        }
+    };
+    class.error(action, node).explained(why).into()
+}

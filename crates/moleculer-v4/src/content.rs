@@ -1,0 +1,134 @@
+//! What calls and handlers take and give: a value, a stream, or both.
+
+use std::{collections::BTreeMap, fmt};
+
+use mesh_core::{Error, Result};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{
+    stream::Flow,
+    wire::{Codec, Payload, Text},
+};
+
+/// The params or the result of a call, not yet decoded. As a handler's parameter or result it
+/// passes anything on untouched, streams included.
+#[derive(Default)]
+pub struct Content {
+    pub(crate) value: Payload,
+    pub(crate) stream: Option<Flow>,
+}
+
+impl Content {
+    /// The value. Beside a stream it is null, except in an upload of protocol 5.
+    pub fn value(&self) -> &Payload {
+        &self.value
+    }
+
+    /// Whether there is a stream.
+    pub fn is_stream(&self) -> bool {
+        self.stream.is_some()
+    }
+
+    pub(crate) fn streamed(stream: Flow) -> Self {
+        Self {
+            value: Payload::NULL,
+            stream: Some(stream),
+        }
+    }
+
+    pub(crate) fn take_stream(&mut self) -> Result<Flow> {
+        let missing = || Error::invalid("a stream was expected, not a value");
+        self.stream.take().ok_or_else(missing)
+    }
+}
+
+impl From<Payload> for Content {
+    fn from(value: Payload) -> Self {
+        Self {
+            value,
+            stream: None,
+        }
+    }
+}
+
+impl fmt::Debug for Content {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Content")
+            .field("value", &self.value)
+            .field("is_stream", &self.is_stream())
+            .finish()
+    }
+}
+
+/// What can be sent as params or as a result: anything [`Serialize`], a
+/// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
+pub trait IntoContent {
+    /// Encodes the value for `codec`.
+    fn into_content(self, codec: &Codec) -> Result<Content>;
+}
+
+/// What params or a result can be read as: anything [`DeserializeOwned`], a
+/// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
+pub trait FromContent: Sized {
+    /// Takes what it needs from `content`.
+    fn from_content(content: &mut Content) -> Result<Self>;
+}
+
+impl<T: Serialize> IntoContent for T {
+    fn into_content(self, codec: &Codec) -> Result<Content> {
+        codec.payload(&self).map(Content::from)
+    }
+}
+
+impl<T: DeserializeOwned> FromContent for T {
+    fn from_content(content: &mut Content) -> Result<Self> {
+        let parsed = content.value.parse();
+        parsed.map_err(|mismatch| Error::invalid(&mismatch).with_detail(mismatch))
+    }
+}
+
+impl IntoContent for Content {
+    fn into_content(self, _: &Codec) -> Result<Content> {
+        Ok(self)
+    }
+}
+
+impl FromContent for Content {
+    fn from_content(content: &mut Content) -> Result<Self> {
+        Ok(std::mem::take(content))
+    }
+}
+
+/// Changes the top-level members of an object such as `meta`.
+pub(crate) fn edit(
+    codec: &Codec,
+    object: &mut Payload,
+    change: impl FnOnce(&mut BTreeMap<Text, Payload>),
+) -> Result<()> {
+    let mut members = BTreeMap::from_iter(object.entries());
+    change(&mut members);
+    *object = codec.payload(&members)?;
+    Ok(())
+}
+
+pub(crate) fn set(
+    codec: &Codec,
+    object: &mut Payload,
+    name: &str,
+    value: impl Serialize,
+) -> Result<()> {
+    let value = codec.payload(&value)?;
+    edit(codec, object, |all| drop(all.insert(name.into(), value)))
+}
+
+/// Overwrites members of `object` with those of `newer`, and deletes none.
+pub(crate) fn merge(codec: &Codec, object: &mut Payload, newer: Payload) -> Result<()> {
+    if newer.is_empty_object() {
+        return Ok(());
+    }
+    if object.is_empty_object() {
+        *object = newer;
+        return Ok(());
+    }
+    edit(codec, object, |all| all.extend(newer.entries()))
+}

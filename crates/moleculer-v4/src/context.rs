@@ -1,0 +1,194 @@
+//! What a handler knows of the call or event that it serves.
+
+use std::{fmt, sync::Arc};
+
+use mesh_core::{Deadline, Result};
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::{
+    Call, Content, Emit, FromContent, IntoContent, Node, content,
+    node::Core,
+    stream::Flow,
+    wire::{Payload, Text},
+};
+
+/// One call or event: who sent it, its `meta`, and the means to call on from it. Cheap to clone.
+///
+/// Calls and events made through it inherit its `meta`, request id, tracing flag and remaining
+/// time, and what a nested call adds to `meta` comes back to it.
+#[derive(Clone)]
+pub struct Context(pub(crate) Arc<Inner>);
+
+pub(crate) struct Inner {
+    node: Node,
+    pub(crate) head: Head,
+    pub(crate) state: Mutex<State>,
+}
+
+/// The fields that are fixed once a call or an event is made.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Head {
+    pub(crate) id: Text,
+    pub(crate) name: Text,
+    pub(crate) sender: Text,
+    pub(crate) level: u32,
+    pub(crate) request_id: Option<Text>,
+    pub(crate) parent_id: Option<Text>,
+    pub(crate) caller: Option<Text>,
+    pub(crate) tracing: Option<bool>,
+    pub(crate) deadline: Option<Deadline>,
+    /// The service whose handler or hook has the context.
+    pub(crate) service: Option<Text>,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    pub(crate) meta: Payload,
+    pub(crate) headers: Payload,
+    pub(crate) response_headers: Payload,
+    pub(crate) stream: Option<Flow>,
+}
+
+impl Context {
+    /// Calls an action as part of this call: `ctx.call` in Node.
+    pub fn call<R: FromContent>(&self, action: &str, params: impl IntoContent) -> Call<'_, R> {
+        Call::new(self.core(), Some(self), action, params)
+    }
+
+    /// Sends an event to one instance of each group that listens: `ctx.emit` in Node.
+    pub fn emit(&self, event: &str, data: impl IntoContent) -> Emit<'_> {
+        Emit::new(self.core(), Some(self), event, data, false)
+    }
+
+    /// Sends an event to every instance that listens: `ctx.broadcast` in Node.
+    pub fn broadcast(&self, event: &str, data: impl IntoContent) -> Emit<'_> {
+        Emit::new(self.core(), Some(self), event, data, true)
+    }
+
+    /// The whole `meta` object, to [`parse`](Payload::parse) or to [`get`](Payload::get) from.
+    pub fn meta(&self) -> Payload {
+        or_empty(&self.0.state.lock().meta)
+    }
+
+    /// Sets one member of `meta`, for nested calls and for the caller.
+    pub fn set_meta(&self, name: &str, value: impl Serialize) -> Result<()> {
+        let meta = &mut self.0.state.lock().meta;
+        content::set(self.core().codec(), meta, name, value)
+    }
+
+    /// The `headers` object of protocol 5, which is not inherited.
+    pub fn headers(&self) -> Payload {
+        or_empty(&self.0.state.lock().headers)
+    }
+
+    /// Sets a header of the response. A caller that speaks protocol 4 does not get it.
+    pub fn set_response_header(&self, name: &str, value: impl Serialize) -> Result<()> {
+        let headers = &mut self.0.state.lock().response_headers;
+        content::set(self.core().codec(), headers, name, value)
+    }
+
+    /// Takes the stream that came beside the params: `ctx.stream` in Moleculer 0.15. A handler
+    /// that wants no params can instead name the stream's type as its parameter.
+    pub fn stream<S: FromContent>(&self) -> Result<S> {
+        let stream = self.0.state.lock().stream.take();
+        S::from_content(&mut stream.map(Content::streamed).unwrap_or_default())
+    }
+
+    /// The name of the action or event; empty in a lifecycle hook.
+    pub fn name(&self) -> &str {
+        &self.0.head.name
+    }
+
+    /// The id of this call or event.
+    pub fn id(&self) -> &str {
+        &self.0.head.id
+    }
+
+    /// The id that a whole chain of calls shares.
+    pub fn request_id(&self) -> &str {
+        self.0.head.request_id.as_ref().unwrap_or(&self.0.head.id)
+    }
+
+    /// The id of the call or event whose handler made this one.
+    pub fn parent_id(&self) -> Option<&str> {
+        self.0.head.parent_id.as_deref()
+    }
+
+    /// The depth in the chain, from 1.
+    pub fn level(&self) -> u32 {
+        self.0.head.level
+    }
+
+    /// The full name of the service that made this call or event, if a service did.
+    pub fn caller(&self) -> Option<&str> {
+        self.0.head.caller.as_deref()
+    }
+
+    /// The id of the node that made this call or event: `ctx.nodeID` in Node.
+    pub fn sender(&self) -> &str {
+        &self.0.head.sender
+    }
+
+    /// Whether the chain is traced, if that has been decided.
+    pub fn tracing(&self) -> Option<bool> {
+        self.0.head.tracing
+    }
+
+    /// When the caller stops waiting and the handler is cancelled.
+    pub fn deadline(&self) -> Option<Deadline> {
+        self.0.head.deadline
+    }
+
+    /// This node: `ctx.broker` in Node. Unlike other handles, this one does not keep it running.
+    pub fn node(&self) -> &Node {
+        &self.0.node
+    }
+
+    pub(crate) fn new(core: &Arc<Core>, head: Head, meta: Payload, headers: Payload) -> Self {
+        let state = State {
+            meta,
+            headers,
+            ..State::default()
+        };
+        Self(Arc::new(Inner {
+            node: Node::borrowed(core),
+            head,
+            state: Mutex::new(state),
+        }))
+    }
+
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.0.node.core
+    }
+
+    /// `meta` and the request's headers.
+    pub(crate) fn outgoing(&self) -> (Payload, Payload) {
+        let state = self.0.state.lock();
+        (or_empty(&state.meta), or_empty(&state.headers))
+    }
+
+    /// `meta` and the response's headers.
+    pub(crate) fn returning(&self) -> (Payload, Payload) {
+        let state = self.0.state.lock();
+        (or_empty(&state.meta), or_empty(&state.response_headers))
+    }
+
+    pub(crate) fn merge_meta(&self, newer: Payload) -> Result<()> {
+        content::merge(self.core().codec(), &mut self.0.state.lock().meta, newer)
+    }
+}
+
+fn or_empty(object: &Payload) -> Payload {
+    match object.is_nullish() {
+        true => Payload::EMPTY_OBJECT,
+        false => object.clone(),
+    }
+}
+
+/// Leaves out `meta`, which often holds tokens.
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Context").field(&self.0.head).finish()
+    }
+}

@@ -1,0 +1,107 @@
+//! Handlers with their types erased, and wrapping one in another.
+
+use std::{fmt, sync::Arc};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use mesh_core::{Error, Result};
+use serde_json::json;
+
+use crate::{Content, Context, FromContent, IntoContent, MoleculerError, wire::Mismatch};
+
+type Outcome = BoxFuture<'static, Result<Content>>;
+
+/// What a middleware wraps: the further middleware, and then the handler or the call itself.
+#[derive(Clone)]
+pub struct Next(Arc<dyn Fn(Context, Content) -> Outcome + Send + Sync>);
+
+impl Next {
+    /// Runs the rest.
+    pub fn run(
+        &self,
+        ctx: Context,
+        params: Content,
+    ) -> impl Future<Output = Result<Content>> + Send + use<> {
+        (self.0)(ctx, params)
+    }
+
+    pub(crate) fn new(run: impl Fn(Context, Content) -> Outcome + Send + Sync + 'static) -> Self {
+        Self(Arc::new(run))
+    }
+
+    /// Decodes the params for `handler` and encodes its result.
+    pub(crate) fn typed<P, R, F>(handler: impl Fn(Context, P) -> F + Send + Sync + 'static) -> Self
+    where
+        P: FromContent,
+        R: IntoContent,
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        Self::new(move |ctx, mut content| {
+            let params = match P::from_content(&mut content) {
+                Ok(params) => params,
+                Err(error) => return std::future::ready(Err(invalid_params(&ctx, error))).boxed(),
+            };
+            if content.is_stream() {
+                ctx.0.state.lock().stream = content.stream;
+            }
+            let codec = *ctx.core().codec();
+            let encode = move |result: Result<R>| {
+                let content = result?.into_content(&codec);
+                content.map_err(Error::failed)
+            };
+            handler(ctx, params).map(encode).boxed()
+        })
+    }
+
+    /// The first of `middleware` is the outermost.
+    pub(crate) fn wrapped(self, middleware: &[Middleware]) -> Self {
+        middleware.iter().rev().cloned().fold(self, |next, outer| {
+            Self::new(move |ctx, params| (outer.0)(ctx, params, next.clone()))
+        })
+    }
+}
+
+impl fmt::Debug for Next {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Next")
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Middleware(Arc<dyn Fn(Context, Content, Next) -> Outcome + Send + Sync>);
+
+impl Middleware {
+    pub(crate) fn new<F>(wrap: impl Fn(Context, Content, Next) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Content>> + Send + 'static,
+    {
+        Self(Arc::new(move |ctx, params, next| {
+            wrap(ctx, params, next).boxed()
+        }))
+    }
+}
+
+impl fmt::Debug for Middleware {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Middleware")
+    }
+}
+
+/// The `ValidationError` for params that do not fit, shaped as Node's validator shapes it.
+fn invalid_params(ctx: &Context, error: Error) -> Error {
+    let mut entry = json!({
+        "type": "invalid",
+        "message": error.to_string(),
+        "nodeID": ctx.sender(),
+        "action": ctx.name(),
+    });
+    if let Some(mismatch) = error.detail::<Mismatch>() {
+        entry["type"] = mismatch.rule.into();
+        entry["field"] = mismatch.field.as_str().into();
+        if !mismatch.actual.is_undefined() {
+            entry["actual"] = mismatch.actual.parse().unwrap_or_default();
+        }
+    }
+    let message = format_args!("Parameters validation error! {error}");
+    let error = MoleculerError::validation(message);
+    error.with_data(vec![entry]).into()
+}

@@ -1,0 +1,370 @@
+//! A node's options.
+
+use std::{fmt, str::FromStr, time::Duration};
+
+use mesh_core::{Broker, Error, Limits, Result, text};
+use serde_json::{Value, json};
+
+use super::{Node, host, lifecycle};
+use crate::{
+    Bulkhead, CircuitBreaker, Content, Context, Next, Retry, Serializer, Service, Strategy,
+    middleware::Middleware, registry::Defaults, wire::Version,
+};
+
+/// The versions of the protocol that a node speaks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// That of Moleculer 0.14.
+    #[default]
+    V4,
+    /// That of Moleculer 0.15.
+    V5,
+    /// To each node its own. What goes to everyone is sent in both, and Node logs a warning for
+    /// the copy that it cannot read. With [`Serializer::JsonExt`], protocol 4 gets plain JSON.
+    Both,
+}
+
+/// Sets up a [`Node`]. Where a setter names a URL option, that option overrides it.
+#[derive(Debug)]
+#[must_use = "a node runs only once it is started"]
+pub struct NodeBuilder {
+    broker: Broker,
+    services: Vec<Service>,
+    protocol: Option<Protocol>,
+    config: Config,
+}
+
+#[derive(Debug)]
+pub(crate) struct Config {
+    pub(crate) id: String,
+    pub(crate) namespace: String,
+    pub(crate) serializer: Serializer,
+    pub(crate) protocol: Protocol,
+    pub(crate) limits: Limits,
+    pub(crate) timeout: Duration,
+    pub(crate) metadata: Value,
+    pub(crate) defaults: Defaults,
+    pub(crate) bulkhead: Option<Bulkhead>,
+    pub(crate) max_call_level: Option<u32>,
+    pub(crate) disable_balancer: bool,
+    pub(crate) heartbeat_interval: Duration,
+    pub(crate) heartbeat_timeout: Duration,
+    pub(crate) discovery_time: Option<Duration>,
+    pub(crate) dependency_timeout: Duration,
+    pub(crate) stream_timeout: Duration,
+    pub(crate) call_middleware: Vec<Middleware>,
+    pub(crate) action_middleware: Vec<Middleware>,
+    pub(crate) event_middleware: Vec<Middleware>,
+}
+
+impl NodeBuilder {
+    /// Adds a service.
+    pub fn service(mut self, service: Service) -> Self {
+        self.services.push(service);
+        self
+    }
+
+    /// The node's id (`node`); by default the host's name, the process id and a random suffix.
+    ///
+    /// It must be unique: a Node process exits when another node announces its id.
+    pub fn id(mut self, id: impl Into<String>) -> Self {
+        self.config.id = id.into();
+        self
+    }
+
+    /// Keeps the cluster apart from others on the same broker (`namespace`).
+    pub fn namespace(mut self, namespace: impl Into<String>) -> Self {
+        self.config.namespace = namespace.into();
+        self
+    }
+
+    /// The cluster's serializer; JSON (`serializer`).
+    pub fn serializer(mut self, serializer: Serializer) -> Self {
+        self.config.serializer = serializer;
+        self
+    }
+
+    /// The protocol; 4, or 5 with JSONExt (`protocol=4`, `5` or `both`).
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocol = Some(protocol);
+        self
+    }
+
+    /// How long a call may take if neither it nor its action says; 30 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.config.timeout = timeout;
+        self
+    }
+
+    /// The bounds on queues and tables.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.config.limits = limits;
+        self
+    }
+
+    /// An object that other nodes see.
+    pub fn metadata(mut self, metadata: Value) -> Self {
+        self.config.metadata = metadata;
+        self
+    }
+
+    /// How an instance is chosen for actions that ask for no strategy; each in turn.
+    pub fn strategy(mut self, strategy: Strategy) -> Self {
+        self.config.defaults.strategy = strategy;
+        self
+    }
+
+    /// Whether an instance on this node is chosen before any other; true.
+    pub fn prefer_local(mut self, prefer: bool) -> Self {
+        self.config.defaults.prefer_local = prefer;
+        self
+    }
+
+    /// Tries failed calls again; off.
+    pub fn retry(mut self, retry: Retry) -> Self {
+        self.config.defaults.retry = Some(retry);
+        self
+    }
+
+    /// Spares instances that keep failing; off.
+    pub fn circuit_breaker(mut self, breaker: CircuitBreaker) -> Self {
+        self.config.defaults.breaker = Some(breaker);
+        self
+    }
+
+    /// Gives each action and event handler a bulkhead, unless it has its own; off.
+    pub fn bulkhead(mut self, bulkhead: Bulkhead) -> Self {
+        self.config.bulkhead = Some(bulkhead);
+        self
+    }
+
+    /// Refuses to nest calls deeper than `level`; 0, which is no limit.
+    pub fn max_call_level(mut self, level: u32) -> Self {
+        self.config.max_call_level = Some(level).filter(|level| *level > 0);
+        self
+    }
+
+    /// Lets the broker choose the instance of each call and event (`balancer=false`). Every node
+    /// of the cluster must agree. Only NATS and AMQP can; elsewhere this is ignored, as in Node.
+    pub fn disable_balancer(mut self) -> Self {
+        self.config.disable_balancer = true;
+        self
+    }
+
+    /// How often this node shows that it is alive, and after what silence it gives up another;
+    /// 10 and 30 seconds (`heartbeat` and `heartbeat_timeout`).
+    pub fn heartbeat(mut self, interval: Duration, timeout: Duration) -> Self {
+        self.config.heartbeat_interval = interval;
+        self.config.heartbeat_timeout = timeout;
+        self
+    }
+
+    /// For how long after starting a call or an event waits for the nodes that it needs to be
+    /// discovered; 1 second with a broker (`discovery`).
+    pub fn discovery_time(mut self, time: Duration) -> Self {
+        self.config.discovery_time = Some(time);
+        self
+    }
+
+    /// How long a service waits for its dependencies before it fails to start; 5 minutes.
+    pub fn dependency_timeout(mut self, timeout: Duration) -> Self {
+        self.config.dependency_timeout = timeout;
+        self
+    }
+
+    /// After what silence an arriving stream fails; 5 minutes.
+    pub fn stream_timeout(mut self, timeout: Duration) -> Self {
+        self.config.stream_timeout = timeout;
+        self
+    }
+
+    /// Wraps every call that this node makes, retries included. The first added is outermost.
+    ///
+    /// ```
+    /// let builder = moleculer_v4::Node::builder("mem://").wrap_calls(|ctx, params, next| async move {
+    ///     ctx.set_meta("token", "abc")?;
+    ///     next.run(ctx, params).await
+    /// });
+    /// ```
+    pub fn wrap_calls<F>(
+        mut self,
+        wrap: impl Fn(Context, Content, Next) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Content>> + Send + 'static,
+    {
+        self.config.call_middleware.push(Middleware::new(wrap));
+        self
+    }
+
+    /// Wraps the handler of every action on this node. The first added is outermost.
+    pub fn wrap_actions<F>(
+        mut self,
+        wrap: impl Fn(Context, Content, Next) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Content>> + Send + 'static,
+    {
+        self.config.action_middleware.push(Middleware::new(wrap));
+        self
+    }
+
+    /// Wraps every event handler on this node. The first added is outermost.
+    pub fn wrap_events<F>(
+        mut self,
+        wrap: impl Fn(Context, Content, Next) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Content>> + Send + 'static,
+    {
+        self.config.event_middleware.push(Middleware::new(wrap));
+        self
+    }
+
+    /// Connects, joins the cluster and starts the services. Returns once all can be called.
+    pub async fn start(mut self) -> Result<Node> {
+        self.take_options()?;
+        self.config.check()?;
+        self.services.iter().try_for_each(Service::check)?;
+        lifecycle::start(self.broker, self.config, self.services).await
+    }
+
+    pub(super) fn new(broker: Broker) -> Self {
+        let host = host::name().to_lowercase();
+        let host = host.replace(|c: char| !c.is_alphanumeric(), "-");
+        let config = Config {
+            id: format!("{host}-{}-{:08x}", std::process::id(), fastrand::u32(..)),
+            namespace: String::new(),
+            serializer: Serializer::default(),
+            protocol: Protocol::default(),
+            limits: Limits::default(),
+            timeout: Duration::from_secs(30),
+            metadata: json!({}),
+            defaults: Defaults {
+                prefer_local: true,
+                ..Defaults::default()
+            },
+            bulkhead: None,
+            max_call_level: None,
+            disable_balancer: false,
+            heartbeat_interval: Duration::from_secs(10),
+            heartbeat_timeout: Duration::from_secs(30),
+            discovery_time: None,
+            dependency_timeout: Duration::from_secs(300),
+            stream_timeout: Duration::from_secs(300),
+            call_middleware: Vec::new(),
+            action_middleware: Vec::new(),
+            event_middleware: Vec::new(),
+        };
+        Self {
+            broker,
+            services: Vec::new(),
+            protocol: None,
+            config,
+        }
+    }
+
+    fn take_options(&mut self) -> Result<()> {
+        fn lay<T>(setting: &mut T, option: Option<T>) {
+            if let Some(option) = option {
+                *setting = option;
+            }
+        }
+        let (broker, config) = (&mut self.broker, &mut self.config);
+        lay(&mut config.id, broker.take_option("node")?);
+        lay(&mut config.namespace, broker.take_option("namespace")?);
+        lay(&mut config.serializer, broker.take_option("serializer")?);
+        let balancer = broker.take_option::<bool>("balancer")?;
+        lay(&mut config.disable_balancer, balancer.map(|on| !on));
+        let natural = match config.serializer.speaks(Version::V4) {
+            true => Protocol::V4,
+            false => Protocol::V5,
+        };
+        let protocol = broker.take_option("protocol")?.or(self.protocol);
+        config.protocol = protocol.unwrap_or(natural);
+        let mut time = |name| Ok::<_, Error>(broker.take_option(name)?.map(|Time(time)| time));
+        lay(&mut config.heartbeat_interval, time("heartbeat")?);
+        lay(&mut config.heartbeat_timeout, time("heartbeat_timeout")?);
+        lay(&mut config.discovery_time, time("discovery")?.map(Some));
+        Ok(())
+    }
+}
+
+impl Config {
+    /// The serializer for the packets of `version`.
+    pub(crate) fn serializer_for(&self, version: Version) -> Serializer {
+        match (self.serializer, self.protocol, version) {
+            (Serializer::JsonExt, Protocol::Both, Version::V4) => Serializer::Json,
+            (serializer, ..) => serializer,
+        }
+    }
+
+    pub(crate) fn why_alone(&self) -> String {
+        let (namespace, serializer, protocol) = (&self.namespace, self.serializer, self.protocol);
+        format!(
+            "no other node was seen: check that one is running, with the same namespace \
+             ({namespace:?}), serializer ({serializer}) and protocol version ({protocol}; \
+             Moleculer 0.14 speaks 4, and 0.15 speaks 5)"
+        )
+    }
+
+    fn check(&self) -> Result<()> {
+        let lacks = |version: &&Version| !self.serializer_for(**version).speaks(**version);
+        if let Some(version) = self.protocol.versions().iter().find(lacks) {
+            let why = format_args!("protocol {version} has no {} serializer", self.serializer);
+            return Err(Error::invalid(why));
+        }
+        if self.heartbeat_interval.is_zero() || self.heartbeat_timeout.is_zero() {
+            let why = "the heartbeat's interval and timeout must be above zero";
+            return Err(Error::invalid(why));
+        }
+        if !self.metadata.is_object() {
+            return Err(Error::invalid("a node's metadata must be an object"));
+        }
+        Ok(())
+    }
+}
+
+impl Protocol {
+    /// Lowest first.
+    pub(crate) fn versions(self) -> &'static [Version] {
+        match self {
+            Self::V4 => &[Version::V4],
+            Self::V5 => &[Version::V5],
+            Self::Both => &[Version::V4, Version::V5],
+        }
+    }
+}
+
+/// `4`, `5` or `both`.
+impl FromStr for Protocol {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut all = [Self::V4, Self::V5, Self::Both].into_iter();
+        all.find(|protocol| protocol.to_string().eq_ignore_ascii_case(text))
+            .ok_or_else(|| Error::invalid(format_args!("{text:?} is not 4, 5 or both")))
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::V4 => "4",
+            Self::V5 => "5",
+            Self::Both => "both",
+        })
+    }
+}
+
+/// A duration in a URL.
+struct Time(Duration);
+
+impl FromStr for Time {
+    type Err = Error;
+
+    fn from_str(time: &str) -> Result<Self> {
+        text::duration(time).map(Self)
+    }
+}

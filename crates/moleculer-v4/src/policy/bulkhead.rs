@@ -1,0 +1,56 @@
+//! Limiting how many calls one handler serves at once.
+
+use serde_json::{Value, json};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+/// How many calls of one action run at once, and how many more may wait. The next is refused with
+/// a `QueueIsFullError`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bulkhead {
+    concurrency: usize,
+    queue: usize,
+}
+
+/// 10 running and 100 waiting.
+impl Default for Bulkhead {
+    fn default() -> Self {
+        Self::new(10, 100)
+    }
+}
+
+impl Bulkhead {
+    /// `concurrency` calls run, and at least one; `queue` more wait.
+    pub fn new(concurrency: usize, queue: usize) -> Self {
+        const MOST: usize = 1 << 27;
+        Self {
+            concurrency: concurrency.clamp(1, MOST),
+            queue: queue.min(MOST),
+        }
+    }
+
+    pub(crate) fn describe(&self) -> Value {
+        json!({"enabled": true, "concurrency": self.concurrency, "maxQueueSize": self.queue})
+    }
+}
+
+/// The bulkhead of one handler.
+#[derive(Debug)]
+pub(crate) struct Compartment {
+    admitted: Semaphore,
+    running: Semaphore,
+}
+
+impl Compartment {
+    pub(crate) fn new(policy: Bulkhead) -> Self {
+        Self {
+            admitted: Semaphore::new(policy.concurrency + policy.queue),
+            running: Semaphore::new(policy.concurrency),
+        }
+    }
+
+    /// Waits for a turn, which lasts until it is dropped. `None` if the queue is full.
+    pub(crate) async fn enter(&self) -> Option<[SemaphorePermit<'_>; 2]> {
+        let place = self.admitted.try_acquire().ok()?;
+        Some([place, self.running.acquire().await.ok()?])
+    }
+}

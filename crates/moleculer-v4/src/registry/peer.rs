@@ -1,0 +1,101 @@
+//! One running instance of a node.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use mesh_core::Result;
+use parking_lot::Mutex;
+
+use crate::{
+    transporter::{Topic, Topics},
+    wire::{Kind, Version},
+};
+
+/// One running instance of a node, with its topics ready made. A restart makes a new one.
+#[derive(Debug)]
+pub(crate) struct Peer {
+    pub(crate) id: Arc<str>,
+    pub(crate) local: bool,
+    pub(crate) requests: Topic,
+    pub(crate) responses: Topic,
+    pub(crate) events: Topic,
+    /// Whether it has sent this node a request or an event.
+    pub(crate) sends_to_us: AtomicBool,
+    speaks_v4: AtomicBool,
+    speaks_v5: AtomicBool,
+    gone: AtomicBool,
+    pub(super) cpu: Mutex<Option<f64>>,
+    round_trips: Mutex<VecDeque<f64>>,
+}
+
+impl Peer {
+    pub(crate) fn new(id: &str, version: Version, topics: &Topics) -> Result<Self> {
+        let id = Arc::from(id);
+        Ok(Self {
+            requests: topics.to_node(Kind::Request, &id)?,
+            responses: topics.to_node(Kind::Response, &id)?,
+            events: topics.to_node(Kind::Event, &id)?,
+            id,
+            local: false,
+            sends_to_us: false.into(),
+            speaks_v4: (version == Version::V4).into(),
+            speaks_v5: (version == Version::V5).into(),
+            gone: false.into(),
+            cpu: Mutex::default(),
+            round_trips: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn into_local(self) -> Self {
+        Self {
+            local: true,
+            ..self
+        }
+    }
+
+    /// The highest version in which it has announced itself.
+    pub(crate) fn version(&self) -> Version {
+        match self.speaks_v5.load(Relaxed) {
+            true => Version::V5,
+            false => Version::V4,
+        }
+    }
+
+    /// The lowest, for packets that the broker may hand to another instance.
+    pub(crate) fn lowest_version(&self) -> Version {
+        match self.speaks_v4.load(Relaxed) {
+            true => Version::V4,
+            false => Version::V5,
+        }
+    }
+
+    pub(crate) fn is_gone(&self) -> bool {
+        self.gone.load(Relaxed)
+    }
+
+    /// Notes how many milliseconds a ping took.
+    pub(crate) fn measured(&self, round_trip: f64) {
+        let mut latest = self.round_trips.lock();
+        latest.push_front(round_trip);
+        latest.truncate(5);
+    }
+
+    pub(super) fn latency(&self) -> Option<f64> {
+        let latest = self.round_trips.lock();
+        (!latest.is_empty()).then(|| latest.iter().sum::<f64>() / latest.len() as f64)
+    }
+
+    pub(super) fn speaks(&self, version: Version) {
+        self.speaks_v4.fetch_or(version == Version::V4, Relaxed);
+        self.speaks_v5.fetch_or(version == Version::V5, Relaxed);
+    }
+
+    pub(super) fn leave(&self) {
+        self.gone.store(true, Relaxed);
+    }
+}

@@ -1,0 +1,227 @@
+//! Choosing one instance among several.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use serde_json::{Map, Value, json};
+
+/// How a caller chooses among the instances of an action or of an event group.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Strategy {
+    /// Each in turn.
+    #[default]
+    RoundRobin,
+    /// Any.
+    Random,
+    /// Of three at random, the first whose CPU load is under 10%, or else the least loaded.
+    CpuUsage,
+    /// Of five at random, the first that answers pings within 10 ms, or else the quickest.
+    Latency,
+    /// Always the same one for the same key.
+    Shard(Shard),
+}
+
+/// Hashes a key to an instance, as Node does, so that callers of both kinds agree.
+///
+/// ```
+/// use moleculer_v4::routing::Shard;
+///
+/// let nodes = ["node-a", "node-b", "node-c"];
+/// assert_eq!(nodes[Shard::new("user.name").index("alice", nodes.len())], "node-c");
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shard {
+    key: String,
+    vnodes: u32,
+    ring_size: Option<u32>,
+}
+
+impl Shard {
+    /// Shards by the field at the dotted path `key` in the params, or by `#key` in `meta`. A call
+    /// without that field goes to any instance.
+    pub fn new(key: impl Into<String>) -> Self {
+        Self {
+            key: key.into(),
+            vnodes: 10,
+            ring_size: None,
+        }
+    }
+
+    /// The slots that each instance has on the ring; 10.
+    #[must_use]
+    pub fn vnodes(mut self, vnodes: u32) -> Self {
+        self.vnodes = vnodes.max(1);
+        self
+    }
+
+    /// The size of the ring; 2³².
+    #[must_use]
+    pub fn ring_size(mut self, size: u32) -> Self {
+        self.ring_size = Some(size).filter(|size| *size > 0);
+        self
+    }
+
+    /// Which of `nodes` instances, in the order of their node ids, serves the key `value`.
+    pub fn index(&self, value: &str, nodes: usize) -> usize {
+        let [a, b, c, d, ..] = md5::compute(value).0;
+        let ring = self.ring_size.map_or(1 << 32, u128::from);
+        let hash = u128::from(u32::from_be_bytes([a, b, c, d])) % ring;
+        let nodes = nodes.max(1) as u128;
+        // Slot i, counted from 1, ends at floor(i * ring / slots), and slots are dealt in turn.
+        let slot = (hash * nodes * u128::from(self.vnodes)).div_ceil(ring);
+        (slot.saturating_sub(1) % nodes) as usize
+    }
+
+    /// The key of one call, as JavaScript would print it.
+    pub(crate) fn value(
+        &self,
+        params: impl FnOnce() -> Value,
+        meta: impl FnOnce() -> Value,
+    ) -> Option<String> {
+        let (root, path) = match self.key.strip_prefix('#') {
+            Some(path) => (meta(), path),
+            None => (params(), self.key.as_str()),
+        };
+        let step = |value: &'_ Value, name: &str| match value {
+            Value::Array(items) => items.get(name.parse::<usize>().ok()?).cloned(),
+            value => value.get(name).cloned(),
+        };
+        let mut names = path.split(['.', '[', ']']).filter(|name| !name.is_empty());
+        let found = step(&root, path).or_else(|| names.try_fold(root, |at, name| step(&at, name)));
+        found.filter(|value| !value.is_null()).map(|v| print(&v))
+    }
+}
+
+fn print(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Number(n) if n.is_f64() => n.as_f64().unwrap_or_default().to_string(),
+        Value::Array(items) => items.iter().map(print).collect::<Vec<_>>().join(","),
+        Value::Object(_) => "[object Object]".into(),
+        other => other.to_string(),
+    }
+}
+
+/// What a strategy asks about an instance.
+pub(crate) trait Candidate {
+    /// Percent.
+    fn cpu(&self) -> Option<f64>;
+    /// Milliseconds.
+    fn latency(&self) -> Option<f64>;
+}
+
+impl Strategy {
+    /// An index into `all`, which is sorted by node id and not empty.
+    pub(crate) fn choose<C: Candidate>(
+        &self,
+        all: &[C],
+        turn: &AtomicUsize,
+        key: impl FnOnce(&Shard) -> Option<String>,
+    ) -> usize {
+        let any = || fastrand::usize(..all.len());
+        match self {
+            Self::Latency => lowest(all, 5, C::latency),
+            _ if all.len() == 1 => 0,
+            Self::RoundRobin => turn.fetch_add(1, Relaxed) % all.len(),
+            Self::Random => any(),
+            Self::CpuUsage => lowest(all, 3, C::cpu),
+            Self::Shard(shard) => key(shard).map_or_else(any, |key| shard.index(&key, all.len())),
+        }
+    }
+
+    /// The strategy that an action's or a subscription's definition asks its callers to use.
+    pub(crate) fn advertised(definition: &Value) -> Option<Self> {
+        let options = &definition["strategyOptions"];
+        let number = |name: &str| options[name].as_f64().map(|n| n as u32);
+        let name = definition["strategy"].as_str()?.to_ascii_lowercase();
+        Some(match name.as_str() {
+            "roundrobin" => Self::RoundRobin,
+            "random" => Self::Random,
+            "cpuusage" => Self::CpuUsage,
+            "latency" => Self::Latency,
+            "shard" => options["shardKey"].as_str().map_or(Self::Random, |key| {
+                let shard = Shard::new(key).vnodes(number("vnodes").unwrap_or(10));
+                Self::Shard(shard.ring_size(number("ringSize").unwrap_or(0)))
+            }),
+            _ => return None,
+        })
+    }
+
+    pub(crate) fn advertise(&self, definition: &mut Map<String, Value>) {
+        definition.insert("strategy".into(), self.name().into());
+        if let Self::Shard(shard) = self {
+            let options =
+                json!({"shardKey": shard.key, "vnodes": shard.vnodes, "ringSize": shard.ring_size});
+            definition.insert("strategyOptions".into(), options);
+        }
+    }
+
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::RoundRobin => "RoundRobin",
+            Self::Random => "Random",
+            Self::CpuUsage => "CpuUsage",
+            Self::Latency => "Latency",
+            Self::Shard(_) => "Shard",
+        }
+    }
+}
+
+/// Looks at `samples` neighbours from a random place: the first under 10, or else the lowest.
+fn lowest<C>(all: &[C], samples: usize, figure: impl Fn(&C) -> Option<f64>) -> usize {
+    let start = fastrand::usize(..all.len());
+    let mut best = (start, f64::INFINITY);
+    for index in (start..start + samples.min(all.len())).map(|n| n % all.len()) {
+        match figure(&all[index]) {
+            Some(figure) if figure < 10.0 => return index,
+            Some(figure) if figure < best.1 => best = (index, figure),
+            _ => {}
+        }
+    }
+    best.0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Candidate for (f64, f64) {
+        fn cpu(&self) -> Option<f64> {
+            Some(self.0)
+        }
+
+        fn latency(&self) -> Option<f64> {
+            Some(self.1)
+        }
+    }
+
+    #[test]
+    fn load_and_latency_choose_the_lowest() {
+        let all = [(90.0, 20.0), (30.0, 80.0), (60.0, 50.0)];
+        let choose = |strategy: Strategy| strategy.choose(&all, &AtomicUsize::new(0), |_| None);
+        for _ in 0..20 {
+            assert_eq!(choose(Strategy::CpuUsage), 1);
+            assert_eq!(choose(Strategy::Latency), 0);
+        }
+    }
+
+    #[test]
+    fn a_shard_key_is_found_and_printed_as_in_javascript() {
+        let value =
+            |key| Shard::new(key).value(|| json!({"a": [{"b": 42.0}]}), || json!({"t": "x"}));
+        assert_eq!(value("a[0].b").as_deref(), Some("42"));
+        assert_eq!(value("#t").as_deref(), Some("x"));
+        assert_eq!(value("t"), None);
+    }
+
+    #[test]
+    fn a_strategy_is_read_as_it_was_advertised() {
+        let shard = Strategy::Shard(Shard::new("#id").vnodes(3).ring_size(100));
+        for strategy in [Strategy::CpuUsage, shard] {
+            let mut definition = Map::new();
+            strategy.advertise(&mut definition);
+            assert_eq!(Strategy::advertised(&definition.into()), Some(strategy));
+        }
+    }
+}

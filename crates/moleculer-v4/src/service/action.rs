@@ -1,0 +1,156 @@
+//! One action and its options.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use mesh_core::{Error, Result};
+use serde_json::{Map, Value};
+
+use crate::{
+    Bulkhead, CircuitBreaker, Content, Context, FromContent, IntoContent, Next, Retry, Strategy,
+    policy::to_millis,
+};
+
+pub(crate) type Fallback =
+    Arc<dyn Fn(Context, Error) -> BoxFuture<'static, Result<Content>> + Send + Sync>;
+
+/// An action with options, for [`Service::action_with`](crate::Service::action_with).
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use moleculer_v4::{Action, Bulkhead, Service};
+///
+/// let render = Action::new("render", |_ctx, page: String| async move { Ok(page.len()) })
+///     .timeout(Duration::from_secs(3))
+///     .bulkhead(Bulkhead::new(2, 20))
+///     .property("rest", "POST /render");
+/// let pdf = Service::new("pdf").action_with(render);
+/// ```
+#[derive(Clone)]
+pub struct Action {
+    pub(crate) name: String,
+    pub(crate) handler: Next,
+    pub(crate) visibility: Visibility,
+    pub(crate) bulkhead: Option<Bulkhead>,
+    pub(crate) fallback: Option<Fallback>,
+    /// What INFO says of it.
+    pub(crate) definition: Map<String, Value>,
+}
+
+/// Who may call an action.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Visibility {
+    /// Any node, and an API gateway may publish it.
+    #[default]
+    Published,
+    /// Any node.
+    Public,
+    /// Services on the same node. Other nodes see it but do not call it.
+    Protected,
+    /// Its own service alone. Other nodes do not see it.
+    Private,
+}
+
+impl Action {
+    /// An action whose `handler` takes the params as `P`. Params that do not fit are answered
+    /// with a `ValidationError` that names the field.
+    pub fn new<P, R, F>(
+        name: impl Into<String>,
+        handler: impl Fn(Context, P) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        P: FromContent,
+        R: IntoContent,
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        Self {
+            name: name.into(),
+            handler: Next::typed(handler),
+            visibility: Visibility::default(),
+            bulkhead: None,
+            fallback: None,
+            definition: Map::new(),
+        }
+    }
+
+    /// Who may call it.
+    #[must_use]
+    pub fn visibility(mut self, visibility: Visibility) -> Self {
+        self.visibility = visibility;
+        self.property("visibility", format!("{visibility:?}").to_lowercase())
+    }
+
+    /// The timeout for callers that set none on the call.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        self.property("timeout", to_millis(timeout))
+    }
+
+    /// The retry policy for callers to use.
+    #[must_use]
+    pub fn retry(self, retry: Retry) -> Self {
+        self.property("retryPolicy", retry.describe())
+    }
+
+    /// The circuit breaker for callers to use.
+    #[must_use]
+    pub fn circuit_breaker(self, breaker: CircuitBreaker) -> Self {
+        self.property("circuitBreaker", breaker.describe())
+    }
+
+    /// The strategy for callers to use.
+    #[must_use]
+    pub fn strategy(mut self, strategy: Strategy) -> Self {
+        strategy.advertise(&mut self.definition);
+        self
+    }
+
+    /// Limits how many of its calls run at once on this node.
+    #[must_use]
+    pub fn bulkhead(mut self, bulkhead: Bulkhead) -> Self {
+        self.bulkhead = Some(bulkhead);
+        self.property("bulkhead", bulkhead.describe())
+    }
+
+    /// Answers in place of the handler when that fails, times out or has a full bulkhead.
+    #[must_use]
+    pub fn fallback<R, F>(
+        mut self,
+        fallback: impl Fn(Context, Error) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        R: IntoContent,
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        self.fallback = Some(Arc::new(move |ctx, error| {
+            let codec = *ctx.core().codec();
+            let encode = move |result: Result<R>| result?.into_content(&codec);
+            fallback(ctx, error).map(encode).boxed()
+        }));
+        self
+    }
+
+    /// Adds to the definition that other nodes see, such as `rest` or `params` for an API gateway.
+    /// This node does not act on it.
+    #[must_use]
+    pub fn property(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.definition.insert(name.to_owned(), value.into());
+        self
+    }
+}
+
+impl Visibility {
+    pub(crate) fn is_local(self) -> bool {
+        matches!(self, Self::Protected | Self::Private)
+    }
+}
+
+impl fmt::Debug for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Action")
+            .field("name", &self.name)
+            .finish_non_exhaustive()
+    }
+}

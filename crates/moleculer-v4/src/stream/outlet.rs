@@ -1,0 +1,223 @@
+//! Sending a stream, packet by packet.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use futures_util::StreamExt;
+use mesh_core::{Error, ErrorKind, Result, kit::Backoff};
+use tokio::sync::oneshot;
+
+use super::{Flow, OBJECT_MODE, STREAM_ERROR, bytes_of};
+use crate::{
+    MoleculerError, content,
+    node::Core,
+    registry::Peer,
+    transporter::Topic,
+    wire::{Body, Payload, Version},
+};
+
+/// Node's `maxChunkSize`.
+const LARGEST_CHUNK: usize = 256 * 1024;
+
+/// Room for a longer `seq` and for the length fields of a chunk.
+const SLACK: usize = 64;
+
+/// How often a stream whose source is quiet checks that its reader's node is still there.
+const LOOK_AROUND: Duration = Duration::from_secs(1);
+
+/// Tries to report a failure while the link is down; about half a minute of them.
+const FAREWELL_TRIES: usize = 24;
+
+/// The sending end of one stream.
+pub(crate) struct Outlet {
+    core: Arc<Core>,
+    topic: Topic,
+    version: Version,
+    /// The reader's node, if it is known.
+    peer: Option<Arc<Peer>>,
+    /// The REQUEST or RESPONSE whose other fields every packet repeats.
+    template: Body,
+    seq: u32,
+    /// The bytes that a chunk may take once encoded.
+    room: usize,
+}
+
+/// A running upload. Dropping it fails the stream.
+pub(crate) struct Upload(oneshot::Sender<()>);
+
+impl Upload {
+    /// Lets the upload outlive its call, whose handler may still be reading.
+    pub(crate) fn let_finish(self) {
+        let _ = self.0.send(());
+    }
+}
+
+impl Outlet {
+    pub(crate) fn new(
+        core: &Arc<Core>,
+        topic: Topic,
+        version: Version,
+        peer: Option<Arc<Peer>>,
+        template: Body,
+    ) -> Self {
+        Self {
+            core: core.clone(),
+            topic,
+            version,
+            peer,
+            template,
+            seq: 0,
+            room: 0,
+        }
+    }
+
+    /// Opens the stream and sends the rest in the background. A failure fails the call `key`.
+    pub(crate) async fn upload(mut self, flow: Flow, key: u128) -> Result<Upload> {
+        let core = self.core.clone();
+        let slot = core.errands.try_reserve()?;
+        self.open(flow.objects).await?;
+        let (upload, verdict) = oneshot::channel();
+        slot.spawn(async move {
+            let outcome = tokio::select! {
+                outcome = self.pour(flow) => outcome,
+                Err(_) = verdict => Err(Error::failed("the caller gave up the upload")),
+            };
+            if let Err(error) = &outcome {
+                let error = error.clone().with_may_have_run(true);
+                self.core.pending.complete(&key, Err(error));
+            }
+            self.close(outcome).await;
+        });
+        Ok(Upload(upload))
+    }
+
+    /// Sends the packet with which the reader gets the stream.
+    pub(crate) async fn open(&mut self, objects: bool) -> Result<()> {
+        let mut first = self.template.clone();
+        let mut params = Payload::NULL;
+        if let Body::Request(request) = &mut self.template {
+            request.meta = Payload::EMPTY_OBJECT;
+            if self.version == Version::V5 {
+                params = request.params.clone();
+            }
+            request.params = Payload::NULL;
+        }
+        if objects {
+            mark(&self.core, self.version, &mut first, OBJECT_MODE, true)?;
+            let rest = &mut self.template;
+            mark(&self.core, self.version, rest, OBJECT_MODE, true)?;
+        }
+        let empty = fill(self.template.clone(), 0, true, Payload::NULL);
+        let envelope = self.core.encode(self.version, empty)?.len() + SLACK;
+        self.room = self.core.max_packet().saturating_sub(envelope);
+        self.send(first, true, params).await
+    }
+
+    /// Sends the chunks, each as soon as the transporter takes it.
+    pub(crate) async fn pour(&mut self, flow: Flow) -> Result<()> {
+        let mut chunks = AssertUnwindSafe(flow.chunks).catch_unwind();
+        loop {
+            let next = tokio::time::timeout(LOOK_AROUND, chunks.next()).await;
+            if self.reader_is_gone() {
+                let why = "the stream's reader has gone";
+                return Err(Error::new(ErrorKind::Unavailable, why));
+            }
+            let chunk = match next {
+                Ok(Some(Ok(chunk))) => chunk?,
+                Ok(Some(Err(_))) => return Err(Error::failed("the stream's source panicked")),
+                Ok(None) => return Ok(()),
+                Err(_) => continue,
+            };
+            match flow.objects {
+                true => self.send(self.template.clone(), true, chunk).await?,
+                false => self.send_bytes(&chunk).await?,
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// Ends the stream cleanly, or tells the reader why not.
+    pub(crate) async fn close(mut self, outcome: Result<()>) {
+        let last = match outcome {
+            Ok(()) => Ok(self.template.clone()),
+            Err(error) => self.failure(&error),
+        };
+        let Ok(last) = last else { return };
+        let mut backoff = Backoff::default();
+        for _ in 0..FAREWELL_TRIES {
+            if self.reader_is_gone() {
+                return;
+            }
+            match self.send(last.clone(), false, Payload::NULL).await {
+                Err(error) if error.kind() == ErrorKind::Disconnected => backoff.sleep().await,
+                Err(error) => return tracing::warn!(%error, "could not end a stream"),
+                Ok(()) => return,
+            }
+        }
+    }
+
+    async fn send_bytes(&mut self, chunk: &Payload) -> Result<()> {
+        let mut rest = bytes_of(chunk)?;
+        while !rest.is_empty() {
+            let most = &rest[..rest.len().min(LARGEST_CHUNK)];
+            let fits = self
+                .core
+                .codec_for(self.version)
+                .buffer_fit(most, self.room);
+            let part = Payload::buffer(rest.split_to(fits.max(1)));
+            self.send(self.template.clone(), true, part).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, packet: Body, more: bool, value: Payload) -> Result<()> {
+        let packet = fill(packet, self.seq, more, value);
+        let exhausted = || Error::new(ErrorKind::TooLarge, "the stream has too many chunks");
+        let next = self.seq.checked_add(1).ok_or_else(exhausted)?;
+        self.core.send(&self.topic, self.version, packet).await?;
+        self.seq = next;
+        Ok(())
+    }
+
+    fn failure(&self, error: &Error) -> Result<Body> {
+        let error = MoleculerError::of(error, &self.core.id).into_json();
+        let mut last = self.template.clone();
+        if let Body::Response(response) = &mut last {
+            response.success = false;
+            response.error = self.core.codec().payload(&error)?;
+        } else {
+            mark(&self.core, self.version, &mut last, STREAM_ERROR, error)?;
+        }
+        Ok(last)
+    }
+
+    fn reader_is_gone(&self) -> bool {
+        self.peer.as_ref().is_some_and(|peer| peer.is_gone())
+    }
+}
+
+fn fill(mut packet: Body, seq: u32, more: bool, value: Payload) -> Body {
+    match &mut packet {
+        Body::Request(r) => (r.seq, r.stream, r.params) = (Some(seq), more, value),
+        Body::Response(r) => (r.seq, r.stream, r.data) = (Some(seq), Some(more), value),
+        _ => {}
+    }
+    packet
+}
+
+/// Sets a marker where `version` keeps it.
+fn mark(
+    core: &Core,
+    version: Version,
+    packet: &mut Body,
+    name: &str,
+    value: impl serde::Serialize,
+) -> Result<()> {
+    let object = match (packet, version) {
+        (Body::Request(request), Version::V4) => &mut request.meta,
+        (Body::Request(request), _) => &mut request.headers,
+        (Body::Response(response), Version::V4) => &mut response.meta,
+        (Body::Response(response), _) => &mut response.headers,
+        _ => return Ok(()),
+    };
+    content::set(core.codec(), object, name, value)
+}

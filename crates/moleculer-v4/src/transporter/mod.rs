@@ -1,0 +1,215 @@
+//! Carrying serialized packets between nodes, by a broker or without one.
+
+mod amqp;
+mod pubsub;
+mod topic;
+
+use std::{sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use mesh_core::{
+    Broker, Error, ErrorKind, Limits, Result,
+    kit::Monitor,
+    text,
+    transport::{Connection, Inbox, Source, amqp::Receipt},
+};
+pub(crate) use topic::{Topic, Topics};
+
+use crate::wire::{Kind, Serializer, Version};
+
+const SCHEMES: [&str; 10] = [
+    "nats", "tls", "redis", "rediss", "mqtt", "mqtts", "amqp", "amqps", "tcp", "mem",
+];
+
+/// One serialized packet that has arrived.
+#[derive(Debug)]
+pub(crate) struct Frame {
+    pub(crate) kind: Kind,
+    pub(crate) bytes: Bytes,
+    /// Acknowledged once the packet has been dealt with.
+    pub(crate) receipt: Receipt,
+}
+
+impl Frame {
+    pub(crate) fn new(kind: Kind, bytes: Bytes) -> Self {
+        Self {
+            kind,
+            bytes,
+            receipt: Receipt::default(),
+        }
+    }
+}
+
+/// What a transporter knows of its node.
+#[derive(Debug)]
+pub(crate) struct Settings {
+    pub(crate) node: Arc<str>,
+    pub(crate) namespace: String,
+    pub(crate) serializer: Serializer,
+    /// The lowest version that the node speaks.
+    pub(crate) version: Version,
+    pub(crate) limits: Limits,
+    pub(crate) monitor: Arc<Monitor>,
+}
+
+/// A way to reach the other nodes.
+#[async_trait]
+pub(crate) trait Transporter: Connection {
+    /// Queues a packet, waiting while the outgoing buffer is full.
+    async fn send(&self, to: &Topic, packet: Bytes) -> Result<()>;
+
+    /// Returns once everything that was sent before has left.
+    async fn flush(&self) -> Result<()>;
+
+    /// For how long after joining other nodes may still be unknown.
+    fn discovery_time(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    /// Whether lost nodes are reported by DISCONNECT frames, so that heartbeats need no watching.
+    fn tracks_liveness(&self) -> bool {
+        false
+    }
+
+    /// Whether packets wait in queues. They then outlast a lost link, and those of different
+    /// kinds may overtake each other.
+    fn has_queues(&self) -> bool {
+        false
+    }
+
+    /// Whether the broker can choose among the instances of a service.
+    fn can_balance(&self) -> bool {
+        false
+    }
+
+    /// Takes a share of the calls or events that the broker balances.
+    async fn share(&self, _what: &Shared) -> Result<Inbox<Frame>> {
+        Err(cannot_balance())
+    }
+
+    /// Subscribes to what can be seen of the cluster's traffic without taking any.
+    async fn spy(&self) -> Result<Spy> {
+        let why = "without a broker, packets pass only between the two nodes concerned";
+        Err(mesh_core::mesh::unsupported("moleculer", "watch", why))
+    }
+}
+
+/// Something that the broker balances.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Shared {
+    Action(String),
+    Event { group: String, pattern: String },
+}
+
+/// Other nodes' packets with their topics, and what is missing from them.
+pub(crate) struct Spy {
+    pub(crate) packets: futures_util::stream::BoxStream<'static, (String, Bytes)>,
+    pub(crate) caveats: Vec<String>,
+}
+
+/// A transporter, its topics and the node's subscriptions.
+pub(crate) struct Connected {
+    pub(crate) transporter: Arc<dyn Transporter>,
+    pub(crate) topics: Topics,
+    /// Each with the kind of packet that it yields. One that yields every kind, in order, is
+    /// listed under [`Kind::Request`].
+    pub(crate) inboxes: Vec<(Kind, Inbox<Frame>)>,
+}
+
+/// The topics of every node: the kind of packet, and whether it goes to this node alone.
+const TRAFFIC: [(Kind, bool); 3] = [
+    (Kind::Response, true),
+    (Kind::Request, true),
+    (Kind::Event, true),
+];
+const CONTROL: [(Kind, bool); 9] = [
+    (Kind::Info, true),
+    (Kind::Info, false),
+    (Kind::Discover, true),
+    (Kind::Discover, false),
+    (Kind::Heartbeat, false),
+    (Kind::Ping, true),
+    (Kind::Ping, false),
+    (Kind::Pong, true),
+    (Kind::Disconnect, false),
+];
+
+/// Connects to whatever `broker` names, and subscribes to the node's topics.
+pub(crate) async fn connect(mut broker: Broker, settings: &Settings) -> Result<Connected> {
+    let scheme = broker.scheme()?.to_owned();
+    let separator = match scheme.as_str() {
+        "mqtt" | "mqtts" => broker.take_option("separator")?,
+        _ => None,
+    };
+    let topics = Topics::new(&settings.namespace, separator.unwrap_or('.'))?;
+    topics
+        .to_node(Kind::Request, &settings.node)
+        .map_err(|error| error.context("bad node id"))?;
+    match scheme.as_str() {
+        "mem" if broker.take_option("amqp")? == Some(true) => {
+            amqp::connect(broker, topics, settings).await
+        }
+        "amqp" | "amqps" => amqp::connect(broker, topics, settings).await,
+        known if SCHEMES.contains(&known) => pubsub::connect(broker, topics, settings).await,
+        other => Err(Error::invalid(format_args!(
+            "the scheme must be one of {}, not {other:?}{}",
+            SCHEMES.join(", "),
+            text::suggest(other, SCHEMES)
+        ))),
+    }
+}
+
+fn cannot_balance() -> Error {
+    Error::new(ErrorKind::Unsupported, "only NATS and AMQP can balance")
+}
+
+/// Turns a broker's messages into frames.
+struct Framed<M> {
+    inbox: Inbox<M>,
+    kind: Kind,
+    frame: fn(Kind, M) -> Frame,
+}
+
+impl<M: 'static> Framed<M> {
+    fn inbox(inbox: Inbox<M>, kind: Kind, frame: fn(Kind, M) -> Frame) -> Inbox<Frame> {
+        Inbox::new(Self { inbox, kind, frame })
+    }
+}
+
+#[async_trait]
+impl<M> Source<Frame> for Framed<M> {
+    fn poll_next(&mut self, cx: &mut std::task::Context<'_>) -> std::task::Poll<Option<Frame>> {
+        futures_util::StreamExt::poll_next_unpin(&mut self.inbox, cx)
+            .map(|message| message.map(|message| (self.frame)(self.kind, message)))
+    }
+
+    async fn stop(&mut self) {
+        self.inbox.stop().await;
+    }
+}
+
+/// Implements [`Connection`] for a transporter by way of its `broker` field.
+macro_rules! connection_of_broker {
+    ($transporter:ty) => {
+        #[async_trait]
+        impl mesh_core::transport::Connection for $transporter {
+            fn link(&self) -> tokio::sync::watch::Receiver<mesh_core::transport::Link> {
+                self.broker.link()
+            }
+
+            fn max_payload(&self) -> usize {
+                self.broker.max_payload()
+            }
+
+            fn dropped(&self) -> u64 {
+                self.broker.dropped()
+            }
+
+            async fn close(&self) {
+                self.broker.close().await;
+            }
+        }
+    };
+}
+pub(crate) use connection_of_broker;

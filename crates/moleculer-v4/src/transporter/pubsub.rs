@@ -1,0 +1,136 @@
+//! NATS, Redis and MQTT, on which a topic is a subject.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, future::try_join_all};
+use mesh_core::{
+    Broker, Result,
+    transport::{Inbox, pubsub::PubSub},
+};
+
+use super::{
+    CONTROL, Connected, Frame, Framed, Settings, Shared, Spy, TRAFFIC, Topic, Topics, Transporter,
+    connection_of_broker,
+};
+use crate::{routing, wire::Kind};
+
+pub(super) async fn connect(
+    broker: Broker,
+    topics: Topics,
+    settings: &Settings,
+) -> Result<Connected> {
+    let bus = Bus {
+        broker: mesh_brokers::pubsub(broker, &settings.limits).await?,
+        topics: topics.clone(),
+    };
+    let subscribe = async |(kind, targeted)| {
+        let topic = match targeted {
+            true => topics.to_node(kind, &settings.node)?,
+            false => topics.to_all(kind)?,
+        };
+        let inbox = bus.subscribe(kind, topic.subject.as_str(), None).await;
+        inbox.map(|inbox| (kind, inbox))
+    };
+    let inboxes = try_join_all(TRAFFIC.into_iter().chain(CONTROL).map(subscribe)).await?;
+    Ok(Connected {
+        inboxes,
+        transporter: Arc::new(bus),
+        topics,
+    })
+}
+
+#[derive(Debug)]
+struct Bus {
+    broker: Arc<dyn PubSub>,
+    topics: Topics,
+}
+
+connection_of_broker!(Bus);
+
+impl Bus {
+    async fn subscribe(&self, kind: Kind, name: &str, group: Option<&str>) -> Result<Inbox<Frame>> {
+        let inbox = self.broker.subscribe(name, group).await?;
+        Ok(Framed::inbox(inbox, kind, |kind, message| {
+            Frame::new(kind, message.payload)
+        }))
+    }
+}
+
+#[async_trait]
+impl Transporter for Bus {
+    // Written out, so that the broker's future is passed on instead of being boxed again.
+    fn send<'s, 't, 'f>(
+        &'s self,
+        to: &'t Topic,
+        packet: Bytes,
+    ) -> futures_util::future::BoxFuture<'f, Result<()>>
+    where
+        's: 'f,
+        't: 'f,
+    {
+        self.broker.publish(&to.subject, None, packet)
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.broker.flush().await
+    }
+
+    fn can_balance(&self) -> bool {
+        self.broker.has_groups()
+    }
+
+    async fn share(&self, what: &Shared) -> Result<Inbox<Frame>> {
+        match what {
+            Shared::Action(action) => {
+                let subject = self.topics.to_action(action)?.subject;
+                self.subscribe(Kind::Request, subject.as_str(), Some(action))
+                    .await
+            }
+            Shared::Event { group, pattern } => {
+                // A group that is itself a wildcard would take other groups' events.
+                self.topics.to_group(group, "event", pattern)?;
+                let subject = self.topics.name(&["EVENTB", group, &widen(pattern)]);
+                self.subscribe(Kind::Event, &subject, Some(group)).await
+            }
+        }
+    }
+
+    async fn spy(&self) -> Result<Spy> {
+        let everything = match self.topics.separator {
+            '.' => self.topics.name(&[">"]),
+            _ => ">".to_owned(),
+        };
+        let inbox = self.broker.subscribe(&everything, None).await?;
+        let packets = inbox.map(|message| (message.subject.to_string(), message.payload));
+        Ok(Spy {
+            packets: packets.boxed(),
+            caveats: Vec::new(),
+        })
+    }
+}
+
+/// The narrowest NATS pattern that covers an event pattern, token by token.
+fn widen(pattern: &str) -> String {
+    let mut tokens = Vec::new();
+    for token in pattern.split('.') {
+        if token.contains("**") {
+            tokens.push(">");
+            break;
+        }
+        let wild = routing::is_wild(token) || token == ">";
+        tokens.push(if wild { "*" } else { token });
+    }
+    tokens.join(".")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn event_patterns_become_subject_patterns() {
+        let patterns = ["a.b", "a.*", "a.**.c", "**", "a.?.c", "a*"];
+        let subjects = ["a.b", "a.*", "a.>", ">", "a.*.c", "*"];
+        assert_eq!(patterns.map(super::widen), subjects);
+    }
+}
