@@ -51,6 +51,7 @@ mod service;
 mod settings;
 pub mod wire;
 
+pub use bytes::Bytes;
 pub use client::{Call, Client, ClientBuilder, Reply, Subscription};
 #[cfg(feature = "config")]
 pub use config::{Config, ConfigLoader};

@@ -198,6 +198,11 @@ impl Client {
         Subscription::open(self, requests, alerts).await
     }
 
+    /// Whether the connection to the broker is up. While it is not, sending fails at once.
+    pub fn is_connected(&self) -> bool {
+        self.inner.replies.link.borrow().check().is_ok()
+    }
+
     /// What this client is doing and has turned away.
     pub fn stats(&self) -> Stats {
         let Inner { bus, replies, .. } = &*self.inner;

@@ -93,6 +93,11 @@ impl Service {
         &self.0.client
     }
 
+    /// Whether the connection to the broker is up, so that requests can arrive.
+    pub fn is_connected(&self) -> bool {
+        self.0.client.is_connected()
+    }
+
     /// What this service is doing and has turned away.
     pub fn stats(&self) -> Stats {
         let mut stats = self.0.client.stats();

@@ -1,0 +1,174 @@
+//! Configuration files, credentials and their precedence.
+
+use std::path::PathBuf;
+
+use dripline::{Config, ConfigLoader, ReturnCode};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::support::*;
+
+struct Home(TempDir);
+
+impl Home {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.0.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        path
+    }
+
+    fn loader(&self, variables: &[(&str, &str)]) -> ConfigLoader {
+        let home = ("HOME", self.0.path().to_str().unwrap());
+        Config::loader().environment(variables.iter().copied().chain([home]))
+    }
+}
+
+fn login(loader: ConfigLoader) -> String {
+    let config = loader.load().unwrap();
+    let server = config
+        .broker()
+        .clone()
+        .into_dial()
+        .unwrap()
+        .servers
+        .remove(0);
+    let [user, password] = [server.user, server.password].map(Option::unwrap_or_default);
+    assert!(!format!("{config:?}").contains("secret"));
+    format!("{}:{}", user.expose(), password.expose())
+}
+
+#[test]
+fn later_sources_win_key_by_key() {
+    let home = Home::new();
+    let broker = |loader: ConfigLoader| loader.load().unwrap().broker().to_string();
+    assert_eq!(broker(home.loader(&[])), "amqp://localhost:5672");
+    home.write(".dripline_mesh.yaml", "broker: home\nbroker_port: 1\n");
+    assert_eq!(broker(home.loader(&[])), "amqp://home:1");
+    let file = home.write("c.yaml", "dripline_mesh:\n  broker_port: 'ENV{A}ENV{B}'\n");
+    let loader = home.loader(&[("A", "2"), ("B", "3")]).file(&file);
+    assert_eq!(broker(loader.clone()), "amqp://home:23");
+    assert_eq!(
+        broker(loader.set("dripline_mesh.broker", "::1")),
+        "amqp://[::1]:23"
+    );
+    let unset = home.loader(&[]).file(&file).load().unwrap_err().to_string();
+    assert_eq!(
+        unset,
+        "dripline_mesh: broker_port: the environment variable A is not set"
+    );
+}
+
+#[test]
+fn credentials_go_from_the_auth_file_to_the_options() {
+    let home = Home::new();
+    let groups = r#"{"slack": {}, "dripline": {"username": "filed", "password": "secret1"}}"#;
+    let auth_file = home.write("auth.json", groups);
+    let with_file = |variables| home.loader(variables).set("auth_file", auth_file.to_str());
+    assert_eq!(login(home.loader(&[]).password("secret0")), "guest:secret0");
+    assert_eq!(login(with_file(&[])), "filed:secret1");
+    let loader = with_file(&[("DRIPLINE_USER", "env"), ("DRIPLINE_PASSWORD", "secret2")]);
+    assert_eq!(login(loader.clone()), "env:secret2");
+    let loader = loader.password_file(home.write("password", "\u{feff}secret 3\r\n"));
+    assert_eq!(login(loader.clone()), "env:secret 3");
+    assert_eq!(
+        login(loader.username("given").password("secret4")),
+        "given:secret4"
+    );
+}
+
+#[test]
+fn a_bad_file_is_named_with_its_line_and_not_quoted() {
+    let home = Home::new();
+    for (name, content) in [
+        ("auth.json", "{\"dripline\":\n{\"password\": \"secret\" x}}"),
+        ("auth.yaml", "dripline:\n  password: \"secret\" x\n"),
+    ] {
+        let path = home.write(name, content);
+        let loader = home.loader(&[]).set("auth_file", path.to_str());
+        let error = loader.load().unwrap_err().to_string();
+        assert!(error.contains(name) && error.contains("line 2"), "{error}");
+        assert!(!error.contains("secret"), "{error}");
+    }
+}
+
+#[test]
+fn return_codes_come_from_a_list_or_a_file() {
+    let home = Home::new();
+    let list = json!([{"name": "quench", "value": 1001, "description": "The magnet quenched"}]);
+    let file = home.write("codes.yaml", list.to_string());
+    for codes in [list, file.to_str().into()] {
+        let config = home.loader(&[]).set("dripline_mesh.return_codes", codes);
+        let config = config.load().unwrap();
+        assert_eq!(config.return_code("quench"), Some(ReturnCode::new(1001)));
+        assert_eq!(
+            config.describe(ReturnCode::new(1001)),
+            Some("The magnet quenched")
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_python_service_file_runs_as_windows_saves_it() {
+    let text = "\u{feff}runtime-config:\r
+  name: store\r
+  heartbeat_interval_s: '5'\r
+  endpoints:\r
+    - {name: gain, module: KeyValueStore, initial_value: 1, get_on_set: on,\r
+       calibration: {1: low, 2: high}}\r
+    - {name: valve, module: KeyValueStore, initial_value: off, calibration: {off: 0, on: 1},\r
+       log_interval: {minutes: 5}}\r
+";
+    let home = Home::new();
+    let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let loader = home.loader(&[]).file(home.write("store.yaml", utf16));
+    let config = loader.set("dripline_mesh.broker", broker()).load().unwrap();
+    let service = config.service(config.name().unwrap()).unwrap();
+    let _service = service.start().await.unwrap();
+    let client = config.client().start().await.unwrap();
+    let mut alerts = client.subscribe(&["#"]).await.unwrap();
+
+    let gain: Value = client.set("gain", 2).await.unwrap().parse().unwrap();
+    assert_eq!(gain, json!({"value_raw": 2, "value_cal": "high"}));
+    let valve: Value = alerts.next().await.unwrap().parse().unwrap();
+    assert_eq!(valve, json!({"value_raw": "off", "value_cal": 0}));
+    assert_eq!(alerts.next().await.unwrap().routing_key, "heartbeat.store");
+}
+
+#[test]
+fn what_needs_python_or_is_misspelt_is_refused_by_name() {
+    let home = Home::new();
+    for (keys, expected) in [
+        (
+            "module: EthernetSCPI",
+            "the module \"EthernetSCPI\" is Python code",
+        ),
+        (
+            "module: KeyValueStore, calibration: '2*{}'",
+            "calibration: it must be a table",
+        ),
+        (
+            "module: KeyValueStore, log_intervall: 1",
+            "did you mean \"log_interval\"?",
+        ),
+        (
+            "module: KeyValueStore, log_interval: {minute: 1}",
+            "did you mean \"minutes\"?",
+        ),
+        (
+            "module: KeyValueStore, log_on_set: true",
+            "log_on_set needs get_on_set",
+        ),
+    ] {
+        let file = home.write("c.yaml", format!("endpoints: [{{name: e, {keys}}}]"));
+        let config = home.loader(&[]).file(file).load().unwrap();
+        let error = config.service("own").unwrap_err().to_string();
+        assert!(
+            error.starts_with("endpoint \"e\": ") && error.contains(expected),
+            "{error}"
+        );
+    }
+}

@@ -1,0 +1,72 @@
+//! What `dl-agent` and `dl-mon` share: options, output and exit statuses.
+
+mod options;
+mod output;
+
+use std::{ffi::OsString, process::ExitCode};
+
+use clap::Parser;
+use dripline::{Error, ErrorKind, ReturnCode};
+use mesh_core::text::printable;
+pub use options::Options;
+pub use output::{Printer, Style};
+
+/// Parses a command line. Bad usage ends the program as a client error, and not with the usual 2,
+/// which here means that an instrument has failed.
+pub fn parse<P: Parser>(arguments: impl IntoIterator<Item = OsString>) -> P {
+    P::try_parse_from(arguments).unwrap_or_else(|error| {
+        // There is nowhere left to report a closed output.
+        let _ = error.print();
+        let code = match error.use_stderr() {
+            true => ReturnCode::CLIENT_ERROR,
+            false => ReturnCode::SUCCESS,
+        };
+        std::process::exit(exit_status(code).into())
+    })
+}
+
+/// Reports a failure, if any, and gives the exit status.
+pub fn finish(program: &str, outcome: Result<ReturnCode, Error>) -> ExitCode {
+    let code = outcome.unwrap_or_else(|error| {
+        let code = code_for(&error);
+        eprintln!(
+            "{program}: {}: return code {code}",
+            printable(&error.to_string())
+        );
+        code
+    });
+    exit_status(code).into()
+}
+
+/// The code divided by 100. An error never wraps round to success.
+fn exit_status(code: ReturnCode) -> u8 {
+    match code.value() {
+        ..0 => exit_status(ReturnCode::UNHANDLED_ERROR),
+        value => u8::try_from(value / 100).unwrap_or(u8::MAX),
+    }
+}
+
+/// The code for a failure at this end.
+fn code_for(error: &Error) -> ReturnCode {
+    use ErrorKind::*;
+    match error.kind() {
+        Unreachable | Login | Tls | Disconnected => ReturnCode::BROKER_CONNECTION,
+        NotFound | Denied => ReturnCode::UNABLE_TO_SEND,
+        Timeout => ReturnCode::CLIENT_TIMEOUT,
+        Malformed => ReturnCode::HANDLING_REPLY,
+        _ => ReturnCode::CLIENT_ERROR,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_exit_status_is_the_hundreds_of_the_return_code() {
+        let statuses = [0, 99, 101, 307, 999, 1001, 25_600]
+            .map(ReturnCode::new)
+            .map(exit_status);
+        assert_eq!(statuses, [0, 0, 1, 3, 9, 10, 255]);
+    }
+}
