@@ -74,22 +74,39 @@ impl ReplicaBuilder {
         let Self { broker, settings } = self;
         Scope::Service.check_name(&settings.instance)?;
         Scope::Replica.check_name(&settings.id)?;
-        let broker = broker.or_servers_of(|| from_env().unwrap_or_else(|| "nats://".into()));
-        let scheme = broker.scheme()?;
-        if !matches!(scheme, "nats" | "tls" | "mem") {
-            return Err(Error::invalid(format_args!(
-                "Kaa runs on NATS: the scheme must be nats, tls or mem, not {scheme:?}{}",
-                mesh_core::text::suggest(scheme, ["nats", "tls", "mem"])
-            )));
-        }
+        let broker = on_nats(broker, from_env)?;
         let bus = mesh_brokers::pubsub(broker, &settings.limits).await?;
         Ok(Replica::owning(Member::start(bus, settings).await?))
     }
 }
 
-/// The servers in `NATS_URLS`, if there are any.
-pub(crate) fn from_env() -> Option<Broker> {
-    servers(&std::env::var_os("NATS_URLS")?.to_string_lossy())
+/// The servers in `NATS_URLS`.
+pub(crate) fn from_env() -> Result<Broker> {
+    let list = std::env::var_os("NATS_URLS").unwrap_or_default();
+    servers(&list.to_string_lossy()).ok_or_else(|| {
+        Error::invalid("NATS_URLS is not set; list the servers, as in nats://localhost:4222")
+    })
+}
+
+/// Checks the scheme, and gives a NATS URL without a host the servers of `fallback`.
+fn on_nats(broker: Broker, fallback: fn() -> Result<Broker>) -> Result<Broker> {
+    match broker.scheme()? {
+        "mem" => Ok(broker),
+        "nats" | "tls" => {
+            let mut missing = None;
+            let broker = broker.or_servers_of(|| {
+                fallback().unwrap_or_else(|error| {
+                    missing = Some(error.context("the broker URL names no host"));
+                    "nats://".into()
+                })
+            });
+            missing.map_or(Ok(broker), Err)
+        }
+        scheme => Err(Error::invalid(format_args!(
+            "Kaa runs on NATS: the scheme must be nats, tls or mem, not {scheme:?}{}",
+            mesh_core::text::suggest(scheme, ["nats", "tls", "mem"])
+        ))),
+    }
 }
 
 /// Reads a list as NATS clients do, for which the scheme is optional.
@@ -108,6 +125,23 @@ fn servers(list: &str) -> Option<Broker> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_nats_url_without_a_host_falls_back() {
+        let resolved = |url: &str| {
+            on_nats(url.into(), || Ok("nats://env".into()))
+                .unwrap()
+                .to_string()
+        };
+        let urls = ["mem://", "nats://own", "nats://?wait=true", "tls://"];
+        assert_eq!(
+            urls.map(resolved),
+            ["mem://", "nats://own", "nats://env", "tls://env"]
+        );
+        let unset = || Err(Error::invalid("unset"));
+        assert!(on_nats("nats://own".into(), unset).is_ok());
+        assert!(on_nats("nats://".into(), unset).is_err());
+    }
 
     #[test]
     fn nats_urls_is_read_with_or_without_schemes() {

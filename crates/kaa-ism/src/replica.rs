@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mesh_core::{Broker, Deadline, Error, Result, Stats};
+use mesh_core::{Broker, Deadline, Result, Stats};
 
 use crate::{
     Call, Context, Emit, Event, Message, Post, ReplicaBuilder, Request, Subscribe, Target, builder,
@@ -35,10 +35,7 @@ impl Replica {
 
     /// A replica on the servers that `NATS_URLS` lists, as Kaa's own services are configured.
     pub fn from_env(instance: impl Into<String>) -> Result<ReplicaBuilder> {
-        let broker = builder::from_env().ok_or_else(|| {
-            Error::invalid("NATS_URLS is not set; list the servers, as in nats://localhost:4222")
-        })?;
-        Ok(Self::builder(broker, instance))
+        Ok(Self::builder(builder::from_env()?, instance))
     }
 
     /// The name of the instance.
