@@ -51,16 +51,23 @@ pub(crate) struct Member {
     pub(crate) endpoints: Endpoints,
     /// Reads the replica's own subjects. It never waits for a handler, since replies come there.
     reader: Mutex<Option<Task>>,
-    /// Asks that reader to say when it has caught up.
-    catch_up: mpsc::Sender<oneshot::Sender<()>>,
+    orders: mpsc::Sender<Order>,
     stopped: OnceCell<()>,
+}
+
+/// What the reader of the replica's own subjects can be asked to do.
+enum Order {
+    /// Say when all that has arrived has been read.
+    CatchUp(oneshot::Sender<()>),
+    /// Unsubscribe, read what was on its way, and end.
+    Leave,
 }
 
 impl Member {
     pub(crate) async fn start(bus: Arc<dyn PubSub>, settings: Settings) -> Result<Arc<Self>> {
         let own = format!("{}{}.>", Scope::Replica.prefix(), settings.id);
         let inbox = bus.subscribe(&own, None).await?;
-        let (catch_up, requests) = mpsc::channel(1024);
+        let (orders, ordered) = mpsc::channel(1024);
         let member = Arc::new(Self {
             bus,
             monitor: Monitor::new("kaa"),
@@ -68,11 +75,11 @@ impl Member {
             calls: Calls::new(&settings.id, settings.limits.pending_calls),
             endpoints: Endpoints::default(),
             reader: Mutex::default(),
-            catch_up,
+            orders,
             stopped: OnceCell::new(),
             settings,
         });
-        *member.reader.lock() = Some(Task::spawn(member.clone().read(inbox, requests)));
+        *member.reader.lock() = Some(Task::spawn(member.clone().read(inbox, ordered)));
         Ok(member)
     }
 
@@ -117,7 +124,7 @@ impl Member {
         self.bus.flush().await?;
         let (done, caught_up) = oneshot::channel();
         // A reader that has ended has nothing left to read.
-        let _ = self.catch_up.send(done).await;
+        let _ = self.orders.send(Order::CatchUp(done)).await;
         let _ = caught_up.await;
         Ok(())
     }
@@ -138,6 +145,7 @@ impl Member {
             let _ = timeout_at(grace.instant(), intake).await;
             self.workers.drain(grace.remaining()).await;
             self.calls.close();
+            let _ = timeout_at(grace.instant(), self.leave()).await;
             self.bus.close().await;
             self.cancel();
         };
@@ -152,21 +160,29 @@ impl Member {
         self.reader.lock().take();
     }
 
-    async fn read(
-        self: Arc<Self>,
-        mut inbox: Inbox<Message>,
-        mut catch_up: mpsc::Receiver<oneshot::Sender<()>>,
-    ) {
+    /// Closing alone would leave a moment in which the broker still routes messages here, and they
+    /// would be lost instead of drawing the notice on which a session falls back.
+    async fn leave(&self) {
+        let reader = self.reader.lock().take();
+        if let (Some(reader), Ok(())) = (reader, self.orders.send(Order::Leave).await) {
+            reader.join().await;
+        }
+    }
+
+    async fn read(self: Arc<Self>, mut inbox: Inbox<Message>, mut orders: mpsc::Receiver<Order>) {
         loop {
             tokio::select! {
                 biased;
-                Some(done) = catch_up.recv() => {
-                    let queued = std::iter::from_fn(|| inbox.try_next());
-                    for message in queued.take(self.settings.limits.queued_messages) {
-                        self.sort(message).await;
+                Some(order) = orders.recv() => match order {
+                    Order::Leave => inbox.stop().await,
+                    Order::CatchUp(done) => {
+                        let queued = std::iter::from_fn(|| inbox.try_next());
+                        for message in queued.take(self.settings.limits.queued_messages) {
+                            self.sort(message).await;
+                        }
+                        let _ = done.send(());
                     }
-                    let _ = done.send(());
-                }
+                },
                 message = inbox.next() => match message {
                     Some(message) => self.sort(message).await,
                     None => return,

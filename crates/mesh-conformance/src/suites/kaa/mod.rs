@@ -11,7 +11,7 @@ pub(super) use vectors::{check_vectors, samples};
 
 use crate::{
     lab::{Kind, Lab},
-    report::Report,
+    report::{Direction, Report},
 };
 
 /// Runs the cases against brokers and peers.
@@ -25,5 +25,10 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     we_call::run(&stage, &group).await;
     peer_calls::run(&stage, &group).await;
     events::run(&stage, &group).await;
+    let ourselves = report.group("kaa", Kind::Nats.label(), "itself");
+    let rule = "a session falls back the moment that its replica has shut down";
+    ourselves
+        .case(Direction::Other, rule, we_call::handover(&stage))
+        .await;
     Ok(())
 }

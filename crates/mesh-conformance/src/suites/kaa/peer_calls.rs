@@ -64,7 +64,7 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
         .await;
 }
 
-async fn extension(stage: &Stage<'_>, instance: &str) -> Result<Replica> {
+pub(super) async fn extension(stage: &Stage<'_>, instance: &str) -> Result<Replica> {
     let replica = stage.ours(instance).await?;
     let answer = |ctx: Context, request: ClientData| async move {
         match request.resource_path.as_str() {

@@ -14,7 +14,10 @@ use kaa_ism::{
 use mesh_core::mesh::Request;
 use serde_json::{Value, json};
 
-use super::stage::{MANY, Stage, collector};
+use super::{
+    peer_calls::extension,
+    stage::{MANY, Stage, collector},
+};
 use crate::{
     lab::PATIENCE,
     report::{Direction::WeCall, Group},
@@ -175,6 +178,20 @@ async fn affinity(stage: &Stage<'_>) -> Result<()> {
     let answer = ours.call(&session, &data("/pin")).await?;
     assert_eq!(answer.extension_instance_name.as_ref(), Some(&second.id));
     assert_eq!(session.replica(), Some(second.id));
+    Ok(())
+}
+
+/// Here both ends are ours, since it is our shutdown that must not return early.
+pub(super) async fn handover(stage: &Stage<'_>) -> Result<()> {
+    let (ours, instance) = (stage.ours(&stage.name()).await?, stage.name());
+    let (session, mut holder) = (Session::new(&instance), extension(stage, &instance).await?);
+    ours.call(&session, &data("/pin")).await?;
+    for _ in 0..MANY {
+        let next = extension(stage, &instance).await?;
+        std::mem::replace(&mut holder, next).shutdown().await;
+        ours.call(&session, &data("/pin")).await?;
+        assert_eq!(session.replica().as_deref(), Some(holder.id()));
+    }
     Ok(())
 }
 
