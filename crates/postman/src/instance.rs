@@ -46,7 +46,7 @@ pub(crate) struct Shared {
 /// The settings of an [`Instance`] that has not connected yet.
 #[derive(Debug)]
 #[must_use = "nothing connects until `start` is awaited"]
-pub struct Builder {
+pub struct InstanceBuilder {
     broker: Broker,
     id: String,
     timeout: Duration,
@@ -56,8 +56,8 @@ pub struct Builder {
 
 impl Instance {
     /// Describes an instance of the service `id`, which is also the name that it calls under.
-    pub fn builder(broker: impl Into<Broker>, id: impl Into<String>) -> Builder {
-        Builder {
+    pub fn builder(broker: impl Into<Broker>, id: impl Into<String>) -> InstanceBuilder {
+        InstanceBuilder {
             broker: broker.into(),
             id: id.into(),
             timeout: Duration::from_secs(10),
@@ -170,7 +170,7 @@ impl Instance {
     }
 }
 
-impl Builder {
+impl InstanceBuilder {
     /// How long a call waits for its response; 10 seconds. [`Call::timeout`] overrides it.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;

@@ -39,10 +39,11 @@ mod service;
 pub mod wire;
 
 pub use body::Body;
+pub use bytes::Bytes;
 pub use client::{Call, Client, RequestId};
 pub use error::{PostmanError, unhealthy};
 pub use http;
-pub use instance::{Builder, Instance};
-pub use mesh_core::{Broker, Error, ErrorKind, Limits, Result, Stats};
+pub use instance::{Instance, InstanceBuilder};
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
 pub use service::{Context, ServiceFn, service_fn};
 pub use wire::ErrorCode;

@@ -1,6 +1,6 @@
 //! What answers a request, and what it is told about it.
 
-use std::{fmt, future::poll_fn, sync::Arc, task::Poll, time::Duration};
+use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
 
 use bytes::Bytes;
 use futures_util::{TryFutureExt, future::BoxFuture};
@@ -44,9 +44,9 @@ impl Context {
         self.one_way
     }
 
-    /// The time until the handler is cancelled. Pass it on as the timeout of further calls.
-    pub fn remaining(&self) -> Duration {
-        self.deadline.remaining()
+    /// When the handler is cancelled. Pass what remains on as the timeout of further calls.
+    pub fn deadline(&self) -> Deadline {
+        self.deadline
     }
 }
 

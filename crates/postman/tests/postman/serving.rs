@@ -23,7 +23,11 @@ const V1: [(&str, Field); 1] = [("version", Field::I32(1))];
 async fn a_router_is_served_with_the_context_of_each_request() {
     let net = Net::new();
     let item = async |Path(id): Path<String>, Extension(context): Extension<Context>| {
-        format!("{id} {} {:?}", context.caller(), context.remaining())
+        format!(
+            "{id} {} {:?}",
+            context.caller(),
+            context.deadline().remaining()
+        )
     };
     let (a, web) = (net.instance("a").await, net.instance("web").await);
     a.serve(Router::new().route("/{id}", routing::get(item)))
