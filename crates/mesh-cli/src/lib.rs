@@ -3,8 +3,12 @@
 pub mod dl;
 pub mod logging;
 pub mod prometheus;
+mod protocol;
 mod signal;
 pub mod table;
 pub mod toml_file;
+mod url;
 
+pub use protocol::Protocol;
 pub use signal::stop_signal;
+pub use url::{MeshUrl, join};

@@ -1,6 +1,6 @@
 //! Log lines for people.
 
-use tracing::{Level, level_filters::LevelFilter};
+use tracing::Level;
 use tracing_subscriber::{filter::Targets, fmt::MakeWriter, prelude::*};
 
 /// The crates whose logs are shown. Broker libraries stay silent: their verbose levels print
@@ -20,7 +20,15 @@ pub fn init<W>(level: Level, writer: W)
 where
     W: for<'a> MakeWriter<'a> + Send + Sync + 'static,
 {
-    let ours = Targets::new().with_targets(OURS.map(|name| (name, LevelFilter::from_level(level))));
+    // Formatting a span for every call costs more than the call, so only debugging pays for it.
+    let spans = if level == Level::INFO {
+        Level::WARN
+    } else {
+        level
+    };
+    let ours = Targets::new()
+        .with_targets(OURS.map(|name| (name, level)))
+        .with_target("mesh_core::kit::monitor", spans);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
         .log_internal_errors(false)
