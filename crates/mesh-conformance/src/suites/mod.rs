@@ -1,6 +1,8 @@
 //! The cases, a module for each protocol and for each concern that spans them.
 
+mod bridge;
 mod brokers;
+mod cli;
 mod dripline;
 mod ensq;
 mod kaa;
@@ -69,6 +71,8 @@ pub const ALL: &[Suite] = &[
     suite!(dripline, "dripline"),
     suite!(ensq, "ensq-rpc"),
     suite!(kaa, "kaa-ism"),
+    suite!(cli),
+    suite!(bridge),
     suite!(promises),
 ];
 
