@@ -12,6 +12,7 @@ use crate::{
 pub(crate) fn everything() -> Result<()> {
     lint()?;
     run(&mut cargo("test --locked --workspace --all-features"))?;
+    crate::codegen::run(true)?;
     conformance(&[])
 }
 

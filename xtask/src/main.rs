@@ -2,6 +2,8 @@
 
 mod checks;
 mod codegen;
+mod fuzz;
+mod package;
 mod setup;
 mod shell;
 
@@ -15,6 +17,8 @@ Usage: cargo xtask <task>
   test         Install what is missing, then run every check and test
   setup        Only install the brokers and foreign peers
   lint         Only check formatting, lints and types, in Rust and in the peers
+  fuzz         Run the codecs' properties for longer: --cases N, --seed S, --only TEST_BINARY
+  package      Use the committed crates and programs from outside the checkout
   codegen      Write the generated code; --check only tells whether it is current
   conformance  Run the cases against real brokers and peers; --help lists its options";
 
@@ -33,6 +37,8 @@ fn run(args: &[&str]) -> Result<()> {
     match args {
         ["test"] => checks::everything(),
         ["setup"] => setup::install(),
+        ["fuzz", rest @ ..] => fuzz::properties(rest),
+        ["package"] => package::check(),
         ["lint"] => checks::lint(),
         ["codegen"] => codegen::run(false),
         ["codegen", "--check"] => codegen::run(true),
