@@ -1,24 +1,82 @@
 //! The dripline cases.
+//!
+//! The recorded conversations are played in both directions. A foreign caller sends the recorded
+//! requests to our services, and our `dl-agent` gets the recorded command lines and replies.
 
-use anyhow::{Result, bail};
+mod agent;
+mod codec;
+mod fixtures;
+mod live;
+mod local;
+mod monitor;
+mod peer;
+mod recording;
+mod replay;
+
+use anyhow::{Result, ensure};
+pub(super) use codec::samples;
+use local::Local;
+use peer::Peer;
+use replay::replay;
 
 use crate::{
-    lab::Lab,
-    report::{Group, Report},
-    vectors::{Sample, VectorFile},
+    lab::{Kind, Lab},
+    report::{Direction, Group, Report},
+    vectors::VectorFile,
 };
 
+/// The files that hold requests and their replies.
+const CONVERSATIONS: [&str; 6] = [
+    "agent_cli.jsonl",
+    "builtin.jsonl",
+    "chunking.jsonl",
+    "edge_cases.jsonl",
+    "lockout.jsonl",
+    "python_store.jsonl",
+];
+const ALERTS: &str = "alerts.jsonl";
+
 /// Runs the cases against brokers and peers.
-pub(super) async fn run(_lab: &Lab, _report: &Report) -> Result<()> {
-    bail!("this suite has no cases")
+pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
+    let rabbit = lab.shared(Kind::Amqp).await?;
+    let group = |peer| report.group("dripline", rabbit.kind().label(), peer);
+    for name in CONVERSATIONS {
+        let file = recording::committed(name)?;
+        let mut caller = Peer::start(lab, &rabbit).await?;
+        let recorded = group("pika, recorded");
+        for (rule, outcome) in replay(&file, &rabbit.url(), &mut caller).await? {
+            recorded
+                .case(Direction::PeerCalls, &rule, async { outcome })
+                .await;
+        }
+        caller.leave().await?;
+        agent::recorded(lab, &rabbit, &file, &group("pika, dl-agent")).await?;
+    }
+    live::run(lab, &rabbit, &group("pika")).await;
+    agent::run(lab, &rabbit, &group("pika, dl-agent")).await;
+    monitor::run(lab, &rabbit, &group("pika, dl-mon")).await;
+    group("dripline-cpp").skip(
+        "its own programs call and serve",
+        "there are no cases for $DRIPLINE_CPP_BIN; its recorded messages are replayed instead",
+    );
+    Ok(())
 }
 
 /// Checks one file of vectors, without a broker or peer. An unknown file is an error.
-pub(super) async fn check_vectors(_lab: &Lab, file: &VectorFile, _group: &Group) -> Result<()> {
-    bail!("nothing checks {}", file.name)
-}
-
-/// The bytes in a file that a decoder reads.
-pub(super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
-    bail!("nothing reads {}", file.name)
+pub(super) async fn check_vectors(lab: &Lab, file: &VectorFile, group: &Group) -> Result<()> {
+    let is_conversation = CONVERSATIONS.contains(&file.name.as_str());
+    ensure!(
+        is_conversation || file.name == ALERTS,
+        "nothing checks {}",
+        file.name
+    );
+    codec::check(file, group);
+    if is_conversation {
+        let name = lab.unique("dripline");
+        let mut caller = Local::new(&name).await?;
+        for (rule, outcome) in replay(file, &format!("mem://{name}"), &mut caller).await? {
+            group.check(&rule, || outcome);
+        }
+    }
+    Ok(())
 }

@@ -1,0 +1,117 @@
+//! The recorded messages against the codec.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use dripline::{
+    Limits, Reading,
+    wire::{Assembler, Chunk, Message},
+};
+use mesh_core::transport::amqp;
+use serde_json::Value;
+
+use super::recording::{self, header};
+use crate::{
+    report::Group,
+    vectors::{Sample, VectorFile},
+};
+
+/// The probes that the reference drops for their form, and that we take all the same.
+const TAKEN: [&str; 3] = [
+    "bare_uuid_message_id",
+    "reply_to_absent",
+    "message_id_reused",
+];
+
+/// Every real message must decode, and encode to the same AMQP messages again.
+pub(super) fn check(file: &VectorFile, group: &Group) {
+    let mut assembler = assembler();
+    let mut chunks = Vec::new();
+    file.check_each(group, |line| {
+        let amqp = recording::to_amqp(line)?;
+        let decoded = Chunk::decode(amqp.clone());
+        if line["origin"] == "synthetic" {
+            let is_bad = line["no_reply"] == true && !TAKEN.contains(&recording::name(line).0);
+            ensure!(decoded.is_err() == is_bad, "it decodes as {decoded:?}");
+            return Ok(());
+        }
+        let chunk = decoded?;
+        let is_last = chunk.index + 1 == chunk.count;
+        chunks.truncate(chunk.index as usize);
+        chunks.push(amqp);
+        let whole = assembler
+            .insert(chunk, Instant::now())
+            .map_err(|b| b.error)?;
+        ensure!(
+            whole.is_some() == is_last,
+            "the last chunk must complete it"
+        );
+        whole.map_or(Ok(()), |whole| check_whole(whole, line, &chunks))
+    });
+}
+
+/// The bodies in a file, and the message ids, which hold the only counts.
+pub(in crate::suites) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
+    let mut samples = Vec::new();
+    for line in &file.vectors {
+        let amqp = recording::to_amqp(line)?;
+        let id = amqp.message_id.clone().unwrap_or_default();
+        if line["origin"] == "synthetic" || !id.ends_with("/0/1") {
+            continue;
+        }
+        samples.push(Sample {
+            bytes: amqp.body.to_vec(),
+            decode: Box::new(|body| dripline::adapter::decode("key", None, body).is_ok()),
+        });
+        samples.push(Sample {
+            bytes: id.into(),
+            decode: Box::new(move |id| {
+                let mut amqp = amqp.clone();
+                amqp.message_id = Some(String::from_utf8_lossy(id).into());
+                let chunk = Chunk::decode(amqp);
+                chunk.is_ok_and(|chunk| assembler().insert(chunk, Instant::now()).is_ok())
+            }),
+        });
+    }
+    Ok(samples)
+}
+
+pub(super) fn assembler() -> Assembler {
+    Assembler::new(Duration::MAX, &Limits::default())
+}
+
+fn check_whole(message: Message, line: &Value, chunks: &[amqp::Message]) -> Result<()> {
+    let fields = message.to_json()?;
+    ensure!(
+        message.kind.as_str() == recording::name(line).1,
+        "it is a {:?}",
+        message.kind
+    );
+    for name in [
+        "return_code",
+        "return_message",
+        "message_operation",
+        "lockout_key",
+        "specifier",
+    ] {
+        ensure!(
+            fields[name] == *header(line, name),
+            "{name} is {}",
+            fields[name]
+        );
+    }
+    message.time().context("its timestamp is not a time")?;
+    if message.routing_key.starts_with("sensor_value.") {
+        message.parse::<Reading>()?;
+    }
+
+    let sorted = |mut chunk: amqp::Message| {
+        chunk.headers.sort_by(|a, b| a.0.cmp(&b.0));
+        chunk
+    };
+    let ours = message.encode(&chunks[0].exchange, chunks[0].body.len());
+    let ours: Vec<_> = ours.map(sorted).collect();
+    let recorded: Vec<_> = chunks.iter().cloned().map(sorted).collect();
+    ensure!(ours == recorded, "we encode it as {ours:?}");
+    Ok(())
+}
