@@ -32,7 +32,7 @@ pub struct NodeBuilder {
     broker: Broker,
     services: Vec<Service>,
     protocol: Option<Protocol>,
-    config: Config,
+    pub(super) config: Config,
 }
 
 #[derive(Debug)]

@@ -38,15 +38,7 @@ const LINGER: Duration = Duration::from_millis(100);
 const DEAF_CALLER: Duration = Duration::from_secs(2);
 
 pub(super) async fn start(broker: Broker, config: Config, services: Vec<Service>) -> Result<Node> {
-    let version = config.protocol.versions()[0];
-    let settings = Settings {
-        node: config.id.as_str().into(),
-        namespace: config.namespace.clone(),
-        serializer: config.serializer,
-        version,
-        limits: config.limits.clone(),
-        monitor: Arc::new(Monitor::new("moleculer")),
-    };
+    let settings = settings(&config);
     let connected = transporter::connect(broker, &settings).await?;
     let node = Core::spawn(config, connected, settings.monitor)?;
     if let Err(error) = node.core.join(services).await {
@@ -56,9 +48,20 @@ pub(super) async fn start(broker: Broker, config: Config, services: Vec<Service>
     Ok(node)
 }
 
+pub(super) fn settings(config: &Config) -> Settings {
+    Settings {
+        node: config.id.as_str().into(),
+        namespace: config.namespace.clone(),
+        serializer: config.serializer,
+        version: config.protocol.versions()[0],
+        limits: config.limits.clone(),
+        monitor: Arc::new(Monitor::new("moleculer")),
+    }
+}
+
 impl Core {
     /// Services are announced one by one, so that those of two nodes can wait for each other.
-    async fn join(self: &Arc<Self>, services: Vec<Service>) -> Result<()> {
+    pub(super) async fn join(self: &Arc<Self>, services: Vec<Service>) -> Result<()> {
         let at_once = |s: &Service| s.dependencies.is_empty() && s.started.is_none();
         let (mut ready, slow): (Vec<_>, Vec<_>) = services.into_iter().partition(at_once);
         ready.insert(0, internal::service());

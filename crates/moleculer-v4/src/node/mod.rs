@@ -10,6 +10,8 @@ mod internal;
 mod lifecycle;
 mod local;
 mod serve;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 
 use std::{fmt, sync::Arc, time::Duration};

@@ -1,0 +1,14 @@
+//! Nodes on the in-memory brokers.
+
+mod adapter;
+mod balanced;
+mod calls;
+mod discovery;
+mod events;
+mod lifecycle;
+mod policies;
+mod properties;
+mod streams;
+mod support;
+mod versions;
+mod wire;
