@@ -43,8 +43,10 @@ async function call({ action, params, upload, ...options }) {
   const inParams = stream && config.moleculer === 14;
   const sent = inParams ? options : { ...options, stream };
   try {
-    const data = await broker.call(action, inParams ? stream : params, sent);
-    return { data: data instanceof Readable ? await consume(data) : data, meta: options.meta };
+    const pending = broker.call(action, inParams ? stream : params, sent);
+    const result = await pending;
+    const data = result instanceof Readable ? await consume(result) : result;
+    return { data, meta: options.meta, headers: pending.ctx?.responseHeaders };
   } catch (/** @type {any} */ thrown) {
     const { name, message, code, type, retryable, data, nodeID } = thrown;
     const error = { name, message, code, type, retryable, data, nodeID };
@@ -56,18 +58,11 @@ async function call({ action, params, upload, ...options }) {
 const commands = {
   call,
   /** Starts a call whose end nobody waits for. */
-  launch: (command) => void call(command),
+  launch: (command) => Boolean(call(command)),
   emit: ({ event, data, ...options }) => broker.emit(event, data, options).then(() => null),
   broadcast: ({ event, data, ...rest }) => broker.broadcast(event, data, rest).then(() => null),
   ping: ({ nodeID }) => broker.ping(nodeID, 60_000),
-  /** The nodes at which an action is available. */
-  endpoints({ action }) {
-    const endpoints = broker.registry.getActionEndpoints(action)?.endpoints ?? [];
-    /** @type {(endpoint: any) => string[]} */
-    const available = (endpoint) => (endpoint.isAvailable ? [endpoint.id] : []);
-    return endpoints.flatMap(available).sort();
-  },
-  stop: () => broker.stop(),
+  stop: () => broker.stop().then(() => null),
 };
 
 async function main() {

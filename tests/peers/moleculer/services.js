@@ -61,13 +61,13 @@ function probe(name, errors) {
   /** @param {Context} ctx */
   const note = (ctx) => {
     const { eventName: event, params: data, meta, nodeID } = ctx;
-    log.push({ event, data, meta, nodeID, broadcast: ctx.eventType === "broadcast" });
+    log.push({ event, data, meta, nodeID });
   };
   return { name, actions: { ...actions, add }, note };
 }
 
 /**
- * @param {{ service: string, pattern: string, math?: boolean }} config
+ * @param {{ service: string, pattern: string }} config
  * @param {Record<string, any>} errors
  * @returns {object[]}
  */
@@ -75,7 +75,7 @@ function services(config, errors) {
   const { name, actions, note } = probe(config.service, errors);
   const events = { [config.pattern]: { context: true, handler: note } };
   const versioned = { name, version: 2, actions: { version: () => 2 } };
-  return [{ name, actions, events }, versioned, ...(config.math ? [math] : [])];
+  return [{ name, actions, events }, versioned, math];
 }
 
 module.exports = { services };

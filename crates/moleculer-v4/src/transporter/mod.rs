@@ -2,6 +2,8 @@
 
 mod amqp;
 mod pubsub;
+#[cfg(feature = "tcp")]
+mod tcp;
 mod topic;
 
 use std::{sync::Arc, time::Duration};
@@ -43,6 +45,10 @@ impl Frame {
 
 /// What a transporter knows of its node.
 #[derive(Debug)]
+#[cfg_attr(
+    not(feature = "tcp"),
+    expect(dead_code, reason = "only gossip writes packets")
+)]
 pub(crate) struct Settings {
     pub(crate) node: Arc<str>,
     pub(crate) namespace: String,
@@ -151,6 +157,13 @@ pub(crate) async fn connect(mut broker: Broker, settings: &Settings) -> Result<C
             amqp::connect(broker, topics, settings).await
         }
         "amqp" | "amqps" => amqp::connect(broker, topics, settings).await,
+        #[cfg(feature = "tcp")]
+        "tcp" => tcp::connect(broker, topics, settings).await,
+        #[cfg(not(feature = "tcp"))]
+        "tcp" => Err(Error::new(
+            ErrorKind::Unsupported,
+            "this build has no TCP transporter; turn on the cargo feature \"tcp\"",
+        )),
         known if SCHEMES.contains(&known) => pubsub::connect(broker, topics, settings).await,
         other => Err(Error::invalid(format_args!(
             "the scheme must be one of {}, not {other:?}{}",

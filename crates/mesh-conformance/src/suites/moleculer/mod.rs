@@ -1,24 +1,177 @@
-//! The moleculer cases.
+//! Moleculer against npm's `moleculer` 0.14 and 0.15.
 
-use anyhow::{Result, bail};
+mod clusters;
+mod exchanges;
+mod probe;
+mod schemas;
+mod side;
+mod streams;
+mod values;
+mod vectors;
+
+use anyhow::{Result, anyhow};
+use futures_util::{StreamExt, stream};
+use moleculer_v4::{Protocol, Serializer};
+use side::{Cluster, Make};
+use tokio::sync::OnceCell;
+pub(super) use vectors::{check_vectors, samples};
 
 use crate::{
-    lab::Lab,
-    report::{Group, Report},
-    vectors::{Sample, VectorFile},
+    lab::{Kind, Lab},
+    report::{
+        Direction::{Other, PeerCalls, WeCall},
+        Group, Report,
+    },
 };
 
+const NATS: Option<Kind> = Some(Kind::Nats);
+const TCP: Option<Kind> = None;
+
+/// The pairs of nodes that go through every exchange in both directions.
+const PAIRS: &[(Make, Option<Kind>, Serializer)] = &[
+    (Make::Node14, Some(Kind::Amqp), Serializer::Json),
+    (Make::Node14, NATS, Serializer::Json),
+    (Make::Node14, Some(Kind::Redis), Serializer::Json),
+    (Make::Node14, Some(Kind::Mqtt), Serializer::Json),
+    (Make::Node14, TCP, Serializer::Json),
+    (Make::Node14, TCP, Serializer::ProtoBuf),
+    (Make::Node14, NATS, Serializer::MsgPack),
+    (Make::Node14, NATS, Serializer::Notepack),
+    (Make::Node14, NATS, Serializer::Cbor),
+    (Make::Node14, NATS, Serializer::ProtoBuf),
+    (Make::Node14, NATS, Serializer::Avro),
+    (Make::Node15, NATS, Serializer::Json),
+    (Make::Node15, NATS, Serializer::JsonExt),
+    (Make::Node15, NATS, Serializer::MsgPack),
+    (Make::Node15, NATS, Serializer::Cbor),
+    (Make::Node15, TCP, Serializer::Json),
+];
+
+/// Most of a pair's time goes in waiting for Node to announce itself.
+const PAIRS_AT_ONCE: usize = 3;
+
 /// Runs the cases against brokers and peers.
-pub(super) async fn run(_lab: &Lab, _report: &Report) -> Result<()> {
-    bail!("this suite has no cases")
+pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
+    schemas::run(lab, report).await;
+    let pair = |&(make, broker, serializer)| run_pair(lab, report, make, broker, serializer);
+    stream::iter(PAIRS)
+        .for_each_concurrent(PAIRS_AT_ONCE, pair)
+        .await;
+    tokio::join!(run_clusters(lab, report), run_balancers(lab, report));
+    run_streams(lab, report).await;
+    Ok(())
 }
 
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
-pub(super) async fn check_vectors(_lab: &Lab, file: &VectorFile, _group: &Group) -> Result<()> {
-    bail!("nothing checks {}", file.name)
+fn group(report: &Report, broker: Option<Kind>, peer: &str) -> Group {
+    report.group("moleculer", broker.map_or("TCP", Kind::label), peer)
 }
 
-/// The bytes in a file that a decoder reads.
-pub(super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
-    bail!("nothing reads {}", file.name)
+fn json_group(report: &Report, broker: Option<Kind>) -> Group {
+    group(report, broker, &format!("{}, json", Make::Node14.label()))
+}
+
+async fn run_pair(lab: &Lab, report: &Report, make: Make, broker: Option<Kind>, with: Serializer) {
+    let group = group(report, broker, &format!("{}, {with}", make.label()));
+    // Started by the first case that the filter lets run.
+    let pair = OnceCell::new();
+    let start = || async { Cluster::new(lab, broker, with).await?.pair(make).await };
+    let headers: exchanges::Exchange = |from, to| Box::pin(exchanges::headers(from, to));
+    let headers = (make == Make::Node15).then_some(("headers travel one hop each way", headers));
+    for (rule, exchange) in exchanges::ALL.iter().copied().chain(headers) {
+        for direction in [WeCall, PeerCalls] {
+            let case = async {
+                let [node, rust] = pair
+                    .get_or_init(start)
+                    .await
+                    .as_ref()
+                    .map_err(|e| anyhow!("{e:#}"))?;
+                match direction {
+                    WeCall => exchange(rust, node).await,
+                    _ => exchange(node, rust).await,
+                }
+            };
+            let caller = if direction == WeCall { "Rust" } else { "Node" };
+            group
+                .case(direction, &format!("from {caller}: {rule}"), case)
+                .await;
+        }
+    }
+}
+
+async fn run_clusters(lab: &Lab, report: &Report) {
+    let nats = json_group(report, NATS);
+    nats.case(
+        WeCall,
+        "a new node gets 8 from a stock math.add",
+        clusters::stock_math(lab),
+    )
+    .await;
+    nats.case(
+        Other,
+        "heartbeats carry a CPU figure",
+        clusters::heartbeats(lab),
+    )
+    .await;
+    let rule = "M8 a second node with our id is reported, and our own INFO is not";
+    nats.case(Other, rule, clusters::duplicate_id(lab)).await;
+    for broker in [NATS, Some(Kind::Amqp), TCP] {
+        let rule = "services come and go, a node stops gracefully and returns";
+        json_group(report, broker)
+            .case(Other, rule, clusters::membership(lab, broker))
+            .await;
+    }
+    let rule = "gossip introduces nodes that have only a peer in common";
+    json_group(report, TCP)
+        .case(Other, rule, clusters::gossip_spreads(lab))
+        .await;
+    for broker in [NATS, TCP] {
+        let group = group(report, broker, "Node 0.14 and 0.15");
+        let rule = "one node serves and calls both versions, and relays between them";
+        group.case(Other, rule, clusters::mixed(lab, broker)).await;
+    }
+}
+
+async fn run_balancers(lab: &Lab, report: &Report) {
+    for (kind, balancer) in [(Kind::Nats, true), (Kind::Nats, false), (Kind::Amqp, false)] {
+        for (direction, make) in [
+            (WeCall, Make::Rust(Protocol::V4)),
+            (PeerCalls, Make::Node14),
+        ] {
+            let rule = format!(
+                "from {}: {}, instances share calls and emits, and each gets a broadcast",
+                make.label(),
+                if balancer {
+                    "with the balancer"
+                } else {
+                    "M6 with the balancer disabled"
+                },
+            );
+            let case = clusters::balancing(lab, kind, balancer, make);
+            json_group(report, Some(kind))
+                .case(direction, &rule, case)
+                .await;
+        }
+    }
+}
+
+async fn run_streams(lab: &Lab, report: &Report) {
+    for broker in [NATS, TCP] {
+        let rule = "M3 a killed sender fails its upload and its download";
+        json_group(report, broker)
+            .case(Other, rule, streams::killed_sender(lab, broker))
+            .await;
+    }
+    let rule = "M4 a response over the broker's limit is an error, not a timeout";
+    json_group(report, NATS)
+        .case(Other, rule, streams::oversized_response(lab))
+        .await;
+    let notepack = |broker| group(report, broker, "Node 0.14, notepack");
+    let rule = "M2 uploads to handlers that fail or time out leave nothing behind";
+    notepack(TCP)
+        .case(PeerCalls, rule, streams::abandoned_uploads(lab))
+        .await;
+    let rule = "M5 a long upload keeps only a little ahead of a slow link";
+    notepack(NATS)
+        .case(WeCall, rule, streams::throttled_upload(lab))
+        .await;
 }

@@ -1,0 +1,374 @@
+//! Who is in the cluster, by the rules of Moleculer's gossip. It is told the time and does no I/O.
+//!
+//! Node spreads news to one random peer each period. This also tells every live peer of its own
+//! changes at once, and asks back as soon as a request shows that it is behind; both use only
+//! packets that Node understands.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use mesh_core::{Error, ErrorKind, Result};
+use serde::Deserialize;
+use tokio::time::Instant;
+
+use super::{member::Member, news::News, options::Address};
+use crate::wire::{Body, Gossip, Heartbeat, Info, Packet, Payload, Version};
+
+/// How long an offline node that is not in the URL is remembered.
+const MEMORY: Duration = Duration::from_secs(600);
+
+/// What the transporter is to do next.
+#[derive(Debug)]
+pub(super) enum Effect {
+    /// Send a packet to a peer.
+    Send(Arc<str>, Body),
+    /// Hand the local node the packet that a broker would have delivered.
+    Tell(Packet),
+}
+
+/// The table of nodes. Each `handle_*` call leaves its consequences in [`effects`](Self::effects).
+#[derive(Debug)]
+pub(super) struct Cluster {
+    id: Arc<str>,
+    version: Version,
+    own: Member,
+    leaving: bool,
+    members: HashMap<Arc<str>, Member>,
+    most_members: usize,
+    /// The size at which a response is continued in another packet.
+    response_bytes: usize,
+    pub effects: Vec<Effect>,
+}
+
+impl Cluster {
+    /// `first_seq` should be above any that an earlier run of this node reached.
+    pub(super) fn new(id: Arc<str>, version: Version, first_seq: u32, now: Instant) -> Self {
+        let mut own = Member::new(now);
+        own.seq = first_seq;
+        Self {
+            id,
+            version,
+            own,
+            leaving: false,
+            members: HashMap::new(),
+            most_members: usize::MAX,
+            response_bytes: usize::MAX,
+            effects: Vec::new(),
+        }
+    }
+
+    pub(super) fn bounded(mut self, most_members: usize, packet_bytes: usize) -> Self {
+        // A row is measured in its most compact form, which JSON may exceed by half.
+        (self.most_members, self.response_bytes) = (most_members, packet_bytes / 2);
+        self
+    }
+
+    pub(super) fn member(&mut self, id: &str) -> Option<&mut Member> {
+        self.members.get_mut(id)
+    }
+
+    pub(super) fn online(&self) -> Vec<Arc<str>> {
+        self.ids(true)
+    }
+
+    /// A peer from the URL.
+    pub(super) fn handle_listed(&mut self, id: &str, at: Address, now: Instant) -> Result<()> {
+        self.admit(id, now)?.listed = Some(at);
+        self.ask(id)
+    }
+
+    /// A peer's discovery datagram.
+    pub(super) fn handle_beacon(&mut self, id: &str, at: Address, now: Instant) -> Result<()> {
+        let member = self.admit(id, now)?;
+        if member.online {
+            return Ok(());
+        }
+        member.seen = Some(at);
+        self.ask(id)
+    }
+
+    /// The first packet of a peer's connection.
+    pub(super) fn handle_hello(&mut self, hello: &Packet, at: Address, now: Instant) -> Result<()> {
+        let member = self.admit(&hello.sender, now)?;
+        let mistaken = member.likely_version() != Some(hello.version);
+        (member.seen, member.version, member.heard) = (Some(at), Some(hello.version), now);
+        member.inbound += 1;
+        if mistaken && member.online {
+            self.tell_info(&hello.sender);
+        }
+        Ok(())
+    }
+
+    /// The local node's INFO.
+    pub(super) fn handle_own_info(&mut self, info: Info) -> Result<()> {
+        // A node that speaks two versions broadcasts each INFO twice.
+        if self
+            .own
+            .info
+            .as_ref()
+            .is_some_and(|old| old.seq >= info.seq)
+        {
+            return Ok(());
+        }
+        (self.own.info, self.own.online) = (Some(info), true);
+        self.own.seq = self.own.seq.saturating_add(1);
+        self.announce()
+    }
+
+    /// The local node's HEARTBEAT.
+    pub(super) fn handle_own_cpu(&mut self, cpu: f64) {
+        if cpu != self.own.cpu || self.own.cpu_seq == 0 {
+            (self.own.cpu, self.own.cpu_seq) = (cpu, self.own.cpu_seq.saturating_add(1));
+        }
+    }
+
+    /// The local node's DISCONNECT.
+    pub(super) fn handle_own_disconnect(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.leaving, true) {
+            return Ok(());
+        }
+        (self.own.online, self.own.seq) = (false, self.own.seq.saturating_add(1));
+        self.announce()
+    }
+
+    /// The connection to a peer failed, or the peer fell silent.
+    pub(super) fn handle_lost(&mut self, id: &str, now: Instant) {
+        if let Some(member) = self.members.get(id).filter(|member| member.online) {
+            self.mark_offline(id, member.seq.saturating_add(1), now);
+        }
+    }
+
+    /// The end of a gossip period.
+    pub(super) fn handle_period(&mut self, now: Instant) -> Result<()> {
+        self.members.retain(|_, member| {
+            member.asked = false;
+            member.online || member.listed.is_some() || now - member.heard < MEMORY
+        });
+        let (live, offline) = (self.ids(true), self.ids(false));
+        let try_offline = fastrand::usize(..=live.len()) < offline.len();
+        let chosen = fastrand::choice(offline).filter(|_| try_offline);
+        for id in fastrand::choice(live).into_iter().chain(chosen) {
+            self.send_request(id)?;
+        }
+        Ok(())
+    }
+
+    /// GOSSIP_REQ: what `sender` knows of every node.
+    pub(super) fn handle_request(
+        &mut self,
+        sender: &str,
+        got: &Gossip,
+        now: Instant,
+    ) -> Result<()> {
+        let online: HashMap<String, (u32, Option<u32>, Option<f64>)> = parse(&got.online)?;
+        let offline: HashMap<String, u32> = parse(&got.offline)?;
+        let mut news = News::default();
+        for id in self
+            .members
+            .keys()
+            .chain([&self.id])
+            .cloned()
+            .collect::<Vec<_>>()
+        {
+            let (seq, cpu_seq, cpu) = online.get(&*id).copied().unwrap_or_default();
+            let (seq, cpu_seq) = (
+                offline.get(&*id).copied().unwrap_or(seq),
+                cpu_seq.unwrap_or(0),
+            );
+            let said_offline = offline.contains_key(&*id);
+            if id == self.id {
+                self.defend(seq, said_offline);
+            } else if said_offline {
+                self.mark_offline(&id, seq, now);
+            } else {
+                self.update_cpu(&id, cpu_seq, cpu.unwrap_or(0.0));
+            }
+            let member = self.members.get(&id).unwrap_or(&self.own);
+            if seq < member.seq {
+                news.add(&id, member)?;
+            } else if member.online && cpu_seq < member.cpu_seq {
+                let row = Payload::new(&(member.cpu_seq, member.cpu))?;
+                news.online.insert(id, row);
+            }
+        }
+        for response in news.into_packets(self.response_bytes)? {
+            let response = Body::GossipResponse(response);
+            self.effects.push(Effect::Send(sender.into(), response));
+        }
+        let behind = |(id, (seq, ..)): (&String, &(u32, _, _))| match self.members.get(&**id) {
+            Some(member) => member.seq < *seq || (!member.online && id == sender),
+            None => **id != *self.id,
+        };
+        match online.iter().any(behind) {
+            true => self.ask(sender),
+            false => Ok(()),
+        }
+    }
+
+    /// GOSSIP_RES: what a peer knows better. A bad row does not keep the others from counting.
+    pub(super) fn handle_response(&mut self, got: &Gossip, now: Instant) -> Result<()> {
+        let online: HashMap<String, Vec<Payload>> = parse(&got.online)?;
+        let offline: HashMap<String, u32> = parse(&got.offline)?;
+        let mut outcome = Ok(());
+        for (id, row) in online {
+            outcome = outcome.and(self.apply_row(&id, &row, now));
+        }
+        for (id, seq) in offline {
+            if *id == *self.id && self.defend(seq, true) {
+                outcome = outcome.and(self.announce());
+            } else if self.members.get(&*id).is_some_and(|known| known.seq < seq) {
+                self.mark_offline(&id, seq, now);
+            }
+        }
+        outcome
+    }
+
+    /// The response that tells a peer this node's own state, if there is one to tell.
+    pub(super) fn own_news(&self) -> Result<Option<Body>> {
+        let mut news = News::default();
+        news.add(&self.id, &self.own)?;
+        Ok(news
+            .into_packets(usize::MAX)?
+            .pop()
+            .map(Body::GossipResponse))
+    }
+
+    fn apply_row(&mut self, id: &str, row: &[Payload], now: Instant) -> Result<()> {
+        let (info, load) = row.split_at(row.len() % 2);
+        if let [info] = info {
+            self.apply_info(id, Info::from_payload(info)?, now)?;
+        }
+        if let [cpu_seq, cpu] = load {
+            let (cpu_seq, cpu): (Option<u32>, Option<f64>) = (parse(cpu_seq)?, parse(cpu)?);
+            self.update_cpu(id, cpu_seq.unwrap_or(0), cpu.unwrap_or(0.0));
+        }
+        Ok(())
+    }
+
+    fn apply_info(&mut self, id: &str, info: Info, now: Instant) -> Result<()> {
+        let seq = info.seq.max(1);
+        if *id == *self.id {
+            self.defend(seq, false);
+            return Ok(());
+        }
+        let member = self.admit(id, now)?;
+        if seq <= member.seq {
+            return Ok(());
+        }
+        let old = member.info.take();
+        if old.is_some_and(|old| old.instance_id != info.instance_id) {
+            member.cpu_seq = 0;
+            if member.inbound == 0 {
+                (member.seen, member.version) = (None, None);
+            }
+        }
+        let arrived = !std::mem::replace(&mut member.online, true);
+        (member.seq, member.info, member.heard) = (seq, Some(info), now);
+        self.tell_info(id);
+        match arrived {
+            true => self.ask(id),
+            false => Ok(()),
+        }
+    }
+
+    /// Outbids a false account of this node. True if there was one.
+    fn defend(&mut self, seq: u32, said_offline: bool) -> bool {
+        let own = self.own.seq;
+        let false_account = !self.leaving && (seq > own || (said_offline && seq == own));
+        if false_account {
+            self.own.seq = seq.saturating_add(1);
+        }
+        false_account && self.own.seq > seq
+    }
+
+    fn mark_offline(&mut self, id: &str, seq: u32, now: Instant) {
+        let Some(member) = self.members.get_mut(id).filter(|known| known.seq <= seq) else {
+            return;
+        };
+        member.seq = seq;
+        if std::mem::replace(&mut member.online, false) {
+            member.heard = now;
+            self.tell(id, Body::Disconnect);
+        }
+    }
+
+    fn update_cpu(&mut self, id: &str, cpu_seq: u32, cpu: f64) {
+        let member = self.members.get_mut(id);
+        if let Some(member) = member.filter(|known| known.online && known.cpu_seq < cpu_seq) {
+            (member.cpu_seq, member.cpu) = (cpu_seq, cpu);
+            self.tell(id, Body::Heartbeat(Heartbeat { cpu, seq: None }));
+        }
+    }
+
+    fn admit(&mut self, id: &str, now: Instant) -> Result<&mut Member> {
+        if *id == *self.id {
+            return Err(Error::invalid("another node has this node's id"));
+        }
+        let most = self.most_members;
+        if self.members.len() >= most && !self.members.contains_key(id) {
+            let why = format_args!("{most} nodes are known already (known_nodes)");
+            return Err(Error::new(ErrorKind::Overloaded, why));
+        }
+        let entry = self.members.entry(id.into());
+        Ok(entry.or_insert_with(|| Member::new(now)))
+    }
+
+    fn announce(&mut self) -> Result<()> {
+        if let Some(news) = self.own_news()? {
+            let reachable = self.members.iter();
+            let reachable = reachable.filter(|(_, member)| member.online || member.seq == 0);
+            let sends = reachable.map(|(id, _)| Effect::Send(id.clone(), news.clone()));
+            self.effects.extend(sends);
+        }
+        Ok(())
+    }
+
+    /// Sends a request out of turn, but once a period at most, so that two nodes that cannot
+    /// agree do not keep each other busy.
+    fn ask(&mut self, id: &str) -> Result<()> {
+        let member = self.members.get_mut(id);
+        match member.is_some_and(|member| !std::mem::replace(&mut member.asked, true)) {
+            true => self.send_request(id.into()),
+            false => Ok(()),
+        }
+    }
+
+    fn send_request(&mut self, to: Arc<str>) -> Result<()> {
+        let mut news = News::default();
+        for (id, member) in self.members.iter().chain([(&self.id, &self.own)]) {
+            if member.online {
+                let row = Payload::new(&(member.seq, member.cpu_seq, member.cpu))?;
+                news.online.insert(id.clone(), row);
+            } else {
+                news.add(id, member)?;
+            }
+        }
+        let request = Body::GossipRequest(news.into_packet()?);
+        self.effects.push(Effect::Send(to, request));
+        Ok(())
+    }
+
+    fn tell_info(&mut self, id: &str) {
+        if let Some(info) = self.members.get(id).and_then(Member::current_info) {
+            self.tell(id, Body::Info(info));
+        }
+    }
+
+    fn tell(&mut self, id: &str, body: Body) {
+        let version = self.members.get(id).and_then(Member::likely_version);
+        let packet = Packet::new(version.unwrap_or(self.version), id, body);
+        self.effects.push(Effect::Tell(packet));
+    }
+
+    fn ids(&self, online: bool) -> Vec<Arc<str>> {
+        let members = self.members.iter();
+        let wanted = members.filter(|(_, member)| member.online == online);
+        wanted.map(|(id, _)| id.clone()).collect()
+    }
+}
+
+fn parse<'a, T: Deserialize<'a>>(payload: &'a Payload) -> Result<T> {
+    payload.parse().map_err(Error::malformed)
+}
+
+#[cfg(test)]
+mod tests;
