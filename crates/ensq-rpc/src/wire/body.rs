@@ -9,6 +9,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{
     bert::{self, Term},
     binary, json,
+    shallow::Shallow,
 };
 
 /// How a [`Body`] is written.
@@ -100,7 +101,9 @@ impl Body {
             Encoding::Bert => bert::to_vec(value).map(Bytes::from),
             Encoding::MessagePack => to_msgpack(value),
             #[cfg(feature = "bincode")]
-            Encoding::Bincode => super::bincode::encode(value),
+            Encoding::Bincode => {
+                (bincode::serialize(value).map(Bytes::from)).map_err(Error::invalid)
+            }
         };
         let context = |error: Error| error.context(format_args!("cannot encode as {encoding}"));
         Ok(Self::new(encoding, bytes.map_err(context)?))
@@ -115,7 +118,7 @@ impl Body {
             Encoding::Bert => Term::decode(&self.bytes, limits).and_then(bert::from_term),
             Encoding::MessagePack => from_msgpack(&self.bytes, limits),
             #[cfg(feature = "bincode")]
-            Encoding::Bincode => super::bincode::decode(&self.bytes, limits),
+            Encoding::Bincode => from_bincode(&self.bytes, limits),
         };
         value.map_err(|error| self.malformed(&error))
     }
@@ -174,12 +177,20 @@ fn to_msgpack<T: Serialize + ?Sized>(value: &T) -> Result<Bytes> {
     Ok(bytes.into())
 }
 
-fn from_msgpack<T: DeserializeOwned>(mut bytes: &[u8], limits: &Limits) -> Result<T> {
-    let mut deserializer = rmp_serde::Deserializer::new(&mut bytes).with_human_readable();
-    deserializer.set_max_depth(limits.nesting.min(1023) + 1);
-    let value = T::deserialize(&mut deserializer).map_err(Error::malformed)?;
-    match bytes.len() {
-        0 => Ok(value),
-        more => Err(Error::malformed(format_args!("{more} bytes follow it"))),
-    }
+fn from_msgpack<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T> {
+    Shallow::decode(bytes, limits, |input| {
+        let mut deserializer = rmp_serde::Deserializer::new(input).with_human_readable();
+        deserializer.set_max_depth(limits.nesting.min(1023) + 1);
+        T::deserialize(&mut deserializer)
+    })
+}
+
+/// The limit keeps a length in the bytes from being allocated before it is found to be a lie.
+#[cfg(feature = "bincode")]
+fn from_bincode<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T> {
+    use bincode::Options;
+    let options = bincode::options()
+        .with_fixint_encoding()
+        .with_limit(bytes.len() as u64);
+    Shallow::decode(bytes, limits, |input| options.deserialize_from(input))
 }

@@ -15,11 +15,10 @@
 
 pub mod bert;
 mod binary;
-#[cfg(feature = "bincode")]
-mod bincode;
 mod body;
 mod envelope;
 mod json;
+mod shallow;
 #[cfg(feature = "proptest")]
 pub mod strategies;
 
