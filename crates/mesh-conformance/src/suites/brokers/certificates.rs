@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 use crate::lab::{Lab, find};
 
 /// An authority, and the certificates that it has signed for a server and a client.
-pub(super) struct Authority(PathBuf);
+pub(crate) struct Authority(PathBuf);
 
 impl Authority {
     /// The server's certificate is good for 127.0.0.1 alone.
-    pub(super) async fn new(lab: &Lab) -> Result<Self> {
+    pub(crate) async fn new(lab: &Lab) -> Result<Self> {
         let openssl = find("openssl")
             .context("openssl is missing; install it with: sudo apt-get install openssl")?;
         let folder = lab.folder("authority")?;
@@ -31,12 +31,12 @@ impl Authority {
     }
 
     /// The path of `ca`, `server` or `client`, with the ending `.pem` or `.key`.
-    pub(super) fn path(&self, file: &str) -> String {
+    pub(crate) fn path(&self, file: &str) -> String {
         self.0.join(file).display().to_string()
     }
 
     /// The URL options that present its client certificate.
-    pub(super) fn identity(&self) -> String {
+    pub(crate) fn identity(&self) -> String {
         format!(
             "cert={}&key={}",
             self.path("client.pem"),

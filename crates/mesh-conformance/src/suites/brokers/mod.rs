@@ -2,7 +2,7 @@
 //! in-memory and the real ones, and what only a real broker can show.
 
 mod amqp;
-mod certificates;
+pub(super) mod certificates;
 mod pubsub;
 mod rabbitmq;
 mod recovery;
