@@ -1,6 +1,13 @@
 //! A TCP relay on loopback that mistreats the connections passing through it.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use anyhow::Result;
 use mesh_core::kit::Task;
@@ -56,6 +63,7 @@ pub enum Break {
 struct Shared {
     flow: watch::Sender<Flow>,
     breaks: broadcast::Sender<Break>,
+    ended: AtomicUsize,
 }
 
 impl Relay {
@@ -66,6 +74,7 @@ impl Relay {
         let shared = Arc::new(Shared {
             flow: watch::Sender::default(),
             breaks: broadcast::Sender::new(16),
+            ended: 0.into(),
         });
         let _accepting = Task::spawn(accept(listener, target, shared.clone()));
         Ok(Self {
@@ -95,6 +104,11 @@ impl Relay {
         let _ = self.shared.breaks.send(how);
     }
 
+    /// How many of its connections have ended.
+    pub fn ended(&self) -> usize {
+        self.shared.ended.load(Relaxed)
+    }
+
     /// How many connections it carries.
     pub fn connections(&self) -> usize {
         self.shared.breaks.receiver_count()
@@ -105,12 +119,20 @@ async fn accept(listener: TcpListener, target: u16, shared: Arc<Shared>) {
     let mut connections = JoinSet::new();
     while let Ok((client, _)) = listener.accept().await {
         while connections.try_join_next().is_some() {}
-        connections.spawn(carry(
-            client,
-            target,
-            shared.flow.subscribe(),
-            shared.breaks.subscribe(),
-        ));
+        let (carried, shared) = (
+            carry(
+                client,
+                target,
+                shared.flow.subscribe(),
+                shared.breaks.subscribe(),
+            ),
+            shared.clone(),
+        );
+        connections.spawn(async move {
+            // Either end may reset its connection.
+            let _ = carried.await;
+            shared.ended.fetch_add(1, Relaxed);
+        });
     }
 }
 

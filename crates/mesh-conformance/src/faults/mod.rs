@@ -1,16 +1,201 @@
 //! Calls under a seeded schedule of faults, and the check of their history.
+//!
+//! Each broker has an arena of its own, and all run at once. The callers are in this process. The
+//! services are processes that write down every request that they begin.
 
-use anyhow::{Result, bail};
+pub(crate) mod arena;
+mod history;
+mod memory;
+pub(crate) mod schedule;
+mod traffic;
+pub mod venue;
 
-use crate::{lab::Lab, report::Report};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use arena::{Arena, KEEPALIVE};
+use futures_util::future::try_join_all;
+use history::{History, Outcome, Rules};
+use mesh_cli::Protocol;
+
+use crate::{
+    lab::{Kind, Lab, PATIENCE},
+    report::{Direction::Other, Report},
+};
+
+/// A long run has at least one fault for this many calls.
+const CALLS_PER_FAULT: u64 = 8000;
+
+/// How soon calls must work again once a fault is over.
+const RECOVERY: Duration = Duration::from_secs(5);
+
+/// Whether times are held to the promised figures, which takes a machine that is not overloaded.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Timing {
+    Promised,
+    Patient,
+}
 
 /// Makes `calls` calls in all, spread over the named protocols, or all five if none is named.
 pub async fn run(
-    _lab: &Lab,
-    _report: &Report,
+    lab: &Lab,
+    report: &Report,
     protocols: &[&str],
     calls: u64,
     seed: u64,
 ) -> Result<()> {
-    bail!("no fault schedule for {protocols:?}, {calls}, {seed}")
+    let mut brokers: Vec<(Kind, Vec<Protocol>)> =
+        venue::BROKERS.map(|(kind, all)| (kind, all.into())).into();
+    for (_, chosen) in &mut brokers {
+        chosen.retain(|protocol| protocols.is_empty() || protocols.contains(&protocol.name()));
+    }
+    brokers.retain(|(_, chosen)| !chosen.is_empty());
+    ensure!(
+        !brokers.is_empty(),
+        "--faults takes the names of protocols, not {protocols:?}"
+    );
+    let lanes = brokers.iter().map(|(_, chosen)| chosen.len() as u64).sum();
+    let count =
+        (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::KINDS);
+    let arenas = brokers.iter().map(async |(kind, chosen)| {
+        let faults: Vec<_> = schedule::draw(seed ^ (*kind as u64) << 32)
+            .take(count)
+            .collect();
+        let mut arena = Arena::new(lab, lab.shared(*kind).await?, chosen).await?;
+        arena
+            .run(&faults, calls.div_ceil(lanes))
+            .await
+            .map(|()| arena)
+    });
+    let arenas = try_join_all(arenas).await?;
+    let mut rows = vec![HEAD.map(str::to_owned).to_vec()];
+    for arena in &arenas {
+        rows.extend(judge(
+            arena,
+            report,
+            "the history has no violation",
+            Timing::Promised,
+        )?);
+        // Until each kind of fault has been met twice, buffers are still finding their sizes.
+        if count >= 2 * schedule::KINDS {
+            judge_memory(arena, report);
+        }
+    }
+    let made: u64 = arenas
+        .iter()
+        .flat_map(|arena| &arena.lanes)
+        .map(|lane| lane.traffic.started())
+        .sum();
+    println!("{}", mesh_cli::table::aligned(&rows));
+    println!(
+        "{made} calls and {} faults, seed {seed}\n",
+        count * arenas.len()
+    );
+    Ok(())
+}
+
+const HEAD: [&str; 11] = [
+    "MESH",
+    "FAULTS",
+    "CALLS",
+    "ANSWERED",
+    "NOT RUN",
+    "UNKNOWN",
+    "RERUNS",
+    "RECOVERY",
+    "FREEZE SEEN",
+    "SERVICE MEMORY",
+    "CALLERS' MEMORY",
+];
+
+/// Records the verdict on each lane's history as `rule`, and returns a row of figures for each.
+pub(crate) fn judge(
+    arena: &Arena,
+    report: &Report,
+    rule: &str,
+    timing: Timing,
+) -> Result<Vec<Vec<String>>> {
+    let limit = |promised: Duration| match timing {
+        Timing::Promised => promised.as_millis() as u64,
+        Timing::Patient => PATIENCE.as_millis() as u64 / 2,
+    };
+    let mut rows = Vec::new();
+    for lane in &arena.lanes {
+        let (venue, history) = (
+            &lane.traffic.venue,
+            lane.traffic.history(arena.outages.clone())?,
+        );
+        let rules = Rules {
+            at_most_once: !venue.redelivers(),
+            recovery: limit(RECOVERY),
+            notice: limit(KEEPALIVE * 4),
+        };
+        let violations = history.check(rules);
+        let verdict = match violations.len() {
+            0 => Ok(()),
+            count => Err(anyhow::anyhow!(
+                "{count} violations, such as {:?}",
+                &violations[..count.min(5)]
+            )),
+        };
+        report
+            .group(venue.protocol.name(), venue.kind.label(), "faults")
+            .record(Other, rule, verdict);
+        let memory = [lane.memory.to_string(), arena.memory.to_string()];
+        rows.push(
+            [venue.to_string()]
+                .into_iter()
+                .chain(figures(&history))
+                .chain(memory)
+                .collect(),
+        );
+    }
+    Ok(rows)
+}
+
+fn judge_memory(arena: &Arena, report: &Report) {
+    for lane in &arena.lanes {
+        let venue = &lane.traffic.venue;
+        report
+            .group(venue.protocol.name(), venue.kind.label(), "faults")
+            .check("memory stays flat", || {
+                ensure!(lane.memory.is_flat(), "the service grew: {}", lane.memory);
+                ensure!(arena.memory.is_flat(), "the callers grew: {}", arena.memory);
+                Ok(())
+            });
+    }
+}
+
+fn figures(history: &History) -> impl Iterator<Item = String> {
+    let ended = |how: fn(&Outcome) -> bool| {
+        history
+            .calls
+            .iter()
+            .filter(|call| how(&call.outcome))
+            .count()
+    };
+    let distinct: std::collections::HashSet<_> = history.runs.iter().collect();
+    let counts = [
+        history.outages.len(),
+        history.calls.len(),
+        ended(|outcome| matches!(outcome, Outcome::Answered(_))),
+        ended(|outcome| matches!(outcome, Outcome::NotRun(_))),
+        ended(|outcome| matches!(outcome, Outcome::Unknown(_))),
+        history.runs.len() - distinct.len(),
+    ];
+    let freezes = history.outages.iter().filter(|outage| outage.frozen);
+    let slowest = [
+        history
+            .outages
+            .iter()
+            .filter_map(|outage| history.recovery(outage))
+            .max(),
+        freezes.filter_map(|outage| history.notice(outage)).max(),
+    ];
+    let seconds =
+        |ms: Option<u64>| ms.map_or("-".into(), |ms| format!("{:.1} s", ms as f64 / 1000.0));
+    counts
+        .map(|count| count.to_string())
+        .into_iter()
+        .chain(slowest.map(seconds))
 }

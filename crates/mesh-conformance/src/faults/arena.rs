@@ -1,0 +1,231 @@
+//! One broker with a caller and service processes for each protocol on it, and faults done to them.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use futures_util::future::{join_all, try_join_all};
+use mesh_cli::Protocol;
+use mesh_core::kit::Task;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    history::Outage,
+    memory::{Memory, resident},
+    schedule::{Fault, Side},
+    traffic::{Traffic, since},
+    venue::Venue,
+};
+use crate::{
+    lab::{Lab, PATIENCE, Process, Server, until},
+    relay::{Flow, Relay},
+};
+
+/// The shortest period there is, so that many faults fit into a run.
+pub(crate) const KEEPALIVE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Arena {
+    pub(crate) lanes: Vec<Lane>,
+    pub(crate) outages: Vec<Outage>,
+    /// Of this process, which holds the callers.
+    pub(crate) memory: Memory,
+    pub(crate) server: Arc<Server>,
+    lab: Lab,
+    callers: Relay,
+    services: Relay,
+    epoch: Instant,
+}
+
+/// One protocol's caller and services.
+pub(crate) struct Lane {
+    pub(crate) traffic: Arc<Traffic>,
+    /// Of the first service process, which is killed only if there is no second.
+    pub(crate) memory: Memory,
+    instances: Vec<(Venue, Process)>,
+}
+
+impl Arena {
+    pub(crate) async fn new(
+        lab: &Lab,
+        server: Arc<Server>,
+        protocols: &[Protocol],
+    ) -> Result<Self> {
+        let (callers, services) = (
+            Relay::start(server.port()).await?,
+            Relay::start(server.port()).await?,
+        );
+        let (kind, epoch) = (server.kind(), Instant::now());
+        let lanes = protocols.iter().map(|&protocol| {
+            let venue = Venue::new(lab, protocol, kind, callers.url(kind.scheme()));
+            let venue = venue
+                .with(format!("keepalive={}", KEEPALIVE.as_secs()))
+                .with("wait=true");
+            Lane::new(lab, venue, services.url(kind.scheme()), epoch)
+        });
+        let lanes = try_join_all(lanes).await?;
+        Ok(Self {
+            lanes,
+            outages: Vec::new(),
+            memory: Memory::default(),
+            server,
+            lab: lab.clone(),
+            callers,
+            services,
+            epoch,
+        })
+    }
+
+    /// Has each lane make at least `calls` calls, with each fault in the midst of a share of them.
+    pub(crate) async fn run(&mut self, faults: &[Fault], calls: u64) -> Result<()> {
+        let stop = CancellationToken::new();
+        let traffic: Vec<_> = self.lanes.iter().map(|lane| lane.traffic.clone()).collect();
+        let trickles: Vec<_> = traffic
+            .iter()
+            .map(|t| Task::spawn(t.clone().trickle(stop.clone())))
+            .collect();
+        let share = calls.div_ceil(faults.len() as u64);
+        for &fault in faults {
+            let before: Vec<_> = traffic.iter().map(|traffic| traffic.started()).collect();
+            let batches: Vec<_> = traffic
+                .iter()
+                .map(|t| Task::spawn(t.clone().batch(share)))
+                .collect();
+            let busy = async || {
+                traffic
+                    .iter()
+                    .zip(&before)
+                    .any(|(t, before)| t.started() - before >= share / 4)
+            };
+            until("calls are being made", busy).await?;
+            self.suffer(fault)
+                .await
+                .with_context(|| format!("{fault:?}"))?;
+            join_all(batches.into_iter().map(Task::join)).await;
+            self.memory.note(resident(std::process::id())?);
+            for lane in &mut self.lanes {
+                lane.inspect()?;
+            }
+        }
+        stop.cancel();
+        join_all(trickles.into_iter().map(Task::join)).await;
+        Ok(())
+    }
+
+    /// Injects a fault, undoes it, and waits until calls succeed again.
+    async fn suffer(&mut self, fault: Fault) -> Result<()> {
+        let start = since(self.epoch);
+        let frozen = matches!(fault, Fault::Flow(Side::Callers | Side::Both, Flow::Frozen));
+        match fault {
+            Fault::Break(side, how) => self.relays(side).for_each(|relay| relay.end(how)),
+            Fault::Flow(side, flow) => {
+                self.relays(side).for_each(|relay| relay.set(flow));
+                match flow {
+                    _ if frozen => self.wait(|t| t.last_refused.load(Relaxed) > start).await,
+                    Flow::Frozen => sleep(KEEPALIVE * 4).await,
+                    _ => sleep(Duration::from_secs(1)).await,
+                }
+                self.relays(side).for_each(|relay| relay.set(Flow::Clear));
+            }
+            Fault::BrokerKilled => self.server.kill().await?,
+            Fault::BrokerStopped => self.server.stop().await?,
+            Fault::ServiceKilled => {
+                try_join_all(
+                    self.lanes
+                        .iter_mut()
+                        .map(|lane| lane.replace_one(&self.lab)),
+                )
+                .await?;
+            }
+        }
+        self.server.start().await?;
+        let end = since(self.epoch);
+        self.outages.push(Outage {
+            what: format!("{fault:?}"),
+            start,
+            end,
+            frozen,
+        });
+        self.wait(|traffic| traffic.last_answered.load(Relaxed) > end)
+            .await;
+        Ok(())
+    }
+
+    /// Gives up silently: the history shows what failed to happen.
+    async fn wait(&self, reached: impl Fn(&Traffic) -> bool) {
+        let all = async || self.lanes.iter().all(|lane| reached(&lane.traffic));
+        let _ = tokio::time::timeout(PATIENCE / 2, until("every caller is that far", all)).await;
+    }
+
+    fn relays(&self, side: Side) -> impl Iterator<Item = &Relay> {
+        let callers = (side != Side::Services).then_some(&self.callers);
+        callers
+            .into_iter()
+            .chain((side != Side::Callers).then_some(&self.services))
+    }
+}
+
+impl Lane {
+    async fn new(lab: &Lab, venue: Venue, services: String, epoch: Instant) -> Result<Self> {
+        let traffic = Traffic::new(
+            venue.clone(),
+            venue.join().await?,
+            &lab.folder("history")?,
+            epoch,
+        )?;
+        let mut instances = Vec::new();
+        for node in ["one", "two"]
+            .iter()
+            .take(if venue.has_instances() { 2 } else { 1 })
+        {
+            let mut instance = venue.via(services.clone());
+            match venue.protocol {
+                // As under a supervisor, a node comes back with the id that it had.
+                Protocol::Moleculer => instance = instance.with(format!("node={node}")),
+                // The caller knows nsqd by the address of its own relay.
+                Protocol::Ensq => instance = instance.with("allow_reply_to=127.0.0.1"),
+                _ => {}
+            }
+            let process = start(lab, &instance, &traffic).await?;
+            instances.push((instance, process));
+        }
+        venue.until_served(&*traffic.caller).await?;
+        Ok(Self {
+            traffic,
+            memory: Memory::default(),
+            instances,
+        })
+    }
+
+    async fn replace_one(&mut self, lab: &Lab) -> Result<()> {
+        let (venue, process) = self.instances.last_mut().context("no service process")?;
+        process.signal("KILL")?;
+        process.wait().await?;
+        *process = start(lab, venue, &self.traffic).await?;
+        Ok(())
+    }
+
+    fn inspect(&mut self) -> Result<()> {
+        for (venue, process) in &mut self.instances {
+            if !process.is_running() {
+                return Err(process.failure(&format!("of {venue} has ended")));
+            }
+        }
+        self.memory.note(resident(self.instances[0].1.id())?);
+        Ok(())
+    }
+}
+
+/// Tries several times, since the broker may still hold the name for a process that was killed.
+async fn start(lab: &Lab, venue: &Venue, traffic: &Traffic) -> Result<Process> {
+    let mut tries = 0;
+    loop {
+        match lab.spawn(&mut venue.witness(&traffic.runs)?)?.ready().await {
+            Err(_) if tries < 20 => tries += 1,
+            started => return started,
+        }
+        sleep(Duration::from_millis(250)).await;
+    }
+}

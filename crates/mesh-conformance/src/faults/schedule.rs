@@ -1,0 +1,72 @@
+//! The faults of a run, drawn from a seed.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::relay::{Break, Flow};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Fault {
+    /// These connections end.
+    Break(Side, Break),
+    /// These connections pass bytes in this way for a while.
+    Flow(Side, Flow),
+    /// The broker is killed, and started again.
+    BrokerKilled,
+    /// The broker is asked to stop, and started again.
+    BrokerStopped,
+    /// One process of each service is killed, and started again.
+    ServiceKilled,
+}
+
+/// Whose connections to the broker a fault strikes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Side {
+    Callers,
+    Services,
+    Both,
+}
+
+/// How many faults it takes to have had one of each kind.
+pub(crate) const KINDS: usize = 10;
+
+/// Every kind of fault in a random order, over and over.
+pub(crate) fn draw(seed: u64) -> impl Iterator<Item = Fault> {
+    let mut rng = Rng::with_seed(seed);
+    std::iter::repeat_with(move || deck(&mut rng)).flatten()
+}
+
+fn deck(rng: &mut Rng) -> [Fault; KINDS] {
+    let mut sides = rng.fork();
+    let mut side = || [Side::Callers, Side::Services, Side::Both][sides.usize(..3)];
+    let mut deck = [
+        Fault::Break(side(), Break::Cut),
+        Fault::Break(side(), Break::Reset),
+        Fault::Break(side(), Break::OneSided),
+        Fault::Flow(side(), Flow::Frozen),
+        Fault::Flow(
+            side(),
+            Flow::Delayed(Duration::from_millis(rng.u64(5..200))),
+        ),
+        Fault::Flow(side(), Flow::Throttled(rng.u32(20_000..200_000))),
+        Fault::Flow(side(), Flow::Sliced(rng.usize(1..20))),
+        Fault::BrokerKilled,
+        Fault::BrokerStopped,
+        Fault::ServiceKilled,
+    ];
+    rng.shuffle(&mut deck);
+    deck
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_seed_gives_one_schedule() {
+        let schedule = |seed| draw(seed).take(25).collect::<Vec<_>>();
+        assert_eq!(schedule(1), schedule(1));
+        assert_ne!(schedule(1), schedule(2));
+    }
+}

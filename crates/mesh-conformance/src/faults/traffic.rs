@@ -1,0 +1,189 @@
+//! Calls that are numbered and written down.
+
+use std::{
+    fs::File,
+    io::{BufRead, BufReader, BufWriter, Write},
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::Result;
+use mesh_core::{Deadline, mesh::Mesh};
+use parking_lot::Mutex;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    history::{Call, History, Outage, Outcome},
+    venue::{Venue, number, text},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+/// How long a call may take to end once its deadline has been seen to pass.
+const GRACE: Duration = Duration::from_millis(500);
+
+/// How many calls of a batch are made at once.
+const CONCURRENCY: usize = 32;
+
+/// One caller. Its history goes to a file, so that the memory of a long run is the caller's own.
+pub(crate) struct Traffic {
+    pub(crate) venue: Venue,
+    pub(crate) caller: Arc<dyn Mesh>,
+    /// Where the services note what they run.
+    pub(crate) runs: PathBuf,
+    /// When the latest of the calls that were answered, or refused unsent, had started.
+    pub(crate) last_answered: AtomicU64,
+    pub(crate) last_refused: AtomicU64,
+    epoch: Instant,
+    started: AtomicU64,
+    log_path: PathBuf,
+    log: Mutex<BufWriter<File>>,
+}
+
+/// Milliseconds since `epoch`.
+pub(crate) fn since(epoch: Instant) -> u64 {
+    epoch.elapsed().as_millis() as u64
+}
+
+impl Traffic {
+    pub(crate) fn new(
+        venue: Venue,
+        caller: Arc<dyn Mesh>,
+        folder: &Path,
+        epoch: Instant,
+    ) -> Result<Arc<Self>> {
+        let (runs, log_path) = (folder.join("runs"), folder.join("calls"));
+        File::create(&runs)?;
+        Ok(Arc::new(Self {
+            venue,
+            caller,
+            runs,
+            last_answered: 0.into(),
+            last_refused: 0.into(),
+            epoch,
+            started: 0.into(),
+            log: Mutex::new(BufWriter::new(File::create(&log_path)?)),
+            log_path,
+        }))
+    }
+
+    pub(crate) fn started(&self) -> u64 {
+        self.started.load(Relaxed)
+    }
+
+    /// Makes `count` calls as fast as they are answered.
+    pub(crate) async fn batch(self: Arc<Self>, count: u64) {
+        let (taken, mut workers) = (Arc::new(AtomicU64::new(0)), JoinSet::new());
+        for _ in 0..CONCURRENCY {
+            let (traffic, taken) = (self.clone(), taken.clone());
+            workers.spawn(async move {
+                while taken.fetch_add(1, Relaxed) < count {
+                    // An outage is not to use up the batch on calls that fail at once.
+                    if !traffic.call().await {
+                        sleep(Duration::from_millis(250)).await;
+                    }
+                }
+            });
+        }
+        workers.join_all().await;
+    }
+
+    /// Starts a call every 50 ms, whatever becomes of the others, until told to stop.
+    pub(crate) async fn trickle(self: Arc<Self>, stop: CancellationToken) {
+        let mut calls = JoinSet::new();
+        while stop
+            .run_until_cancelled(sleep(Duration::from_millis(50)))
+            .await
+            .is_some()
+        {
+            while calls.try_join_next().is_some() {}
+            let traffic = self.clone();
+            calls.spawn(async move { traffic.call().await });
+        }
+        calls.join_all().await;
+    }
+
+    /// Reads back what was written down. No call may be going on.
+    pub(crate) fn history(&self, outages: Vec<Outage>) -> Result<History> {
+        self.log.lock().flush()?;
+        let lines = |path| File::open(path).map(|file| BufReader::new(file).lines());
+        Ok(History {
+            started: self.started(),
+            calls: lines(&self.log_path)?
+                .map(|line| Ok(serde_json::from_str(&line?)?))
+                .collect::<Result<_>>()?,
+            runs: lines(&self.runs)?
+                .map(|line| Ok(line?.parse()?))
+                .collect::<Result<_>>()?,
+            outages,
+            left_pending: self.caller.stats().pending_calls,
+        })
+    }
+
+    /// True if it was answered.
+    async fn call(&self) -> bool {
+        let (number, start) = (self.started.fetch_add(1, Relaxed), since(self.epoch));
+        let request = self.venue.request(&padded(number), TIMEOUT);
+        let deadline = request
+            .deadline
+            .map_or_else(Instant::now, Deadline::instant);
+        // Timed on the call's own task, so that a stalled machine does not make it seem overdue.
+        let overdue = async {
+            sleep_until(deadline).await;
+            sleep(GRACE).await;
+        };
+        let outcome = tokio::select! {
+            biased;
+            ended = self.caller.call(request) => match ended {
+                Ok(reply) => identify(&text(self.venue.protocol, &reply.payload)),
+                Err(error) if error.may_have_run() => Outcome::Unknown(error.to_string()),
+                Err(error) => Outcome::NotRun(error.to_string()),
+            },
+            () = overdue => Outcome::Overdue,
+        };
+        let answered = matches!(outcome, Outcome::Answered(_));
+        let latest = match outcome {
+            Outcome::Answered(_) => Some(&self.last_answered),
+            Outcome::NotRun(_) => Some(&self.last_refused),
+            _ => None,
+        };
+        let call = Call {
+            number,
+            start,
+            end: since(self.epoch),
+            outcome,
+        };
+        // A line that cannot be written shows in the check as a call that never ended.
+        if let Ok(line) = serde_json::to_string(&call) {
+            let _ = writeln!(self.log.lock(), "{line}");
+        }
+        if let Some(latest) = latest {
+            latest.fetch_max(start, Relaxed);
+        }
+        answered
+    }
+}
+
+/// Most are short. One in 200 is long enough for dripline to send in chunks.
+fn padded(number: u64) -> String {
+    let length = if number % 200 == 199 {
+        25_000
+    } else {
+        number % 100
+    };
+    format!("{number} {}", "x".repeat(length as usize))
+}
+
+fn identify(text: &str) -> Outcome {
+    number(text)
+        .filter(|&number| text == padded(number))
+        .map_or(Outcome::Garbled, Outcome::Answered)
+}

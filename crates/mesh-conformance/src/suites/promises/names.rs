@@ -1,0 +1,109 @@
+//! A name cannot change a subject, routing key or command.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use mesh_core::{
+    ErrorKind,
+    mem::Tap,
+    mesh::{Event, Request},
+};
+
+use super::Gate;
+use crate::{
+    faults::venue::{Venue, echo},
+    lab::PATIENCE,
+    relay::Relay,
+};
+
+/// Each odd name, as a whole target and as the name of a service.
+fn targets(venue: &Venue) -> Vec<String> {
+    let names = ["a b", "a\r\nb", "*", ">", "#", "", &"n".repeat(300)];
+    let mut targets: Vec<_> = names
+        .iter()
+        .flat_map(|&name| [name.to_owned(), venue.target_of(name)])
+        .collect();
+    targets.dedup();
+    targets
+}
+
+fn request(venue: &Venue, target: &str, timeout: Duration) -> Request {
+    let mut request = venue.request("odd", timeout);
+    request.target = target.to_owned();
+    request
+}
+
+pub(super) async fn harmless(venue: Venue, port: u16) -> Result<()> {
+    let (relay, bystander, odd) = (Relay::start(port).await?, Gate::default(), Gate::default());
+    bystander.open();
+    odd.open();
+    let venue = venue.via(relay.url(venue.kind.scheme()));
+    let (_service, caller, other) = (
+        venue.serve(bystander.clone()).await?,
+        venue.join().await?,
+        venue.join().await?,
+    );
+    venue.echoes(&*caller, "before").await?;
+    let (mut served, mut sound) = (0, 1);
+    for target in targets(&venue) {
+        let error = caller
+            .call(request(&venue, &target, PATIENCE / 2))
+            .await
+            .err();
+        let error = error.with_context(|| format!("somebody answered {target:?}"))?;
+        let refused = matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NotFound);
+        ensure!(
+            refused && !error.may_have_run(),
+            "calling {target:?}: {error:?}"
+        );
+        match other.serve(&target, Arc::new(odd.clone())).await {
+            Err(error) => ensure!(
+                error.kind() == ErrorKind::Invalid,
+                "serving {target:?}: {error:?}"
+            ),
+            Ok(()) => {
+                let called = caller.call(request(&venue, &target, PATIENCE / 2)).await;
+                called.with_context(|| format!("{target:?} can be served but not called"))?;
+                served += 1;
+            }
+        }
+        venue.echoes(&*caller, "after").await?;
+        sound += 1;
+    }
+    // Neither got a request that was meant for the other.
+    assert_eq!((bystander.arrived(), odd.arrived()), (sound, served));
+    assert_eq!(relay.ended(), 0, "a connection was lost");
+    Ok(())
+}
+
+pub(super) async fn unpublished(venue: Venue) -> Result<()> {
+    let mut tap = Tap::new(venue.broker.trim_start_matches("mem://"));
+    let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
+    let mut odd_messages = || {
+        tap.take()
+            .iter()
+            .filter(|(_, body)| body.windows(3).any(|w| w == b"odd"))
+            .count()
+    };
+    caller
+        .call(request(&venue, &venue.target(), PATIENCE))
+        .await?;
+    ensure!(odd_messages() > 0, "the tap sees nothing");
+    let mut refusals = 0;
+    for target in targets(&venue) {
+        let request = request(&venue, &target, PATIENCE);
+        let emitted = caller
+            .emit(Event::new(&target, request.payload.clone()))
+            .await
+            .err();
+        let emitted = (emitted, odd_messages());
+        for (error, published) in [emitted, (caller.call(request).await.err(), odd_messages())] {
+            if error.is_some_and(|error| error.kind() == ErrorKind::Invalid) {
+                assert_eq!(published, 0, "{target:?}");
+                refusals += 1;
+            }
+        }
+    }
+    ensure!(refusals > 0, "no name was refused");
+    Ok(())
+}

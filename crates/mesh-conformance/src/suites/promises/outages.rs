@@ -1,0 +1,228 @@
+//! Brokers that restart, links that break, and services that are killed.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{FutureExt, StreamExt, future::try_join_all};
+use mesh_cli::Protocol;
+use mesh_core::{ErrorKind, Limits, mesh::Request};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::group;
+use crate::{
+    faults::{
+        self, Timing,
+        arena::Arena,
+        schedule::{self, Fault},
+        venue::{Venue, echo},
+    },
+    lab::{Kind, Lab, PATIENCE, Setup, free_port, until},
+    relay::{Break, Flow, Relay},
+    report::{Direction::Other, Report},
+};
+
+pub(super) async fn run(
+    lab: &Lab,
+    report: &Report,
+    kind: Kind,
+    protocols: &[Protocol],
+) -> Result<()> {
+    let server = lab.shared(kind).await?;
+    let each = protocols.iter().map(async |&protocol| {
+        let (group, venue) = (group(report, protocol, kind), || {
+            Venue::new(lab, protocol, kind, server.url())
+        });
+        if venue().redelivers() {
+            let rule = "a request whose instance is killed is served by another";
+            group.case(Other, rule, killed(lab, venue())).await;
+        }
+        if matches!(protocol, Protocol::Moleculer | Protocol::Dripline) {
+            let rule = "A4: no burst of stale heartbeats follows an outage";
+            group
+                .case(Other, rule, heartbeats(venue(), server.port()))
+                .await;
+        }
+        if kind == Kind::Nats {
+            let rule = "A4: calls go on when the server in use, of a cluster of three, is killed";
+            group.case(Other, rule, cluster(lab, venue())).await;
+        }
+    });
+    futures_util::future::join_all(each).await;
+    let (group, limit) = (
+        report.group("promises", kind.label(), "faults"),
+        PATIENCE * 15,
+    );
+    let rule = "A4: after three restarts each queue has its consumers once, and a lock still holds";
+    group
+        .long_case(Other, rule, limit, restarts(lab, report, kind, protocols))
+        .await;
+    group
+        .long_case(
+            Other,
+            "a short run meets every other fault",
+            limit,
+            short_run(lab, report, kind, protocols),
+        )
+        .await;
+    // A case that failed may have left it stopped.
+    server.start().await
+}
+
+async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
+    let mut arena = Arena::new(lab, lab.shared(kind).await?, protocols).await?;
+    let lockable = Venue::new(lab, Protocol::Dripline, kind, arena.server.url());
+    let mut locked = None;
+    if kind == Kind::Amqp {
+        let (service, caller) = (lockable.serve(echo).await?, lockable.join().await?);
+        let mut lock = Request::new(format!("{}.lock", lockable.name), "");
+        lock.method = Some("cmd".into());
+        caller.call(lock).await?;
+        locked = Some((service, caller));
+    }
+    arena
+        .run(
+            &[
+                Fault::BrokerKilled,
+                Fault::BrokerStopped,
+                Fault::BrokerKilled,
+            ],
+            1500,
+        )
+        .await?;
+    faults::judge(
+        &arena,
+        report,
+        "A4: calls under three restarts keep every rule",
+        Timing::Patient,
+    )?;
+    // On the other brokers a second subscription shows in the history, as a request run twice.
+    let Some((_service, caller)) = locked else {
+        return Ok(());
+    };
+    let call = async || {
+        caller
+            .call(lockable.request("locked out", Duration::from_secs(2)))
+            .await
+    };
+    until("the lock refuses a call", async || {
+        call().await.is_err_and(|e| e.kind() == ErrorKind::Denied)
+    })
+    .await?;
+    let amqp = mesh_brokers::amqp(arena.server.url().into(), &Limits::default()).await?;
+    for venue in arena.lanes.iter().map(|lane| &lane.traffic.venue) {
+        let (queue, instances) = match venue.protocol {
+            Protocol::Moleculer => (format!("MOL-{}.REQ.one", venue.name), 1),
+            Protocol::Postman => (format!("postman.req.{}", venue.name), 2),
+            // The broker tells nobody else about an exclusive queue.
+            _ => continue,
+        };
+        let exact = async || amqp.consumers(&queue).await.ok() == Some(Some(instances));
+        until(&format!("{queue} has {instances} consumers"), exact).await?;
+    }
+    Ok(())
+}
+
+async fn short_run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
+    let deck = schedule::draw(kind as u64).take(schedule::KINDS);
+    let schedule: Vec<_> = deck
+        .filter(|fault| !matches!(fault, Fault::BrokerKilled | Fault::BrokerStopped))
+        .collect();
+    let mut arena = Arena::new(lab, lab.shared(kind).await?, protocols).await?;
+    arena.run(&schedule, 2400).await?;
+    faults::judge(
+        &arena,
+        report,
+        "calls under broken links and killed services keep every rule",
+        Timing::Patient,
+    )
+    .map(drop)
+}
+
+async fn killed(lab: &Lab, venue: Venue) -> Result<()> {
+    let venue = match venue.protocol {
+        // Otherwise a request waits in the queue of the node that the caller chose.
+        Protocol::Moleculer => venue.with("balancer=false"),
+
+        _ => venue,
+    };
+    let (runs, caller) = (lab.file("runs", "")?, venue.join().await?);
+    let doomed = lab
+        .spawn(venue.witness(&runs)?.arg("--stall"))?
+        .ready()
+        .await?;
+    let take_over = async {
+        until("it has the request", async || {
+            std::fs::read(&runs).is_ok_and(|runs| runs == b"7\n")
+        })
+        .await?;
+        let successor = venue.serve(echo).await?;
+        doomed.signal("KILL").map(|()| successor)
+    };
+    tokio::try_join!(venue.echoes(&*caller, "7"), take_over).map(drop)
+}
+
+async fn heartbeats(venue: Venue, port: u16) -> Result<()> {
+    const PERIOD: Duration = Duration::from_millis(100);
+    let (relay, observer) = (Relay::start(port).await?, venue.join().await?);
+    let (pattern, option) = match venue.protocol {
+        Protocol::Dripline => (
+            Some(format!("heartbeat.{}", venue.name)),
+            "heartbeat_interval",
+        ),
+        _ => (None, "heartbeat"),
+    };
+    let sightings = observer.watch(pattern.as_deref()).await?.sightings;
+    let mut beats = sightings
+        .filter(|seen| std::future::ready(seen.topic.to_lowercase().contains("heartbeat")));
+    let beating = venue
+        .via(relay.url(venue.kind.scheme()))
+        .with(format!("{option}={}ms", PERIOD.as_millis()));
+    let _service = beating.serve(echo).await?;
+    timeout(PATIENCE, beats.next())
+        .await?
+        .context("no heartbeat")?;
+    relay.set(Flow::Frozen);
+    relay.end(Break::Reset);
+    sleep(PERIOD * 20).await;
+    while tokio::task::unconstrained(beats.next())
+        .now_or_never()
+        .flatten()
+        .is_some()
+    {}
+    let back = Instant::now();
+    relay.set(Flow::Clear);
+    assert_eq!(timeout(PATIENCE, beats.take(12).count()).await?, 12);
+    // A slow machine can only make fresh heartbeats take longer.
+    ensure!(
+        back.elapsed() >= PERIOD * 6,
+        "twelve heartbeats came within {:?}",
+        back.elapsed()
+    );
+    Ok(())
+}
+
+async fn cluster(lab: &Lab, venue: Venue) -> Result<()> {
+    let ports = [free_port()?, free_port()?, free_port()?];
+    let routes = ports
+        .map(|port| format!("\"nats://127.0.0.1:{port}\""))
+        .join(",");
+    let member = |port| {
+        let config =
+            format!("cluster {{ name: lab, listen: \"127.0.0.1:{port}\", routes: [{routes}] }}");
+        lab.private(Setup::new(Kind::Nats).config(config))
+    };
+    let servers = try_join_all(ports.map(member)).await?;
+    let through = |order: [usize; 3]| venue.via(order.map(|n| servers[n].url()).join(","));
+    // Both begin on the first server, and then move to different ones.
+    let (_service, caller) = (
+        through([0, 1, 2]).serve(echo).await?,
+        through([0, 2, 1]).join().await?,
+    );
+    venue.echoes(&*caller, "before").await?;
+    servers[0].kill().await?;
+    venue.until_served(&*caller).await?;
+    for n in 0..100 {
+        venue.echoes(&*caller, &n.to_string()).await?;
+    }
+    Ok(())
+}

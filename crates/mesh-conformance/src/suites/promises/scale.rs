@@ -1,0 +1,135 @@
+//! Below the limits, cost grows in step with size and number.
+//!
+//! Cost is the processor time of one thread that runs everything, which a busy machine hardly
+//! changes. Ten times the work may cost up to 35 times as much: quadratic growth would be 100.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use mesh_core::{Limits, mesh::Request, transport::pubsub::Subject};
+use serde_json::{Map, json};
+use tokio::task::JoinSet;
+
+use crate::{
+    faults::venue::{Venue, echo},
+    lab::until,
+};
+
+pub(super) async fn calls(venue: Venue) -> Result<()> {
+    alone(async move || {
+        let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
+        venue.echoes(&*caller, "warm").await?;
+        let bytes = async |bytes| {
+            for _ in 0..3 {
+                venue.echoes(&*caller, &"x".repeat(bytes)).await?;
+            }
+            Ok(())
+        };
+        in_step(&format!("{} bytes", venue.protocol), 90_000, bytes).await?;
+        let shared = Arc::new((venue.clone(), caller.clone()));
+        let at_once = async |count| {
+            let call = |shared: Arc<(Venue, Arc<_>)>| async move {
+                shared.0.echoes(&*shared.1, "x").await
+            };
+            let calls: JoinSet<_> = std::iter::repeat_n(shared.clone(), count)
+                .map(call)
+                .collect();
+            calls.join_all().await.into_iter().collect()
+        };
+        in_step(&format!("{} calls at once", venue.protocol), 500, at_once).await
+    })
+    .await
+}
+
+pub(super) async fn nodes(venue: Venue) -> Result<()> {
+    alone(async move || {
+        let learn = async |count| {
+            let member = venue.join().await?;
+            announce(&venue, count).await?;
+            let mut last = Request::new(format!("service{}.action49", count - 1), "");
+            // A call to an action that is known is sent, and so stays pending.
+            let known = async || {
+                last.deadline = Some(mesh_core::Deadline::after(
+                    std::time::Duration::from_millis(20),
+                ));
+                tokio::select! {
+                    biased;
+                    _ = member.call(last.clone()) => false,
+                    () = tokio::task::yield_now() => member.stats().pending_calls == 1,
+                }
+            };
+            until("the last node is known", known).await?;
+            assert_eq!(member.peers().await?.len(), count);
+            member.shutdown().await;
+            Ok(())
+        };
+        in_step("moleculer nodes", 100, learn).await
+    })
+    .await
+}
+
+/// Announces Moleculer nodes with 50 actions each: half their own, and half offered by all.
+pub(super) async fn announce(venue: &Venue, count: usize) -> Result<()> {
+    let bus = mesh_brokers::pubsub((&venue.broker).into(), &Limits::default()).await?;
+    let subject = Subject::new(format!("MOL-{}.INFO", venue.name))?;
+    let service = |name: &str, actions: std::ops::Range<usize>| {
+        let names = actions.map(|n| format!("{name}.action{n}"));
+        let actions: Map<_, _> = names
+            .map(|name| (name.clone(), json!({ "name": name })))
+            .collect();
+        json!({ "name": name, "fullName": name, "actions": actions, "events": {} })
+    };
+    for node in 0..count {
+        let services = [
+            service("common", 0..25),
+            service(&format!("service{node}"), 25..50),
+        ];
+        let id = format!("node{node}");
+        let info =
+            json!({ "ver": "4", "sender": id, "instanceID": id, "seq": 1, "services": services });
+        bus.publish(&subject, None, info.to_string().into()).await?;
+    }
+    Ok(())
+}
+
+async fn in_step(what: &str, usual: usize, work: impl AsyncFn(usize) -> Result<()>) -> Result<()> {
+    let mut costs = Vec::new();
+    for amount in [usual, usual * 10] {
+        let before = thread_milliseconds().await?;
+        work(amount).await?;
+        costs.push(thread_milliseconds().await? - before);
+    }
+    let figures = format!(
+        "{what}: {usual} cost {:.1} ms, ten times that {:.1} ms",
+        costs[0], costs[1]
+    );
+    eprintln!("     {figures}");
+    // Below a few milliseconds, the first figure is mostly noise.
+    ensure!(costs[1] <= 35.0 * costs[0].max(4.0), "{figures}");
+    Ok(())
+}
+
+async fn thread_milliseconds() -> Result<f64> {
+    // The kernel brings the figure up to date when the thread sleeps.
+    tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+    let figures = std::fs::read_to_string("/proc/thread-self/schedstat")?;
+    Ok(figures
+        .split(' ')
+        .next()
+        .context("no figures")?
+        .parse::<f64>()?
+        / 1e6)
+}
+
+/// Runs `work`, and every task that it starts, on a thread of its own.
+async fn alone(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    let run = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(work())
+    };
+    tokio::task::spawn_blocking(run)
+        .await
+        .map_err(|error| anyhow!("{error}"))?
+}

@@ -1,0 +1,138 @@
+//! A password shows in no message and no log, however it is given.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use mesh_cli::Protocol;
+
+use crate::{
+    faults::venue::Venue,
+    lab::{self, Kind, Lab, Setup},
+    relay::{Break, Relay},
+    report::{Direction::Other, Report},
+};
+
+const PASSWORD: &str = "hunter2secret";
+
+pub(super) async fn run(
+    lab: &Lab,
+    report: &Report,
+    kind: Kind,
+    protocols: &[Protocol],
+) -> Result<()> {
+    // Mosquitto and nsqd, as set up here, take any login.
+    let config = match kind {
+        Kind::Nats => format!("authorization {{ user: app, password: {PASSWORD}, timeout: 30 }}"),
+        Kind::Redis => format!("user default off\nuser app on >{PASSWORD} allchannels +@all"),
+        Kind::Amqp => format!("default_user = app\ndefault_pass = {PASSWORD}"),
+        _ => String::new(),
+    };
+    let server = tokio::sync::OnceCell::new();
+    for &protocol in protocols {
+        let case = async {
+            let server = server
+                .get_or_try_init(|| lab.private(Setup::new(kind).config(&config)))
+                .await?;
+            let relay = Relay::start(server.port()).await?;
+            let venue = Venue::new(lab, protocol, kind, relay.url(kind.scheme()));
+            in_libraries(lab, &venue, &relay).await?;
+            in_programs(lab, &venue).await
+        };
+        let rule = "A8: a password given by URL, setter, file or environment shows nowhere";
+        super::group(report, protocol, kind)
+            .case(Other, rule, case)
+            .await;
+    }
+    Ok(())
+}
+
+fn logged_in(venue: &Venue, password: &str) -> Venue {
+    venue.via(venue.broker.replace("://", &format!("://app:{password}@")))
+}
+
+/// With every library's log at its most verbose, through a call, a reconnection and failures.
+async fn in_libraries(lab: &Lab, venue: &Venue, relay: &Relay) -> Result<()> {
+    let (runs, with_login) = (lab.file("runs", "")?, logged_in(venue, PASSWORD));
+    let caller = with_login.join().await?;
+    hidden(&format!("{caller:?}"))?;
+    let mut by_setter = venue.witness(&runs)?;
+    let mut service = lab
+        .spawn(by_setter.args(["--trace", "--password", PASSWORD]))?
+        .ready()
+        .await?;
+    venue.until_served(&*caller).await?;
+    relay.end(Break::Reset);
+    venue.until_served(&*caller).await?;
+    service.signal("KILL")?;
+    service.wait().await?;
+    ensure!(service.log().contains("TRACE"), "nothing was logged");
+    hidden(&service.log())?;
+
+    let nowhere = venue.via(format!(
+        "{}://127.0.0.1:{}",
+        venue.kind.scheme(),
+        lab::free_port()?
+    ));
+    let mut failing = vec![
+        logged_in(&nowhere, PASSWORD),
+        with_login.with(format!("password={PASSWORD}")),
+    ];
+    if !matches!(venue.kind, Kind::Mqtt | Kind::Nsq) {
+        failing.push(logged_in(venue, &format!("{PASSWORD}2")));
+    }
+    for venue in failing {
+        fails_discreetly(lab, venue.witness(&runs)?.arg("--trace")).await?;
+    }
+    Ok(())
+}
+
+/// `mesh` logs in and then fails, since the target has no name.
+async fn in_programs(lab: &Lab, venue: &Venue) -> Result<()> {
+    let mut by_environment = lab::program("mesh")?;
+    by_environment.args([
+        "-vvv",
+        "serve",
+        &logged_in(venue, "${SECRET}").url(),
+        "",
+        "--echo",
+    ]);
+    fails_discreetly(lab, by_environment.env("SECRET", PASSWORD)).await?;
+    let (url, target) = (logged_in(venue, PASSWORD).url(), venue.target());
+    let route = format!(
+        "[[route]]\nserve = {{ url = {url:?}, target = \"\" }}\ncall = {{ url = {url:?}, target = {target:?} }}"
+    );
+    for file in [route.clone(), route.replacen("target", "target target", 1)] {
+        let mut by_file = lab::program("mesh")?;
+        fails_discreetly(
+            lab,
+            by_file
+                .args(["-vvv", "bridge"])
+                .arg(lab.file("bridge.toml", file)?),
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+async fn fails_discreetly(lab: &Lab, command: &mut Command) -> Result<()> {
+    let output = lab.output(command, b"").await?;
+    ensure!(
+        output.status != Some(0) && !output.stderr.is_empty(),
+        "it did not fail: {output:?}"
+    );
+    hidden(&(output.text() + &output.stderr))
+}
+
+/// Looks for the password as text, as a list of bytes and in hexadecimal.
+fn hidden(output: &str) -> Result<()> {
+    let bytes = format!("{:?}", PASSWORD.as_bytes());
+    for form in [
+        PASSWORD,
+        bytes.trim_matches(['[', ']']),
+        &hex::encode(PASSWORD),
+    ] {
+        let line = output.lines().find(|line| line.contains(form));
+        ensure!(line.is_none(), "the password shows in {line:?}");
+    }
+    Ok(())
+}
