@@ -1,5 +1,6 @@
 //! Repository chores, run as `cargo xtask <task>`.
 
+mod bench;
 mod checks;
 mod codegen;
 mod setup;
@@ -16,6 +17,7 @@ Usage: cargo xtask <task>
   setup        Only install the brokers and foreign peers
   lint         Only check formatting, lints and types, in Rust and in the peers
   codegen      Write the generated code; --check only tells whether it is current
+  bench        Measure speed beside bare broker clients and the originals; --help lists its options
   conformance  Run the cases against real brokers and peers; --help lists its options";
 
 fn main() -> ExitCode {
@@ -37,6 +39,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["codegen"] => codegen::run(false),
         ["codegen", "--check"] => codegen::run(true),
         ["conformance", rest @ ..] => checks::conformance(rest),
+        ["bench", rest @ ..] => bench::measure(rest),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
             Ok(())

@@ -1,0 +1,273 @@
+//! What is compared with what, and the targets.
+
+use std::{fmt, process::Command, time::Duration};
+
+use anyhow::{Result, ensure};
+use mesh_bench::samples::{CALLER, SERVICE};
+use mesh_conformance::lab::{self, Kind, Setup, free_port};
+
+use crate::{
+    contest::{Contender, Figures, Rules},
+    echo::{Mesh, NODE, OURS},
+    report::{
+        Bound::{AtLeast, AtMost},
+        Report, Section,
+    },
+    rig::Rig,
+};
+
+const SMALL: usize = 128;
+const LARGE: usize = 64 * 1024;
+const STREAM_BYTES: usize = 1 << 20;
+
+/// How much the CPU time of a call may grow and still be called flat.
+const FLAT: f64 = 1.25;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Case {
+    /// With a payload of this size.
+    Echo(Mesh, usize),
+    /// Moleculer's typed API: its name here, the callers' word for it, and the serializer.
+    Typed(&'static str, &'static str, &'static str),
+    /// With a backend that takes this many milliseconds.
+    Sidecars(u64),
+    InFlight(Mesh),
+    KnownNodes,
+}
+
+pub(crate) fn all() -> Vec<Case> {
+    let echoes = |size| Mesh::all().map(move |mesh| Case::Echo(mesh, size));
+    let mut all: Vec<_> = echoes(SMALL).chain(echoes(LARGE)).collect();
+    all.extend([
+        Case::Typed("calls", "call", "JSON"),
+        Case::Typed("local calls", "local", "JSON"),
+        Case::Typed("events", "emit", "JSON"),
+        Case::Typed("streams, JSON", "stream", "JSON"),
+        Case::Typed("streams, CBOR", "stream", "CBOR"),
+        Case::Sidecars(0),
+        Case::Sidecars(10),
+    ]);
+    all.extend(Mesh::PROTOCOLS.map(Case::InFlight));
+    all.push(Case::KnownNodes);
+    all
+}
+
+/// Runs every case, and fails afterwards if one could not be measured.
+pub(crate) async fn run(
+    cases: &[Case],
+    rig: &Rig,
+    rules: Rules,
+    report: &mut Report,
+) -> Result<()> {
+    let mut failures = 0;
+    for (done, case) in cases.iter().enumerate() {
+        eprintln!("[{}/{}] {case}", done + 1, cases.len());
+        let mut run = Run { rig, rules, report };
+        if let Err(error) = run.case(*case).await {
+            eprintln!("error: {error:#}");
+            report.note(format!("Failed: {case}."));
+            failures += 1;
+        }
+        // The brokers clear up after the processes that have just been killed.
+        tokio::time::sleep(Duration::from_millis(300)).await;
+    }
+    ensure!(failures == 0, "{failures} of the cases failed");
+    Ok(())
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Echo(mesh, SMALL) => write!(f, "small echo {mesh}"),
+            Self::Echo(mesh, _) => write!(f, "large echo {mesh}"),
+            Self::Typed(name, ..) => write!(f, "typed moleculer {name}"),
+            Self::Sidecars(delay) => write!(f, "postman sidecars, {delay} ms backend"),
+            Self::InFlight(mesh) => write!(f, "in flight {mesh}"),
+            Self::KnownNodes => write!(f, "known nodes {}", Mesh::MOLECULER),
+        }
+    }
+}
+
+struct Run<'a> {
+    rig: &'a Rig,
+    rules: Rules,
+    report: &'a mut Report,
+}
+
+impl Run<'_> {
+    async fn case(&mut self, case: Case) -> Result<()> {
+        match case {
+            Case::Echo(mesh, _) | Case::InFlight(mesh)
+                if mesh.broker.is_some_and(Kind::is_stand_in) =>
+            {
+                let why = "nsqd and nsqlookupd are not on PATH";
+                self.report.note(format!("Skipped: {case}, since {why}."));
+                Ok(())
+            }
+            Case::Echo(mesh, size) => self.echo(mesh, size).await,
+            Case::Typed(name, work, serializer) => self.typed(name, work, serializer).await,
+            Case::Sidecars(delay) => self.sidecars(delay).await,
+            Case::InFlight(mesh) => self.in_flight(mesh).await,
+            Case::KnownNodes => self.known_nodes().await,
+        }
+    }
+
+    async fn echo(&mut self, mesh: Mesh, size: usize) -> Result<()> {
+        let mut contenders = mesh.contenders(self.rig, size).await?;
+        let sections = match size {
+            SMALL => [(1, Section::SmallAlone), (64, Section::Small)],
+            _ => [(1, Section::LargeAlone), (64, Section::Large)],
+        };
+        for (concurrency, section) in sections {
+            contenders
+                .iter_mut()
+                .for_each(|c| c.concurrency = concurrency);
+            let figures = self.compare(section, mesh, &mut contenders).await?;
+            if mesh.broker.is_some() {
+                self.judge_echo(mesh, section, &figures);
+            }
+        }
+        Ok(())
+    }
+
+    fn judge_echo(&mut self, mesh: Mesh, section: Section, figures: &[Figures]) {
+        let mut target = |what, ratio, bound| self.report.target(what, mesh, ratio, bound);
+        let [ours, ceiling, original @ ..] = figures else {
+            return;
+        };
+        let (rate, p50) = (ours.rate / ceiling.rate, ours.p50_us / ceiling.p50_us);
+        match section {
+            Section::Small => target("Calls against the ceiling, 128 B", rate, AtLeast(0.8)),
+            Section::Large => target("Calls against the ceiling, 64 KiB", rate, AtLeast(0.8)),
+            Section::SmallAlone => target("p50 against the ceiling, 128 B", p50, AtMost(1.15)),
+            _ => target("p50 against the ceiling, 64 KiB", p50, AtMost(1.15)),
+        }
+        if let ([node], Section::Small, Some(Kind::Nats | Kind::Redis)) =
+            (original, section, mesh.broker)
+        {
+            target("Calls against Node", ours.rate / node.rate, AtLeast(3.5));
+            target("CPU against Node", ours.cpu_us / node.cpu_us, AtMost(0.25));
+            target(
+                "Memory against Node",
+                ours.peak_mib / node.peak_mib,
+                AtMost(0.125),
+            );
+        }
+    }
+
+    async fn typed(&mut self, name: &str, work: &str, serializer: &str) -> Result<()> {
+        let (rig, broker) = (self.rig, Mesh::MOLECULER.url(self.rig).await?);
+        let (size, concurrency) = match work {
+            "call" => (SMALL, 64),
+            "stream" => (STREAM_BYTES, 1),
+            _ => (SMALL, 1),
+        };
+        let mut contenders = Vec::new();
+        for who in [OURS, NODE] {
+            let program = |work: &str, node| {
+                let url = format!("{broker}?serializer={serializer}&namespace={who}&node={node}");
+                match who {
+                    OURS => Ok(rig.role(&format!("moleculer {work} {url} {size}"))),
+                    _ => rig.node(&format!("{work} {url} {size}")),
+                }
+            };
+            let mut services = Vec::new();
+            if work != "local" {
+                services.push(rig.service(program("serve", SERVICE)?).await?);
+            }
+            let caller = rig.caller(program(work, CALLER)?).await?;
+            let mut contender = Contender::new(who, caller, services);
+            contender.concurrency = concurrency;
+            contenders.push(contender);
+        }
+        self.compare(Section::Typed, name, &mut contenders).await?;
+        Ok(())
+    }
+
+    async fn sidecars(&mut self, delay: u64) -> Result<()> {
+        let (rig, broker, port) = (self.rig, Mesh::POSTMAN.url(self.rig).await?, free_port()?);
+        let backend = rig.role(&format!("backend {port} {delay}"));
+        let backend = rig.service(backend).await?;
+        let http =
+            |port, name: &str| rig.caller(rig.role(&format!("http {port} /{name}/ {SMALL}")));
+        let through = async |who: &str, program: &dyn Fn() -> Command| {
+            let (from, to) = (rig.lab.unique(CALLER), rig.lab.unique(SERVICE));
+            let (far, _) = rig.sidecar(program(), &to, &broker, port).await?;
+            let (near, entrance) = rig.sidecar(program(), &from, &broker, port).await?;
+            let services = vec![far, near, backend.clone()];
+            anyhow::Ok(Contender::new(who, http(entrance, &to).await?, services))
+        };
+        let mut contenders = vec![through(OURS, &|| rig.ours("postman")).await?];
+        contenders.push(match delay {
+            0 => Mesh::POSTMAN.ceiling(rig, SMALL).await?,
+            _ => Contender::new("direct", http(port, SERVICE).await?, vec![backend.clone()]),
+        });
+        match lab::find("postman-go") {
+            Some(path) => contenders.push(through("Go", &|| Command::new(&path)).await?),
+            None => self
+                .report
+                .note("Skipped: the Go sidecar, since postman-go is not on PATH."),
+        }
+        let case = format!("{delay} ms backend");
+        let figures = self
+            .compare(Section::Sidecars, &case, &mut contenders)
+            .await?;
+        let (what, bound) = match delay {
+            0 => ("Two sidecars against the ceiling", AtLeast(0.5)),
+            _ => ("Two sidecars against direct calls", AtLeast(0.7)),
+        };
+        self.report
+            .target(what, case, figures[0].rate / figures[1].rate, bound);
+        Ok(())
+    }
+
+    async fn in_flight(&mut self, mesh: Mesh) -> Result<()> {
+        let url = mesh.url(self.rig).await?;
+        let service = mesh.serve(self.rig, &url).await?;
+        let mut contenders = [64, 640, 6400].map(|concurrency| {
+            let mut contender = mesh.ours(self.rig, &url, SMALL, service.clone());
+            (contender.name, contender.concurrency) = (concurrency.to_string(), concurrency);
+            contender
+        });
+        let figures = self
+            .compare(Section::InFlight, mesh, &mut contenders)
+            .await?;
+        let growth = figures[2].cpu_us / figures[0].cpu_us;
+        let what = "CPU with 6,400 in flight against 64";
+        self.report.target(what, mesh, growth, AtMost(FLAT));
+        Ok(())
+    }
+
+    async fn known_nodes(&mut self) -> Result<()> {
+        let (rig, mesh) = (self.rig, Mesh::MOLECULER);
+        let (mut brokers, mut contenders) = (Vec::new(), Vec::new());
+        for nodes in [10, 100, 1000] {
+            let broker = rig.lab.private(Setup::new(Kind::Nats)).await?;
+            let crowd = rig.role(&format!("crowd {} {nodes}", broker.url()));
+            let mut contender = mesh.ours(rig, &broker.url(), SMALL, rig.service(crowd).await?);
+            contender.name = nodes.to_string();
+            contenders.push(contender);
+            brokers.push(broker);
+        }
+        let figures = self
+            .compare(Section::KnownNodes, mesh, &mut contenders)
+            .await?;
+        let growth = figures[2].caller_cpu_us / figures[0].caller_cpu_us;
+        let what = "Caller's CPU with 1,000 nodes against 10";
+        self.report.target(what, mesh, growth, AtMost(FLAT));
+        Ok(())
+    }
+
+    async fn compare(
+        &mut self,
+        section: Section,
+        case: impl ToString,
+        contenders: &mut [Contender],
+    ) -> Result<Vec<Figures>> {
+        let figures = self.rules.compare(contenders).await?;
+        let names = contenders.iter().map(|contender| contender.name.clone());
+        self.report
+            .add(section, case, names.zip(figures.clone()).collect());
+        Ok(figures)
+    }
+}

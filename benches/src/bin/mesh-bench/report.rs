@@ -1,0 +1,267 @@
+//! The figures and the targets, as Markdown.
+
+use std::{fmt, path::Path};
+
+use anyhow::{Context, Result};
+
+use crate::contest::Figures;
+
+const BEGIN: &str = "<!-- Written by `cargo xtask bench --docs`, from here -->\n";
+const END: &str = "<!-- to here. -->\n";
+
+pub(crate) struct Report {
+    notes: Vec<String>,
+    targets: Vec<Target>,
+    contests: Vec<Contest>,
+}
+
+/// Contenders that ran in turn.
+pub(crate) struct Contest {
+    pub(crate) section: Section,
+    pub(crate) case: String,
+    pub(crate) results: Vec<(String, Figures)>,
+}
+
+/// The tables, in order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Section {
+    Small,
+    SmallAlone,
+    Large,
+    LargeAlone,
+    Typed,
+    Sidecars,
+    InFlight,
+    KnownNodes,
+}
+
+/// What a ratio should be.
+#[derive(Clone, Copy)]
+pub(crate) enum Bound {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+struct Target {
+    what: &'static str,
+    case: String,
+    ratio: f64,
+    bound: Bound,
+}
+
+impl Report {
+    pub(crate) fn new(conditions: String) -> Self {
+        Self {
+            notes: vec![conditions],
+            targets: Vec::new(),
+            contests: Vec::new(),
+        }
+    }
+
+    pub(crate) fn note(&mut self, note: impl Into<String>) {
+        let note = note.into();
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    pub(crate) fn add(
+        &mut self,
+        section: Section,
+        case: impl ToString,
+        results: Vec<(String, Figures)>,
+    ) {
+        self.contests.push(Contest {
+            section,
+            case: case.to_string(),
+            results,
+        });
+        self.contests.sort_by_key(|contest| contest.section);
+    }
+
+    /// Adds a target, after any others of its kind.
+    pub(crate) fn target(
+        &mut self,
+        what: &'static str,
+        case: impl ToString,
+        ratio: f64,
+        bound: Bound,
+    ) {
+        let last = self.targets.iter().rposition(|other| other.what == what);
+        let target = Target {
+            what,
+            case: case.to_string(),
+            ratio,
+            bound,
+        };
+        self.targets
+            .insert(last.map_or(self.targets.len(), |at| at + 1), target);
+    }
+
+    pub(crate) fn contests(&self) -> &[Contest] {
+        &self.contests
+    }
+
+    /// Replaces the marked part of a page.
+    pub(crate) fn put_in(&self, page: &Path) -> Result<()> {
+        let text = std::fs::read_to_string(page)?;
+        let parts = text.split_once(BEGIN).zip(text.split_once(END));
+        let ((before, _), (_, after)) =
+            parts.with_context(|| format!("{} lacks the lines\n{BEGIN}{END}", page.display()))?;
+        Ok(std::fs::write(
+            page,
+            format!("{before}{BEGIN}\n{self}\n{END}{after}"),
+        )?)
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.notes.join("\n"))?;
+        for contests in self.contests.chunk_by(|a, b| a.section == b.section) {
+            let (title, contender) = contests[0].section.heading();
+            let head = [
+                "Case", contender, "Calls/s", "p50 µs", "p99 µs", "CPU µs", "Caller's", "MiB",
+            ];
+            table(f, title, &head, contests.iter().flat_map(Contest::rows))?;
+        }
+        if self.targets.is_empty() {
+            return Ok(());
+        }
+        let head = ["Target", "Case", "Ratio", "Wanted", "Verdict"];
+        table(f, "Targets", &head, self.targets.iter().map(Target::row))?;
+        let met = self.targets.iter().filter(|target| target.is_met()).count();
+        writeln!(f, "\n{met} of {} targets are met.", self.targets.len())
+    }
+}
+
+impl Contest {
+    fn rows(&self) -> impl Iterator<Item = Vec<String>> {
+        self.results.iter().enumerate().map(|(at, (name, f))| {
+            let case = if at == 0 { &self.case } else { "" };
+            let figures = [
+                f.rate,
+                f.p50_us,
+                f.p99_us,
+                f.cpu_us,
+                f.caller_cpu_us,
+                f.peak_mib,
+            ];
+            let words = [case.to_owned(), name.clone()];
+            words.into_iter().chain(figures.map(rounded)).collect()
+        })
+    }
+}
+
+impl Section {
+    /// The table's title, and what tells its contenders apart.
+    fn heading(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Small => ("128 B, 64 in flight", "Who"),
+            Self::SmallAlone => ("128 B, 1 in flight", "Who"),
+            Self::Large => ("64 KiB, 64 in flight", "Who"),
+            Self::LargeAlone => ("64 KiB, 1 in flight", "Who"),
+            Self::Typed => ("Moleculer's typed API", "Who"),
+            Self::Sidecars => ("postman through two sidecars", "Who"),
+            Self::InFlight => ("Calls in flight", "In flight"),
+            Self::KnownNodes => ("Known nodes", "Nodes"),
+        }
+    }
+}
+
+impl Target {
+    fn is_met(&self) -> bool {
+        match self.bound {
+            Bound::AtLeast(least) => self.ratio >= least,
+            Bound::AtMost(most) => self.ratio <= most,
+        }
+    }
+
+    fn row(&self) -> Vec<String> {
+        let wanted = match self.bound {
+            Bound::AtLeast(least) => format!("≥ {least}"),
+            Bound::AtMost(most) => format!("≤ {most}"),
+        };
+        let verdict = if self.is_met() { "met" } else { "**missed**" };
+        let ratio = format!("{:.3}", self.ratio);
+        vec![
+            self.what.into(),
+            self.case.clone(),
+            ratio,
+            wanted,
+            verdict.into(),
+        ]
+    }
+}
+
+/// Three significant digits, with commas between thousands.
+pub(crate) fn rounded(value: f64) -> String {
+    let digits = value.max(1.0).log10() as usize + 1;
+    if digits <= 3 {
+        return format!("{value:.*}", 3 - digits);
+    }
+    let unit = 10_f64.powi(digits as i32 - 3);
+    let mut text = ((value / unit).round() * unit).to_string();
+    for at in (1..text.len() - 2).rev().step_by(3) {
+        text.insert(at, ',');
+    }
+    text
+}
+
+/// A table that reads well as plain text too. All but its first two columns go to the right.
+fn table(
+    f: &mut fmt::Formatter<'_>,
+    title: &str,
+    head: &[&str],
+    body: impl Iterator<Item = Vec<String>>,
+) -> fmt::Result {
+    let mut rows = vec![head.iter().map(ToString::to_string).collect(), Vec::new()];
+    rows.extend(body);
+    rows[1] = (0..head.len())
+        .map(|at| if at < 2 { "---" } else { "--:" }.into())
+        .collect();
+    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max();
+    writeln!(f, "\n### {title}\n")?;
+    for row in &rows {
+        for (at, cell) in row.iter().enumerate() {
+            match (at, width(at).unwrap_or(0)) {
+                (..2, width) => write!(f, "| {cell:<width$} ")?,
+                (_, width) => write!(f, "| {cell:>width$} ")?,
+            }
+        }
+        writeln!(f, "|")?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_keep_three_digits() {
+        let values = [0.256, 3.456, 34.56, 345.6, 3456.0, 345_678.0, 999_999.0];
+        let texts = [
+            "0.26",
+            "3.46",
+            "34.6",
+            "346",
+            "3,460",
+            "346,000",
+            "1,000,000",
+        ];
+        assert_eq!(values.map(rounded), texts);
+    }
+
+    #[test]
+    fn a_ratio_past_its_bound_or_not_a_number_is_a_miss() {
+        let mut report = Report::new(String::new());
+        report.target("a", "at the bound", 0.8, Bound::AtLeast(0.8));
+        report.target("a", "below", 0.79, Bound::AtLeast(0.8));
+        report.target("b", "above", 1.16, Bound::AtMost(1.15));
+        report.target("b", "unmeasured", f64::NAN, Bound::AtMost(1.15));
+        let met: Vec<_> = report.targets.iter().map(Target::is_met).collect();
+        assert_eq!(met, [true, false, false, false]);
+        assert!(report.to_string().ends_with("1 of 4 targets are met.\n"));
+    }
+}

@@ -1,0 +1,31 @@
+//! What the benchmark's programs share.
+//!
+//! `mesh-bench` conducts a run. It starts brokers, and for each contender a service and a caller:
+//! `mesh` itself, a Node peer, or a role of `bench-role`. A caller reads a [`Job`] a line and
+//! answers each with an [`Outcome`].
+
+pub mod samples;
+
+use serde::{Deserialize, Serialize};
+
+/// A number of equal calls.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Job {
+    /// How many to make.
+    pub calls: u64,
+    /// How many to keep in flight.
+    pub concurrency: u64,
+}
+
+/// How a [`Job`] went, in the words of `mesh bench --json`. No call of it failed.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Outcome {
+    /// Calls a second.
+    pub req_per_s: f64,
+    /// The median latency.
+    pub p50_us: f64,
+    /// The latency that one call in a hundred exceeds.
+    pub p99_us: f64,
+    /// The calling process's user and system time for each call.
+    pub cpu_us: f64,
+}
