@@ -1,5 +1,6 @@
 //! Repository chores, run as `cargo xtask <task>`.
 
+mod bench;
 mod checks;
 mod codegen;
 mod fuzz;
@@ -20,6 +21,7 @@ Usage: cargo xtask <task>
   fuzz         Run the codecs' properties for longer: --cases N, --seed S, --only TEST_BINARY
   package      Use the committed crates and programs from outside the checkout
   codegen      Write the generated code; --check only tells whether it is current
+  bench        Measure speed beside bare broker clients and the originals; --help lists its options
   conformance  Run the cases against real brokers and peers; --help lists its options";
 
 fn main() -> ExitCode {
@@ -43,6 +45,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["codegen"] => codegen::run(false),
         ["codegen", "--check"] => codegen::run(true),
         ["conformance", rest @ ..] => checks::conformance(rest),
+        ["bench", rest @ ..] => bench::measure(rest),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
             Ok(())
