@@ -24,12 +24,7 @@ pub(crate) fn lint() -> Result<()> {
     run(&mut python(&["-m", "ruff", "format", "--check"]))?;
     run(&mut python(&["-m", "ruff", "check"]))?;
     run(&mut python(&["-m", "mypy", "."]))?;
-    let pinned = peers.join("node_modules/.bin/node");
-    let node = if pinned.exists() {
-        pinned
-    } else {
-        "node".into()
-    };
+    let node = setup::node();
     run(&mut command(
         &peers,
         &node,

@@ -1,10 +1,14 @@
 //! Installing the brokers and the foreign peers.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::{Context, Result, bail};
 
-use crate::shell::{cargo, command, peers, root, run, succeeds};
+use crate::shell::{cargo, command, output, peers, root, run, succeeds};
 
 /// Programs that the cases need, and their Debian packages.
 const PACKAGES: [(&str, &str); 10] = [
@@ -70,7 +74,35 @@ pub(crate) fn install_peers() -> Result<()> {
             },
         )
     })
+    .and_then(|()| install_node())
     .context("cannot install the peers; `cargo xtask setup` installs Python and npm for them")
+}
+
+/// The peers' own Node, or else the system's.
+pub(crate) fn node() -> PathBuf {
+    let own = peers().join(".node/bin/node");
+    if own.exists() { own } else { "node".into() }
+}
+
+/// Moleculer 0.15 supports Node from version 22, which is newer than Debian 12's and Ubuntu 24.04's.
+fn install_node() -> Result<()> {
+    let major = ["-p", "parseInt(process.versions.node)"];
+    let major: u32 = output(&mut command(root(), node(), &major))?
+        .trim()
+        .parse()?;
+    if major >= 22 {
+        return Ok(());
+    }
+    if !installed("micromamba") {
+        eprintln!(
+            "Using Node {major}. Moleculer 0.15 asks for 22, which is installed from conda-forge if micromamba is on PATH."
+        );
+        return Ok(());
+    }
+    let create =
+        "create --yes --quiet --override-channels --channel conda-forge nodejs=22 --prefix";
+    let create: Vec<_> = create.split(' ').collect();
+    run(command(root(), "micromamba", &create).arg(peers().join(".node")))
 }
 
 fn install_packages() -> Result<()> {

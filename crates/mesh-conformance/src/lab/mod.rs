@@ -124,7 +124,7 @@ pub fn python(script: &str) -> Result<Command> {
 
 /// Runs a script under `tests/peers` with the peers' own Node, or else the system's.
 pub fn node(script: &str) -> Result<Command> {
-    let pinned = "node_modules/.bin/node";
+    let pinned = ".node/bin/node";
     match find("node") {
         Some(system) if !root().join("tests/peers").join(pinned).exists() => peer(system, script),
         _ => peer(pinned, script),

@@ -35,12 +35,18 @@ pub(super) async fn run(group: &Group, lab: &Lab) {
 }
 
 pub(super) async fn nsqd(lab: &Lab, flags: &[&str]) -> Result<Server> {
-    let setup = flags.iter().copied().fold(Setup::new(Kind::Nsq), Setup::arg);
+    let setup = flags
+        .iter()
+        .copied()
+        .fold(Setup::new(Kind::Nsq), Setup::arg);
     lab.private(setup).await
 }
 
 async fn fair_shares(lab: &Lab) -> Result<()> {
-    let (a, b) = (nsqd(lab, &[]).await?, nsqd(lab, &["--max-rdy-count=70"]).await?);
+    let (a, b) = (
+        nsqd(lab, &[]).await?,
+        nsqd(lab, &["--max-rdy-count=70"]).await?,
+    );
     let nsq = client(&format!("{},{}", a.url(), b.url())).await?;
     let _inbox = subscribe(&*nsq, "t", "c", 100).await?;
     let ready = async |nsqd: &Server, count: u8| {
@@ -56,10 +62,14 @@ async fn fair_shares(lab: &Lab) -> Result<()> {
 
 async fn lookupd_forms(lab: &Lab) -> Result<()> {
     let (a, b) = (nsqd(lab, &[]).await?, nsqd(lab, &[]).await?);
-    let [first, second] = [&a, &b].map(|n| json!({"broadcast_address": "127.0.0.1", "tcp_port": n.port()}));
+    let [first, second] =
+        [&a, &b].map(|n| json!({"broadcast_address": "127.0.0.1", "tcp_port": n.port()}));
     let answers = [
         (404, json!({"message": "TOPIC_NOT_FOUND"})),
-        (200, json!({"status_code": 200, "status_txt": "OK", "data": {"producers": [first]}})),
+        (
+            200,
+            json!({"status_code": 200, "status_txt": "OK", "data": {"producers": [first]}}),
+        ),
         (200, json!({"channels": [], "producers": [first, second]})),
     ];
     let stage = Arc::new(AtomicUsize::new(0));
@@ -87,11 +97,23 @@ async fn lookupd_only(lab: &Lab) -> Result<()> {
     expect_echo(&caller(&late.url()).await?, "svc#ephemeral").await?;
     expect_echo(&caller(&url).await?, "svc#ephemeral").await?;
 
-    let peers = ensq_rpc::adapter::join(url.as_str().into(), Default::default()).await?.peers().await?;
-    let listed: Vec<_> = peers.iter().map(|peer| (&peer.id, peer.targets.join(","))).collect();
-    assert_eq!(listed, [(&address(&late).to_string(), "svc#ephemeral".to_owned())]);
+    let peers = ensq_rpc::adapter::join(url.as_str().into(), Default::default())
+        .await?
+        .peers()
+        .await?;
+    let listed: Vec<_> = peers
+        .iter()
+        .map(|peer| (&peer.id, peer.targets.join(",")))
+        .collect();
+    assert_eq!(
+        listed,
+        [(&address(&late).to_string(), "svc#ephemeral".to_owned())]
+    );
     lookupd.kill().await?;
-    assert_eq!(failure(client(&url).await, "nsqlookupd").0, ErrorKind::Unreachable);
+    assert_eq!(
+        failure(client(&url).await, "nsqlookupd").0,
+        ErrorKind::Unreachable
+    );
     expect_echo(&caller(&late.url()).await?, "svc#ephemeral").await
 }
 
@@ -139,14 +161,20 @@ async fn strangers(lab: &Lab) -> Result<()> {
 }
 
 async fn bounded_pool(lab: &Lab) -> Result<()> {
-    let url = format!("{}?max_connections=1&keepalive=60", lab.shared(Kind::Nsq).await?.url());
+    let url = format!(
+        "{}?max_connections=1&keepalive=60",
+        lab.shared(Kind::Nsq).await?.url()
+    );
     let (nsq, topic, ok) = (client(&url).await?, Name::new("t")?, frame(0, "OK"));
     let (a, b) = (Script::new().await?, Script::new().await?);
     let publish = async |to: &Script| nsq.publish(&to.address(), &topic, "x".into()).await;
     let answer = async |script: &Script, other: &Script| {
         let mut line = script.accept(&ok).await?;
         line.expect("PUB t").await?;
-        assert_eq!(failure(publish(other).await, "max_connections"), (ErrorKind::Overloaded, false));
+        assert_eq!(
+            failure(publish(other).await, "max_connections"),
+            (ErrorKind::Overloaded, false)
+        );
         line.send(&ok).await.map(|()| line)
     };
     let ((), mut idle) = tokio::try_join!(async { Ok(publish(&a).await?) }, answer(&a, &b))?;
@@ -160,7 +188,13 @@ async fn lower_limit(lab: &Lab) -> Result<()> {
     let nsqd = nsqd(lab, &["--max-msg-size=1000"]).await?;
     let (_endpoint, caller) = (echoing(&nsqd.url(), "t").await?, caller(&nsqd.url()).await?);
     let large = "x".repeat(1000);
-    let (before, refused) = tokio::join!(expect_echo(&caller, "t"), caller.call::<_, Value>("t", &large));
-    assert_eq!(failure(refused, "message too big"), (ErrorKind::TooLarge, false));
+    let (before, refused) = tokio::join!(
+        expect_echo(&caller, "t"),
+        caller.call::<_, Value>("t", &large)
+    );
+    assert_eq!(
+        failure(refused, "message too big"),
+        (ErrorKind::TooLarge, false)
+    );
     before.and(expect_echo(&caller, "t").await)
 }

@@ -44,19 +44,30 @@ async fn we_read(lab: &Lab) -> Result<()> {
     for Verdict { term, forms, .. } in verdicts(lab).await? {
         for form in forms {
             first_tags.insert(form[1]);
-            assert_eq!(sorted(Term::decode(&form.into(), &Limits::default())?), sorted(term.clone()));
+            assert_eq!(
+                sorted(Term::decode(&form.into(), &Limits::default())?),
+                sorted(term.clone())
+            );
         }
     }
-    let all = [70, 80, 97, 98, 99, 100, 104, 105, 106, 107, 108, 109, 110, 111, 116, 118, 119];
+    let all = [
+        70, 80, 97, 98, 99, 100, 104, 105, 106, 107, 108, 109, 110, 111, 116, 118, 119,
+    ];
     assert_eq!(Vec::from_iter(first_tags), all);
     Ok(())
 }
 
 /// Erlang chooses the order of a map's keys, so its own order is what is written back.
 async fn same_bytes(lab: &Lab) -> Result<()> {
-    for Verdict { term, mut forms, .. } in verdicts(lab).await? {
+    for Verdict {
+        term, mut forms, ..
+    } in verdicts(lab).await?
+    {
         let theirs = forms.swap_remove(0).into();
-        ensure!(Term::decode(&theirs, &Limits::default())?.encode()? == theirs, "{term}");
+        ensure!(
+            Term::decode(&theirs, &Limits::default())?.encode()? == theirs,
+            "{term}"
+        );
     }
     Ok(())
 }
@@ -68,10 +79,15 @@ async fn verdicts(lab: &Lab) -> Result<Vec<Verdict>> {
         writeln!(input, "{} {term}", hex::encode(term.encode()?))?;
     }
     let escript = lab::find("escript");
-    let escript = escript.context("escript is missing; install it with: sudo apt-get install erlang-base")?;
+    let escript =
+        escript.context("escript is missing; install it with: sudo apt-get install erlang-base")?;
     let mut command = Command::new(escript);
     command.arg(lab::root().join("tests/peers/ensq/terms.escript"));
-    let output = lab.output(&mut command, input.as_bytes()).await?.expect(0)?.text();
+    let output = lab
+        .output(&mut command, input.as_bytes())
+        .await?
+        .expect(0)?
+        .text();
     assert_eq!(output.lines().count(), terms.len());
     let verdict = |(term, line): (Term, &str)| {
         let mut words = line.split(' ');
@@ -84,8 +100,20 @@ async fn verdicts(lab: &Lab) -> Result<Vec<Verdict>> {
 
 /// Each side of every boundary between two forms, and generated terms.
 fn terms() -> Result<Vec<Term>> {
-    let edges = [0, 1 << 8, 1 << 31, -(1 << 31), 1 << 64, i128::MIN + 1, i128::MAX];
-    let mut terms: Vec<_> = edges.iter().flat_map(|n| [n - 1, *n]).map(Term::Integer).collect();
+    let edges = [
+        0,
+        1 << 8,
+        1 << 31,
+        -(1 << 31),
+        1 << 64,
+        i128::MIN + 1,
+        i128::MAX,
+    ];
+    let mut terms: Vec<_> = edges
+        .iter()
+        .flat_map(|n| [n - 1, *n])
+        .map(Term::Integer)
+        .collect();
     let sevens = |count| vec![Term::Integer(7); count];
     terms.extend([0, 65_535, 65_536].map(|count| Term::List(sevens(count))));
     terms.extend([0, 255, 256].map(|count| Term::Tuple(sevens(count))));
@@ -95,7 +123,11 @@ fn terms() -> Result<Vec<Term>> {
         negative: count == 255,
         digits: vec![0xFF; count],
     }));
-    terms.push(Term::Map((0..100).map(|n| (Term::Integer(n), Term::atom("x"))).collect()));
+    terms.push(Term::Map(
+        (0..100)
+            .map(|n| (Term::Integer(n), Term::atom("x")))
+            .collect(),
+    ));
     let (mut runner, strategy) = (TestRunner::deterministic(), strategies::term());
     for _ in 0..GENERATED {
         let tree = strategy.new_tree(&mut runner);

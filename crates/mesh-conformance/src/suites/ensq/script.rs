@@ -31,7 +31,10 @@ impl Script {
     }
 
     pub(super) fn address(&self) -> Address {
-        Address::new("127.0.0.1", self.0.local_addr().map_or(0, |local| local.port()))
+        Address::new(
+            "127.0.0.1",
+            self.0.local_addr().map_or(0, |local| local.port()),
+        )
     }
 
     pub(super) fn url(&self) -> String {
@@ -66,7 +69,12 @@ impl Script {
     }
 
     /// The outcome of a publish that is answered on `line` with these frames.
-    pub(super) async fn publish(&self, nsq: &dyn Nsq, line: &mut Line, answer: &[u8]) -> Result<mesh_core::Result<()>> {
+    pub(super) async fn publish(
+        &self,
+        nsq: &dyn Nsq,
+        line: &mut Line,
+        answer: &[u8],
+    ) -> Result<mesh_core::Result<()>> {
         let (nsqd, topic) = (self.address(), Name::new("t")?);
         let answering = async {
             ensure!(line.expect("PUB t").await? == b"x", "another body");
@@ -85,7 +93,10 @@ impl Line {
         while self.0.read_line(&mut command).await? > 0 && command.starts_with("TOUCH ") {
             command.clear();
         }
-        ensure!(command == format!("{wanted}\n"), "got {command:?}, not {wanted:?}");
+        ensure!(
+            command == format!("{wanted}\n"),
+            "got {command:?}, not {wanted:?}"
+        );
         let mut body = Vec::new();
         if wanted.contains("PUB ") || wanted.ends_with("IDENTIFY") {
             body.resize(self.0.read_u32().await? as usize, 0);
@@ -101,7 +112,12 @@ impl Line {
 
 pub(super) fn frame(kind: u32, data: impl AsRef<[u8]>) -> Vec<u8> {
     let data = data.as_ref();
-    [&(4 + data.len() as u32).to_be_bytes(), &kind.to_be_bytes(), data].concat()
+    [
+        &(4 + data.len() as u32).to_be_bytes(),
+        &kind.to_be_bytes(),
+        data,
+    ]
+    .concat()
 }
 
 /// Plays nsqlookupd or an auth server, until the task is dropped.
