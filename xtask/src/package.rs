@@ -42,9 +42,11 @@ pub(crate) fn check() -> Result<()> {
     outside.features()?;
     let unpacked = outside.unpack_packages()?;
     for (name, brokers) in CRATES {
+        let protocol = name.split('-').next().unwrap_or(name);
+        let hello = format!("examples/{protocol}_hello.rs");
         let git = format!("{name} = {{ git = {:?} }}", outside.clone_url());
         let source = outside.clone_path().join("crates").join(name);
-        let project = outside.project(name, &git, "", &source.join("examples/hello.rs"))?;
+        let project = outside.project(name, &git, "", &source.join(&hello))?;
         outside.tree_has_only(&project, name, brokers)?;
         run(&mut outside.cargo(&project, "run --quiet"))?;
 
@@ -54,7 +56,7 @@ pub(crate) fn check() -> Result<()> {
         );
         let patch = ["mesh-core", "mesh-brokers"]
             .map(|n| format!("{n} = {{ path = {:?} }}\n", unpacked.join(n)));
-        let example = unpacked.join(name).join("examples/hello.rs");
+        let example = unpacked.join(name).join(&hello);
         let project = outside.project(name, &packaged, &patch.concat(), &example)?;
         outside.tree_has_only(&project, name, &[])?;
         run(&mut outside.cargo(&project, "run --quiet"))?;

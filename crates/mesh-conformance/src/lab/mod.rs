@@ -1,5 +1,6 @@
 //! The servers, peers and programs of one run. Nothing that it starts outlives it.
 
+mod certificates;
 mod process;
 mod reaper;
 mod server;
@@ -17,6 +18,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+pub(crate) use certificates::Authority;
 pub use process::{Output, Process};
 use reaper::Reaper;
 pub use server::{Kind, Server, Setup};

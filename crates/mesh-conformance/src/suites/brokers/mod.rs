@@ -2,7 +2,6 @@
 //! in-memory and the real ones, and what only a real broker can show.
 
 mod amqp;
-pub(super) mod certificates;
 mod pubsub;
 mod rabbitmq;
 mod recovery;
@@ -123,7 +122,7 @@ mod tests {
         pubsub::contract(&group, site).await;
         amqp::contract(&group, site).await;
         assert!(
-            matches!(report.totals(), [1.., 0, 0]),
+            matches!(report.totals(), [(1..), 0, 0]),
             "{}",
             report.render()
         );

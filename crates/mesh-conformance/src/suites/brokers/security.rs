@@ -9,9 +9,9 @@ use mesh_core::{
     transport::Link,
 };
 
-use super::{Site, amqp, certificates::Authority, next, pubsub, recovery::connect, refusal};
+use super::{Site, amqp, next, pubsub, recovery::connect, refusal};
 use crate::{
-    lab::{Kind, Lab, Server, Setup, find, free_port},
+    lab::{Authority, Kind, Lab, Server, Setup, find, free_port},
     report::{Direction::Other, Report},
 };
 

@@ -1,7 +1,7 @@
 //! A service and a call.
 //!
 //! ```text
-//! cargo run -p dripline --example hello [amqp://localhost:5672]
+//! cargo run -p dripline --example dripline_hello [amqp://localhost:5672]
 //! ```
 
 use dripline::{Client, Endpoint, Result, Service};

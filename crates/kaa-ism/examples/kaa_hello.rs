@@ -1,4 +1,4 @@
-//! A service and a call: `cargo run -p kaa-ism --example hello [nats://localhost:4222]`
+//! A service and a call: `cargo run -p kaa-ism --example kaa_hello [nats://localhost:4222]`
 
 use kaa_ism::{
     Replica,

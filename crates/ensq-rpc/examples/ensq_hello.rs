@@ -1,6 +1,6 @@
 //! An endpoint and a call to it.
 //!
-//! `cargo run -p ensq-rpc --example hello [nsq://localhost:4150]`
+//! `cargo run -p ensq-rpc --example ensq_hello [nsq://localhost:4150]`
 
 use ensq_rpc::{Caller, Endpoint};
 

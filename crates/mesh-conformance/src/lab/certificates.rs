@@ -4,7 +4,7 @@ use std::{path::PathBuf, process::Command};
 
 use anyhow::{Context, Result};
 
-use crate::lab::{Lab, find};
+use super::{Lab, find};
 
 /// An authority, and the certificates that it has signed for a server and a client.
 pub(crate) struct Authority(PathBuf);
