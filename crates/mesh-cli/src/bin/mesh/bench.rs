@@ -37,7 +37,7 @@ pub(crate) async fn run(args: Bench, out: &Output) -> Result<()> {
     let request = call::request(&args.target, payload, &args.options)?;
     let mut limits = Limits::default();
     limits.pending_calls = limits.pending_calls.max(args.concurrency as usize);
-    let mut measured = None;
+    let (mut measured, mut cpu) = (None, None);
     let outcome = with_mesh(&url, limits, async |mesh| {
         let load = |calls| Load::new(mesh, &request, args.options.timeout, calls);
         // One call first: it waits for discovery, and a wrong target fails once.
@@ -48,12 +48,13 @@ pub(crate) async fn run(args: Bench, out: &Output) -> Result<()> {
             .is_terminal()
             .then(|| Bar::show(load.clone()));
         load.run(args.concurrency).await;
+        cpu = cpu_time().zip(load.cpu_at_start).map(|(end, start)| end - start);
         Ok(())
     })
     .await;
     // After Ctrl-C too, what was measured is shown.
     let Some(load) = measured else { return outcome };
-    until_signal(report(&load, out)).await.and(outcome)?;
+    until_signal(report(&load, cpu, out)).await.and(outcome)?;
     let tally = load.tally.lock();
     match tally.first_error.clone() {
         Some(error) => Err(error.context(format_args!(
@@ -80,6 +81,7 @@ struct Load {
     calls: u64,
     started: AtomicU64,
     start: Instant,
+    cpu_at_start: Option<Duration>,
     tally: Mutex<Tally>,
 }
 
@@ -109,6 +111,7 @@ impl Load {
             calls,
             started: 0.into(),
             start,
+            cpu_at_start: cpu_time(),
             tally,
         })
     }
@@ -152,7 +155,20 @@ impl Tally {
     }
 }
 
-async fn report(load: &Load, out: &Output) -> Result<()> {
+/// The user and system time of this process so far.
+#[cfg(unix)]
+fn cpu_time() -> Option<Duration> {
+    use rustix::time::{ClockId, clock_gettime};
+    clock_gettime(ClockId::ProcessCPUTime).try_into().ok()
+}
+
+#[cfg(not(unix))]
+fn cpu_time() -> Option<Duration> {
+    None
+}
+
+/// `cpu` is what the whole load took, if it ran to its end and the system tells.
+async fn report(load: &Load, cpu: Option<Duration>, out: &Output) -> Result<()> {
     let (nanos, errors, elapsed) = {
         let tally = load.tally.lock();
         (
@@ -165,16 +181,19 @@ async fn report(load: &Load, out: &Output) -> Result<()> {
     let rate = (nanos.len() as f64 / seconds.max(1e-9) * 10.0).round() / 10.0;
     let micros = |quantile| (nanos.value_at_quantile(quantile) as f64 / 100.0).round() / 10.0;
     let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0].map(micros);
+    let cpu = cpu.map(|cpu| (cpu.as_secs_f64() * 1e8 / calls as f64).round() / 100.0);
     if out.json {
         let line = json!({
             "calls": calls, "errors": errors, "seconds": seconds, "req_per_s": rate,
             "p50_us": p50, "p90_us": p90, "p99_us": p99, "p999_us": p999, "max_us": max,
+            "cpu_us": cpu,
         });
         return out.json_line(&line).await;
     }
     let rate = out.paint(Style::Bold, format_args!("{rate:.0} calls a second"));
+    let cpu = cpu.map_or_else(String::new, |cpu| format!(", {cpu} µs of CPU a call"));
     out.line(format_args!(
-        "{rate}: {calls} calls in {seconds:.2} s, {errors} errors\n\
+        "{rate}: {calls} calls in {seconds:.2} s, {errors} errors{cpu}\n\
          latency in µs: p50 {p50}, p90 {p90}, p99 {p99}, p99.9 {p999}, max {max}"
     ))
     .await
