@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use mesh_core::{Error, Result};
+use mesh_core::{Error, Limits, Result};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     stream::Flow,
-    wire::{Codec, Payload, Text},
+    wire::{Codec, Payload, Serializer, Text},
 };
 
 /// The params or the result of a call, not yet decoded. As a handler's parameter or result it
@@ -19,6 +19,17 @@ pub struct Content {
 }
 
 impl Content {
+    /// Wraps a value or a stream, such as the params that a middleware puts in place of others.
+    pub fn new(content: impl IntoContent) -> Result<Self> {
+        // CBOR keeps Buffers and Dates apart, so the value can go on in any serializer.
+        content.into_content(&Codec::new(Serializer::Cbor, &Limits::default()))
+    }
+
+    /// Reads it as a value or as a stream.
+    pub fn decode<T: FromContent>(mut self) -> Result<T> {
+        T::from_content(&mut self)
+    }
+
     /// The value. Beside a stream it is null, except in an upload of protocol 5.
     pub fn value(&self) -> &Payload {
         &self.value
@@ -62,15 +73,21 @@ impl fmt::Debug for Content {
 
 /// What can be sent as params or as a result: anything [`Serialize`], a
 /// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
+///
+/// Only this crate implements it.
 pub trait IntoContent {
     /// Encodes the value for `codec`.
+    #[doc(hidden)]
     fn into_content(self, codec: &Codec) -> Result<Content>;
 }
 
 /// What params or a result can be read as: anything [`DeserializeOwned`], a
 /// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
+///
+/// Only this crate implements it.
 pub trait FromContent: Sized {
     /// Takes what it needs from `content`.
+    #[doc(hidden)]
     fn from_content(content: &mut Content) -> Result<Self>;
 }
 

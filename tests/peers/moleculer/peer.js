@@ -61,6 +61,7 @@ const commands = {
   launch: (command) => Boolean(call(command)),
   emit: ({ event, data, ...options }) => broker.emit(event, data, options).then(() => null),
   broadcast: ({ event, data, ...rest }) => broker.broadcast(event, data, rest).then(() => null),
+  create: (schema) => Boolean(broker.createService(schema)),
   ping: ({ nodeID }) => broker.ping(nodeID, 60_000),
   stop: () => broker.stop().then(() => null),
 };

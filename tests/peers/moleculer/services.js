@@ -58,12 +58,30 @@ function probe(name, errors) {
     },
   };
   const add = { params: { a: "number", b: "number" }, handler: math.actions.add };
+  /** @type {string[]} */
+  const tries = [];
+  const withPolicies = {
+    brief: { timeout: 100, handler: actions.sleep },
+    shard: { strategy: "Shard", strategyOptions: { shardKey: "key" }, handler: actions.where },
+    flaky: {
+      retryPolicy: { enabled: true, retries: 2 },
+      /** @param {Context} ctx */
+      handler(ctx) {
+        if (tries.push(ctx.requestID) < 3) throw new errors.MoleculerRetryableError("not yet");
+        return tries.splice(0);
+      },
+    },
+    fragile: {
+      circuitBreaker: { enabled: true, minRequestCount: 2 },
+      handler: () => Promise.reject(new errors.MoleculerError("it broke")),
+    },
+  };
   /** @param {Context} ctx */
   const note = (ctx) => {
     const { eventName: event, params: data, meta, nodeID } = ctx;
     log.push({ event, data, meta, nodeID });
   };
-  return { name, actions: { ...actions, add }, note };
+  return { name, actions: { ...actions, ...withPolicies, add }, note };
 }
 
 /**

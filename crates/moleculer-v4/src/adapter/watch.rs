@@ -77,7 +77,7 @@ impl Filter {
     }
 
     fn admits(&mut self, topic: &str, packet: Option<&Packet>) -> bool {
-        let matches = |name: &str| routing::matches(&self.pattern, name);
+        let matches = |name: &str| routing::event_matches(&self.pattern, name);
         match packet.map(|packet| &packet.body) {
             _ if matches(topic) => true,
             Some(Body::Event(event)) => matches(&event.event),

@@ -91,7 +91,7 @@ impl NodeBuilder {
         self
     }
 
-    /// How long a call may take if neither it nor its action says; 30 seconds.
+    /// How long a call may take if neither it nor its action says; 10 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.config.timeout = timeout;
         self
@@ -239,7 +239,7 @@ impl NodeBuilder {
             serializer: Serializer::default(),
             protocol: Protocol::default(),
             limits: Limits::default(),
-            timeout: Duration::from_secs(30),
+            timeout: Duration::from_secs(10),
             metadata: json!({}),
             defaults: Defaults {
                 prefer_local: true,

@@ -157,7 +157,7 @@ impl Local {
 
     pub(super) fn listens_to(&self, event: &str) -> bool {
         let mut patterns = self.listeners.keys();
-        patterns.any(|(pattern, _)| routing::matches(pattern, event))
+        patterns.any(|(pattern, _)| routing::event_matches(pattern, event))
     }
 
     /// For each pattern and group that `event` reaches: one handler, or all for a broadcast.
@@ -165,7 +165,7 @@ impl Local {
         let (name, mut chosen) = (event.event.as_str(), Vec::new());
         for ((pattern, group), Listeners { all, turn }) in &self.listeners {
             let wanted = event.groups.is_empty() || event.groups.iter().any(|g| g == &**group);
-            match wanted && routing::matches(pattern, name) {
+            match wanted && routing::event_matches(pattern, name) {
                 true if event.broadcast => chosen.extend_from_slice(all),
                 true => chosen.push(all[turn.fetch_add(1, Relaxed) % all.len()].clone()),
                 false => {}

@@ -90,6 +90,12 @@ impl Node {
         self.core.ping(node, timeout).await
     }
 
+    /// Whether the connection to the broker is up; with the TCP transporter, whether the node
+    /// listens. A lost connection is redialled for ever, and calls fail at once meanwhile.
+    pub fn is_connected(&self) -> bool {
+        self.core.link().check().is_ok()
+    }
+
     /// What the node is doing and has turned away.
     pub fn stats(&self) -> Stats {
         let core = &self.core;

@@ -95,7 +95,7 @@ async fn m5_a_source_is_read_no_faster_than_a_slow_link_takes_it() {
         Ok::<_, Error>("chunk")
     });
     let call = client.call::<Vec<usize>>("sink.take", ByteStream::new(source.take(1000)));
-    let leads = call.await.unwrap();
+    let leads = call.timeout(60 * SECOND).await.unwrap();
     assert_eq!(leads.len(), 1000);
     assert!(leads.iter().all(|chunks_ahead| *chunks_ahead <= 2));
 }
@@ -112,6 +112,7 @@ async fn a_lost_link_fails_calls_at_once_and_the_node_rejoins_without_stale_hear
         sleep(SECOND).await;
         link.send_replace(Link::Down);
     });
+    assert!(!client.is_connected());
     let unsent = client.call::<()>("s.wait", 0).await;
     let verdicts = [waiting, unsent].map(|call| call.map_err(|e| (e.kind(), e.may_have_run())));
     assert_eq!(
@@ -123,6 +124,7 @@ async fn a_lost_link_fails_calls_at_once_and_the_node_rejoins_without_stale_hear
     let mut tap = Tap::new("lost");
     link.send_replace(Link::Up(1));
     sleep(SECOND / 10).await;
+    assert!(client.is_connected());
     client.call::<()>("s.wait", 0).await.unwrap();
     let mut said = tap.take();
     said.retain(|(_, packet)| String::from_utf8_lossy(packet).contains(client.id()));

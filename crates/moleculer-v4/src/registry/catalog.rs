@@ -273,7 +273,7 @@ impl Catalog {
         only: &'a [String],
     ) -> impl Iterator<Item = (&'a Arc<str>, &'a Arc<str>, &'a Endpoints)> {
         let wild = self.wild.iter();
-        let wild = wild.filter(move |(pattern, _)| routing::matches(pattern, event));
+        let wild = wild.filter(move |(pattern, _)| routing::event_matches(pattern, event));
         let all = self.exact.get_key_value(event).into_iter().chain(wild);
         all.flat_map(flatten)
             .filter(|(_, group, _)| only.is_empty() || only.iter().any(|name| **name == ***group))

@@ -3,7 +3,7 @@
 mod pattern;
 mod strategy;
 
+pub use pattern::event_matches;
 pub(crate) use pattern::is_wild;
-pub use pattern::matches;
 pub(crate) use strategy::Candidate;
 pub use strategy::{Shard, Strategy};

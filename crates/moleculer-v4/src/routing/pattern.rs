@@ -7,13 +7,13 @@
 /// `?` or with a wildcard before its end a dot matches any character.
 ///
 /// ```
-/// use moleculer_v4::routing::matches;
+/// use moleculer_v4::event_matches;
 ///
-/// assert!(matches("user.*", "user.created"));
-/// assert!(!matches("user.*", "user.mail.sent"));
-/// assert!(matches("user.**", "user.mail.sent"));
+/// assert!(event_matches("user.*", "user.created"));
+/// assert!(!event_matches("user.*", "user.mail.sent"));
+/// assert!(event_matches("user.**", "user.mail.sent"));
 /// ```
-pub fn matches(pattern: &str, event: &str) -> bool {
+pub fn event_matches(pattern: &str, event: &str) -> bool {
     let Some(first) = pattern.find(['*', '?']) else {
         return pattern == event;
     };
@@ -61,17 +61,19 @@ fn matches_loosely(pattern: &str, event: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::matches;
+    use super::event_matches;
 
     #[test]
     fn the_quirks_of_node_are_kept() {
-        assert!(matches("user*", "user.a") && !matches("user*", "users.a"));
-        assert!(matches("*.created", "userXcreated") && !matches("*", "a.b"));
-        assert!(!matches("user.**", "user") && matches("user.**.done", "user.a.b.done"));
+        assert!(event_matches("user*", "user.a") && !event_matches("user*", "users.a"));
+        assert!(event_matches("*.created", "userXcreated") && !event_matches("*", "a.b"));
+        assert!(
+            !event_matches("user.**", "user") && event_matches("user.**.done", "user.a.b.done")
+        );
     }
 
     #[test]
     fn many_wildcards_do_not_backtrack() {
-        assert!(!matches(&("**a".repeat(60) + "b"), &"a".repeat(200)));
+        assert!(!event_matches(&("**a".repeat(60) + "b"), &"a".repeat(200)));
     }
 }

@@ -24,7 +24,7 @@ pub enum Strategy {
 /// Hashes a key to an instance, as Node does, so that callers of both kinds agree.
 ///
 /// ```
-/// use moleculer_v4::routing::Shard;
+/// use moleculer_v4::Shard;
 ///
 /// let nodes = ["node-a", "node-b", "node-c"];
 /// assert_eq!(nodes[Shard::new("user.name").index("alice", nodes.len())], "node-c");

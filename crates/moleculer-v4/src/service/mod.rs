@@ -115,7 +115,7 @@ impl Service {
         self
     }
 
-    /// Handles the events that [match](crate::routing::matches) `pattern`, in the group that has
+    /// Handles the events that [match](crate::event_matches) `pattern`, in the group that has
     /// the service's name. Handlers start in the order in which events arrive, and must not block.
     /// Their errors are logged.
     #[must_use]

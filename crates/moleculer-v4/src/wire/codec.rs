@@ -70,7 +70,7 @@ impl Serializer {
     }
 
     /// Whether the Moleculer that speaks `version` has this serializer.
-    pub fn speaks(self, version: Version) -> bool {
+    pub(crate) fn speaks(self, version: Version) -> bool {
         match self {
             Self::JsonExt => version == Version::V5,
             Self::ProtoBuf | Self::Avro => version == Version::V4,

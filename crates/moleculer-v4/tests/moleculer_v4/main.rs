@@ -10,5 +10,6 @@ mod policies;
 mod properties;
 mod streams;
 mod support;
+mod tcp;
 mod versions;
 mod wire;

@@ -221,7 +221,8 @@ async fn middleware_wraps_calls_actions_and_events_outermost_first() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
     let mark = |mark: &'static str| {
         move |ctx: Context, params: Content, next: Next| async move {
-            let trail = ctx.meta().get("trail").and_then(|trail| trail.to_text());
+            let trail = ctx.meta().get("trail").unwrap_or_default();
+            let trail: Option<String> = trail.parse()?;
             ctx.set_meta("trail", format!("{}{mark}", trail.unwrap_or_default()))?;
             next.run(ctx, params).await
         }
@@ -256,4 +257,18 @@ async fn middleware_wraps_calls_actions_and_events_outermost_first() {
     client.emit("x.hidden", ()).await.unwrap();
     client.emit("x.shown", ()).await.unwrap();
     assert_eq!(log.names().await, ["x.shown"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn middleware_can_read_and_replace_params_and_results() {
+    let double = |ctx, params: Content, next: Next| async move {
+        let doubled = Content::new(params.decode::<u8>()? * 2)?;
+        let result: u8 = next.run(ctx, doubled).await?.decode()?;
+        Content::new(result + 1)
+    };
+    let cluster = Cluster::new();
+    let server = cluster.builder("a").service(test_service());
+    let _server = server.wrap_actions(double).start().await.unwrap();
+    let client = cluster.client().await;
+    assert_eq!(client.call::<u8>("test.echo", 3).await.unwrap(), 7);
 }

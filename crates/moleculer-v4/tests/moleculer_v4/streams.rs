@@ -66,7 +66,7 @@ async fn bytes_and_objects_travel_both_ways_with_every_serializer_and_protocol()
             let upload = ObjectStream::new(stream::iter(objects.clone().map(Ok)));
             let call = node.call::<ObjectStream<Value>>("test.echo", upload);
             let reply = call.reply().await.unwrap();
-            assert!(reply.meta.is_empty_object(), "{options}");
+            assert_eq!(reply.meta.describe(), json!({}), "{options}");
             let back: Vec<_> = reply.data.try_collect().await.unwrap();
             assert_eq!(back, objects, "{options}");
         }

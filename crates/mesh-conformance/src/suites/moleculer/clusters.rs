@@ -30,11 +30,13 @@ pub(super) async fn stock_math(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>) -> Result<()> {
-    let mut cluster = Cluster::new(lab, broker, Serializer::Json).await?;
-    let both = cluster.join(Make::Rust(Protocol::Both), "both", "").await?;
-    let old = cluster.join(Make::Node14, "old", "").await?;
+/// 0.14 uses JSON, and 0.15 the serializer `newer`.
+pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>, newer: Serializer) -> Result<()> {
+    let mut cluster = Cluster::new(lab, broker, newer).await?;
+    let mut both = cluster.join(Make::Rust(Protocol::Both), "both", "").await?;
     let new = cluster.join(Make::Node15, "new", "").await?;
+    cluster.serializer = Serializer::Json;
+    let old = cluster.join(Make::Node14, "old", "").await?;
     for (near, far) in [(&old, &new), (&new, &old)] {
         both.meet(near).await?;
         both.meet(far).await?;
@@ -42,6 +44,7 @@ pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>) -> Result<()> {
         assert_eq!(near.call(&both.action("relay"), across).await?, far.id);
     }
     for node in [&old, &new] {
+        both.serializer = node.serializer;
         for (rule, exchange) in exchanges::ALL
             .iter()
             .filter(|(rule, _)| !rule.contains("emit"))
@@ -65,7 +68,7 @@ pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>) -> Result<()> {
 }
 
 /// A Node and a Rust instance of one service, and a caller of `make`.
-async fn shared_service(cluster: &mut Cluster, make: Make) -> Result<[Side; 3]> {
+pub(super) async fn shared_service(cluster: &mut Cluster, make: Make) -> Result<[Side; 3]> {
     let node = cluster.join(Make::Node14, "node", "twin").await?;
     let rust = cluster.join(RUST, "rust", "twin").await?;
     cluster.pattern = "unused";
@@ -220,6 +223,82 @@ pub(super) async fn gossip_spreads(lab: &Lab) -> Result<()> {
         let [node, rust] = cluster.pair(Make::Node14).await?;
         assert_eq!(node.call("rust.where", json!({})).await?, "rust");
         assert_eq!(rust.call("node.where", json!({})).await?, "node");
+    }
+    Ok(())
+}
+
+pub(super) async fn mqtt_levels(lab: &Lab) -> Result<()> {
+    let mut cluster = Cluster::new(lab, Some(Kind::Mqtt), Serializer::Json).await?;
+    cluster.mqtt_levels = true;
+    let [node, rust] = cluster.pair(Make::Node14).await?;
+    for (from, to) in [(&node, &rust), (&rust, &node)] {
+        exchanges::calls(from, to).await?;
+        exchanges::uploads(from, to).await?;
+    }
+    Ok(())
+}
+
+/// Tools written for Node read these answers, so each member of Node's must be in ours.
+pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
+    let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
+    let members = |object: &Value| -> Vec<String> {
+        let names = object.as_object().into_iter().flat_map(|all| all.keys());
+        names.cloned().collect()
+    };
+    let detailed = json!({"withActions": true, "withEvents": true, "withEndpoints": true});
+    for (action, flags, (key, wanted), inner) in [
+        (
+            "list",
+            json!({"withServices": true}),
+            ("id", "node"),
+            &["client"][..],
+        ),
+        (
+            "services",
+            detailed.clone(),
+            ("fullName", "node"),
+            &["actions", "events"],
+        ),
+        (
+            "services",
+            json!({"grouping": false}),
+            ("fullName", "v2.node"),
+            &[],
+        ),
+        (
+            "actions",
+            detailed.clone(),
+            ("name", "node.add"),
+            &["action"],
+        ),
+        ("events", detailed, ("group", "node"), &["event"]),
+        (
+            "health",
+            json!({}),
+            ("", ""),
+            &["cpu", "mem", "os", "process", "client", "net", "time"],
+        ),
+    ] {
+        let entry = async |of| -> Result<Value> {
+            Ok(match node.look(of, action, flags.clone()).await? {
+                Value::Array(all) => all
+                    .into_iter()
+                    .find(|entry| entry[key] == wanted)
+                    .unwrap_or_default(),
+                whole => whole,
+            })
+        };
+        let (theirs, ours) = (entry(&node).await?, entry(&rust).await?);
+        let parts = inner.iter().map(|name| (&theirs[name], &ours[name]));
+        for (theirs, ours) in parts.chain([(&theirs, &ours)]) {
+            let mut missing = members(theirs);
+            ensure!(!missing.is_empty(), "Node's $node.{action} gave {theirs}");
+            missing.retain(|name| ours.get(name).is_none());
+            ensure!(
+                missing.is_empty(),
+                "$node.{action} lacks {missing:?} in {ours}"
+            );
+        }
     }
     Ok(())
 }

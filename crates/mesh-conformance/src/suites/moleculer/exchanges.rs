@@ -59,7 +59,7 @@ pub(super) async fn logged(side: &Side, entry: &Value) -> Result<()> {
     until(&what, async || side.log().await.is_ok_and(holds)).await
 }
 
-async fn calls(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn calls(from: &Side, to: &Side) -> Result<()> {
     assert_eq!(
         from.call(&to.action("add"), json!({"a": 5, "b": 3}))
             .await?,
@@ -277,7 +277,7 @@ fn plans() -> [Value; 4] {
     ]
 }
 
-async fn uploads(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn uploads(from: &Side, to: &Side) -> Result<()> {
     for plan in plans() {
         let options = json!({"upload": plan, "meta": {"file": "a.bin"}});
         let answer = from.call_with(&to.action("upload"), options).await?;

@@ -2,6 +2,7 @@
 
 mod clusters;
 mod exchanges;
+mod policies;
 mod probe;
 mod schemas;
 mod side;
@@ -30,6 +31,7 @@ const TCP: Option<Kind> = None;
 /// The pairs of nodes that go through every exchange in both directions.
 const PAIRS: &[(Make, Option<Kind>, Serializer)] = &[
     (Make::Node14, Some(Kind::Amqp), Serializer::Json),
+    (Make::Node15, Some(Kind::Amqp), Serializer::Json),
     (Make::Node14, NATS, Serializer::Json),
     (Make::Node14, Some(Kind::Redis), Serializer::Json),
     (Make::Node14, Some(Kind::Mqtt), Serializer::Json),
@@ -43,7 +45,10 @@ const PAIRS: &[(Make, Option<Kind>, Serializer)] = &[
     (Make::Node15, NATS, Serializer::Json),
     (Make::Node15, NATS, Serializer::JsonExt),
     (Make::Node15, NATS, Serializer::MsgPack),
+    (Make::Node15, NATS, Serializer::Notepack),
     (Make::Node15, NATS, Serializer::Cbor),
+    (Make::Node15, Some(Kind::Redis), Serializer::Json),
+    (Make::Node15, Some(Kind::Mqtt), Serializer::Json),
     (Make::Node15, TCP, Serializer::Json),
 ];
 
@@ -57,7 +62,11 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     stream::iter(PAIRS)
         .for_each_concurrent(PAIRS_AT_ONCE, pair)
         .await;
-    tokio::join!(run_clusters(lab, report), run_balancers(lab, report));
+    tokio::join!(
+        run_clusters(lab, report),
+        run_balancers(lab, report),
+        run_mixed(lab, report)
+    );
     run_streams(lab, report).await;
     Ok(())
 }
@@ -124,11 +133,33 @@ async fn run_clusters(lab: &Lab, report: &Report) {
     json_group(report, TCP)
         .case(Other, rule, clusters::gossip_spreads(lab))
         .await;
-    for broker in [NATS, TCP] {
-        let group = group(report, broker, "Node 0.14 and 0.15");
+}
+
+async fn run_mixed(lab: &Lab, report: &Report) {
+    for (broker, with) in [
+        (NATS, Serializer::Json),
+        (NATS, Serializer::JsonExt),
+        (TCP, Serializer::Json),
+    ] {
+        let group = group(report, broker, &format!("Node 0.14 and 0.15, {with}"));
         let rule = "one node serves and calls both versions, and relays between them";
-        group.case(Other, rule, clusters::mixed(lab, broker)).await;
+        group
+            .case(Other, rule, clusters::mixed(lab, broker, with))
+            .await;
     }
+    let rule = "the separator / and QoS 1 carry calls and streams";
+    json_group(report, Some(Kind::Mqtt))
+        .case(Other, rule, clusters::mqtt_levels(lab))
+        .await;
+    let nats = json_group(report, NATS);
+    let rule = "callers obey an action's timeout, retries and circuit breaker";
+    nats.case(Other, rule, policies::advertised(lab)).await;
+    let rule = "callers of both kinds send a shard key to the same instance";
+    nats.case(Other, rule, policies::shards(lab)).await;
+    let rule = "services on a Node and a Rust node wait for each other";
+    nats.case(Other, rule, policies::dependencies(lab)).await;
+    let rule = "the $node actions answer with the members that Node's have";
+    nats.case(Other, rule, clusters::same_shapes(lab)).await;
 }
 
 async fn run_balancers(lab: &Lab, report: &Report) {

@@ -2,7 +2,10 @@
 
 use std::{future::ready, sync::Arc, time::Duration};
 
-use moleculer_v4::{Content, Context, Error, MoleculerError, Payload, Result, Serializer, Service};
+use moleculer_v4::{
+    Action, CircuitBreaker, Content, Context, Error, MoleculerError, Payload, Result, Retry,
+    Service, Shard, Strategy,
+};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -37,9 +40,12 @@ struct Amount {
     size: usize,
 }
 
-pub(super) fn services(name: &str, pattern: &str, serializer: Serializer) -> [Service; 2] {
+pub(super) fn services(name: &str, pattern: &str) -> [Service; 2] {
     let log = Log::default();
     let [read, uploads, events] = [(); 3].map(|()| log.clone());
+    let fragile = Action::new("fragile", |_, ()| {
+        ready(Err::<(), _>(Error::failed("it broke")))
+    });
     let probe = Service::new(name)
         .action("echo", |_, params: Payload| ready(Ok(params)))
         .action("unwrap", |_, p: Payload| {
@@ -49,18 +55,17 @@ pub(super) fn services(name: &str, pattern: &str, serializer: Serializer) -> [Se
         .action("log", move |_, ()| {
             ready(Payload::new(&Tagged(&read.lock().clone().into())))
         })
-        .action("where", |ctx, ()| ready(Ok(ctx.node().id().to_owned())))
+        .action("where", place)
         .action("text", |_, p: Amount| ready(Ok("x".repeat(p.size))))
-        .action("sleep", |_, p: Amount| async move {
-            tokio::time::sleep(Duration::from_millis(p.size as u64)).await;
-            Ok("awake")
-        })
+        .action("sleep", sleep)
+        .action_with(Action::new("brief", sleep).timeout(Duration::from_millis(100)))
+        .action_with(flaky().retry(Retry::new(2)))
+        .action_with(fragile.circuit_breaker(CircuitBreaker::new(0.5, 2)))
+        .action_with(Action::new("shard", place).strategy(Strategy::Shard(Shard::new("key"))))
         .action("relay", |ctx, p: Relay| async move {
             ctx.call::<Payload>(&p.action, p.params).await
         })
-        .action("download", move |_, plan: Plan| {
-            ready(plan.produce(serializer))
-        })
+        .action("download", |_, plan: Plan| ready(plan.produce()))
         .action("upload", move |ctx, stream| {
             upload(ctx, stream, uploads.clone())
         })
@@ -78,6 +83,28 @@ pub(super) fn services(name: &str, pattern: &str, serializer: Serializer) -> [Se
         });
     let versioned = Service::new(name).version(2);
     [probe, versioned.action("version", |_, ()| ready(Ok(2)))]
+}
+
+async fn place(ctx: Context, (): ()) -> Result<String> {
+    Ok(ctx.node().id().to_owned())
+}
+
+async fn sleep(_: Context, millis: Amount) -> Result<&'static str> {
+    tokio::time::sleep(Duration::from_millis(millis.size as u64)).await;
+    Ok("awake")
+}
+
+/// Fails twice, and then gives the request id of each try.
+fn flaky() -> Action {
+    let tries = Mutex::new(Vec::new());
+    Action::new("flaky", move |ctx, ()| {
+        let mut tries = tries.lock();
+        tries.push(ctx.request_id().to_owned());
+        ready(match tries.len() {
+            ..3 => Err(MoleculerError::retryable("not yet").into()),
+            _ => Ok(std::mem::take(&mut *tries)),
+        })
+    })
 }
 
 fn service(ctx: &Context) -> &str {

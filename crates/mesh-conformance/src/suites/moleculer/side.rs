@@ -37,6 +37,8 @@ pub(super) struct Cluster {
     pub heartbeat: Option<(u64, u64)>,
     /// The events that each node listens to.
     pub pattern: &'static str,
+    /// On MQTT, whether topics have levels and packets go at QoS 1.
+    pub mqtt_levels: bool,
     /// For TCP, the nodes started so far, as `host:port/nodeID`.
     peers: Vec<String>,
 }
@@ -89,6 +91,7 @@ impl Cluster {
             balancer: true,
             heartbeat: None,
             pattern: "thing.*",
+            mqtt_levels: false,
             peers: Vec::new(),
         })
     }
@@ -102,7 +105,7 @@ impl Cluster {
         let service = if service.is_empty() { id } else { service };
         let engine = match make {
             Make::Rust(protocol) => {
-                let services = probe::services(service, self.pattern, self.serializer);
+                let services = probe::services(service, self.pattern);
                 let builder = self.builder(id)?.protocol(protocol);
                 Engine::Rust(
                     services
@@ -134,6 +137,7 @@ impl Cluster {
     /// A Rust node of this cluster, without services.
     pub(super) fn builder(&mut self, id: &str) -> Result<NodeBuilder> {
         let url = match self.broker {
+            Some(_) if self.mqtt_levels => format!("{}?separator=/&qos=1", self.url),
             Some(_) => self.url.clone(),
             None => format!("tcp://{}", self.list(id)?),
         };
@@ -154,6 +158,11 @@ impl Cluster {
             // With its default prefetch of 1, an upload deadlocks a Node.
             Some(Kind::Amqp) => {
                 json!({"type": "AMQP", "options": {"url": self.url, "prefetch": 50}})
+            }
+            Some(_) if self.mqtt_levels => {
+                let (host, port) = self.url.rsplit_once(':').context("a URL without a port")?;
+                let host = host.trim_start_matches("mqtt://");
+                json!({"type": "MQTT", "options": {"host": host, "port": port, "topicSeparator": "/", "qos": 1}})
             }
             Some(_) => json!(self.url),
             None => {
@@ -263,7 +272,7 @@ impl Side {
     /// The nodes at which it believes `action` to be available.
     pub(super) async fn endpoints(&self, action: &str) -> Result<Vec<String>> {
         let all = self
-            .call("$node.actions", json!({"withEndpoints": true}))
+            .look(self, "actions", json!({"withEndpoints": true}))
             .await?;
         let entries = all.as_array().context("$node.actions gave no list")?.iter();
         let named = entries.filter(|entry| entry["name"] == action);
@@ -274,6 +283,14 @@ impl Side {
         Ok(available
             .filter_map(|at| Some(at["nodeID"].as_str()?.to_owned()))
             .collect())
+    }
+
+    /// What one of the `$node` actions of `other` answers.
+    pub(super) async fn look(&self, other: &Self, action: &str, flags: Value) -> Result<Value> {
+        let options = json!({"params": flags, "nodeID": other.id});
+        let mut answer = self.call_with(&format!("$node.{action}"), options).await?;
+        let data = answer.get_mut("data").map(Value::take);
+        data.with_context(|| format!("$node.{action} failed: {answer}"))
     }
 
     pub(super) fn rust(&self) -> Result<&Node> {
@@ -321,9 +338,7 @@ impl Side {
 
     async fn rust_call(&self, node: &Node, action: &str, fields: &Value) -> Result<Value> {
         let mut call = match (fields.get("upload"), fields.get("params")) {
-            (Some(plan), _) => {
-                node.call(action, Plan::deserialize(plan)?.produce(self.serializer)?)
-            }
+            (Some(plan), _) => node.call(action, Plan::deserialize(plan)?.produce()?),
             (_, Some(params)) => node.call(action, Tagged(params)),
             _ => node.call::<Content>(action, ()),
         };

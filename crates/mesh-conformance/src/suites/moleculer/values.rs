@@ -1,10 +1,7 @@
 //! The tagged JSON and the stream plans of the Node peer's `values.js`, on the Rust side.
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use moleculer_v4::{
-    Buffer, ByteStream, Content, Date, Error, FromContent, IntoContent, ObjectStream, Payload,
-    Result, Serializer, wire::Codec,
-};
+use moleculer_v4::{Buffer, ByteStream, Content, Date, Error, ObjectStream, Payload, Result};
 use serde::{Deserialize, Serialize, ser::Error as _};
 use serde_json::{Value, json};
 
@@ -49,12 +46,11 @@ enum End {
 }
 
 impl Plan {
-    pub(super) fn produce(self, serializer: Serializer) -> Result<Content> {
-        let codec = Codec::new(serializer, &mesh_core::Limits::default());
+    pub(super) fn produce(self) -> Result<Content> {
         let end = self.end;
         match self.objects {
-            Some(objects) => ObjectStream::new(ending(objects, end)).into_content(&codec),
-            None => ByteStream::new(ending(self.chunks(), end)).into_content(&codec),
+            Some(objects) => Content::new(ObjectStream::new(ending(objects, end))),
+            None => Content::new(ByteStream::new(ending(self.chunks(), end))),
         }
     }
 
@@ -79,8 +75,8 @@ impl Plan {
 }
 
 /// Reads a stream to its end or its error.
-pub(super) async fn consume(mut content: Content) -> Result<Value> {
-    let mut chunks = ObjectStream::<Payload>::from_content(&mut content)?;
+pub(super) async fn consume(content: Content) -> Result<Value> {
+    let mut chunks: ObjectStream<Payload> = content.decode()?;
     let (mut size, mut sum, mut objects) = (0, 0, Vec::new());
     loop {
         match chunks.try_next().await {

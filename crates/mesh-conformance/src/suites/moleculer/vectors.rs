@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::{Bytes, BytesMut};
 use mesh_core::Limits;
 use moleculer_v4::{
-    routing::{Shard, matches},
+    Shard, event_matches,
     wire::{Body, Codec, Kind, Packet, frame},
 };
 use serde::Deserialize;
@@ -180,7 +180,7 @@ fn check_routing(all: &Value, group: &Group) -> Result<()> {
     for (pattern, expected) in &routing.pattern_matches {
         group.check(&format!("{ROUTING} pattern {pattern}"), || {
             let mut matched = routing.event_names.clone();
-            matched.retain(|name| matches(pattern, name));
+            matched.retain(|name| event_matches(pattern, name));
             ensure!(matched == *expected, "it matches {matched:?}");
             Ok(())
         });

@@ -43,7 +43,7 @@ impl Payload {
     /// `null`.
     pub const NULL: Self = Self::literal("null");
     /// `{}`.
-    pub const EMPTY_OBJECT: Self = Self::literal("{}");
+    pub(crate) const EMPTY_OBJECT: Self = Self::literal("{}");
 
     /// Serializes a value so that any codec can send it. `()` becomes undefined and `None` null.
     ///
@@ -88,7 +88,7 @@ impl Payload {
     }
 
     /// The value, if it is a string.
-    pub fn to_text(&self) -> Option<Text> {
+    pub(crate) fn to_text(&self) -> Option<Text> {
         match (&self.0, self.first()?) {
             (Repr::Encoded(_, bytes), Token::String(text)) => Some(Text::within(bytes, text)),
             _ => None,
@@ -135,12 +135,12 @@ impl Payload {
     }
 
     /// Whether the value is undefined or null.
-    pub fn is_nullish(&self) -> bool {
+    pub(crate) fn is_nullish(&self) -> bool {
         self.is_undefined() || self.is_null()
     }
 
     /// Whether the value is `{}`, undefined or null.
-    pub fn is_empty_object(&self) -> bool {
+    pub(crate) fn is_empty_object(&self) -> bool {
         let no_members = |mut reader: Reader<'_>| match reader.token() {
             Ok(Token::Object(mut members)) => matches!(reader.more(&mut members), Ok(false)),
             _ => false,
@@ -152,13 +152,12 @@ impl Payload {
     }
 
     /// Whether JavaScript would take the value for true.
-    pub fn is_truthy(&self) -> bool {
+    pub(crate) fn is_truthy(&self) -> bool {
         matches!(self.0, Repr::Buffer(_)) || self.first().is_some_and(|token| token.is_truthy())
     }
 
     /// How many bytes the value takes as it is held.
-    #[expect(clippy::len_without_is_empty, reason = "a size, not a count of items")]
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         match &self.0 {
             Repr::Undefined => 0,
             Repr::Buffer(bytes) | Repr::Encoded(_, bytes) => bytes.len(),
