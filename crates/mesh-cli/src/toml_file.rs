@@ -37,8 +37,10 @@ impl TomlFile {
     /// Parses the file. Errors do not quote its lines, which may hold passwords.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let start = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
-        let document = toml::Deserializer::parse(&self.text)
-            .map_err(|error| self.error(start(&error), "", error.message()))?;
+        let document = toml::Deserializer::parse(&self.text).map_err(|error| {
+            let (at, why) = (start(&error), error.message());
+            self.error(at, "", format_args!("{why}{}", self.lookalike(at)))
+        })?;
         serde_path_to_error::deserialize(document).map_err(|error| {
             let key = error
                 .path()
@@ -64,6 +66,19 @@ impl TomlFile {
         Error::invalid(format_args!(
             "{path}: line {line}, column {column}: {key}{why}"
         ))
+    }
+
+    /// Names a character on the line of `offset` that pasted text has in place of a space or a quote.
+    fn lookalike(&self, offset: usize) -> &'static str {
+        let (line, _) = text::position(&self.text, offset);
+        let line = self.text.lines().nth(line - 1).unwrap_or_default();
+        if line.contains(['\u{a0}', '\u{200b}', '\u{202f}']) {
+            "; the line has a no-break or zero-width space"
+        } else if line.contains(['“', '”', '‘', '’']) {
+            "; the line has a typographic quote"
+        } else {
+            ""
+        }
     }
 }
 
@@ -118,6 +133,17 @@ mod tests {
             parse("[http]\nport = \"hunter2\"").unwrap_err().to_string(),
             "a.toml: line 2, column 8: http.port: invalid type: string, expected u16"
         );
+    }
+
+    #[test]
+    fn a_pasted_lookalike_is_named() {
+        for (text, hint) in [
+            ("port =\u{a0}1", "zero-width space"),
+            ("port = “1”", "typographic quote"),
+        ] {
+            let error = parse(&format!("[http]\n{text}")).unwrap_err().to_string();
+            assert!(error.contains("line 2") && error.ends_with(hint), "{error}");
+        }
     }
 
     #[test]

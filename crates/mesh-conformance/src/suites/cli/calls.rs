@@ -124,6 +124,7 @@ async fn saved(place: &Place) -> Result<()> {
     let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(place.echoed(call(utf16).await?)?, "é");
     assert_eq!(place.echoed(call(text.into()).await?)?, "é");
+    refusal(call(b"\r\n".into()).await?, 2, "p.json: it is empty")?;
     refusal(call(b"{\r\n \"a\": }".into()).await?, 2, "line 2 column 7")?;
     refusal(
         call(b"\"caf\xe9\"".into()).await?,

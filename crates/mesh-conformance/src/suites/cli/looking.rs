@@ -114,7 +114,7 @@ pub(super) async fn usage(lab: &Lab) -> Result<()> {
     refusal(
         run(&["list", "moleculer+mem://a"]).await?,
         3,
-        "namespace, serializer",
+        r#"namespace (""), serializer (json) and protocol version"#,
     )?;
     let misplaced = run(&["list", "kaa+mem://a", "kaa+nats://u:hunter2@127.0.0.1"])
         .await?
