@@ -5,6 +5,8 @@
 
 pub mod faults;
 pub mod lab;
+#[cfg(doctest)]
+mod manual;
 pub mod relay;
 pub mod report;
 pub mod standin;

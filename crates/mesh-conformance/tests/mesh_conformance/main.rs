@@ -10,10 +10,11 @@ use mesh_conformance::{
     vectors::{Sample, VectorFile},
 };
 
+/// postman's vectors run its program, which `cargo xtask conformance` builds and `cargo test` does not.
 #[tokio::test]
-async fn every_vector_passes() {
+async fn the_vectors_that_need_no_program_pass() {
     let (lab, report) = (Lab::new().unwrap(), Report::new(""));
-    for suite in suites::ALL {
+    for suite in suites::ALL.iter().filter(|suite| suite.name != "postman") {
         suite
             .check_vectors(&lab, &report, &root().join("tests/vectors"))
             .await;

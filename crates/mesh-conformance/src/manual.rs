@@ -1,0 +1,16 @@
+//! The README and the pages under `docs/`, so that their Rust code is compiled and run as doctests.
+
+macro_rules! pages {
+    ($($name:ident $path:literal,)*) => {$(
+        #[doc = include_str!(concat!("../../../", $path))]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme "README.md",
+    cli "docs/cli.md",
+    dripline "docs/dripline.md",
+    kaa_ism "docs/kaa-ism.md",
+    postman "docs/postman.md",
+}
