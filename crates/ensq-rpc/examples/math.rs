@@ -37,10 +37,7 @@ async fn main() -> ensq_rpc::Result<()> {
             dividend: 42,
             divisor,
         };
-        let quotient: Quotient = caller
-            .request("divide", &request)
-            .encoding(encoding)
-            .await?;
+        let quotient: Quotient = caller.call("divide", &request).encoding(encoding).await?;
         println!("42 / {divisor} in {encoding}: {quotient:?}");
     }
 

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::{Body, Caller, Encoding};
 
-/// A call that is made when awaited. See [`Caller::request`].
+/// A call that is made when awaited. See [`Caller::call`].
 #[must_use = "a call is made when awaited"]
 pub struct Call<'a, R> {
     pub(crate) caller: &'a Caller,

@@ -80,38 +80,19 @@ impl Caller {
     ///
     /// NSQ keeps a request until somebody reads it, so a topic that nobody serves is a `Timeout`,
     /// and the request may still run later.
-    pub async fn call<T, R>(&self, topic: &str, request: &T) -> Result<R>
-    where
-        T: Serialize + ?Sized,
-        R: DeserializeOwned,
-    {
-        let settings = &self.0.settings;
-        let deadline = Deadline::after(settings.timeout);
-        let write = |encoding| Body::encode(encoding, request);
-        (self.exchange(
-            (Uuid::new_v4(), topic),
-            settings.encoding,
-            deadline,
-            write,
-            decode,
-        ))
-        .await
-    }
-
-    /// Like [`call`](Self::call), with options for this call alone.
     ///
     /// ```
     /// # use {ensq_rpc::*, std::time::Duration};
     /// # async fn example(caller: Caller) -> Result<()> {
     /// let answer: Term = caller
-    ///     .request("math", &(Term::atom("add"), 5, 3))
+    ///     .call("math", &(Term::atom("add"), 5, 3))
     ///     .encoding(Encoding::Bert)
     ///     .timeout(Duration::from_secs(1))
     ///     .await?;
     /// # Ok(())
     /// # }
     /// ```
-    pub fn request<'a, T, R>(&'a self, topic: &'a str, request: &'a T) -> Call<'a, R>
+    pub fn call<'a, T, R>(&'a self, topic: &'a str, request: &'a T) -> Call<'a, R>
     where
         T: Serialize + Sync + ?Sized,
         R: DeserializeOwned,
@@ -122,13 +103,13 @@ impl Caller {
             encoding: self.0.settings.encoding,
             timeout: self.0.settings.timeout,
             write: Box::new(|encoding| Body::encode(encoding, request)),
-            read: decode,
+            read: |body, limits| body.decode(limits),
         }
     }
 
     /// Calls with a body that is already encoded, and gives the response undecoded. The body is
     /// [transcoded](Body::transcode) only if another encoding is asked for.
-    pub fn request_raw<'a>(&'a self, topic: &'a str, body: Body) -> Call<'a, Body> {
+    pub fn call_raw<'a>(&'a self, topic: &'a str, body: Body) -> Call<'a, Body> {
         Call {
             caller: self,
             topic,
@@ -352,8 +333,4 @@ fn open(response: Response, asked: Encoding, topic: &str) -> Result<Body> {
             "the response has the unknown encoding {code}"
         ))),
     }
-}
-
-fn decode<R: DeserializeOwned>(body: Body, limits: &Limits) -> Result<R> {
-    body.decode(limits)
 }

@@ -27,7 +27,7 @@ pub fn message() -> impl Strategy<Value = Message> {
 }
 
 /// A request, reply or alert, with defined and undefined numbers.
-pub fn kind() -> impl Strategy<Value = Kind> {
+fn kind() -> impl Strategy<Value = Kind> {
     let operation = prop_oneof![0..10i64, any::<i64>()].prop_map(Operation::from_number);
     let code = prop_oneof![0..1100i64, any::<i64>()].prop_map(ReturnCode);
     let request = (operation, proptest::option::of(lockout_key()));
@@ -48,7 +48,7 @@ pub fn lockout_key() -> impl Strategy<Value = LockoutKey> {
 }
 
 /// Any sender.
-pub fn sender_info() -> impl Strategy<Value = SenderInfo> {
+fn sender_info() -> impl Strategy<Value = SenderInfo> {
     let texts = proptest::array::uniform4(fuzz::text());
     texts.prop_map(|texts| SenderInfo::new(texts.each_ref().map(String::as_str)))
 }

@@ -91,7 +91,7 @@ async fn a_malformed_payload_is_invalid_on_either_side() {
 
     let caller = caller("mem://malformed").await;
     let cut = ensq_rpc::Body::new(ensq_rpc::Encoding::Json, "[1,");
-    let answer = caller.request_raw("echo", cut).await.unwrap().bytes;
+    let answer = caller.call_raw("echo", cut).await.unwrap().bytes;
     assert!(answer.starts_with(br#"{"$error":{"kind":"invalid""#));
     assert_eq!(mesh.stats().bad_messages, 1);
 }

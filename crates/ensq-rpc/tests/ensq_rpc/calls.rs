@@ -50,11 +50,7 @@ async fn a_response_is_in_the_encoding_of_its_request() {
     let _endpoint = endpoint.serve("t", echo::<Point>).start().await.unwrap();
     let caller = caller(url).await;
     for encoding in all {
-        let back: Point = caller
-            .request("t", &point())
-            .encoding(encoding)
-            .await
-            .unwrap();
+        let back: Point = caller.call("t", &point()).encoding(encoding).await.unwrap();
         assert_eq!(back, point());
     }
     assert_eq!(encodings(&mut tap), [1, 1, 2, 2, 3, 3, 0, 0]);
@@ -67,11 +63,7 @@ async fn an_encoding_that_the_endpoint_lacks_falls_back_on_json() {
     let _endpoint = endpoint.serve("t", echo::<Point>).start().await.unwrap();
     let caller = caller(url).await;
     for encoding in [Encoding::Bert, Encoding::Bincode] {
-        let back: Point = caller
-            .request("t", &point())
-            .encoding(encoding)
-            .await
-            .unwrap();
+        let back: Point = caller.call("t", &point()).encoding(encoding).await.unwrap();
         assert_eq!(back, point());
         assert_eq!(encodings(&mut tap), [encoding.code(), 255, 1, 1]);
     }
@@ -92,7 +84,7 @@ async fn binary_bodies_pass_untouched() {
     for bytes in [Vec::new(), (0..=255).collect()] {
         let body = Body::new(Encoding::Binary, bytes.clone());
         for topic in ["typed", "raw"] {
-            assert_eq!(caller.request_raw(topic, body.clone()).await.unwrap(), body);
+            assert_eq!(caller.call_raw(topic, body.clone()).await.unwrap(), body);
         }
         assert_eq!(
             caller.call::<_, Vec<u8>>("raw", &bytes).await.unwrap(),
@@ -140,7 +132,12 @@ async fn concurrent_calls_get_their_own_responses_and_late_ones_are_counted() {
         .unwrap();
     let caller = caller(url).await;
     let seconds = [12, 9, 5, 0];
-    let answers = join_all(seconds.iter().map(|s| caller.call::<_, u64>("nap", s))).await;
+    let answers = join_all(
+        seconds
+            .iter()
+            .map(|s| caller.call::<_, u64>("nap", s).into_future()),
+    )
+    .await;
     let answers: Vec<_> = answers
         .into_iter()
         .map(|a| a.map_err(|e| e.kind()))
@@ -161,11 +158,11 @@ async fn what_cannot_be_sent_fails_at_once_and_did_not_run() {
         (caller.call("a b", &1).await, ErrorKind::Invalid),
         (caller.call("t", &huge).await, ErrorKind::TooLarge),
         (
-            caller.request("t", &point).encoding(Encoding::Binary).await,
+            caller.call("t", &point).encoding(Encoding::Binary).await,
             ErrorKind::Invalid,
         ),
         (
-            caller.request("t", &1).timeout(Duration::ZERO).await,
+            caller.call("t", &1).timeout(Duration::ZERO).await,
             ErrorKind::Timeout,
         ),
     ];
@@ -186,7 +183,7 @@ async fn shutdown_answers_what_is_running_and_leaves_the_rest_to_another() {
     limits.running_handlers = 2;
     let first = Endpoint::builder(url).limits(limits).serve("nap", nap);
     let (first, caller) = (first.start().await.unwrap(), caller(url).await);
-    let calls = join_all((0..5).map(|_| caller.call::<_, u64>("nap", &2)));
+    let calls = join_all((0..5).map(|_| caller.call::<_, u64>("nap", &2).into_future()));
     let handover = async {
         settle().await;
         assert_eq!(first.stats().running_handlers, 2);

@@ -42,7 +42,7 @@ async fn scripted(
         requests
     };
     tokio::join!(
-        caller.request("t", value).encoding(encoding).into_future(),
+        caller.call("t", value).encoding(encoding).into_future(),
         play
     )
 }

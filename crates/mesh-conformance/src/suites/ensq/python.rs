@@ -71,7 +71,7 @@ async fn we_call_in_kind(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (_peer, caller, topic) = foreign_endpoint(lab, nsqd).await?;
     for encoding in [Encoding::Json, Encoding::MessagePack] {
         let body = caller
-            .request_raw(&topic, Body::encode(encoding, &sample())?)
+            .call_raw(&topic, Body::encode(encoding, &sample())?)
             .await?;
         assert_eq!(body.encoding, encoding);
         assert_eq!(
@@ -80,9 +80,7 @@ async fn we_call_in_kind(lab: &Lab, nsqd: &Server) -> Result<()> {
         );
     }
     let bytes = |order: Vec<u8>| Body::new(Encoding::Binary, order);
-    let reversed = caller
-        .request_raw(&topic, bytes((0..=255).collect()))
-        .await?;
+    let reversed = caller.call_raw(&topic, bytes((0..=255).collect())).await?;
     assert_eq!(reversed, bytes((0..=255).rev().collect()));
     Ok(())
 }
@@ -90,7 +88,7 @@ async fn we_call_in_kind(lab: &Lab, nsqd: &Server) -> Result<()> {
 async fn we_resend(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (_peer, caller, topic) = foreign_endpoint(lab, nsqd).await?;
     let answer: Value = caller
-        .request(&topic, &Add { a: 5, b: 3 })
+        .call(&topic, &Add { a: 5, b: 3 })
         .encoding(Encoding::Bert)
         .await?;
     assert_eq!(answer, json!({"got": {"a": 5, "b": 3}}));
@@ -100,7 +98,12 @@ async fn we_resend(lab: &Lab, nsqd: &Server) -> Result<()> {
 async fn we_call_at_once(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (_peer, caller, topic) = foreign_endpoint(lab, nsqd).await?;
     let numbers: Vec<u8> = (0..100).collect();
-    let answers = try_join_all(numbers.iter().map(|n| caller.call::<_, Value>(&topic, n))).await?;
+    let answers = try_join_all(
+        numbers
+            .iter()
+            .map(|n| caller.call::<_, Value>(&topic, n).into_future()),
+    )
+    .await?;
     assert_eq!(
         answers,
         numbers
