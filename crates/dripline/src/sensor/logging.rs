@@ -83,9 +83,9 @@ impl Logging {
             return old != new;
         };
         // The fraction is multiplied out, so that values around zero divide by nothing.
-        let change = (new - old).abs();
+        let (change, fraction) = ((new - old).abs(), self.max_fractional_change);
         change > self.max_absolute_change
-            || 2.0 * change > self.max_fractional_change * (new + old).abs()
+            || (fraction < f64::MAX && 2.0 * change > fraction * (new + old).abs())
     }
 
     fn checked<'a>(&self, reading: &'a Reading) -> &'a Value {

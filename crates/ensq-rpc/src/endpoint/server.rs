@@ -126,6 +126,8 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        // Intake ends first, or a cancelled request would come straight back and use up an attempt.
+        self.intakes.get_mut().clear();
         self.workers.cancel();
     }
 }
@@ -181,17 +183,12 @@ impl Route {
             None => Response::reencode(id),
             Some(&encoding) => {
                 let body = Body::new(encoding, request.body);
-                match self
-                    .respond(
-                        Context {
-                            id,
-                            attempts,
-                            encoding,
-                        },
-                        body,
-                    )
-                    .await
-                {
+                let context = Context {
+                    id,
+                    attempts,
+                    encoding,
+                };
+                match self.respond(context, body).await {
                     Some(response) => response,
                     None => return Ok(()),
                 }
@@ -228,19 +225,12 @@ impl Route {
 
     /// Runs the handler. `None` is silence, which is all that the protocol has for an error.
     async fn respond(&self, context: Context, body: Body) -> Option<Response> {
-        let (
-            Shared {
-                monitor,
-                nsq,
-                settings,
-                ..
-            },
-            topic,
-        ) = (&*self.shared, &self.topic);
+        let (shared, topic) = (&*self.shared, &self.topic);
+        let (monitor, limits) = (&shared.monitor, &shared.settings.limits);
         let Context { id, encoding, .. } = context;
         let mut undecodable = false;
         let handling = async {
-            let body = match (self.handler.begin)(context, body, &settings.limits) {
+            let body = match (self.handler.begin)(context, body, limits) {
                 Outcome::Running(handler) => handler.await?,
                 Outcome::Reencode => return Ok(Response::reencode(id)),
                 Outcome::Undecodable(error) => {
@@ -248,7 +238,10 @@ impl Route {
                     return Err(Error::invalid(error));
                 }
             };
-            check_payload(Response::OVERHEAD + body.bytes.len(), nsq.max_payload())?;
+            check_payload(
+                Response::OVERHEAD + body.bytes.len(),
+                shared.nsq.max_payload(),
+            )?;
             Ok(Response::new(id, body))
         };
         let error = match monitor
