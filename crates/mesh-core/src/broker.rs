@@ -179,10 +179,7 @@ impl Broker {
                 ));
             }
         };
-        let tls = matches!(
-            scheme.as_str(),
-            "tls" | "amqps" | "rediss" | "mqtts" | "nsqs"
-        );
+        let tls = is_tls(&scheme);
         if !tls && (ca.is_some() || identity.is_some()) {
             return Err(Error::invalid(format_args!(
                 "certificates are given, but {scheme}:// is clear text; use the broker's TLS scheme"

@@ -26,7 +26,7 @@ pub struct Call<'a> {
     caller: &'a Caller,
     service: &'a str,
     request: Request<Bytes>,
-    timeout: Duration,
+    deadline: Option<Deadline>,
 }
 
 impl<'a> Call<'a> {
@@ -35,13 +35,18 @@ impl<'a> Call<'a> {
             caller,
             service,
             request,
-            timeout: caller.shared.timeout,
+            deadline: None,
         }
     }
 
-    /// Waits this long for the response, instead of the instance's timeout.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+    /// Waits this long from now, instead of the instance's timeout.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        self.deadline(Deadline::after(timeout))
+    }
+
+    /// Waits until then, instead of the instance's timeout.
+    pub fn deadline(mut self, deadline: Deadline) -> Self {
+        self.deadline = Some(deadline);
         self
     }
 }
@@ -51,7 +56,8 @@ impl<'a> IntoFuture for Call<'a> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let deadline = Deadline::after(self.timeout);
+        let usual = || Deadline::after(self.caller.shared.timeout);
+        let deadline = self.deadline.unwrap_or_else(usual);
         Box::pin(self.caller.call(self.service, self.request, deadline))
     }
 }
@@ -60,7 +66,7 @@ impl fmt::Debug for Call<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Call")
             .field("service", &self.service)
-            .field("timeout", &self.timeout)
+            .field("deadline", &self.deadline)
             .finish_non_exhaustive()
     }
 }
