@@ -12,5 +12,6 @@ pages! {
     cli "docs/cli.md",
     dripline "docs/dripline.md",
     kaa_ism "docs/kaa-ism.md",
+    moleculer "docs/moleculer.md",
     postman "docs/postman.md",
 }

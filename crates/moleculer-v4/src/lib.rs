@@ -24,8 +24,17 @@
 //! # }
 //! ```
 //!
-//! The URL chooses the transporter. `mem://` is always there; the others are cargo features:
-//! `nats` (on by default), `redis`, `mqtt`, `amqp` and `tcp`, with `tls` for the brokers.
+//! The URL chooses the transporter. `mem://` and every serializer are always there.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `nats` (default) | `nats://` |
+//! | `redis` | `redis://` |
+//! | `mqtt` | `mqtt://` |
+//! | `amqp` | `amqp://` |
+//! | `tcp` | `tcp://`, which needs no broker |
+//! | `tls` | `tls://`, `rediss://`, `mqtts://` and `amqps://` |
+//! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
 mod call;

@@ -34,7 +34,17 @@ const { ServiceBroker, Errors } = require(`moleculer${config.moleculer}`);
 const complain = (...parts) => console.error(...parts);
 // The log goes to stderr, because stdout carries the answers.
 console.log = console.info = console.warn = complain;
-const broker = new ServiceBroker({ logLevel: "warn", ...config.broker });
+
+/** The headers of the latest response, which Moleculer 0.15 decodes but gives to no caller. */
+let responseHeaders = {};
+const keepHeaders = {
+  /** @type {(next: Function) => (kind: string, packet: any) => unknown} */
+  transitMessageHandler: (next) => (kind, packet) => {
+    if (kind === "RES") responseHeaders = packet.payload.headers;
+    return next(kind, packet);
+  },
+};
+const broker = new ServiceBroker({ logLevel: "warn", middlewares: [keepHeaders], ...config.broker });
 
 /** @param {any} command */
 async function call({ action, params, upload, ...options }) {
@@ -43,10 +53,9 @@ async function call({ action, params, upload, ...options }) {
   const inParams = stream && config.moleculer === 14;
   const sent = inParams ? options : { ...options, stream };
   try {
-    const pending = broker.call(action, inParams ? stream : params, sent);
-    const result = await pending;
+    const result = await broker.call(action, inParams ? stream : params, sent);
     const data = result instanceof Readable ? await consume(result) : result;
-    return { data, meta: options.meta, headers: pending.ctx?.responseHeaders };
+    return { data, meta: options.meta, headers: responseHeaders };
   } catch (/** @type {any} */ thrown) {
     const { name, message, code, type, retryable, data, nodeID } = thrown;
     const error = { name, message, code, type, retryable, data, nodeID };

@@ -14,7 +14,7 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 use mesh_core::{
-    Broker, Deadline, Error, Limits, Result, Stats,
+    Broker, Deadline, Error, ErrorKind, Limits, Result, Stats,
     mesh::{Event, Handler, Mesh, Peer, Request, Response, Watch},
 };
 use serde_json::json;
@@ -136,7 +136,7 @@ impl Mesh for Member {
         core.catch_up().await;
         let mut peers: Vec<_> = core.registry.read().others().map(peer).collect();
         if peers.is_empty() {
-            tracing::warn!("{}", core.config.why_alone());
+            return Err(Error::new(ErrorKind::NotFound, core.config.why_alone()));
         }
         peers.sort_unstable_by(|a, b| a.id.cmp(&b.id));
         Ok(peers)

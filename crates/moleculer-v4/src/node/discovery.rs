@@ -211,7 +211,7 @@ impl Core {
         });
     }
 
-    pub(super) async fn ping(&self, node: &str, timeout: Duration) -> Result<Duration> {
+    pub(crate) async fn ping(&self, node: &str, timeout: Duration) -> Result<Duration> {
         let topic = self.topics.to_node(Kind::Ping, &node.into())?;
         let known = self.registry.read().online(node).map(|peer| peer.version());
         let versions = known.as_ref().map(std::slice::from_ref);

@@ -24,6 +24,9 @@ const SLACK: usize = 64;
 /// How often a stream whose source is quiet checks that its reader's node is still there.
 const LOOK_AROUND: Duration = Duration::from_secs(1);
 
+/// How long a failure waits for its reader's node to show that it has seen the stream.
+const SLOW_READER: Duration = Duration::from_secs(5);
+
 /// Tries to report a failure while the link is down; about half a minute of them.
 const FAREWELL_TRIES: usize = 24;
 
@@ -139,7 +142,10 @@ impl Outlet {
     pub(crate) async fn close(mut self, outcome: Result<()>) {
         let last = match outcome {
             Ok(()) => Ok(self.template.clone()),
-            Err(error) => self.failure(&error),
+            Err(error) => {
+                self.let_reader_listen().await;
+                self.failure(&error)
+            }
         };
         let Ok(last) = last else { return };
         let mut backoff = Backoff::default();
@@ -152,6 +158,20 @@ impl Outlet {
                 Err(error) => return tracing::warn!(%error, "could not end a stream"),
                 Ok(()) => return,
             }
+        }
+    }
+
+    /// Node loses a failure that it reads together with the opening packet, since its program has
+    /// not yet had the stream to listen to; the stream then never ends. A round trip parts them.
+    async fn let_reader_listen(&self) {
+        let Some(peer) = self.peer.as_ref().filter(|peer| !peer.is_gone()) else {
+            return;
+        };
+        let is_node = (self.core.registry.read().record(&peer.id))
+            .is_some_and(|record| record.about.client["type"] == "nodejs");
+        if is_node {
+            // A reader that does not answer is told all the same.
+            let _ = self.core.ping(&peer.id, SLOW_READER).await;
         }
     }
 

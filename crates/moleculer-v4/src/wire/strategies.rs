@@ -17,6 +17,9 @@ use super::{
 /// The integers that are exact in JavaScript.
 const SAFE: std::ops::Range<i64> = 1 - (1 << 53)..1 << 53;
 
+/// The times that Node's Avro library reads exactly: it doubles them first.
+const TIME: std::ops::Range<i64> = 1 - (1 << 52)..1 << 52;
+
 /// Any serializer.
 pub fn serializer() -> impl Strategy<Value = Serializer> {
     select(Serializer::ALL)
@@ -71,8 +74,8 @@ fn body(serializer: Serializer, version: Version) -> BoxedStrategy<Body> {
         2 => (info(serializer), extra()).prop_map(|(info, port)| Body::Info(Info { port, ..info })),
         1 => select(vec![Body::Discover, Body::Disconnect]),
         1 => (0.0..100.0, extra()).prop_map(|(cpu, seq)| Body::Heartbeat(Heartbeat { cpu, seq })),
-        1 => (SAFE, option::of(text())).prop_map(|(time, id)| Body::Ping(Ping { time, id })),
-        1 => (SAFE, SAFE, option::of(text()))
+        1 => (TIME, option::of(text())).prop_map(|(time, id)| Body::Ping(Ping { time, id })),
+        1 => (TIME, TIME, option::of(text()))
             .prop_map(|(time, arrived, id)| Body::Pong(Pong { time, arrived, id })),
         1 => (text(), count()).prop_map(|(host, port)| Body::GossipHello(Hello { host, port })),
         1 => prop_oneof![gossip().prop_map(Body::GossipRequest), gossip().prop_map(Body::GossipResponse)],

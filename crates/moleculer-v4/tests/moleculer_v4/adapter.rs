@@ -143,3 +143,11 @@ fn a_packet_or_a_tcp_frame_is_decoded() {
     assert!(adapter::decode("MOL.WHAT", None, packet).is_err());
     assert!(adapter::decode("MOL.PING", Some("cbor"), packet).is_err());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_list_of_nobody_says_what_to_check() {
+    let url = Cluster::with("namespace=dev").url;
+    let alone = adapter::join(url.into(), Limits::default()).await.unwrap();
+    let error = alone.peers().await.unwrap_err();
+    assert!(error.kind() == ErrorKind::NotFound && error.to_string().contains("\"dev\""));
+}

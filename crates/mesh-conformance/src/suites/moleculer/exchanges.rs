@@ -270,7 +270,7 @@ async fn events(from: &Side, to: &Side) -> Result<()> {
 
 fn plans() -> [Value; 4] {
     [
-        json!({"size": 700_001}),
+        json!({"size": 400_001}),
         json!({"size": 300_000, "fill": 0xFF}),
         json!({"size": 0}),
         json!({"objects": [{"n": 1}, [2], "three"]}),
