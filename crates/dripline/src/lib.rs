@@ -57,7 +57,7 @@ pub use client::{Call, Client, ClientBuilder, Reply, Subscription};
 pub use config::{Config, ConfigLoader};
 pub use error::DriplineError;
 pub use heartbeat::{Health, HeartbeatMonitor};
-pub use mesh_core::{Broker, Error, ErrorKind, Limits, Result, Stats};
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
 pub use sensor::{Reading, Sensor};
 pub use service::{Context, Endpoint, Service, ServiceBuilder};
 pub use settings::Settings;

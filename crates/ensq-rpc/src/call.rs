@@ -15,6 +15,7 @@ pub struct Call<'a, R> {
     pub(crate) topic: &'a str,
     pub(crate) encoding: Encoding,
     pub(crate) timeout: Duration,
+    pub(crate) deadline: Option<Deadline>,
     pub(crate) write: Box<dyn Fn(Encoding) -> Result<Body> + Send + Sync + 'a>,
     pub(crate) read: fn(Body, &Limits) -> Result<R>,
 }
@@ -22,7 +23,13 @@ pub struct Call<'a, R> {
 impl<R> Call<'_, R> {
     /// Waits this long instead of the caller's timeout.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        (self.timeout, self.deadline) = (timeout, None);
+        self
+    }
+
+    /// Waits until then instead of the caller's timeout. Nothing is sent if it has passed.
+    pub fn deadline(mut self, deadline: Deadline) -> Self {
+        self.deadline = Some(deadline);
         self
     }
 
@@ -38,7 +45,9 @@ impl<'a, R: 'a> IntoFuture for Call<'a, R> {
     type IntoFuture = BoxFuture<'a, Result<R>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let deadline = Deadline::after(self.timeout);
+        let deadline = self
+            .deadline
+            .unwrap_or_else(|| Deadline::after(self.timeout));
         Box::pin((self.caller).exchange(
             (Uuid::new_v4(), self.topic),
             self.encoding,

@@ -102,6 +102,7 @@ impl Caller {
             topic,
             encoding: self.0.settings.encoding,
             timeout: self.0.settings.timeout,
+            deadline: None,
             write: Box::new(|encoding| Body::encode(encoding, request)),
             read: |body, limits| body.decode(limits),
         }
@@ -115,6 +116,7 @@ impl Caller {
             topic,
             encoding: body.encoding,
             timeout: self.0.settings.timeout,
+            deadline: None,
             write: Box::new(move |encoding| body.transcode(encoding, &self.0.settings.limits)),
             read: |body, _| Ok(body),
         }

@@ -44,7 +44,7 @@ pub use bytes::Bytes;
 pub use call::Call;
 pub use caller::{Caller, CallerBuilder};
 pub use endpoint::{Context, Endpoint, EndpointBuilder};
-pub use mesh_core::{Broker, Error, ErrorKind, Limits, Result, Stats};
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
 pub use wire::{Body, Encoding, bert::Term};
 
 /// The label of this protocol's spans and metrics.

@@ -11,6 +11,7 @@ pages! {
     readme "README.md",
     cli "docs/cli.md",
     dripline "docs/dripline.md",
+    ensq_rpc "docs/ensq-rpc.md",
     kaa_ism "docs/kaa-ism.md",
     postman "docs/postman.md",
 }

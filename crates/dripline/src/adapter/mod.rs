@@ -81,7 +81,7 @@ impl Mesh for Member {
         };
         let mut call = self.client.call(operation, &request.target);
         if let Some(deadline) = request.deadline {
-            call = call.timeout(deadline.remaining());
+            call = call.deadline(deadline);
         }
         if let Some(id) = carried(&request.correlation_id) {
             call = call.correlation_id(id);

@@ -28,6 +28,7 @@ pub struct Call<'a> {
     payload: Result<Bytes>,
     key: LockoutKey,
     timeout: Duration,
+    deadline: Option<Deadline>,
     correlation_id: Option<&'a str>,
 }
 
@@ -66,7 +67,13 @@ impl<'a> Call<'a> {
     /// Waits this long instead of the client's timeout. The service is not told, so a request that
     /// has timed out may yet run.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        (self.timeout, self.deadline) = (timeout, None);
+        self
+    }
+
+    /// Waits until then instead of the client's timeout. Nothing is sent if it has passed.
+    pub fn deadline(mut self, deadline: Deadline) -> Self {
+        self.deadline = Some(deadline);
         self
     }
 
@@ -83,10 +90,13 @@ impl<'a> Call<'a> {
 
     /// Sends the request and returns every reply that comes within `window`, in the order of
     /// arrival and whatever their return codes. With no service on the mesh it returns at once.
+    /// A [deadline](Self::deadline) cuts the window short.
     pub async fn collect(self, window: Duration) -> Result<Vec<Reply>> {
         let (bus, id) = (self.client.bus(), Uuid::new_v4());
         let gather = async {
-            let (request, deadline) = (self.request(id)?, Deadline::after(window));
+            let end = Deadline::after(window);
+            let deadline = self.deadline.map_or(end, |deadline| deadline.min(end));
+            let request = self.request(id, deadline)?;
             let (pending, most) = (&self.client.inner.replies.pending, bus.limits.known_nodes);
             let mut arriving = pending.register_many(id, self.link()?, most)?;
             deadline.run(self.target, bus.send(request)).await?;
@@ -122,6 +132,7 @@ impl<'a> Call<'a> {
             payload: Ok(Bytes::new()),
             key: client.key,
             timeout: client.inner.timeout,
+            deadline: None,
             correlation_id: None,
         }
     }
@@ -133,14 +144,17 @@ impl<'a> Call<'a> {
 
     async fn finish(self, judge: fn(Reply) -> Result<Reply>) -> Result<Reply> {
         let (bus, id) = (self.client.bus(), Uuid::new_v4());
+        let deadline = self
+            .deadline
+            .unwrap_or_else(|| Deadline::after(self.timeout));
         let exchange = async {
-            let request = self.request(id)?;
+            let request = self.request(id, deadline)?;
             let pending = &self.client.inner.replies.pending;
             let ticket = pending.register(id, self.link()?)?;
             bus.send(request).await?;
             judge(Reply::new(ticket.await?, bus)?)
         };
-        let exchange = Deadline::after(self.timeout).run(self.target, exchange);
+        let exchange = deadline.run(self.target, exchange);
         match self.correlation_id {
             Some(chosen) => bus.monitor.call(self.target, chosen, exchange).await,
             None => bus.monitor.call(self.target, id, exchange).await,
@@ -152,13 +166,18 @@ impl<'a> Call<'a> {
         link.check().map(|()| link)
     }
 
-    fn request(&self, id: Uuid) -> Result<Message> {
+    fn request(&self, id: Uuid, deadline: Deadline) -> Result<Message> {
         let (routing_key, specifier) = match self.specifier {
             Some(specifier) => (self.target, specifier),
             None => names::split(self.target),
         };
         names::check_key("endpoint name", routing_key)?;
         names::check_text("specifier", specifier)?;
+        // The service is not told the deadline, so it would run a command that nobody waits for.
+        if deadline.remaining().is_zero() {
+            let why = format_args!("no time is left to call {:?}", self.target);
+            return Err(Error::new(ErrorKind::Timeout, why).with_may_have_run(false));
+        }
         let kind = Kind::Request {
             operation: self.operation,
             lockout_key: Some(self.key),

@@ -12,6 +12,7 @@ use super::{
 use crate::{Broker, Result};
 
 const MESH: &str = "dripline_mesh";
+const LOGIN_AND_MESH: &[&str] = &[MESH, "auth_file", "auth_groups"];
 const MESH_KEYS: &[&str] = &[
     "broker",
     "broker_port",
@@ -104,6 +105,15 @@ impl ConfigLoader {
             tracing::warn!("{MESH}: ignoring the key {key:?}{hint}");
         }
 
+        for (key, hint) in top.unknown_keys(LOGIN_AND_MESH) {
+            // Either slip would send requests to another broker than the one that was meant.
+            if MESH_KEYS.contains(&key) {
+                tracing::warn!("the key {key:?} is a setting only under {MESH}");
+            } else if !hint.is_empty() {
+                tracing::warn!("the key {key:?} is no setting{hint}");
+            }
+        }
+
         let mut broker = Broker::new(&super::broker_url(mesh)?);
         let login = credentials::find(top, &env)?;
         if login.iter().any(Option::is_some) {
@@ -111,7 +121,7 @@ impl ConfigLoader {
             broker = broker.credentials(user.expose(), password);
         }
         let mut keys = top.0.cloned().unwrap_or_default();
-        keys.retain(|key, _| ![MESH, "auth_file", "auth_groups"].contains(&key.as_str()));
+        keys.retain(|key, _| !LOGIN_AND_MESH.contains(&key.as_str()));
         Ok(Config {
             broker,
             settings: super::settings(mesh, top)?,

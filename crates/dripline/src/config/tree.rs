@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use mesh_core::text;
+use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::{Error, Result};
@@ -62,7 +63,7 @@ pub(super) fn list(value: &Value) -> Result<&Vec<Value>> {
 }
 
 /// Reads a YAML or JSON file. Without an `encoding`, the file's extension decides.
-pub(super) fn read(path: &Path, encoding: Option<&str>) -> Result<Value> {
+pub(super) fn read<T: DeserializeOwned>(path: &Path, encoding: Option<&str>) -> Result<T> {
     let content = text::read(path)?;
     let extension = path.extension().unwrap_or_default();
     let is_json = match encoding.map(str::to_lowercase).as_deref() {
@@ -83,7 +84,7 @@ pub(super) fn read(path: &Path, encoding: Option<&str>) -> Result<Value> {
 
 /// Like [`read`], for a file of named settings. An empty one has none.
 pub(super) fn read_map(path: &Path, encoding: Option<&str>) -> Result<Map<String, Value>> {
-    let tree = read(path, encoding)?;
+    let tree: Value = read(path, encoding)?;
     let section = Section::of(&tree).map_err(|error| error.context(path.display()))?;
     Ok(section.0.cloned().unwrap_or_default())
 }
@@ -127,11 +128,13 @@ fn expand_text(mut rest: &str, env: Env) -> Result<String> {
     Ok(expanded + rest)
 }
 
-fn yaml(content: &str) -> Result<Value> {
+fn yaml<T: DeserializeOwned>(content: &str) -> Result<T> {
     // A snippet could quote a password. `on` and `no` are names of valve positions here.
     let options = serde_saphyr::options! {
         strict_booleans: true,
         with_snippet: false,
     };
-    serde_saphyr::from_str_with_options(content, options).map_err(Error::invalid)
+    serde_saphyr::from_str_with_options(content, options).map_err(|error| {
+        Error::invalid(error.render_with_formatter(&serde_saphyr::UserMessageFormatter))
+    })
 }

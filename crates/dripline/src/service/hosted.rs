@@ -94,8 +94,10 @@ impl Hosted {
         };
         number.and_then(|n| conditions.get(&n)).ok_or_else(|| {
             let (name, defined) = (&self.endpoint.name, conditions.keys());
-            let message =
-                format_args!("set_condition takes one integer, for {name} of {defined:?}");
+            let message = match conditions.is_empty() {
+                true => format!("{name} defines no conditions"),
+                false => format!("set_condition takes one integer; {name} defines {defined:?}"),
+            };
             refusal(ReturnCode::INVALID_VALUE, message)
         })
     }
@@ -128,6 +130,10 @@ impl Hosted {
 /// The error for a request that no handler takes.
 pub(crate) fn unknown(name: &str, operation: Operation, specifier: &str, hint: &str) -> Error {
     match (operation, specifier) {
+        (Operation::Cmd, "") => refusal(
+            ReturnCode::INVALID_COMMAND,
+            format_args!("a cmd to {name} needs the command's name as its specifier"),
+        ),
         (Operation::Cmd, _) => refusal(
             ReturnCode::INVALID_COMMAND,
             format_args!("{name} has no command {specifier:?}{hint}"),

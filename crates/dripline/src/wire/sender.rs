@@ -1,6 +1,6 @@
 //! The `sender_info` header.
 
-use std::env;
+use std::{env, fs};
 
 use mesh_core::transport::amqp::{Field, Table, field};
 use serde_json::{Map, Value};
@@ -34,7 +34,8 @@ impl SenderInfo {
         let exe = env::current_exe().unwrap_or_default();
         let user = ["USER", "LOGNAME", "USERNAME"]
             .into_iter()
-            .find_map(|name| env::var(name).ok());
+            .find_map(|name| env::var(name).ok())
+            .or_else(account_name);
         let host = gethostname::gethostname();
         let user = user.as_deref().unwrap_or("unknown");
         Self::new([
@@ -145,6 +146,18 @@ impl PartialEq for SenderInfo {
     fn eq(&self, other: &Self) -> bool {
         self.to_json() == other.to_json()
     }
+}
+
+/// Containers set none of the variables, and a lock should still tell who holds it.
+fn account_name() -> Option<String> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let ids = status.lines().find_map(|line| line.strip_prefix("Uid:"))?;
+    let id = ids.split_whitespace().next()?;
+    let accounts = fs::read_to_string("/etc/passwd").ok()?;
+    let account = accounts
+        .lines()
+        .find(|line| line.split(':').nth(2) == Some(id))?;
+    account.split(':').next().map(Into::into)
 }
 
 fn text<'a>(table: &'a Table, name: &str) -> Option<&'a str> {

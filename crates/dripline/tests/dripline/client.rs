@@ -136,3 +136,23 @@ async fn shutdown_ends_waiting_calls_and_refuses_new_ones() {
         [(ErrorKind::Closed, true), (ErrorKind::Closed, false)]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_deadline_ends_a_call_and_stops_the_next_from_being_sent() {
+    let (client, mut probe) = client_and_probe().await;
+    let deadline = dripline::Deadline::after(60 * SECOND);
+    let call = || client.call(Cmd, "probe.fire").deadline(deadline);
+    let (first, second) = (call().await, call().await);
+    let ends = [
+        first.err(),
+        second.err(),
+        call().collect(SECOND).await.err(),
+    ];
+    let ends = ends.map(|error| error.map(|e| (e.kind(), e.may_have_run())));
+    assert_eq!(
+        ends,
+        [true, false, false].map(|sent| Some((ErrorKind::Timeout, sent)))
+    );
+    assert_eq!(tokio::time::Instant::now(), deadline.instant());
+    assert!(probe.receive().await.is_some() && probe.receive().await.is_none());
+}

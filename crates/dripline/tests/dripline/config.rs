@@ -81,6 +81,48 @@ fn credentials_go_from_the_auth_file_to_the_options() {
 }
 
 #[test]
+fn a_password_is_taken_as_it_was_typed() {
+    let home = Home::new();
+    let filed = |name, content| {
+        let path = home.write(name, content);
+        login(home.loader(&[]).set("auth_file", path.to_str()))
+    };
+    for typed in [
+        "0123",
+        "0x1F",
+        "1.50",
+        "1e3",
+        "True",
+        "123456789012345678901234",
+    ] {
+        let content = format!("other: [1]\ndripline:\n  password: {typed}\n");
+        assert_eq!(filed("auth.yaml", content), format!("guest:{typed}"));
+    }
+    let number = r#"{"dripline": {"password": 1234}}"#;
+    assert_eq!(filed("auth.json", number.into()), "guest:1234");
+
+    let inline = home.write(
+        "c.yaml",
+        "auth_groups: {dripline: {password: {value: 0123}}}",
+    );
+    let error = home.loader(&[]).file(inline).load().unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "password: value: it must be a string; put it in quotes"
+    );
+
+    let from_file = |content| {
+        home.loader(&[])
+            .password_file(home.write("password", content))
+    };
+    assert_eq!(login(from_file("\n a b \r\n \t\r\n")), "guest: a b ");
+    for content in ["", " \n", "a\nb"] {
+        let error = from_file(content).load().unwrap_err().to_string();
+        assert!(error.ends_with("exactly one line of text"), "{error}");
+    }
+}
+
+#[test]
 fn a_bad_file_is_named_with_its_line_and_not_quoted() {
     let home = Home::new();
     for (name, content) in [

@@ -53,6 +53,7 @@ async fn d5_only_changes_are_logged() {
         ),
         (json!([0, 0, -1, 1]), (off, 0.5, NEVER), json!([0, -1, 1])),
         (json!([10, 10.5, 12]), (1.0, 0.5, NEVER), json!([10, 12])),
+        (json!([-0.1, 0.1, 2]), (1.0, off, NEVER), json!([-0.1, 2])),
         // Measured from the last published value, so that a slow drift is seen.
         (
             json!([0, 0.6, 1.2, 1.8]),

@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
-use ensq_rpc::{Body, Caller, Context, Encoding, Endpoint, Error, ErrorKind, Limits, Result};
+use ensq_rpc::{
+    Body, Caller, Context, Deadline, Encoding, Endpoint, Error, ErrorKind, Limits, Result,
+};
 use futures_util::future::join_all;
 use mesh_core::mem::Tap;
 use serde::{Deserialize, Serialize};
@@ -148,6 +150,24 @@ async fn concurrent_calls_get_their_own_responses_and_late_ones_are_counted() {
         (caller.stats().late_replies, caller.stats().pending_calls),
         (1, 0)
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deadline_ends_a_call_and_stops_the_next_from_being_sent() {
+    let (mut tap, caller) = (Tap::new("deadline"), caller("mem://deadline").await);
+    let deadline = Deadline::after(Duration::from_secs(60));
+    for sent in [true, false] {
+        let error = caller.call::<_, ()>("t", &1).deadline(deadline).await;
+        let error = error.unwrap_err();
+        assert_eq!(
+            (error.kind(), error.may_have_run()),
+            (ErrorKind::Timeout, sent)
+        );
+        assert_eq!(
+            (Instant::now(), tap.take().len()),
+            (deadline.instant(), sent.into())
+        );
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -6,7 +6,7 @@ mod output;
 use std::{ffi::OsString, process::ExitCode};
 
 use clap::Parser;
-use dripline::{Error, ErrorKind, ReturnCode};
+use dripline::{Config, Error, ErrorKind, ReturnCode};
 use mesh_core::text::printable;
 pub use options::Options;
 pub use output::{Printer, Style};
@@ -23,6 +23,18 @@ pub fn parse<P: Parser>(arguments: impl IntoIterator<Item = OsString>) -> P {
         };
         std::process::exit(exit_status(code).into())
     })
+}
+
+/// Whether the configuration switches `key` on. As in dripline-cpp, quotes mean nothing.
+pub fn is_on(config: &Config, key: &str) -> Result<bool, Error> {
+    let value = config.keys().get(key).unwrap_or_default();
+    match value.to_string().trim_matches('"').to_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" | "null" => Ok(false),
+        _ => Err(Error::invalid(format_args!(
+            "{key}: {value} is not true or false"
+        ))),
+    }
 }
 
 /// Reports a failure, if any, and gives the exit status.
@@ -61,6 +73,29 @@ fn code_for(error: &Error) -> ReturnCode {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_switch_is_read_in_any_spelling_or_refused() {
+        let read = |value: serde_json::Value| {
+            let loader = Config::loader().environment([("", ""); 0]);
+            is_on(
+                &loader.set("json_print", value).load().unwrap(),
+                "json_print",
+            )
+            .ok()
+        };
+        let values = [
+            true.into(),
+            "True".into(),
+            "yes".into(),
+            "off".into(),
+            "ture".into(),
+        ];
+        assert_eq!(
+            values.map(read),
+            [Some(true), Some(true), Some(true), Some(false), None]
+        );
+    }
 
     #[test]
     fn the_exit_status_is_the_hundreds_of_the_return_code() {

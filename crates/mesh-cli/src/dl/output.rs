@@ -33,17 +33,17 @@ pub struct Printer<'a> {
 
 impl<'a> Printer<'a> {
     /// The configuration may switch a style on too, and names the mesh's own return codes.
-    pub fn new(style: Style, config: &'a Config) -> Self {
-        let is_on = |key| config.keys().get(key).is_some_and(|value| value == true);
+    pub fn new(style: Style, config: &'a Config) -> Result<Self> {
+        let is_on = |key| super::is_on(config, key);
         let style = Style {
-            json_print: style.json_print || is_on("json_print"),
-            pretty_print: style.pretty_print || is_on("pretty_print"),
+            json_print: style.json_print || is_on("json_print")?,
+            pretty_print: style.pretty_print || is_on("pretty_print")?,
         };
-        Self {
+        Ok(Self {
             style,
             config,
             stdout: tokio::io::stdout(),
-        }
+        })
     }
 
     /// Prints a message. False if nobody reads the output any more.

@@ -24,7 +24,7 @@ async fn run(cli: Cli) -> Result<ReturnCode> {
     let settings = cli.arguments.iter().filter_map(|a| order::setting(a));
     let config = cli.options.load(settings)?;
     let order = Order::new(&cli, &config)?;
-    let mut printer = Printer::new(cli.style, &config);
+    let mut printer = Printer::new(cli.style, &config)?;
     if cli.dry_run_msg {
         printer.print(&order.message).await?;
         return Ok(ReturnCode::DRY_RUN);

@@ -6,7 +6,7 @@ use dripline::{
     Config, Error, LockoutKey, Operation, Result, ReturnCode,
     wire::{Kind, Message, SenderInfo},
 };
-use mesh_cli::dl::Options;
+use mesh_cli::dl::{self, Options};
 use mesh_core::text;
 use serde_json::Value;
 
@@ -14,6 +14,8 @@ use crate::{
     cli::{Cli, Verb},
     payload::Payload,
 };
+
+const SWITCHES: [&str; 3] = ["json_print", "pretty_print", "suppress_output"];
 
 #[derive(Debug)]
 pub(crate) struct Order {
@@ -26,7 +28,7 @@ impl Order {
     /// A configuration file may hold the agent's own options. Its other keys start the payload.
     pub(crate) fn new(cli: &Cli, config: &Config) -> Result<Self> {
         let mut keys = config.keys().clone();
-        keys.retain(|key, _| key != "json_print" && key != "pretty_print");
+        keys.retain(|key, _| !SWITCHES.contains(&key.as_str()));
         let mut take = |key| match keys.remove(key)? {
             Value::Null => None,
             Value::String(text) => Some(text),
@@ -34,7 +36,6 @@ impl Order {
         };
         let specifier = cli.specifier.clone().or(take("specifier"));
         let key = cli.lockout_key.clone().or(take("lockout_key"));
-        let suppress_output = take("suppress_output").is_some_and(|value| value == "true");
         let filed_timeout = take("timeout")
             .map(|value| text::duration(&value))
             .transpose();
@@ -57,7 +58,7 @@ impl Order {
                 Some(Duration::ZERO) => Duration::MAX,
                 timeout => timeout.unwrap_or(Duration::from_secs(10)),
             },
-            suppress_output: suppress_output || cli.suppress_output,
+            suppress_output: dl::is_on(config, "suppress_output")? || cli.suppress_output,
         })
     }
 }

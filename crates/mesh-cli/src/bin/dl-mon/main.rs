@@ -59,10 +59,11 @@ async fn run(cli: Cli) -> Result<()> {
         return Err(Error::invalid("give at least one pattern, after -r or -a"));
     }
 
+    let printer = Printer::new(cli.style, &config)?;
     let client = config.client().start().await?;
     let traffic = client.monitor(&requests, &alerts).await?;
     tracing::info!(?requests, ?alerts, "monitoring {}", config.broker());
-    let printed = print_all(traffic, Printer::new(cli.style, &config)).await;
+    let printed = print_all(traffic, printer).await;
     client.shutdown().await;
     printed
 }

@@ -8,6 +8,7 @@ use proptest::{
     strategy::{Strategy, ValueTree},
     test_runner::TestRunner,
 };
+use tokio::sync::OnceCell;
 
 use super::rules;
 use crate::{
@@ -18,30 +19,48 @@ use crate::{
 const GENERATED: usize = 1000;
 
 pub(super) async fn run(group: &Group, lab: &Lab) {
-    rules! { group, WeCall, (lab); "binary_to_term reads each of our terms as the same value" => they_read, }
-    rules! { group, PeerCalls, (lab);
+    let judge = &Judge {
+        lab,
+        verdicts: OnceCell::new(),
+    };
+    rules! { group, WeCall, (judge); "binary_to_term reads each of our terms as the same value" => they_read, }
+    rules! { group, PeerCalls, (judge);
         "we read each form that term_to_binary writes" => we_read,
         "we write the bytes that term_to_binary writes" => same_bytes,
     }
 }
 
+/// Asks Erlang once, for whichever cases run.
+struct Judge<'a> {
+    lab: &'a Lab,
+    verdicts: OnceCell<Vec<Verdict>>,
+}
+
+impl Judge<'_> {
+    async fn verdicts(&self) -> Result<Vec<Verdict>> {
+        let verdicts = self.verdicts.get_or_try_init(|| verdicts(self.lab));
+        verdicts.await.cloned()
+    }
+}
+
 /// What Erlang made of one term, which it was given both as bytes and in its own notation.
+#[derive(Clone)]
 struct Verdict {
     term: Term,
     same: bool,
     forms: Vec<Vec<u8>>,
 }
 
-async fn they_read(lab: &Lab) -> Result<()> {
-    for Verdict { term, same, .. } in verdicts(lab).await? {
+async fn they_read(judge: &Judge<'_>) -> Result<()> {
+    for Verdict { term, same, .. } in judge.verdicts().await? {
         ensure!(same, "Erlang reads something else for {term}");
     }
     Ok(())
 }
 
-async fn we_read(lab: &Lab) -> Result<()> {
+async fn we_read(judge: &Judge<'_>) -> Result<()> {
     let mut first_tags = std::collections::BTreeSet::new();
-    for Verdict { term, forms, .. } in verdicts(lab).await? {
+    for Verdict { term, forms, .. } in judge.verdicts().await? {
         for form in forms {
             first_tags.insert(form[1]);
             assert_eq!(
@@ -58,10 +77,10 @@ async fn we_read(lab: &Lab) -> Result<()> {
 }
 
 /// Erlang chooses the order of a map's keys, so its own order is what is written back.
-async fn same_bytes(lab: &Lab) -> Result<()> {
+async fn same_bytes(judge: &Judge<'_>) -> Result<()> {
     for Verdict {
         term, mut forms, ..
-    } in verdicts(lab).await?
+    } in judge.verdicts().await?
     {
         let theirs = forms.swap_remove(0).into();
         ensure!(
