@@ -1,6 +1,6 @@
 //! `dl-agent` as a process.
 
-use std::process::Command;
+use std::{path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
@@ -37,14 +37,20 @@ pub(super) async fn run(lab: &Lab, rabbit: &Server, group: &Group) {
     let rule = "each failure has its exit status, and one line that names the cause";
     group.case(WeCall, rule, failures(lab, rabbit)).await;
     let rule = "the mesh file, -c, name=value and options, and the sources of a login, in order";
-    group.case(WeCall, rule, configuration(lab, rabbit)).await;
+    group
+        .case(WeCall, rule, configuration(lab, rabbit, None))
+        .await;
     let rule = "a dry run sends nothing, and control characters are not printed raw";
     group.case(Other, rule, output(lab, rabbit)).await;
 }
 
-/// One of our programs, away from the configuration of whoever runs the cases.
+/// One of our programs, [`confined`].
 pub(super) fn program(lab: &Lab, name: &str, port: u16) -> Result<Command> {
-    let mut command = lab::program(name)?;
+    confined(lab, lab::program(name)?, port)
+}
+
+/// Points a program at this port, away from the configuration of whoever runs the cases.
+pub(super) fn confined(lab: &Lab, mut command: Command, port: u16) -> Result<Command> {
     command.env_clear().env("HOME", lab.folder("home")?);
     command.args(["-b", "127.0.0.1", "-p", &port.to_string()]);
     Ok(command)
@@ -154,7 +160,12 @@ async fn failures(lab: &Lab, rabbit: &Server) -> Result<()> {
     peer.leave().await
 }
 
-async fn configuration(lab: &Lab, rabbit: &Server) -> Result<()> {
+/// Runs our `dl-agent`, or else the `original`, which takes a line end for part of a password.
+pub(super) async fn configuration(
+    lab: &Lab,
+    rabbit: &Server,
+    original: Option<&Path>,
+) -> Result<()> {
     let name = lab.unique("foreign");
     let _service = peer::service(lab, rabbit, &name).await?;
     let (good, bad) = (rabbit.port(), lab::free_port()?);
@@ -162,7 +173,7 @@ async fn configuration(lab: &Lab, rabbit: &Server) -> Result<()> {
     for (file, content) in [
         (
             ".dripline_mesh.yaml",
-            format!("broker: 127.0.0.1\nbroker_port: {bad}\n"),
+            format!("broker: 127.0.0.1\nbroker_port: {bad}\nmax_connection_attempts: 1\n"),
         ),
         (
             "good.yaml",
@@ -170,9 +181,9 @@ async fn configuration(lab: &Lab, rabbit: &Server) -> Result<()> {
         ),
         (
             "auth.json",
-            json!({"dripline": {"password": "hunter2"}}).to_string(),
+            json!({"dripline": {"username": "guest", "password": "hunter2"}}).to_string(),
         ),
-        ("password", "guest\n".into()),
+        ("password", original.map_or("guest\n", |_| "guest").into()),
     ] {
         std::fs::write(home.join(file), content)?;
     }
@@ -203,7 +214,8 @@ async fn configuration(lab: &Lab, rabbit: &Server) -> Result<()> {
             1,
         ),
     ] {
-        let mut command = lab::program("dl-agent")?;
+        let mut command =
+            original.map_or_else(|| lab::program("dl-agent"), |p| Ok(Command::new(p)))?;
         command.current_dir(&home).env_clear().env("HOME", &home);
         command.env("PORT", good.to_string());
         command.envs(password.map(|password| ("DRIPLINE_PASSWORD", password)));

@@ -9,6 +9,7 @@ mod fixtures;
 mod live;
 mod local;
 mod monitor;
+mod original;
 mod peer;
 mod recording;
 mod replay;
@@ -55,11 +56,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     live::run(lab, &rabbit, &group("pika")).await;
     agent::run(lab, &rabbit, &group("pika, dl-agent")).await;
     monitor::run(lab, &rabbit, &group("pika, dl-mon")).await;
-    group("dripline-cpp").skip(
-        "its own programs call and serve",
-        "there are no cases for $DRIPLINE_CPP_BIN; its recorded messages are replayed instead",
-    );
-    Ok(())
+    original::run(lab, &rabbit, &group("dripline-cpp")).await
 }
 
 /// Checks one file of vectors, without a broker or peer. An unknown file is an error.
