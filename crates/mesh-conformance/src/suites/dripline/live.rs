@@ -40,7 +40,7 @@ async fn client(rabbit: &Server, settings: Settings) -> Result<Client> {
     Ok(builder.timeout(PATIENCE).start().await?)
 }
 
-fn small_chunks() -> Settings {
+pub(super) fn small_chunks() -> Settings {
     let mut settings = Settings::default();
     (settings.max_payload_size, settings.message_wait) = (64, PATIENCE);
     settings

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use dripline::{Client, Endpoint, ErrorKind, Health, HeartbeatMonitor, Sensor, Service};
 use serde_json::{Value, json};
 
-use super::{agent, fixtures};
+use super::{agent, fixtures, live::small_chunks};
 use crate::{
     lab::{self, Lab, PATIENCE, Process, Server},
     report::{Direction::*, Group},
@@ -65,11 +65,13 @@ impl Original<'_> {
 
     async fn agent(&self, arguments: &[&str]) -> Result<lab::Output> {
         let mut command = self.program("dl-agent")?;
-        command.args(arguments).args(["--json-print", "-t", "60"]);
+        command
+            .args(arguments)
+            .args(["--json-print", "-qq", "-t", "60"]);
         self.lab.output(&mut command, b"").await
     }
 
-    /// The return code and payload that its dl-agent prints, among its log.
+    /// The return code and payload that its dl-agent prints.
     async fn ask(&self, line: &str) -> Result<(i64, Value)> {
         let output = self.agent(&Vec::from_iter(line.split(' '))).await?;
         let text = output.text();
@@ -157,10 +159,12 @@ async fn it_calls(original: &Original<'_>) -> Result<()> {
     let sensor = Sensor::key_value_store(&gain, 1.5).calibration(|raw: f64| 2.0 * raw);
     let child = Endpoint::new(&apart).cmd("add", |_, (a, b): (i64, i64)| async move { Ok(a + b) });
     let service = Service::builder(original.rabbit.url(), fixtures::simple(&own))
+        .settings(small_chunks())
         .endpoint(sensor)
         .endpoint(child.asynchronous());
     let service = service.start().await?;
-    let long = "µ€".repeat(5000);
+    // It prints only the first 5,000 bytes of a reply, so the chunks are small instead.
+    let long = "µ€".repeat(200);
     for (line, code, payload) in [
         (format!("set {gain} 2.25"), 0, json!(null)),
         (
@@ -173,7 +177,7 @@ async fn it_calls(original: &Original<'_>) -> Result<()> {
         (format!("cmd {apart} -s add 5 x"), 304, json!(null)),
         (format!("cmd {own} -s error"), 999, json!(null)),
         (
-            format!("cmd {own} -s echo text={long}"),
+            format!("cmd {own} -s echo text={long} --max-payload 64"),
             0,
             json!({"text": long}),
         ),
