@@ -24,8 +24,17 @@
 //! # }
 //! ```
 //!
-//! The URL chooses the transporter. `mem://` is always there; the others are cargo features:
-//! `nats` (on by default), `redis`, `mqtt`, `amqp` and `tcp`, with `tls` for the brokers.
+//! The URL chooses the transporter. `mem://` and every serializer are always there.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `nats` (default) | `nats://` |
+//! | `redis` | `redis://` |
+//! | `mqtt` | `mqtt://` |
+//! | `amqp` | `amqp://` |
+//! | `tcp` | `tcp://`, which needs no broker |
+//! | `tls` | `tls://`, `rediss://`, `mqtts://` and `amqps://` |
+//! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
 mod call;
@@ -36,7 +45,7 @@ mod middleware;
 mod node;
 mod policy;
 mod registry;
-pub mod routing;
+mod routing;
 mod service;
 mod stream;
 mod transporter;
@@ -50,7 +59,7 @@ pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
 pub use middleware::Next;
 pub use node::{Node, NodeBuilder, Protocol};
 pub use policy::{Bulkhead, CircuitBreaker, Retry};
-pub use routing::{Shard, Strategy};
+pub use routing::{Shard, Strategy, event_matches};
 pub use service::{Action, Service, Visibility};
 pub use stream::{ByteStream, ObjectStream};
 pub use wire::{Buffer, Date, Payload, Serializer};

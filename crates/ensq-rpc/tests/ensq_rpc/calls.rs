@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
-use ensq_rpc::{Body, Caller, Context, Encoding, Endpoint, Error, ErrorKind, Limits, Result};
+use ensq_rpc::{
+    Body, Caller, Context, Deadline, Encoding, Endpoint, Error, ErrorKind, Limits, Result,
+};
 use futures_util::future::join_all;
 use mesh_core::mem::Tap;
 use serde::{Deserialize, Serialize};
@@ -50,11 +52,7 @@ async fn a_response_is_in_the_encoding_of_its_request() {
     let _endpoint = endpoint.serve("t", echo::<Point>).start().await.unwrap();
     let caller = caller(url).await;
     for encoding in all {
-        let back: Point = caller
-            .request("t", &point())
-            .encoding(encoding)
-            .await
-            .unwrap();
+        let back: Point = caller.call("t", &point()).encoding(encoding).await.unwrap();
         assert_eq!(back, point());
     }
     assert_eq!(encodings(&mut tap), [1, 1, 2, 2, 3, 3, 0, 0]);
@@ -67,11 +65,7 @@ async fn an_encoding_that_the_endpoint_lacks_falls_back_on_json() {
     let _endpoint = endpoint.serve("t", echo::<Point>).start().await.unwrap();
     let caller = caller(url).await;
     for encoding in [Encoding::Bert, Encoding::Bincode] {
-        let back: Point = caller
-            .request("t", &point())
-            .encoding(encoding)
-            .await
-            .unwrap();
+        let back: Point = caller.call("t", &point()).encoding(encoding).await.unwrap();
         assert_eq!(back, point());
         assert_eq!(encodings(&mut tap), [encoding.code(), 255, 1, 1]);
     }
@@ -92,7 +86,7 @@ async fn binary_bodies_pass_untouched() {
     for bytes in [Vec::new(), (0..=255).collect()] {
         let body = Body::new(Encoding::Binary, bytes.clone());
         for topic in ["typed", "raw"] {
-            assert_eq!(caller.request_raw(topic, body.clone()).await.unwrap(), body);
+            assert_eq!(caller.call_raw(topic, body.clone()).await.unwrap(), body);
         }
         assert_eq!(
             caller.call::<_, Vec<u8>>("raw", &bytes).await.unwrap(),
@@ -140,7 +134,12 @@ async fn concurrent_calls_get_their_own_responses_and_late_ones_are_counted() {
         .unwrap();
     let caller = caller(url).await;
     let seconds = [12, 9, 5, 0];
-    let answers = join_all(seconds.iter().map(|s| caller.call::<_, u64>("nap", s))).await;
+    let answers = join_all(
+        seconds
+            .iter()
+            .map(|s| caller.call::<_, u64>("nap", s).into_future()),
+    )
+    .await;
     let answers: Vec<_> = answers
         .into_iter()
         .map(|a| a.map_err(|e| e.kind()))
@@ -154,6 +153,24 @@ async fn concurrent_calls_get_their_own_responses_and_late_ones_are_counted() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_deadline_ends_a_call_and_stops_the_next_from_being_sent() {
+    let (mut tap, caller) = (Tap::new("deadline"), caller("mem://deadline").await);
+    let deadline = Deadline::after(Duration::from_secs(60));
+    for sent in [true, false] {
+        let error = caller.call::<_, ()>("t", &1).deadline(deadline).await;
+        let error = error.unwrap_err();
+        assert_eq!(
+            (error.kind(), error.may_have_run()),
+            (ErrorKind::Timeout, sent)
+        );
+        assert_eq!(
+            (Instant::now(), tap.take().len()),
+            (deadline.instant(), sent.into())
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn what_cannot_be_sent_fails_at_once_and_did_not_run() {
     let (mut tap, caller) = (Tap::new("unsendable"), caller("mem://unsendable").await);
     let (huge, point) = ("x".repeat(1 << 20), point());
@@ -161,11 +178,11 @@ async fn what_cannot_be_sent_fails_at_once_and_did_not_run() {
         (caller.call("a b", &1).await, ErrorKind::Invalid),
         (caller.call("t", &huge).await, ErrorKind::TooLarge),
         (
-            caller.request("t", &point).encoding(Encoding::Binary).await,
+            caller.call("t", &point).encoding(Encoding::Binary).await,
             ErrorKind::Invalid,
         ),
         (
-            caller.request("t", &1).timeout(Duration::ZERO).await,
+            caller.call("t", &1).timeout(Duration::ZERO).await,
             ErrorKind::Timeout,
         ),
     ];
@@ -186,7 +203,7 @@ async fn shutdown_answers_what_is_running_and_leaves_the_rest_to_another() {
     limits.running_handlers = 2;
     let first = Endpoint::builder(url).limits(limits).serve("nap", nap);
     let (first, caller) = (first.start().await.unwrap(), caller(url).await);
-    let calls = join_all((0..5).map(|_| caller.call::<_, u64>("nap", &2)));
+    let calls = join_all((0..5).map(|_| caller.call::<_, u64>("nap", &2).into_future()));
     let handover = async {
         settle().await;
         assert_eq!(first.stats().running_handlers, 2);
