@@ -14,6 +14,7 @@ use mesh_core::{
     text,
     transport::pubsub,
 };
+use parking_lot::Mutex;
 
 use crate::{
     Context, KaaError, Layout, Replica, Subscribe, catalogue,
@@ -46,7 +47,7 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
         builder =
             builder.clock_skew(text::duration(&skew).map_err(|e| e.context("option clock_skew"))?);
     }
-    Ok(Arc::new(Kaa(builder.start().await?)))
+    Ok(Arc::new(Kaa(builder.start().await?, Recent::default())))
 }
 
 /// Decodes one payload, passwords and tokens included. `topic` is its subject, or else the name of
@@ -67,13 +68,29 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 }
 
 #[derive(Debug)]
-struct Kaa(Replica);
+struct Kaa(Replica, Recent);
+
+/// The target that was called last, resolved. The next is usually the same.
+#[derive(Debug, Default)]
+struct Recent(Mutex<(String, Option<(&'static Schema, pubsub::Subject)>)>);
+
+impl Recent {
+    fn resolve(&self, target: &str) -> Result<(&'static Schema, pubsub::Subject)> {
+        let (name, resolved) = &mut *self.0.lock();
+        if let Some(same) = resolved.as_ref().filter(|_| name == target) {
+            return Ok(same.clone());
+        }
+        let found = resolve(target, false)?;
+        target.clone_into(name);
+        Ok(resolved.insert(found).clone())
+    }
+}
 
 #[async_trait]
 impl Mesh for Kaa {
     async fn call(&self, request: Request) -> Result<Response> {
         refuse_extras(&request.headers, request.method.as_deref())?;
-        let (schema, subject) = resolve(&request.target, false)?;
+        let (schema, subject) = self.1.resolve(&request.target)?;
         let response = schema
             .response()
             .filter(|_| !schema.is_event())

@@ -35,6 +35,8 @@ mod line;
 mod nats;
 #[cfg(any(feature = "redis", feature = "mqtt"))]
 mod plain;
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
+mod recent;
 #[cfg(any(
     feature = "nats",
     feature = "redis",

@@ -1,5 +1,6 @@
 //! What the programs `mesh`, `postman`, `dl-agent` and `dl-mon` share. It is not a stable API.
 
+mod cpu;
 pub mod dl;
 pub mod logging;
 pub mod prometheus;
@@ -9,6 +10,7 @@ pub mod table;
 pub mod toml_file;
 mod url;
 
+pub use cpu::cpu_time;
 pub use protocol::Protocol;
 pub use signal::stop_signal;
 pub use url::{MeshUrl, join};

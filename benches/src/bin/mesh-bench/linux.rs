@@ -6,14 +6,7 @@ use anyhow::{Context, Result};
 
 /// The time for which a process's present threads have run.
 pub(crate) fn cpu_time(process: u32) -> Result<Duration> {
-    let mut nanos = 0;
-    for thread in fs::read_dir(format!("/proc/{process}/task"))? {
-        // The thread may have ended since.
-        if let Ok(line) = fs::read_to_string(thread?.path().join("schedstat")) {
-            nanos += first_number(&line)?;
-        }
-    }
-    Ok(Duration::from_nanos(nanos))
+    mesh_cli::cpu_time(process).with_context(|| format!("/proc has no schedstat of {process}"))
 }
 
 /// The most memory that a process has had resident.

@@ -3,15 +3,13 @@
 //! A request names Kaa's usual reply subject, `kaa.v1.replica.{id}.{protocol}.{type}`, whenever its
 //! [`Ledger`] allows. Otherwise it names one of its own, with `~{serial}` before the type.
 
-use std::{
-    collections::HashMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::Pending,

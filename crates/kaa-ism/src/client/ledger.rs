@@ -6,12 +6,13 @@
 //! message, so it can be blamed only when there are as many notices as unanswered messages.
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::{HashSet, VecDeque},
     hash::BuildHasher,
     sync::Arc,
     time::Duration,
 };
 
+use foldhash::HashMap;
 use tokio::time::Instant;
 
 /// How long the response to an abandoned call is reckoned with.
@@ -60,7 +61,7 @@ pub(super) struct Ledger {
 impl Ledger {
     pub(super) fn new(limit: usize, now: Instant) -> Self {
         Self {
-            open: HashMap::new(),
+            open: HashMap::default(),
             strays: (0, now),
             notices: 0,
             quarantine: Default::default(),

@@ -1,6 +1,6 @@
 //! An outgoing message on its way, whatever its type.
 
-use std::{borrow::Cow, time::Duration};
+use std::{borrow::Cow, pin::pin, time::Duration};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -106,8 +106,8 @@ impl<'a> Letter<'a> {
         let (member, sealed) = (self.member, self.seal(true)?);
         let lane = member.calls.lane(response)?;
         let (id, wanted, need) = self.pairing(&sealed, &lane, response)?;
-        let call = async {
-            let exchange = async {
+        let call = pin!(async {
+            let exchange = pin!(async {
                 if let Some((pin, subject)) = &sealed.pinned {
                     match self
                         .request(
@@ -128,7 +128,7 @@ impl<'a> Letter<'a> {
                 }
                 self.request(&sealed, &sealed.subject, &lane, &wanted, need)
                     .await
-            };
+            });
             let reply = sealed.deadline.run(sealed.first_stop(), exchange).await;
             self.follow(&sealed, response, &reply);
             let reply = reply?;
@@ -137,7 +137,7 @@ impl<'a> Letter<'a> {
                     member.undecodable(&reply, id, error);
                 }
             })
-        };
+        });
         member
             .monitor
             .call(self.schema.template().0, id, call)

@@ -149,7 +149,7 @@ impl Member {
         };
         match slot {
             Ok(_slot) if endpoint.rules.in_order => (endpoint.handler)(ctx).await,
-            Ok(slot) => slot.spawn((endpoint.handler)(ctx)),
+            Ok(slot) => slot.start((endpoint.handler)(ctx)),
             Err(error) => {
                 let why = format!("{error} (correlation id {})", ctx.correlation_id());
                 self.monitor.refused(&ctx.message().subject, why);

@@ -1,6 +1,6 @@
 //! A user's handler with its types erased.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -32,7 +32,9 @@ where
                 Ok(input) => input,
                 Err(error) => return ctx.undecodable(&error),
             };
-            let outcome = ctx.run(async { handler(ctx.clone(), input).await }).await;
+            let outcome = ctx
+                .run(pin!(async { handler(ctx.clone(), input).await }))
+                .await;
             ctx.conclude(output(&ctx, outcome)).await;
         })
     })

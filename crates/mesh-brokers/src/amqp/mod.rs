@@ -11,7 +11,7 @@ mod runtime;
 mod screen;
 mod session;
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
 use async_trait::async_trait;
 use consumer::{Consumer, Deliveries};
@@ -114,7 +114,8 @@ impl Amqp for Handle<Rabbit> {
         let session = self.line.session()?;
         message.check()?;
         check_payload(message.body.len(), self.max_payload())?;
-        session.guard(session.publish(message)).await
+        let publish = pin!(session.publish(message));
+        session.guard(publish).await
     }
 
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {

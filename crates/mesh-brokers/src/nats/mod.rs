@@ -3,6 +3,7 @@
 mod session;
 
 use std::{
+    pin::pin,
     sync::Arc,
     task::{Context, Poll, ready},
 };
@@ -23,6 +24,7 @@ use crate::{
     dial::Dialer,
     feed::{Feed, Feeds},
     line::{Client, Dropped, Handle, Line, Session},
+    recent::Recent,
 };
 
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
@@ -70,7 +72,8 @@ impl PubSub for Handle<Nats> {
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()> {
         let session = self.line.session()?;
         check_payload(payload.len(), self.max_payload())?;
-        session.guard(session.publish(to, reply, payload)).await
+        let publish = pin!(session.publish(to, reply, payload));
+        session.guard(publish).await
     }
 
     async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {
@@ -88,6 +91,7 @@ impl PubSub for Handle<Nats> {
         Ok(Inbox::new(Subscription {
             feed,
             line: self.line.clone(),
+            recent: Default::default(),
         }))
     }
 
@@ -100,13 +104,15 @@ impl PubSub for Handle<Nats> {
 struct Subscription {
     feed: Arc<Feed<Wish, Subscriber>>,
     line: Arc<Line<Nats>>,
+    /// The last subject and the last reply address.
+    recent: [Recent; 2],
 }
 
 #[async_trait]
 impl Source<Message> for Subscription {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
         while let Some(received) = ready!(self.feed.poll_next(cx)) {
-            if let Some(message) = convert(received) {
+            if let Some(message) = convert(received, &mut self.recent) {
                 return Poll::Ready(Some(message));
             }
         }
@@ -124,15 +130,20 @@ impl Source<Message> for Subscription {
 }
 
 /// `None` for a round-trip probe, and for a subject that no member could publish to.
-fn convert(received: async_nats::Message) -> Option<Message> {
+fn convert(
+    received: async_nats::Message,
+    [subjects, replies]: &mut [Recent; 2],
+) -> Option<Message> {
     if received.subject.starts_with(PROBE_PREFIX) {
         return None;
     }
-    let subject = |name: async_nats::Subject| Subject::new(name.into_string());
-    let to = subject(received.subject)
+    let to = subjects
+        .subject(received.subject.as_bytes())
         .inspect_err(|error| tracing::debug!("skipped a message: {error}"))
         .ok()?;
-    let reply = received.reply.and_then(|reply| subject(reply).ok());
+    let reply = received
+        .reply
+        .and_then(|reply| replies.subject(reply.as_bytes()).ok());
     let mut message = Message::new(to, reply, received.payload);
     message.no_responders =
         received.status == Some(StatusCode::NO_RESPONDERS) && message.payload.is_empty();

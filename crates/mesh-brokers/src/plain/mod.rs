@@ -11,6 +11,7 @@ mod routes;
 
 use std::{
     collections::BTreeSet,
+    pin::pin,
     sync::Arc,
     task::{Context, Poll},
 };
@@ -115,7 +116,8 @@ impl<T: Topics> PubSub for Handle<Plain<T>> {
         refuse::<T>(reply.is_some(), "reply addresses")?;
         T::check_topic(to.as_str())?;
         check_payload(payload.len(), self.max_payload())?;
-        session.guard(session.publish(to, payload)).await
+        let publish = pin!(session.publish(to, payload));
+        session.guard(publish).await
     }
 
     async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {

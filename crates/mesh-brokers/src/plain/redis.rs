@@ -184,18 +184,18 @@ fn glob(pattern: &str) -> String {
 
 fn deliver(routes: &Routes, push: PushInfo) {
     let mut parts = push.data.into_iter().map(|value| match value {
-        Value::BulkString(bytes) => Bytes::from(bytes),
-        _ => Bytes::new(),
+        Value::BulkString(bytes) => bytes,
+        _ => Vec::new(),
     });
     match (push.kind, parts.next(), parts.next(), parts.next()) {
         (PushKind::Message, Some(channel), Some(payload), None) => {
-            routes.deliver(channel, payload, Via::One(None));
+            routes.deliver(&channel, payload.into(), Via::One(None));
         }
         (PushKind::PMessage, Some(by), Some(channel), Some(payload)) => {
             routes.deliver(
-                channel,
-                payload,
-                Via::One(Some(&|pattern| glob(pattern) == by)),
+                &channel,
+                payload.into(),
+                Via::One(Some(&|pattern| glob(pattern).as_bytes() == by)),
             );
         }
         _ => {}

@@ -1,16 +1,16 @@
 //! Which inboxes get a message.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use mesh_core::{
     Result,
-    transport::pubsub::{Message, Subject, check_pattern, matches},
+    transport::pubsub::{Message, check_pattern, matches},
 };
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{self, error::TrySendError};
 
-use crate::line::Dropped;
+use crate::{line::Dropped, recent::Recent};
 
 /// What a subscription asks for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,8 +39,9 @@ pub(super) struct Routes {
 #[derive(Default)]
 struct Table {
     /// By subject; every route with a wildcard is under the empty one.
-    routes: HashMap<String, Vec<Route>>,
+    routes: BTreeMap<String, Vec<Route>>,
     last_id: u64,
+    recent: Recent,
 }
 
 struct Route {
@@ -116,12 +117,13 @@ impl Routes {
         wanted.map(|route| route.pattern.clone()).collect()
     }
 
-    pub(super) fn deliver(&self, topic: Bytes, payload: Bytes, via: Via<'_>) {
+    pub(super) fn deliver(&self, topic: &[u8], payload: Bytes, via: Via<'_>) {
+        let mut table = self.table.lock();
         // A wide subscription also brings in topics of other applications.
-        let Ok(subject) = Subject::from_bytes(topic) else {
+        let Ok(subject) = table.recent.subject(topic) else {
             return;
         };
-        let (table, name) = (self.table.lock(), subject.as_str());
+        let name = subject.as_str();
         let under = |key| table.routes.get(key).into_iter().flatten();
         for route in under(name).chain(under("")) {
             let takes = match (&route.pattern, via) {

@@ -1,11 +1,11 @@
 //! Counters and latencies through the `metrics` facade.
 
 use std::{
-    collections::HashMap,
     sync::{Arc, OnceLock},
     time::Instant,
 };
 
+use foldhash::HashMap;
 use futures_util::FutureExt;
 use metrics::{Counter, Histogram};
 use parking_lot::RwLock;

@@ -29,6 +29,8 @@ pub struct Stats {
 }
 
 /// Counts, logs and traces for one client, service or node.
+///
+/// Each wrapper moves the future that it is given, so pass a large one through [`std::pin::pin!`].
 #[derive(Debug)]
 pub struct Monitor {
     protocol: &'static str,

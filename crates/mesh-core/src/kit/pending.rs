@@ -2,13 +2,14 @@
 
 use std::{
     borrow::Borrow,
-    collections::{HashMap, hash_map::Entry},
+    collections::hash_map::Entry,
     fmt,
     hash::Hash,
     pin::Pin,
     task::{Context, Poll, ready},
 };
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
@@ -47,7 +48,7 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
     /// An empty table for at most `limit` calls.
     pub fn new(limit: usize) -> Self {
         let state = State {
-            calls: HashMap::new(),
+            calls: HashMap::default(),
             serial: 0,
             closed: false,
         };

@@ -6,9 +6,10 @@ use std::{
     time::Duration,
 };
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use tokio::{
+    runtime::{Handle, RuntimeFlavor},
     sync::{OwnedSemaphorePermit, Semaphore},
     task::{AbortHandle, JoinHandle},
 };
@@ -133,9 +134,30 @@ impl Workers {
 impl Slot<'_> {
     /// Runs `work`, which should include sending the reply, as a task of its own.
     pub fn spawn(self, work: impl Future<Output = ()> + Send + 'static) {
-        let Self { permit, workers } = self;
         // Boxed, so that the runtime moves a pointer around instead of a large future.
-        let work = Box::pin(work);
+        self.detach(Box::pin(work));
+    }
+
+    /// Like [`spawn`](Self::spawn), but on a runtime of one thread, where a task would gain no
+    /// parallelism, `work` begins at once and gets a task only if it has to wait. So hold no lock.
+    #[inline]
+    pub fn start(self, work: impl Future<Output = ()> + Send + 'static) {
+        self.begin(Box::pin(work));
+    }
+
+    fn begin(self, mut work: BoxFuture<'static, ()>) {
+        if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
+            // A panic ends the work alone, as it would in a task.
+            let first_step = AssertUnwindSafe(&mut work).catch_unwind();
+            if first_step.now_or_never().is_some() {
+                return drop(work);
+            }
+        }
+        self.detach(work);
+    }
+
+    fn detach(self, work: BoxFuture<'static, ()>) {
+        let Self { permit, workers } = self;
         let task = tokio::spawn(async move {
             work.await;
             drop(permit);
@@ -224,6 +246,29 @@ mod tests {
         });
         assert!(!workers.drain(Duration::from_secs(1)).await);
         assert!(cancelled.await.is_err());
+    }
+
+    #[tokio::test]
+    async fn started_work_holds_its_slot_only_while_it_waits() {
+        let workers = Workers::new(1);
+        workers.try_reserve().unwrap().start(async { panic!() });
+        let ((go, told), (done, finished)) = (oneshot::channel(), oneshot::channel());
+        workers.try_reserve().unwrap().start(async {
+            done.send(told.await.unwrap()).unwrap();
+        });
+        assert_eq!(workers.running(), 1);
+        go.send(7).unwrap();
+        assert_eq!(finished.await, Ok(7));
+        assert!(workers.drain(Duration::from_secs(60)).await);
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn with_many_threads_started_work_does_not_hold_up_its_starter() {
+        let (workers, (go, told)) = (Workers::new(1), std::sync::mpsc::channel());
+        let blocking = async move { told.recv_timeout(Duration::from_secs(60)).unwrap() };
+        workers.try_reserve().unwrap().start(blocking);
+        go.send(()).unwrap();
+        assert!(workers.drain(Duration::from_secs(60)).await);
     }
 
     #[tokio::test]

@@ -4,6 +4,7 @@ use std::fmt;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use bytestring::ByteString;
 
 use super::{Connection, Inbox};
 use crate::{Error, Result};
@@ -60,33 +61,38 @@ impl Message {
 
 /// A subject that cannot be mistaken for a pattern or break out of a command. Cheap to clone.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Subject(Bytes);
+pub struct Subject(ByteString);
 
 impl Subject {
     /// Checks `subject`: 1 to 1,024 bytes, with no space, control character, empty token or
     /// wildcard token.
     pub fn new(subject: impl Into<String>) -> Result<Self> {
-        Self::from_bytes(subject.into().into())
+        Self::checked(subject.into().into())
     }
 
     /// Checks a subject that arrived as bytes, without copying it.
     pub fn from_bytes(subject: Bytes) -> Result<Self> {
-        let text =
-            str::from_utf8(&subject).map_err(|_| Error::invalid("a subject is not UTF-8"))?;
-        if check_pattern(text)? {
-            return Err(refuse(text, "`*` and `>` are wildcards"));
-        }
-        Ok(Self(subject))
+        let text = ByteString::try_from(subject);
+        Self::checked(text.map_err(|_| Error::invalid("a subject is not UTF-8"))?)
     }
 
     /// The subject as text.
+    #[inline]
     pub fn as_str(&self) -> &str {
-        str::from_utf8(&self.0).expect("checked on construction")
+        &self.0
     }
 
     /// The subject's UTF-8 bytes.
+    #[inline]
     pub fn as_bytes(&self) -> &Bytes {
-        &self.0
+        self.0.as_bytes()
+    }
+
+    fn checked(subject: ByteString) -> Result<Self> {
+        match check_pattern(&subject)? {
+            true => Err(refuse(&subject, "`*` and `>` are wildcards")),
+            false => Ok(Self(subject)),
+        }
     }
 }
 

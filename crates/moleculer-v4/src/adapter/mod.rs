@@ -49,17 +49,20 @@ impl Mesh for Member {
         }
         let (core, deadline) = (&self.node.core, request.deadline);
         let params = convert::content(request.payload, core)?;
-        let mut call = self.node.call::<Content>(&request.target, params);
-        for (name, value) in convert::meta(&request.headers) {
-            call = call.meta(name, value);
-        }
-        if let Some(id) = &request.correlation_id {
-            call = call.request_id(id);
-        }
-        if let Some(deadline) = deadline {
-            call = call.deadline(deadline);
-        }
-        let reply = call.reply().await?;
+        let reply = {
+            let mut call = self.node.call::<Content>(&request.target, params);
+            for (name, value) in convert::meta(&request.headers) {
+                call = call.meta(name, value);
+            }
+            if let Some(id) = &request.correlation_id {
+                call = call.request_id(id);
+            }
+            if let Some(deadline) = deadline {
+                call = call.deadline(deadline);
+            }
+            call.reply()
+        };
+        let reply = reply.await?;
         let payload = convert::payload(reply.data, &request.target, deadline, core).await?;
         let mut response = Response::new(payload);
         response.headers = convert::headers(&reply.meta);

@@ -1,6 +1,6 @@
 //! Running a call: its tries, their timeouts, and what follows a failure.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use mesh_core::{Deadline, Error, ErrorKind, Result};
 use serde_json::json;
@@ -13,8 +13,8 @@ use crate::{
     error::Class,
     node::{Core, LocalHandler, new_id},
     policy::{Passage, to_millis},
-    registry::{Choice, Endpoint},
-    stream::Outlet,
+    registry::{Choice, Endpoint, Peer},
+    stream::{Flow, Outlet},
     wire::{Body, Request, Text, Version},
 };
 
@@ -96,9 +96,12 @@ impl<'a> Attempt<'a> {
         began: Instant,
     ) -> Self {
         let own = options.timeout.or_else(|| route.endpoint()?.timeout);
-        let left = ctx.deadline().map(Deadline::remaining);
+        let now = Instant::now();
+        let left = ctx
+            .deadline()
+            .map(|end| end.instant().saturating_duration_since(now));
         let own = own.or(left.is_none().then_some(ctx.core().config.timeout));
-        let own = own.map(|own| own.saturating_sub(began.elapsed()));
+        let own = own.map(|own| own.saturating_sub(now - began));
         let timeout = own.into_iter().chain(left).min().unwrap_or_default();
         let (key, id) = key.map_or_else(new_id, |key| (key, ctx.0.head.id.clone()));
         Self {
@@ -110,7 +113,7 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    async fn run(self, route: &Route, options: &Options, params: Content) -> Result<Content> {
+    async fn run(&self, route: &Route, options: &Options, params: Content) -> Result<Content> {
         let (ctx, core) = (self.ctx, self.ctx.core());
         let node = match (&route.way, route.endpoint()) {
             (Way::Balanced, _) => None,
@@ -124,7 +127,7 @@ impl<'a> Attempt<'a> {
         let answer = match (&route.way, route.endpoint()) {
             (Way::Local(handler), _) => Box::pin(self.local(handler, options, params)).await?,
             (_, Some(endpoint)) => {
-                let remote = self.remote(endpoint, node.is_none(), params);
+                let remote = pin!(self.remote(endpoint, node.is_none(), params));
                 let answer = timeout_at(self.deadline.instant(), remote).await;
                 answer.map_err(|_| fail(Class::Timeout))??
             }
@@ -170,10 +173,11 @@ impl<'a> Attempt<'a> {
     async fn remote(&self, to: &Arc<Endpoint>, balanced: bool, params: Content) -> Result<Answer> {
         let (core, action, peer) = (self.ctx.core(), self.ctx.name(), &to.peer);
         let ticket = (core.pending).register(self.key, (!balanced).then(|| to.clone()))?;
-        let request = Body::Request(self.request(params.value));
+        let request = |params| Body::Request(self.request(params));
         if balanced {
             let topic = core.topics.to_action(action)?;
-            core.send(&topic, peer.lowest_version(), request).await?;
+            core.send(&topic, peer.lowest_version(), request(params.value))
+                .await?;
             return ticket.await;
         }
         // Its calls were failed before this one was registered.
@@ -181,9 +185,20 @@ impl<'a> Attempt<'a> {
             return Err(Class::NotAvailable.error(action, Some(&peer.id)).into());
         }
         let Some(flow) = params.stream else {
-            core.send(&peer.requests, peer.version(), request).await?;
+            core.send(&peer.requests, peer.version(), request(params.value))
+                .await?;
             return ticket.await;
         };
+        Box::pin(self.upload(peer, request(params.value), flow, ticket)).await
+    }
+
+    async fn upload(
+        &self,
+        peer: &Arc<Peer>,
+        request: Body,
+        flow: Flow,
+        ticket: impl Future<Output = Result<Answer>>,
+    ) -> Result<Answer> {
         if let Body::Request(request) = &request
             && peer.version() == Version::V4
             && !request.params.is_empty_object()
@@ -192,8 +207,8 @@ impl<'a> Attempt<'a> {
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
         let (topic, version) = (peer.requests.clone(), peer.version());
-        let outlet = Outlet::new(core, topic, version, Some(peer.clone()), request);
-        let upload = Box::pin(outlet.upload(flow, self.key)).await?;
+        let outlet = Outlet::new(self.ctx.core(), topic, version, Some(peer.clone()), request);
+        let upload = outlet.upload(flow, self.key).await?;
         let answer = ticket.await?;
         if answer.outcome.is_ok() {
             upload.let_finish();

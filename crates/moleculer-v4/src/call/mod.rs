@@ -5,7 +5,7 @@ mod draft;
 mod emit;
 mod route;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
 pub(crate) use dispatch::Answer;
 use dispatch::Options;
@@ -98,35 +98,43 @@ impl<'a, R: FromContent> Call<'a, R> {
     }
 
     /// Sends the call, and gives the result with its `meta` and headers.
-    pub async fn reply(self) -> Result<Reply<R>> {
+    pub fn reply(self) -> impl Future<Output = Result<Reply<R>>> {
+        self.run(|reply| reply)
+    }
+
+    /// The builder is large, so it is taken apart before the future that would have to hold it.
+    fn run<T>(self, keep: impl FnOnce(Reply<R>) -> T) -> impl Future<Output = Result<T>> {
         let (core, parent) = (self.draft.core, self.draft.parent);
-        let mut options = self.options;
-        let (key, ctx, params) = self.draft.finish()?;
+        let (mut options, fallback) = (self.options, self.fallback);
         options.nested = parent.is_some();
-        if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
-            return Err(core.too_deep(level));
-        }
-        let work = async {
-            match core.config.call_middleware.as_slice() {
-                [] => dispatch::dispatch(&ctx, &options, Some(key), params).await,
-                _ => wrapped(&ctx, &options, params).await,
+        let drafted = self.draft.finish();
+        async move {
+            let (key, ctx, params) = drafted?;
+            if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
+                return Err(core.too_deep(level));
             }
-        };
-        let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;
-        let (meta, headers) = ctx.returning();
-        if let Some(parent) = parent {
-            parent.merge_meta(meta.clone())?;
+            let work = pin!(async {
+                match core.config.call_middleware.as_slice() {
+                    [] => dispatch::dispatch(&ctx, &options, Some(key), params).await,
+                    _ => wrapped(&ctx, &options, params).await,
+                }
+            });
+            let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;
+            let (meta, headers) = ctx.returning();
+            if let Some(parent) = parent {
+                parent.merge_meta(meta.clone())?;
+            }
+            let data = match (outcome, fallback) {
+                (Ok(content), _) => decode(ctx.name(), content)?,
+                (Err(error), Some(fallback)) if !found_nobody(&error) => fallback(error),
+                (Err(error), _) => return Err(error),
+            };
+            Ok(keep(Reply {
+                data,
+                meta,
+                headers,
+            }))
         }
-        let data = match (outcome, self.fallback) {
-            (Ok(content), _) => decode(ctx.name(), content)?,
-            (Err(error), Some(fallback)) if !found_nobody(&error) => fallback(error),
-            (Err(error), _) => return Err(error),
-        };
-        Ok(Reply {
-            data,
-            meta,
-            headers,
-        })
     }
 
     pub(crate) fn new(
@@ -153,7 +161,7 @@ impl<'a, R: FromContent + Send + 'a> IntoFuture for Call<'a, R> {
     type IntoFuture = BoxFuture<'a, Result<R>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        self.reply().map(|reply| Ok(reply?.data)).boxed()
+        self.run(|reply| reply.data).boxed()
     }
 }
 

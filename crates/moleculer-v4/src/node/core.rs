@@ -177,9 +177,12 @@ impl Core {
     /// Decodes a packet with the serializer of its version.
     pub(crate) fn decode(&self, kind: crate::wire::Kind, bytes: &Bytes) -> Result<Packet> {
         let [old, new] = &self.codecs;
+        if old.serializer() == new.serializer() {
+            return new.decode(kind, bytes);
+        }
         let packet = new.decode(kind, bytes);
         let is_v4 = |packet: &Packet| packet.version == Version::V4;
-        if old.serializer() == new.serializer() || packet.as_ref().is_ok_and(|p| !is_v4(p)) {
+        if packet.as_ref().is_ok_and(|p| !is_v4(p)) {
             return packet;
         }
         let plain = old.decode(kind, bytes).ok().filter(is_v4);

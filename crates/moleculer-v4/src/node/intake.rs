@@ -22,6 +22,9 @@ use crate::{
 /// How many packets are taken from one inbox before the others get their turn.
 const BATCH: usize = 64;
 
+static TUNE: std::sync::LazyLock<usize> =
+    std::sync::LazyLock::new(|| std::env::var("BATCH").map_or(BATCH, |n| n.parse().unwrap()));
+
 pub(crate) struct Lanes {
     pub(crate) infos: Lane,
     pub(super) traffic: Lane,
@@ -92,7 +95,9 @@ impl Reader {
             .await;
             if let Some(frame) = frame {
                 take(&core, frame, self.is_control).await;
-                self.drain(&core, turn, BATCH).await;
+                if self.drain(&core, turn, *TUNE).await {
+                    tokio::task::yield_now().await;
+                }
                 turn += 1;
             }
             if let Some(waiter) = waiter {
@@ -105,14 +110,16 @@ impl Reader {
         }
     }
 
-    async fn drain(&mut self, core: &Arc<Core>, index: usize, most: usize) {
+    /// True if there may be more.
+    async fn drain(&mut self, core: &Arc<Core>, index: usize, most: usize) -> bool {
         for _ in 0..most {
             let Some(frame) = self.inboxes[index].try_next() else {
-                return;
+                return false;
             };
             take(core, frame, self.is_control).await;
             tokio::task::coop::consume_budget().await;
         }
+        true
     }
 }
 

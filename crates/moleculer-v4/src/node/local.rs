@@ -1,13 +1,15 @@
 //! The services that run on this node.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
+    pin::pin,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
 
+use foldhash::HashMap;
 use mesh_core::{Error, Result, kit::catch_panic};
 use serde_json::{Value, json};
 use tokio::time::timeout_at;
@@ -65,21 +67,21 @@ impl LocalHandler {
     /// Runs the handler until the context's deadline, and the fallback if that fails.
     pub(crate) async fn run(&self, ctx: &Context, params: Content) -> Result<Content> {
         let node = &ctx.core().id;
-        let work = async {
+        let work = pin!(async {
             let _turn = match &self.bulkhead {
                 Some(bulkhead) => Some(bulkhead.enter().await.ok_or_else(|| self.full(ctx))?),
                 None => None,
             };
             let outcome = self.handler.run(ctx.clone(), params).await;
             outcome.map_err(|error| self.disguise(error, node))
-        };
-        let timed = async {
+        });
+        let timed = pin!(async {
             let Some(deadline) = ctx.deadline() else {
                 return work.await;
             };
             let late = |_| Err(Class::Timeout.error(&self.name, Some(node)).into());
             (timeout_at(deadline.instant(), work).await).unwrap_or_else(late)
-        };
+        });
         let monitor = &ctx.core().monitor;
         let outcome = monitor.handle(&self.name, ctx.request_id(), timed).await;
         // The context may outlive the handler, and an upload that it never took must not.

@@ -82,7 +82,7 @@ impl Core {
         };
         let ctx = Context::new(self, head, request.meta, request.headers);
         let value = request.params;
-        slot.spawn(async move {
+        slot.start(async move {
             let outcome = handler.run(&ctx, Content { value, stream }).await;
             caller.answer(&ctx, outcome, receipt).await;
         });

@@ -226,6 +226,9 @@ impl Codec {
     }
 
     fn check_size(&self, bytes: usize) -> Result<()> {
+        if bytes <= self.message_bytes {
+            return Ok(());
+        }
         let mut limits = Limits::default();
         limits.message_bytes = self.message_bytes;
         limits.check_message(bytes)

@@ -8,6 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use bytestring::ByteString;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A string that is cheap to clone.
@@ -15,23 +16,23 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 /// One that was decoded keeps its whole frame alive; `Text::from(&*text)` makes a copy that does
 /// not.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Text(Bytes);
+pub struct Text(ByteString);
 
 impl Text {
     /// Wraps a literal without copying it.
     pub const fn from_static(text: &'static str) -> Self {
-        Self(Bytes::from_static(text.as_bytes()))
+        Self(ByteString::from_static(text))
     }
 
     /// The string.
+    #[inline]
     pub fn as_str(&self) -> &str {
-        // Every constructor takes a `str`, so the default is never used.
-        str::from_utf8(&self.0).unwrap_or_default()
+        &self.0
     }
 
     /// The string's bytes.
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        self.0.as_bytes()
     }
 
     /// Whether the string is empty.
@@ -42,9 +43,22 @@ impl Text {
     /// Shares `frame`, from which `text` was read.
     pub(super) fn within(frame: &Bytes, text: Cow<'_, str>) -> Self {
         match text {
-            Cow::Borrowed(text) => Self(frame.slice_ref(text.as_bytes())),
+            Cow::Borrowed(text) => {
+                Self::shared(frame.slice_ref(text.as_bytes())).unwrap_or_default()
+            }
             Cow::Owned(text) => text.into(),
         }
+    }
+
+    /// `None` unless `bytes` are UTF-8.
+    pub(super) fn shared(bytes: Bytes) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
+    /// Shares this string, of which `part` is a slice.
+    #[inline]
+    pub(super) fn part(&self, part: &str) -> Self {
+        Self(self.0.slice_ref(part))
     }
 }
 
@@ -76,7 +90,7 @@ impl Hash for Text {
 
 impl PartialEq<str> for Text {
     fn eq(&self, other: &str) -> bool {
-        self.0 == other.as_bytes()
+        self.as_str() == other
     }
 }
 
@@ -94,13 +108,13 @@ impl From<String> for Text {
 
 impl From<&str> for Text {
     fn from(text: &str) -> Self {
-        Self(Bytes::copy_from_slice(text.as_bytes()))
+        Self(text.into())
     }
 }
 
 impl From<Text> for Bytes {
     fn from(text: Text) -> Self {
-        text.0
+        text.0.into_bytes()
     }
 }
 

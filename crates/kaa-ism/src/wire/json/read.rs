@@ -30,13 +30,15 @@ pub(crate) fn read(
     schema: &'static Schema,
     text: &[u8],
     fit: Fit,
-    writer: Writer<'_>,
+    mut writer: Writer<'_>,
 ) -> Result<Bytes> {
     let text = if matches!(text.trim_ascii(), b"" | b"null") {
         b"{}"
     } else {
         text
     };
+    // Room for the common fields too.
+    writer.out.reserve(text.len() + 128);
     let mut state = State {
         writer,
         fit,

@@ -1,7 +1,7 @@
 //! A payload as JSON text.
 
 use bytes::Bytes;
-use mesh_core::Result;
+use mesh_core::{Result, kit::plain_json_len};
 use serde::Serialize;
 
 use super::NOT_FINITE;
@@ -32,7 +32,9 @@ impl Json {
         let layout = reader.layout;
         self.out.push(b'{');
         for field in schema.fields.iter().filter(|field| field.is_in(layout)) {
-            self.key(field.name());
+            self.comma();
+            self.quoted(field.name_bytes());
+            self.out.push(b':');
             let written = if reader.has(field) {
                 self.value(&field.kind, field.null_last, reader)
             } else {
@@ -60,8 +62,8 @@ impl Json {
                 reader.str()?;
                 self.scalar("<hidden>");
             }
-            Kind::String | Kind::Secret => self.scalar(reader.str()?),
-            Kind::Bytes => self.scalar(&hex::encode(reader.slice()?)),
+            Kind::String | Kind::Secret => self.string(reader.str()?),
+            Kind::Bytes => self.quoted(hex::encode(reader.slice()?).as_bytes()),
             Kind::Nullable(value) => match reader.present(null_last)? {
                 true => self.value(value, false, reader)?,
                 false => self.scalar(&()),
@@ -106,8 +108,22 @@ impl Json {
 
     fn key(&mut self, name: &str) {
         self.comma();
-        self.scalar(name);
+        self.string(name);
         self.out.push(b':');
+    }
+
+    fn string(&mut self, text: &str) {
+        match plain_json_len(text.as_bytes()) == text.len() {
+            true => self.quoted(text.as_bytes()),
+            false => self.scalar(text),
+        }
+    }
+
+    /// Writes text that needs no escaping.
+    fn quoted(&mut self, plain: &[u8]) {
+        self.out.push(b'"');
+        self.out.extend_from_slice(plain);
+        self.out.push(b'"');
     }
 
     fn comma(&mut self) {

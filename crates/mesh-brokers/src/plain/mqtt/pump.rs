@@ -212,7 +212,7 @@ impl Pump {
                     let repeated = qos == QoS::ExactlyOnce && !unreleased.insert(pkid);
                     // A retained message was published before the subscription, perhaps long ago.
                     if !repeated && !retain && !self.is_twin(&mut twin, &topic, &payload) {
-                        routes.deliver(topic, payload, Via::Any);
+                        routes.deliver(&topic, payload, Via::Any);
                     }
                 }
                 Packet::PubRel(PubRel { pkid }) => {

@@ -48,7 +48,9 @@ pub(crate) async fn run(args: Bench, out: &Output) -> Result<()> {
             .is_terminal()
             .then(|| Bar::show(load.clone()));
         load.run(args.concurrency).await;
-        cpu = cpu_time().zip(load.cpu_at_start).map(|(end, start)| end - start);
+        cpu = cpu_time()
+            .zip(load.cpu_at_start)
+            .map(|(end, start)| end.saturating_sub(start));
         Ok(())
     })
     .await;
@@ -96,7 +98,7 @@ struct Tally {
 impl Load {
     fn new(mesh: &Arc<dyn Mesh>, request: &Request, timeout: Duration, calls: u64) -> Arc<Self> {
         let nanos = Histogram::new(3).expect("three significant digits are allowed");
-        let start = Instant::now();
+        let (cpu_at_start, start) = (cpu_time(), Instant::now());
         let tally = Mutex::new(Tally {
             nanos,
             errors: 0,
@@ -111,7 +113,7 @@ impl Load {
             calls,
             started: 0.into(),
             start,
-            cpu_at_start: cpu_time(),
+            cpu_at_start,
             tally,
         })
     }
@@ -156,15 +158,8 @@ impl Tally {
 }
 
 /// The user and system time of this process so far.
-#[cfg(unix)]
 fn cpu_time() -> Option<Duration> {
-    use rustix::time::{ClockId, clock_gettime};
-    clock_gettime(ClockId::ProcessCPUTime).try_into().ok()
-}
-
-#[cfg(not(unix))]
-fn cpu_time() -> Option<Duration> {
-    None
+    mesh_cli::cpu_time(std::process::id())
 }
 
 /// `cpu` is what the whole load took, if it ran to its end and the system tells.

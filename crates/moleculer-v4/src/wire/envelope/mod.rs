@@ -21,6 +21,9 @@ pub(super) struct Field {
     /// Its ProtoBuf number, which is also its place in the Avro record; 0 if it is in neither.
     pub number: u32,
     pub name: &'static str,
+    /// The bytes of `name":`, and ones in their place.
+    pub tag: u128,
+    pub mask: u128,
     /// A packet in which it is missing or empty is malformed.
     pub required: bool,
     /// In Avro it is a union with null; an empty list is left out.
@@ -153,9 +156,15 @@ impl Record for Empty {
 
 impl Field {
     pub(super) const fn new(number: u32, name: &'static str) -> Self {
+        let mut tag = [0; 16];
+        let (start, rest) = tag.split_at_mut(name.len());
+        start.copy_from_slice(name.as_bytes());
+        (rest[0], rest[1]) = (b'"', b':');
         Self {
             number,
             name,
+            tag: u128::from_le_bytes(tag),
+            mask: u128::MAX >> (8 * (14 - name.len())),
             required: false,
             nullable: false,
             explicit_null: false,

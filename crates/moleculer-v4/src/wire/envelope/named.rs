@@ -17,7 +17,11 @@ pub(in crate::wire) fn read(
     nesting: usize,
     records: &mut [&mut dyn Record],
 ) -> Outcome<()> {
-    let mut source = Source::new(frame, format, nesting)?;
+    let whole = format
+        .is_text()
+        .then(|| Text::shared(frame.clone()))
+        .flatten();
+    let mut source = Source::new(frame, whole.as_ref(), format, nesting)?;
     source.object(records)?;
     source.reader.end()
 }
@@ -28,7 +32,7 @@ pub(in crate::wire) fn skim(
     format: Format,
     records: &mut [&mut dyn Record],
 ) -> Outcome<()> {
-    let mut source = Source::new(frame, format, 0)?;
+    let mut source = Source::new(frame, None, format, 0)?;
     source.checked = false;
     source.object(records)
 }
@@ -46,7 +50,7 @@ pub(in crate::wire) fn write(
             if absent || (field.since_v5 && version < Version::V5) {
                 continue;
             }
-            writer.plain_key(&mut object, field.name);
+            writer.plain_key(&mut object, field.name, field.tag);
             match (item, field.default) {
                 (Some(item), _) => write_item(writer, version, item)?,
                 (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
@@ -80,15 +84,26 @@ fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<
 
 struct Source<'a> {
     frame: &'a Bytes,
+    /// The frame as text, whose parts need no further check.
+    whole: Option<&'a Text>,
     reader: Reader<'a>,
     checked: bool,
 }
 
 impl<'a> Source<'a> {
-    fn new(frame: &'a Bytes, format: Format, nesting: usize) -> Outcome<Self> {
+    fn new(
+        frame: &'a Bytes,
+        whole: Option<&'a Text>,
+        format: Format,
+        nesting: usize,
+    ) -> Outcome<Self> {
         Ok(Self {
             frame,
-            reader: Reader::new(format, frame, nesting)?,
+            whole,
+            reader: match whole {
+                Some(text) => Reader::of_text(format, text, nesting),
+                None => Reader::new(format, frame, nesting)?,
+            },
             checked: true,
         })
     }
@@ -101,7 +116,22 @@ impl<'a> Source<'a> {
     }
 
     fn members(&mut self, mut members: Members, records: &mut [&mut dyn Record]) -> Outcome<()> {
-        while let Some(key) = self.reader.key(&mut members)? {
+        loop {
+            let known = self.reader.known_key(&mut members, |ahead| {
+                records.iter_mut().find_map(|record| {
+                    let mut fields = record.fields().iter().enumerate();
+                    let (index, field) =
+                        fields.find(|(_, field)| ahead & field.mask == field.tag)?;
+                    Some(((record.slot(index), field.name), field.name.len()))
+                })
+            });
+            if let Some((slot, name)) = known {
+                self.fill(slot).map_err(|fault| fault.in_member(name))?;
+                continue;
+            }
+            let Some(key) = self.reader.key(&mut members)? else {
+                return Ok(());
+            };
             let slot = records.iter_mut().find_map(|record| {
                 let index = record.fields().iter().position(|field| field.name == key)?;
                 Some(record.slot(index))
@@ -113,7 +143,6 @@ impl<'a> Source<'a> {
             }
             .map_err(|fault| fault.in_member(&key))?;
         }
-        Ok(())
     }
 
     fn fill(&mut self, slot: Slot<'_>) -> Outcome<()> {
@@ -138,6 +167,11 @@ impl<'a> Source<'a> {
     }
 
     fn text(&mut self) -> Outcome<Option<Text>> {
+        if let Some(whole) = self.whole
+            && let Some(text) = self.reader.plain_string()
+        {
+            return Ok(Some(whole.part(text)));
+        }
         match self.reader.token()? {
             Token::String(text) => Ok(Some(Text::within(self.frame, text))),
             Token::Null | Token::Undefined => Ok(None),
@@ -147,6 +181,9 @@ impl<'a> Source<'a> {
 
     /// A Node caller chooses its own `requestID`, and may choose a number.
     fn label(&mut self) -> Outcome<Option<Text>> {
+        if self.reader.eat_word("null") {
+            return Ok(None);
+        }
         let before = self.reader.clone();
         self.text().or_else(|fault| {
             self.reader = before;
@@ -157,6 +194,11 @@ impl<'a> Source<'a> {
 
     /// Node puts any falsy `params` in `stream`, so a flag is whatever JavaScript takes for one.
     fn flag(&mut self) -> Outcome<Option<bool>> {
+        for (word, flag) in [("null", None), ("false", Some(false)), ("true", Some(true))] {
+            if self.reader.eat_word(word) {
+                return Ok(flag);
+            }
+        }
         let token = self.reader.token()?;
         let flag = (!token.is_nullish()).then(|| token.is_truthy());
         self.reader.skip_rest(token)?;

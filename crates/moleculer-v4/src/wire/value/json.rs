@@ -2,6 +2,8 @@
 
 use std::{borrow::Cow, fmt};
 
+use mesh_core::kit::plain_json_len;
+
 use super::{Fault, Members, Outcome, Reader, Token};
 
 pub(super) fn utf8(bytes: &[u8]) -> Outcome<&str> {
@@ -57,6 +59,17 @@ pub(super) fn key<'a>(reader: &mut Reader<'a>) -> Outcome<Cow<'a, str>> {
     }
 }
 
+/// Reads a string if one comes at once and has no escape.
+#[inline]
+pub(super) fn plain_string<'a>(reader: &mut Reader<'a>) -> Option<&'a str> {
+    let rest = reader.bytes[reader.at..].strip_prefix(b"\"")?;
+    let (start, length) = (reader.at + 1, plain_json_len(rest));
+    (rest.get(length) == Some(&b'"')).then(|| {
+        reader.at = start + length + 1;
+        &reader.text[start..start + length]
+    })
+}
+
 /// Checks and passes over a string or a number without building it; false if neither is next.
 #[inline]
 pub(super) fn skip_scalar(reader: &mut Reader<'_>) -> Outcome<bool> {
@@ -101,7 +114,7 @@ pub(super) fn skip_space(reader: &mut Reader<'_>) {
 #[inline]
 pub(super) fn write_escaped(out: &mut Vec<u8>, mut text: &[u8]) {
     loop {
-        let (plain, rest) = text.split_at(plain_len(text));
+        let (plain, rest) = text.split_at(plain_json_len(text));
         out.extend_from_slice(plain);
         let Some((&byte, rest)) = rest.split_first() else {
             return;
@@ -145,30 +158,11 @@ const ESCAPES: [(u8, u8); 8] = [
     (b'f', 0x0C),
 ];
 
-/// How many bytes come before the first quote, backslash or control character.
-#[inline]
-fn plain_len(bytes: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 0xFF;
-    let below = |word: u64, byte: u8| word.wrapping_sub(ONES * u64::from(byte)) & !word;
-    let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
-    let (words, tail) = bytes.as_chunks();
-    for (index, word) in words.iter().enumerate() {
-        // The lowest high bit that is set marks the first such byte of the eight.
-        let word = u64::from_le_bytes(*word);
-        let marks = (below(word, b' ') | equal(word, b'"') | equal(word, b'\\')) & (ONES << 7);
-        if marks != 0 {
-            return index * 8 + marks.trailing_zeros() as usize / 8;
-        }
-    }
-    let plain = |byte: &&u8| !matches!(byte, ..b' ' | b'"' | b'\\');
-    words.len() * 8 + tail.iter().take_while(plain).count()
-}
-
 /// Reads a string's characters up to and over a quote (true) or a backslash (false).
 #[inline]
 fn plain_run<'a>(reader: &mut Reader<'a>) -> Outcome<(&'a str, bool)> {
     let start = reader.at;
-    reader.at += plain_len(&reader.bytes[start..]);
+    reader.at += plain_json_len(&reader.bytes[start..]);
     // The run lies between ASCII bytes, which are character boundaries.
     let run = &reader.text[start..reader.at];
     match reader.peek() {

@@ -48,7 +48,7 @@ pub(super) enum Format {
 impl Format {
     const ALL: [Self; 4] = [Self::Json, Self::JsonExt, Self::MsgPack, Self::Cbor];
 
-    fn is_text(self) -> bool {
+    pub(super) fn is_text(self) -> bool {
         matches!(self, Self::Json | Self::JsonExt)
     }
 }

@@ -90,25 +90,27 @@ impl<'a> Reader<'a> {
             true => json::utf8(bytes)?,
             false => "",
         };
-        Ok(Self {
+        let reader = Self::of_text(format, text, nesting);
+        Ok(Self { bytes, ..reader })
+    }
+
+    /// A reader of a text format, for bytes that are known to be UTF-8.
+    pub(in crate::wire) fn of_text(format: Format, text: &'a str, nesting: usize) -> Self {
+        Self {
             format,
-            bytes,
+            bytes: text.as_bytes(),
             text,
             at: 0,
             depth: 0,
             nesting: nesting.min(DEEPEST),
-        })
+        }
     }
 
     /// A reader of the text in a [`Token::Map`] or [`Token::Set`], at this reader's depth.
     pub(super) fn inner<'b>(&self, text: &'b str) -> Reader<'b> {
         Reader {
-            format: self.format,
-            bytes: text.as_bytes(),
-            text,
-            at: 0,
             depth: self.depth,
-            nesting: self.nesting,
+            ..Reader::of_text(self.format, text, self.nesting)
         }
     }
 
@@ -158,6 +160,40 @@ impl<'a> Reader<'a> {
             Token::Bool(flag) => Ok(Some(flag.to_string().into())),
             other => Err(other.unexpected("a member's name")),
         }
+    }
+
+    /// A short cut past [`key`](Self::key) for JSON without spaces. `find` gets the sixteen bytes
+    /// after a name's opening quote, and tells what it knows by that name and how long it is.
+    #[inline]
+    pub(in crate::wire) fn known_key<T>(
+        &mut self,
+        members: &mut Members,
+        find: impl FnOnce(u128) -> Option<(T, usize)>,
+    ) -> Option<T> {
+        let (Members::Delimited { started, .. }, true) = (members, self.format.is_text()) else {
+            return None;
+        };
+        let mut rest = &self.bytes[self.at..];
+        if *started {
+            rest = rest.strip_prefix(b",")?;
+        }
+        rest = rest.strip_prefix(b"\"")?;
+        let (known, length) = find(u128::from_le_bytes(*rest.first_chunk()?))?;
+        self.at = self.bytes.len() - rest.len() + length + b"\":".len();
+        *started = true;
+        Some(known)
+    }
+
+    /// A short cut past [`token`](Self::token) for the usual JSON string.
+    #[inline]
+    pub(in crate::wire) fn plain_string(&mut self) -> Option<&'a str> {
+        (self.format == Format::Json).then(|| json::plain_string(self))?
+    }
+
+    /// A short cut past [`token`](Self::token) for a JSON word such as `null`.
+    #[inline]
+    pub(in crate::wire) fn eat_word(&mut self, word: &str) -> bool {
+        self.format.is_text() && self.eat_all(word.as_bytes())
     }
 
     /// Runs `read` one level further down.
@@ -235,6 +271,9 @@ impl<'a> Reader<'a> {
 
     /// Checks the next value and returns it as a slice of `frame`, which is being read.
     pub(in crate::wire) fn payload(&mut self, frame: &Bytes) -> Outcome<Payload> {
+        if self.format == Format::Json && self.depth < self.nesting && self.eat_word("{}") {
+            return Ok(Payload::EMPTY_OBJECT);
+        }
         let raw = self.raw()?;
         Ok(Payload::encoded(self.format, raw, || frame.slice_ref(raw)))
     }

@@ -143,14 +143,16 @@ impl Writer {
         container.count += 1;
     }
 
-    /// Goes before a member's value, if its name is short and needs no escaping.
+    /// Goes before a member's value, if its name is short and needs no escaping. `tag` has the
+    /// bytes of `name":`, which are copied faster for being of one size.
     #[inline]
-    pub(in crate::wire) fn plain_key(&mut self, object: &mut Container, name: &str) {
+    pub(in crate::wire) fn plain_key(&mut self, object: &mut Container, name: &str, tag: u128) {
         self.element(object);
         if self.format.is_text() {
             self.out.push(b'"');
-            self.out.extend_from_slice(name.as_bytes());
-            self.out.extend_from_slice(b"\":");
+            let end = self.out.len() + name.len() + 2;
+            self.out.extend_from_slice(&tag.to_le_bytes());
+            self.out.truncate(end);
         } else {
             self.unmarked(name.as_bytes());
         }
