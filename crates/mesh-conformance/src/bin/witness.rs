@@ -54,6 +54,7 @@ async fn main() -> Result<()> {
             limits.prefetch,
             limits.queued_messages,
         ) = (8, 8, 16);
+        (limits.stream_buffer_bytes, limits.known_nodes) = (256 << 10, 10);
     }
     let joined = url.join(limits).await;
     tracing::trace!("joining {url} ({url:?}) gave {joined:?}");

@@ -1,6 +1,7 @@
 //! One broker with a caller and service processes for each protocol on it, and faults done to them.
 
 use std::{
+    path::{Path, PathBuf},
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -20,12 +21,14 @@ use super::{
     venue::Venue,
 };
 use crate::{
-    lab::{Lab, PATIENCE, Process, Server, until},
+    lab::{Kind, Lab, PATIENCE, Process, Server, Setup, until},
     relay::{Flow, Relay},
 };
 
 /// The shortest period there is, so that many faults fit into a run.
 pub(crate) const KEEPALIVE: Duration = Duration::from_secs(1);
+
+const NATS_PINGS: &str = "ping_interval: \"1s\"\nping_max: 2";
 
 pub(crate) struct Arena {
     pub(crate) lanes: Vec<Lane>,
@@ -44,20 +47,28 @@ pub(crate) struct Lane {
     pub(crate) traffic: Arc<Traffic>,
     /// Of the first service process, which is killed only if there is no second.
     pub(crate) memory: Memory,
-    instances: Vec<(Venue, Process)>,
+    instances: Vec<Instance>,
+}
+
+struct Instance {
+    venue: Venue,
+    runs: PathBuf,
+    process: Process,
 }
 
 impl Arena {
-    pub(crate) async fn new(
-        lab: &Lab,
-        server: Arc<Server>,
-        protocols: &[Protocol],
-    ) -> Result<Self> {
+    pub(crate) async fn new(lab: &Lab, kind: Kind, protocols: &[Protocol]) -> Result<Self> {
+        let server = match kind {
+            // The other brokers take the period from the client. NATS would keep a client that has
+            // vanished in its queue group for minutes.
+            Kind::Nats => Arc::new(lab.private(Setup::new(kind).config(NATS_PINGS)).await?),
+            _ => lab.shared(kind).await?,
+        };
         let (callers, services) = (
             Relay::start(server.port()).await?,
             Relay::start(server.port()).await?,
         );
-        let (kind, epoch) = (server.kind(), Instant::now());
+        let epoch = Instant::now();
         let lanes = protocols.iter().map(|&protocol| {
             let venue = Venue::new(lab, protocol, kind, callers.url(kind.scheme()));
             let venue = venue
@@ -114,7 +125,7 @@ impl Arena {
         Ok(())
     }
 
-    /// Injects a fault, undoes it, and waits until calls succeed again.
+    /// Injects a fault, undoes it, and waits until every instance serves again.
     async fn suffer(&mut self, fault: Fault) -> Result<()> {
         let start = since(self.epoch);
         let frozen = matches!(fault, Fault::Flow(Side::Callers | Side::Both, Flow::Frozen));
@@ -123,7 +134,7 @@ impl Arena {
             Fault::Flow(side, flow) => {
                 self.relays(side).for_each(|relay| relay.set(flow));
                 match flow {
-                    _ if frozen => self.wait(|t| t.last_refused.load(Relaxed) > start).await,
+                    _ if frozen => self.until_refused(start).await,
                     Flow::Frozen => sleep(KEEPALIVE * 4).await,
                     _ => sleep(Duration::from_secs(1)).await,
                 }
@@ -148,15 +159,15 @@ impl Arena {
             end,
             frozen,
         });
-        self.wait(|traffic| traffic.last_answered.load(Relaxed) > end)
-            .await;
+        try_join_all(self.lanes.iter().map(Lane::recover)).await?;
         Ok(())
     }
 
     /// Gives up silently: the history shows what failed to happen.
-    async fn wait(&self, reached: impl Fn(&Traffic) -> bool) {
-        let all = async || self.lanes.iter().all(|lane| reached(&lane.traffic));
-        let _ = tokio::time::timeout(PATIENCE / 2, until("every caller is that far", all)).await;
+    async fn until_refused(&self, since: u64) {
+        let refused = |lane: &Lane| lane.traffic.last_refused.load(Relaxed) > since;
+        let all = async || self.lanes.iter().all(refused);
+        let _ = tokio::time::timeout(PATIENCE / 2, until("every caller refuses", all)).await;
     }
 
     fn relays(&self, side: Side) -> impl Iterator<Item = &Relay> {
@@ -180,16 +191,15 @@ impl Lane {
             .iter()
             .take(if venue.has_instances() { 2 } else { 1 })
         {
-            let mut instance = venue.via(services.clone());
-            match venue.protocol {
-                // As under a supervisor, a node comes back with the id that it had.
-                Protocol::Moleculer => instance = instance.with(format!("node={node}")),
+            // As under a supervisor, a node comes back with the id that it had.
+            let mut venue = venue.via(services.clone()).as_node(node);
+            if venue.protocol == Protocol::Ensq {
                 // The caller knows nsqd by the address of its own relay.
-                Protocol::Ensq => instance = instance.with("allow_reply_to=127.0.0.1"),
-                _ => {}
+                venue = venue.with("allow_reply_to=127.0.0.1");
             }
-            let process = start(lab, &instance, &traffic).await?;
-            instances.push((instance, process));
+            let runs = traffic.runs.join(node);
+            let process = start(lab, &venue, &runs).await?;
+            instances.push(Instance { venue, runs, process });
         }
         venue.until_served(&*traffic.caller).await?;
         Ok(Self {
@@ -200,29 +210,42 @@ impl Lane {
     }
 
     async fn replace_one(&mut self, lab: &Lab) -> Result<()> {
-        let (venue, process) = self.instances.last_mut().context("no service process")?;
+        let Instance { venue, runs, process } = self.instances.last_mut().context("no service process")?;
         process.signal("KILL")?;
         process.wait().await?;
-        *process = start(lab, venue, &self.traffic).await?;
+        *process = start(lab, venue, runs).await?;
         Ok(())
     }
 
+    /// Waits until each instance has taken a new request, and calls are answered.
+    async fn recover(&self) -> Result<()> {
+        let noted = |instance: &Instance| instance.runs.metadata().map_or(0, |file| file.len());
+        let before: Vec<_> = self.instances.iter().map(noted).collect();
+        for (instance, before) in self.instances.iter().zip(before) {
+            let serves = until("it serves", async || noted(instance) > before).await;
+            let what = format!("of {} never served again", instance.venue);
+            serves.map_err(|_| instance.process.failure(&what))?;
+        }
+        let what = format!("calls of {} work again", self.traffic.venue);
+        until(&what, async || self.traffic.is_steady().await).await
+    }
+
     fn inspect(&mut self) -> Result<()> {
-        for (venue, process) in &mut self.instances {
+        for Instance { venue, process, .. } in &mut self.instances {
             if !process.is_running() {
                 return Err(process.failure(&format!("of {venue} has ended")));
             }
         }
-        self.memory.note(resident(self.instances[0].1.id())?);
+        self.memory.note(resident(self.instances[0].process.id())?);
         Ok(())
     }
 }
 
 /// Tries several times, since the broker may still hold the name for a process that was killed.
-async fn start(lab: &Lab, venue: &Venue, traffic: &Traffic) -> Result<Process> {
+async fn start(lab: &Lab, venue: &Venue, runs: &Path) -> Result<Process> {
     let mut tries = 0;
     loop {
-        match lab.spawn(&mut venue.witness(&traffic.runs)?)?.ready().await {
+        match lab.spawn(&mut venue.witness(runs)?)?.ready().await {
             Err(_) if tries < 20 => tries += 1,
             started => return started,
         }

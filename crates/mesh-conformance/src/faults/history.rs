@@ -4,6 +4,9 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+/// Calls work when this many in a row are answered, which they are not if an instance is still lost.
+pub(crate) const STREAK: usize = 10;
+
 /// All that one caller and its services did.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct History {
@@ -54,7 +57,7 @@ pub(crate) struct Outage {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rules {
     pub(crate) at_most_once: bool,
-    /// How soon after an outage a new call must have succeeded.
+    /// How soon after an outage new calls must work.
     pub(crate) recovery: u64,
     /// How soon after a freeze calls must be refused instead of sent.
     pub(crate) notice: u64,
@@ -101,13 +104,15 @@ impl History {
             .collect()
     }
 
-    /// How long after the outage's end the first call that was made since then succeeded.
+    /// How long after the outage's end the first call of a [`STREAK`] of new ones was answered.
     pub(crate) fn recovery(&self, outage: &Outage) -> Option<u64> {
         let later = self.calls.iter().filter(|call| call.start >= outage.end);
-        later
-            .filter(|call| matches!(call.outcome, Outcome::Answered(_)))
-            .map(|call| call.end - outage.end)
-            .min()
+        let mut later: Vec<_> = later.collect();
+        later.sort_by_key(|call| call.number);
+        let answered = |call: &&Call| matches!(call.outcome, Outcome::Answered(_));
+        let mut streaks = later.windows(STREAK);
+        let streak = streaks.find(|calls| calls.iter().all(answered))?;
+        streak.iter().map(|call| call.end - outage.end).min()
     }
 
     /// How long into the outage the first call was refused without being sent.
@@ -181,14 +186,14 @@ mod tests {
         notice: 4000,
     };
 
-    /// A call before a freeze, one lost in it, one refused in it, and one after it.
+    /// A call before a freeze, one lost in it, one refused in it, and a streak after it.
     fn sound() -> History {
         let calls = [
             (0, 10, Outcome::Answered(0)),
             (1000, 3000, Outcome::Unknown("timeout".into())),
             (4999, 5000, Outcome::NotRun("down".into())),
-            (10_000, 11_000, Outcome::Answered(3)),
         ];
+        let calls = (calls.into_iter()).chain((3..13).map(|n| (10_000, 11_000, Outcome::Answered(n))));
         let call = |(number, (start, end, outcome))| Call {
             number,
             start,
@@ -196,9 +201,9 @@ mod tests {
             outcome,
         };
         History {
-            started: 4,
+            started: 13,
             calls: (0..).zip(calls).map(call).collect(),
-            runs: vec![0, 1, 3],
+            runs: [0, 1].into_iter().chain(3..13).collect(),
             outages: vec![Outage {
                 what: "freeze".into(),
                 start: 1000,
@@ -220,7 +225,7 @@ mod tests {
     fn a_sound_history_passes() {
         let mut history = sound();
         assert_eq!(history.check(RULES), []);
-        history.runs = vec![0, 0, 3];
+        history.runs[1] = 0;
         assert_eq!(
             history.check(Rules {
                 at_most_once: false,
@@ -235,7 +240,7 @@ mod tests {
         caught(
             |h| h.started += 1,
             EndedOtherThanOnce {
-                number: 4,
+                number: 13,
                 times: 0,
             },
         );
@@ -264,7 +269,7 @@ mod tests {
                 },
             );
         }
-        caught(|h| h.runs = vec![3], AnsweredWithoutRunning { number: 0 });
+        caught(|h| h.runs.retain(|&n| n != 0), AnsweredWithoutRunning { number: 0 });
     }
 
     #[test]
@@ -291,7 +296,8 @@ mod tests {
             after: "freeze".into(),
             took,
         };
-        caught(|h| h.calls[3].end += 1, slow(Some(5001)));
+        caught(|h| h.outages[0].end -= 1, slow(Some(5001)));
+        caught(|h| h.calls[8].outcome = Outcome::Unknown("timeout".into()), slow(None));
         caught(|h| h.calls[3].start = 5999, slow(None));
         caught(
             |h| h.calls[2].end += 1,

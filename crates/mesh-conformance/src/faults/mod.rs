@@ -61,7 +61,7 @@ pub async fn run(
         let faults: Vec<_> = schedule::draw(seed ^ (*kind as u64) << 32)
             .take(count)
             .collect();
-        let mut arena = Arena::new(lab, lab.shared(*kind).await?, chosen).await?;
+        let mut arena = Arena::new(lab, *kind, chosen).await?;
         arena
             .run(&faults, calls.div_ceil(lanes))
             .await

@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::Result;
+use futures_util::future::join_all;
 use mesh_core::{Deadline, mesh::Mesh};
 use parking_lot::Mutex;
 use tokio::{
@@ -21,7 +22,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    history::{Call, History, Outage, Outcome},
+    history::{Call, History, Outage, Outcome, STREAK},
     venue::{Venue, number, text},
 };
 
@@ -37,10 +38,9 @@ const CONCURRENCY: usize = 32;
 pub(crate) struct Traffic {
     pub(crate) venue: Venue,
     pub(crate) caller: Arc<dyn Mesh>,
-    /// Where the services note what they run.
+    /// The folder in which each service process notes what it runs.
     pub(crate) runs: PathBuf,
-    /// When the latest of the calls that were answered, or refused unsent, had started.
-    pub(crate) last_answered: AtomicU64,
+    /// When the latest of the calls that were refused unsent had started.
     pub(crate) last_refused: AtomicU64,
     epoch: Instant,
     started: AtomicU64,
@@ -61,12 +61,11 @@ impl Traffic {
         epoch: Instant,
     ) -> Result<Arc<Self>> {
         let (runs, log_path) = (folder.join("runs"), folder.join("calls"));
-        File::create(&runs)?;
+        std::fs::create_dir(&runs)?;
         Ok(Arc::new(Self {
             venue,
             caller,
             runs,
-            last_answered: 0.into(),
             last_refused: 0.into(),
             epoch,
             started: 0.into(),
@@ -111,18 +110,28 @@ impl Traffic {
         calls.join_all().await;
     }
 
+    /// Makes a streak of calls at once, and tells whether all were answered.
+    pub(crate) async fn is_steady(&self) -> bool {
+        let answered = join_all((0..STREAK).map(|_| self.call())).await;
+        !answered.contains(&false)
+    }
+
     /// Reads back what was written down. No call may be going on.
     pub(crate) fn history(&self, outages: Vec<Outage>) -> Result<History> {
         self.log.lock().flush()?;
-        let lines = |path| File::open(path).map(|file| BufReader::new(file).lines());
+        let lines = |path: &Path| File::open(path).map(|file| BufReader::new(file).lines());
+        let mut runs = Vec::new();
+        for file in std::fs::read_dir(&self.runs)? {
+            for line in lines(&file?.path())? {
+                runs.push(line?.parse()?);
+            }
+        }
         Ok(History {
             started: self.started(),
             calls: lines(&self.log_path)?
                 .map(|line| Ok(serde_json::from_str(&line?)?))
                 .collect::<Result<_>>()?,
-            runs: lines(&self.runs)?
-                .map(|line| Ok(line?.parse()?))
-                .collect::<Result<_>>()?,
+            runs,
             outages,
             left_pending: self.caller.stats().pending_calls,
         })
@@ -150,11 +159,9 @@ impl Traffic {
             () = overdue => Outcome::Overdue,
         };
         let answered = matches!(outcome, Outcome::Answered(_));
-        let latest = match outcome {
-            Outcome::Answered(_) => Some(&self.last_answered),
-            Outcome::NotRun(_) => Some(&self.last_refused),
-            _ => None,
-        };
+        if matches!(outcome, Outcome::NotRun(_)) {
+            self.last_refused.fetch_max(start, Relaxed);
+        }
         let call = Call {
             number,
             start,
@@ -164,9 +171,6 @@ impl Traffic {
         // A line that cannot be written shows in the check as a call that never ended.
         if let Ok(line) = serde_json::to_string(&call) {
             let _ = writeln!(self.log.lock(), "{line}");
-        }
-        if let Some(latest) = latest {
-            latest.fetch_max(start, Relaxed);
         }
         answered
     }
@@ -186,4 +190,40 @@ fn identify(text: &str) -> Outcome {
     number(text)
         .filter(|&number| text == padded(number))
         .map_or(Outcome::Garbled, Outcome::Answered)
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_cli::Protocol;
+    use mesh_core::mesh::Response;
+
+    use super::{
+        super::history::{Rules, Violation},
+        *,
+    };
+    use crate::lab::{Kind, Lab};
+
+    #[tokio::test]
+    async fn a_service_that_gives_every_caller_the_first_ones_reply_is_caught() -> Result<()> {
+        let lab = Lab::new()?;
+        let venue = Venue::new(&lab, Protocol::Postman, Kind::Amqp, "mem://planted".into());
+        let first = Response::new(venue.request(&padded(0), TIMEOUT).payload);
+        let _service = (venue.serve(move |_| std::future::ready(Ok(first.clone())))).await?;
+        let (caller, folder) = (venue.join().await?, lab.folder("history")?);
+        let traffic = Traffic::new(venue, caller, &folder, Instant::now())?;
+        std::fs::write(traffic.runs.join("one"), "0\n1\n")?;
+        assert!(traffic.call().await && traffic.call().await);
+        let rules = Rules {
+            at_most_once: true,
+            recovery: 0,
+            notice: 0,
+        };
+        let (number, outcome) = (1, Outcome::Answered(0));
+        assert_eq!(
+            traffic.history(Vec::new())?.check(rules),
+            [Violation::WrongReply { number, outcome }]
+        );
+        lab.close();
+        Ok(())
+    }
 }

@@ -69,6 +69,15 @@ impl Venue {
         venue
     }
 
+    /// The same with this node id, where the protocol addresses nodes.
+    #[must_use]
+    pub fn as_node(&self, id: &str) -> Self {
+        match self.protocol {
+            Protocol::Moleculer => self.with(format!("node={id}")),
+            _ => self.clone(),
+        }
+    }
+
     /// The mesh's URL.
     pub fn url(&self) -> String {
         let mark = if self.options.is_empty() { "" } else { "?" };

@@ -13,7 +13,7 @@ use mesh_core::{
 use super::{Gate, scale::announce};
 use crate::{
     faults::venue::{Venue, echo, text},
-    lab::{Lab, PATIENCE, until},
+    lab::{Lab, PATIENCE, Process, until},
 };
 
 async fn failure(caller: &dyn Mesh, request: Request) -> Result<Error> {
@@ -176,14 +176,19 @@ pub(super) async fn known_nodes(venue: Venue) -> Result<()> {
     Ok(())
 }
 
-/// Sends a service with small limits more bytes than it has memory: first in requests that are
-/// too large, then in more requests than it may run.
-pub(super) async fn flood(lab: &Lab, venue: Venue) -> Result<()> {
+/// A service process with small limits, which dies if it needs more than 32 MiB.
+pub(super) async fn capped(lab: &Lab, venue: &Venue) -> Result<Process> {
     let witness = venue.witness(&lab.file("runs", "")?)?;
     let mut capped = Command::new("sh");
     capped.args(["-c", r#"ulimit -d 32768 && exec "$@" --tight"#, "sh"]);
     capped.arg(witness.get_program()).args(witness.get_args());
-    let (mut service, caller) = (lab.spawn(&mut capped)?.ready().await?, venue.join().await?);
+    lab.spawn(&mut capped)?.ready().await
+}
+
+/// Sends a service with small limits more bytes than it has memory: first in requests that are
+/// too large, then in more requests than it may run.
+pub(super) async fn flood(lab: &Lab, venue: Venue) -> Result<()> {
+    let (mut service, caller) = (capped(lab, &venue).await?, venue.join().await?);
     for (bytes, count, at_once) in [(400_000, 64, 16), (40_000, 320, 160)] {
         let sent = "x".repeat(bytes);
         let call = |_| caller.call(venue.request(&sent, Duration::from_secs(1)));

@@ -6,6 +6,7 @@ mod names;
 mod outages;
 mod scale;
 mod secrets;
+mod strangers;
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use tokio::sync::watch;
 
 use crate::{
     faults::venue::{BROKERS, Venue, echo},
-    lab::{Kind, Lab},
+    lab::{Kind, Lab, free_port},
     report::{Direction::Other, Group, Report},
 };
 
@@ -38,7 +39,8 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         }
         secrets::run(lab, report, kind, protocols).await
     });
-    try_join_all(each).await?;
+    let (on_brokers, ()) = tokio::join!(try_join_all(each), over_tcp(lab, report));
+    on_brokers?;
     // These restart the shared servers, so nothing else may be using them.
     let each = BROKERS.map(|(kind, protocols)| outages::run(lab, report, kind, protocols));
     try_join_all(each).await.map(drop)
@@ -75,22 +77,62 @@ async fn in_memory(lab: &Lab, group: &Group, protocol: Protocol) {
     }
 }
 
-async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Venue) {
-    macro_rules! cases {
-        ($($rule:literal => $case:expr,)*) => { $(group.case(Other, $rule, $case).await;)* };
+/// Runs each `rule => case` in turn.
+macro_rules! cases {
+    ($group:expr; $($rule:literal => $case:expr,)*) => { $($group.case(Other, $rule, $case).await;)* };
+}
+
+/// The cases that need no broker. `setting` gives a venue, and what must live as long as it.
+async fn anywhere<T>(group: &Group, setting: impl AsyncFn() -> Result<(Venue, T)>) {
+    macro_rules! at {
+        ($case:path) => {
+            async {
+                let (venue, _kept) = setting().await?;
+                $case(venue).await
+            }
+        };
     }
-    cases! {
-        "A1: 10,000 calls that time out or are dropped leave nothing behind" => calls::abandoned(venue()),
-        "A2: replies in reverse order reach their own callers" => calls::reversed(venue()),
+    cases! { group;
+        "A1: 10,000 calls that time out or are dropped leave nothing behind" => at!(calls::abandoned),
+        "A2: replies in reverse order reach their own callers" => at!(calls::reversed),
+        "A5: no call fails when an instance stops under load" => at!(calls::graceful),
+        "a panicking handler fails only its call" => at!(calls::panicking),
+        "a message past message_bytes is refused, in either direction" => at!(limits::message_bytes),
+        "a call past pending_calls is refused" => at!(limits::pending_calls),
+        "requests past running_handlers wait or are refused" => at!(limits::running_handlers),
+        "a payload past nesting is refused" => at!(limits::nesting),
+    }
+}
+
+/// Moleculer's own transporter, on which the members meet through a node that they all know.
+async fn over_tcp(lab: &Lab, report: &Report) {
+    let setting = async || {
+        let url = format!("tcp://127.0.0.1:{}/seed", free_port()?);
+        let venue = Venue::new(lab, Protocol::Moleculer, Kind::Nats, url).with("gossip=50ms");
+        let seed = venue.as_node("seed").join().await?;
+        Ok((venue, seed))
+    };
+    anywhere(&report.group("moleculer", "TCP", "promises"), setting).await;
+}
+
+async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Venue) {
+    anywhere(group, async || Ok((venue(), ()))).await;
+    cases! { group;
         "A3: a service can be called the moment it is ready" => calls::ready(venue()),
-        "A5: no call fails when an instance stops under load" => calls::graceful(venue()),
         "A6: an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
-        "a panicking handler fails only its call" => calls::panicking(venue()),
-        "a message past message_bytes is refused, in either direction" => limits::message_bytes(venue()),
-        "a call past pending_calls is refused" => limits::pending_calls(venue()),
-        "requests past running_handlers wait or are refused" => limits::running_handlers(venue()),
-        "a payload past nesting is refused" => limits::nesting(venue()),
         "a service under a memory cap outlasts a flood" => limits::flood(lab, venue()),
+        "a bad message is counted once, and the next is served" => strangers::garbage(venue(), port),
+    }
+    match (venue().protocol, venue().kind) {
+        (Protocol::Moleculer, Kind::Nats) => {
+            let rule = "a service under a memory cap outlasts unfinished streams and new nodes";
+            group.case(Other, rule, strangers::unfinished_streams(lab, venue())).await;
+        }
+        (Protocol::Dripline, _) => {
+            let rule = "a service under a memory cap outlasts unfinished messages";
+            group.case(Other, rule, strangers::unfinished_chunks(lab, venue())).await;
+        }
+        _ => {}
     }
 }
 

@@ -1,6 +1,6 @@
 //! Brokers that restart, links that break, and services that are killed.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::{FutureExt, StreamExt, future::try_join_all};
@@ -8,7 +8,7 @@ use mesh_cli::Protocol;
 use mesh_core::{ErrorKind, Limits, mesh::Request};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::group;
+use super::{Gate, group};
 use crate::{
     faults::{
         self, Timing,
@@ -35,6 +35,8 @@ pub(super) async fn run(
         if venue().redelivers() {
             let rule = "a request whose instance is killed is served by another";
             group.case(Other, rule, killed(lab, venue())).await;
+            let rule = "a request that is refused on its second delivery may have run";
+            group.case(Other, rule, redelivered(venue(), server.port())).await;
         }
         if matches!(protocol, Protocol::Moleculer | Protocol::Dripline) {
             let rule = "A4: no burst of stale heartbeats follows an outage";
@@ -69,7 +71,7 @@ pub(super) async fn run(
 }
 
 async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
-    let mut arena = Arena::new(lab, lab.shared(kind).await?, protocols).await?;
+    let mut arena = Arena::new(lab, kind, protocols).await?;
     let lockable = Venue::new(lab, Protocol::Dripline, kind, arena.server.url());
     let mut locked = None;
     if kind == Kind::Amqp {
@@ -127,7 +129,7 @@ async fn short_run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol
     let schedule: Vec<_> = deck
         .filter(|fault| !matches!(fault, Fault::BrokerKilled | Fault::BrokerStopped))
         .collect();
-    let mut arena = Arena::new(lab, lab.shared(kind).await?, protocols).await?;
+    let mut arena = Arena::new(lab, kind, protocols).await?;
     arena.run(&schedule, 2400).await?;
     faults::judge(
         &arena,
@@ -142,7 +144,6 @@ async fn killed(lab: &Lab, venue: Venue) -> Result<()> {
     let venue = match venue.protocol {
         // Otherwise a request waits in the queue of the node that the caller chose.
         Protocol::Moleculer => venue.with("balancer=false"),
-
         _ => venue,
     };
     let (runs, caller) = (lab.file("runs", "")?, venue.join().await?);
@@ -159,6 +160,30 @@ async fn killed(lab: &Lab, venue: Venue) -> Result<()> {
         doomed.signal("KILL").map(|()| successor)
     };
     tokio::try_join!(venue.echoes(&*caller, "7"), take_over).map(drop)
+}
+
+/// The broker takes the request back while it still holds the service's only handler.
+async fn redelivered(venue: Venue, port: u16) -> Result<()> {
+    let (relay, gate) = (Relay::start(port).await?, Gate::default());
+    let mut relayed = venue.via(relay.url(venue.kind.scheme()));
+    if venue.protocol == Protocol::Ensq {
+        relayed = relayed.with("allow_reply_to=127.0.0.1");
+    }
+    let service = relayed.join_with(|limits| limits.running_handlers = 1).await?;
+    service.serve(&venue.target(), Arc::new(gate.clone())).await?;
+    let caller = venue.join().await?;
+    let cut = async {
+        gate.until_arrived(1).await?;
+        relay.end(Break::Cut);
+        std::future::pending().await
+    };
+    let error = tokio::select! {
+        ended = caller.call(venue.request("held", Duration::from_secs(3))) => ended.err(),
+        failed = cut => return failed,
+    };
+    ensure!(error.as_ref().is_some_and(|e| e.may_have_run()), "{error:?}");
+    gate.open();
+    venue.until_served(&*caller).await
 }
 
 async fn heartbeats(venue: Venue, port: u16) -> Result<()> {

@@ -1,0 +1,139 @@
+//! Messages that no member would send, published straight to the broker.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use mesh_cli::Protocol;
+use mesh_core::{
+    Limits,
+    transport::{
+        amqp::{Amqp, Field, Message},
+        nsq::{Address, Name},
+        pubsub::{PubSub, Subject},
+    },
+};
+use serde_json::json;
+
+use super::{Gate, limits::capped, scale::announce};
+use crate::{
+    faults::venue::Venue,
+    lab::{Kind, Lab, until},
+};
+
+pub(super) async fn garbage(venue: Venue, port: u16) -> Result<()> {
+    let (name, gate) = (&venue.name, Gate::default());
+    gate.open();
+    let service = venue.as_node("one").serve(gate.clone()).await?;
+    let addresses: Vec<_> = match venue.protocol {
+        Protocol::Moleculer => ["REQ", "RES", "EVENT", "INFO", "DISCOVER", "PING", "PONG"]
+            .map(|kind| format!("MOL-{name}.{kind}.one"))
+            .into(),
+        Protocol::Postman => vec![
+            format!("postman.req.{name}"),
+            format!("postman.request.{name}"),
+        ],
+        Protocol::Kaa => vec![format!("kaa.v1.service.{}", venue.target())],
+        Protocol::Dripline | Protocol::Ensq => vec![name.clone()],
+    };
+    let bodies = [&[0][..], b"{", &[0xFF; 300], &[b'['; 100_000]].map(Bytes::copy_from_slice);
+    for address in &addresses {
+        publish(&venue, port, address, &bodies).await?;
+    }
+    let sent = (addresses.len() * bodies.len()) as u64;
+    let counted = async || service.stats().bad_messages >= sent;
+    until(&format!("{sent} bad messages are counted"), counted).await?;
+    venue.echoes(&*venue.join().await?, "next").await?;
+    // One that went back to its queue would have been counted again.
+    assert_eq!((service.stats().bad_messages, gate.arrived()), (sent, 1));
+    Ok(())
+}
+
+/// Begins more Moleculer uploads and nodes than a service has memory for.
+pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
+    let (service, bus) = (
+        capped(lab, &venue.as_node("one")).await?,
+        pubsub(&venue).await?,
+    );
+    let (subject, chunk) = (
+        Subject::new(format!("MOL-{}.REQ.one", venue.name))?,
+        "x".repeat(50_000),
+    );
+    let caller = venue.join().await?;
+    // First one stream whose start never comes, then many.
+    for n in 0..800 {
+        let id = n.max(20).to_string();
+        let packet = json!({ "ver": "4", "sender": "stranger", "id": id, "action": venue.target(),
+            "stream": true, "seq": n + 2, "params": chunk });
+        bus.publish(&subject, None, packet.to_string().into())
+            .await?;
+        if n % 8 == 7 {
+            bus.flush().await?;
+            venue.echoes(&*caller, "meanwhile").await?;
+        }
+        if n == 23 {
+            announce(&venue, 12).await?;
+        }
+    }
+    for limit in ["stream_buffer_bytes", "reassembly_bytes", "known_nodes"] {
+        let log = service.log();
+        ensure!(log.contains(limit), service.failure(&format!("never named {limit}")));
+    }
+    Ok(())
+}
+
+/// Begins more dripline messages than a service has memory for.
+pub(super) async fn unfinished_chunks(lab: &Lab, venue: Venue) -> Result<()> {
+    let (service, amqp) = (capped(lab, &venue).await?, amqp(&venue).await?);
+    let mut chunk = Message::new("requests", &venue.name, vec![b' '; 50_000].into());
+    chunk.content_encoding = Some("application/json".into());
+    chunk.headers = vec![("message_type".into(), Field::U32(3))];
+    for n in 0..800 {
+        chunk.message_id = Some(format!("{n}/0/2"));
+        amqp.publish(chunk.clone()).await?;
+    }
+    amqp.flush().await?;
+    venue.echoes(&*venue.join().await?, "next").await?;
+    let named = async || service.log().contains("reassembly_bytes");
+    until("the limit is named", named).await
+}
+
+async fn publish(venue: &Venue, port: u16, address: &str, bodies: &[Bytes]) -> Result<()> {
+    let bodies = bodies.iter().cloned();
+    match venue.kind {
+        Kind::Amqp => {
+            let amqp = amqp(venue).await?;
+            let exchange = match venue.protocol {
+                Protocol::Dripline => "requests",
+                _ => "",
+            };
+            for body in bodies {
+                amqp.publish(Message::new(exchange, address, body)).await?;
+            }
+            amqp.flush().await?;
+        }
+        Kind::Nsq => {
+            let nsq = mesh_brokers::nsq((&venue.broker).into(), &Limits::default()).await?;
+            let (nsqd, topic) = (Address::new("127.0.0.1", port), Name::new(address)?);
+            for body in bodies {
+                nsq.publish(&nsqd, &topic, body).await?;
+            }
+        }
+        _ => {
+            let (bus, subject) = (pubsub(venue).await?, Subject::new(address)?);
+            for body in bodies {
+                bus.publish(&subject, None, body).await?;
+            }
+            bus.flush().await?;
+        }
+    }
+    Ok(())
+}
+
+async fn amqp(venue: &Venue) -> Result<Arc<dyn Amqp>> {
+    Ok(mesh_brokers::amqp((&venue.broker).into(), &Limits::default()).await?)
+}
+
+async fn pubsub(venue: &Venue) -> Result<Arc<dyn PubSub>> {
+    Ok(mesh_brokers::pubsub((&venue.broker).into(), &Limits::default()).await?)
+}
