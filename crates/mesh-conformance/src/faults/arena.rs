@@ -199,7 +199,11 @@ impl Lane {
             }
             let runs = traffic.runs.join(node);
             let process = start(lab, &venue, &runs).await?;
-            instances.push(Instance { venue, runs, process });
+            instances.push(Instance {
+                venue,
+                runs,
+                process,
+            });
         }
         venue.until_served(&*traffic.caller).await?;
         Ok(Self {
@@ -210,7 +214,11 @@ impl Lane {
     }
 
     async fn replace_one(&mut self, lab: &Lab) -> Result<()> {
-        let Instance { venue, runs, process } = self.instances.last_mut().context("no service process")?;
+        let Instance {
+            venue,
+            runs,
+            process,
+        } = self.instances.last_mut().context("no service process")?;
         process.signal("KILL")?;
         process.wait().await?;
         *process = start(lab, venue, runs).await?;

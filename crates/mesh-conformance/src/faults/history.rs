@@ -193,7 +193,8 @@ mod tests {
             (1000, 3000, Outcome::Unknown("timeout".into())),
             (4999, 5000, Outcome::NotRun("down".into())),
         ];
-        let calls = (calls.into_iter()).chain((3..13).map(|n| (10_000, 11_000, Outcome::Answered(n))));
+        let calls =
+            (calls.into_iter()).chain((3..13).map(|n| (10_000, 11_000, Outcome::Answered(n))));
         let call = |(number, (start, end, outcome))| Call {
             number,
             start,
@@ -269,7 +270,10 @@ mod tests {
                 },
             );
         }
-        caught(|h| h.runs.retain(|&n| n != 0), AnsweredWithoutRunning { number: 0 });
+        caught(
+            |h| h.runs.retain(|&n| n != 0),
+            AnsweredWithoutRunning { number: 0 },
+        );
     }
 
     #[test]
@@ -297,7 +301,10 @@ mod tests {
             took,
         };
         caught(|h| h.outages[0].end -= 1, slow(Some(5001)));
-        caught(|h| h.calls[8].outcome = Outcome::Unknown("timeout".into()), slow(None));
+        caught(
+            |h| h.calls[8].outcome = Outcome::Unknown("timeout".into()),
+            slow(None),
+        );
         caught(|h| h.calls[3].start = 5999, slow(None));
         caught(
             |h| h.calls[2].end += 1,

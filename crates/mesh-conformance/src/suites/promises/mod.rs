@@ -126,11 +126,15 @@ async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Ve
     match (venue().protocol, venue().kind) {
         (Protocol::Moleculer, Kind::Nats) => {
             let rule = "a service under a memory cap outlasts unfinished streams and new nodes";
-            group.case(Other, rule, strangers::unfinished_streams(lab, venue())).await;
+            group
+                .case(Other, rule, strangers::unfinished_streams(lab, venue()))
+                .await;
         }
         (Protocol::Dripline, _) => {
             let rule = "a service under a memory cap outlasts unfinished messages";
-            group.case(Other, rule, strangers::unfinished_chunks(lab, venue())).await;
+            group
+                .case(Other, rule, strangers::unfinished_chunks(lab, venue()))
+                .await;
         }
         _ => {}
     }

@@ -36,7 +36,9 @@ pub(super) async fn run(
             let rule = "a request whose instance is killed is served by another";
             group.case(Other, rule, killed(lab, venue())).await;
             let rule = "a request that is refused on its second delivery may have run";
-            group.case(Other, rule, redelivered(venue(), server.port())).await;
+            group
+                .case(Other, rule, redelivered(venue(), server.port()))
+                .await;
         }
         if matches!(protocol, Protocol::Moleculer | Protocol::Dripline) {
             let rule = "A4: no burst of stale heartbeats follows an outage";
@@ -169,8 +171,12 @@ async fn redelivered(venue: Venue, port: u16) -> Result<()> {
     if venue.protocol == Protocol::Ensq {
         relayed = relayed.with("allow_reply_to=127.0.0.1");
     }
-    let service = relayed.join_with(|limits| limits.running_handlers = 1).await?;
-    service.serve(&venue.target(), Arc::new(gate.clone())).await?;
+    let service = relayed
+        .join_with(|limits| limits.running_handlers = 1)
+        .await?;
+    service
+        .serve(&venue.target(), Arc::new(gate.clone()))
+        .await?;
     let caller = venue.join().await?;
     let cut = async {
         gate.until_arrived(1).await?;
@@ -181,7 +187,10 @@ async fn redelivered(venue: Venue, port: u16) -> Result<()> {
         ended = caller.call(venue.request("held", Duration::from_secs(3))) => ended.err(),
         failed = cut => return failed,
     };
-    ensure!(error.as_ref().is_some_and(|e| e.may_have_run()), "{error:?}");
+    ensure!(
+        error.as_ref().is_some_and(|e| e.may_have_run()),
+        "{error:?}"
+    );
     gate.open();
     venue.until_served(&*caller).await
 }

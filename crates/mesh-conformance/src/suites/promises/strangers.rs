@@ -77,7 +77,10 @@ pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
     }
     for limit in ["stream_buffer_bytes", "reassembly_bytes", "known_nodes"] {
         let log = service.log();
-        ensure!(log.contains(limit), service.failure(&format!("never named {limit}")));
+        ensure!(
+            log.contains(limit),
+            service.failure(&format!("never named {limit}"))
+        );
     }
     Ok(())
 }
