@@ -154,7 +154,9 @@ impl Mesh for Kaa {
             ..Rules::default()
         });
         let events = inbox.filter_map(move |message| {
-            let admitted = member.admit(&rules, message);
+            let fits = member.settings.limits.check_message(message.payload.len());
+            let fits = fits.map_err(|error| member.monitor.refused(&message.subject, error));
+            let admitted = fits.ok().and_then(|()| member.admit(&rules, message));
             async move { take_event(admitted?).await }
         });
         Ok(events.boxed())

@@ -17,7 +17,7 @@ use tokio::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
-    sync::{broadcast, watch},
+    sync::{Notify, broadcast, watch},
     task::JoinSet,
     time::sleep,
 };
@@ -55,7 +55,8 @@ pub enum Break {
     Cut,
     /// Reset.
     Reset,
-    /// Closed towards the client alone. The server is left to find out by its own heartbeat.
+    /// Closed towards the client alone. The server finds out by its own heartbeat, or by
+    /// [`Relay::reset_abandoned`].
     OneSided,
 }
 
@@ -63,6 +64,7 @@ pub enum Break {
 struct Shared {
     flow: watch::Sender<Flow>,
     breaks: broadcast::Sender<Break>,
+    abandoned: Arc<Notify>,
     ended: AtomicUsize,
 }
 
@@ -74,6 +76,7 @@ impl Relay {
         let shared = Arc::new(Shared {
             flow: watch::Sender::default(),
             breaks: broadcast::Sender::new(16),
+            abandoned: Arc::default(),
             ended: 0.into(),
         });
         let _accepting = Task::spawn(accept(listener, target, shared.clone()));
@@ -104,6 +107,12 @@ impl Relay {
         let _ = self.shared.breaks.send(how);
     }
 
+    /// Resets the servers' ends that [`Break::OneSided`] has left open, as a client's host does
+    /// once the server can reach it again.
+    pub fn reset_abandoned(&self) {
+        self.shared.abandoned.notify_waiters();
+    }
+
     /// How many of its connections have ended.
     pub fn ended(&self) -> usize {
         self.shared.ended.load(Relaxed)
@@ -125,6 +134,7 @@ async fn accept(listener: TcpListener, target: u16, shared: Arc<Shared>) {
                 target,
                 shared.flow.subscribe(),
                 shared.breaks.subscribe(),
+                shared.abandoned.clone(),
             ),
             shared.clone(),
         );
@@ -141,6 +151,7 @@ async fn carry(
     target: u16,
     flow: watch::Receiver<Flow>,
     mut breaks: broadcast::Receiver<Break>,
+    abandoned: Arc<Notify>,
 ) -> io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", target)).await?;
     client.set_nodelay(true)?;
@@ -158,9 +169,11 @@ async fn carry(
         Break::Reset => client.set_zero_linger().and(server.set_zero_linger()),
         Break::OneSided => {
             drop(client);
-            tokio::io::copy(&mut server, &mut tokio::io::sink())
-                .await
-                .map(drop)
+            let mut nowhere = tokio::io::sink();
+            tokio::select! {
+                ended = tokio::io::copy(&mut server, &mut nowhere) => ended.map(drop),
+                () = abandoned.notified() => server.set_zero_linger(),
+            }
         }
     }
 }

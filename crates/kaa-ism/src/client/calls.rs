@@ -255,7 +255,10 @@ impl Member {
         if pending.with_tag(key, |wanted| **wanted == *pairing) != Some(true) {
             return Some(message);
         }
-        if !pending.complete(key, Ok(message)) {
+        let fits = (self.settings.limits.check_message(message.payload.len()))
+            .map_err(|error| error.context("the response").with_may_have_run(true))
+            .inspect_err(|error| self.monitor.refused(&message.subject, error));
+        if !pending.complete(key, fits.map(|()| message)) {
             self.monitor.late_reply();
         }
         None

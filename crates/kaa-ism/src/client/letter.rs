@@ -204,6 +204,7 @@ impl<'a> Letter<'a> {
                     .await
                 {
                     Ok(Ok(reply)) => reply,
+                    Ok(Err(error)) if error.kind() == ErrorKind::TooLarge => continue,
                     Ok(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
                     _ => break,
                 };

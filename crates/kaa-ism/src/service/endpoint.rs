@@ -139,13 +139,15 @@ impl Member {
     }
 
     /// Starts a handler. When too many are running, an event waits and a message is refused.
+    /// Either is refused if it is too large.
     pub(crate) async fn deliver(self: &Arc<Self>, endpoint: &Endpoint, message: Message) {
         let Some(ctx) = self.admit(&endpoint.rules, message) else {
             return;
         };
-        let slot = match ctx.schema().is_event() {
-            true => self.workers.reserve().await,
-            false => self.workers.try_reserve(),
+        let size = ctx.message().payload.len();
+        let slot = match self.settings.limits.check_message(size) {
+            Ok(()) if ctx.schema().is_event() => self.workers.reserve().await,
+            fits => fits.and_then(|()| self.workers.try_reserve()),
         };
         match slot {
             Ok(_slot) if endpoint.rules.in_order => (endpoint.handler)(ctx).await,

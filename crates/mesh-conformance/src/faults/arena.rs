@@ -21,14 +21,12 @@ use super::{
     venue::Venue,
 };
 use crate::{
-    lab::{Kind, Lab, PATIENCE, Process, Server, Setup, until},
-    relay::{Flow, Relay},
+    lab::{Kind, Lab, PATIENCE, Process, Server, until},
+    relay::{Break, Flow, Relay},
 };
 
 /// The shortest period there is, so that many faults fit into a run.
 pub(crate) const KEEPALIVE: Duration = Duration::from_secs(1);
-
-const NATS_PINGS: &str = "ping_interval: \"1s\"\nping_max: 2";
 
 pub(crate) struct Arena {
     pub(crate) lanes: Vec<Lane>,
@@ -58,12 +56,7 @@ struct Instance {
 
 impl Arena {
     pub(crate) async fn new(lab: &Lab, kind: Kind, protocols: &[Protocol]) -> Result<Self> {
-        let server = match kind {
-            // The other brokers take the period from the client. NATS would keep a client that has
-            // vanished in its queue group for minutes.
-            Kind::Nats => Arc::new(lab.private(Setup::new(kind).config(NATS_PINGS)).await?),
-            _ => lab.shared(kind).await?,
-        };
+        let server = lab.shared(kind).await?;
         let (callers, services) = (
             Relay::start(server.port()).await?,
             Relay::start(server.port()).await?,
@@ -130,7 +123,14 @@ impl Arena {
         let start = since(self.epoch);
         let frozen = matches!(fault, Fault::Flow(Side::Callers | Side::Both, Flow::Frozen));
         match fault {
-            Fault::Break(side, how) => self.relays(side).for_each(|relay| relay.end(how)),
+            Fault::Break(side, how) => {
+                self.relays(side).for_each(|relay| relay.end(how));
+                if how == Break::OneSided {
+                    // NATS does not probe a client to which it is delivering.
+                    sleep(KEEPALIVE * 2).await;
+                    self.relays(side).for_each(Relay::reset_abandoned);
+                }
+            }
             Fault::Flow(side, flow) => {
                 self.relays(side).for_each(|relay| relay.set(flow));
                 match flow {

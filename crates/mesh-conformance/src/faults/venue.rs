@@ -78,6 +78,15 @@ impl Venue {
         }
     }
 
+    /// The same, with a new member's calls waiting for discovery however busy the machine is.
+    #[must_use]
+    pub fn patient(&self) -> Self {
+        match self.protocol {
+            Protocol::Moleculer => self.with(format!("discovery={}s", PATIENCE.as_secs())),
+            _ => self.clone(),
+        }
+    }
+
     /// The mesh's URL.
     pub fn url(&self) -> String {
         let mark = if self.options.is_empty() { "" } else { "?" };

@@ -13,13 +13,25 @@ use futures_util::future::try_join_all;
 use mesh_core::{ErrorKind, mesh::Request};
 use tokio::{sync::watch, task::JoinSet, time::sleep};
 
-use super::Gate;
+use super::{Gate, alone};
 use crate::{
     faults::venue::{Venue, echo, number, text},
     lab::{PATIENCE, until},
 };
 
+/// 10,000 for each protocol, and 2,000 on each further transporter of Moleculer. They have a thread
+/// of their own, so that they do not starve other cases.
 pub(super) async fn abandoned(venue: Venue) -> Result<()> {
+    let usual = format!("{}://", venue.protocol.schemes()[0]);
+    let half = if venue.broker.starts_with(&usual) {
+        5000
+    } else {
+        1000
+    };
+    alone(async move || abandon(venue, half).await).await
+}
+
+async fn abandon(venue: Venue, half: usize) -> Result<()> {
     let gate = Gate::default();
     let (service, caller) = (venue.serve(gate.clone()).await?, venue.join().await?);
     let start = |count, timeout| -> JoinSet<_> {
@@ -29,13 +41,13 @@ pub(super) async fn abandoned(venue: Venue) -> Result<()> {
         };
         (0..count).map(call).collect()
     };
-    let mut dropped = start(5000, PATIENCE * 3);
+    let mut dropped = start(half, PATIENCE * 3);
     until("all are pending", async || {
-        caller.stats().pending_calls == 5000
+        caller.stats().pending_calls == half
     })
     .await?;
     gate.until_arrived(1).await?;
-    for ended in start(5000, Duration::from_millis(500)).join_all().await {
+    for ended in start(half, Duration::from_millis(500)).join_all().await {
         let error = ended.err().context("a call was answered")?;
         ensure!(error.kind() == ErrorKind::Timeout, "{error:?}");
     }

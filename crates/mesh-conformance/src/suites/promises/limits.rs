@@ -25,7 +25,8 @@ async fn failure(caller: &dyn Mesh, request: Request) -> Result<Error> {
 }
 
 fn turned_away(member: &dyn Mesh) -> u64 {
-    member.stats().refused + member.stats().bad_messages
+    let stats = member.stats();
+    stats.refused + stats.bad_messages + stats.dropped
 }
 
 /// Makes a call that `judge` must turn away, whether or not the protocol lets it say so.
@@ -65,24 +66,29 @@ pub(super) async fn message_bytes(venue: Venue) -> Result<()> {
     unwelcome(&*lavish, venue.request(&large, PATIENCE), &*service)
         .await
         .context("a large request")?;
-    venue.echoes(&*lavish, "next").await?;
-    assert_eq!(gate.arrived(), 2);
+    assert_eq!(gate.arrived(), 1);
+    // On TCP the refusal is a closed connection, so the nodes have to meet again.
+    let next = async |caller: &dyn Mesh| match venue.broker.starts_with("tcp") {
+        true => venue.until_served(caller).await,
+        false => venue.echoes(caller, "next").await,
+    };
+    next(&*lavish).await?;
 
     let mut request = venue.request("short", PATIENCE / 2);
     request.target = venue.target_of(&format!("{}-wordy", venue.name));
     let reply = Response::new(venue.request(&large, PATIENCE).payload);
-    service
-        .serve(
-            &request.target,
-            Arc::new(move |_| std::future::ready(Ok(reply.clone()))),
-        )
-        .await?;
-    let error = failure(&*lavish, request).await?;
+    let wordy = Arc::new(move |_| std::future::ready(Ok(reply.clone())));
+    service.serve(&request.target, wordy.clone()).await?;
+    let error = failure(&*lavish, request.clone()).await?;
     ensure!(
         error.is_remote() && error.may_have_run() && error.kind() != ErrorKind::Timeout,
         "a large reply: {error:?}"
     );
-    venue.echoes(&*lavish, "last").await
+    request.target = venue.target_of(&format!("{}-lavish", venue.name));
+    lavish.serve(&request.target, wordy).await?;
+    let refused = unwelcome(&*modest, request, &*modest).await;
+    refused.context("a reply that is large for the caller")?;
+    next(&*modest).await
 }
 
 pub(super) async fn pending_calls(venue: Venue) -> Result<()> {

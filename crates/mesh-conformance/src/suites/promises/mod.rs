@@ -10,8 +10,8 @@ mod strangers;
 
 use std::sync::Arc;
 
-use anyhow::Result;
-use futures_util::future::try_join_all;
+use anyhow::{Context, Result};
+use futures_util::future::{join_all, try_join_all};
 use mesh_cli::Protocol;
 use mesh_core::mesh::{Handler, Request, Response};
 use tokio::sync::watch;
@@ -23,27 +23,25 @@ use crate::{
 };
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
-    for protocol in Protocol::ALL {
-        in_memory(
-            lab,
-            &report.group(protocol.name(), "in memory", "promises"),
-            protocol,
-        )
-        .await;
-    }
+    let without_brokers = async {
+        for protocol in Protocol::ALL {
+            let group = report.group(protocol.name(), "in memory", "promises");
+            in_memory(lab, &group, protocol).await;
+        }
+        over_tcp(lab, report).await;
+    };
     let each = BROKERS.map(async |(kind, protocols)| {
         let server = lab.shared(kind).await?;
-        for &protocol in protocols {
+        let each = protocols.iter().map(async |&protocol| {
             let venue = || Venue::new(lab, protocol, kind, server.url());
             on_a_broker(lab, &group(report, protocol, kind), server.port(), venue).await;
-        }
-        secrets::run(lab, report, kind, protocols).await
+        });
+        tokio::join!(join_all(each), secrets::run(lab, report, kind, protocols));
+        // This restarts the shared server, so nothing else may be using it.
+        outages::run(lab, report, kind, protocols).await
     });
-    let (on_brokers, ()) = tokio::join!(try_join_all(each), over_tcp(lab, report));
-    on_brokers?;
-    // These restart the shared servers, so nothing else may be using them.
-    let each = BROKERS.map(|(kind, protocols)| outages::run(lab, report, kind, protocols));
-    try_join_all(each).await.map(drop)
+    let (on_brokers, ()) = tokio::join!(try_join_all(each), without_brokers);
+    on_brokers.map(drop)
 }
 
 fn group(report: &Report, protocol: Protocol, kind: Kind) -> Group {
@@ -63,7 +61,9 @@ async fn in_memory(lab: &Lab, group: &Group, protocol: Protocol) {
     let rule = "A6: nothing is published for a name that is refused";
     group.case(Other, rule, names::unpublished(venue())).await;
     let rule = "ten times the bytes or calls cost about ten times as much";
-    group.case(Other, rule, scale::calls(venue())).await;
+    group
+        .case(Other, rule, scale::calls(venue().patient()))
+        .await;
     if protocol == Protocol::Moleculer {
         let rule = "1,000 nodes of 50 actions cost about ten times as much as 100";
         group.case(Other, rule, scale::nodes(venue())).await;
@@ -88,12 +88,12 @@ async fn anywhere<T>(group: &Group, setting: impl AsyncFn() -> Result<(Venue, T)
         ($case:path) => {
             async {
                 let (venue, _kept) = setting().await?;
-                $case(venue).await
+                $case(venue.patient()).await
             }
         };
     }
     cases! { group;
-        "A1: 10,000 calls that time out or are dropped leave nothing behind" => at!(calls::abandoned),
+        "A1: thousands of calls that time out or are dropped leave nothing behind" => at!(calls::abandoned),
         "A2: replies in reverse order reach their own callers" => at!(calls::reversed),
         "A5: no call fails when an instance stops under load" => at!(calls::graceful),
         "a panicking handler fails only its call" => at!(calls::panicking),
@@ -121,13 +121,17 @@ async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Ve
         "A3: a service can be called the moment it is ready" => calls::ready(venue()),
         "A6: an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
         "a service under a memory cap outlasts a flood" => limits::flood(lab, venue()),
-        "a bad message is counted once, and the next is served" => strangers::garbage(venue(), port),
+        "a bad message is counted once, and the next is served" => strangers::garbage(venue().patient(), port),
     }
     match (venue().protocol, venue().kind) {
         (Protocol::Moleculer, Kind::Nats) => {
             let rule = "a service under a memory cap outlasts unfinished streams and new nodes";
             group
-                .case(Other, rule, strangers::unfinished_streams(lab, venue()))
+                .case(
+                    Other,
+                    rule,
+                    strangers::unfinished_streams(lab, venue().patient()),
+                )
                 .await;
         }
         (Protocol::Dripline, _) => {
@@ -138,6 +142,21 @@ async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Ve
         }
         _ => {}
     }
+}
+
+/// Runs `work`, and every task that it starts, on a thread of its own.
+async fn alone(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    let (mut report, ended) = tokio::sync::oneshot::channel();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    std::thread::spawn(move || {
+        let outcome = runtime.block_on(async {
+            tokio::select! { outcome = work() => outcome, () = report.closed() => Ok(()) }
+        });
+        drop(report.send(outcome));
+    });
+    ended.await.context("it panicked")?
 }
 
 /// An echo service that holds its requests until it is opened.

@@ -38,14 +38,11 @@ pub(super) async fn harmless(venue: Venue, port: u16) -> Result<()> {
     bystander.open();
     odd.open();
     let venue = venue.via(relay.url(venue.kind.scheme()));
-    let (_service, caller, other) = (
-        venue.serve(bystander.clone()).await?,
-        venue.join().await?,
-        venue.join().await?,
-    );
+    let (caller, other) = (venue.join().await?, venue.join().await?);
+    let _service = venue.serve(bystander.clone()).await?;
     venue.echoes(&*caller, "before").await?;
-    let (mut served, mut sound) = (0, 1);
     for target in targets(&venue) {
+        // NSQ keeps a request for a topic that nobody reads, but it can carry none of these names.
         let error = caller
             .call(request(&venue, &target, PATIENCE / 2))
             .await
@@ -56,6 +53,9 @@ pub(super) async fn harmless(venue: Venue, port: u16) -> Result<()> {
             refused && !error.may_have_run(),
             "calling {target:?}: {error:?}"
         );
+    }
+    let (mut served, mut sound) = (0, 1);
+    for target in targets(&venue) {
         match other.serve(&target, Arc::new(odd.clone())).await {
             Err(error) => ensure!(
                 error.kind() == ErrorKind::Invalid,
@@ -78,7 +78,7 @@ pub(super) async fn harmless(venue: Venue, port: u16) -> Result<()> {
 
 pub(super) async fn unpublished(venue: Venue) -> Result<()> {
     let mut tap = Tap::new(venue.broker.trim_start_matches("mem://"));
-    let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
+    let (caller, _service) = (venue.join().await?, venue.serve(echo).await?);
     let mut odd_messages = || {
         tap.take()
             .iter()

@@ -30,7 +30,7 @@ pub(super) async fn run(
     let server = lab.shared(kind).await?;
     let each = protocols.iter().map(async |&protocol| {
         let (group, venue) = (group(report, protocol, kind), || {
-            Venue::new(lab, protocol, kind, server.url())
+            Venue::new(lab, protocol, kind, server.url()).patient()
         });
         if venue().redelivers() {
             let rule = "a request whose instance is killed is served by another";

@@ -5,15 +5,13 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use mesh_core::{Limits, mesh::Request, transport::pubsub::Subject};
+use anyhow::{Context, Result, ensure};
+use mesh_core::{Deadline, ErrorKind, Limits, mesh::Request, transport::pubsub::Subject};
 use serde_json::{Map, json};
 use tokio::task::JoinSet;
 
-use crate::{
-    faults::venue::{Venue, echo},
-    lab::until,
-};
+use super::alone;
+use crate::faults::venue::{Venue, echo};
 
 pub(super) async fn calls(venue: Venue) -> Result<()> {
     alone(async move || {
@@ -46,20 +44,12 @@ pub(super) async fn nodes(venue: Venue) -> Result<()> {
         let learn = async |count| {
             let member = venue.join().await?;
             announce(&venue, count).await?;
-            let mut last = Request::new(format!("service{}.action49", count - 1), "");
-            // A call to an action that is known is sent, and so stays pending.
-            let known = async || {
-                last.deadline = Some(mesh_core::Deadline::after(
-                    std::time::Duration::from_millis(20),
-                ));
-                tokio::select! {
-                    biased;
-                    _ = member.call(last.clone()) => false,
-                    () = tokio::task::yield_now() => member.stats().pending_calls == 1,
-                }
-            };
-            until("the last node is known", known).await?;
             assert_eq!(member.peers().await?.len(), count);
+            // A call to an action that is known is sent, and nobody answers it.
+            let mut last = Request::new(format!("service{}.action49", count - 1), "");
+            last.deadline = Some(Deadline::after(std::time::Duration::from_millis(20)));
+            let kind = member.call(last).await.err().map(|error| error.kind());
+            assert_eq!(kind, Some(ErrorKind::Timeout));
             member.shutdown().await;
             Ok(())
         };
@@ -119,17 +109,4 @@ async fn thread_milliseconds() -> Result<f64> {
         .context("no figures")?
         .parse::<f64>()?
         / 1e6)
-}
-
-/// Runs `work`, and every task that it starts, on a thread of its own.
-async fn alone(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Result<()> {
-    let run = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?
-            .block_on(work())
-    };
-    tokio::task::spawn_blocking(run)
-        .await
-        .map_err(|error| anyhow!("{error}"))?
 }

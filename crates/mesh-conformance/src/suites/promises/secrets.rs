@@ -14,12 +14,7 @@ use crate::{
 
 const PASSWORD: &str = "hunter2secret";
 
-pub(super) async fn run(
-    lab: &Lab,
-    report: &Report,
-    kind: Kind,
-    protocols: &[Protocol],
-) -> Result<()> {
+pub(super) async fn run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) {
     // Mosquitto and nsqd, as set up here, take any login.
     let config = match kind {
         Kind::Nats => format!("authorization {{ user: app, password: {PASSWORD}, timeout: 30 }}"),
@@ -43,7 +38,6 @@ pub(super) async fn run(
             .case(Other, rule, case)
             .await;
     }
-    Ok(())
 }
 
 fn logged_in(venue: &Venue, password: &str) -> Venue {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use dripline::wire;
 use mesh_cli::Protocol;
 use mesh_core::{
     Limits,
     transport::{
-        amqp::{Amqp, Field, Message},
+        amqp::{Amqp, Message},
         nsq::{Address, Name},
         pubsub::{PubSub, Subject},
     },
@@ -87,18 +88,28 @@ pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
 
 /// Begins more dripline messages than a service has memory for.
 pub(super) async fn unfinished_chunks(lab: &Lab, venue: Venue) -> Result<()> {
-    let (service, amqp) = (capped(lab, &venue).await?, amqp(&venue).await?);
-    let mut chunk = Message::new("requests", &venue.name, vec![b' '; 50_000].into());
-    chunk.content_encoding = Some("application/json".into());
-    chunk.headers = vec![("message_type".into(), Field::U32(3))];
-    for n in 0..800 {
-        chunk.message_id = Some(format!("{n}/0/2"));
-        amqp.publish(chunk.clone()).await?;
+    let (service, amqp) = (
+        capped(lab, &venue.with("message_wait=60s")).await?,
+        amqp(&venue).await?,
+    );
+    let kind = wire::Kind::Request {
+        operation: wire::Operation::Cmd,
+        lockout_key: None,
+    };
+    let (sender, body) = (
+        wire::SenderInfo::local("stranger"),
+        Bytes::from(vec![b'1'; 100_000]),
+    );
+    for _ in 0..800 {
+        let message = wire::Message::new(kind.clone(), &venue.name, sender.clone(), body.clone());
+        let first = message.encode("requests", 50_000).next();
+        amqp.publish(first.context("no chunk")?).await?;
     }
     amqp.flush().await?;
     venue.echoes(&*venue.join().await?, "next").await?;
     let named = async || service.log().contains("reassembly_bytes");
-    until("the limit is named", named).await
+    let named = until("the limit is named", named).await;
+    named.map_err(|_| service.failure("never named reassembly_bytes"))
 }
 
 async fn publish(venue: &Venue, port: u16, address: &str, bodies: &[Bytes]) -> Result<()> {
