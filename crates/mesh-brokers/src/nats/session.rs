@@ -3,7 +3,12 @@
 //! async-nats would redial by itself, but it would then send what was queued before the loss, and
 //! it cannot be told to give up. So each of its clients is used for one socket only.
 
-use std::{error::Error as _, io, time::Duration};
+use std::{
+    error::Error as _,
+    io,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
 
 use async_nats::{
     Auth, AuthError, Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, Subscriber,
@@ -29,6 +34,9 @@ pub(super) const PROBE_PREFIX: &str = "_INBOX.probe.";
 /// Messages that may wait for the socket before `publish` does.
 const OUTGOING_MESSAGES: usize = 1024;
 
+/// After this many bytes a `publish` waits for the socket, since async-nats counts only messages.
+const OUTGOING_BYTES: usize = 4 << 20;
+
 /// A subscription, in the terms to make it again.
 pub(super) struct Wish {
     pub(super) pattern: String,
@@ -42,6 +50,8 @@ pub(super) struct NatsSession {
     errors: broadcast::Sender<String>,
     /// Held while waiting to hear whether a subscription is allowed; `None` without logins.
     permissions: Option<Mutex<()>>,
+    /// Bytes published since a `publish` last waited for the socket.
+    unflushed: AtomicUsize,
     max_payload: usize,
     patience: Duration,
 }
@@ -89,6 +99,7 @@ impl NatsSession {
                 .max_payload
                 .map_or(announced, |own| own.min(announced)),
             patience: dialer.dial.keepalive * 4,
+            unflushed: AtomicUsize::new(0),
             client,
             lost,
             errors,
@@ -104,6 +115,10 @@ impl NatsSession {
         let name = |subject: &Subject| {
             async_nats::Subject::from_utf8(subject.as_bytes().clone()).map_err(Error::invalid)
         };
+        if self.unflushed.fetch_add(payload.len(), Relaxed) >= OUTGOING_BYTES {
+            self.client.flush().await.map_err(|_| disconnected())?;
+            self.unflushed.store(payload.len(), Relaxed);
+        }
         let sent = match reply {
             Some(reply) => {
                 self.client

@@ -1,6 +1,15 @@
 //! Redis 6 or later, through the redis crate. RESP3 lets one socket both publish and subscribe.
 
-use std::{collections::BTreeSet, error::Error as StdError, io, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    error::Error as StdError,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use mesh_core::{
@@ -35,6 +44,9 @@ const MAX_PAYLOAD: usize = 8 << 20;
 /// Messages that may wait for the socket before `publish` does.
 const OUTGOING_MESSAGES: usize = 1024;
 
+/// After this many bytes a `publish` waits for the server, since the queue counts only messages.
+const OUTGOING_BYTES: usize = 4 << 20;
+
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
     super::start::<Redis>(Dialer::new(broker.into_dial()?, 6379, 6379)?, limits, ()).await
 }
@@ -44,6 +56,8 @@ struct Redis {
     /// Channels, and globs as [`Pattern::Wild`].
     subscribed: Mutex<BTreeSet<Pattern>>,
     lost: CancellationToken,
+    /// Bytes published since a `publish` last waited for the server.
+    unflushed: AtomicUsize,
     max_payload: usize,
     _driver: Task,
 }
@@ -77,6 +91,7 @@ impl Topics for Redis {
         Ok(Self {
             connection,
             subscribed: Mutex::default(),
+            unflushed: AtomicUsize::new(0),
             lost,
             max_payload: dialer.dial.max_payload.unwrap_or(MAX_PAYLOAD),
             _driver: driver,
@@ -84,6 +99,10 @@ impl Topics for Redis {
     }
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
+        if self.unflushed.fetch_add(payload.len(), Relaxed) >= OUTGOING_BYTES {
+            self.flush().await?;
+            self.unflushed.store(payload.len(), Relaxed);
+        }
         let mut command = Cmd::with_capacity(3, 7 + to.as_bytes().len() + payload.len());
         command
             .arg("PUBLISH")

@@ -49,6 +49,7 @@ pub(crate) struct Core {
     pub(crate) topics: Topics,
     /// Whether the broker chooses instances.
     pub(crate) balanced: bool,
+    pub(super) started: Instant,
     pub(crate) discovery_time: Duration,
     /// By when the nodes that were there before this one have answered.
     pub(crate) discovered_at: Instant,
@@ -121,6 +122,7 @@ impl Core {
             id: config.id.as_str().into(),
             identity: Identity::new(&config, &to.topics)?,
             balanced: config.disable_balancer && transporter.can_balance(),
+            started: Instant::now(),
             discovery_time,
             discovered_at: Instant::now() + discovery_time,
             registry: RwLock::new(Registry::new(config.defaults.clone(), limits.known_nodes)),

@@ -257,8 +257,7 @@ impl Core {
         self.raise(event, || {
             let registry = self.registry.read();
             let record = registry.record(node);
-            let mut data =
-                json!({"node": record.map(|r| r.describe(Instant::now(), unix_millis()))});
+            let mut data = json!({"node": record.map(|r| r.describe(self.started))});
             if let Some((name, value)) = flag {
                 data[name] = value.into();
             }

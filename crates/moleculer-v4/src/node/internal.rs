@@ -4,7 +4,6 @@ use std::future::{Ready, ready};
 
 use mesh_core::{Error, Result};
 use serde_json::{Value, json};
-use tokio::time::Instant;
 
 use super::{Core, host};
 use crate::{
@@ -14,9 +13,11 @@ use crate::{
 };
 
 pub(super) fn service() -> Service {
-    let nodes = |all: &Registry, flags| all.list_nodes(flags, Instant::now(), host::unix_millis());
     Service::new("$node")
-        .action("list", listing(nodes))
+        .action("list", |ctx, flags| {
+            let core = ctx.core();
+            ready(Ok(core.registry.read().list_nodes(flags, core.started)))
+        })
         .action("services", listing(Registry::list_services))
         .action("actions", listing(Registry::list_actions))
         .action("events", listing(Registry::list_events))

@@ -35,10 +35,11 @@ impl Flags {
 }
 
 impl Record {
-    /// The node as `$node.list` and the `$node` events show it.
-    pub(crate) fn describe(&self, now: Instant, unix_millis: i64) -> Value {
+    /// The node as `$node.list` and the `$node` events show it. As in Node, times are whole seconds
+    /// since this node `started`.
+    pub(crate) fn describe(&self, started: Instant) -> Value {
         let (about, gone) = (&self.about, self.peer.is_gone());
-        let heard = unix_millis - (now - self.heard).as_millis() as i64;
+        let heard = (self.heard - started).as_secs();
         json!({
             "id": *self.peer.id,
             "instanceID": about.instance_id,
@@ -75,9 +76,9 @@ impl Offer {
 }
 
 impl Registry {
-    pub(crate) fn list_nodes(&self, flags: Flags, now: Instant, unix_millis: i64) -> Vec<Value> {
+    pub(crate) fn list_nodes(&self, flags: Flags, started: Instant) -> Vec<Value> {
         let describe = |record: &Record| {
-            let mut node = record.describe(now, unix_millis);
+            let mut node = record.describe(started);
             if flags.with_services {
                 let offers = record.offers.iter();
                 node["services"] = offers.map(|offer| offer.describe(true, true)).collect();

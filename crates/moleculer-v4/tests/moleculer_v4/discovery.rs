@@ -182,6 +182,9 @@ async fn the_node_service_describes_the_cluster() {
         (&event["group"], &event["hasLocal"]),
         (&json!("test"), &json!(false))
     );
+    tokio::time::sleep(15 * SECOND).await;
+    let heard = ask("$node.list", json!({})).await[1]["lastHeartbeatTime"].as_u64();
+    assert!(matches!(heard, Some(9 | 10)), "{heard:?} s after the start");
     let health = ask("$node.health", json!({})).await;
     assert_eq!(health["process"]["pid"], std::process::id());
     assert_eq!(ask("$node.options", json!({})).await["nodeID"], "b");

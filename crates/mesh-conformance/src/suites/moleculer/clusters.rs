@@ -247,12 +247,7 @@ pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
     };
     let detailed = json!({"withActions": true, "withEvents": true, "withEndpoints": true});
     for (action, flags, (key, wanted), inner) in [
-        (
-            "list",
-            json!({"withServices": true}),
-            ("id", "node"),
-            &["client"][..],
-        ),
+        ("list", json!({}), ("id", "node"), &["client"][..]),
         (
             "services",
             detailed.clone(),

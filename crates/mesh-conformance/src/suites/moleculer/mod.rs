@@ -53,7 +53,7 @@ const PAIRS: &[(Make, Option<Kind>, Serializer)] = &[
 ];
 
 /// Most of a pair's time goes in waiting for Node to announce itself.
-const PAIRS_AT_ONCE: usize = 3;
+const PAIRS_AT_ONCE: usize = 4;
 
 /// Runs the cases against brokers and peers.
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
@@ -65,9 +65,9 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     tokio::join!(
         run_clusters(lab, report),
         run_balancers(lab, report),
-        run_mixed(lab, report)
+        run_mixed(lab, report),
+        run_streams(lab, report)
     );
-    run_streams(lab, report).await;
     Ok(())
 }
 
@@ -202,7 +202,9 @@ async fn run_streams(lab: &Lab, report: &Report) {
         .case(PeerCalls, rule, streams::abandoned_uploads(lab))
         .await;
     let rule = "M5 a long upload keeps only a little ahead of a slow link";
-    notepack(NATS)
-        .case(WeCall, rule, streams::throttled_upload(lab))
-        .await;
+    for kind in [Kind::Nats, Kind::Redis] {
+        notepack(Some(kind))
+            .case(WeCall, rule, streams::throttled_upload(lab, kind))
+            .await;
+    }
 }

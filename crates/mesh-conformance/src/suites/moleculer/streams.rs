@@ -102,19 +102,26 @@ pub(super) async fn oversized_response(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn throttled_upload(lab: &Lab) -> Result<()> {
-    const TOTAL: usize = 100 * MIB;
-    const BOUND: usize = 40 * MIB;
+pub(super) async fn throttled_upload(lab: &Lab, kind: Kind) -> Result<()> {
+    const TOTAL: usize = 64 * MIB;
+    const BOUND: usize = 24 * MIB;
     // Whatever the receiver's pace, the broker can hold the stream for it.
-    let roomy = Setup::new(Kind::Nats).config("max_pending: 256MB\nwrite_deadline: \"60s\"");
+    let roomy = Setup::new(kind).config(match kind {
+        Kind::Nats => "max_pending: 256MB\nwrite_deadline: \"60s\"",
+        _ => "client-output-buffer-limit pubsub 0 0 0",
+    });
     let broker = lab.private(roomy).await?;
-    let mut cluster = Cluster::new(lab, Some(Kind::Nats), Serializer::Notepack).await?;
+    let mut cluster = Cluster::new(lab, Some(kind), Serializer::Notepack).await?;
     cluster.url = broker.url();
     let _node = cluster.join(Make::Node14, "node", "").await?;
 
     let passed = Arc::new(AtomicUsize::new(0));
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    cluster.url = format!("nats://{}?keepalive=60s", listener.local_addr()?);
+    cluster.url = format!(
+        "{}://{}?keepalive=60s",
+        kind.scheme(),
+        listener.local_addr()?
+    );
     let link = throttle(listener, broker.port(), passed.clone());
     let _link = Task::spawn(async move { drop(link.await) });
     let rust = cluster

@@ -31,6 +31,8 @@ pub(super) struct Cluster {
     id: Arc<str>,
     version: Version,
     own: Member,
+    /// The first `seq`, and when it was taken.
+    first: (u32, Instant),
     leaving: bool,
     members: HashMap<Arc<str>, Member>,
     most_members: usize,
@@ -40,7 +42,7 @@ pub(super) struct Cluster {
 }
 
 impl Cluster {
-    /// `first_seq` should be above any that an earlier run of this node reached.
+    /// `first_seq` should be a clock's seconds, so that it passes those of this node's earlier runs.
     pub(super) fn new(id: Arc<str>, version: Version, first_seq: u32, now: Instant) -> Self {
         let mut own = Member::new(now);
         own.seq = first_seq;
@@ -48,6 +50,7 @@ impl Cluster {
             id,
             version,
             own,
+            first: (first_seq, now),
             leaving: false,
             members: HashMap::new(),
             most_members: usize::MAX,
@@ -146,6 +149,9 @@ impl Cluster {
         let (live, offline) = (self.ids(true), self.ids(false));
         let try_offline = fastrand::usize(..=live.len()) < offline.len();
         let chosen = fastrand::choice(offline).filter(|_| try_offline);
+        if let (true, Some(id)) = (live.is_empty(), &chosen) {
+            self.outrun_last_run(id, now)?;
+        }
         for id in fastrand::choice(live).into_iter().chain(chosen) {
             self.send_request(id)?;
         }
@@ -268,6 +274,19 @@ impl Cluster {
             true => self.ask(id),
             false => Ok(()),
         }
+    }
+
+    /// After a quick restart on another port, Node takes this node's news for stale and answers to
+    /// the old port. So while nobody answers, `seq` keeps up with the clock until it is new.
+    fn outrun_last_run(&mut self, to: &Arc<str>, now: Instant) -> Result<()> {
+        let (first_seq, began) = self.first;
+        let clock = first_seq.saturating_add((now - began).as_secs() as u32);
+        if self.own.online && self.own.seq < clock {
+            self.own.seq = clock;
+            let news = self.own_news()?.map(|news| Effect::Send(to.clone(), news));
+            self.effects.extend(news);
+        }
+        Ok(())
     }
 
     /// Outbids a false account of this node. True if there was one.

@@ -109,3 +109,16 @@ fn the_table_and_each_response_are_bounded() {
     let sent = request(&mut cluster, json!({}), json!({}));
     assert_eq!(labels(&sent), ["GOSSIP_RES to a"; 2]);
 }
+
+#[test]
+fn a_node_that_nobody_answers_raises_its_seq_with_the_clock() {
+    let (mut cluster, now) = (cluster(), Instant::now());
+    let later = now + Duration::from_secs(10);
+    cluster.handle_period(later).unwrap();
+    assert_eq!(effects(&mut cluster)[0].1["online"]["me"][0], 5);
+    cluster.handle_lost("a", now);
+    cluster.handle_period(later).unwrap();
+    let sent = effects(&mut cluster);
+    assert_eq!(labels(&sent)[1..], ["GOSSIP_RES to a", "GOSSIP_REQ to a"]);
+    assert!(sent[1].1["online"]["me"][0]["seq"].as_u64() >= Some(14));
+}
