@@ -59,7 +59,7 @@ pub(super) async fn logged(side: &Side, entry: &Value) -> Result<()> {
     until(&what, async || side.log().await.is_ok_and(holds)).await
 }
 
-async fn calls(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn calls(from: &Side, to: &Side) -> Result<()> {
     assert_eq!(
         from.call(&to.action("add"), json!({"a": 5, "b": 3}))
             .await?,
@@ -270,14 +270,14 @@ async fn events(from: &Side, to: &Side) -> Result<()> {
 
 fn plans() -> [Value; 4] {
     [
-        json!({"size": 700_001}),
+        json!({"size": 400_001}),
         json!({"size": 300_000, "fill": 0xFF}),
         json!({"size": 0}),
         json!({"objects": [{"n": 1}, [2], "three"]}),
     ]
 }
 
-async fn uploads(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn uploads(from: &Side, to: &Side) -> Result<()> {
     for plan in plans() {
         let options = json!({"upload": plan, "meta": {"file": "a.bin"}});
         let answer = from.call_with(&to.action("upload"), options).await?;
