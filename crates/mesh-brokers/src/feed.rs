@@ -31,6 +31,8 @@ struct State<S: Stream> {
     /// What earlier streams had received and nobody had read.
     left_over: VecDeque<S::Item>,
     stream: Option<S>,
+    /// Whether the link is down, so that what a new stream brings could not be answered yet.
+    paused: bool,
     phase: Phase,
     reader: Option<Waker>,
 }
@@ -59,6 +61,7 @@ impl<W, S: Stream + Unpin> Feeds<W, S> {
             state: Mutex::new(State {
                 left_over: VecDeque::new(),
                 stream: Some(stream),
+                paused: false,
                 phase: Phase::Open,
                 reader: None,
             }),
@@ -81,10 +84,20 @@ impl<W, S: Stream + Unpin> Feeds<W, S> {
         feeds
     }
 
-    /// Lets go of every stream, keeping what it had received.
+    /// Lets go of every stream, keeping what it had received. The next ones are not read until
+    /// [`resume`](Self::resume).
     pub(crate) fn release(&self, for_good: bool) {
         let phase = if for_good { Phase::Ended } else { Phase::Open };
         self.list().iter().for_each(|feed| feed.retire(phase));
+    }
+
+    /// Lets the new streams be read.
+    pub(crate) fn resume(&self) {
+        for feed in self.list() {
+            let mut state = feed.state.lock();
+            state.paused = false;
+            state.reader.iter().for_each(Waker::wake_by_ref);
+        }
     }
 
     fn list(&self) -> Vec<Arc<Feed<W, S>>> {
@@ -98,11 +111,9 @@ impl<W, S: Stream + Unpin> Feed<W, S> {
         if let Some(message) = state.left_over.pop_front() {
             return Poll::Ready(Some(message));
         }
-        match state
-            .stream
-            .as_mut()
-            .map(|stream| stream.poll_next_unpin(cx))
-        {
+        let paused = state.paused;
+        let stream = state.stream.as_mut().filter(|_| !paused);
+        match stream.map(|stream| stream.poll_next_unpin(cx)) {
             Some(Poll::Ready(Some(message))) => return Poll::Ready(Some(message)),
             Some(Poll::Ready(None)) => state.stream = None,
             _ => {}
@@ -162,6 +173,7 @@ impl<W, S: Stream + Unpin> Feed<W, S> {
                 }
             }
         }
+        state.paused = true;
         if phase > state.phase {
             state.phase = phase;
         }

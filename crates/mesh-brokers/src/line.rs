@@ -38,6 +38,9 @@ pub(crate) trait Client: Send + Sync + Sized + 'static {
 
     /// Lets go of a session that is over. With `for_good`, ends every inbox too.
     fn release(&self, for_good: bool);
+
+    /// Hears that a restored session can be sent on.
+    fn resume(&self) {}
 }
 
 /// One socket to a broker.
@@ -189,6 +192,7 @@ impl<C: Client> Line<C> {
             if !self.enter(Link::Up(reconnections), Some(session.clone())) {
                 return;
             }
+            self.client.resume();
             tracing::info!(reconnections, "reconnected to the broker");
         }
     }

@@ -78,6 +78,10 @@ impl Client for Rabbit {
     fn release(&self, for_good: bool) {
         self.feeds.release(for_good);
     }
+
+    fn resume(&self) {
+        self.feeds.resume();
+    }
 }
 
 #[async_trait]

@@ -59,6 +59,10 @@ impl Client for Nats {
     fn release(&self, for_good: bool) {
         self.feeds.release(for_good);
     }
+
+    fn resume(&self) {
+        self.feeds.resume();
+    }
 }
 
 #[async_trait]

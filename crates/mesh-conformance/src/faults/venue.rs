@@ -78,12 +78,13 @@ impl Venue {
         }
     }
 
-    /// The same, with a new member's calls waiting for discovery however busy the machine is.
+    /// The same for a busy machine, on which links fall silent and discovery is slow.
     #[must_use]
     pub fn patient(&self) -> Self {
+        let venue = self.with("keepalive=30").with("connect_timeout=30");
         match self.protocol {
-            Protocol::Moleculer => self.with(format!("discovery={}s", PATIENCE.as_secs())),
-            _ => self.clone(),
+            Protocol::Moleculer => venue.with("discovery=60s").with("heartbeat_timeout=120s"),
+            _ => venue,
         }
     }
 

@@ -73,7 +73,9 @@ pub(super) async fn dispatch(
             judge(ctx.core(), choice, &route.way, outcome.as_ref().err());
         }
         let Err(error) = outcome else { return outcome };
-        may_have_run |= error.may_have_run();
+        // A queue delivers a request again when a link breaks, so a refusal may follow a run.
+        may_have_run |=
+            error.may_have_run() || (error.is_remote() && ctx.core().transporter.has_queues());
         if !streamed && options.node.is_none() && detours < MOST_DETOURS && withdrawn(&error) {
             detours += 1;
             ctx.core().lanes.infos.catch_up().await;

@@ -183,12 +183,19 @@ async fn redelivered(venue: Venue, port: u16) -> Result<()> {
         relay.end(Break::Cut);
         std::future::pending().await
     };
+    // The other protocols keep the request waiting for a handler.
+    let (kind, time) = match venue.protocol {
+        Protocol::Moleculer => (ErrorKind::Overloaded, PATIENCE),
+        _ => (ErrorKind::Timeout, Duration::from_secs(3)),
+    };
     let error = tokio::select! {
-        ended = caller.call(venue.request("held", Duration::from_secs(3))) => ended.err(),
+        ended = caller.call(venue.request("held", time)) => ended.err(),
         failed = cut => return failed,
     };
     ensure!(
-        error.as_ref().is_some_and(|e| e.may_have_run()),
+        error
+            .as_ref()
+            .is_some_and(|e| e.kind() == kind && e.may_have_run()),
         "{error:?}"
     );
     gate.open();
