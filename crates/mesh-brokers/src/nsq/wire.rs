@@ -37,6 +37,8 @@ pub(super) struct Wire<S = Socket> {
     unflushed: bool,
     periods: Interval,
     silent: u8,
+    /// Whether anything has been read. From then on, a reset says nothing about TLS.
+    heard: bool,
 }
 
 impl<S: Duplex> Wire<S> {
@@ -50,6 +52,7 @@ impl<S: Duplex> Wire<S> {
             unflushed: false,
             periods: ticker(heartbeat),
             silent: 0,
+            heard: false,
         }
     }
 
@@ -108,9 +111,11 @@ impl<S: Duplex> Wire<S> {
         let read = pin!(self.socket.read_buf(&mut self.input)).poll(cx);
         if let Poll::Ready(read) = read {
             self.silent = 0;
+            let heard = std::mem::replace(&mut self.heard, true);
             return Poll::Ready(match read {
                 Ok(0) => Err(unreachable("nsqd closed the connection")),
                 Ok(_) => Ok(()),
+                Err(error) if heard => Err(unreachable(error)),
                 Err(error) => Err(explain(&error)),
             });
         }
