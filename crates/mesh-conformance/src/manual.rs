@@ -13,5 +13,6 @@ pages! {
     dripline "docs/dripline.md",
     ensq_rpc "docs/ensq-rpc.md",
     kaa_ism "docs/kaa-ism.md",
+    moleculer "docs/moleculer.md",
     postman "docs/postman.md",
 }
