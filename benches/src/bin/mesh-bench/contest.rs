@@ -1,12 +1,17 @@
 //! Running contenders in turn, and taking their medians.
 
-use std::{fmt, process::Command, rc::Rc, time::Duration};
+use std::{
+    fmt,
+    process::Command,
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
 use mesh_bench::{Job, Outcome};
 use mesh_conformance::lab::{Lab, Process};
 
-use crate::linux;
+use crate::{echo::NODE, linux};
 
 /// How often and how long each contender runs.
 #[derive(Clone, Copy)]
@@ -83,13 +88,15 @@ impl Contender {
     async fn warm_up(&mut self, duration: Duration) -> Result<u64> {
         // With fewer, much of a run would have less than the whole number in flight.
         let fewest = self.concurrency * 4;
-        let mut calls = fewest;
+        // Node compiles as it goes, and is slow until it has.
+        let rounds = if self.name == NODE { 4 } else { 0 };
+        let (mut calls, warm) = (fewest, Instant::now() + duration * rounds);
         loop {
             let enough = (self.run(calls).await?.rate * duration.as_secs_f64()) as u64;
-            if calls * 2 >= enough {
+            if calls * 2 >= enough && Instant::now() >= warm {
                 return Ok(enough.max(fewest));
             }
-            calls = enough.min(calls * 30);
+            calls = enough.clamp(fewest, calls * 30);
         }
     }
 

@@ -89,7 +89,8 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn str(&mut self) -> Result<&'a str> {
-        str::from_utf8(self.slice()?).map_err(|_| Error::malformed("a string is not UTF-8"))
+        simdutf8::basic::from_utf8(self.slice()?)
+            .map_err(|_| Error::malformed("a string is not UTF-8"))
     }
 
     /// The index of a union that has `arms` arms.

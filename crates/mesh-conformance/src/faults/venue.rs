@@ -69,6 +69,25 @@ impl Venue {
         venue
     }
 
+    /// The same with this node id, where the protocol addresses nodes.
+    #[must_use]
+    pub fn as_node(&self, id: &str) -> Self {
+        match self.protocol {
+            Protocol::Moleculer => self.with(format!("node={id}")),
+            _ => self.clone(),
+        }
+    }
+
+    /// The same for a busy machine, on which links fall silent and discovery is slow.
+    #[must_use]
+    pub fn patient(&self) -> Self {
+        let venue = self.with("keepalive=30").with("connect_timeout=30");
+        match self.protocol {
+            Protocol::Moleculer => venue.with("discovery=60s").with("heartbeat_timeout=120s"),
+            _ => venue,
+        }
+    }
+
     /// The mesh's URL.
     pub fn url(&self) -> String {
         let mark = if self.options.is_empty() { "" } else { "?" };

@@ -6,9 +6,9 @@
 pub fn plain_json_len(bytes: &[u8]) -> usize {
     // Most strings are short, and are best searched a word at a time.
     const SHORT: usize = 48;
-    match bytes.first_chunk::<SHORT>() {
-        Some(start) => in_words(start).unwrap_or_else(|| SHORT + in_blocks(&bytes[SHORT..])),
-        None => in_blocks(bytes),
+    match bytes.split_first_chunk::<SHORT>() {
+        Some((start, rest)) => in_words(start).unwrap_or_else(|| SHORT + in_blocks(rest)),
+        None => in_few(bytes),
     }
 }
 
@@ -22,12 +22,18 @@ fn in_blocks(bytes: &[u8]) -> usize {
     // Without a branch inside, a block is tested with vector instructions.
     let is_plain = |block: &&[u8; 64]| !block.iter().fold(false, |any, b| any | is_special(*b));
     let skipped = bytes.as_chunks().0.iter().take_while(is_plain).count() * 64;
-    let rest = &bytes[skipped..];
-    let in_tail = || {
-        let (words, tail) = rest.as_chunks::<8>();
-        words.len() * 8 + tail.iter().take_while(|byte| !is_special(**byte)).count()
-    };
-    skipped + in_words(rest).unwrap_or_else(in_tail)
+    skipped + in_few(&bytes[skipped..])
+}
+
+#[inline(always)]
+fn in_few(bytes: &[u8]) -> usize {
+    // The last word overlaps the one before it.
+    match bytes.last_chunk::<8>() {
+        Some(last) => {
+            in_words(bytes).unwrap_or_else(|| bytes.len() - 8 + in_words(last).unwrap_or(8))
+        }
+        None => bytes.iter().take_while(|byte| !is_special(**byte)).count(),
+    }
 }
 
 /// Looks at the whole words only.

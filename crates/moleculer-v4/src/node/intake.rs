@@ -22,9 +22,6 @@ use crate::{
 /// How many packets are taken from one inbox before the others get their turn.
 const BATCH: usize = 64;
 
-static TUNE: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("BATCH").map_or(BATCH, |n| n.parse().unwrap()));
-
 pub(crate) struct Lanes {
     pub(crate) infos: Lane,
     pub(super) traffic: Lane,
@@ -95,7 +92,7 @@ impl Reader {
             .await;
             if let Some(frame) = frame {
                 take(&core, frame, self.is_control).await;
-                if self.drain(&core, turn, *TUNE).await {
+                if self.drain(&core, turn, BATCH).await {
                     tokio::task::yield_now().await;
                 }
                 turn += 1;

@@ -7,13 +7,26 @@ mod schema;
 
 use serde_json::{Map, Value};
 
-use super::{Client, Payload, Text};
+use super::{
+    Client, Payload, Text, Version,
+    value::{Container, Outcome, Writer},
+};
 
 /// A struct whose fields can be reached by their index in [`fields`](Self::fields).
 pub(super) trait Record {
     fn fields(&self) -> &'static [Field];
     fn get(&self, index: usize) -> Ref<'_>;
     fn slot(&mut self, index: usize) -> Slot<'_>;
+
+    /// The field whose [`tag`](Field::tag) `ahead` begins with, and its name.
+    fn tagged(&mut self, _ahead: u128) -> Option<(Slot<'_>, &'static str)> {
+        None
+    }
+
+    /// Passes each field to [`named::member`], without a loop, so that the table is folded away.
+    fn write(&self, _: &mut Writer, _: &mut Container, _: Version) -> Outcome<()> {
+        Ok(())
+    }
 }
 
 /// How one field travels.
@@ -99,7 +112,11 @@ macro_rules! record {
         }
 
         const _: () = {
-            use $crate::wire::envelope::{Field, Record, Ref, Slot};
+            use $crate::wire::{
+                Version,
+                envelope::{Field, Record, Ref, Slot, named},
+                value::{Container, Outcome, Writer},
+            };
 
             #[allow(non_camel_case_types)]
             enum Index { $($field,)* }
@@ -117,6 +134,24 @@ macro_rules! record {
 
                 fn slot(&mut self, index: usize) -> Slot<'_> {
                     match INDEXES[index] { $(Index::$field => (&mut self.$field).into(),)* }
+                }
+
+                fn tagged(&mut self, ahead: u128) -> Option<(Slot<'_>, &'static str)> {
+                    $(
+                        let field = &FIELDS[Index::$field as usize];
+                        if ahead & field.mask == field.tag {
+                            return Some(((&mut self.$field).into(), $key));
+                        }
+                    )*
+                    None
+                }
+
+                fn write(&self, to: &mut Writer, object: &mut Container, ver: Version) -> Outcome<()> {
+                    $(
+                        let field = &FIELDS[Index::$field as usize];
+                        named::member(to, object, ver, field, (&self.$field).into())?;
+                    )*
+                    Ok(())
                 }
             }
         };
@@ -208,24 +243,26 @@ impl Field {
 /// Each field of `record` with its value, or `None` where it has none.
 pub(super) fn items(record: &dyn Record) -> impl Iterator<Item = (&Field, Option<Item<'_>>)> {
     let fields = record.fields().iter().enumerate();
-    fields.map(|(index, field)| {
-        let item = match record.get(index) {
-            Ref::Text(text) => Some(Item::Text(text)),
-            Ref::MaybeText(text) => text.as_ref().map(Item::Text),
-            Ref::Bool(flag) => Some(Item::Bool(*flag)),
-            Ref::MaybeBool(flag) => flag.map(Item::Bool),
-            Ref::Int(number) => Some(Item::Integer((*number).into())),
-            Ref::MaybeInt(number) => number.map(|number| Item::Integer(number.into())),
-            Ref::Long(number) => Some(Item::Integer(*number)),
-            Ref::Double(number) => Some(Item::Double(*number)),
-            Ref::List(list) if list.is_empty() && field.nullable => None,
-            Ref::List(list) => Some(Item::List(list)),
-            Ref::Payload(payload) if payload.is_undefined() => None,
-            Ref::Payload(payload) => Some(Item::Payload(payload)),
-            Ref::Client(client) => Some(Item::Record(client)),
-        };
-        (field, item)
-    })
+    fields.map(|(index, field)| (field, item(field, record.get(index))))
+}
+
+#[inline(always)]
+fn item<'a>(field: &Field, value: Ref<'a>) -> Option<Item<'a>> {
+    match value {
+        Ref::Text(text) => Some(Item::Text(text)),
+        Ref::MaybeText(text) => text.as_ref().map(Item::Text),
+        Ref::Bool(flag) => Some(Item::Bool(*flag)),
+        Ref::MaybeBool(flag) => flag.map(Item::Bool),
+        Ref::Int(number) => Some(Item::Integer((*number).into())),
+        Ref::MaybeInt(number) => number.map(|number| Item::Integer(number.into())),
+        Ref::Long(number) => Some(Item::Integer(*number)),
+        Ref::Double(number) => Some(Item::Double(*number)),
+        Ref::List(list) if list.is_empty() && field.nullable => None,
+        Ref::List(list) => Some(Item::List(list)),
+        Ref::Payload(payload) if payload.is_undefined() => None,
+        Ref::Payload(payload) => Some(Item::Payload(payload)),
+        Ref::Client(client) => Some(Item::Record(client)),
+    }
 }
 
 /// The name of the first required field that `record` lacks.

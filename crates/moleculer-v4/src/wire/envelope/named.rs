@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::{Item, Record, Slot, items};
+use super::{Field, Item, Record, Ref, Slot, item};
 use crate::wire::{
     Text, Version,
-    value::{Fault, Format, Members, Outcome, Reader, Token, Writer},
+    value::{Container, Fault, Format, Members, Outcome, Reader, Token, Writer},
 };
 
 /// Fills `records` from the one object in `frame`. A member may nest `nesting` levels.
@@ -45,23 +45,36 @@ pub(in crate::wire) fn write(
 ) -> Outcome<()> {
     let mut object = writer.begin_object(0);
     for record in records {
-        for (field, item) in items(*record) {
-            let absent = item.is_none() && field.default.is_none() && !field.explicit_null;
-            if absent || (field.since_v5 && version < Version::V5) {
-                continue;
-            }
-            writer.plain_key(&mut object, field.name, field.tag);
-            match (item, field.default) {
-                (Some(item), _) => write_item(writer, version, item)?,
-                (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
-                (None, None) => writer.null(),
-            }
-        }
+        record.write(writer, &mut object, version)?;
     }
     writer.end(object);
     Ok(())
 }
 
+/// Writes one field, unless it is left out.
+#[inline(always)]
+pub(in crate::wire) fn member(
+    writer: &mut Writer,
+    object: &mut Container,
+    version: Version,
+    field: &Field,
+    value: Ref<'_>,
+) -> Outcome<()> {
+    let item = item(field, value);
+    let absent = item.is_none() && field.default.is_none() && !field.explicit_null;
+    if absent || (field.since_v5 && version < Version::V5) {
+        return Ok(());
+    }
+    writer.plain_key(object, field.name, field.tag);
+    match (item, field.default) {
+        (Some(item), _) => write_item(writer, version, item)?,
+        (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
+        (None, None) => writer.null(),
+    }
+    Ok(())
+}
+
+#[inline(always)]
 fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<()> {
     match item {
         Item::Text(text) => writer.string(text.as_bytes()),
@@ -118,12 +131,8 @@ impl<'a> Source<'a> {
     fn members(&mut self, mut members: Members, records: &mut [&mut dyn Record]) -> Outcome<()> {
         loop {
             let known = self.reader.known_key(&mut members, |ahead| {
-                records.iter_mut().find_map(|record| {
-                    let mut fields = record.fields().iter().enumerate();
-                    let (index, field) =
-                        fields.find(|(_, field)| ahead & field.mask == field.tag)?;
-                    Some(((record.slot(index), field.name), field.name.len()))
-                })
+                let (slot, name) = records.iter_mut().find_map(|record| record.tagged(ahead))?;
+                Some(((slot, name), name.len()))
             });
             if let Some((slot, name)) = known {
                 self.fill(slot).map_err(|fault| fault.in_member(name))?;
@@ -145,6 +154,7 @@ impl<'a> Source<'a> {
         }
     }
 
+    #[inline]
     fn fill(&mut self, slot: Slot<'_>) -> Outcome<()> {
         match slot {
             Slot::Text(text) => *text = self.text()?.unwrap_or_default(),
@@ -206,7 +216,7 @@ impl<'a> Source<'a> {
     }
 
     fn integer<T: TryFrom<i128>>(&mut self) -> Outcome<Option<T>> {
-        let number = match self.reader.token()? {
+        let number = match self.number()? {
             Token::Integer(number) => number,
             Token::Float(number) => number as i128,
             Token::Null | Token::Undefined => return Ok(None),
@@ -216,8 +226,16 @@ impl<'a> Source<'a> {
         fitted.map_err(|_| Fault::new(format_args!("{number} is out of range")))
     }
 
+    #[inline(always)]
+    fn number(&mut self) -> Outcome<Token<'a>> {
+        match self.reader.small_integer() {
+            Some(number) => Ok(Token::Integer(number.into())),
+            None => self.reader.token(),
+        }
+    }
+
     fn double(&mut self) -> Outcome<f64> {
-        match self.reader.token()? {
+        match self.number()? {
             Token::Integer(number) => Ok(number as f64),
             Token::Float(number) => Ok(number),
             Token::Null | Token::Undefined => Ok(0.0),

@@ -7,7 +7,7 @@ use mesh_core::kit::plain_json_len;
 use super::{Fault, Members, Outcome, Reader, Token};
 
 pub(super) fn utf8(bytes: &[u8]) -> Outcome<&str> {
-    str::from_utf8(bytes).map_err(|error| {
+    simdutf8::compat::from_utf8(bytes).map_err(|error| {
         let good = String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
         fault_at(&good, good.len(), "the text is not UTF-8")
     })
@@ -85,6 +85,23 @@ pub(super) fn skip_scalar(reader: &mut Reader<'_>) -> Outcome<bool> {
         _ => return Ok(false),
     }
     Ok(true)
+}
+
+/// Passes over `,1,22,333` in one tight loop, since that is how JSON carries bytes. It stops at the
+/// last comma that it reaches.
+#[inline]
+pub(super) fn skip_small_integers(reader: &mut Reader<'_>) {
+    let mut rest = &reader.bytes[reader.at..];
+    loop {
+        let length = match rest {
+            [b',', b'1'..=b'9', b'0'..=b'9', b'0'..=b'9', b',', ..] => 4,
+            [b',', b'1'..=b'9', b'0'..=b'9', b',', ..] => 3,
+            [b',', b'0'..=b'9', b',', ..] => 2,
+            _ => break,
+        };
+        rest = &rest[length..];
+    }
+    reader.at = reader.bytes.len() - rest.len();
 }
 
 pub(super) fn skip_unchecked(reader: &mut Reader<'_>) -> Outcome<()> {

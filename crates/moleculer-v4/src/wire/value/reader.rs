@@ -185,9 +185,29 @@ impl<'a> Reader<'a> {
     }
 
     /// A short cut past [`token`](Self::token) for the usual JSON string.
-    #[inline]
+    #[inline(always)]
     pub(in crate::wire) fn plain_string(&mut self) -> Option<&'a str> {
         (self.format == Format::Json).then(|| json::plain_string(self))?
+    }
+
+    /// A short cut past [`token`](Self::token) for a small whole number before a comma.
+    #[inline]
+    pub(in crate::wire) fn small_integer(&mut self) -> Option<u32> {
+        let rest = self.text.as_bytes().get(self.at..)?;
+        let mut number = 0;
+        for (length, byte) in rest.iter().take(9).enumerate() {
+            match byte {
+                b'0'..=b'9' if length == 0 || number > 0 => {
+                    number = number * 10 + u32::from(byte - b'0');
+                }
+                b',' if length > 0 => {
+                    self.at += length;
+                    return Some(number);
+                }
+                _ => break,
+            }
+        }
+        None
     }
 
     /// A short cut past [`token`](Self::token) for a JSON word such as `null`.
@@ -223,6 +243,9 @@ impl<'a> Reader<'a> {
             Token::Array(mut elements) => self.nested(|reader| {
                 while reader.more(&mut elements)? {
                     reader.skip()?;
+                    if reader.format.is_text() {
+                        json::skip_small_integers(reader);
+                    }
                 }
                 Ok(())
             }),

@@ -145,7 +145,7 @@ impl Writer {
 
     /// Goes before a member's value, if its name is short and needs no escaping. `tag` has the
     /// bytes of `name":`, which are copied faster for being of one size.
-    #[inline]
+    #[inline(always)]
     pub(in crate::wire) fn plain_key(&mut self, object: &mut Container, name: &str, tag: u128) {
         self.element(object);
         if self.format.is_text() {
