@@ -352,3 +352,67 @@ fn a_topic_names_its_packet_whatever_the_namespace() {
     assert_eq!(Kind::from_topic("MOL-dev/RES/node"), Some(Kind::Response));
     assert_eq!(Kind::from_topic("MOL.OTHER"), None);
 }
+
+/// Compact JSON takes short cuts in the reader, which spaces rule out.
+#[test]
+fn compact_json_is_read_as_spaced_json_is() {
+    let values = [
+        "0",
+        "00",
+        "01",
+        "7",
+        "10",
+        "-1",
+        "1.5",
+        "1e3",
+        "12345678",
+        "123456789",
+        "4294967296",
+        "1x",
+        "null",
+        "nullx",
+        "true",
+        "false",
+        "falsey",
+        "{}",
+        "{}}",
+        r#""""#,
+        r#""é""#,
+        r#""a\nb""#,
+        "\"a\tb\"",
+        "[1,22,333,4444,0,5]",
+        "[1,2,03,4]",
+        "[1,2,,3]",
+        "[1,2,3,]",
+        "[1,2,3.5,6]",
+    ];
+    let names = [
+        "requestID",
+        "action",
+        "params",
+        "timeout",
+        "level",
+        "tracing",
+        "levels",
+        "leve",
+    ];
+    let read = |frame: &str| {
+        let frame = Bytes::copy_from_slice(frame.as_bytes());
+        codec(Serializer::Json).decode(Kind::Request, &frame).ok()
+    };
+    let mut sound = 0;
+    for (name, value) in names
+        .iter()
+        .flat_map(|name| values.map(|value| (name, value)))
+    {
+        let compact =
+            format!(r#"{{"id":"1","action":"a","{name}":{value},"ver":"4","sender":"n"}}"#);
+        let spaced = compact.replace(',', " , ").replace(':', " : ");
+        assert_eq!(read(&compact), read(&spaced), "{compact}");
+        if read(&compact).is_some() {
+            serde_json::from_str::<Value>(&compact).unwrap();
+            sound += 1;
+        }
+    }
+    assert!(sound > 100, "{sound}");
+}
