@@ -1,7 +1,7 @@
 //! Payloads, which are JSON text.
 
 use bytes::Bytes;
-use mesh_core::text;
+use mesh_core::{kit::is_json, text};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::value::RawValue;
 
@@ -21,6 +21,9 @@ pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Result<Bytes> {
 
 /// Refuses what is not JSON, or nests deeper than `nesting`, without building a tree.
 pub(crate) fn check(payload: &[u8], nesting: usize) -> Result<()> {
+    if is_json(payload, nesting) {
+        return Ok(());
+    }
     let invalid = |why: &dyn std::fmt::Display| {
         Error::invalid(format_args!("the payload is not valid JSON: {why}"))
     };

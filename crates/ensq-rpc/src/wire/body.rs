@@ -146,6 +146,7 @@ impl Body {
     /// Checks the syntax. JSON is checked without being built into a tree.
     pub(crate) fn validate(&self, limits: &Limits) -> Result<()> {
         match self.encoding {
+            Encoding::Json if mesh_core::kit::is_json(&self.bytes, limits.nesting) => Ok(()),
             Encoding::Json => {
                 (json::raw(&self.bytes, limits).map(drop)).map_err(|e| self.malformed(&e))
             }

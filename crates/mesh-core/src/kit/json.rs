@@ -1,4 +1,77 @@
-//! The inner loop of reading and writing JSON strings.
+//! Going through JSON quickly.
+
+/// Whether `bytes` are one JSON value that nests at most `nesting` levels, and at most 100. It is
+/// several times as fast as a parser on long strings; on a no, ask a parser for the reason.
+pub fn is_json(bytes: &[u8], nesting: usize) -> bool {
+    let rest = after_value(bytes, nesting.min(100));
+    rest.is_some_and(|rest| after_space(rest).is_empty())
+        && simdutf8::basic::from_utf8(bytes).is_ok()
+}
+
+fn after_value(bytes: &[u8], depth: usize) -> Option<&[u8]> {
+    match after_space(bytes) {
+        [b'"', rest @ ..] => after_string(rest),
+        [b'[', rest @ ..] => after_members(rest, b']', depth.checked_sub(1)?),
+        [b'{', rest @ ..] => after_members(rest, b'}', depth.checked_sub(1)?),
+        [b'n', b'u', b'l', b'l', rest @ ..]
+        | [b't', b'r', b'u', b'e', rest @ ..]
+        | [b'f', b'a', b'l', b's', b'e', rest @ ..] => Some(rest),
+        [b'-', number @ ..] | number => after_number(number),
+    }
+}
+
+fn after_members(mut rest: &[u8], end: u8, depth: usize) -> Option<&[u8]> {
+    if let Some(rest) = after_space(rest).strip_prefix(&[end]) {
+        return Some(rest);
+    }
+    loop {
+        if end == b'}' {
+            rest = after_string(after_space(rest).strip_prefix(b"\"")?)?;
+            rest = after_space(rest).strip_prefix(b":")?;
+        }
+        match after_space(after_value(rest, depth)?).split_first()? {
+            (b',', more) => rest = more,
+            (last, rest) => return (*last == end).then_some(rest),
+        }
+    }
+}
+
+/// `rest` follows the opening quote.
+fn after_string(mut rest: &[u8]) -> Option<&[u8]> {
+    loop {
+        rest = match &rest[plain_json_len(rest)..] {
+            [b'"', rest @ ..] => return Some(rest),
+            [b'\\', b'u', rest @ ..] if rest.get(..4)?.iter().all(u8::is_ascii_hexdigit) => rest,
+            [b'\\', letter, rest @ ..] if br#""\/bfnrt"#.contains(letter) => rest,
+            _ => return None,
+        };
+    }
+}
+
+fn after_number(number: &[u8]) -> Option<&[u8]> {
+    let mut rest = number.strip_prefix(b"0").or_else(|| after_digits(number))?;
+    if let [b'.', fraction @ ..] = rest {
+        rest = after_digits(fraction)?;
+    }
+    match rest {
+        [b'e' | b'E', b'+' | b'-', exponent @ ..] | [b'e' | b'E', exponent @ ..] => {
+            after_digits(exponent)
+        }
+        _ => Some(rest),
+    }
+}
+
+fn after_digits(bytes: &[u8]) -> Option<&[u8]> {
+    let count = bytes.iter().take_while(|b| b.is_ascii_digit()).count();
+    (count > 0).then(|| &bytes[count..])
+}
+
+fn after_space(mut bytes: &[u8]) -> &[u8] {
+    while let [b' ' | b'\n' | b'\r' | b'\t', rest @ ..] = bytes {
+        bytes = rest;
+    }
+    bytes
+}
 
 /// How many bytes come before the first quote, backslash or control character: those that a JSON
 /// string carries as they are.
@@ -56,7 +129,27 @@ fn in_words(bytes: &[u8]) -> Option<usize> {
 
 #[cfg(test)]
 mod tests {
-    use super::plain_json_len;
+    use super::{is_json, plain_json_len};
+
+    #[test]
+    fn json_is_what_a_parser_takes_for_it_whichever_byte_changes() {
+        let sound = r#" {"a":[1,-0.5e+3,20E2,true,false,null,{}],"é\n\u00e9" : [ ] }"#.as_bytes();
+        assert!(is_json(sound, 3) && !is_json(sound, 2));
+        for at in 0..sound.len() {
+            let (before, after) = (&sound[..at], &sound[at + 1..]);
+            let changed = (0..=u8::MAX).map(|byte| [before, &[byte], after].concat());
+            for bytes in changed.chain([before.to_vec(), [before, after].concat()]) {
+                let parsed = serde_json::from_slice::<&serde_json::value::RawValue>(&bytes);
+                assert_eq!(
+                    is_json(&bytes, 9),
+                    parsed.is_ok(),
+                    "{}",
+                    bytes.escape_ascii()
+                );
+            }
+        }
+        assert!(!is_json(&vec![b'['; 1 << 20], usize::MAX));
+    }
 
     #[test]
     fn every_byte_is_judged_alike_at_every_place() {

@@ -9,7 +9,7 @@ mod pending;
 mod workers;
 
 pub use backoff::Backoff;
-pub use json::plain_json_len;
+pub use json::{is_json, plain_json_len};
 pub use monitor::Monitor;
 pub use pending::{Pending, Replies, Ticket};
 pub use workers::{Slot, Task, Workers, catch_panic};

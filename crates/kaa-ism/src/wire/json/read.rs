@@ -45,9 +45,12 @@ pub(crate) fn read(
         depth: 0,
         trail: Vec::new(),
     };
-    let mut parser = serde_json::Deserializer::from_slice(text);
-    let parsed = state.slot(&Kind::Record(schema)).deserialize(&mut parser);
-    match parsed.and_then(|_| parser.end()) {
+    // Text that is checked at once spares the parser a check of each string.
+    let parsed = match simdutf8::basic::from_utf8(text) {
+        Ok(text) => state.parse(schema, serde_json::Deserializer::from_str(text)),
+        Err(_) => state.parse(schema, serde_json::Deserializer::from_slice(text)),
+    };
+    match parsed {
         Ok(()) => Ok(state.writer.finish()),
         Err(error) => {
             state.trail.push(schema.name());
@@ -79,6 +82,15 @@ struct Slot<'a, 'w> {
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 impl<'w> State<'w> {
+    fn parse<'de>(
+        &mut self,
+        schema: &'static Schema,
+        mut parser: serde_json::Deserializer<impl serde_json::de::Read<'de>>,
+    ) -> serde_json::Result<()> {
+        self.slot(&Kind::Record(schema)).deserialize(&mut parser)?;
+        parser.end()
+    }
+
     fn slot<'a>(&'a mut self, kind: &'a Kind) -> Slot<'a, 'w> {
         Slot {
             state: self,
