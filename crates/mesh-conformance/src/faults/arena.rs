@@ -108,6 +108,7 @@ impl Arena {
                 .await
                 .with_context(|| format!("{fault:?}"))?;
             join_all(batches.into_iter().map(Task::join)).await;
+            tracing::info!("{}: came through {fault:?}", self.server.kind().label());
             self.memory.note(resident(std::process::id())?);
             for lane in &mut self.lanes {
                 lane.inspect()?;

@@ -56,7 +56,10 @@ pub(super) async fn run(
         report.group("promises", kind.label(), "faults"),
         PATIENCE * 15,
     );
-    let rule = "A4: after three restarts each queue has its consumers once, and a lock still holds";
+    let rule = match kind {
+        Kind::Amqp => "A4: after three restarts each queue has its consumers once, and a lock holds",
+        _ => "A4: every instance serves again after each of three restarts",
+    };
     group
         .long_case(Other, rule, limit, restarts(lab, report, kind, protocols))
         .await;
