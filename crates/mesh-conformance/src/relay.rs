@@ -190,7 +190,7 @@ async fn pass(
             .wait_for(|flow| *flow != Flow::Frozen)
             .await
             .map_err(io::Error::other)?;
-        let bytes = &buffer[..read?];
+        let mut bytes = &buffer[..read?];
         if bytes.is_empty() {
             return to.shutdown().await;
         }
@@ -198,11 +198,11 @@ async fn pass(
             Flow::Delayed(delay) => sleep(delay).await,
             Flow::Throttled(rate) => sleep(Duration::from_secs(bytes.len() as u64) / rate).await,
             Flow::Sliced(most) => {
-                for slice in bytes.chunks(most) {
-                    to.write_all(slice).await?;
+                while bytes.len() > most && *flow.borrow() == now {
+                    to.write_all(&bytes[..most]).await?;
+                    bytes = &bytes[most..];
                     tokio::task::yield_now().await;
                 }
-                continue;
             }
             Flow::Clear | Flow::Frozen => {}
         }

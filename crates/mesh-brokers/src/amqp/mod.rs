@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use consumer::{Consumer, Deliveries};
+use futures_util::future::join_all;
 use gate::Hooks;
 use mesh_core::{
     Broker, Limits, Result,
@@ -68,11 +69,15 @@ impl Client for Rabbit {
         for exchange in &exchanges {
             outcome = outcome.and(session.declare_exchange(exchange).await);
         }
-        for feed in self.feeds.starved() {
+        // Together, since each takes several round trips and the link is down until the last.
+        let starts = self.feeds.starved().into_iter().map(|feed| async move {
             let started = Deliveries::start(session, &feed.wish).await;
-            outcome = outcome.and(started.map(|deliveries| feed.attach(deliveries)));
-        }
-        outcome
+            started.map(|deliveries| feed.attach(deliveries))
+        });
+        join_all(starts)
+            .await
+            .into_iter()
+            .fold(outcome, Result::and)
     }
 
     fn release(&self, for_good: bool) {

@@ -31,7 +31,7 @@ impl Memory {
 impl fmt::Display for Memory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [first, second] = self.peaks();
-        write!(f, "{first:.0} -> {second:.0} MiB")
+        write!(f, "{first:.1} -> {second:.1} MiB")
     }
 }
 
