@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{
     Body, Kind, Packet, Payload, Text, Version,
-    envelope::{self, Call, Empty, Head, Item, Record, avro, named, protobuf},
+    envelope::{self, Call, Empty, Head, Record, avro, named, protobuf},
     value::{self, Format, Outcome, Writer},
 };
 
@@ -132,9 +132,20 @@ impl Codec {
     /// Reads a packet of either protocol, checking all of it and ignoring unknown fields.
     ///
     /// The error is `Unsupported` for any other `ver`, otherwise `TooLarge` or `Malformed`.
+    #[inline]
     pub fn decode(&self, kind: Kind, frame: &Bytes) -> Result<Packet> {
+        let mut body = Body::blank(kind);
+        let (version, sender) = self.fill(kind, frame, &mut body)?;
+        Ok(Packet {
+            version,
+            sender,
+            body,
+        })
+    }
+
+    fn fill(&self, kind: Kind, frame: &Bytes, body: &mut Body) -> Result<(Version, Text)> {
         self.check_size(frame.len())?;
-        let (mut head, mut body, mut empty) = (Head::default(), Body::blank(kind), Empty);
+        let (mut head, mut empty) = (Head::default(), Empty);
         let records: &mut [&mut dyn Record] = &mut [body.record_mut(&mut empty), &mut head];
         let serializer = self.serializer;
         let malformed = |why: &dyn fmt::Display| {
@@ -149,7 +160,7 @@ impl Codec {
         if let Some(name) = envelope::missing(body.record()) {
             return Err(malformed(&format_args!("it has no {name}")));
         }
-        Ok(Packet::new(version, head.sender, body))
+        Ok((version, head.sender))
     }
 
     /// The version, sender and id of a REQUEST or RESPONSE that [`decode`](Self::decode) refused
@@ -173,7 +184,7 @@ impl Codec {
             ver: Text::from_static(packet.version.as_str()),
             sender: packet.sender.clone(),
         };
-        let frame = self.write(packet.version, &head, packet.body.record());
+        let frame = self.write(packet.version, &head, &packet.body);
         let frame = frame.map_err(|fault| Error::invalid(fault).context("cannot encode"))?;
         self.check_size(frame.len())?;
         Ok(frame.into())
@@ -205,12 +216,9 @@ impl Codec {
         }
     }
 
-    fn write(&self, version: Version, head: &Head, body: &dyn Record) -> Outcome<Vec<u8>> {
-        let payloads = envelope::items(body).map(|(_, item)| match item {
-            Some(Item::Payload(payload)) => payload.len(),
-            _ => 0,
-        });
-        let mut out = Vec::with_capacity(ENVELOPE_BYTES + payloads.sum::<usize>());
+    fn write(&self, version: Version, head: &Head, body: &Body) -> Outcome<Vec<u8>> {
+        let mut out = Vec::with_capacity(ENVELOPE_BYTES + body.payload_bytes());
+        let body = body.record();
         let write = match self.serializer {
             Serializer::ProtoBuf => protobuf::write,
             Serializer::Avro => avro::write,
@@ -226,6 +234,9 @@ impl Codec {
     }
 
     fn check_size(&self, bytes: usize) -> Result<()> {
+        if bytes <= self.message_bytes {
+            return Ok(());
+        }
         let mut limits = Limits::default();
         limits.message_bytes = self.message_bytes;
         limits.check_message(bytes)

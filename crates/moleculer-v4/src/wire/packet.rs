@@ -300,6 +300,16 @@ impl Body {
         }
     }
 
+    /// The size of the values that can be large.
+    pub(super) fn payload_bytes(&self) -> usize {
+        match self {
+            Self::Request(request) => request.params.len() + request.meta.len(),
+            Self::Response(response) => response.data.len() + response.meta.len(),
+            Self::Event(event) => event.data.len() + event.meta.len(),
+            _ => 0,
+        }
+    }
+
     pub(super) fn record(&self) -> &dyn Record {
         record_of!(self, &Empty)
     }

@@ -163,6 +163,6 @@ async fn take_requests(
         let Ok(slot) = workers.reserve().await else {
             return;
         };
-        slot.spawn(job.run(delivery.receipt));
+        slot.start(job.run(delivery.receipt));
     }
 }

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::{Item, Record, Slot, items};
+use super::{Field, Item, Record, Ref, Slot, item};
 use crate::wire::{
     Text, Version,
-    value::{Fault, Format, Members, Outcome, Reader, Token, Writer},
+    value::{Container, Fault, Format, Members, Outcome, Reader, Token, Writer},
 };
 
 /// Fills `records` from the one object in `frame`. A member may nest `nesting` levels.
@@ -17,7 +17,11 @@ pub(in crate::wire) fn read(
     nesting: usize,
     records: &mut [&mut dyn Record],
 ) -> Outcome<()> {
-    let mut source = Source::new(frame, format, nesting)?;
+    let whole = format
+        .is_text()
+        .then(|| Text::shared(frame.clone()))
+        .flatten();
+    let mut source = Source::new(frame, whole.as_ref(), format, nesting)?;
     source.object(records)?;
     source.reader.end()
 }
@@ -28,7 +32,7 @@ pub(in crate::wire) fn skim(
     format: Format,
     records: &mut [&mut dyn Record],
 ) -> Outcome<()> {
-    let mut source = Source::new(frame, format, 0)?;
+    let mut source = Source::new(frame, None, format, 0)?;
     source.checked = false;
     source.object(records)
 }
@@ -41,23 +45,36 @@ pub(in crate::wire) fn write(
 ) -> Outcome<()> {
     let mut object = writer.begin_object(0);
     for record in records {
-        for (field, item) in items(*record) {
-            let absent = item.is_none() && field.default.is_none() && !field.explicit_null;
-            if absent || (field.since_v5 && version < Version::V5) {
-                continue;
-            }
-            writer.plain_key(&mut object, field.name);
-            match (item, field.default) {
-                (Some(item), _) => write_item(writer, version, item)?,
-                (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
-                (None, None) => writer.null(),
-            }
-        }
+        record.write(writer, &mut object, version)?;
     }
     writer.end(object);
     Ok(())
 }
 
+/// Writes one field, unless it is left out.
+#[inline(always)]
+pub(in crate::wire) fn member(
+    writer: &mut Writer,
+    object: &mut Container,
+    version: Version,
+    field: &Field,
+    value: Ref<'_>,
+) -> Outcome<()> {
+    let item = item(field, value);
+    let absent = item.is_none() && field.default.is_none() && !field.explicit_null;
+    if absent || (field.since_v5 && version < Version::V5) {
+        return Ok(());
+    }
+    writer.plain_key(object, field.name, field.tag);
+    match (item, field.default) {
+        (Some(item), _) => write_item(writer, version, item)?,
+        (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
+        (None, None) => writer.null(),
+    }
+    Ok(())
+}
+
+#[inline(always)]
 fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<()> {
     match item {
         Item::Text(text) => writer.string(text.as_bytes()),
@@ -80,15 +97,26 @@ fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<
 
 struct Source<'a> {
     frame: &'a Bytes,
+    /// The frame as text, whose parts need no further check.
+    whole: Option<&'a Text>,
     reader: Reader<'a>,
     checked: bool,
 }
 
 impl<'a> Source<'a> {
-    fn new(frame: &'a Bytes, format: Format, nesting: usize) -> Outcome<Self> {
+    fn new(
+        frame: &'a Bytes,
+        whole: Option<&'a Text>,
+        format: Format,
+        nesting: usize,
+    ) -> Outcome<Self> {
         Ok(Self {
             frame,
-            reader: Reader::new(format, frame, nesting)?,
+            whole,
+            reader: match whole {
+                Some(text) => Reader::of_text(format, text, nesting),
+                None => Reader::new(format, frame, nesting)?,
+            },
             checked: true,
         })
     }
@@ -101,7 +129,18 @@ impl<'a> Source<'a> {
     }
 
     fn members(&mut self, mut members: Members, records: &mut [&mut dyn Record]) -> Outcome<()> {
-        while let Some(key) = self.reader.key(&mut members)? {
+        loop {
+            let known = self.reader.known_key(&mut members, |ahead| {
+                let (slot, name) = records.iter_mut().find_map(|record| record.tagged(ahead))?;
+                Some(((slot, name), name.len()))
+            });
+            if let Some((slot, name)) = known {
+                self.fill(slot).map_err(|fault| fault.in_member(name))?;
+                continue;
+            }
+            let Some(key) = self.reader.key(&mut members)? else {
+                return Ok(());
+            };
             let slot = records.iter_mut().find_map(|record| {
                 let index = record.fields().iter().position(|field| field.name == key)?;
                 Some(record.slot(index))
@@ -113,9 +152,9 @@ impl<'a> Source<'a> {
             }
             .map_err(|fault| fault.in_member(&key))?;
         }
-        Ok(())
     }
 
+    #[inline]
     fn fill(&mut self, slot: Slot<'_>) -> Outcome<()> {
         match slot {
             Slot::Text(text) => *text = self.text()?.unwrap_or_default(),
@@ -138,6 +177,11 @@ impl<'a> Source<'a> {
     }
 
     fn text(&mut self) -> Outcome<Option<Text>> {
+        if let Some(whole) = self.whole
+            && let Some(text) = self.reader.plain_string()
+        {
+            return Ok(Some(whole.part(text)));
+        }
         match self.reader.token()? {
             Token::String(text) => Ok(Some(Text::within(self.frame, text))),
             Token::Null | Token::Undefined => Ok(None),
@@ -147,6 +191,9 @@ impl<'a> Source<'a> {
 
     /// A Node caller chooses its own `requestID`, and may choose a number.
     fn label(&mut self) -> Outcome<Option<Text>> {
+        if self.reader.eat_word("null") {
+            return Ok(None);
+        }
         let before = self.reader.clone();
         self.text().or_else(|fault| {
             self.reader = before;
@@ -157,6 +204,11 @@ impl<'a> Source<'a> {
 
     /// Node puts any falsy `params` in `stream`, so a flag is whatever JavaScript takes for one.
     fn flag(&mut self) -> Outcome<Option<bool>> {
+        for (word, flag) in [("null", None), ("false", Some(false)), ("true", Some(true))] {
+            if self.reader.eat_word(word) {
+                return Ok(flag);
+            }
+        }
         let token = self.reader.token()?;
         let flag = (!token.is_nullish()).then(|| token.is_truthy());
         self.reader.skip_rest(token)?;
@@ -164,7 +216,7 @@ impl<'a> Source<'a> {
     }
 
     fn integer<T: TryFrom<i128>>(&mut self) -> Outcome<Option<T>> {
-        let number = match self.reader.token()? {
+        let number = match self.number()? {
             Token::Integer(number) => number,
             Token::Float(number) => number as i128,
             Token::Null | Token::Undefined => return Ok(None),
@@ -174,8 +226,16 @@ impl<'a> Source<'a> {
         fitted.map_err(|_| Fault::new(format_args!("{number} is out of range")))
     }
 
+    #[inline(always)]
+    fn number(&mut self) -> Outcome<Token<'a>> {
+        match self.reader.small_integer() {
+            Some(number) => Ok(Token::Integer(number.into())),
+            None => self.reader.token(),
+        }
+    }
+
     fn double(&mut self) -> Outcome<f64> {
-        match self.reader.token()? {
+        match self.number()? {
             Token::Integer(number) => Ok(number as f64),
             Token::Float(number) => Ok(number),
             Token::Null | Token::Undefined => Ok(0.0),

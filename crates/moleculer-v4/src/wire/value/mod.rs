@@ -29,7 +29,7 @@ pub use fault::Mismatch;
 pub(super) use fault::{Fault, Outcome, excerpt};
 pub use payload::Payload;
 pub(super) use reader::{Members, Reader, Token};
-pub(super) use writer::Writer;
+pub(super) use writer::{Container, Writer};
 
 /// The nesting that no setting can exceed, because reading a value recurses.
 const DEEPEST: usize = 512;
@@ -48,7 +48,7 @@ pub(super) enum Format {
 impl Format {
     const ALL: [Self; 4] = [Self::Json, Self::JsonExt, Self::MsgPack, Self::Cbor];
 
-    fn is_text(self) -> bool {
+    pub(super) fn is_text(self) -> bool {
         matches!(self, Self::Json | Self::JsonExt)
     }
 }
