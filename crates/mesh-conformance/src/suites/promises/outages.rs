@@ -57,7 +57,9 @@ pub(super) async fn run(
         PATIENCE * 15,
     );
     let rule = match kind {
-        Kind::Amqp => "A4: after three restarts each queue has its consumers once, and a lock holds",
+        Kind::Amqp => {
+            "A4: after three restarts each queue has its consumers once, and a lock holds"
+        }
         _ => "A4: every instance serves again after each of three restarts",
     };
     group
