@@ -8,7 +8,7 @@ use crate::shell::{cargo, run};
 
 pub(crate) fn properties(mut args: &[&str]) -> Result<()> {
     let mut seed = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
-    let (mut cases, mut filter) = (100_000_u32, "");
+    let (mut cases, mut only) = (100_000_u32, None);
     loop {
         args = match args {
             [] => break,
@@ -25,16 +25,28 @@ pub(crate) fn properties(mut args: &[&str]) -> Result<()> {
                 rest
             }
             ["--only", name, rest @ ..] => {
-                filter = name;
+                only = Some(name.replace('-', "_"));
                 rest
             }
-            _ => bail!("usage: cargo xtask fuzz [--cases N] [--seed S] [--only TEST_BINARY]"),
+            _ => bail!("usage: cargo xtask fuzz [--cases N] [--seed S] [--only CRATE]"),
         };
     }
     eprintln!("{cases} cases for each property; repeat this run with --seed {seed}");
-    let mut tests = cargo("test --profile fuzz --workspace --all-features --no-fail-fast --test");
-    tests.args([if filter.is_empty() { "*" } else { filter }, "properties::"]);
-    run(tests
-        .env("PROPTEST_CASES", cases.to_string())
-        .env("PROPTEST_RNG_SEED", seed.to_string()))
+    let fuzz = |selection: &str| {
+        let mut tests = cargo(&format!(
+            "test --profile fuzz --no-fail-fast {selection} properties::"
+        ));
+        tests.env("PROPTEST_CASES", cases.to_string());
+        run(tests.env("PROPTEST_RNG_SEED", seed.to_string()))
+    };
+    // NSQ's framing is private to its crate, so its property is a unit test.
+    let (framing, binaries) = (
+        "-p mesh-brokers --features nsq --lib",
+        "--workspace --all-features --test",
+    );
+    match only.as_deref() {
+        Some("mesh_brokers") => fuzz(framing),
+        Some(name) => fuzz(&format!("{binaries} {name}")),
+        None => fuzz(&format!("{binaries} *")).and(fuzz(framing)),
+    }
 }

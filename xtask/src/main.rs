@@ -18,7 +18,7 @@ Usage: cargo xtask <task>
   test         Install what is missing, then run every check and test
   setup        Only install the brokers and foreign peers
   lint         Only check formatting, lints and types, in Rust and in the peers
-  fuzz         Run the codecs' properties for longer: --cases N, --seed S, --only TEST_BINARY
+  fuzz         Run the codecs' properties for longer: --cases N, --seed S, --only CRATE
   package      Use the committed crates and programs from outside the checkout
   codegen      Write the generated code; --check only tells whether it is current
   bench        Measure speed beside bare broker clients and the originals; --help lists its options

@@ -176,7 +176,7 @@ mod tests {
 
     const ID: u128 = u128::from_be_bytes(*b"0123456789abcdef");
 
-    fn message(body: &[u8]) -> Vec<u8> {
+    pub(super) fn message(body: &[u8]) -> Vec<u8> {
         let size = (30 + body.len() as u32).to_be_bytes();
         let head = b"\0\0\0\x02timestmp\0\x03";
         [&size, &head[..], &ID.to_be_bytes(), body].concat()
@@ -232,5 +232,49 @@ mod tests {
         let expected = "PUB t\n\0\0\0\x01aMPUB t\n\0\0\0\x0f\0\0\0\x02\0\0\0\x01a\0\0\0\x02bc\
                         REQ 0123456789abcdef 1000\n";
         assert_eq!(out.0, expected);
+    }
+}
+
+#[cfg(test)]
+mod properties {
+    use mesh_core::fuzz;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::{tests::message, *};
+
+    /// The frames before the first error, and whether there was one.
+    fn read(stream: &[u8], slice: usize) -> (Vec<Frame>, bool) {
+        let (mut decoder, mut input, mut frames) = (Decoder::new(8), BytesMut::new(), Vec::new());
+        for piece in stream.chunks(slice) {
+            input.put_slice(piece);
+            while let Some(frame) = decoder.decode(&mut input).transpose() {
+                match frame {
+                    Ok(frame) => frames.push(frame),
+                    Err(_) => return (frames, true),
+                }
+            }
+        }
+        (frames, false)
+    }
+
+    fn stream() -> impl Strategy<Value = Vec<u8>> {
+        let frame = prop_oneof![
+            vec(any::<u8>(), 0..12).prop_map(|body| message(&body)),
+            Just(b"\0\0\0\x06\0\0\0\0OK".to_vec()),
+            Just(b"\0\0\0\x0d\0\0\0\x01E_INVALID".to_vec()),
+        ];
+        vec(frame, 1..4).prop_map(|frames| frames.concat())
+    }
+
+    proptest! {
+        #![proptest_config(fuzz::config())]
+
+        #[test]
+        fn a_damaged_stream_reads_the_same_however_it_is_sliced(
+            stream in fuzz::mutated(stream()),
+            slice in 1..40_usize,
+        ) {
+            prop_assert_eq!(read(&stream, slice), read(&stream, usize::MAX));
+        }
     }
 }
