@@ -55,6 +55,20 @@ pub(crate) struct Member {
     stopped: OnceCell<()>,
 }
 
+/// Makes a reader yield now and then. What its messages gave rise to then leaves, so the broker and
+/// the other end work while the rest is read.
+#[derive(Default)]
+pub(crate) struct Pace(u8);
+
+impl Pace {
+    pub(crate) async fn step(&mut self) {
+        self.0 = (self.0 + 1) % 32;
+        if self.0 == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
 /// What the reader of the replica's own subjects can be asked to do.
 enum Order {
     /// Say when all that has arrived has been read.
@@ -170,6 +184,7 @@ impl Member {
     }
 
     async fn read(self: Arc<Self>, mut inbox: Inbox<Message>, mut orders: mpsc::Receiver<Order>) {
+        let mut pace = Pace::default();
         loop {
             tokio::select! {
                 biased;
@@ -184,7 +199,10 @@ impl Member {
                     }
                 },
                 message = inbox.next() => match message {
-                    Some(message) => self.sort(message).await,
+                    Some(message) => {
+                        self.sort(message).await;
+                        pace.step().await;
+                    }
                     None => return,
                 },
             }

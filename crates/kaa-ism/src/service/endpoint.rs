@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use super::{Context, handler::Handler};
 use crate::{
     catalogue,
-    member::Member,
+    member::{Member, Pace},
     wire::{
         Schema,
         subject::{Address, Scope},
@@ -186,7 +186,7 @@ impl Member {
         mut inbox: Inbox<Message>,
         mut stop: oneshot::Receiver<()>,
     ) {
-        let mut stopped = false;
+        let (mut stopped, mut pace) = (false, Pace::default());
         loop {
             tokio::select! {
                 biased;
@@ -195,7 +195,10 @@ impl Member {
                     inbox.stop().await;
                 }
                 message = inbox.next() => match message {
-                    Some(message) => self.deliver(&endpoint, message).await,
+                    Some(message) => {
+                        self.deliver(&endpoint, message).await;
+                        pace.step().await;
+                    }
                     None => return,
                 },
             }

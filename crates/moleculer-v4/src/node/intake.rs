@@ -19,8 +19,9 @@ use crate::{
     wire::{Body, Kind, Packet},
 };
 
-/// How many packets are taken from one inbox before the others get their turn.
-const BATCH: usize = 64;
+/// How many packets are taken from one inbox before other inboxes and tasks get their turn. What
+/// they gave rise to then leaves, so the broker and the other end work while the rest is read.
+const BATCH: usize = 32;
 
 pub(crate) struct Lanes {
     pub(crate) infos: Lane,
@@ -92,7 +93,7 @@ impl Reader {
             .await;
             if let Some(frame) = frame {
                 take(&core, frame, self.is_control).await;
-                if self.drain(&core, turn, BATCH).await {
+                if self.drain(&core, turn, BATCH - 1).await {
                     tokio::task::yield_now().await;
                 }
                 turn += 1;
