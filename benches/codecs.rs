@@ -29,11 +29,7 @@ fn main() -> Result<()> {
         .measurement_time(Duration::from_secs(1))
         .configure_from_args();
     for size in [128, 64 * 1024] {
-        let mut suite = Suite {
-            criterion: &mut criterion,
-            size,
-            echo: &Echo::new(size),
-        };
+        let mut suite = Suite { criterion: &mut criterion, size, echo: &Echo::new(size) };
         for &serializer in Serializer::ALL {
             suite.moleculer(serializer)?;
         }
@@ -62,12 +58,7 @@ impl Suite<'_> {
             Body::Request(request) => Ok(request.params.parse()?),
             _ => Err(Error::malformed("not a request")),
         };
-        self.both_ways(
-            &format!("moleculer {serializer}"),
-            self.echo,
-            encode,
-            decode,
-        )
+        self.both_ways(&format!("moleculer {serializer}"), self.echo, encode, decode)
     }
 
     fn ensq(&mut self, encoding: Encoding) -> Result<()> {
@@ -103,9 +94,7 @@ impl Suite<'_> {
                 let inserted = assembler.insert(Chunk::decode(chunk.clone())?, Instant::now());
                 whole = inserted.map_err(|_| Error::malformed("the chunks do not fit"))?;
             }
-            whole
-                .ok_or_else(|| Error::malformed("a chunk is missing"))?
-                .parse()
+            whole.ok_or_else(|| Error::malformed("a chunk is missing"))?.parse()
         };
         self.both_ways("dripline json", self.echo, encode, decode)
     }

@@ -83,14 +83,8 @@ pub fn dripline(size: usize) -> [dripline::wire::Message; 2] {
     let message = |kind, to: &str, from| {
         dripline::wire::Message::new(kind, to, SenderInfo::local(from), json(size))
     };
-    let asking = Kind::Request {
-        operation: Operation::Cmd,
-        lockout_key: Some(LockoutKey::NONE),
-    };
-    let answering = Kind::Reply {
-        code: ReturnCode::SUCCESS,
-        message: String::new(),
-    };
+    let asking = Kind::Request { operation: Operation::Cmd, lockout_key: Some(LockoutKey::NONE) };
+    let answering = Kind::Reply { code: ReturnCode::SUCCESS, message: String::new() };
     let mut request = message(asking, "echo", CALLER);
     request.reply_to = ID.into();
     [request, message(answering, ID, SERVICE)]

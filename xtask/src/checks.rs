@@ -25,19 +25,9 @@ pub(crate) fn lint() -> Result<()> {
     run(&mut python(&["-m", "ruff", "check"]))?;
     run(&mut python(&["-m", "mypy", "."]))?;
     let node = setup::node();
-    run(&mut command(
-        &peers,
-        &node,
-        &["node_modules/eslint/bin/eslint.js"],
-    ))?;
-    run(&mut command(
-        &peers,
-        &node,
-        &["node_modules/typescript/bin/tsc"],
-    ))?;
-    run(&mut cargo(
-        "clippy --locked --workspace --all-features --all-targets -- -D warnings",
-    ))
+    run(&mut command(&peers, &node, &["node_modules/eslint/bin/eslint.js"]))?;
+    run(&mut command(&peers, &node, &["node_modules/typescript/bin/tsc"]))?;
+    run(&mut cargo("clippy --locked --workspace --all-features --all-targets -- -D warnings"))
 }
 
 pub(crate) fn conformance(args: &[&str]) -> Result<()> {

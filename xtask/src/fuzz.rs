@@ -13,11 +13,8 @@ pub(crate) fn properties(mut args: &[&str]) -> Result<()> {
         args = match args {
             [] => break,
             ["--cases", n, rest @ ..] => {
-                cases = n
-                    .parse()
-                    .ok()
-                    .filter(|n| *n > 0)
-                    .context("--cases takes a number above 0")?;
+                cases =
+                    n.parse().ok().filter(|n| *n > 0).context("--cases takes a number above 0")?;
                 rest
             }
             ["--seed", n, rest @ ..] => {
@@ -33,17 +30,14 @@ pub(crate) fn properties(mut args: &[&str]) -> Result<()> {
     }
     eprintln!("{cases} cases for each property; repeat this run with --seed {seed}");
     let fuzz = |selection: &str| {
-        let mut tests = cargo(&format!(
-            "test --profile fuzz --no-fail-fast {selection} properties::"
-        ));
+        let mut tests =
+            cargo(&format!("test --profile fuzz --no-fail-fast {selection} properties::"));
         tests.env("PROPTEST_CASES", cases.to_string());
         run(tests.env("PROPTEST_RNG_SEED", seed.to_string()))
     };
     // NSQ's framing is private to its crate, so its property is a unit test.
-    let (framing, binaries) = (
-        "-p mesh-brokers --features nsq --lib",
-        "--workspace --all-features --test",
-    );
+    let (framing, binaries) =
+        ("-p mesh-brokers --features nsq --lib", "--workspace --all-features --test");
     match only.as_deref() {
         Some("mesh_brokers") => fuzz(framing),
         Some(name) => fuzz(&format!("{binaries} {name}")),

@@ -20,24 +20,14 @@ const CRATES: [(&str, &[&str]); 5] = [
 ];
 
 /// What no library's user should compile without asking for it.
-const HEAVY: [&str; 7] = [
-    "async-nats",
-    "lapin",
-    "redis",
-    "rumqttc-v4-next",
-    "hyper",
-    "axum",
-    "clap",
-];
+const HEAVY: [&str; 7] =
+    ["async-nats", "lapin", "redis", "rumqttc-v4-next", "hyper", "axum", "clap"];
 
 const PROGRAMS: [&str; 4] = ["mesh", "postman", "dl-agent", "dl-mon"];
 
 pub(crate) fn check() -> Result<()> {
     let folder = tempfile::tempdir()?;
-    let outside = Outside {
-        folder: folder.path(),
-        target: built("outside", "")?,
-    };
+    let outside = Outside { folder: folder.path(), target: built("outside", "")? };
     run(command(root(), "git", &["clone", "--quiet", "."]).arg(outside.clone_path()))?;
     outside.features()?;
     let unpacked = outside.unpack_packages()?;
@@ -50,10 +40,8 @@ pub(crate) fn check() -> Result<()> {
         outside.tree_has_only(&project, name, brokers)?;
         run(&mut outside.cargo(&project, "run --quiet"))?;
 
-        let packaged = format!(
-            "{name} = {{ path = {:?}, default-features = false }}",
-            unpacked.join(name)
-        );
+        let packaged =
+            format!("{name} = {{ path = {:?}, default-features = false }}", unpacked.join(name));
         let patch = ["mesh-core", "mesh-brokers"]
             .map(|n| format!("{n} = {{ path = {:?} }}\n", unpacked.join(n)));
         let example = unpacked.join(name).join(&hello);
@@ -75,16 +63,10 @@ struct Outside<'a> {
 impl Outside<'_> {
     /// Compiles each library with no feature and with each feature alone.
     fn features(&self) -> Result<()> {
-        for name in ["mesh-core", "mesh-brokers"]
-            .into_iter()
-            .chain(CRATES.map(|(name, ..)| name))
-        {
+        for name in ["mesh-core", "mesh-brokers"].into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let manifest =
                 fs::read_to_string(self.clone_path().join(format!("crates/{name}/Cargo.toml")))?;
-            let table = manifest
-                .lines()
-                .skip_while(|line| *line != "[features]")
-                .skip(1);
+            let table = manifest.lines().skip_while(|line| *line != "[features]").skip(1);
             let names = table
                 .take_while(|line| !line.starts_with('['))
                 .filter_map(|line| line.split_once(" = ["));
@@ -92,9 +74,7 @@ impl Outside<'_> {
                 let args = format!(
                     "clippy --quiet --locked -p {name} --no-default-features --features={feature}"
                 );
-                run(self
-                    .cargo(&self.clone_path(), &args)
-                    .args(["--", "-D", "warnings"]))?;
+                run(self.cargo(&self.clone_path(), &args).args(["--", "-D", "warnings"]))?;
             }
         }
         Ok(())
@@ -106,22 +86,12 @@ impl Outside<'_> {
         if archives.exists() {
             fs::remove_dir_all(&archives)?;
         }
-        run(&mut self.cargo(
-            &self.clone_path(),
-            "package --quiet --workspace --no-verify",
-        ))?;
-        for name in ["mesh-core", "mesh-brokers"]
-            .into_iter()
-            .chain(CRATES.map(|(name, ..)| name))
-        {
+        run(&mut self.cargo(&self.clone_path(), "package --quiet --workspace --no-verify"))?;
+        for name in ["mesh-core", "mesh-brokers"].into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let archive = archives.join(format!("{name}-{}.crate", env!("CARGO_PKG_VERSION")));
             fs::create_dir_all(unpacked.join(name))?;
-            run(command(
-                &unpacked.join(name),
-                "tar",
-                &["--strip-components=1", "-xzf"],
-            )
-            .arg(archive))?;
+            run(command(&unpacked.join(name), "tar", &["--strip-components=1", "-xzf"])
+                .arg(archive))?;
         }
         Ok(unpacked)
     }
@@ -134,10 +104,7 @@ impl Outside<'_> {
         patch: &str,
         example: &Path,
     ) -> Result<PathBuf> {
-        let project = tempfile::Builder::new()
-            .prefix(name)
-            .tempdir_in(self.folder)?
-            .keep();
+        let project = tempfile::Builder::new().prefix(name).tempdir_in(self.folder)?.keep();
         let manifest = format!(
             "[package]\nname = \"user\"\nversion = \"0.0.0\"\nedition = \"2024\"\n\n\
              [dependencies]\n{dependency}\nserde = {{ version = \"1\", features = [\"derive\"] }}\n\
@@ -146,10 +113,7 @@ impl Outside<'_> {
         );
         fs::write(project.join("Cargo.toml"), manifest)?;
         // The versions that were tested, so that a release elsewhere cannot change the outcome.
-        fs::copy(
-            self.clone_path().join("Cargo.lock"),
-            project.join("Cargo.lock"),
-        )?;
+        fs::copy(self.clone_path().join("Cargo.lock"), project.join("Cargo.lock"))?;
         fs::create_dir(project.join("src"))?;
         fs::copy(example, project.join("src/main.rs"))
             .with_context(|| example.display().to_string())?;
@@ -159,10 +123,8 @@ impl Outside<'_> {
     fn tree_has_only(&self, project: &Path, name: &str, brokers: &[&str]) -> Result<()> {
         let tree =
             output(&mut self.cargo(project, "tree --quiet --prefix none --edges normal,build"))?;
-        let line_of = |wanted: &str| {
-            tree.lines()
-                .find(|line| line.split(' ').next() == Some(wanted))
-        };
+        let line_of =
+            |wanted: &str| tree.lines().find(|line| line.split(' ').next() == Some(wanted));
         for other in HEAVY.into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let expected = other == name || brokers.contains(&other);
             ensure!(
@@ -179,27 +141,19 @@ impl Outside<'_> {
     }
 
     fn install(&self) -> Result<()> {
-        let mut install = self.cargo(
-            self.folder,
-            "install --quiet --locked --debug mesh-cli --root installed --git",
-        );
+        let mut install = self
+            .cargo(self.folder, "install --quiet --locked --debug mesh-cli --root installed --git");
         run(install.arg(self.clone_url()))?;
         let programs = self.folder.join("installed/bin");
         for program in PROGRAMS {
-            output(&mut command(
-                self.folder,
-                programs.join(program),
-                &["--help"],
-            ))?;
+            output(&mut command(self.folder, programs.join(program), &["--help"]))?;
         }
         run(&mut command(self.folder, programs.join("mesh"), &["demo"]))
     }
 
     fn cargo(&self, folder: &Path, args: &str) -> Command {
         let mut command = cargo(args);
-        command
-            .current_dir(folder)
-            .env("CARGO_TARGET_DIR", &self.target);
+        command.current_dir(folder).env("CARGO_TARGET_DIR", &self.target);
         command
     }
 

@@ -28,11 +28,7 @@ pub(crate) fn install() -> Result<()> {
     install_packages()?;
     for (tool, component) in [("fmt --version", "rustfmt"), ("clippy --version", "clippy")] {
         if !succeeds(&mut cargo(tool)) {
-            run(&mut command(
-                root(),
-                "rustup",
-                &["component", "add", component],
-            ))?;
+            run(&mut command(root(), "rustup", &["component", "add", component]))?;
         }
     }
     install_peers()
@@ -41,38 +37,15 @@ pub(crate) fn install() -> Result<()> {
 /// Installs the peers' libraries under `tests/peers`, which needs no privileges.
 pub(crate) fn install_peers() -> Result<()> {
     let peers = peers();
-    when_changed(
-        &peers.join("requirements.txt"),
-        &peers.join(".venv"),
-        || {
-            run(&mut command(
-                &peers,
-                "python3",
-                &["-m", "venv", "--clear", ".venv"],
-            ))?;
-            let pip = [
-                "-m",
-                "pip",
-                "install",
-                "--quiet",
-                "--requirement",
-                "requirements.txt",
-            ];
-            run(&mut command(&peers, peers.join(".venv/bin/python"), &pip))
-        },
-    )
+    when_changed(&peers.join("requirements.txt"), &peers.join(".venv"), || {
+        run(&mut command(&peers, "python3", &["-m", "venv", "--clear", ".venv"]))?;
+        let pip = ["-m", "pip", "install", "--quiet", "--requirement", "requirements.txt"];
+        run(&mut command(&peers, peers.join(".venv/bin/python"), &pip))
+    })
     .and_then(|()| {
-        when_changed(
-            &peers.join("package-lock.json"),
-            &peers.join("node_modules"),
-            || {
-                run(&mut command(
-                    &peers,
-                    "npm",
-                    &["ci", "--no-audit", "--no-fund"],
-                ))
-            },
-        )
+        when_changed(&peers.join("package-lock.json"), &peers.join("node_modules"), || {
+            run(&mut command(&peers, "npm", &["ci", "--no-audit", "--no-fund"]))
+        })
     })
     .and_then(|()| install_node())
     .context("cannot install the peers; `cargo xtask setup` installs Python and npm for them")
@@ -87,9 +60,7 @@ pub(crate) fn node() -> PathBuf {
 /// Moleculer 0.15 supports Node from version 22, which is newer than Debian 12's and Ubuntu 24.04's.
 fn install_node() -> Result<()> {
     let major = ["-p", "parseInt(process.versions.node)"];
-    let major: u32 = output(&mut command(root(), node(), &major))?
-        .trim()
-        .parse()?;
+    let major: u32 = output(&mut command(root(), node(), &major))?.trim().parse()?;
     if major >= 22 {
         return Ok(());
     }
@@ -106,11 +77,8 @@ fn install_node() -> Result<()> {
 }
 
 fn install_packages() -> Result<()> {
-    let mut missing: Vec<_> = PACKAGES
-        .iter()
-        .filter(|(program, _)| !installed(program))
-        .map(|(_, name)| *name)
-        .collect();
+    let mut missing: Vec<_> =
+        PACKAGES.iter().filter(|(program, _)| !installed(program)).map(|(_, name)| *name).collect();
     if !succeeds(&mut command(root(), "python3", &["-c", "import ensurepip"])) {
         missing.push("python3-venv");
     }
@@ -118,10 +86,7 @@ fn install_packages() -> Result<()> {
         return Ok(());
     }
     if !installed("apt-get") {
-        bail!(
-            "install these with the system's package manager: {}",
-            missing.join(" ")
-        );
+        bail!("install these with the system's package manager: {}", missing.join(" "));
     }
     eprintln!("Installing {}", missing.join(", "));
     run(&mut apt_get(&["update", "-qq"])?)?;
@@ -130,13 +95,8 @@ fn install_packages() -> Result<()> {
 
 fn apt_get(args: &[&str]) -> Result<Command> {
     let is_root = Command::new("id").arg("-u").output()?.stdout == b"0\n";
-    let mut apt = if is_root {
-        Command::new("env")
-    } else {
-        command(root(), "sudo", &["env"])
-    };
-    apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get"])
-        .args(args);
+    let mut apt = if is_root { Command::new("env") } else { command(root(), "sudo", &["env"]) };
+    apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get"]).args(args);
     Ok(apt)
 }
 

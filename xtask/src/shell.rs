@@ -41,17 +41,11 @@ pub(crate) fn cargo(args: &str) -> Command {
 
 /// Shows a command, runs it, and fails if it does.
 pub(crate) fn run(command: &mut Command) -> Result<()> {
-    let program = Path::new(command.get_program())
-        .file_name()
-        .unwrap_or_default();
-    let words = std::iter::once(program)
-        .chain(command.get_args())
-        .map(OsStr::to_string_lossy);
+    let program = Path::new(command.get_program()).file_name().unwrap_or_default();
+    let words = std::iter::once(program).chain(command.get_args()).map(OsStr::to_string_lossy);
     let line = words.collect::<Vec<_>>().join(" ");
     eprintln!("$ {line}");
-    let status = command
-        .status()
-        .with_context(|| format!("cannot run {line}"))?;
+    let status = command.status().with_context(|| format!("cannot run {line}"))?;
     ensure!(status.success(), "{line} ended with {status}");
     Ok(())
 }
@@ -60,11 +54,7 @@ pub(crate) fn run(command: &mut Command) -> Result<()> {
 pub(crate) fn output(command: &mut Command) -> Result<String> {
     let output = command.stderr(Stdio::inherit()).output();
     let output = output.with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(
-        output.status.success(),
-        "{command:?} ended with {}",
-        output.status
-    );
+    ensure!(output.status.success(), "{command:?} ended with {}", output.status);
     Ok(String::from_utf8(output.stdout)?)
 }
 
@@ -76,10 +66,7 @@ pub(crate) fn succeeds(command: &mut Command) -> bool {
 /// Where cargo puts a program built with this profile's folder name.
 pub(crate) fn built(profile: &str, program: &str) -> Result<PathBuf> {
     let this = std::env::current_exe()?;
-    let target = this
-        .ancestors()
-        .nth(2)
-        .context("xtask is not in a target folder")?;
+    let target = this.ancestors().nth(2).context("xtask is not in a target folder")?;
     Ok(target.join(profile).join(program))
 }
 

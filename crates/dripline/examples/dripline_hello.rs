@@ -9,9 +9,8 @@ use dripline::{Client, Endpoint, Result, Service};
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let broker = std::env::args().nth(1).unwrap_or_else(|| "mem://".into());
-    let greeter = Endpoint::new("greeter").cmd("greet", |_, name: String| async move {
-        Ok(format!("Hello, {name}!"))
-    });
+    let greeter = Endpoint::new("greeter")
+        .cmd("greet", |_, name: String| async move { Ok(format!("Hello, {name}!")) });
     let service = Service::builder(&broker, greeter).start().await?;
 
     let client = Client::builder(&broker).start().await?;

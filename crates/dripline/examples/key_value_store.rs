@@ -40,9 +40,6 @@ async fn operate(client: Client) -> Result<()> {
     holder.unlock("valve").await?;
 
     let valve: Reading<String, u8> = client.get("valve").await?;
-    println!(
-        "valve is {}, calibrated {:?}",
-        valve.value_raw, valve.value_cal
-    );
+    println!("valve is {}, calibrated {:?}", valve.value_raw, valve.value_cal);
     Ok(())
 }

@@ -39,19 +39,12 @@ impl Oven {
 #[tokio::main]
 async fn main() -> Result<()> {
     let broker = std::env::args().nth(1).unwrap_or_else(|| "mem://".into());
-    let oven = Arc::new(Mutex::new(Oven {
-        celsius: ROOM,
-        set_point: ROOM,
-    }));
+    let oven = Arc::new(Mutex::new(Oven { celsius: ROOM, set_point: ROOM }));
     let (heated, switched) = (oven.clone(), oven.clone());
 
     let controls = Endpoint::new("oven")
-        .cmd("heat", move |_, celsius| {
-            std::future::ready(heated.lock().heat(celsius))
-        })
-        .condition(EMERGENCY, move |_| {
-            std::future::ready(switched.lock().heat(ROOM))
-        });
+        .cmd("heat", move |_, celsius| std::future::ready(heated.lock().heat(celsius)))
+        .condition(EMERGENCY, move |_| std::future::ready(switched.lock().heat(ROOM)));
     let measure = move || std::future::ready(Ok(oven.lock().measure()));
     let thermometer = Sensor::new("oven_temperature", measure)
         .calibration(|celsius: f64| celsius + 273.15)
@@ -82,11 +75,7 @@ async fn operate(client: Client) -> Result<()> {
     }
     let emergency = client.broadcast("set_condition").payload(&EMERGENCY);
     for reply in emergency.collect(Duration::from_millis(300)).await? {
-        println!(
-            "{} answers the emergency with {}",
-            reply.sender().service_name(),
-            reply.code()
-        );
+        println!("{} answers the emergency with {}", reply.sender().service_name(), reply.code());
     }
     Ok(())
 }

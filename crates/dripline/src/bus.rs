@@ -34,12 +34,7 @@ impl Bus {
             let exchange = Exchange::new(name, ExchangeKind::Topic, false);
             amqp.declare_exchange(exchange).await?;
         }
-        Ok(Self {
-            amqp,
-            settings,
-            limits,
-            monitor: Arc::new(Monitor::new("dripline")),
-        })
+        Ok(Self { amqp, settings, limits, monitor: Arc::new(Monitor::new("dripline")) })
     }
 
     pub(crate) async fn send(&self, message: Message) -> Result<()> {

@@ -31,10 +31,7 @@ pub struct DriplineError {
 impl DriplineError {
     /// An error reply with a `null` payload.
     pub fn new(code: ReturnCode, message: impl fmt::Display) -> Self {
-        Self {
-            code,
-            message: message.to_string(),
-        }
+        Self { code, message: message.to_string() }
     }
 
     /// An error reply with a payload, which a caller finds in [`Error::payload`].
@@ -71,9 +68,7 @@ impl std::error::Error for DriplineError {}
 
 impl From<DriplineError> for Error {
     fn from(reply: DriplineError) -> Self {
-        Self::new(kind_for(reply.code), &reply)
-            .with_code(reply.code.value())
-            .with_detail(reply)
+        Self::new(kind_for(reply.code), &reply).with_code(reply.code.value()).with_detail(reply)
     }
 }
 

@@ -60,12 +60,7 @@ impl Default for HeartbeatMonitor {
 impl HeartbeatMonitor {
     /// A monitor with these ages, for up to [`Limits::known_nodes`] services.
     pub fn new(warning: Duration, critical: Duration, limits: &Limits) -> Self {
-        Self {
-            warning,
-            critical,
-            most: limits.known_nodes,
-            latest: BTreeMap::new(),
-        }
+        Self { warning, critical, most: limits.known_nodes, latest: BTreeMap::new() }
     }
 
     /// Reports this service even if it is never heard from.

@@ -16,12 +16,7 @@ pub(crate) fn string(value: &Value) -> Result<String> {
 }
 
 pub(crate) fn boolean(value: &Value) -> Result<bool> {
-    match string(value)
-        .unwrap_or_default()
-        .trim()
-        .to_lowercase()
-        .as_str()
-    {
+    match string(value).unwrap_or_default().trim().to_lowercase().as_str() {
         "true" | "yes" | "y" | "on" | "1" => Ok(true),
         "false" | "no" | "n" | "off" | "0" => Ok(false),
         _ => Err(Error::invalid(format_args!("{value} is not true or false"))),

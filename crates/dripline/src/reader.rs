@@ -35,11 +35,7 @@ pub(crate) enum Received {
 
 impl Reader {
     pub(crate) fn new(inbox: Inbox<Delivery>, assembler: Assembler, monitor: Arc<Monitor>) -> Self {
-        Self {
-            inbox,
-            assembler,
-            monitor,
-        }
+        Self { inbox, assembler, monitor }
     }
 
     /// `None` once stopped or closed. Dropping the future loses nothing.

@@ -8,9 +8,7 @@ use ensq_rpc::{Caller, Endpoint};
 async fn main() -> ensq_rpc::Result<()> {
     let broker = std::env::args().nth(1).unwrap_or("mem://".into());
     let endpoint = Endpoint::builder(&broker)
-        .serve("greet", |_context, name: String| async move {
-            Ok(format!("Hello, {name}!"))
-        })
+        .serve("greet", |_context, name: String| async move { Ok(format!("Hello, {name}!")) })
         .start()
         .await?;
 

@@ -22,21 +22,13 @@ async fn divide(_: Context, request: Divide) -> ensq_rpc::Result<Quotient> {
 #[tokio::main]
 async fn main() -> ensq_rpc::Result<()> {
     let broker = std::env::args().nth(1).unwrap_or("mem://".into());
-    let endpoint = Endpoint::builder(&broker)
-        .serve("divide", divide)
-        .start()
-        .await?;
+    let endpoint = Endpoint::builder(&broker).serve("divide", divide).start().await?;
     let caller = Caller::builder(&broker).start().await?;
 
-    for (encoding, divisor) in [
-        (Encoding::Json, 6),
-        (Encoding::MessagePack, 7),
-        (Encoding::Bert, 0),
-    ] {
-        let request = Divide {
-            dividend: 42,
-            divisor,
-        };
+    for (encoding, divisor) in
+        [(Encoding::Json, 6), (Encoding::MessagePack, 7), (Encoding::Bert, 0)]
+    {
+        let request = Divide { dividend: 42, divisor };
         let quotient: Quotient = caller.call("divide", &request).encoding(encoding).await?;
         println!("42 / {divisor} in {encoding}: {quotient:?}");
     }

@@ -20,21 +20,11 @@ async fn lists(_: Context, request: Term) -> ensq_rpc::Result<Term> {
 #[tokio::main]
 async fn main() -> ensq_rpc::Result<()> {
     let broker = std::env::args().nth(1).unwrap_or("mem://".into());
-    let endpoint = Endpoint::builder(&broker)
-        .serve("lists", lists)
-        .start()
-        .await?;
-    let caller = Caller::builder(&broker)
-        .encoding(Encoding::Bert)
-        .start()
-        .await?;
+    let endpoint = Endpoint::builder(&broker).serve("lists", lists).start().await?;
+    let caller = Caller::builder(&broker).encoding(Encoding::Bert).start().await?;
 
     for function in ["reverse", "shuffle"] {
-        let items = vec![
-            Term::atom("a"),
-            Term::Integer(2),
-            Term::Binary("three".into()),
-        ];
+        let items = vec![Term::atom("a"), Term::Integer(2), Term::Binary("three".into())];
         let request = Term::Tuple(vec![Term::atom(function), Term::List(items)]);
         let response: Term = caller.call("lists", &request).await?;
         println!("{request} -> {response}");

@@ -45,9 +45,7 @@ impl<'a, R: 'a> IntoFuture for Call<'a, R> {
     type IntoFuture = BoxFuture<'a, Result<R>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let deadline = self
-            .deadline
-            .unwrap_or_else(|| Deadline::after(self.timeout));
+        let deadline = self.deadline.unwrap_or_else(|| Deadline::after(self.timeout));
         Box::pin((self.caller).exchange(
             (Uuid::new_v4(), self.topic),
             self.encoding,
@@ -60,8 +58,6 @@ impl<'a, R: 'a> IntoFuture for Call<'a, R> {
 
 impl<R> fmt::Debug for Call<'_, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Call")
-            .field("topic", &self.topic)
-            .finish_non_exhaustive()
+        f.debug_struct("Call").field("topic", &self.topic).finish_non_exhaustive()
     }
 }

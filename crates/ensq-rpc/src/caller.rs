@@ -134,9 +134,7 @@ impl Caller {
 
     /// What it is waiting for and has turned away.
     pub fn stats(&self) -> Stats {
-        let Calls {
-            pending, monitor, ..
-        } = &*self.0.calls;
+        let Calls { pending, monitor, .. } = &*self.0.calls;
         monitor.stats(pending.len(), 0, self.0.nsq.dropped())
     }
 
@@ -178,11 +176,7 @@ impl Caller {
                 }
             })
         };
-        (inner
-            .calls
-            .monitor
-            .call(topic, id, deadline.run(topic, call)))
-        .await
+        (inner.calls.monitor.call(topic, id, deadline.run(topic, call))).await
     }
 }
 
@@ -246,11 +240,7 @@ impl Settings {
         let mut mailbox = nsq.subscribe_one(subscription).await?;
         let pending = Pending::new(self.limits.pending_calls);
         let nsqd = RwLock::new(mailbox.nsqd.borrow_and_update().clone());
-        let calls = Arc::new(Calls {
-            pending,
-            monitor,
-            nsqd,
-        });
+        let calls = Arc::new(Calls { pending, monitor, nsqd });
         Ok(Caller(Arc::new(Inner {
             nsq,
             settings: self,
@@ -331,8 +321,8 @@ fn open(response: Response, asked: Encoding, topic: &str) -> Result<Body> {
             ErrorKind::Unsupported,
             format_args!("{topic:?} asks for a request in JSON again"),
         )),
-        (code, None) => Err(Error::malformed(format_args!(
-            "the response has the unknown encoding {code}"
-        ))),
+        (code, None) => {
+            Err(Error::malformed(format_args!("the response has the unknown encoding {code}")))
+        }
     }
 }

@@ -14,11 +14,7 @@ async fn main() -> Result<()> {
     let url = std::env::args().nth(1).unwrap_or_else(|| "mem://".into());
 
     let converter = Replica::builder(&url, "fahrenheit").start().await?;
-    converter
-        .listen(convert)
-        .only("Temperature")
-        .in_order()
-        .await?;
+    converter.listen(convert).only("Temperature").in_order().await?;
 
     // The rest stands in for Kaa: a store that takes the result, and a source of readings.
     let (stored, mut store) = tokio::sync::mpsc::channel(16);
@@ -35,19 +31,13 @@ async fn main() -> Result<()> {
         .app_version_name("greenhouse-v1")
         .endpoint_id("sensor-1")
         .time_series_name("Temperature")
-        .data_points(vec![
-            point(1_700_000_000_000, 21.5),
-            point(1_700_000_060_000, 25.0),
-        ]);
+        .data_points(vec![point(1_700_000_000_000, 21.5), point(1_700_000_060_000, 25.0)]);
     for acknowledgement in platform.emit(&readings).first_acknowledgements(1).await? {
         println!("acknowledged with status {}", acknowledgement.status_code);
     }
     if let Some(event) = store.recv().await {
         for point in &event.data_points {
-            println!(
-                "{} at {}: {:?}",
-                event.time_series_name, point.timestamp, point.values
-            );
+            println!("{} at {}: {:?}", event.time_series_name, point.timestamp, point.values);
         }
     }
 

@@ -26,10 +26,7 @@ async fn main() -> Result<()> {
     ask(&gateway, &session, "/hello", 2).await?;
     ask(&gateway, &session, "/goodbye", 3).await?;
 
-    for replica in replicas
-        .iter()
-        .filter(|r| session.replica().as_deref() == Some(r.id()))
-    {
+    for replica in replicas.iter().filter(|r| session.replica().as_deref() == Some(r.id())) {
         println!("stopping {}", replica.id());
         replica.shutdown().await;
     }
@@ -55,9 +52,7 @@ async fn ask(gateway: &Replica, session: &Session, path: &str, request_id: i32) 
         .payload("{}");
     let answer = gateway.call(session, &request).any_status().await?;
     let payload = answer.payload.unwrap_or_default();
-    let text = answer
-        .reason_phrase
-        .unwrap_or_else(|| String::from_utf8_lossy(&payload).into());
+    let text = answer.reason_phrase.unwrap_or_else(|| String::from_utf8_lossy(&payload).into());
     println!("{request_id} {path}: {} {text}", answer.status_code);
     Ok(())
 }

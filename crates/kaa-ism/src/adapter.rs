@@ -32,14 +32,10 @@ use crate::{
 /// `layout` (such as `before-2024-11`) and `clock_skew`.
 pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
     let node = broker.take_option::<String>("node")?;
-    let instance = broker
-        .take_option("instance")?
-        .unwrap_or_else(|| String::from("mesh"));
+    let instance = broker.take_option("instance")?.unwrap_or_else(|| String::from("mesh"));
     let layout = broker.take_option("layout")?.unwrap_or_default();
     let skew = broker.take_option::<String>("clock_skew")?;
-    let mut builder = Replica::builder(broker, instance)
-        .layout(layout)
-        .limits(limits);
+    let mut builder = Replica::builder(broker, instance).layout(layout).limits(limits);
     if let Some(node) = node {
         builder = builder.id(node);
     }
@@ -55,9 +51,9 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
 pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sighting> {
     let layout = match serializer {
         None | Some("avro") => Layout::CURRENT,
-        Some(layout) => layout
-            .parse()
-            .map_err(|e: Error| e.context("Kaa's only serializer is avro"))?,
+        Some(layout) => {
+            layout.parse().map_err(|e: Error| e.context("Kaa's only serializer is avro"))?
+        }
     };
     let mut named = catalogue::schemas().filter(|schema| schema.name() == topic);
     let schema = match (named.next(), named.next()) {
@@ -91,22 +87,12 @@ impl Mesh for Kaa {
     async fn call(&self, request: Request) -> Result<Response> {
         refuse_extras(&request.headers, request.method.as_deref())?;
         let (schema, subject) = self.1.resolve(&request.target)?;
-        let response = schema
-            .response()
-            .filter(|_| !schema.is_event())
-            .ok_or_else(|| {
-                Error::invalid(format_args!(
-                    "{} is not a request; emit it instead",
-                    schema.name()
-                ))
-            })?;
+        let response = schema.response().filter(|_| !schema.is_event()).ok_or_else(|| {
+            Error::invalid(format_args!("{} is not a request; emit it instead", schema.name()))
+        })?;
         let member = &self.0.member;
-        let mut letter = Letter::new(
-            member,
-            schema,
-            Body::Json(&request.payload),
-            To::Subject(subject),
-        );
+        let mut letter =
+            Letter::new(member, schema, Body::Json(&request.payload), To::Subject(subject));
         letter.correlation_id = request.correlation_id.as_deref();
         letter.deadline = request.deadline;
         let open = |payload: &Bytes| {
@@ -124,9 +110,7 @@ impl Mesh for Kaa {
         let (schema, subject) = resolve(target, false).map_err(Error::invalid)?;
         let address = Address::parse(subject.as_str())?;
         if address.scope != Scope::Service {
-            return Err(Error::invalid(
-                "a target to serve is instance.protocol.message-type",
-            ));
+            return Err(Error::invalid("a target to serve is instance.protocol.message-type"));
         }
         let target = Arc::<str>::from(target);
         let forward = move |ctx: Context, payload: Bytes| {
@@ -145,31 +129,19 @@ impl Mesh for Kaa {
     async fn emit(&self, event: Event) -> Result<()> {
         refuse_extras(&event.headers, None)?;
         let (schema, subject) = resolve(&event.name, true).map_err(Error::invalid)?;
-        let mut letter = Letter::new(
-            &self.0.member,
-            schema,
-            Body::Json(&event.payload),
-            To::Subject(subject),
-        );
+        let mut letter =
+            Letter::new(&self.0.member, schema, Body::Json(&event.payload), To::Subject(subject));
         letter.correlation_id = event.correlation_id.as_deref();
         letter.post().await?;
-        self.0
-            .flush()
-            .await
-            .map_err(|error| error.with_may_have_run(true))
+        self.0.flush().await.map_err(|error| error.with_may_have_run(true))
     }
 
     async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>> {
         let (member, filter) = (self.0.member.clone(), Filter::events(pattern)?);
-        let group = (!group.is_empty())
-            .then(|| token("a queue group", group))
-            .transpose()?;
+        let group = (!group.is_empty()).then(|| token("a queue group", group)).transpose()?;
         let inbox = member.bus.subscribe(filter.as_str(), group).await?;
         let instance = group.unwrap_or(self.0.instance()).to_owned();
-        let rules = Arc::new(Rules {
-            instance,
-            ..Rules::default()
-        });
+        let rules = Arc::new(Rules { instance, ..Rules::default() });
         let events = inbox.filter_map(move |message| {
             let fits = member.settings.limits.check_message(message.payload.len());
             let fits = fits.map_err(|error| member.monitor.refused(&message.subject, error));
@@ -192,11 +164,7 @@ impl Mesh for Kaa {
             let topic = message.subject.as_str();
             catalogue::find(topic)
                 .and_then(|schema| {
-                    sighting(
-                        topic,
-                        member.datum(schema, &message.payload),
-                        Secrets::Hidden,
-                    )
+                    sighting(topic, member.datum(schema, &message.payload), Secrets::Hidden)
                 })
                 .unwrap_or_else(|error| Sighting::undecodable(topic, &error))
         });
@@ -204,10 +172,7 @@ impl Mesh for Kaa {
             "Responses sent to a subject outside kaa.v1, such as _INBOX, are not seen.",
             "NATS counts this watch as a subscriber, so a call to a missing instance times out instead of failing at once, and so does a session whose replica is gone.",
         ];
-        Ok(Watch::new(
-            sightings.boxed(),
-            caveats.map(Into::into).into(),
-        ))
+        Ok(Watch::new(sightings.boxed(), caveats.map(Into::into).into()))
     }
 
     async fn peers(&self) -> Result<Vec<Peer>> {
@@ -237,11 +202,7 @@ fn resolve(name: &str, events: bool) -> Result<(&'static Schema, pubsub::Subject
     let (instance, path) = shaped.ok_or_else(|| {
         Error::invalid(format_args!(
             "{name:?} is not instance.protocol.message-type, such as ecr.cdtp.request{}",
-            if events {
-                ", nor originator.entity-type.event-group.event-type"
-            } else {
-                ""
-            }
+            if events { ", nor originator.entity-type.event-group.event-type" } else { "" }
         ))
     })?;
     let subject = Scope::Service.subject(instance, path)?;
@@ -256,9 +217,7 @@ fn resolve(name: &str, events: bool) -> Result<(&'static Schema, pubsub::Subject
 fn answer(ctx: &Context, reply: Result<Response>) -> Result<Option<Bytes>> {
     match reply {
         Ok(reply) => ctx.overlay(&reply.payload, None).map_err(|error| {
-            Error::failed(format_args!(
-                "the handler's reply does not fit the response: {error}"
-            ))
+            Error::failed(format_args!("the handler's reply does not fit the response: {error}"))
         }),
         Err(error) => match error.payload().map(|text| ctx.overlay(text, Some(&error))) {
             Some(Ok(Some(answer))) => Ok(Some(answer)),
@@ -269,25 +228,16 @@ fn answer(ctx: &Context, reply: Result<Response>) -> Result<Option<Bytes>> {
 
 /// Converts an event, and acknowledges it if its sender asks.
 async fn take_event(ctx: Context) -> Option<Event> {
-    let payload = ctx
-        .to_json()
-        .map_err(|error| ctx.undecodable(&error))
-        .ok()?;
+    let payload = ctx.to_json().map_err(|error| ctx.undecodable(&error)).ok()?;
     ctx.conclude(ctx.acknowledgement(Ok(()))).await;
-    let name = ctx
-        .message()
-        .subject
-        .as_str()
-        .strip_prefix(Scope::Events.prefix())?;
+    let name = ctx.message().subject.as_str().strip_prefix(Scope::Events.prefix())?;
     let mut event = Event::new(name, payload);
     event.correlation_id = correlation_id(&ctx);
     Some(event)
 }
 
 fn correlation_id(ctx: &Context) -> Option<String> {
-    Some(ctx.correlation_id())
-        .filter(|id| !id.is_empty())
-        .map(Into::into)
+    Some(ctx.correlation_id()).filter(|id| !id.is_empty()).map(Into::into)
 }
 
 fn sighting(topic: &str, datum: Datum<'_>, secrets: Secrets) -> Result<Sighting> {
@@ -298,15 +248,9 @@ fn sighting(topic: &str, datum: Datum<'_>, secrets: Secrets) -> Result<Sighting>
 fn refuse_extras(headers: &Headers, method: Option<&str>) -> Result<()> {
     match (headers.is_empty(), method) {
         (true, None) => Ok(()),
-        (false, _) => Err(unsupported(
-            "kaa",
-            "send headers",
-            "a message is one record",
-        )),
-        (_, Some(_)) => Err(unsupported(
-            "kaa",
-            "send a method",
-            "the message type says what to do",
-        )),
+        (false, _) => Err(unsupported("kaa", "send headers", "a message is one record")),
+        (_, Some(_)) => {
+            Err(unsupported("kaa", "send a method", "the message type says what to do"))
+        }
     }
 }

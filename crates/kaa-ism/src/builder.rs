@@ -112,9 +112,7 @@ fn on_nats(broker: Broker, fallback: fn() -> Result<Broker>) -> Result<Broker> {
 /// Reads a list as NATS clients do, for which the scheme is optional.
 fn servers(list: &str) -> Option<Broker> {
     let list = list.trim_matches(|c: char| c == ',' || c.is_whitespace());
-    let has_scheme = list
-        .split_once("://")
-        .is_some_and(|(scheme, _)| !scheme.contains(','));
+    let has_scheme = list.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(','));
     match list {
         "" => None,
         _ if has_scheme => Some(list.into()),
@@ -128,16 +126,10 @@ mod tests {
 
     #[test]
     fn only_a_nats_url_without_a_host_falls_back() {
-        let resolved = |url: &str| {
-            on_nats(url.into(), || Ok("nats://env".into()))
-                .unwrap()
-                .to_string()
-        };
+        let resolved =
+            |url: &str| on_nats(url.into(), || Ok("nats://env".into())).unwrap().to_string();
         let urls = ["mem://", "nats://own", "nats://?wait=true", "tls://"];
-        assert_eq!(
-            urls.map(resolved),
-            ["mem://", "nats://own", "nats://env", "tls://env"]
-        );
+        assert_eq!(urls.map(resolved), ["mem://", "nats://own", "nats://env", "tls://env"]);
         let unset = || Err(Error::invalid("unset"));
         assert!(on_nats("nats://own".into(), unset).is_ok());
         assert!(on_nats("nats://".into(), unset).is_err());

@@ -27,10 +27,7 @@ pub struct KaaError {
 impl KaaError {
     /// A status with its reason.
     pub fn new(status_code: i32, reason_phrase: impl Into<String>) -> Self {
-        Self {
-            status_code,
-            reason_phrase: Some(reason_phrase.into()),
-        }
+        Self { status_code, reason_phrase: Some(reason_phrase.into()) }
     }
 
     /// The status that answers a handler's error. It is never one of success.
@@ -46,18 +43,13 @@ impl KaaError {
         if is_success(status_code) {
             return Ok(());
         }
-        let status = Self {
-            status_code,
-            reason_phrase: reason.map(Into::into),
-        };
+        let status = Self { status_code, reason_phrase: reason.map(Into::into) };
         Err(status.into_error(Error::remote))
     }
 
     fn into_error(self, make: fn(ErrorKind, String) -> Error) -> Error {
         let code = self.status_code.into();
-        make(ErrorKind::from_http_status(code), self.to_string())
-            .with_code(code)
-            .with_detail(self)
+        make(ErrorKind::from_http_status(code), self.to_string()).with_code(code).with_detail(self)
     }
 }
 

@@ -98,11 +98,7 @@ impl Member {
     }
 
     pub(crate) fn layout(&self, schema: &Schema) -> Layout {
-        let own = self
-            .settings
-            .layouts
-            .iter()
-            .find(|(other, _)| *other == schema);
+        let own = self.settings.layouts.iter().find(|(other, _)| *other == schema);
         own.map_or(self.settings.layout, |(_, layout)| *layout)
     }
 
@@ -144,8 +140,7 @@ impl Member {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.monitor
-            .stats(self.calls.len(), self.workers.running(), self.bus.dropped())
+        self.monitor.stats(self.calls.len(), self.workers.running(), self.bus.dropped())
     }
 
     pub(crate) async fn shutdown(&self) {
@@ -218,9 +213,7 @@ impl Member {
         };
         let lane = self.calls.known_lane(&address.path);
         if message.no_responders {
-            return lane
-                .iter()
-                .for_each(|lane| self.calls.notice(lane, address.call));
+            return lane.iter().for_each(|lane| self.calls.notice(lane, address.call));
         }
         let unclaimed = match &lane {
             Some(lane) => self.take_reply(lane, address.call, message),
@@ -230,9 +223,7 @@ impl Member {
         match self.endpoints.on_replica(&address.path) {
             Some(endpoint) => self.deliver(&endpoint, message).await,
             None if lane.is_some() => self.monitor.late_reply(),
-            None => self
-                .monitor
-                .refused(&subject, "this replica has no handler for it"),
+            None => self.monitor.refused(&subject, "this replica has no handler for it"),
         }
     }
 }

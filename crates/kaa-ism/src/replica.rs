@@ -109,10 +109,7 @@ impl Replica {
         Fut: Future<Output = Result<R::Response>> + Send,
     {
         let answer = |ctx: &Context, response: Result<_>| Ok(Some(ctx.encode(&response?)));
-        Subscribe::to::<R>(
-            &self.member,
-            handler::erase(Context::record, handler, answer),
-        )
+        Subscribe::to::<R>(&self.member, handler::erase(Context::record, handler, answer))
     }
 
     /// Handles a type of message, sent to this instance or to this replica, and leaves any answer
@@ -124,10 +121,7 @@ impl Replica {
         Fut: Future<Output = Result<()>> + Send,
     {
         let silence = |_: &Context, outcome: Result<()>| outcome.map(|()| None);
-        Subscribe::to::<M>(
-            &self.member,
-            handler::erase(Context::record, handler, silence),
-        )
+        Subscribe::to::<M>(&self.member, handler::erase(Context::record, handler, silence))
     }
 
     /// Handles a type of event, from any originator. The instance's replicas share the events. If
@@ -176,16 +170,10 @@ impl Replica {
     }
 
     pub(crate) fn owning(member: Arc<Member>) -> Self {
-        Self {
-            _owner: Some(Arc::new(Owner(member.clone()))),
-            member,
-        }
+        Self { _owner: Some(Arc::new(Owner(member.clone()))), member }
     }
 
     pub(crate) fn borrowing(member: Arc<Member>) -> Self {
-        Self {
-            member,
-            _owner: None,
-        }
+        Self { member, _owner: None }
     }
 }

@@ -28,15 +28,9 @@ impl Dialer {
             return Err(Error::invalid("bad broker URL: it names no host"));
         }
         for server in &mut dial.servers {
-            server
-                .port
-                .get_or_insert(if dial.tls { tls_port } else { plain_port });
+            server.port.get_or_insert(if dial.tls { tls_port } else { plain_port });
         }
-        Ok(Self {
-            security: Security::new(&dial)?,
-            dial,
-            next: 0,
-        })
+        Ok(Self { security: Security::new(&dial)?, dial, next: 0 })
     }
 
     /// Opens a socket to `server`, in TLS from the first byte if the scheme says so.
@@ -94,10 +88,8 @@ impl Dialer {
         for _ in 0..self.dial.servers.len() {
             let server = self.dial.servers[self.next].clone();
             self.next = (self.next + 1) % self.dial.servers.len();
-            let (limit, place) = (
-                self.dial.connect_timeout,
-                format!("{}://{server}", self.dial.scheme),
-            );
+            let (limit, place) =
+                (self.dial.connect_timeout, format!("{}://{server}", self.dial.scheme));
             let error = match tokio::time::timeout(limit, connect(self.clone(), server)).await {
                 Ok(Ok(connection)) => return Ok(connection),
                 Ok(Err(error)) => error,
@@ -108,18 +100,11 @@ impl Dialer {
             };
             errors.push(error.context(format_args!("cannot connect to {place}")));
         }
-        match errors
-            .iter()
-            .position(|error| error.kind() != ErrorKind::Unreachable)
-        {
+        match errors.iter().position(|error| error.kind() != ErrorKind::Unreachable) {
             Some(telling) => Err(errors.swap_remove(telling)),
-            None => Err(unreachable(
-                errors
-                    .iter()
-                    .map(Error::to_string)
-                    .collect::<Vec<_>>()
-                    .join("; "),
-            )),
+            None => {
+                Err(unreachable(errors.iter().map(Error::to_string).collect::<Vec<_>>().join("; ")))
+            }
         }
     }
 }

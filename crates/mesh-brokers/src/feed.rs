@@ -47,11 +47,7 @@ enum Phase {
 impl<W, S: Stream + Unpin> Feeds<W, S> {
     /// Each feed keeps up to `capacity` unread messages from sessions that are over.
     pub(crate) fn new(capacity: usize, dropped: Dropped) -> Self {
-        Self {
-            all: Mutex::default(),
-            capacity,
-            dropped,
-        }
+        Self { all: Mutex::default(), capacity, dropped }
     }
 
     /// Adds a feed, which stays for as long as somebody holds it.
@@ -121,11 +117,7 @@ impl<W, S: Stream + Unpin> Feed<W, S> {
         if state.phase == Phase::Ended {
             return Poll::Ready(None);
         }
-        if !state
-            .reader
-            .as_ref()
-            .is_some_and(|known| known.will_wake(cx.waker()))
-        {
+        if !state.reader.as_ref().is_some_and(|known| known.will_wake(cx.waker())) {
             state.reader = Some(cx.waker().clone());
         }
         Poll::Pending

@@ -24,12 +24,7 @@ mod amqp;
 mod dial;
 #[cfg(any(feature = "nats", feature = "amqp"))]
 mod feed;
-#[cfg(any(
-    feature = "nats",
-    feature = "redis",
-    feature = "mqtt",
-    feature = "amqp"
-))]
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
 mod line;
 #[cfg(feature = "nats")]
 mod nats;
@@ -68,10 +63,7 @@ pub async fn pubsub(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> 
         "redis" | "rediss" => plain::redis::connect(broker, limits).await,
         #[cfg(feature = "mqtt")]
         "mqtt" | "mqtts" => plain::mqtt::connect(broker, limits).await,
-        scheme => Err(wrong_scheme(
-            scheme,
-            &["nats", "tls", "redis", "rediss", "mqtt", "mqtts"],
-        )),
+        scheme => Err(wrong_scheme(scheme, &["nats", "tls", "redis", "rediss", "mqtt", "mqtts"])),
     }
 }
 
@@ -108,11 +100,7 @@ pub async fn nsq(broker: Broker, limits: &Limits) -> Result<Arc<dyn Nsq>> {
 
 fn mem_name(broker: Broker) -> Result<String> {
     let dial = broker.into_dial()?;
-    Ok(dial
-        .servers
-        .first()
-        .map(ToString::to_string)
-        .unwrap_or_default())
+    Ok(dial.servers.first().map(ToString::to_string).unwrap_or_default())
 }
 
 /// `fitting` has the schemes that would do if their feature were on.
@@ -127,7 +115,5 @@ fn wrong_scheme(scheme: &str, fitting: &[&str]) -> Error {
         return Error::new(ErrorKind::Unsupported, message);
     }
     let (all, hint) = (fitting.join(", "), text::suggest(scheme, fitting));
-    Error::invalid(format_args!(
-        "the scheme must be {all} or mem, not {scheme:?}{hint}"
-    ))
+    Error::invalid(format_args!("the scheme must be {all} or mem, not {scheme:?}{hint}"))
 }

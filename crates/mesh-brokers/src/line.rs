@@ -112,20 +112,14 @@ impl Dropped {
     pub(crate) fn count(&self) {
         let total = self.0.fetch_add(1, Relaxed) + 1;
         if total.is_power_of_two() {
-            tracing::warn!(
-                total,
-                "dropping messages: an inbox is full (queued_messages)"
-            );
+            tracing::warn!(total, "dropping messages: an inbox is full (queued_messages)");
         }
     }
 }
 
 /// The error for work that a lost session cut short.
 pub(crate) fn disconnected() -> Error {
-    Error::new(
-        ErrorKind::Disconnected,
-        "the connection to the broker was lost",
-    )
+    Error::new(ErrorKind::Disconnected, "the connection to the broker was lost")
 }
 
 impl<C: Client> Handle<C> {
@@ -137,11 +131,7 @@ impl<C: Client> Handle<C> {
     ) -> Result<Arc<Self>> {
         let dropped = Dropped::default();
         let client = client(dropped.clone());
-        let session = Arc::new(
-            dialer
-                .first(|dialer, server| client.open(dialer, server))
-                .await?,
-        );
+        let session = Arc::new(dialer.first(|dialer, server| client.open(dialer, server)).await?);
         let line = Arc::new(Line {
             client,
             dial: dialer.dial.clone(),
@@ -169,11 +159,7 @@ impl<C: Client> Line<C> {
 
     async fn keep(self: Arc<Self>, mut dialer: Dialer, mut session: Arc<C::Session>) {
         for reconnections in 1.. {
-            while session
-                .lost()
-                .run_until_cancelled(session.damaged())
-                .await
-                .is_some()
+            while session.lost().run_until_cancelled(session.damaged()).await.is_some()
                 && self.restore(&session).await.is_ok()
             {}
             if !self.enter(Link::Down, None) {
@@ -263,10 +249,7 @@ impl<C: Client> Connection for Handle<C> {
         });
         if let Some(session) = last {
             let finish = session.guard(session.finish());
-            if !matches!(
-                tokio::time::timeout(line.dial.keepalive * 4, finish).await,
-                Ok(Ok(()))
-            ) {
+            if !matches!(tokio::time::timeout(line.dial.keepalive * 4, finish).await, Ok(Ok(()))) {
                 tracing::debug!("the broker did not confirm the close");
             }
             session.abort();

@@ -24,9 +24,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for T {}
 
 /// Connects with Nagle's algorithm off, which would otherwise add 40 ms to a round trip.
 pub(crate) async fn connect(host: &str, port: u16) -> Result<TcpStream> {
-    let tcp = TcpStream::connect((host, port))
-        .await
-        .map_err(|error| explain(&error))?;
+    let tcp = TcpStream::connect((host, port)).await.map_err(|error| explain(&error))?;
     tcp.set_nodelay(true).map_err(|error| explain(&error))?;
     Ok(tcp)
 }
@@ -35,10 +33,7 @@ pub(crate) async fn connect(host: &str, port: u16) -> Result<TcpStream> {
 /// surfaces only at the first read, so that too can be a TLS error.
 pub(crate) fn explain(error: &io::Error) -> Error {
     #[cfg(feature = "tls")]
-    if let Some(tls) = error
-        .get_ref()
-        .and_then(|inner| inner.downcast_ref::<rustls::Error>())
-    {
+    if let Some(tls) = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
         let hint = match tls {
             rustls::Error::AlertReceived(_) => {
                 "; does the server accept this client's certificate?"
@@ -71,9 +66,7 @@ pub(crate) struct Security {
 #[cfg(feature = "tls")]
 impl Security {
     pub(crate) fn new(dial: &Dial) -> Result<Self> {
-        Ok(Self {
-            config: dial.tls.then(|| crate::tls::config(dial)).transpose()?,
-        })
+        Ok(Self { config: dial.tls.then(|| crate::tls::config(dial)).transpose()? })
     }
 
     /// Runs the TLS handshake with `host` on `tcp`, if the scheme demands TLS.

@@ -24,9 +24,7 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
     match &dial.ca {
         Some(path) => {
             for certificate in certificates(path)? {
-                roots
-                    .add(certificate)
-                    .map_err(|error| unusable(path, error))?;
+                roots.add(certificate).map_err(|error| unusable(path, error))?;
             }
         }
         None => {
@@ -34,10 +32,7 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
         }
     }
     // Named outright: rustls panics on guessing when a program links a second provider.
-    #[allow(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, but builds anywhere"
-    )]
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
     let provider = rustls::crypto::ring::default_provider();
     let builder = ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()
@@ -49,9 +44,7 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
     let key = PrivateKeyDer::from_pem_slice(text::read(key_path)?.as_bytes())
         .map_err(|_| unusable(key_path, "it holds no unencrypted PEM private key"))?;
     let config = builder.with_client_auth_cert(certificates(chain)?, key);
-    config
-        .map(Arc::new)
-        .map_err(|error| unusable(key_path, error))
+    config.map(Arc::new).map_err(|error| unusable(key_path, error))
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

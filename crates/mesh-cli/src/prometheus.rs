@@ -6,9 +6,8 @@ use axum::{Router, http::header::CONTENT_TYPE, routing::get};
 use mesh_core::{Error, Result};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
-const BUCKET_SECONDS: [f64; 13] = [
-    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0,
-];
+const BUCKET_SECONDS: [f64; 13] =
+    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
 
 /// Installs the process's recorder, and returns a router that serves it at `/metrics`.
 /// Call it once, before joining a mesh.
@@ -25,11 +24,6 @@ pub fn install() -> Result<Router> {
             upkeep.run_upkeep();
         }
     });
-    let page = async move || {
-        (
-            [(CONTENT_TYPE, "text/plain; version=0.0.4")],
-            handle.render(),
-        )
-    };
+    let page = async move || ([(CONTENT_TYPE, "text/plain; version=0.0.4")], handle.render());
     Ok(Router::new().route("/metrics", get(page)))
 }

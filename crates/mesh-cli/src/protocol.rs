@@ -25,13 +25,8 @@ pub enum Protocol {
 
 impl Protocol {
     /// All of them.
-    pub const ALL: [Self; 5] = [
-        Self::Moleculer,
-        Self::Postman,
-        Self::Dripline,
-        Self::Ensq,
-        Self::Kaa,
-    ];
+    pub const ALL: [Self; 5] =
+        [Self::Moleculer, Self::Postman, Self::Dripline, Self::Ensq, Self::Kaa];
 
     /// Its name in a URL.
     pub fn name(self) -> &'static str {
@@ -47,9 +42,9 @@ impl Protocol {
     /// The schemes of the brokers that it runs on, the usual one first.
     pub fn schemes(self) -> &'static [&'static str] {
         match self {
-            Self::Moleculer => &[
-                "nats", "tls", "redis", "rediss", "mqtt", "mqtts", "amqp", "amqps", "tcp", "mem",
-            ],
+            Self::Moleculer => {
+                &["nats", "tls", "redis", "rediss", "mqtt", "mqtts", "amqp", "amqps", "tcp", "mem"]
+            }
             Self::Postman | Self::Dripline => &["amqp", "amqps", "mem"],
             Self::Ensq => &["nsq", "nsqs", "mem"],
             Self::Kaa => &["nats", "tls", "mem"],
@@ -109,16 +104,11 @@ impl FromStr for Protocol {
             "kaa-ism" => "kaa",
             other => other,
         };
-        Self::ALL
-            .into_iter()
-            .find(|protocol| protocol.name() == short)
-            .ok_or_else(|| {
-                let names = Self::ALL.map(Self::name);
-                let (all, hint) = (names.join(", "), text::suggest(name, names));
-                Error::invalid(format_args!(
-                    "unknown protocol {name:?} (there are {all}){hint}"
-                ))
-            })
+        Self::ALL.into_iter().find(|protocol| protocol.name() == short).ok_or_else(|| {
+            let names = Self::ALL.map(Self::name);
+            let (all, hint) = (names.join(", "), text::suggest(name, names));
+            Error::invalid(format_args!("unknown protocol {name:?} (there are {all}){hint}"))
+        })
     }
 }
 

@@ -6,10 +6,7 @@
 pub fn stop_signal() -> impl Future<Output = ()> + Send + 'static {
     use tokio::signal::unix::{SignalKind, signal};
 
-    let signals = (
-        signal(SignalKind::interrupt()),
-        signal(SignalKind::terminate()),
-    );
+    let signals = (signal(SignalKind::interrupt()), signal(SignalKind::terminate()));
     async move {
         // Without handlers, the signal's default action ends the process.
         let (Ok(mut interrupt), Ok(mut terminate)) = signals else {

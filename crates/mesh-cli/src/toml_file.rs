@@ -23,15 +23,8 @@ impl TomlFile {
     /// Text that errors attribute to `path`.
     pub fn new(path: &Path, text: &str) -> Self {
         // TOML takes LF and CRLF; a file that has only CR gets LF, which keeps every offset.
-        let text = if text.contains('\n') {
-            text.to_owned()
-        } else {
-            text.replace('\r', "\n")
-        };
-        Self {
-            path: path.to_owned(),
-            text,
-        }
+        let text = if text.contains('\n') { text.to_owned() } else { text.replace('\r', "\n") };
+        Self { path: path.to_owned(), text }
     }
 
     /// Parses the file. Errors do not quote its lines, which may hold passwords.
@@ -42,30 +35,17 @@ impl TomlFile {
             self.error(at, "", format_args!("{why}{}", self.lookalike(at)))
         })?;
         serde_path_to_error::deserialize(document).map_err(|error| {
-            let key = error
-                .path()
-                .to_string()
-                .replace(".$__serde_spanned_private_value", "");
-            self.error(
-                start(error.inner()),
-                key.trim_matches('.'),
-                reword(error.inner().message()),
-            )
+            let key = error.path().to_string().replace(".$__serde_spanned_private_value", "");
+            self.error(start(error.inner()), key.trim_matches('.'), reword(error.inner().message()))
         })
     }
 
     /// An error about `key`, whose value starts at byte `offset` (see [`toml::Spanned`]).
     pub fn error(&self, offset: usize, key: &str, why: impl Display) -> Error {
         let (line, column) = text::position(&self.text, offset);
-        let key = if key.is_empty() {
-            String::new()
-        } else {
-            format!("{key}: ")
-        };
+        let key = if key.is_empty() { String::new() } else { format!("{key}: ") };
         let path = self.path.display();
-        Error::invalid(format_args!(
-            "{path}: line {line}, column {column}: {key}{why}"
-        ))
+        Error::invalid(format_args!("{path}: line {line}, column {column}: {key}{why}"))
     }
 
     /// Names a character on the line of `offset` that pasted text has in place of a space or a quote.
@@ -137,10 +117,9 @@ mod tests {
 
     #[test]
     fn a_pasted_lookalike_is_named() {
-        for (text, hint) in [
-            ("port =\u{a0}1", "zero-width space"),
-            ("port = “1”", "typographic quote"),
-        ] {
+        for (text, hint) in
+            [("port =\u{a0}1", "zero-width space"), ("port = “1”", "typographic quote")]
+        {
             let error = parse(&format!("[http]\n{text}")).unwrap_err().to_string();
             assert!(error.contains("line 2") && error.ends_with(hint), "{error}");
         }
@@ -149,9 +128,6 @@ mod tests {
     #[test]
     fn a_misspelt_key_draws_a_suggestion() {
         let error = parse("[http]\nprot = 1").unwrap_err().to_string();
-        assert!(
-            error.contains("line 2") && error.ends_with("did you mean \"port\"?"),
-            "{error}"
-        );
+        assert!(error.contains("line 2") && error.ends_with("did you mean \"port\"?"), "{error}");
     }
 }

@@ -23,10 +23,8 @@ pub struct MeshUrl {
 impl MeshUrl {
     /// Parses a URL. Errors quote nothing past its scheme.
     pub fn parse(url: &str) -> Result<Self> {
-        let is_scheme = |text: &str| {
-            text.chars()
-                .all(|c| c.is_ascii_alphanumeric() || "+-".contains(c))
-        };
+        let is_scheme =
+            |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || "+-".contains(c));
         let Some((scheme, rest)) = url.trim().split_once("://").filter(|(s, _)| is_scheme(s))
         else {
             return Err(Error::invalid(
@@ -39,10 +37,7 @@ impl MeshUrl {
         };
         let protocol: Protocol = protocol.parse()?;
         if !protocol.schemes().contains(&broker) {
-            let whole = protocol
-                .schemes()
-                .iter()
-                .map(|broker| format!("{protocol}+{broker}"));
+            let whole = protocol.schemes().iter().map(|broker| format!("{protocol}+{broker}"));
             let hint = match text::suggest(broker, protocol.schemes()).is_empty() {
                 true => String::new(),
                 false => text::suggest(&scheme, whole),
@@ -71,9 +66,9 @@ impl MeshUrl {
     pub fn carries_json(&self) -> bool {
         match self.protocol {
             Protocol::Postman => false,
-            Protocol::Ensq => !self
-                .option("encoding")
-                .is_some_and(|e| e.eq_ignore_ascii_case("binary")),
+            Protocol::Ensq => {
+                !self.option("encoding").is_some_and(|e| e.eq_ignore_ascii_case("binary"))
+            }
             _ => true,
         }
     }
@@ -87,27 +82,16 @@ impl fmt::Display for MeshUrl {
 
 /// The error for a scheme without a `+`, with the whole schemes that it may have meant.
 fn incomplete(scheme: &str) -> Error {
-    let pairs = || {
-        Protocol::ALL
-            .into_iter()
-            .flat_map(|p| p.schemes().iter().map(move |s| (p, *s)))
-    };
+    let pairs = || Protocol::ALL.into_iter().flat_map(|p| p.schemes().iter().map(move |s| (p, *s)));
     let whole = |(protocol, broker)| format!("{protocol}+{broker}");
     let meant = |(protocol, broker): &(Protocol, &str)| {
         *broker == scheme || protocol.name() == scheme && *broker == protocol.schemes()[0]
     };
-    let hint = match pairs()
-        .filter(meant)
-        .map(whole)
-        .collect::<Vec<_>>()
-        .join(" or ")
-    {
+    let hint = match pairs().filter(meant).map(whole).collect::<Vec<_>>().join(" or ") {
         none if none.is_empty() => text::suggest(scheme, pairs().map(whole)),
         some => format!("; did you mean {some}?"),
     };
-    Error::invalid(format_args!(
-        "the scheme must be <protocol>+<broker>, not {scheme:?}{hint}"
-    ))
+    Error::invalid(format_args!("the scheme must be <protocol>+<broker>, not {scheme:?}{hint}"))
 }
 
 #[cfg(test)]

@@ -23,12 +23,7 @@ struct Args {
     #[arg(long, value_name = "DIR", conflicts_with = "faults")]
     vectors: Option<PathBuf>,
     /// Only run the cases whose line holds this text
-    #[arg(
-        long,
-        value_name = "TEXT",
-        default_value = "",
-        hide_default_value = true
-    )]
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     case: String,
     /// Only make calls under a schedule of faults, and check their history
     #[arg(long)]
@@ -79,11 +74,7 @@ async fn conform(args: &Args) -> Result<bool> {
     }
     ran?;
     match &args.vectors {
-        Some(top) => ensure!(
-            passed + failed > 0,
-            "no vectors in {}/<crate name>/",
-            top.display()
-        ),
+        Some(top) => ensure!(passed + failed > 0, "no vectors in {}/<crate name>/", top.display()),
         None => ensure!(passed + failed > 0, "no case was run"),
     }
     Ok(failed == 0)
@@ -98,9 +89,7 @@ async fn run(args: &Args, lab: &Lab, report: &Report) -> Result<()> {
     let chosen =
         |suite: &&Suite| args.suites.is_empty() || args.suites.iter().any(|s| s.name == suite.name);
     for suite in suites::ALL.iter().filter(chosen) {
-        suite
-            .check_vectors(lab, report, args.vectors.as_ref().unwrap_or(&committed))
-            .await;
+        suite.check_vectors(lab, report, args.vectors.as_ref().unwrap_or(&committed)).await;
         if args.vectors.is_none() {
             suite.run_cases(lab, report).await;
         }
@@ -109,15 +98,8 @@ async fn run(args: &Args, lab: &Lab, report: &Report) -> Result<()> {
 }
 
 fn suite(name: &str) -> Result<&'static Suite> {
-    suites::ALL
-        .iter()
-        .find(|suite| suite.is_called(name))
-        .with_context(|| {
-            let names: Vec<_> = suites::ALL.iter().map(|suite| suite.name).collect();
-            format!(
-                "the suites are {}{}",
-                names.join(", "),
-                mesh_core::text::suggest(name, &names)
-            )
-        })
+    suites::ALL.iter().find(|suite| suite.is_called(name)).with_context(|| {
+        let names: Vec<_> = suites::ALL.iter().map(|suite| suite.name).collect();
+        format!("the suites are {}{}", names.join(", "), mesh_core::text::suggest(name, &names))
+    })
 }

@@ -80,11 +80,7 @@ impl Relay {
             ended: 0.into(),
         });
         let _accepting = Task::spawn(accept(listener, target, shared.clone()));
-        Ok(Self {
-            port,
-            shared,
-            _accepting,
-        })
+        Ok(Self { port, shared, _accepting })
     }
 
     /// The port to connect to.
@@ -186,10 +182,7 @@ async fn pass(
     let mut buffer = vec![0; 16 * 1024];
     loop {
         let read = from.read(&mut buffer).await;
-        let now = *flow
-            .wait_for(|flow| *flow != Flow::Frozen)
-            .await
-            .map_err(io::Error::other)?;
+        let now = *flow.wait_for(|flow| *flow != Flow::Frozen).await.map_err(io::Error::other)?;
         let mut bytes = &buffer[..read?];
         if bytes.is_empty() {
             return to.shutdown().await;
@@ -219,12 +212,8 @@ mod tests {
     /// A relay, and the two ends of a connection through it.
     async fn ends() -> (Relay, TcpStream, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let relay = Relay::start(listener.local_addr().unwrap().port())
-            .await
-            .unwrap();
-        let client = TcpStream::connect(("127.0.0.1", relay.port()))
-            .await
-            .unwrap();
+        let relay = Relay::start(listener.local_addr().unwrap().port()).await.unwrap();
+        let client = TcpStream::connect(("127.0.0.1", relay.port())).await.unwrap();
         (relay, client, listener.accept().await.unwrap().0)
     }
 
@@ -250,11 +239,7 @@ mod tests {
         let (relay, mut client, mut server) = ends().await;
         relay.set(Flow::Frozen);
         client.write_u8(7).await.unwrap();
-        assert!(
-            timeout(Duration::from_millis(50), server.read_u8())
-                .await
-                .is_err()
-        );
+        assert!(timeout(Duration::from_millis(50), server.read_u8()).await.is_err());
         relay.set(Flow::Clear);
         assert_eq!(server.read_u8().await.unwrap(), 7);
     }
@@ -270,11 +255,8 @@ mod tests {
             let (relay, mut client, mut server) = ends().await;
             relay.end(how);
             assert_eq!(client.read_u8().await.unwrap_err().kind(), at_client);
-            let wait = if at_server.is_some() {
-                crate::lab::PATIENCE
-            } else {
-                Duration::from_millis(50)
-            };
+            let wait =
+                if at_server.is_some() { crate::lab::PATIENCE } else { Duration::from_millis(50) };
             let seen = timeout(wait, server.read_u8()).await.ok();
             assert_eq!(seen.map(|read| read.unwrap_err().kind()), at_server);
         }

@@ -53,18 +53,12 @@ enum Verdict {
 impl Report {
     /// An empty report that runs only the cases whose group or rule holds `filter`.
     pub fn new(filter: &str) -> Self {
-        Self {
-            filter: filter.to_owned(),
-            ..Self::default()
-        }
+        Self { filter: filter.to_owned(), ..Self::default() }
     }
 
     /// A row of the table.
     pub fn group(&self, protocol: &str, broker: &str, peer: &str) -> Group {
-        Group {
-            report: self.clone(),
-            row: [protocol, broker, peer].map(str::to_owned),
-        }
+        Group { report: self.clone(), row: [protocol, broker, peer].map(str::to_owned) }
     }
 
     /// How many cases passed, failed and were skipped.
@@ -92,27 +86,14 @@ impl Report {
                 Verdict::Failed(why) => ("FAILED", why),
                 Verdict::Skipped(why) => ("skipped", why),
             };
-            let _ = writeln!(
-                text,
-                "{word}: {}: {}: {why}",
-                outcome.row.join(" / "),
-                outcome.rule
-            );
+            let _ = writeln!(text, "{word}: {}: {}: {why}", outcome.row.join(" / "), outcome.rule);
         }
         text + &format!("conformance: {passed} passed, {failed} failed, {skipped} skipped")
     }
 }
 
 fn table(outcomes: &[Outcome]) -> Vec<Vec<String>> {
-    let head = [
-        "PROTOCOL",
-        "BROKER",
-        "PEER",
-        "WE CALL",
-        "PEER CALLS",
-        "OTHER",
-        "RESULT",
-    ];
+    let head = ["PROTOCOL", "BROKER", "PEER", "WE CALL", "PEER CALLS", "OTHER", "RESULT"];
     let mut rows: Vec<_> = outcomes.iter().map(|outcome| &outcome.row).collect();
     rows.sort();
     rows.dedup();
@@ -120,15 +101,9 @@ fn table(outcomes: &[Outcome]) -> Vec<Vec<String>> {
         let cases = || outcomes.iter().filter(move |outcome| outcome.row == *row);
         let score = |direction| {
             let ran = cases().filter(|case| case.direction == direction);
-            let ran: Vec<_> = ran
-                .filter(|case| !matches!(case.verdict, Verdict::Skipped(_)))
-                .collect();
-            match (
-                ran.iter()
-                    .filter(|case| case.verdict == Verdict::Passed)
-                    .count(),
-                ran.len(),
-            ) {
+            let ran: Vec<_> =
+                ran.filter(|case| !matches!(case.verdict, Verdict::Skipped(_))).collect();
+            match (ran.iter().filter(|case| case.verdict == Verdict::Passed).count(), ran.len()) {
                 (_, 0) => "-".to_owned(),
                 (passed, all) => format!("{passed}/{all}"),
             }
@@ -141,15 +116,9 @@ fn table(outcomes: &[Outcome]) -> Vec<Vec<String>> {
             "skipped"
         };
         let scores = [Direction::WeCall, Direction::PeerCalls, Direction::Other].map(score);
-        row.iter()
-            .cloned()
-            .chain(scores)
-            .chain([result.to_owned()])
-            .collect()
+        row.iter().cloned().chain(scores).chain([result.to_owned()]).collect()
     };
-    std::iter::once(head.map(str::to_owned).to_vec())
-        .chain(rows.into_iter().map(line))
-        .collect()
+    std::iter::once(head.map(str::to_owned).to_vec()).chain(rows.into_iter().map(line)).collect()
 }
 
 impl Group {
@@ -184,11 +153,7 @@ impl Group {
                 Err(_) => Err(anyhow!("did not end within {limit:?}")),
             };
             let word = if result.is_ok() { "ok  " } else { "FAIL" };
-            eprintln!(
-                "{word} {}: {rule} ({:.1?})",
-                self.row.join(" / "),
-                start.elapsed()
-            );
+            eprintln!("{word} {}: {rule} ({:.1?})", self.row.join(" / "), start.elapsed());
             self.record(direction, rule, result);
         }
     }
@@ -197,11 +162,7 @@ impl Group {
     pub fn check(&self, rule: &str, check: impl FnOnce() -> Result<()>) {
         if self.wants(rule) {
             let result = std::panic::catch_unwind(AssertUnwindSafe(check));
-            self.record(
-                Direction::Other,
-                rule,
-                result.unwrap_or_else(|p| Err(panicked(&*p))),
-            );
+            self.record(Direction::Other, rule, result.unwrap_or_else(|p| Err(panicked(&*p))));
         }
     }
 
@@ -214,10 +175,8 @@ impl Group {
 
     /// Records an outcome whatever the filter, such as a failure to set up.
     pub fn record(&self, direction: Direction, rule: &str, result: Result<()>) {
-        let verdict = result.map_or_else(
-            |why| Verdict::Failed(format!("{why:#}")),
-            |()| Verdict::Passed,
-        );
+        let verdict =
+            result.map_or_else(|why| Verdict::Failed(format!("{why:#}")), |()| Verdict::Passed);
         self.push(direction, rule, verdict);
     }
 
@@ -226,12 +185,7 @@ impl Group {
     }
 
     fn push(&self, direction: Direction, rule: &str, verdict: Verdict) {
-        let outcome = Outcome {
-            row: self.row.clone(),
-            direction,
-            rule: rule.to_owned(),
-            verdict,
-        };
+        let outcome = Outcome { row: self.row.clone(), direction, rule: rule.to_owned(), verdict };
         self.report.outcomes.lock().push(outcome);
     }
 }
@@ -239,11 +193,7 @@ impl Group {
 /// The error for a caught panic.
 pub fn panicked(panic: &(dyn std::any::Any + Send)) -> anyhow::Error {
     let text = panic.downcast_ref::<String>().map(String::as_str);
-    anyhow!(
-        "{}",
-        text.or(panic.downcast_ref::<&str>().copied())
-            .unwrap_or("panicked")
-    )
+    anyhow!("{}", text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("panicked"))
 }
 
 #[cfg(test)]
@@ -254,26 +204,15 @@ mod tests {
     async fn errors_panics_and_hangs_all_fail() {
         let report = Report::new("");
         let group = report.group("p", "b", "peer");
-        group
-            .case(Direction::WeCall, "passes", async { Ok(()) })
-            .await;
-        group
-            .case(Direction::WeCall, "errs", async { Err(anyhow!("no")) })
-            .await;
-        group
-            .case(Direction::PeerCalls, "panics", async { panic!("boom") })
-            .await;
-        group
-            .case(Direction::Other, "hangs", std::future::pending())
-            .await;
+        group.case(Direction::WeCall, "passes", async { Ok(()) }).await;
+        group.case(Direction::WeCall, "errs", async { Err(anyhow!("no")) }).await;
+        group.case(Direction::PeerCalls, "panics", async { panic!("boom") }).await;
+        group.case(Direction::Other, "hangs", std::future::pending()).await;
         group.skip("absent", "not installed");
         assert_eq!(report.totals(), [1, 3, 1]);
         let text = report.render();
         let row: Vec<_> = text.lines().nth(1).unwrap().split_whitespace().collect();
         assert_eq!(row, ["p", "b", "peer", "1/2", "0/1", "0/1", "FAIL"]);
-        assert!(
-            text.contains("panics: boom") && text.contains("absent: not installed"),
-            "{text}"
-        );
+        assert!(text.contains("panics: boom") && text.contains("absent: not installed"), "{text}");
     }
 }

@@ -30,11 +30,7 @@ pub type Decode = Box<dyn Fn(&[u8]) -> bool + Send + Sync>;
 impl VectorFile {
     /// Reads a file.
     pub fn read(path: &Path) -> Result<Self> {
-        let name = path
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into_owned();
+        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let text = mesh_core::text::read(path)?;
         let vectors: Vec<Value> = serde_json::Deserializer::from_str(&text)
             .into_iter()
@@ -56,21 +52,14 @@ impl VectorFile {
         }
         let entries = std::fs::read_dir(folder)?.map(|entry| Ok(entry?.path()));
         let mut paths = entries.collect::<Result<Vec<_>>>()?;
-        paths.retain(|path| {
-            path.extension()
-                .is_some_and(|end| end == "jsonl" || end == "json")
-        });
+        paths.retain(|path| path.extension().is_some_and(|end| end == "jsonl" || end == "json"));
         paths.sort();
         paths.iter().map(|path| Self::read(path)).collect()
     }
 
     /// The rule under which a vector of this file is reported.
     pub fn rule(&self, vector: &Value) -> String {
-        format!(
-            "{} {}",
-            self.name,
-            vector["name"].as_str().unwrap_or_default()
-        )
+        format!("{} {}", self.name, vector["name"].as_str().unwrap_or_default())
     }
 
     /// Checks each vector, in order, as a case of its own.
@@ -83,9 +72,7 @@ impl VectorFile {
 
 /// The text under `key`.
 pub fn text<'a>(vector: &'a Value, key: &str) -> Result<&'a str> {
-    vector[key]
-        .as_str()
-        .with_context(|| format!("the vector has no text {key:?}"))
+    vector[key].as_str().with_context(|| format!("the vector has no text {key:?}"))
 }
 
 /// The bytes written in hexadecimal under `key`.

@@ -43,10 +43,7 @@ pub struct Broker {
 impl Broker {
     /// The broker at `url`.
     pub fn new(url: &str) -> Self {
-        Self {
-            url: url::parse(url),
-            known: Vec::new(),
-        }
+        Self { url: url::parse(url), known: Vec::new() }
     }
 
     /// Logs in with these instead of any in the URL.
@@ -69,8 +66,7 @@ impl Broker {
     /// Presents this PEM certificate chain and private key to the broker (`cert` and `key`).
     #[must_use]
     pub fn client_certificate(self, chain: impl AsRef<Path>, key: impl AsRef<Path>) -> Self {
-        self.option("cert", chain.as_ref().display())
-            .option("key", key.as_ref().display())
+        self.option("cert", chain.as_ref().display()).option("key", key.as_ref().display())
     }
 
     /// Keeps dialling a broker that is not up yet, instead of failing at once (`wait=true`).
@@ -99,8 +95,7 @@ impl Broker {
     pub fn option(mut self, name: &str, value: impl fmt::Display) -> Self {
         if let Ok(url) = &mut self.url {
             url.options.retain(|(key, _)| key != name);
-            url.options
-                .push((name.to_owned(), value.to_string().into()));
+            url.options.push((name.to_owned(), value.to_string().into()));
         }
         self
     }
@@ -125,10 +120,7 @@ impl Broker {
 
     /// The URL's scheme, in lower case.
     pub fn scheme(&self) -> Result<&str> {
-        self.url
-            .as_ref()
-            .map(|url| url.scheme.as_str())
-            .map_err(Error::clone)
+        self.url.as_ref().map(|url| url.scheme.as_str()).map_err(Error::clone)
     }
 
     /// For protocol and broker code: removes an option that the caller understands, and parses it.
@@ -146,37 +138,25 @@ impl Broker {
 
     /// For broker code: the settings to connect with. An option that nobody took is an error.
     pub fn into_dial(mut self) -> Result<Dial> {
-        let (ca, cert, key) = (
-            self.take_option("ca")?,
-            self.take_option("cert")?,
-            self.take_option("key")?,
-        );
+        let (ca, cert, key) =
+            (self.take_option("ca")?, self.take_option("cert")?, self.take_option("key")?);
         let wait = self.take_option("wait")?.unwrap_or(false);
         let connect_timeout = self.take_period("connect_timeout")?;
         let keepalive = self.take_period("keepalive")?.max(Duration::from_secs(1));
         let max_payload = self.take_option("max_payload")?;
-        let url::Url {
-            scheme,
-            servers,
-            path,
-            options,
-        } = self.url?;
+        let url::Url { scheme, servers, path, options } = self.url?;
         if let Some((name, _)) = options.first() {
             let hint = match text::suggest(name, &self.known) {
                 hint if hint.is_empty() => format!("; the options are {}", self.known.join(", ")),
                 hint => hint,
             };
-            return Err(Error::invalid(format_args!(
-                "unknown option {name:?}{hint}"
-            )));
+            return Err(Error::invalid(format_args!("unknown option {name:?}{hint}")));
         }
         let identity = match (cert, key) {
             (Some(cert), Some(key)) => Some((cert, key)),
             (None, None) => None,
             _ => {
-                return Err(Error::invalid(
-                    "the options cert and key must be given together",
-                ));
+                return Err(Error::invalid("the options cert and key must be given together"));
             }
         };
         let tls = is_tls(&scheme);
@@ -275,10 +255,7 @@ mod tests {
         let mut broker = Broker::new("nats://h?serialiser=json");
         assert_eq!(broker.take_option::<String>("serializer").unwrap(), None);
         let error = broker.into_dial().unwrap_err().to_string();
-        assert_eq!(
-            error,
-            "unknown option \"serialiser\"; did you mean \"serializer\"?"
-        );
+        assert_eq!(error, "unknown option \"serialiser\"; did you mean \"serializer\"?");
     }
 
     #[test]

@@ -48,10 +48,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn work_ends_at_the_deadline() {
         let deadline = Deadline::after(Duration::from_secs(2));
-        let error = deadline
-            .run::<()>("a", std::future::pending())
-            .await
-            .unwrap_err();
+        let error = deadline.run::<()>("a", std::future::pending()).await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Timeout);
         assert!(error.may_have_run());
         assert_eq!(deadline.remaining(), Duration::ZERO);

@@ -249,9 +249,7 @@ impl StdError for Error {}
 impl From<std::io::Error> for Error {
     /// Unwraps an `Error` that travelled inside an I/O error; anything else is a handler failure.
     fn from(error: std::io::Error) -> Self {
-        error
-            .downcast::<Self>()
-            .unwrap_or_else(|error| Self::failed(&error).with_detail(error))
+        error.downcast::<Self>().unwrap_or_else(|error| Self::failed(&error).with_detail(error))
     }
 }
 
@@ -276,16 +274,7 @@ mod tests {
     #[test]
     fn kinds_that_a_handler_chooses_survive_http() {
         use ErrorKind::*;
-        let kinds = [
-            Invalid,
-            Denied,
-            NotFound,
-            TooLarge,
-            Overloaded,
-            Failed,
-            Unsupported,
-            Timeout,
-        ];
+        let kinds = [Invalid, Denied, NotFound, TooLarge, Overloaded, Failed, Unsupported, Timeout];
         for kind in kinds {
             assert_eq!(ErrorKind::from_http_status(kind.http_status().into()), kind);
         }

@@ -28,15 +28,9 @@ pub const HUGE: &[&[u8]] = &[
 
 /// A fixed seed and 256 cases, unless `PROPTEST_RNG_SEED` or `PROPTEST_CASES` say otherwise.
 pub fn config() -> Config {
-    let config = Config {
-        failure_persistence: None,
-        ..Config::default()
-    };
+    let config = Config { failure_persistence: None, ..Config::default() };
     match config.rng_seed {
-        RngSeed::Random => Config {
-            rng_seed: RngSeed::Fixed(1),
-            ..config
-        },
+        RngSeed::Random => Config { rng_seed: RngSeed::Fixed(1), ..config },
         _ => config,
     }
 }
@@ -75,13 +69,7 @@ pub fn mutated(valid: impl Strategy<Value = Vec<u8>>) -> impl Strategy<Value = V
             let (end, with) = match kind {
                 0 => (bytes.len(), Vec::new()),
                 1 => (upto(1), vec![byte]),
-                2 => (
-                    upto(1),
-                    bytes[at..upto(1)]
-                        .iter()
-                        .map(|b| b ^ (1 << (byte % 8)))
-                        .collect(),
-                ),
+                2 => (upto(1), bytes[at..upto(1)].iter().map(|b| b ^ (1 << (byte % 8))).collect()),
                 3 => (upto(usize::from(byte % 16)), Vec::new()),
                 4 => (upto(huge.len()), huge.to_vec()),
                 5 => (upto(1), huge.to_vec()),

@@ -30,10 +30,7 @@ pub fn read(path: &Path) -> Result<String> {
 pub fn position(text: &str, offset: usize) -> (usize, usize) {
     let before = &text[..text.floor_char_boundary(offset)];
     let last_line = before.rsplit('\n').next().unwrap_or_default();
-    (
-        before.matches('\n').count() + 1,
-        last_line.chars().count() + 1,
-    )
+    (before.matches('\n').count() + 1, last_line.chars().count() + 1)
 }
 
 /// Parses `250ms`, `2s`, `1.5m` or `1h`. A bare number is seconds.
@@ -49,9 +46,7 @@ pub fn duration(text: &str) -> Result<Duration> {
     unit.zip(number.trim().parse::<f64>().ok())
         .and_then(|(unit, number)| Duration::try_from_secs_f64(number * unit).ok())
         .ok_or_else(|| {
-            Error::invalid(format_args!(
-                "{text:?} is not a duration such as 250ms, 2s or 5m"
-            ))
+            Error::invalid(format_args!("{text:?} is not a duration such as 250ms, 2s or 5m"))
         })
 }
 
@@ -67,12 +62,7 @@ pub fn suggest<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = 
     candidates
         .into_iter()
         .filter(|name| name.as_ref().len().abs_diff(typed.len()) <= reach)
-        .map(|name| {
-            (
-                strsim::osa_distance(&typed, &name.as_ref().to_lowercase()),
-                name,
-            )
-        })
+        .map(|name| (strsim::osa_distance(&typed, &name.as_ref().to_lowercase()), name))
         .filter(|(distance, _)| *distance <= reach)
         .min_by(|a, b| (a.0, a.1.as_ref()).cmp(&(b.0, b.1.as_ref())))
         .map(|(_, name)| format!("; did you mean {:?}?", name.as_ref()))

@@ -26,17 +26,12 @@ async fn squares(_: Context, count: u64) -> Result<ObjectStream<u64>> {
 #[tokio::main]
 async fn main() -> Result<()> {
     let url = std::env::args().nth(1).unwrap_or("mem://".into());
-    let data = Service::new("data")
-        .action("save", save)
-        .action("squares", squares);
+    let data = Service::new("data").action("save", save).action("squares", squares);
     let server = Node::builder(&url).service(data).start().await?;
     let client = Node::builder(&url).start().await?;
 
     let upload = ByteStream::from_reader(io::repeat(0xFF).take(1_000_000));
-    let saved: String = client
-        .call("data.save", upload)
-        .meta("name", "a.bin")
-        .await?;
+    let saved: String = client.call("data.save", upload).meta("name", "a.bin").await?;
     println!("{saved}");
 
     let mut download: ObjectStream<u64> = client.call("data.squares", 5).await?;

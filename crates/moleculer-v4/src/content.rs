@@ -41,10 +41,7 @@ impl Content {
     }
 
     pub(crate) fn streamed(stream: Flow) -> Self {
-        Self {
-            value: Payload::NULL,
-            stream: Some(stream),
-        }
+        Self { value: Payload::NULL, stream: Some(stream) }
     }
 
     pub(crate) fn take_stream(&mut self) -> Result<Flow> {
@@ -55,10 +52,7 @@ impl Content {
 
 impl From<Payload> for Content {
     fn from(value: Payload) -> Self {
-        Self {
-            value,
-            stream: None,
-        }
+        Self { value, stream: None }
     }
 }
 

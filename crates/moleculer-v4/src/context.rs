@@ -146,16 +146,8 @@ impl Context {
     }
 
     pub(crate) fn new(core: &Arc<Core>, head: Head, meta: Payload, headers: Payload) -> Self {
-        let state = State {
-            meta,
-            headers,
-            ..State::default()
-        };
-        Self(Arc::new(Inner {
-            node: Node::borrowed(core),
-            head,
-            state: Mutex::new(state),
-        }))
+        let state = State { meta, headers, ..State::default() };
+        Self(Arc::new(Inner { node: Node::borrowed(core), head, state: Mutex::new(state) }))
     }
 
     pub(crate) fn core(&self) -> &Arc<Core> {

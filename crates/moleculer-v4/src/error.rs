@@ -14,15 +14,8 @@ const QUEUE_FULL: &str = "QueueIsFullError";
 const MAX_LEVEL: &str = "MaxCallLevelError";
 
 /// Node rebuilds these from their `data`, and never ends a call whose error has none.
-const REBUILT: [&str; 7] = [
-    NOT_FOUND,
-    NOT_AVAILABLE,
-    TIMEOUT,
-    SKIPPED,
-    REJECTED,
-    QUEUE_FULL,
-    MAX_LEVEL,
-];
+const REBUILT: [&str; 7] =
+    [NOT_FOUND, NOT_AVAILABLE, TIMEOUT, SKIPPED, REJECTED, QUEUE_FULL, MAX_LEVEL];
 
 /// An error as Moleculer nodes exchange it.
 ///
@@ -187,22 +180,14 @@ impl Class {
     pub(crate) fn error(self, action: &str, node: Option<&str>) -> MoleculerError {
         let (name, code, error_type, what) = match self {
             Self::NotFound => (NOT_FOUND, 404, "SERVICE_NOT_FOUND", "is not found"),
-            Self::NotAvailable => (
-                NOT_AVAILABLE,
-                404,
-                "SERVICE_NOT_AVAILABLE",
-                "is not available",
-            ),
+            Self::NotAvailable => (NOT_AVAILABLE, 404, "SERVICE_NOT_AVAILABLE", "is not available"),
             Self::Timeout => (TIMEOUT, 504, "REQUEST_TIMEOUT", "timed out"),
             Self::Skipped => (SKIPPED, 514, "REQUEST_SKIPPED", "had no time left to run"),
             Self::Rejected => (REJECTED, 503, "REQUEST_REJECTED", "lost its instance"),
             Self::QueueFull => (QUEUE_FULL, 429, "QUEUE_FULL", "has a full queue"),
         };
         let (place, data) = match node {
-            Some(node) => (
-                format!(" on node {node:?}"),
-                json!({"action": action, "nodeID": node}),
-            ),
+            Some(node) => (format!(" on node {node:?}"), json!({"action": action, "nodeID": node})),
             None => (String::new(), json!({"action": action})),
         };
         MoleculerError::new(format_args!("action {action:?} {what}{place}"))
@@ -232,10 +217,7 @@ impl MoleculerError {
 
     /// The form in which `error`, met on `node`, is sent.
     pub(crate) fn of(error: &Error, node: &str) -> Self {
-        let mut sent = error
-            .detail::<Self>()
-            .cloned()
-            .unwrap_or_else(|| Self::nearest(error));
+        let mut sent = error.detail::<Self>().cloned().unwrap_or_else(|| Self::nearest(error));
         sent.0.message = error.to_string();
         sent.0.node_id.get_or_insert_with(|| node.to_owned());
         sent
@@ -252,9 +234,7 @@ impl MoleculerError {
         };
         let sent = match status {
             400 | 500 => sent,
-            _ => sent
-                .with_code(status.into())
-                .with_type(kind.as_str().to_uppercase()),
+            _ => sent.with_code(status.into()).with_type(kind.as_str().to_uppercase()),
         };
         let data = error.payload().filter(|bytes| !bytes.is_empty());
         sent.with_data(data.map_or(Value::Null, |bytes| {
@@ -288,9 +268,7 @@ impl MoleculerError {
 
     pub(crate) fn into_json(self) -> Value {
         let error = *self.0;
-        let stack = error
-            .stack
-            .unwrap_or_else(|| format!("{}: {}", error.name, error.message));
+        let stack = error.stack.unwrap_or_else(|| format!("{}: {}", error.name, error.message));
         let data = match error.data {
             Value::Null if REBUILT.contains(&error.name.as_str()) => json!({}),
             data => data,

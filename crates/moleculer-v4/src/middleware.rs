@@ -74,9 +74,7 @@ impl Middleware {
     where
         F: Future<Output = Result<Content>> + Send + 'static,
     {
-        Self(Arc::new(move |ctx, params, next| {
-            wrap(ctx, params, next).boxed()
-        }))
+        Self(Arc::new(move |ctx, params, next| wrap(ctx, params, next).boxed()))
     }
 }
 

@@ -13,11 +13,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let broker = std::env::args().nth(1).unwrap_or_else(|| "mem://".into());
 
     let sick = Instance::builder(&broker, "stock").start().await?;
-    sick.serve(service_fn(async |_| Err(unhealthy("the database is down"))))
-        .await?;
+    sick.serve(service_fn(async |_| Err(unhealthy("the database is down")))).await?;
     let well = Instance::builder(&broker, "stock").start().await?;
-    well.serve(service_fn(async |_| Ok(Response::new("12 left".into()))))
-        .await?;
+    well.serve(service_fn(async |_| Ok(Response::new("12 left".into())))).await?;
 
     let web = Instance::builder(&broker, "web").start().await?;
     for round in 1..=4 {

@@ -16,14 +16,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     service.serve(service_fn(shout)).await?;
 
     let caller = Instance::builder(&broker, "web").start().await?;
-    let response = caller
-        .call("shout", Request::post("/").body("hello")?)
-        .await?;
-    println!(
-        "{} {}",
-        response.status(),
-        String::from_utf8_lossy(response.body())
-    );
+    let response = caller.call("shout", Request::post("/").body("hello")?).await?;
+    println!("{} {}", response.status(), String::from_utf8_lossy(response.body()));
     service.shutdown().await;
     Ok(())
 }

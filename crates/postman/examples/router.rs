@@ -13,10 +13,9 @@ use postman::{Context, Instance, http::Request};
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let broker = std::env::args().nth(1).unwrap_or_else(|| "mem://".into());
 
-    let app = Router::new().route("/items/{id}", get(item)).route(
-        "/audit",
-        post(async |line: String| println!("audit: {line}")),
-    );
+    let app = Router::new()
+        .route("/items/{id}", get(item))
+        .route("/audit", post(async |line: String| println!("audit: {line}")));
     let orders = Instance::builder(&broker, "orders").start().await?;
     orders.serve(app).await?;
 

@@ -82,9 +82,8 @@ impl std::error::Error for Unhealthy {}
 
 /// The response for a failure: the status of its kind, and a body in the sidecar's error shape.
 pub(crate) fn to_response(error: &Error) -> Response<Bytes> {
-    let code = error
-        .detail::<PostmanError>()
-        .map_or(error.kind().as_str(), |detail| detail.code.as_str());
+    let code =
+        error.detail::<PostmanError>().map_or(error.kind().as_str(), |detail| detail.code.as_str());
     let body = serde_json::json!({ "code": code, "error": error.to_string(), "metadata": null });
     let mut response = Response::new(body.to_string().into());
     *response.status_mut() = StatusCode::from_u16(error.kind().http_status())

@@ -141,11 +141,7 @@ impl Instance {
     /// What this instance is doing and has turned away.
     pub fn stats(&self) -> Stats {
         let Shared { amqp, monitor, .. } = self.shared();
-        monitor.stats(
-            self.0.caller.pending(),
-            self.0.server.running(),
-            amqp.dropped(),
-        )
+        monitor.stats(self.0.caller.pending(), self.0.server.running(), amqp.dropped())
     }
 
     /// Takes no more requests, for good, and answers those that it has taken, for up to
@@ -223,8 +219,6 @@ impl Shared {
 
 impl fmt::Debug for Instance {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Instance")
-            .field("id", &self.id())
-            .finish_non_exhaustive()
+        f.debug_struct("Instance").field("id", &self.id()).finish_non_exhaustive()
     }
 }

@@ -119,9 +119,7 @@ impl Run<'_> {
             _ => [(1, Section::LargeAlone), (64, Section::Large)],
         };
         for (concurrency, section) in sections {
-            contenders
-                .iter_mut()
-                .for_each(|c| c.concurrency = concurrency);
+            contenders.iter_mut().for_each(|c| c.concurrency = concurrency);
             let figures = self.compare(section, mesh, &mut contenders).await?;
             if mesh.broker.is_some() {
                 self.judge_echo(mesh, section, &figures);
@@ -147,11 +145,7 @@ impl Run<'_> {
         {
             target("Calls against Node", ours.rate / node.rate, AtLeast(3.5));
             target("CPU against Node", ours.cpu_us / node.cpu_us, AtMost(0.25));
-            target(
-                "Memory against Node",
-                ours.peak_mib / node.peak_mib,
-                AtMost(0.125),
-            );
+            target("Memory against Node", ours.peak_mib / node.peak_mib, AtMost(0.125));
         }
     }
 
@@ -204,20 +198,15 @@ impl Run<'_> {
         });
         match lab::find("postman-go") {
             Some(path) => contenders.push(through("Go", &|| Command::new(&path)).await?),
-            None => self
-                .report
-                .note("Skipped: the Go sidecar, since postman-go is not on PATH."),
+            None => self.report.note("Skipped: the Go sidecar, since postman-go is not on PATH."),
         }
         let case = format!("{delay} ms backend");
-        let figures = self
-            .compare(Section::Sidecars, &case, &mut contenders)
-            .await?;
+        let figures = self.compare(Section::Sidecars, &case, &mut contenders).await?;
         let (what, bound) = match delay {
             0 => ("Two sidecars against the ceiling", AtLeast(0.5)),
             _ => ("Two sidecars against direct calls", AtLeast(0.7)),
         };
-        self.report
-            .target(what, case, figures[0].rate / figures[1].rate, bound);
+        self.report.target(what, case, figures[0].rate / figures[1].rate, bound);
         Ok(())
     }
 
@@ -229,9 +218,7 @@ impl Run<'_> {
             (contender.name, contender.concurrency) = (concurrency.to_string(), concurrency);
             contender
         });
-        let figures = self
-            .compare(Section::InFlight, mesh, &mut contenders)
-            .await?;
+        let figures = self.compare(Section::InFlight, mesh, &mut contenders).await?;
         let growth = figures[2].cpu_us / figures[0].cpu_us;
         let what = "CPU with 6,400 in flight against 64";
         self.report.target(what, mesh, growth, AtMost(FLAT));
@@ -249,9 +236,7 @@ impl Run<'_> {
             contenders.push(contender);
             brokers.push(broker);
         }
-        let figures = self
-            .compare(Section::KnownNodes, mesh, &mut contenders)
-            .await?;
+        let figures = self.compare(Section::KnownNodes, mesh, &mut contenders).await?;
         let growth = figures[2].caller_cpu_us / figures[0].caller_cpu_us;
         let what = "Caller's CPU with 1,000 nodes against 10";
         self.report.target(what, mesh, growth, AtMost(FLAT));
@@ -266,8 +251,7 @@ impl Run<'_> {
     ) -> Result<Vec<Figures>> {
         let figures = self.rules.compare(contenders).await?;
         let names = contenders.iter().map(|contender| contender.name.clone());
-        self.report
-            .add(section, case, names.zip(figures.clone()).collect());
+        self.report.add(section, case, names.zip(figures.clone()).collect());
         Ok(figures)
     }
 }

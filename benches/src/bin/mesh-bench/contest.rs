@@ -76,12 +76,7 @@ impl fmt::Display for Rules {
 impl Contender {
     /// A contender with 64 calls in flight.
     pub(crate) fn new(name: impl ToString, caller: Caller, services: Vec<Rc<Process>>) -> Self {
-        Self {
-            name: name.to_string(),
-            concurrency: 64,
-            caller,
-            services,
-        }
+        Self { name: name.to_string(), concurrency: 64, caller, services }
     }
 
     /// Makes ever more calls, and tells how many take `duration`.
@@ -144,10 +139,7 @@ impl Caller {
                     format!("--warmup={warmup}"),
                 ]);
                 let output = lab.output(&mut command, b"").await?.expect(0)?;
-                Ok((
-                    serde_json::from_slice(&output.stdout)?,
-                    job.calls + warmup + 1,
-                ))
+                Ok((serde_json::from_slice(&output.stdout)?, job.calls + warmup + 1))
             }
         }
     }
@@ -177,10 +169,7 @@ mod tests {
     #[test]
     fn one_wild_run_does_not_move_the_figure() {
         let rate = |rates: &[f64]| {
-            let run = |&rate| Figures {
-                rate,
-                ..Figures::default()
-            };
+            let run = |&rate| Figures { rate, ..Figures::default() };
             medians(&Vec::from_iter(rates.iter().map(run))).rate
         };
         assert_eq!(rate(&[900.0, 1.0, 2.0]), 2.0);

@@ -54,11 +54,7 @@ impl Mesh {
             let service = rig.node(&format!("serve {url}&node={SERVICE} {size}"))?;
             let service = rig.service(service).await?;
             let caller = rig.node(&format!("call {url}&node={CALLER} {size}"))?;
-            all.push(Contender::new(
-                NODE,
-                rig.caller(caller).await?,
-                vec![service],
-            ));
+            all.push(Contender::new(NODE, rig.caller(caller).await?, vec![service]));
         }
         Ok(all)
     }
@@ -77,11 +73,7 @@ impl Mesh {
 
     /// `mesh serve --echo`.
     pub(crate) async fn serve(self, rig: &Rig, url: &str) -> Result<Rc<Process>> {
-        let line = format!(
-            "mesh serve {} {} --echo",
-            self.as_member(url, SERVICE),
-            self.target
-        );
+        let line = format!("mesh serve {} {} --echo", self.as_member(url, SERVICE), self.target);
         rig.service(rig.ours(&line)).await
     }
 
@@ -95,11 +87,7 @@ impl Mesh {
         let (protocol, url) = (self.protocol, self.url(rig).await?);
         let end = |side| rig.role(&format!("bare {side} {protocol} {url} {size}"));
         let service = rig.service(end("serve")).await?;
-        Ok(Contender::new(
-            CEILING,
-            rig.caller(end("call")).await?,
-            vec![service],
-        ))
+        Ok(Contender::new(CEILING, rig.caller(end("call")).await?, vec![service]))
     }
 
     /// Names are given where they travel, so that messages have the size of the ceiling's.
@@ -113,11 +101,7 @@ impl Mesh {
     }
 
     const fn new(protocol: &'static str, broker: Option<Kind>, target: &'static str) -> Self {
-        Self {
-            protocol,
-            broker,
-            target,
-        }
+        Self { protocol, broker, target }
     }
 }
 

@@ -23,10 +23,7 @@ pub(crate) fn machine() -> Result<String> {
         std::thread::available_parallelism()?,
         field("/proc/cpuinfo", "model name").unwrap_or(std::env::consts::ARCH.into()),
         kib as f64 / f64::from(1 << 20),
-        read("/proc/sys/kernel/osrelease")?
-            .split(['-', '\n'])
-            .next()
-            .unwrap_or_default(),
+        read("/proc/sys/kernel/osrelease")?.split(['-', '\n']).next().unwrap_or_default(),
     ))
 }
 

@@ -66,14 +66,9 @@ async fn measure(args: &Args) -> Result<()> {
     }
     let this = std::env::current_exe()?;
     let target = this.ancestors().nth(2).context("not in a target folder")?;
-    let rig = Rig {
-        lab: Lab::new()?,
-        programs: args.programs.clone().unwrap_or(target.join("release")),
-    };
-    let rules = Rules {
-        runs: args.runs.into(),
-        duration: args.duration,
-    };
+    let rig =
+        Rig { lab: Lab::new()?, programs: args.programs.clone().unwrap_or(target.join("release")) };
+    let rules = Rules { runs: args.runs.into(), duration: args.duration };
     let mut report = Report::new(format!("{rules}, on {}.", linux::machine()?));
     let ran = tokio::select! {
         ran = cases::run(&cases, &rig, rules, &mut report) => ran,

@@ -51,11 +51,7 @@ struct Target {
 
 impl Report {
     pub(crate) fn new(conditions: String) -> Self {
-        Self {
-            notes: vec![conditions],
-            targets: Vec::new(),
-            contests: Vec::new(),
-        }
+        Self { notes: vec![conditions], targets: Vec::new(), contests: Vec::new() }
     }
 
     pub(crate) fn note(&mut self, note: impl Into<String>) {
@@ -71,11 +67,7 @@ impl Report {
         case: impl ToString,
         results: Vec<(String, Figures)>,
     ) {
-        self.contests.push(Contest {
-            section,
-            case: case.to_string(),
-            results,
-        });
+        self.contests.push(Contest { section, case: case.to_string(), results });
         self.contests.sort_by_key(|contest| contest.section);
     }
 
@@ -88,14 +80,8 @@ impl Report {
         bound: Bound,
     ) {
         let last = self.targets.iter().rposition(|other| other.what == what);
-        let target = Target {
-            what,
-            case: case.to_string(),
-            ratio,
-            bound,
-        };
-        self.targets
-            .insert(last.map_or(self.targets.len(), |at| at + 1), target);
+        let target = Target { what, case: case.to_string(), ratio, bound };
+        self.targets.insert(last.map_or(self.targets.len(), |at| at + 1), target);
     }
 
     pub(crate) fn contests(&self) -> &[Contest] {
@@ -108,10 +94,7 @@ impl Report {
         let parts = text.split_once(BEGIN).zip(text.split_once(END));
         let ((before, _), (_, after)) =
             parts.with_context(|| format!("{} lacks the lines\n{BEGIN}{END}", page.display()))?;
-        Ok(std::fs::write(
-            page,
-            format!("{before}{BEGIN}\n{self}\n{END}{after}"),
-        )?)
+        Ok(std::fs::write(page, format!("{before}{BEGIN}\n{self}\n{END}{after}"))?)
     }
 }
 
@@ -120,9 +103,8 @@ impl fmt::Display for Report {
         writeln!(f, "{}", self.notes.join("\n"))?;
         for contests in self.contests.chunk_by(|a, b| a.section == b.section) {
             let (title, contender) = contests[0].section.heading();
-            let head = [
-                "Case", contender, "Calls/s", "p50 µs", "p99 µs", "CPU µs", "Caller's", "MiB",
-            ];
+            let head =
+                ["Case", contender, "Calls/s", "p50 µs", "p99 µs", "CPU µs", "Caller's", "MiB"];
             table(f, title, &head, contests.iter().flat_map(Contest::rows))?;
         }
         if self.targets.is_empty() {
@@ -139,14 +121,7 @@ impl Contest {
     fn rows(&self) -> impl Iterator<Item = Vec<String>> {
         self.results.iter().enumerate().map(|(at, (name, f))| {
             let case = if at == 0 { &self.case } else { "" };
-            let figures = [
-                f.rate,
-                f.p50_us,
-                f.p99_us,
-                f.cpu_us,
-                f.caller_cpu_us,
-                f.peak_mib,
-            ];
+            let figures = [f.rate, f.p50_us, f.p99_us, f.cpu_us, f.caller_cpu_us, f.peak_mib];
             let words = [case.to_owned(), name.clone()];
             words.into_iter().chain(figures.map(rounded)).collect()
         })
@@ -184,13 +159,7 @@ impl Target {
         };
         let verdict = if self.is_met() { "met" } else { "**missed**" };
         let ratio = format!("{:.3}", self.ratio);
-        vec![
-            self.what.into(),
-            self.case.clone(),
-            ratio,
-            wanted,
-            verdict.into(),
-        ]
+        vec![self.what.into(), self.case.clone(), ratio, wanted, verdict.into()]
     }
 }
 
@@ -217,9 +186,7 @@ fn table(
 ) -> fmt::Result {
     let mut rows = vec![head.iter().map(ToString::to_string).collect(), Vec::new()];
     rows.extend(body);
-    rows[1] = (0..head.len())
-        .map(|at| if at < 2 { "---" } else { "--:" }.into())
-        .collect();
+    rows[1] = (0..head.len()).map(|at| if at < 2 { "---" } else { "--:" }.into()).collect();
     let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max();
     writeln!(f, "\n### {title}\n")?;
     for row in &rows {
@@ -241,15 +208,7 @@ mod tests {
     #[test]
     fn figures_keep_three_digits() {
         let values = [0.256, 3.456, 34.56, 345.6, 3456.0, 345_678.0, 999_999.0];
-        let texts = [
-            "0.26",
-            "3.46",
-            "34.6",
-            "346",
-            "3,460",
-            "346,000",
-            "1,000,000",
-        ];
+        let texts = ["0.26", "3.46", "34.6", "346", "3,460", "346,000", "1,000,000"];
         assert_eq!(values.map(rounded), texts);
     }
 

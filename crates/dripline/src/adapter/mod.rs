@@ -57,9 +57,9 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
 pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sighting> {
     match serializer {
         None | Some("json") => sighting::of_body(topic, bytes),
-        Some(other) => Err(Error::invalid(format_args!(
-            "dripline's only serializer is json, not {other:?}"
-        ))),
+        Some(other) => {
+            Err(Error::invalid(format_args!("dripline's only serializer is json, not {other:?}")))
+        }
     }
 }
 
@@ -139,12 +139,7 @@ impl Mesh for Member {
 
     async fn peers(&self) -> Result<Vec<Peer>> {
         let ping = self.client.broadcast("ping");
-        let mut peers: Vec<_> = ping
-            .collect(self.ping_wait)
-            .await?
-            .iter()
-            .map(peer)
-            .collect();
+        let mut peers: Vec<_> = ping.collect(self.ping_wait).await?.iter().map(peer).collect();
         peers.retain(|peer| !self.serving.hosts(&peer.id));
         peers.sort_by(|a, b| a.id.cmp(&b.id));
         Ok(peers)
@@ -166,9 +161,7 @@ impl Mesh for Member {
 fn peer(reply: &Reply) -> Peer {
     let sender = reply.sender();
     let software = sender.versions().filter(|part| part.name != "dripline");
-    let software: Vec<_> = software
-        .map(|s| format!("{} {}", s.name, s.version))
-        .collect();
+    let software: Vec<_> = software.map(|s| format!("{} {}", s.name, s.version)).collect();
     let mut peer = Peer::new(sender.service_name());
     peer.host = Some(sender.hostname().into());
     peer.software = Some(software.join(", ")).filter(|software| !software.is_empty());
@@ -185,11 +178,7 @@ fn carried(correlation_id: &Option<String>) -> Option<&str> {
 fn refuse_headers(headers: &Headers) -> Result<()> {
     match headers.is_empty() {
         true => Ok(()),
-        false => Err(unsupported(
-            "dripline",
-            "send headers",
-            "its messages have a fixed set",
-        )),
+        false => Err(unsupported("dripline", "send headers", "its messages have a fixed set")),
     }
 }
 

@@ -51,11 +51,7 @@ impl Serving {
         let mut endpoints = self.endpoints.lock().await;
         let closed = || Error::new(ErrorKind::Closed, "this member has shut down");
         let endpoints = endpoints.as_mut().ok_or_else(closed)?;
-        if let Some(node) = self
-            .node
-            .as_ref()
-            .filter(|node| !self.hosts(node) && *node != name)
-        {
+        if let Some(node) = self.node.as_ref().filter(|node| !self.hosts(node) && *node != name) {
             self.start(Routes::new(node), endpoints).await?;
         }
         if let Some(routes) = endpoints.get(name) {
@@ -118,10 +114,7 @@ impl Serving {
 
 impl Routes {
     fn new(name: &str) -> Arc<Self> {
-        Arc::new(Self {
-            name: name.into(),
-            handlers: RwLock::default(),
-        })
+        Arc::new(Self { name: name.into(), handlers: RwLock::default() })
     }
 
     fn add(&self, specifier: &str, handler: Arc<dyn Handler>) -> Result<()> {
@@ -137,10 +130,7 @@ impl Routes {
     fn answer(&self, context: &Context) -> impl Future<Output = Result<Bytes>> + use<> {
         let (operation, specifier) = (context.operation(), context.specifier());
         let handlers = self.handlers.read();
-        let handler = handlers
-            .get(specifier)
-            .or_else(|| handlers.get(""))
-            .cloned();
+        let handler = handlers.get(specifier).or_else(|| handlers.get("")).cloned();
         let handler = handler.ok_or_else(|| {
             let hint = text::suggest(specifier, handlers.keys());
             service::unknown(&self.name, operation, specifier, &hint)

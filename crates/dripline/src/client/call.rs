@@ -108,9 +108,7 @@ impl<'a> Call<'a> {
                 };
                 match next.and_then(|message| Reply::new(message, bus)) {
                     Ok(reply) if replies.len() < most => replies.push(reply),
-                    Ok(_) => bus
-                        .monitor
-                        .refused(self.target, "too many replies (known_nodes)"),
+                    Ok(_) => bus.monitor.refused(self.target, "too many replies (known_nodes)"),
                     Err(error) => match error.kind() {
                         ErrorKind::NotFound => return Ok(replies),
                         ErrorKind::Disconnected | ErrorKind::Closed => return Err(error),
@@ -144,9 +142,7 @@ impl<'a> Call<'a> {
 
     async fn finish(self, judge: fn(Reply) -> Result<Reply>) -> Result<Reply> {
         let (bus, id) = (self.client.bus(), Uuid::new_v4());
-        let deadline = self
-            .deadline
-            .unwrap_or_else(|| Deadline::after(self.timeout));
+        let deadline = self.deadline.unwrap_or_else(|| Deadline::after(self.timeout));
         let exchange = async {
             let request = self.request(id, deadline)?;
             let pending = &self.client.inner.replies.pending;
@@ -178,10 +174,7 @@ impl<'a> Call<'a> {
             let why = format_args!("no time is left to call {:?}", self.target);
             return Err(Error::new(ErrorKind::Timeout, why).with_may_have_run(false));
         }
-        let kind = Kind::Request {
-            operation: self.operation,
-            lockout_key: Some(self.key),
-        };
+        let kind = Kind::Request { operation: self.operation, lockout_key: Some(self.key) };
         let (correlation_id, reply_to) = self.client.inner.replies.address(id, self.correlation_id);
         let (key, sender) = (routing_key.into(), self.client.sender());
         Ok(Message {

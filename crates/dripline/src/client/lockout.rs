@@ -18,10 +18,7 @@ impl Client {
     /// ```
     #[must_use]
     pub fn with_key(&self, key: LockoutKey) -> Self {
-        Self {
-            key,
-            ..self.clone()
-        }
+        Self { key, ..self.clone() }
     }
 
     /// Locks an endpoint against the sets and commands of those without the key, and returns the

@@ -81,11 +81,7 @@ impl ClientBuilder {
     pub async fn start(self) -> Result<Client> {
         names::check_pattern("service name", &self.name)?;
         let bus = Bus::connect(self.broker, self.settings, self.limits).await?;
-        let inner = Inner {
-            replies: Replies::open(&bus).await?,
-            bus,
-            timeout: self.timeout,
-        };
+        let inner = Inner { replies: Replies::open(&bus).await?, bus, timeout: self.timeout };
         Ok(Client {
             inner: Arc::new(inner),
             sender: Arc::new(SenderInfo::local(&self.name)),
@@ -227,10 +223,7 @@ impl Client {
 
     /// The same connection, under a service's name.
     pub(crate) fn named(&self, name: &str) -> Self {
-        Self {
-            sender: Arc::new(SenderInfo::local(name)),
-            ..self.clone()
-        }
+        Self { sender: Arc::new(SenderInfo::local(name)), ..self.clone() }
     }
 
     pub(crate) fn message(&self, kind: Kind, routing_key: &str, payload: Bytes) -> Message {
@@ -240,8 +233,6 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client")
-            .field("name", &self.sender.service_name())
-            .finish_non_exhaustive()
+        f.debug_struct("Client").field("name", &self.sender.service_name()).finish_non_exhaustive()
     }
 }

@@ -40,18 +40,12 @@ impl Replies {
 
         let pending = Arc::new(Calls::new(bus.limits.pending_calls));
         let calls = pending.clone();
-        bus.amqp
-            .on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
+        bus.amqp.on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
         let _tasks = [
             Task::spawn(deliver(reader, pending.clone(), bus.monitor.clone())),
             Task::spawn(fail_on_link_loss(bus.amqp.link(), pending.clone())),
         ];
-        Ok(Self {
-            pending,
-            link: bus.amqp.link(),
-            queue,
-            _tasks,
-        })
+        Ok(Self { pending, link: bus.amqp.link(), queue, _tasks })
     }
 
     /// The correlation id and reply address that lead back to the call `id`.
@@ -96,10 +90,7 @@ async fn deliver(mut reader: Reader, calls: Arc<Calls>, monitor: Arc<Monitor>) {
 }
 
 fn fail_unroutable(calls: &Calls, request: &amqp::Message) {
-    let addressed = request
-        .correlation_id
-        .as_ref()
-        .zip(request.reply_to.as_ref());
+    let addressed = request.correlation_id.as_ref().zip(request.reply_to.as_ref());
     if let Some(id) = addressed.and_then(|(correlation, address)| call_id(correlation, address)) {
         let key = &request.routing_key;
         let message = format_args!("no endpoint {key:?} is on this mesh");

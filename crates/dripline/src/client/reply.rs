@@ -49,8 +49,7 @@ impl Reply {
 
     pub(super) fn new(message: Message, bus: &Bus) -> Result<Self> {
         if let Err(error) = json::check(&message.payload, bus.limits.nesting) {
-            bus.monitor
-                .bad_message(message.sender.service_name(), &error);
+            bus.monitor.bad_message(message.sender.service_name(), &error);
             return Err(Error::malformed(error).context("the reply"));
         }
         Ok(Self(message))

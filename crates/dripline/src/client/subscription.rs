@@ -64,13 +64,7 @@ impl Subscription {
         for (_, pattern) in &bindings {
             names::check_pattern("pattern", pattern)?;
         }
-        let (queue, wait) = (
-            format!("monitor_{}", Uuid::new_v4()),
-            bus.settings.message_wait,
-        );
-        Ok(Self {
-            reader: bus.open(&queue, bindings, true, wait).await?,
-            client: client.clone(),
-        })
+        let (queue, wait) = (format!("monitor_{}", Uuid::new_v4()), bus.settings.message_wait);
+        Ok(Self { reader: bus.open(&queue, bindings, true, wait).await?, client: client.clone() })
     }
 }

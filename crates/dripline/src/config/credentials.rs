@@ -35,10 +35,8 @@ pub(super) fn find(top: Section, env: Env) -> Result<[Option<Secret>; 2]> {
         }
         sources.get("default", quoted).map_err(|e| e.context(key))
     };
-    let found: [Result<_>; 2] = [
-        find("username", "DRIPLINE_USER"),
-        find("password", "DRIPLINE_PASSWORD"),
-    ];
+    let found: [Result<_>; 2] =
+        [find("username", "DRIPLINE_USER"), find("password", "DRIPLINE_PASSWORD")];
     let [user, password] = found.map(|found| found.map(|text| text.map(Secret::from)));
     Ok([user?, password?])
 }
@@ -51,10 +49,9 @@ fn auth_groups(path: &Path) -> Result<Map<String, Value>> {
     }
 
     match tree::read(path, None) {
-        Ok(AsTyped { dripline }) => Ok(Map::from_iter([(
-            "dripline".into(),
-            Value::from_iter(dripline),
-        )])),
+        Ok(AsTyped { dripline }) => {
+            Ok(Map::from_iter([("dripline".into(), Value::from_iter(dripline))]))
+        }
         // That error could quote the password.
         Err(_) => tree::read_map(path, None),
     }
@@ -75,9 +72,7 @@ fn quoted(value: &Value) -> Result<String> {
 /// The content of a password file, without the blank lines that editors and `echo` add.
 fn only_line(path: &Path) -> Result<String> {
     let (content, path) = (text::read(path)?, path.display());
-    let mut lines = content
-        .split(['\r', '\n'])
-        .filter(|line| !line.trim().is_empty());
+    let mut lines = content.split(['\r', '\n']).filter(|line| !line.trim().is_empty());
     let (Some(line), None) = (lines.next(), lines.next()) else {
         let message = format_args!("{path}: it must have exactly one line of text");
         return Err(Error::invalid(message));

@@ -153,8 +153,6 @@ impl ConfigLoader {
 /// The overrides and the environment may hold a password, so neither is shown.
 impl fmt::Debug for ConfigLoader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ConfigLoader")
-            .field("file", &self.file)
-            .finish_non_exhaustive()
+        f.debug_struct("ConfigLoader").field("file", &self.file).finish_non_exhaustive()
     }
 }

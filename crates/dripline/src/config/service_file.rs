@@ -65,13 +65,7 @@ fn key_value_store(keys: Section) -> Result<Sensor> {
     let name = keys.required("name", loose::string)?;
     keys.required("module", loose::string)?;
     check_module(keys, &["KeyValueStore"])?;
-    let mut known = vec![
-        "name",
-        "module",
-        "module_path",
-        "initial_value",
-        "calibration",
-    ];
+    let mut known = vec!["name", "module", "module_path", "initial_value", "calibration"];
     known.extend(ATTRIBUTES.iter().map(|attribute| attribute.name));
     if let Some((key, hint)) = keys.unknown_keys(&known).first() {
         return Err(Error::invalid(format_args!("unknown key {key:?}{hint}")));

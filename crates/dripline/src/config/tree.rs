@@ -51,9 +51,7 @@ impl<'a> Section<'a> {
     pub(super) fn unknown_keys(self, known: &[&str]) -> Vec<(&'a str, String)> {
         let keys = self.0.into_iter().flat_map(Map::keys).map(String::as_str);
         let unknown = keys.filter(|key| !known.contains(key));
-        unknown
-            .map(|key| (key, text::suggest(key, known)))
-            .collect()
+        unknown.map(|key| (key, text::suggest(key, known))).collect()
     }
 }
 

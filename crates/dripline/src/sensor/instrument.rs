@@ -83,9 +83,8 @@ impl Instrument {
         });
         if let Some(write) = write {
             let this = this.clone();
-            endpoint = endpoint.set("", move |context, value| {
-                this.clone().set(context, write(value))
-            });
+            endpoint =
+                endpoint.set("", move |context, value| this.clone().set(context, write(value)));
         }
         this.add_commands(this.add_attributes(endpoint))
     }
@@ -119,13 +118,13 @@ impl Instrument {
             }
         };
         let this = self.clone();
-        endpoint
-            .cmd("start_logging", switch(false))
-            .cmd("stop_logging", switch(true))
-            .cmd("scheduled_log", move |context, ()| {
+        endpoint.cmd("start_logging", switch(false)).cmd("stop_logging", switch(true)).cmd(
+            "scheduled_log",
+            move |context, ()| {
                 let this = this.clone();
                 async move { this.log_if_due(context.client()).await }
-            })
+            },
+        )
     }
 
     /// Changes the settings, unless that would make them unsound.

@@ -59,10 +59,7 @@ impl Sensor {
             logging: watch::Sender::new(Logging::default()),
             last: Mutex::default(),
         };
-        Self {
-            instrument,
-            write: None,
-        }
+        Self { instrument, write: None }
     }
 
     /// A sensor that holds whatever it was last set to: dripline-python's `KeyValueStore`.

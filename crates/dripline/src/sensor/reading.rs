@@ -38,10 +38,7 @@ impl Calibration {
                 Some(value.clone())
             }
         };
-        Ok(Reading {
-            value_raw,
-            value_cal,
-        })
+        Ok(Reading { value_raw, value_cal })
     }
 }
 

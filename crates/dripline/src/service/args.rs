@@ -41,9 +41,7 @@ impl<'de> Args<'de> {
 
     fn split(&self) -> Result<(Vec<&'de RawValue>, Named<'de>), Error> {
         let mut named: Named = serde_json::from_str::<Option<_>>(self.0)?.unwrap_or_default();
-        let values = named
-            .remove("values")
-            .map(|v| serde_json::from_str(v.get()));
+        let values = named.remove("values").map(|v| serde_json::from_str(v.get()));
         Ok((values.transpose()?.unwrap_or_default(), named))
     }
 

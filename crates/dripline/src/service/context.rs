@@ -72,9 +72,7 @@ impl Context {
 
     /// Sends the reply, if the request wants one.
     pub(super) async fn reply(&self, outcome: Result<Bytes>) {
-        let Inner {
-            request, client, ..
-        } = &*self.0;
+        let Inner { request, client, .. } = &*self.0;
         if request.reply_to.is_empty() {
             return;
         }

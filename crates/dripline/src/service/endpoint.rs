@@ -154,9 +154,7 @@ impl Endpoint {
     pub(super) fn check(&self) -> Result<()> {
         names::check_endpoint(&self.name)?;
         let mistake = self.mistake.clone();
-        mistake.map_or(Ok(()), |e| {
-            Err(e.context(format_args!("endpoint {:?}", self.name)))
-        })
+        mistake.map_or(Ok(()), |e| Err(e.context(format_args!("endpoint {:?}", self.name))))
     }
 
     fn add(mut self, operation: Operation, specifier: &str, handler: Handler) -> Self {

@@ -39,11 +39,7 @@ impl Drop for Running<'_> {
 
 impl Hosted {
     pub(super) fn new(endpoint: Endpoint, running: Arc<AtomicUsize>) -> Arc<Self> {
-        Arc::new(Self {
-            endpoint,
-            lockout: Mutex::default(),
-            running,
-        })
+        Arc::new(Self { endpoint, lockout: Mutex::default(), running })
     }
 
     /// Carries a request out and replies.
@@ -138,10 +134,9 @@ pub(crate) fn unknown(name: &str, operation: Operation, specifier: &str, hint: &
             ReturnCode::INVALID_COMMAND,
             format_args!("{name} has no command {specifier:?}{hint}"),
         ),
-        (_, "") => refusal(
-            ReturnCode::INVALID_COMMAND,
-            format_args!("{name} does not answer {operation}"),
-        ),
+        (_, "") => {
+            refusal(ReturnCode::INVALID_COMMAND, format_args!("{name} does not answer {operation}"))
+        }
         _ => refusal(
             ReturnCode::INVALID_SPECIFIER,
             format_args!("{name} has no attribute {specifier:?} to {operation}{hint}"),

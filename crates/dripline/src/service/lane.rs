@@ -42,16 +42,9 @@ impl Lane {
     /// Starts a line. `workers` run the handlers of its concurrent endpoints.
     pub(super) fn start(limits: &Limits, workers: Workers, progress: Progress) -> (Self, Task) {
         let (sender, jobs) = mpsc::channel(limits.queued_messages.clamp(1, 1 << 24));
-        let lane = Self {
-            jobs: sender,
-            bytes: Arc::default(),
-            most_bytes: limits.reassembly_bytes,
-        };
-        let runner = Runner {
-            jobs,
-            bytes: lane.bytes.clone(),
-            workers,
-        };
+        let lane =
+            Self { jobs: sender, bytes: Arc::default(), most_bytes: limits.reassembly_bytes };
+        let runner = Runner { jobs, bytes: lane.bytes.clone(), workers };
         (lane, Task::spawn(runner.run(progress)))
     }
 

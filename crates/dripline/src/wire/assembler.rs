@@ -147,8 +147,7 @@ impl Assembler {
             return Err(Error::malformed("the chunks disagree on their count"));
         }
         // A chunk has at least a byte, so a huge count is refused before any more arrive.
-        self.limits
-            .check_message(partial.bytes.max(count as usize))?;
+        self.limits.check_message(partial.bytes.max(count as usize))?;
         let limit = self.limits.reassembly_bytes;
         if partial.next < count && self.held + partial.weight > limit {
             return Err(Error::new(
@@ -205,9 +204,6 @@ impl Partial {
         let rest = rest.flat_map(|index| self.ahead.get(&index).unwrap_or(&gap));
         let excerpt = self.joined.iter().chain(rest).take(LONGEST_EXCERPT);
         self.head.payload = excerpt.copied().collect();
-        Broken {
-            message: Box::new(self.head),
-            error,
-        }
+        Broken { message: Box::new(self.head), error }
     }
 }

@@ -49,11 +49,7 @@ impl Chunk {
                 _ => amqp.body,
             },
         };
-        Ok(Self {
-            message,
-            index,
-            count,
-        })
+        Ok(Self { message, index, count })
     }
 
     pub(super) fn encode(self, exchange: &str) -> amqp::Message {
@@ -71,10 +67,7 @@ impl Chunk {
         let mut put = |name: &str, value| amqp.headers.push((name.to_owned(), value));
         put("message_type", integer(message.kind.number()));
         match message.kind {
-            Kind::Request {
-                operation,
-                lockout_key,
-            } => {
+            Kind::Request { operation, lockout_key } => {
                 put("message_operation", integer(operation.number()));
                 put("lockout_key", key_text(lockout_key));
             }

@@ -106,11 +106,7 @@ impl Message {
             let start = index * size;
             message.payload = body.slice(start..start + size.min(body.len() - start));
             let (index, count) = (index as u32, count as u32);
-            let chunk = Chunk {
-                message,
-                index,
-                count,
-            };
+            let chunk = Chunk { message, index, count };
             chunk.encode(exchange)
         })
     }
@@ -130,10 +126,7 @@ impl Message {
         });
         json["payload"] = self.parse()?;
         match &self.kind {
-            Kind::Request {
-                operation,
-                lockout_key,
-            } => {
+            Kind::Request { operation, lockout_key } => {
                 json["message_operation"] = operation.number().into();
                 json["lockout_key"] = lockout_key.map(|key| key.to_string()).into();
             }

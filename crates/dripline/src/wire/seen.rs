@@ -20,12 +20,7 @@ pub(super) struct Digest(u64, u64);
 
 impl Seen {
     pub(super) fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            hasher: RandomState::new(),
-            newer: HashSet::new(),
-            older: HashSet::new(),
-        }
+        Self { capacity, hasher: RandomState::new(), newer: HashSet::new(), older: HashSet::new() }
     }
 
     pub(super) fn digest(&self, id: &str) -> Digest {

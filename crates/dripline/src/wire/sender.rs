@@ -38,12 +38,7 @@ impl SenderInfo {
             .or_else(account_name);
         let host = gethostname::gethostname();
         let user = user.as_deref().unwrap_or("unknown");
-        Self::new([
-            &exe.to_string_lossy(),
-            &host.to_string_lossy(),
-            service_name,
-            user,
-        ])
+        Self::new([&exe.to_string_lossy(), &host.to_string_lossy(), service_name, user])
     }
 
     /// The path of the program.
@@ -154,9 +149,7 @@ fn account_name() -> Option<String> {
     let ids = status.lines().find_map(|line| line.strip_prefix("Uid:"))?;
     let id = ids.split_whitespace().next()?;
     let accounts = fs::read_to_string("/etc/passwd").ok()?;
-    let account = accounts
-        .lines()
-        .find(|line| line.split(':').nth(2) == Some(id))?;
+    let account = accounts.lines().find(|line| line.split(':').nth(2) == Some(id))?;
     account.split(':').next().map(Into::into)
 }
 

@@ -32,10 +32,7 @@ fn kind() -> impl Strategy<Value = Kind> {
     let code = prop_oneof![0..1100i64, any::<i64>()].prop_map(ReturnCode);
     let request = (operation, proptest::option::of(lockout_key()));
     prop_oneof![
-        request.prop_map(|(operation, lockout_key)| Kind::Request {
-            operation,
-            lockout_key
-        }),
+        request.prop_map(|(operation, lockout_key)| Kind::Request { operation, lockout_key }),
         (code, fuzz::text()).prop_map(|(code, message)| Kind::Reply { code, message }),
         Just(Kind::Alert),
     ]

@@ -16,12 +16,7 @@ async fn join(url: &str) -> Arc<dyn Mesh> {
 /// Answers with what it was asked.
 fn mirror(label: &'static str) -> Arc<dyn Handler> {
     Arc::new(move |request: Request| async move {
-        let seen = json!([
-            label,
-            request.target,
-            request.method,
-            request.correlation_id
-        ]);
+        let seen = json!([label, request.target, request.method, request.correlation_id]);
         Ok(Response::new(seen.to_string()))
     })
 }
@@ -37,16 +32,10 @@ async fn targets_share_an_endpoint_and_keep_the_built_in_commands() {
     let url = broker();
     let (server, caller) = (join(&url).await, join(&url).await);
     server.serve("e.one", mirror("one")).await.unwrap();
-    assert_eq!(
-        call(&caller, "e.one", "{}").await.unwrap(),
-        json!(["one", "e.one", "cmd", "id"])
-    );
+    assert_eq!(call(&caller, "e.one", "{}").await.unwrap(), json!(["one", "e.one", "cmd", "id"]));
     assert_eq!(code(call(&caller, "e.two", "{}").await), 306);
     server.serve("e", mirror("any")).await.unwrap();
-    assert_eq!(
-        call(&caller, "e.two", "").await.unwrap(),
-        json!(["any", "e.two", "get", "id"])
-    );
+    assert_eq!(call(&caller, "e.two", "").await.unwrap(), json!(["any", "e.two", "get", "id"]));
     assert_eq!(call(&caller, "e.ping", "{}").await.unwrap(), Value::Null);
     for taken in ["e", "e.ping", "broadcast"] {
         assert!(server.serve(taken, mirror("")).await.is_err(), "{taken}");
@@ -96,16 +85,10 @@ async fn events_are_alerts_and_a_watch_hides_lockout_keys() {
     let mut watch = mesh.watch(None).await.unwrap().sightings;
     mesh.emit(Event::new("a.b", "[1]")).await.unwrap();
     let event = events.next().await.unwrap();
-    assert_eq!(
-        (event.name.as_str(), &event.payload[..]),
-        ("a.b", &b"[1]"[..])
-    );
+    assert_eq!((event.name.as_str(), &event.payload[..]), ("a.b", &b"[1]"[..]));
 
     let key = lab.client.lock("e").await.unwrap();
-    Client::with_key(&lab.client, key)
-        .unlock("e")
-        .await
-        .unwrap();
+    Client::with_key(&lab.client, key).unlock("e").await.unwrap();
     for kind in ["alert", "request", "reply", "request", "reply"] {
         let sighting = watch.next().await.unwrap();
         assert_eq!(sighting.kind, kind);

@@ -18,11 +18,7 @@ async fn heartbeats_start_after_a_full_interval_and_keep_their_id() {
     let (mut monitor, sent) = (HeartbeatMonitor::default(), first.time().unwrap());
     monitor.expect("silent");
     monitor.observe(&first, sent + 100 * SECOND).unwrap();
-    for (age, health) in [
-        (120, Health::Ok),
-        (121, Health::Warning),
-        (301, Health::Critical),
-    ] {
+    for (age, health) in [(120, Health::Ok), (121, Health::Warning), (301, Health::Critical)] {
         let report: Vec<_> = monitor.report(sent + age * SECOND).collect();
         assert_eq!(report, [("e", health), ("silent", Health::Unknown)]);
     }
@@ -38,11 +34,7 @@ async fn a_consumer_gets_its_alerts_in_order_and_outlives_its_errors() {
         client.status_message("notice", &number.to_string()).await
     };
     let lab = Lab::with("e", |s| s.on_alert(&["a.*", "b"], relay)).await;
-    let mut relayed = lab
-        .client
-        .subscribe(&["status_message.e.notice"])
-        .await
-        .unwrap();
+    let mut relayed = lab.client.subscribe(&["status_message.e.notice"]).await.unwrap();
     for (key, number) in [("a.x", 1), ("b", 2), ("c", 3), ("b", 4)] {
         lab.client.alert(key, number).await.unwrap();
     }
@@ -58,15 +50,9 @@ async fn a_monitor_sees_whole_messages_and_takes_none() {
     let lab = Lab::of(echo("e")).await;
     let mut traffic = lab.client.monitor(&["#"], &[]).await.unwrap();
     let long = json!({"text": "é".repeat(20_000)});
-    assert_eq!(
-        lab.client.cmd::<Value>("e.echo", &long).await.unwrap(),
-        long
-    );
+    assert_eq!(lab.client.cmd::<Value>("e.echo", &long).await.unwrap(), long);
     for kind in ["request", "reply"] {
         let seen = traffic.next().await.unwrap();
-        assert_eq!(
-            (seen.kind.as_str(), seen.parse().unwrap()),
-            (kind, long.clone())
-        );
+        assert_eq!((seen.kind.as_str(), seen.parse().unwrap()), (kind, long.clone()));
     }
 }

@@ -39,9 +39,7 @@ async fn d4_interleaved_chunks_and_heartbeats_never_mix() {
     let mut settings = Settings::default();
     (settings.max_payload_size, settings.message_wait) = (64, 600 * SECOND);
     let often = Duration::from_millis(1);
-    let lab = Lab::with(echo("e"), |s| {
-        s.settings(settings.clone()).heartbeat_interval(often)
-    });
+    let lab = Lab::with(echo("e"), |s| s.settings(settings.clone()).heartbeat_interval(often));
     let lab = lab.await;
     let clients = (0..20).map(|id| {
         let builder = Client::builder(&lab.url).settings(settings.clone());
@@ -49,10 +47,7 @@ async fn d4_interleaved_chunks_and_heartbeats_never_mix() {
             let client = builder.timeout(600 * SECOND).start().await.unwrap();
             for call in 0..50 {
                 let payload = json!({"id": id, "text": "µΩ°𝄞".repeat(call + id)});
-                assert_eq!(
-                    client.cmd::<Value>("e.echo", &payload).await.unwrap(),
-                    payload
-                );
+                assert_eq!(client.cmd::<Value>("e.echo", &payload).await.unwrap(), payload);
             }
         })
     });
@@ -71,10 +66,7 @@ async fn a_missing_chunk_is_answered_once_with_its_gap_marked() {
     probe.send(chunks[0].clone()).await;
     let reply = probe.receive().await.unwrap();
     assert_eq!((code_of(&reply), start.elapsed()), (302, SECOND));
-    assert_eq!(
-        reply.parse::<Value>().unwrap()["invalid"],
-        r#"{"valu######,2]}"#
-    );
+    assert_eq!(reply.parse::<Value>().unwrap()["invalid"], r#"{"valu######,2]}"#);
     assert_eq!(probe.ask(chunks[1].clone()).await, None);
 }
 
@@ -88,10 +80,7 @@ async fn messages_over_the_limit_are_refused_in_both_directions() {
     assert_eq!(code(lab.client.cmd::<Value>("e.echo", &long).await), 303);
     assert_eq!(code(lab.client.get::<String>("e").await), 999);
     let unsent = lab.service.client().set("e", &long).await.unwrap_err();
-    assert_eq!(
-        (unsent.kind(), unsent.may_have_run()),
-        (ErrorKind::TooLarge, false)
-    );
+    assert_eq!((unsent.kind(), unsent.may_have_run()), (ErrorKind::TooLarge, false));
 }
 
 #[test]

@@ -21,19 +21,9 @@ async fn an_unknown_endpoint_fails_at_once_and_did_not_run() {
         client.call(Set, "nobody").payload(&"x".repeat(25_000)),
     ] {
         let error = call.await.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (ErrorKind::NotFound, false)
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::NotFound, false));
     }
-    assert!(
-        client
-            .broadcast("ping")
-            .collect(SECOND)
-            .await
-            .unwrap()
-            .is_empty()
-    );
+    assert!(client.broadcast("ping").collect(SECOND).await.unwrap().is_empty());
     assert!(start.elapsed().is_zero());
 }
 
@@ -50,10 +40,7 @@ async fn set_and_cmd_always_send_an_object() {
         let call = client.call(operation, "probe.a.b").json(payload);
         assert_eq!(call.await.unwrap_err().kind(), ErrorKind::Timeout);
         let request = probe.receive().await.unwrap();
-        assert_eq!(
-            (request.specifier.as_str(), &request.payload[..]),
-            ("a.b", sent.as_bytes())
-        );
+        assert_eq!((request.specifier.as_str(), &request.payload[..]), ("a.b", sent.as_bytes()));
     }
     let empty = client.call(Set, "probe").json("[]").await.unwrap_err();
     assert_eq!(empty.kind(), ErrorKind::Invalid);
@@ -65,20 +52,13 @@ async fn calls_that_share_a_correlation_id_get_their_own_replies() {
     let (client, mut probe) = client_and_probe().await;
     let call = async |n: u8| {
         let call = client.call(Cmd, "probe").correlation_id("trace");
-        call.payload(&json!({ "n": n }))
-            .await
-            .unwrap()
-            .parse::<Value>()
-            .unwrap()["n"]
-            .clone()
+        call.payload(&json!({ "n": n })).await.unwrap().parse::<Value>().unwrap()["n"].clone()
     };
     let backwards = async {
         let (first, second) = (probe.receive().await, probe.receive().await);
         for request in [&second, &first, &first].map(|r| r.as_ref().unwrap()) {
             assert_eq!(request.correlation_id, "trace");
-            probe
-                .answer(request, 0, str::from_utf8(&request.payload).unwrap())
-                .await;
+            probe.answer(request, 0, str::from_utf8(&request.payload).unwrap()).await;
         }
     };
     let (one, two, ()) = tokio::join!(call(1), call(2), backwards);
@@ -114,10 +94,7 @@ async fn a_broadcast_collects_every_service_whatever_it_answers() {
     let replies = lab.client.broadcast("echo").payload(&long).collect(SECOND);
     let mut replies = replies.await.unwrap();
     replies.sort_by_key(|reply| reply.sender().service_name().to_owned());
-    assert_eq!(
-        replies.iter().map(|r| r.code().value()).collect::<Vec<_>>(),
-        [0, 306]
-    );
+    assert_eq!(replies.iter().map(|r| r.code().value()).collect::<Vec<_>>(), [0, 306]);
     assert_eq!(replies[0].parse::<Value>().unwrap(), long);
 }
 
@@ -143,16 +120,9 @@ async fn a_deadline_ends_a_call_and_stops_the_next_from_being_sent() {
     let deadline = dripline::Deadline::after(60 * SECOND);
     let call = || client.call(Cmd, "probe.fire").deadline(deadline);
     let (first, second) = (call().await, call().await);
-    let ends = [
-        first.err(),
-        second.err(),
-        call().collect(SECOND).await.err(),
-    ];
+    let ends = [first.err(), second.err(), call().collect(SECOND).await.err()];
     let ends = ends.map(|error| error.map(|e| (e.kind(), e.may_have_run())));
-    assert_eq!(
-        ends,
-        [true, false, false].map(|sent| Some((ErrorKind::Timeout, sent)))
-    );
+    assert_eq!(ends, [true, false, false].map(|sent| Some((ErrorKind::Timeout, sent))));
     assert_eq!(tokio::time::Instant::now(), deadline.instant());
     assert!(probe.receive().await.is_some() && probe.receive().await.is_none());
 }

@@ -29,13 +29,7 @@ impl Home {
 
 fn login(loader: ConfigLoader) -> String {
     let config = loader.load().unwrap();
-    let server = config
-        .broker()
-        .clone()
-        .into_dial()
-        .unwrap()
-        .servers
-        .remove(0);
+    let server = config.broker().clone().into_dial().unwrap().servers.remove(0);
     let [user, password] = [server.user, server.password].map(Option::unwrap_or_default);
     assert!(!format!("{config:?}").contains("secret"));
     format!("{}:{}", user.expose(), password.expose())
@@ -51,15 +45,9 @@ fn later_sources_win_key_by_key() {
     let file = home.write("c.yaml", "dripline_mesh:\n  broker_port: 'ENV{A}ENV{B}'\n");
     let loader = home.loader(&[("A", "2"), ("B", "3")]).file(&file);
     assert_eq!(broker(loader.clone()), "amqp://home:23");
-    assert_eq!(
-        broker(loader.set("dripline_mesh.broker", "::1")),
-        "amqp://[::1]:23"
-    );
+    assert_eq!(broker(loader.set("dripline_mesh.broker", "::1")), "amqp://[::1]:23");
     let unset = home.loader(&[]).file(&file).load().unwrap_err().to_string();
-    assert_eq!(
-        unset,
-        "dripline_mesh: broker_port: the environment variable A is not set"
-    );
+    assert_eq!(unset, "dripline_mesh: broker_port: the environment variable A is not set");
 }
 
 #[test]
@@ -74,10 +62,7 @@ fn credentials_go_from_the_auth_file_to_the_options() {
     assert_eq!(login(loader.clone()), "env:secret2");
     let loader = loader.password_file(home.write("password", "\u{feff}secret 3\r\n"));
     assert_eq!(login(loader.clone()), "env:secret 3");
-    assert_eq!(
-        login(loader.username("given").password("secret4")),
-        "given:secret4"
-    );
+    assert_eq!(login(loader.username("given").password("secret4")), "given:secret4");
 }
 
 #[test]
@@ -87,34 +72,18 @@ fn a_password_is_taken_as_it_was_typed() {
         let path = home.write(name, content);
         login(home.loader(&[]).set("auth_file", path.to_str()))
     };
-    for typed in [
-        "0123",
-        "0x1F",
-        "1.50",
-        "1e3",
-        "True",
-        "123456789012345678901234",
-    ] {
+    for typed in ["0123", "0x1F", "1.50", "1e3", "True", "123456789012345678901234"] {
         let content = format!("other: [1]\ndripline:\n  password: {typed}\n");
         assert_eq!(filed("auth.yaml", content), format!("guest:{typed}"));
     }
     let number = r#"{"dripline": {"password": 1234}}"#;
     assert_eq!(filed("auth.json", number.into()), "guest:1234");
 
-    let inline = home.write(
-        "c.yaml",
-        "auth_groups: {dripline: {password: {value: 0123}}}",
-    );
+    let inline = home.write("c.yaml", "auth_groups: {dripline: {password: {value: 0123}}}");
     let error = home.loader(&[]).file(inline).load().unwrap_err();
-    assert_eq!(
-        error.to_string(),
-        "password: value: it must be a string; put it in quotes"
-    );
+    assert_eq!(error.to_string(), "password: value: it must be a string; put it in quotes");
 
-    let from_file = |content| {
-        home.loader(&[])
-            .password_file(home.write("password", content))
-    };
+    let from_file = |content| home.loader(&[]).password_file(home.write("password", content));
     assert_eq!(login(from_file("\n a b \r\n \t\r\n")), "guest: a b ");
     for content in ["", " \n", "a\nb"] {
         let error = from_file(content).load().unwrap_err().to_string();
@@ -146,10 +115,7 @@ fn return_codes_come_from_a_list_or_a_file() {
         let config = home.loader(&[]).set("dripline_mesh.return_codes", codes);
         let config = config.load().unwrap();
         assert_eq!(config.return_code("quench"), Some(ReturnCode::new(1001)));
-        assert_eq!(
-            config.describe(ReturnCode::new(1001)),
-            Some("The magnet quenched")
-        );
+        assert_eq!(config.describe(ReturnCode::new(1001)), Some("The magnet quenched"));
     }
 }
 
@@ -184,33 +150,15 @@ async fn a_python_service_file_runs_as_windows_saves_it() {
 fn what_needs_python_or_is_misspelt_is_refused_by_name() {
     let home = Home::new();
     for (keys, expected) in [
-        (
-            "module: EthernetSCPI",
-            "the module \"EthernetSCPI\" is Python code",
-        ),
-        (
-            "module: KeyValueStore, calibration: '2*{}'",
-            "calibration: it must be a table",
-        ),
-        (
-            "module: KeyValueStore, log_intervall: 1",
-            "did you mean \"log_interval\"?",
-        ),
-        (
-            "module: KeyValueStore, log_interval: {minute: 1}",
-            "did you mean \"minutes\"?",
-        ),
-        (
-            "module: KeyValueStore, log_on_set: true",
-            "log_on_set needs get_on_set",
-        ),
+        ("module: EthernetSCPI", "the module \"EthernetSCPI\" is Python code"),
+        ("module: KeyValueStore, calibration: '2*{}'", "calibration: it must be a table"),
+        ("module: KeyValueStore, log_intervall: 1", "did you mean \"log_interval\"?"),
+        ("module: KeyValueStore, log_interval: {minute: 1}", "did you mean \"minutes\"?"),
+        ("module: KeyValueStore, log_on_set: true", "log_on_set needs get_on_set"),
     ] {
         let file = home.write("c.yaml", format!("endpoints: [{{name: e, {keys}}}]"));
         let config = home.loader(&[]).file(file).load().unwrap();
         let error = config.service("own").unwrap_err().to_string();
-        assert!(
-            error.starts_with("endpoint \"e\": ") && error.contains(expected),
-            "{error}"
-        );
+        assert!(error.starts_with("endpoint \"e\": ") && error.contains(expected), "{error}");
     }
 }

@@ -26,12 +26,7 @@ async fn every_request_in_either_state_with_every_key() {
         (Cmd, "ping", "{}", [[0; 4]; 2]),
         (Cmd, "set_condition", one, [[0; 4]; 2]),
         (Cmd, "unlock", "null", [[1; 4], [307, 0, 307, 308]]),
-        (
-            Cmd,
-            "unlock",
-            r#"{"force":"true"}"#,
-            [[1; 4], [307, 0, 307, 308]],
-        ),
+        (Cmd, "unlock", r#"{"force":"true"}"#, [[1; 4], [307, 0, 307, 308]]),
         (Cmd, "unlock", force, [[1; 4], [0; 4]]),
     ] {
         for (locked, codes) in [false, true].into_iter().zip(codes) {
@@ -58,15 +53,9 @@ async fn every_request_in_either_state_with_every_key() {
 #[tokio::test(start_paused = true)]
 async fn a_lock_holds_one_endpoint_and_names_its_locker() {
     let store = |name| Sensor::key_value_store(name, 0);
-    let lab = Lab::with(store("own"), |s| {
-        s.endpoint(store("a")).endpoint(store("b"))
-    })
-    .await;
+    let lab = Lab::with(store("own"), |s| s.endpoint(store("a")).endpoint(store("b"))).await;
     let holder = lab.client.with_key(lab.client.lock("a").await.unwrap());
-    assert_eq!(
-        lab.client.set("a", 1).await.unwrap_err().kind(),
-        ErrorKind::Denied
-    );
+    assert_eq!(lab.client.set("a", 1).await.unwrap_err().kind(), ErrorKind::Denied);
     holder.set("a", 1).await.unwrap();
     lab.client.lock("own").await.unwrap();
     lab.client.set("b", 1).await.unwrap();
@@ -85,10 +74,7 @@ fn every_32_digit_form_is_the_same_key() {
     ] {
         assert_eq!(form.parse::<LockoutKey>().unwrap().to_string(), RIGHT);
     }
-    assert_eq!(
-        "0".repeat(32).parse::<LockoutKey>().unwrap(),
-        LockoutKey::NONE
-    );
+    assert_eq!("0".repeat(32).parse::<LockoutKey>().unwrap(), LockoutKey::NONE);
     for malformed in ["0123456789abcdef", "-", &"g".repeat(32), &"0".repeat(33)] {
         assert!(malformed.parse::<LockoutKey>().is_err(), "{malformed}");
     }

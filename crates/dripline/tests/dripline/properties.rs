@@ -24,9 +24,7 @@ fn chunks(message: &Message, parts: usize) -> Vec<amqp::Message> {
 fn receive(messages: impl IntoIterator<Item = amqp::Message>) -> Vec<Message> {
     let (mut assembler, now) = (Assembler::new(SECOND, &Limits::default()), Instant::now());
     let chunks = messages.into_iter().filter_map(|m| Chunk::decode(m).ok());
-    let whole: Vec<_> = chunks
-        .filter_map(|c| assembler.insert(c, now).ok()?)
-        .collect();
+    let whole: Vec<_> = chunks.filter_map(|c| assembler.insert(c, now).ok()?).collect();
     for message in &whole {
         let _ = (message.to_json(), message.time());
     }

@@ -46,30 +46,14 @@ async fn raw_values(alerts: &mut Subscription, seconds: u32) -> Value {
 async fn d5_only_changes_are_logged() {
     let off = f64::INFINITY;
     for (values, (absolute, fraction, interval), logged) in [
-        (
-            json!(["shut", "shut", "open"]),
-            (0.0, 0.0, NEVER),
-            json!(["shut", "open"]),
-        ),
+        (json!(["shut", "shut", "open"]), (0.0, 0.0, NEVER), json!(["shut", "open"])),
         (json!([0, 0, -1, 1]), (off, 0.5, NEVER), json!([0, -1, 1])),
         (json!([10, 10.5, 12]), (1.0, 0.5, NEVER), json!([10, 12])),
         (json!([-0.1, 0.1, 2]), (1.0, off, NEVER), json!([-0.1, 2])),
         // Measured from the last published value, so that a slow drift is seen.
-        (
-            json!([0, 0.6, 1.2, 1.8]),
-            (1.0, off, NEVER),
-            json!([0, 1.2]),
-        ),
-        (
-            json!([1, 2, 3, 4, 5]),
-            (off, off, 5 * SECOND / 2),
-            json!([1, 4]),
-        ),
-        (
-            json!([1, 1, "fault", 1]),
-            (0.0, 0.0, Duration::ZERO),
-            json!([1, 1, 1]),
-        ),
+        (json!([0, 0.6, 1.2, 1.8]), (1.0, off, NEVER), json!([0, 1.2])),
+        (json!([1, 2, 3, 4, 5]), (off, off, 5 * SECOND / 2), json!([1, 4])),
+        (json!([1, 1, "fault", 1]), (0.0, 0.0, Duration::ZERO), json!([1, 1, 1])),
     ] {
         let sensor = scripted(values).log_on_change(absolute, fraction, interval);
         let (_lab, mut alerts) = watched(sensor).await;
@@ -126,14 +110,8 @@ async fn requests_change_the_schedule() {
     assert_eq!(code(client.cmd::<()>("s.start_logging", ()).await), 304);
     assert_eq!(code(client.set("s.log_interval", 0.05).await), 304);
     assert_eq!(code(client.set("s.log_on_set", true).await), 304);
-    client
-        .set("s.log_interval", json!({"seconds": 2}))
-        .await
-        .unwrap();
-    assert_eq!(
-        client.get::<Value>("s.log_interval").await.unwrap(),
-        json!({"values": [2.0]})
-    );
+    client.set("s.log_interval", json!({"seconds": 2})).await.unwrap();
+    assert_eq!(client.get::<Value>("s.log_interval").await.unwrap(), json!({"values": [2.0]}));
     assert_eq!(raw_values(&mut alerts, 5).await, json!([1, 1, 1]));
     client.cmd::<()>("s.stop_logging", ()).await.unwrap();
     client.cmd::<()>("s.scheduled_log", ()).await.unwrap();

@@ -24,15 +24,7 @@ async fn handlers_are_found_by_operation_and_specifier() {
     let client = &client.client;
     assert_eq!(client.get::<u8>("psu").await.unwrap(), 5);
     assert_eq!(client.get::<u8>("psu.limit.upper").await.unwrap(), 9);
-    assert_eq!(
-        client
-            .set("psu.limit", 1)
-            .await
-            .unwrap()
-            .parse::<u8>()
-            .unwrap(),
-        2
-    );
+    assert_eq!(client.set("psu.limit", 1).await.unwrap().parse::<u8>().unwrap(), 2);
 
     assert_eq!(code(client.set("psu", 1).await), 306);
     assert_eq!(code(client.cmd::<()>("psu.limit", ()).await), 306);
@@ -60,11 +52,7 @@ async fn arguments_bind_by_position_or_by_name() {
     for (command, payload, expected) in [
         ("e.ramp", json!({"to": 2}), Ok(json!([2.0, null]))),
         ("e.ramp", json!([2, 3]), Ok(json!([2.0, 3.0]))),
-        (
-            "e.ramp",
-            json!({"values": [2], "rate": 3}),
-            Ok(json!([2.0, 3.0])),
-        ),
+        ("e.ramp", json!({"values": [2], "rate": 3}), Ok(json!([2.0, 3.0]))),
         ("e.ramp", json!({"values": [2], "to": 3}), Err(304)),
         ("e.ramp", json!([1, 2, 3]), Err(304)),
         ("e.ramp", json!({}), Err(304)),
@@ -85,9 +73,10 @@ async fn arguments_bind_by_position_or_by_name() {
 async fn custom_codes_and_warnings_reach_the_caller() {
     let quench = || DriplineError::new(ReturnCode::new(1001), "quench");
     let endpoint = Endpoint::new("e")
-        .cmd("fail", move |_, ()| async move {
-            Err::<(), _>(quench().with_payload(json!({"coil": 2})))
-        })
+        .cmd(
+            "fail",
+            move |_, ()| async move { Err::<(), _>(quench().with_payload(json!({"coil": 2}))) },
+        )
         .cmd("warn", |context, ()| async move {
             context.set_status(ReturnCode::DEPRECATED_FEATURE, "use ramp");
             Ok(1)
@@ -111,10 +100,7 @@ async fn d1_integers_leave_unsigned_and_are_read_in_any_width() {
         (Field::I64(3), Field::I64(9)),
     ] {
         let mut ping = unsplit(request(Cmd, "e", "ping", "{}"));
-        assert_eq!(
-            field(&ping.headers, "message_operation"),
-            Some(&Field::U32(9))
-        );
+        assert_eq!(field(&ping.headers, "message_operation"), Some(&Field::U32(9)));
         set_header(&mut ping, "message_type", kind);
         set_header(&mut ping, "message_operation", operation);
         probe.send(ping).await;
@@ -136,10 +122,7 @@ async fn d2_nothing_that_stops_the_reference_stops_us() {
     let lab = Lab::of(endpoint).await;
     let mut probe = Probe::new(&lab.url).await;
     let mut stray = request(Cmd, "e", "", "null");
-    stray.kind = Kind::Reply {
-        code: ReturnCode::SUCCESS,
-        message: String::new(),
-    };
+    stray.kind = Kind::Reply { code: ReturnCode::SUCCESS, message: String::new() };
     let deep = "[".repeat(500) + &"]".repeat(500);
     for (message, expected) in [
         (request(Cmd, "e", "fail", "{}"), Some(999)),
@@ -165,31 +148,14 @@ async fn d6_renamed_exchanges_work_and_the_usual_ones_are_not_declared() {
     (settings.requests_exchange, settings.alerts_exchange) = ("rq".into(), "al".into());
     let service = Service::builder(&url, echo("e")).settings(settings.clone());
     let _service = service.heartbeat_interval(SECOND).start().await.unwrap();
-    let client = Client::builder(&url)
-        .settings(settings)
-        .start()
-        .await
-        .unwrap();
+    let client = Client::builder(&url).settings(settings).start().await.unwrap();
     let mut alerts = client.subscribe(&["#"]).await.unwrap();
     assert_eq!(client.cmd::<Value>("e.echo", ()).await.unwrap(), json!({}));
-    assert_eq!(
-        client
-            .broadcast("ping")
-            .collect(SECOND)
-            .await
-            .unwrap()
-            .len(),
-        1
-    );
+    assert_eq!(client.broadcast("ping").collect(SECOND).await.unwrap().len(), 1);
     assert_eq!(alerts.next().await.unwrap().routing_key, "heartbeat.e");
 
     let amqp = connect(&url);
-    for (name, is_free) in [
-        ("requests", true),
-        ("alerts", true),
-        ("rq", false),
-        ("al", false),
-    ] {
+    for (name, is_free) in [("requests", true), ("alerts", true), ("rq", false), ("al", false)] {
         let other_kind = Exchange::new(name, ExchangeKind::Fanout, true);
         assert_eq!(amqp.declare_exchange(other_kind).await.is_ok(), is_free);
     }
@@ -234,19 +200,14 @@ async fn synchronous_endpoints_take_turns_in_order_of_arrival() {
     let lab = Lab::with(logging("a"), |s| s.endpoint(logging("b"))).await;
     let sets = (0..20).map(|n| lab.client.set(["a", "b"][n % 2], n));
     assert!(join_all(sets).await.iter().all(Result::is_ok));
-    assert_eq!(
-        *log.lock(),
-        (0..20).flat_map(|n| [n, n]).collect::<Vec<_>>()
-    );
+    assert_eq!(*log.lock(), (0..20).flat_map(|n| [n, n]).collect::<Vec<_>>());
 }
 
 #[tokio::test(start_paused = true)]
 async fn asynchronous_and_concurrent_children_do_not_wait_for_the_service() {
     let [own, apart, many] = ["own", "apart", "many"].map(|name| holding(name.into()));
-    let lab = Lab::with(own.0, |s| {
-        s.endpoint(apart.0.asynchronous())
-            .endpoint(many.0.concurrent())
-    });
+    let lab =
+        Lab::with(own.0, |s| s.endpoint(apart.0.asynchronous()).endpoint(many.0.concurrent()));
     let lab = lab.await;
     for (target, running) in [("own.hold", 1), ("apart.hold", 2), ("many.hold", 4)] {
         let _calls = (lab.start(target).await, lab.start(target).await);
@@ -254,15 +215,7 @@ async fn asynchronous_and_concurrent_children_do_not_wait_for_the_service() {
     }
     let reply = lab.client.ping("apart").await.unwrap();
     assert_eq!(reply.sender().service_name(), "own");
-    assert_eq!(
-        lab.client
-            .broadcast("ping")
-            .collect(SECOND)
-            .await
-            .unwrap()
-            .len(),
-        1
-    );
+    assert_eq!(lab.client.broadcast("ping").collect(SECOND).await.unwrap().len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -272,11 +225,7 @@ async fn set_condition_passes_a_stuck_handler_a_full_backlog_and_a_lock() {
         .condition(100, |_| async { Ok("safe") })
         .condition(200, |_| std::future::pending::<Result<()>>());
     let mut limits = Limits::default();
-    (
-        limits.queued_messages,
-        limits.prefetch,
-        limits.running_handlers,
-    ) = (3, 1, 1);
+    (limits.queued_messages, limits.prefetch, limits.running_handlers) = (3, 1, 1);
     let mut lab = Lab::with(endpoint, |s| s.limits(limits)).await;
     let keyless = lab.client.clone();
     lab.client = keyless.with_key(keyless.lock("e").await.unwrap());
@@ -293,25 +242,11 @@ async fn set_condition_passes_a_stuck_handler_a_full_backlog_and_a_lock() {
     assert_eq!(reply.unwrap().parse::<&str>().unwrap(), "safe");
     keyless.ping("e").await.unwrap();
     assert!(start.elapsed().is_zero());
-    for unexpected in [
-        json!(5),
-        json!("abc"),
-        json!(100.5),
-        json!({}),
-        json!([100, 1]),
-    ] {
-        assert_eq!(
-            code(keyless.cmd::<()>("e.set_condition", unexpected).await),
-            304
-        );
+    for unexpected in [json!(5), json!("abc"), json!(100.5), json!({}), json!([100, 1])] {
+        assert_eq!(code(keyless.cmd::<()>("e.set_condition", unexpected).await), 304);
     }
     gate.add_permits(4);
-    assert!(
-        join_all(held)
-            .await
-            .into_iter()
-            .all(|call| call.unwrap().is_ok())
-    );
+    assert!(join_all(held).await.into_iter().all(|call| call.unwrap().is_ok()));
 }
 
 #[tokio::test(start_paused = true)]
@@ -326,25 +261,12 @@ async fn shutdown_serves_what_it_has_taken_and_refuses_what_outlasts_the_grace()
     }
     tokio::join!(lab.service.shutdown(), lab.service.shutdown(), async {
         settle().await;
-        assert_eq!(
-            lab.client.ping("e").await.unwrap_err().kind(),
-            ErrorKind::NotFound
-        );
+        assert_eq!(lab.client.ping("e").await.unwrap_err().kind(), ErrorKind::NotFound);
         gate.add_permits(2);
     });
     let ends = join_all(calls).await.into_iter();
-    let ends: Vec<_> = ends
-        .map(|end| end.unwrap().err().map(|e| e.kind()))
-        .collect();
-    assert_eq!(
-        ends,
-        [
-            None,
-            None,
-            Some(ErrorKind::Timeout),
-            Some(ErrorKind::Unavailable)
-        ]
-    );
+    let ends: Vec<_> = ends.map(|end| end.unwrap().err().map(|e| e.kind())).collect();
+    assert_eq!(ends, [None, None, Some(ErrorKind::Timeout), Some(ErrorKind::Unavailable)]);
     assert_eq!(lab.service.stats().running_handlers, 0);
 }
 
@@ -369,9 +291,7 @@ async fn mistakes_in_the_description_fail_the_start() {
         Endpoint::new("own"),
         Endpoint::new("broadcast"),
         Endpoint::new("e").cmd("ping", nothing),
-        Endpoint::new("e")
-            .cmd("twice", nothing)
-            .cmd("twice", nothing),
+        Endpoint::new("e").cmd("twice", nothing).cmd("twice", nothing),
     ] {
         let started = Service::builder(broker(), "own").endpoint(child).start();
         assert_eq!(started.await.unwrap_err().kind(), ErrorKind::Invalid);

@@ -50,11 +50,7 @@ impl Lab {
         let url = broker();
         let service = more(Service::builder(&url, own)).start().await.unwrap();
         let client = Client::builder(&url).start().await.unwrap();
-        Self {
-            url,
-            service,
-            client,
-        }
+        Self { url, service, client }
     }
 
     /// Starts a command that the caller need not wait for.
@@ -92,10 +88,7 @@ pub(crate) fn holding(endpoint: Endpoint) -> (Endpoint, Arc<Semaphore>) {
 
 /// A request whose reply goes to a [`Probe`].
 pub(crate) fn request(operation: Operation, key: &str, specifier: &str, body: &str) -> Message {
-    let kind = Kind::Request {
-        operation,
-        lockout_key: Some(LockoutKey::NONE),
-    };
+    let kind = Kind::Request { operation, lockout_key: Some(LockoutKey::NONE) };
     let mut request = Message::new(kind, key, SenderInfo::local("probe"), body.to_owned());
     (request.specifier, request.reply_to) = (specifier.into(), "probe".into());
     request
@@ -151,10 +144,7 @@ impl Probe {
 
     /// Answers a request as a service would.
     pub(crate) async fn answer(&self, request: &Message, code: u32, body: &str) {
-        let kind = Kind::Reply {
-            code: dripline::ReturnCode::new(code),
-            message: String::new(),
-        };
+        let kind = Kind::Reply { code: dripline::ReturnCode::new(code), message: String::new() };
         let sender = SenderInfo::local("probe");
         let mut reply = Message::new(kind, &request.reply_to, sender, body.to_owned());
         reply.correlation_id = request.correlation_id.clone();

@@ -36,13 +36,10 @@ pub(super) fn write(error: &Error, encoding: Encoding) -> Option<Body> {
 
 pub(super) fn read(json: &[u8]) -> Option<Error> {
     // serde would read a struct from an array too, which is not the shape.
-    let inner = (json
+    let inner = (json.trim_ascii_start().strip_prefix(b"{")?.trim_ascii_start())
+        .strip_prefix(br#""$error""#)?
         .trim_ascii_start()
-        .strip_prefix(b"{")?
-        .trim_ascii_start())
-    .strip_prefix(br#""$error""#)?
-    .trim_ascii_start()
-    .strip_prefix(b":")?;
+        .strip_prefix(b":")?;
     inner.trim_ascii_start().strip_prefix(b"{")?;
     let Report { kind, message } = serde_json::from_slice::<Wrapper>(json).ok()?.error;
     Some(Error::remote(kind_named(&kind), message))
@@ -52,21 +49,9 @@ pub(super) fn read(json: &[u8]) -> Option<Error> {
 fn kind_named(name: &str) -> ErrorKind {
     use ErrorKind::*;
     let named = |kind: &ErrorKind| kind.as_str() == name;
-    if [Unreachable, Login, Tls, Disconnected, Closed]
-        .iter()
-        .any(named)
-    {
+    if [Unreachable, Login, Tls, Disconnected, Closed].iter().any(named) {
         return Unavailable;
     }
-    let kept = [
-        Invalid,
-        Unsupported,
-        TooLarge,
-        NotFound,
-        Unavailable,
-        Denied,
-        Overloaded,
-        Timeout,
-    ];
+    let kept = [Invalid, Unsupported, TooLarge, NotFound, Unavailable, Denied, Overloaded, Timeout];
     kept.into_iter().find(named).unwrap_or(Failed)
 }

@@ -135,9 +135,7 @@ impl Mesh for Member {
         };
         let id = self.ids.choose(request.correlation_id.as_deref());
         let caller = self.caller(topic, deadline).await?;
-        caller
-            .exchange((id, topic), encoding, deadline, write, read)
-            .await
+        caller.exchange((id, topic), encoding, deadline, write, read).await
     }
 
     async fn serve(&self, target: &str, handler: Arc<dyn mesh::Handler>) -> Result<()> {
@@ -178,10 +176,8 @@ impl Mesh for Member {
         let mut streams = Vec::new();
         for topic in topics {
             let subscription = Subscription::new(topic, channel, self.limits.prefetch);
-            let (inbox, limits) = (
-                self.server.nsq().subscribe(subscription).await?,
-                self.limits.clone(),
-            );
+            let (inbox, limits) =
+                (self.server.nsq().subscribe(subscription).await?, self.limits.clone());
             streams.push(inbox.map(move |message: Message| {
                 message.receipt.finish();
                 sighting::either(topic.as_str(), message.body, &limits)
@@ -200,22 +196,16 @@ impl Mesh for Member {
 
     /// Endpoints do not announce themselves, so these are the nsqds and their topics.
     async fn peers(&self) -> Result<Vec<Peer>> {
-        let nodes = self
-            .server
-            .nsq()
-            .nodes()
-            .await
-            .map_err(|error| match error.kind() {
-                ErrorKind::Unsupported => unsupported(PROTOCOL, "list", &error.to_string()),
-                _ => error,
-            })?;
+        let nodes = self.server.nsq().nodes().await.map_err(|error| match error.kind() {
+            ErrorKind::Unsupported => unsupported(PROTOCOL, "list", &error.to_string()),
+            _ => error,
+        })?;
         let peers = nodes.into_iter().map(|node| {
             let mut peer = Peer::new(node.address.to_string());
             peer.host = Some(node.address.host.to_string());
             peer.software = Some(format!("nsqd {}", node.version));
             peer.targets = node.topics;
-            peer.targets
-                .retain(|topic| !sighting::is_reply_topic(topic));
+            peer.targets.retain(|topic| !sighting::is_reply_topic(topic));
             peer.targets.sort();
             peer
         });

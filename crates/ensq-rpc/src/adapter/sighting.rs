@@ -44,10 +44,7 @@ pub(super) fn response(topic: &str, bytes: Bytes, limits: &Limits) -> Result<Sig
 
 /// Whether `topic` is named like the reply topics of this crate or of the Erlang library.
 pub(super) fn is_reply_topic(topic: &str) -> bool {
-    match topic
-        .strip_suffix("#ephemeral")
-        .and_then(|t| t.rsplit_once('-'))
-    {
+    match topic.strip_suffix("#ephemeral").and_then(|t| t.rsplit_once('-')) {
         Some((_, end)) => end.len() == 16 && end.bytes().all(|byte| byte.is_ascii_hexdigit()),
         None => (topic.strip_prefix("rcp-")).is_some_and(|hash| hash.parse::<u64>().is_ok()),
     }
@@ -64,12 +61,9 @@ fn fields(id: [u8; 16], code: u8, bytes: Bytes, limits: &Limits) -> Result<Value
         fields["body"] = body.decode(limits)?;
         return Ok(fields);
     }
-    let term: Option<Term> = (body.encoding != Encoding::Binary)
-        .then(|| body.decode(limits))
-        .transpose()?;
-    let plain = term
-        .as_ref()
-        .and_then(|term| serde_json::to_value(term).ok());
+    let term: Option<Term> =
+        (body.encoding != Encoding::Binary).then(|| body.decode(limits)).transpose()?;
+    let plain = term.as_ref().and_then(|term| serde_json::to_value(term).ok());
     match (&term, &plain) {
         (Some(term), _) if body.encoding == Encoding::Bert => {
             fields["term"] = term.to_string().into()

@@ -53,10 +53,7 @@ impl Handler {
     pub(crate) fn new(
         begin: impl Fn(Context, Body, &Limits) -> Outcome + Send + Sync + 'static,
     ) -> Self {
-        Self {
-            begin: Box::new(begin),
-            on_error: |_, _| None,
-        }
+        Self { begin: Box::new(begin), on_error: |_, _| None }
     }
 
     pub(super) fn raw<F>(handler: impl Fn(Context, Body) -> F + Send + Sync + 'static) -> Self

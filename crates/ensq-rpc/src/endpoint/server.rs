@@ -88,11 +88,7 @@ impl Server {
         let mut subscription = Subscription::new(topic, shared.channel, prefetch);
         subscription.max_attempts = shared.settings.max_attempts;
         let inbox = shared.nsq.subscribe(subscription).await?;
-        let route = Arc::new(Route {
-            shared,
-            topic,
-            handler,
-        });
+        let route = Arc::new(Route { shared, topic, handler });
         let intake = route.take_in(inbox, self.workers.clone(), self.stopping.subscribe());
         intakes.insert(topic, Task::spawn(intake));
         Ok(())
@@ -183,11 +179,7 @@ impl Route {
             None => Response::reencode(id),
             Some(&encoding) => {
                 let body = Body::new(encoding, request.body);
-                let context = Context {
-                    id,
-                    attempts,
-                    encoding,
-                };
+                let context = Context { id, attempts, encoding };
                 match self.respond(context, body).await {
                     Some(response) => response,
                     None => return Ok(()),
@@ -208,12 +200,7 @@ impl Route {
             .ok_or_else(|| unusable(&format_args!("{:?} is no host", request.host)))?;
         let port = (u16::try_from(request.port).ok().filter(|port| *port != 0))
             .ok_or_else(|| unusable(&format_args!("{} is no port", request.port)))?;
-        match self
-            .shared
-            .nsq
-            .admit(host, port, &self.shared.allowed)
-            .await
-        {
+        match self.shared.nsq.admit(host, port, &self.shared.allowed).await {
             Ok(nsqd) => Ok((nsqd, topic)),
             Err(error) if error.kind() == ErrorKind::Denied => Err(Error::new(
                 ErrorKind::Denied,
@@ -238,16 +225,10 @@ impl Route {
                     return Err(Error::invalid(error));
                 }
             };
-            check_payload(
-                Response::OVERHEAD + body.bytes.len(),
-                shared.nsq.max_payload(),
-            )?;
+            check_payload(Response::OVERHEAD + body.bytes.len(), shared.nsq.max_payload())?;
             Ok(Response::new(id, body))
         };
-        let error = match monitor
-            .handle(topic.as_str(), Uuid::from_bytes(id), handling)
-            .await
-        {
+        let error = match monitor.handle(topic.as_str(), Uuid::from_bytes(id), handling).await {
             Ok(response) => return Some(response),
             Err(error) => error,
         };
@@ -281,8 +262,5 @@ impl Route {
 /// Whether another try, later or by another instance, may go better.
 fn is_passing(kind: ErrorKind) -> bool {
     use ErrorKind::{Closed, Disconnected, Overloaded, Unavailable, Unreachable};
-    matches!(
-        kind,
-        Closed | Disconnected | Overloaded | Unavailable | Unreachable
-    )
+    matches!(kind, Closed | Disconnected | Overloaded | Unavailable | Unreachable)
 }

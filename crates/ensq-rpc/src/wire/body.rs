@@ -136,9 +136,9 @@ impl Body {
         let term = self.to_term(limits)?;
         match to {
             Encoding::Bert => Ok(Self::new(to, term.encode()?)),
-            Encoding::MessagePack if term.has_wide_integer() => Err(Error::invalid(
-                "cannot encode as msgpack: an integer has over 64 bits",
-            )),
+            Encoding::MessagePack if term.has_wide_integer() => {
+                Err(Error::invalid("cannot encode as msgpack: an integer has over 64 bits"))
+            }
             _ => Self::encode(to, &term),
         }
     }
@@ -190,8 +190,6 @@ fn from_msgpack<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T>
 #[cfg(feature = "bincode")]
 fn from_bincode<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T> {
     use bincode::Options;
-    let options = bincode::options()
-        .with_fixint_encoding()
-        .with_limit(bytes.len() as u64);
+    let options = bincode::options().with_fixint_encoding().with_limit(bytes.len() as u64);
     Shallow::decode(bytes, limits, |input| options.deserialize_from(input))
 }

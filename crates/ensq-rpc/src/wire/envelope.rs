@@ -51,9 +51,7 @@ impl Request {
         let (host, topic) = (usize::from(message.get_u8()), usize::from(message.get_u8()));
         let port = message.get_u32();
         if message.len() < host + topic {
-            return Err(Error::malformed(
-                "the request ends inside its reply address",
-            ));
+            return Err(Error::malformed("the request ends inside its reply address"));
         }
         Ok(Self {
             id,
@@ -97,20 +95,12 @@ impl Response {
 
     /// The response to the request `id`.
     pub fn new(id: [u8; 16], body: Body) -> Self {
-        Self {
-            id,
-            encoding: body.encoding.code(),
-            body: body.bytes,
-        }
+        Self { id, encoding: body.encoding.code(), body: body.bytes }
     }
 
     /// The response that asks for the request `id` again, as JSON.
     pub fn reencode(id: [u8; 16]) -> Self {
-        Self {
-            id,
-            encoding: REENCODE,
-            body: Bytes::new(),
-        }
+        Self { id, encoding: REENCODE, body: Bytes::new() }
     }
 
     /// Reads a response, whose body is then a slice of `message`.
@@ -119,11 +109,7 @@ impl Response {
         if encoding == REENCODE && !message.is_empty() {
             return Err(Error::malformed("a re-encode response has a body"));
         }
-        Ok(Self {
-            id,
-            encoding,
-            body: message,
-        })
+        Ok(Self { id, encoding, body: message })
     }
 
     /// Writes the response. [`REENCODE`] goes without a body, which would crash an Erlang caller.

@@ -8,12 +8,7 @@ use super::{Body, Encoding, REENCODE, Request, Response, bert::Term};
 
 /// Any request that can be written, with or without a usable reply address.
 pub fn request() -> impl Strategy<Value = Request> {
-    let fields = (
-        any::<([u8; 16], u8, u32)>(),
-        bytes(255),
-        bytes(255),
-        bytes(64),
-    );
+    let fields = (any::<([u8; 16], u8, u32)>(), bytes(255), bytes(255), bytes(64));
     fields.prop_map(|((id, encoding, port), host, topic, body)| Request {
         id,
         encoding,
@@ -36,9 +31,8 @@ pub fn response() -> impl Strategy<Value = Response> {
 /// A valid body in JSON, BERT or MessagePack.
 pub fn body() -> impl Strategy<Value = Body> {
     let encoding = select(&Encoding::ASSIGNED[1..]);
-    (encoding, fuzz::json()).prop_filter_map("it has a form", |(encoding, value)| {
-        Body::encode(encoding, &value).ok()
-    })
+    (encoding, fuzz::json())
+        .prop_filter_map("it has a form", |(encoding, value)| Body::encode(encoding, &value).ok())
 }
 
 /// Any term that Erlang accepts, the long forms included.

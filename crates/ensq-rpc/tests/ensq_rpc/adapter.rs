@@ -40,10 +40,7 @@ async fn payloads_and_errors_cross_in_every_encoding() {
     let payload = r#"{"a":[1,-2.5,null,true],"b":{},"c":[],"é":"x"}"#;
     for (code, encoding) in (0..).zip(["binary", "json", "bert", "msgpack"]) {
         let mesh = join(&format!("mem://cross?encoding={encoding}")).await;
-        assert_eq!(
-            call(&mesh, "echo", payload.as_bytes()).await.unwrap(),
-            payload
-        );
+        assert_eq!(call(&mesh, "echo", payload.as_bytes()).await.unwrap(), payload);
         assert!(tap.take().iter().all(|(_, message)| message[17] == code));
         let nothing = if code == 0 { "" } else { "null" };
         assert_eq!(call(&mesh, "echo", b"").await.unwrap(), nothing);
@@ -58,10 +55,7 @@ async fn payloads_and_errors_cross_in_every_encoding() {
 async fn only_the_exact_shape_is_an_error_and_only_to_the_adapter() {
     let mesh = serving("mem://shape").await;
     let exact = br#" { "$error" : {"message":"m","kind":"from the future"}}"#;
-    assert_eq!(
-        call(&mesh, "echo", exact).await.unwrap_err().kind(),
-        ErrorKind::Failed
-    );
+    assert_eq!(call(&mesh, "echo", exact).await.unwrap_err().kind(), ErrorKind::Failed);
     for near in [
         r#"{"$error":{"kind":"denied"}}"#,
         r#"{"$error":["denied","m"]}"#,
@@ -73,20 +67,14 @@ async fn only_the_exact_shape_is_an_error_and_only_to_the_adapter() {
     let binary = join("mem://shape?encoding=binary").await;
     assert_eq!(call(&binary, "echo", exact).await.unwrap(), exact[..]);
     let typed: serde_json::Value = caller("mem://shape").await.call("deny", &()).await.unwrap();
-    assert_eq!(
-        typed,
-        json!({"$error": {"kind": "denied", "message": "not you"}})
-    );
+    assert_eq!(typed, json!({"$error": {"kind": "denied", "message": "not you"}}));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_malformed_payload_is_invalid_on_either_side() {
     let mesh = serving("mem://malformed").await;
     let error = call(&mesh, "echo", b"{\n \"a\": }").await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::Invalid, false)
-    );
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Invalid, false));
     assert!(error.to_string().ends_with("line 2 column 7"), "{error}");
 
     let caller = caller("mem://malformed").await;
@@ -98,10 +86,7 @@ async fn a_malformed_payload_is_invalid_on_either_side() {
 
 #[tokio::test(start_paused = true)]
 async fn a_uuid_is_the_id_of_the_first_call_that_has_it() {
-    let (mesh, id) = (
-        serving("mem://ids").await,
-        "0e37df36-f698-11e6-8dd4-cb9ced3df976",
-    );
+    let (mesh, id) = (serving("mem://ids").await, "0e37df36-f698-11e6-8dd4-cb9ced3df976");
     let mut request = Request::new("id", "");
     request.correlation_id = Some(id.into());
     let seen = async || mesh.call(request.clone()).await.unwrap().payload;
@@ -121,10 +106,7 @@ async fn watching_takes_nothing_from_an_endpoint() {
         ("request", "echo", &json!([1]))
     );
     assert!(watch.caveats[0].contains("takes those requests"));
-    assert_eq!(
-        watcher.peers().await.unwrap()[0].targets,
-        ["deny", "echo", "id"]
-    );
+    assert_eq!(watcher.peers().await.unwrap()[0].targets, ["deny", "echo", "id"]);
     watcher.shutdown().await;
     assert!(watch.sightings.next().await.is_none());
 }
@@ -141,10 +123,7 @@ async fn what_the_protocol_lacks_is_refused_with_the_reason() {
     ] {
         assert_eq!(error.unwrap().kind(), ErrorKind::Unsupported);
     }
-    for (option, hint) in [
-        ("encoding=msgpak", "\"msgpack\"?"),
-        ("chanel=a", "\"channel\"?"),
-    ] {
+    for (option, hint) in [("encoding=msgpak", "\"msgpack\"?"), ("chanel=a", "\"channel\"?")] {
         let error = adapter::join(format!("mem://lacks?{option}").into(), Limits::default());
         let error = error.await.unwrap_err().to_string();
         assert!(error.ends_with(hint), "{error}");
@@ -153,9 +132,7 @@ async fn what_the_protocol_lacks_is_refused_with_the_reason() {
 
 #[test]
 fn decode_tells_the_envelopes_apart() {
-    let term = Term::Tuple(vec![Term::atom("ok"), Term::Integer(1)])
-        .encode()
-        .unwrap();
+    let term = Term::Tuple(vec![Term::atom("ok"), Term::Integer(1)]).encode().unwrap();
     let request = wire::Request {
         id: [0; 16],
         encoding: 2,
@@ -175,16 +152,10 @@ fn decode_tells_the_envelopes_apart() {
     assert_eq!((&*seen.kind, seen.message), ("request", expected));
 
     let envelope = |rest: &[u8]| [&[0; 17], rest].concat();
-    let kind = |serializer, rest| {
-        adapter::decode("t", serializer, &envelope(rest))
-            .map(|s| s.kind)
-            .ok()
-    };
+    let kind =
+        |serializer, rest| adapter::decode("t", serializer, &envelope(rest)).map(|s| s.kind).ok();
     assert_eq!(kind(None, b"\x01{\"long enough\":1}").unwrap(), "response");
     assert_eq!(kind(None, b"\xff").unwrap(), "reencode");
-    assert_eq!(
-        kind(Some("request"), b"\0\0\0\0\0\0\0x").unwrap(),
-        "request"
-    );
+    assert_eq!(kind(Some("request"), b"\0\0\0\0\0\0\0x").unwrap(), "request");
     assert_eq!(kind(None, b"\x01{"), None);
 }

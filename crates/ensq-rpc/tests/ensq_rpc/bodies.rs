@@ -58,36 +58,19 @@ fn rust_types_are_the_terms_that_erlang_programs_use() {
     written_as(Command::Move { to: Some('é') }, "{move,#{to => 233}}");
     written_as(Err::<(), _>(Command::Stop), "{error,stop}");
     written_as((true, (), 1e300, vec![1u8, 2]), "{true,null,1.0e300,[1,2]}");
-    written_as(
-        BTreeMap::from([(1, "true".to_owned())]),
-        r#"#{1 => <<"true">>}"#,
-    );
+    written_as(BTreeMap::from([(1, "true".to_owned())]), r#"#{1 => <<"true">>}"#);
     written_as(vec![("a".to_owned(), 1)], r#"[{<<"a">>,1}]"#);
     written_as(u128::MAX, &format!("16#0{}", "F".repeat(32)));
-    written_as(
-        Some(tuple([atom("Odd one"), atom("end")])),
-        "{'Odd one','end'}",
-    );
+    written_as(Some(tuple([atom("Odd one"), atom("end")])), "{'Odd one','end'}");
 }
 
 #[test]
 fn erlang_s_other_idioms_are_read_too() {
-    let charlist = Term::List(
-        "Zoë"
-            .chars()
-            .map(|c| Term::Integer(u32::from(c).into()))
-            .collect(),
-    );
-    let user = || User {
-        name: "Zoë".into(),
-        age: None,
-    };
+    let charlist = Term::List("Zoë".chars().map(|c| Term::Integer(u32::from(c).into())).collect());
+    let user = || User { name: "Zoë".into(), age: None };
     let properties = vec![
         tuple([Term::Binary("name".into()), charlist.clone()]),
-        tuple([
-            atom("unknown"),
-            Term::ImproperList(vec![atom("a")], atom("b").into()),
-        ]),
+        tuple([atom("unknown"), Term::ImproperList(vec![atom("a")], atom("b").into())]),
     ];
     assert_eq!(read::<User>(Term::List(properties)), user());
     assert_eq!(read::<User>(tuple([charlist, atom("nil")])), user());
@@ -123,28 +106,14 @@ fn every_encoding_stops_at_the_nesting_limit() {
     let mut limits = Limits::default();
     limits.nesting = 20;
     for (encoding, start, open, innermost, close) in [
-        (
-            Encoding::Json,
-            &b""[..],
-            &b"["[..],
-            &br#""[[\"[""#[..],
-            &b"]"[..],
-        ),
+        (Encoding::Json, &b""[..], &b"["[..], &br#""[[\"[""#[..], &b"]"[..]),
         (Encoding::Bert, b"\x83", b"\x68\x01", b"\x61\x01", b""),
-        (
-            Encoding::Bert,
-            b"\x83",
-            b"\x6c\0\0\0\x01",
-            b"\x61\x01",
-            b"\x6a",
-        ),
+        (Encoding::Bert, b"\x83", b"\x6c\0\0\0\x01", b"\x61\x01", b"\x6a"),
         (Encoding::MessagePack, b"", b"\x91", b"\x01", b""),
         (Encoding::MessagePack, b"", b"\x81\x01", b"\x01", b""),
     ] {
         let nested = |n| [start, &open.repeat(n), innermost, &close.repeat(n)].concat();
-        Body::new(encoding, nested(20))
-            .decode::<Term>(&limits)
-            .unwrap();
+        Body::new(encoding, nested(20)).decode::<Term>(&limits).unwrap();
         refusal(encoding, nested(21), &limits);
         refusal(encoding, nested(200_000), &Limits::default());
     }
@@ -190,12 +159,8 @@ fn a_term_cannot_claim_or_unpack_to_more_than_the_limits() {
 
 #[test]
 fn a_list_in_many_segments_is_one_flat_list() {
-    let bytes = [
-        &b"\x83"[..],
-        &b"\x6c\0\0\0\x01\x61\x07".repeat(50_000),
-        b"\x6b\0\x01\x07",
-    ]
-    .concat();
+    let bytes =
+        [&b"\x83"[..], &b"\x6c\0\0\0\x01\x61\x07".repeat(50_000), b"\x6b\0\x01\x07"].concat();
     let term = Term::decode(&bytes.into(), &Limits::default()).unwrap();
     assert_eq!(term, Term::List(vec![Term::Integer(7); 50_001]));
 }

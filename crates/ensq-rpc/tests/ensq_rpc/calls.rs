@@ -42,12 +42,7 @@ fn encodings(tap: &mut Tap) -> Vec<u8> {
 #[tokio::test(start_paused = true)]
 async fn a_response_is_in_the_encoding_of_its_request() {
     let (url, mut tap) = ("mem://in-kind", Tap::new("in-kind"));
-    let all = [
-        Encoding::Json,
-        Encoding::Bert,
-        Encoding::MessagePack,
-        Encoding::Bincode,
-    ];
+    let all = [Encoding::Json, Encoding::Bert, Encoding::MessagePack, Encoding::Bincode];
     let endpoint = Endpoint::builder(url).encodings(all);
     let _endpoint = endpoint.serve("t", echo::<Point>).start().await.unwrap();
     let caller = caller(url).await;
@@ -88,10 +83,7 @@ async fn binary_bodies_pass_untouched() {
         for topic in ["typed", "raw"] {
             assert_eq!(caller.call_raw(topic, body.clone()).await.unwrap(), body);
         }
-        assert_eq!(
-            caller.call::<_, Vec<u8>>("raw", &bytes).await.unwrap(),
-            bytes
-        );
+        assert_eq!(caller.call::<_, Vec<u8>>("raw", &bytes).await.unwrap(), bytes);
     }
     assert_eq!(caller.call::<_, usize>("length", "four").await.unwrap(), 4);
 }
@@ -115,10 +107,7 @@ async fn a_failing_handler_is_silent_runs_once_and_harms_no_other_call() {
     let (endpoint, caller) = (endpoint.start().await.unwrap(), caller(url).await);
     for n in [0, 1, 2, 256] {
         let error = caller.call::<u16, String>("t", &n).await.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (ErrorKind::Timeout, true)
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, true));
     }
     assert_eq!(caller.call::<_, String>("t", &3).await.unwrap(), "fine");
     assert_eq!((runs.load(Relaxed), endpoint.stats().bad_messages), (4, 1));
@@ -127,29 +116,15 @@ async fn a_failing_handler_is_silent_runs_once_and_harms_no_other_call() {
 #[tokio::test(start_paused = true)]
 async fn concurrent_calls_get_their_own_responses_and_late_ones_are_counted() {
     let url = "mem://concurrent";
-    let _endpoint = Endpoint::builder(url)
-        .serve("nap", nap)
-        .start()
-        .await
-        .unwrap();
+    let _endpoint = Endpoint::builder(url).serve("nap", nap).start().await.unwrap();
     let caller = caller(url).await;
     let seconds = [12, 9, 5, 0];
-    let answers = join_all(
-        seconds
-            .iter()
-            .map(|s| caller.call::<_, u64>("nap", s).into_future()),
-    )
-    .await;
-    let answers: Vec<_> = answers
-        .into_iter()
-        .map(|a| a.map_err(|e| e.kind()))
-        .collect();
+    let answers =
+        join_all(seconds.iter().map(|s| caller.call::<_, u64>("nap", s).into_future())).await;
+    let answers: Vec<_> = answers.into_iter().map(|a| a.map_err(|e| e.kind())).collect();
     assert_eq!(answers, [Err(ErrorKind::Timeout), Ok(9), Ok(5), Ok(0)]);
     sleep(Duration::from_secs(3)).await;
-    assert_eq!(
-        (caller.stats().late_replies, caller.stats().pending_calls),
-        (1, 0)
-    );
+    assert_eq!((caller.stats().late_replies, caller.stats().pending_calls), (1, 0));
 }
 
 #[tokio::test(start_paused = true)]
@@ -159,14 +134,8 @@ async fn a_deadline_ends_a_call_and_stops_the_next_from_being_sent() {
     for sent in [true, false] {
         let error = caller.call::<_, ()>("t", &1).deadline(deadline).await;
         let error = error.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (ErrorKind::Timeout, sent)
-        );
-        assert_eq!(
-            (Instant::now(), tap.take().len()),
-            (deadline.instant(), sent.into())
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, sent));
+        assert_eq!((Instant::now(), tap.take().len()), (deadline.instant(), sent.into()));
     }
 }
 
@@ -177,22 +146,12 @@ async fn what_cannot_be_sent_fails_at_once_and_did_not_run() {
     let failures: [(Result<()>, _); 4] = [
         (caller.call("a b", &1).await, ErrorKind::Invalid),
         (caller.call("t", &huge).await, ErrorKind::TooLarge),
-        (
-            caller.call("t", &point).encoding(Encoding::Binary).await,
-            ErrorKind::Invalid,
-        ),
-        (
-            caller.call("t", &1).timeout(Duration::ZERO).await,
-            ErrorKind::Timeout,
-        ),
+        (caller.call("t", &point).encoding(Encoding::Binary).await, ErrorKind::Invalid),
+        (caller.call("t", &1).timeout(Duration::ZERO).await, ErrorKind::Timeout),
     ];
     for (outcome, kind) in failures {
         let error = outcome.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (kind, false),
-            "{error}"
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (kind, false), "{error}");
     }
     assert_eq!(tap.take(), []);
 }
@@ -211,10 +170,7 @@ async fn shutdown_answers_what_is_running_and_leaves_the_rest_to_another() {
         tokio::join!(first.shutdown(), first.shutdown());
         assert_eq!(start.elapsed().as_secs_f32().round(), 2.0);
         settle().await;
-        assert_eq!(
-            (caller.stats().pending_calls, first.is_connected()),
-            (3, false)
-        );
+        assert_eq!((caller.stats().pending_calls, first.is_connected()), (3, false));
         Endpoint::builder(url).serve("nap", nap).start().await
     };
     let (answers, _second) = tokio::join!(calls, handover);
@@ -229,9 +185,7 @@ async fn a_request_outlives_its_instance_until_its_attempts_are_used_up() {
             sleep(Duration::from_secs(1)).await;
             Ok(context.attempts())
         };
-        let endpoint = Endpoint::builder(url)
-            .max_attempts(most)
-            .serve("t", handler);
+        let endpoint = Endpoint::builder(url).max_attempts(most).serve("t", handler);
         let endpoint = endpoint.start().await.unwrap();
         settle().await;
         endpoint
@@ -259,13 +213,7 @@ async fn a_caller_that_shuts_down_fails_its_calls() {
     let (waiting, ()) = tokio::join!(caller.call::<_, ()>("t", &()), shut);
     let later = caller.call::<_, ()>("t", &()).await;
     let told = [waiting, later].map(|e| e.map_err(|e| (e.kind(), e.may_have_run())));
-    assert_eq!(
-        told,
-        [
-            Err((ErrorKind::Closed, true)),
-            Err((ErrorKind::Closed, false))
-        ]
-    );
+    assert_eq!(told, [Err((ErrorKind::Closed, true)), Err((ErrorKind::Closed, false))]);
     assert!(!caller.is_connected());
 }
 
@@ -275,23 +223,11 @@ async fn a_bad_setting_is_refused_on_starting() {
     let caller = || Caller::builder("mem://settings");
     for (error, names) in [
         (endpoint().channel("a b").start().await.err(), "a b"),
-        (
-            endpoint().allow_reply_to("a/b").start().await.err(),
-            "allow_reply_to",
-        ),
-        (
-            endpoint().serve("t", echo::<()>).start().await.err(),
-            "already served",
-        ),
-        (
-            Endpoint::builder("mem://settings").start().await.err(),
-            "topic",
-        ),
+        (endpoint().allow_reply_to("a/b").start().await.err(), "allow_reply_to"),
+        (endpoint().serve("t", echo::<()>).start().await.err(), "already served"),
+        (Endpoint::builder("mem://settings").start().await.err(), "topic"),
         (caller().name("x".repeat(38)).start().await.err(), "name"),
-        (
-            caller().advertise(&"h".repeat(256), 1).start().await.err(),
-            "advertised",
-        ),
+        (caller().advertise(&"h".repeat(256), 1).start().await.err(), "advertised"),
     ] {
         let error = error.expect(names);
         assert_eq!(error.kind(), ErrorKind::Invalid);

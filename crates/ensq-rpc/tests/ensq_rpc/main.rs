@@ -24,11 +24,7 @@ impl Bare {
         let nsq = mesh_core::mem::nsq(name, &Limits::default());
         let (topic, channel) = (Name::new(topic).unwrap(), Name::new("rpc").unwrap());
         let inbox = nsq.subscribe(Subscription::new(topic, channel, 100)).await;
-        Self {
-            inbox: inbox.unwrap(),
-            nsqd: Address::new(name, 4150),
-            nsq,
-        }
+        Self { inbox: inbox.unwrap(), nsqd: Address::new(name, 4150), nsq }
     }
 
     async fn send(&self, topic: impl AsRef<[u8]>, message: impl Into<Bytes>) {

@@ -13,11 +13,7 @@ const STRUCTURED: [Encoding; 3] = [Encoding::Json, Encoding::Bert, Encoding::Mes
 type Record = (String, Vec<Option<i64>>, Result<bool, char>);
 
 fn record() -> impl Strategy<Value = Record> {
-    (
-        fuzz::text(),
-        vec(any::<Option<i64>>(), 0..4),
-        any::<Result<bool, char>>(),
-    )
+    (fuzz::text(), vec(any::<Option<i64>>(), 0..4), any::<Result<bool, char>>())
 }
 
 fn envelope() -> impl Strategy<Value = Vec<u8>> {
@@ -71,16 +67,10 @@ fn check_body(bytes: Vec<u8>) -> Result<(), TestCaseError> {
     if let Ok(term) = Term::decode(&bytes, &limits) {
         prop_assert_eq!(Term::decode(&term.encode()?, &limits)?, term);
     }
-    for encoding in STRUCTURED
-        .into_iter()
-        .chain([Encoding::Binary, Encoding::Bincode])
-    {
+    for encoding in STRUCTURED.into_iter().chain([Encoding::Binary, Encoding::Bincode]) {
         let body = Body::new(encoding, bytes.clone());
         if let Ok(record) = body.decode::<Record>(&limits) {
-            prop_assert_eq!(
-                Body::encode(encoding, &record)?.decode::<Record>(&limits)?,
-                record
-            );
+            prop_assert_eq!(Body::encode(encoding, &record)?.decode::<Record>(&limits)?, record);
         }
         if let Ok(json) = body.transcode(Encoding::Json, &limits)
             && matches!(encoding, Encoding::Bert | Encoding::MessagePack)

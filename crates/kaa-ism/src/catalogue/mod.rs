@@ -74,12 +74,7 @@ static PROTOCOLS: &[&[&Schema]] = &[
 
 /// Every record that travels on a subject of its own.
 pub fn schemas() -> impl Iterator<Item = &'static Schema> {
-    PROTOCOLS
-        .iter()
-        .copied()
-        .flatten()
-        .copied()
-        .filter(|schema| schema.route != Route::Part)
+    PROTOCOLS.iter().copied().flatten().copied().filter(|schema| schema.route != Route::Part)
 }
 
 /// The record that travels on `subject`.
@@ -94,15 +89,10 @@ pub(crate) fn at(path: &str, event: bool) -> Option<&'static Schema> {
     let candidates = || schemas().filter(|schema| schema.is_event() == event);
     let spelt_out = |schema: &&Schema| schema.template().0 == path && !path.ends_with('}');
     let fitting = |schema: &&Schema| schema.template().matches(path, event);
-    candidates()
-        .find(spelt_out)
-        .or_else(|| candidates().find(fitting))
+    candidates().find(spelt_out).or_else(|| candidates().find(fitting))
 }
 
 pub(crate) fn unknown(path: &str) -> Error {
     let hint = suggest(path, schemas().map(|schema| schema.template().0));
-    Error::new(
-        ErrorKind::NotFound,
-        format_args!("no known Kaa record travels as {path:?}{hint}"),
-    )
+    Error::new(ErrorKind::NotFound, format_args!("no known Kaa record travels as {path:?}{hint}"))
 }

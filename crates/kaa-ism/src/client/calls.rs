@@ -130,13 +130,8 @@ impl Calls {
         need: Need,
     ) -> Result<Claim<'a>> {
         let serial = self.serial.fetch_add(1, Relaxed);
-        let wanted = wanted
-            .cloned()
-            .unwrap_or_else(|| lane.numbered(Marker::NoResponse, serial));
-        let shared = lane
-            .ledger
-            .lock()
-            .claim(&wanted, serial, need, Instant::now());
+        let wanted = wanted.cloned().unwrap_or_else(|| lane.numbered(Marker::NoResponse, serial));
+        let shared = lane.ledger.lock().claim(&wanted, serial, need, Instant::now());
         let (key, private) = if shared {
             (wanted.clone(), None)
         } else {
@@ -145,15 +140,7 @@ impl Calls {
             let subject = Scope::Replica.subject(&self.replica, &path)?;
             (lane.numbered(Marker::PrivateSubject, serial), Some(subject))
         };
-        Ok(Claim {
-            calls: self,
-            lane,
-            serial,
-            private,
-            key,
-            wanted,
-            outcome: Outcome::Settled,
-        })
+        Ok(Claim { calls: self, lane, serial, private, key, wanted, outcome: Outcome::Settled })
     }
 
     fn add_lane(&self, schema: &'static Schema) -> Result<Arc<Lane>> {
@@ -162,12 +149,7 @@ impl Calls {
         let mut lanes = self.lanes.write();
         let number = lanes.len() as u32;
         let ledger = Mutex::new(Ledger::new(self.limit, Instant::now()));
-        let lane = Lane {
-            number,
-            schema,
-            subject,
-            ledger,
-        };
+        let lane = Lane { number, schema, subject, ledger };
         Ok(lanes.entry(path).or_insert(Arc::new(lane)).clone())
     }
 
@@ -240,12 +222,9 @@ impl Member {
         message: Message,
     ) -> Option<Message> {
         let datum = self.datum(lane.schema, &message.payload);
-        let read = datum
-            .head(false)
-            .and_then(|head| Ok((lane.pairing(datum, &head)?, head)));
-        let (pairing, head) = read
-            .map_err(|e| self.monitor.bad_message(&message.subject, e))
-            .ok()?;
+        let read = datum.head(false).and_then(|head| Ok((lane.pairing(datum, &head)?, head)));
+        let (pairing, head) =
+            read.map_err(|e| self.monitor.bad_message(&message.subject, e)).ok()?;
         self.time_left(&message, &head).ok()?;
         let private = call.map(|serial| lane.numbered(Marker::PrivateSubject, serial));
         let key = private.as_deref().unwrap_or(&pairing);

@@ -161,9 +161,7 @@ impl Ledger {
         }
         if self.strays.0 > 0 && now > self.strays.1 + NOTICE_DELAY {
             // Any of the notices may have been theirs.
-            self.notices = self
-                .notices
-                .saturating_sub(std::mem::take(&mut self.strays.0));
+            self.notices = self.notices.saturating_sub(std::mem::take(&mut self.strays.0));
         }
     }
 }
@@ -172,18 +170,12 @@ impl Ledger {
 mod tests {
     use super::*;
 
-    const SHARED: Need = Need {
-        fresh: false,
-        alone: false,
-    };
+    const SHARED: Need = Need { fresh: false, alone: false };
 
     fn ledger(open: &[u8]) -> (Ledger, Instant) {
         let now = Instant::now();
         let mut ledger = Ledger::new(2, now);
-        assert!(
-            open.iter()
-                .all(|&n| ledger.claim(&key(n), n.into(), SHARED, now))
-        );
+        assert!(open.iter().all(|&n| ledger.claim(&key(n), n.into(), SHARED, now)));
         (ledger, now)
     }
 
@@ -232,14 +224,6 @@ mod tests {
             ledger.release(&key(n), n.into(), Outcome::Abandoned, now);
         }
         assert!(!ledger.claim(&key(3), 8, SHARED, now));
-        assert!(ledger.claim(
-            &key(4),
-            9,
-            Need {
-                fresh: true,
-                ..SHARED
-            },
-            now
-        ));
+        assert!(ledger.claim(&key(4), 9, Need { fresh: true, ..SHARED }, now));
     }
 }

@@ -110,24 +110,14 @@ impl<'a> Letter<'a> {
             let exchange = pin!(async {
                 if let Some((pin, subject)) = &sealed.pinned {
                     match self
-                        .request(
-                            &sealed,
-                            subject,
-                            &lane,
-                            &wanted,
-                            Need {
-                                alone: true,
-                                ..need
-                            },
-                        )
+                        .request(&sealed, subject, &lane, &wanted, Need { alone: true, ..need })
                         .await
                     {
                         Err(error) if error.kind() == ErrorKind::NotFound => self.release(pin),
                         ended => return ended,
                     }
                 }
-                self.request(&sealed, &sealed.subject, &lane, &wanted, need)
-                    .await
+                self.request(&sealed, &sealed.subject, &lane, &wanted, need).await
             });
             let reply = sealed.deadline.run(sealed.first_stop(), exchange).await;
             self.follow(&sealed, response, &reply);
@@ -138,10 +128,7 @@ impl<'a> Letter<'a> {
                 }
             })
         });
-        member
-            .monitor
-            .call(self.schema.template().0, id, call)
-            .await
+        member.monitor.call(self.schema.template().0, id, call).await
     }
 
     /// Sends a message or an event that awaits no response.
@@ -159,23 +146,12 @@ impl<'a> Letter<'a> {
                 }
                 self.release(pin);
             }
-            let reply = reply_as
-                .map(|schema| member.calls.reply_subject(schema))
-                .transpose()?;
-            member
-                .bus
-                .publish(&sealed.subject, reply.as_ref(), sealed.payload.clone())
-                .await
+            let reply = reply_as.map(|schema| member.calls.reply_subject(schema)).transpose()?;
+            member.bus.publish(&sealed.subject, reply.as_ref(), sealed.payload.clone()).await
         };
-        let id = member
-            .datum(self.schema, &sealed.payload)
-            .head(false)?
-            .correlation_id;
+        let id = member.datum(self.schema, &sealed.payload).head(false)?.correlation_id;
         let post = sealed.deadline.run(sealed.first_stop(), post);
-        member
-            .monitor
-            .call(self.schema.template().0, id, post)
-            .await
+        member.monitor.call(self.schema.template().0, id, post).await
     }
 
     /// Sends an event, and gathers acknowledgements until there are `enough` or time is up.
@@ -192,10 +168,7 @@ impl<'a> Letter<'a> {
         let gather = async {
             let mut claim = member.calls.claim(&lane, Some(&wanted), need)?;
             let mut replies =
-                member
-                    .calls
-                    .pending
-                    .register_many(claim.key.clone(), wanted.clone(), most)?;
+                member.calls.pending.register_many(claim.key.clone(), wanted.clone(), most)?;
             let publish = claim.publish(&*member.bus, &sealed.subject, sealed.payload.clone());
             sealed.deadline.run(sealed.first_stop(), publish).await?;
             let mut gathered = Vec::new();
@@ -215,10 +188,7 @@ impl<'a> Letter<'a> {
             }
             Ok(gathered)
         };
-        member
-            .monitor
-            .call(self.schema.template().0, id, gather)
-            .await
+        member.monitor.call(self.schema.template().0, id, gather).await
     }
 
     async fn request(
@@ -232,9 +202,7 @@ impl<'a> Letter<'a> {
         let calls = &self.member.calls;
         let mut claim = calls.claim(lane, Some(wanted), need)?;
         let ticket = calls.pending.register(claim.key.clone(), wanted.clone())?;
-        claim
-            .publish(&*self.member.bus, to, sealed.payload.clone())
-            .await?;
+        claim.publish(&*self.member.bus, to, sealed.payload.clone()).await?;
         let reply = ticket.await.map_err(|error| error.context(to))?;
         claim.outcome = Outcome::Settled;
         Ok(reply)
@@ -243,24 +211,10 @@ impl<'a> Letter<'a> {
     /// Sends a message, and tells whether it may have had a subscriber.
     async fn reaches(&self, sealed: &Sealed, to: &Subject, lane: &Lane) -> Result<bool> {
         let calls = &self.member.calls;
-        let mut claim = calls.claim(
-            lane,
-            None,
-            Need {
-                fresh: true,
-                alone: true,
-            },
-        )?;
-        let ticket = calls
-            .pending
-            .register(claim.key.clone(), claim.wanted.clone())?;
-        claim
-            .publish(&*self.member.bus, to, sealed.payload.clone())
-            .await?;
-        self.member
-            .settle()
-            .await
-            .map_err(|error| error.with_may_have_run(true))?;
+        let mut claim = calls.claim(lane, None, Need { fresh: true, alone: true })?;
+        let ticket = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
+        claim.publish(&*self.member.bus, to, sealed.payload.clone()).await?;
+        self.member.settle().await.map_err(|error| error.with_may_have_run(true))?;
         if !lane.has_notices() {
             claim.outcome = Outcome::Settled;
         }
@@ -272,10 +226,7 @@ impl<'a> Letter<'a> {
         let member = self.member;
         let (deadline, wait) = match self.deadline {
             Some(deadline) => (deadline, deadline.remaining()),
-            None => (
-                Deadline::after(member.settings.timeout),
-                member.settings.timeout,
-            ),
+            None => (Deadline::after(member.settings.timeout), member.settings.timeout),
         };
         if wait.is_zero() {
             let error = Error::new(ErrorKind::Timeout, "the deadline passed before sending");
@@ -284,30 +235,18 @@ impl<'a> Letter<'a> {
         let (payload, fresh) =
             self.encode(self.lifetime.or(expires_with_deadline.then_some(wait)))?;
         let (subject, pinned) = self.address(&payload)?;
-        Ok(Sealed {
-            payload,
-            subject,
-            pinned,
-            fresh,
-            deadline,
-        })
+        Ok(Sealed { payload, subject, pinned, fresh, deadline })
     }
 
     /// The payload, and whether its correlation id is a new one.
     fn encode(&self, lifetime: Option<Duration>) -> Result<(Bytes, bool)> {
         let handling = Context::current();
         let chosen = self.correlation_id.filter(|id| !id.is_empty());
-        let inherited = handling
-            .as_ref()
-            .map(Context::correlation_id)
-            .filter(|id| !id.is_empty());
+        let inherited = handling.as_ref().map(Context::correlation_id).filter(|id| !id.is_empty());
         let mut buffer = [0; Hyphenated::LENGTH];
         let (id, made_up) = match chosen.or(inherited) {
             Some(id) => (id, false),
-            None => (
-                &*Uuid::new_v4().hyphenated().encode_lower(&mut buffer),
-                true,
-            ),
+            None => (&*Uuid::new_v4().hyphenated().encode_lower(&mut buffer), true),
         };
         let round_up = Duration::from_nanos(999_999);
         let stamp = Stamp {
@@ -353,15 +292,8 @@ impl<'a> Letter<'a> {
     ) -> Result<(&'s str, Key, Need)> {
         let datum = self.member.datum(self.schema, &sealed.payload);
         let head = datum.head(false)?;
-        let need = Need {
-            fresh: sealed.fresh && !response.has(Role::Key),
-            alone: false,
-        };
-        Ok((
-            head.correlation_id,
-            lane.pairing(datum, &head)?.into(),
-            need,
-        ))
+        let need = Need { fresh: sealed.fresh && !response.has(Role::Key), alone: false };
+        Ok((head.correlation_id, lane.pairing(datum, &head)?.into(), need))
     }
 
     /// Moves a session to the replica that answered, or away from one that seems to be gone.
@@ -370,18 +302,12 @@ impl<'a> Letter<'a> {
             return;
         };
         let leaving = |reply: &Message| {
-            matches!(
-                self.member.datum(response, &reply.payload).status(),
-                Ok((503, _))
-            )
+            matches!(self.member.datum(response, &reply.payload).status(), Ok((503, _)))
         };
         match reply {
             Ok(reply) if !leaving(reply) => session.hear(response, reply.reply.as_ref()),
             Err(error) if error.kind() != ErrorKind::Timeout => {}
-            _ => sealed
-                .pinned
-                .iter()
-                .for_each(|(pin, _)| session.release(pin)),
+            _ => sealed.pinned.iter().for_each(|(pin, _)| session.release(pin)),
         }
     }
 
@@ -395,10 +321,7 @@ impl<'a> Letter<'a> {
 
 impl Sealed {
     fn first_stop(&self) -> &str {
-        self.pinned
-            .as_ref()
-            .map_or(&self.subject, |(_, subject)| subject)
-            .as_str()
+        self.pinned.as_ref().map_or(&self.subject, |(_, subject)| subject).as_str()
     }
 }
 

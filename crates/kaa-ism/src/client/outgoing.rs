@@ -76,11 +76,7 @@ macro_rules! common_options {
 impl<'a, R: Request> Call<'a, R> {
     pub(crate) fn new(member: &'a Member, to: Target<'a>, request: &'a R) -> Self {
         let letter = Letter::new(member, R::SCHEMA, Body::Typed(request), to.0);
-        Self {
-            letter,
-            any_status: false,
-            request: PhantomData,
-        }
+        Self { letter, any_status: false, request: PhantomData }
     }
 
     common_options!();
@@ -112,9 +108,7 @@ impl<'a, R: Request> IntoFuture for Call<'a, R> {
 
 impl<'a> Post<'a> {
     pub(crate) fn new<M: Message>(member: &'a Member, to: Target<'a>, message: &'a M) -> Self {
-        Self {
-            letter: Letter::new(member, M::SCHEMA, Body::Typed(message), to.0),
-        }
+        Self { letter: Letter::new(member, M::SCHEMA, Body::Typed(message), to.0) }
     }
 
     common_options!();
@@ -139,10 +133,7 @@ impl<'a> IntoFuture for Post<'a> {
 impl<'a, E: Event> Emit<'a, E> {
     pub(crate) fn new(member: &'a Member, event: &'a E) -> Self {
         let to = To::Named(Scope::Events, &member.settings.instance);
-        Self {
-            letter: Letter::new(member, E::SCHEMA, Body::Typed(event), to),
-            event: PhantomData,
-        }
+        Self { letter: Letter::new(member, E::SCHEMA, Body::Typed(event), to), event: PhantomData }
     }
 
     common_options!();
@@ -165,9 +156,7 @@ impl<E: Acknowledged> Emit<'_, E> {
     pub async fn first_acknowledgements(self, enough: usize) -> Result<Vec<E::Acknowledgement>> {
         let schema = E::Acknowledgement::SCHEMA;
         let layout = self.letter.member.layout(schema);
-        self.letter
-            .gather(schema, enough, |payload| Record::decode(payload, layout))
-            .await
+        self.letter.gather(schema, enough, |payload| Record::decode(payload, layout)).await
     }
 }
 
@@ -176,9 +165,6 @@ impl<'a, E: Event> IntoFuture for Emit<'a, E> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Post {
-            letter: self.letter,
-        }
-        .into_future()
+        Post { letter: self.letter }.into_future()
     }
 }

@@ -95,10 +95,7 @@ struct State {
 impl Session {
     /// A session with the instance of this name, not yet pinned.
     pub fn new(instance: impl Into<String>) -> Self {
-        Self(Arc::new(Shared {
-            instance: instance.into(),
-            state: Mutex::default(),
-        }))
+        Self(Arc::new(Shared { instance: instance.into(), state: Mutex::default() }))
     }
 
     /// Pins the session to the replica that the message being handled names as its reply subject,
@@ -128,9 +125,7 @@ impl Session {
             Address::parse(reply.as_str()).is_ok_and(|address| address.scope == Scope::Replica)
         };
         let mut state = self.0.state.lock();
-        state.heard = Some(schema)
-            .filter(|schema| !schema.is_event())
-            .or(state.heard);
+        state.heard = Some(schema).filter(|schema| !schema.is_event()).or(state.heard);
         if let Some(reply) = reply.filter(is_replica) {
             state.pin = Some(reply.clone());
         }

@@ -91,9 +91,7 @@ impl Context {
     pub fn record<R: Record>(&self) -> Result<R> {
         if !self.is::<R>() {
             let (found, wanted) = (self.0.schema, R::SCHEMA);
-            return Err(Error::invalid(format_args!(
-                "the message has {found:?}, not {wanted:?}"
-            )));
+            return Err(Error::invalid(format_args!("the message has {found:?}, not {wanted:?}")));
         }
         R::decode(&self.0.message.payload, self.member().layout(R::SCHEMA))
     }
@@ -117,11 +115,7 @@ impl Context {
         };
         let to_replica = Address::parse(to.as_str()).is_ok_and(|to| to.scope == Scope::Replica);
         if to_replica && self.0.schema.response() != Some(M::SCHEMA) {
-            let (_, last) = M::SCHEMA
-                .template()
-                .fixed(None)?
-                .rsplit_once('.')
-                .unwrap_or_default();
+            let (_, last) = M::SCHEMA.template().fixed(None)?.rsplit_once('.').unwrap_or_default();
             to = Subject::checked(to)?.with_last_token(last)?.into_inner();
         }
         self.publish(&to, self.encode(answer)).await
@@ -161,8 +155,7 @@ impl Context {
     }
 
     pub(crate) fn undecodable(&self, error: &Error) {
-        self.member()
-            .undecodable(&self.0.message, self.correlation_id(), error);
+        self.member().undecodable(&self.0.message, self.correlation_id(), error);
     }
 
     pub(super) fn run<T>(
@@ -170,10 +163,7 @@ impl Context {
         handler: impl Future<Output = Result<T>>,
     ) -> impl Future<Output = Result<T>> {
         let (monitor, target) = (&self.member().monitor, self.0.schema.template().0);
-        HANDLING.scope(
-            self.clone(),
-            monitor.handle(target, self.correlation_id(), handler),
-        )
+        HANDLING.scope(self.clone(), monitor.handle(target, self.correlation_id(), handler))
     }
 
     /// Encodes an answer to the message.
@@ -195,15 +185,9 @@ impl Context {
         let status = error.map(KaaError::answering);
         let status = status.as_ref().map(|status| {
             let reason = status.reason_phrase.as_deref().unwrap_or_default();
-            (
-                status.status_code,
-                &reason[..reason.floor_char_boundary(LONGEST_REASON)],
-            )
+            (status.status_code, &reason[..reason.floor_char_boundary(LONGEST_REASON)])
         });
-        let stamp = Stamp {
-            status,
-            ..self.stamp()
-        };
+        let stamp = Stamp { status, ..self.stamp() };
         let writer = Writer::new(self.member().layout(response), Some(&stamp));
         json::read(response, text, Fit::Overlay, writer).map(Some)
     }
@@ -253,9 +237,7 @@ impl Context {
         let member = self.member();
         member.settings.limits.check_message(payload.len())?;
         let pin = self.0.pinned.load(Relaxed) && !self.0.schema.is_event();
-        let reply = pin
-            .then(|| member.calls.reply_subject(self.0.schema))
-            .transpose()?;
+        let reply = pin.then(|| member.calls.reply_subject(self.0.schema)).transpose()?;
         member.bus.publish(to, reply.as_ref(), payload).await?;
         self.0.answered.store(true, Relaxed);
         Ok(())

@@ -93,10 +93,7 @@ impl Intake {
         if self.closed {
             return Err(Error::new(ErrorKind::Closed, "the replica has shut down"));
         }
-        let mut taken = self
-            .readers
-            .iter()
-            .filter_map(|reader| reader.exclusive.as_ref());
+        let mut taken = self.readers.iter().filter_map(|reader| reader.exclusive.as_ref());
         match taken.find(|taken| exclusive && patterns.contains(taken)) {
             None => Ok(()),
             Some(pattern) => Err(Error::invalid(format_args!(
@@ -165,13 +162,9 @@ impl Member {
     pub(crate) fn admit(self: &Arc<Self>, rules: &Arc<Rules>, message: Message) -> Option<Context> {
         let subject = &message.subject;
         let schema = rules.schema_on(subject.as_str());
-        let schema = schema
-            .map_err(|error| self.monitor.refused(subject, error))
-            .ok()?;
+        let schema = schema.map_err(|error| self.monitor.refused(subject, error)).ok()?;
         let head = self.datum(schema, &message.payload).head(rules.ignore_own);
-        let head = head
-            .map_err(|error| self.monitor.bad_message(subject, error))
-            .ok()?;
+        let head = head.map_err(|error| self.monitor.bad_message(subject, error)).ok()?;
         if head.originator == Some(&self.settings.id) {
             return None;
         }
@@ -213,15 +206,9 @@ impl Rules {
             return catalogue::find(subject);
         };
         let address = Address::parse(subject)?;
-        match schema
-            .template()
-            .matches(&address.path, address.scope == Scope::Events)
-        {
+        match schema.template().matches(&address.path, address.scope == Scope::Events) {
             true => Ok(schema),
-            false => Err(Error::invalid(format_args!(
-                "{} has no such subject",
-                schema.name()
-            ))),
+            false => Err(Error::invalid(format_args!("{} has no such subject", schema.name()))),
         }
     }
 }

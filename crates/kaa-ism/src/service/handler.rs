@@ -32,9 +32,7 @@ where
                 Ok(input) => input,
                 Err(error) => return ctx.undecodable(&error),
             };
-            let outcome = ctx
-                .run(pin!(async { handler(ctx.clone(), input).await }))
-                .await;
+            let outcome = ctx.run(pin!(async { handler(ctx.clone(), input).await })).await;
             ctx.conclude(output(&ctx, outcome)).await;
         })
     })

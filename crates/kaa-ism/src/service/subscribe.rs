@@ -50,19 +50,13 @@ impl<'a, T> Subscribe<'a, T> {
         schema: &'static Schema,
         handler: Handler,
     ) -> Self {
-        let rules = Rules {
-            instance: instance.to_owned(),
-            schema: Some(schema),
-            ..Rules::default()
-        };
+        let rules =
+            Rules { instance: instance.to_owned(), schema: Some(schema), ..Rules::default() };
         Self::new(member, Source::Record(schema), rules, handler)
     }
 
     pub(crate) fn matching(member: &'a Arc<Member>, filter: Filter, handler: Handler) -> Self {
-        let rules = Rules {
-            instance: member.settings.instance.clone(),
-            ..Rules::default()
-        };
+        let rules = Rules { instance: member.settings.instance.clone(), ..Rules::default() };
         Self::new(member, Source::Filter(filter), rules, handler)
     }
 
@@ -73,16 +67,7 @@ impl<'a, T> Subscribe<'a, T> {
 
     fn new(member: &'a Arc<Member>, source: Source, rules: Rules, handler: Handler) -> Self {
         let (originator, only) = (None, None);
-        Self {
-            member,
-            source,
-            rules,
-            handler,
-            shared: true,
-            originator,
-            only,
-            record: PhantomData,
-        }
+        Self { member, source, rules, handler, shared: true, originator, only, record: PhantomData }
     }
 
     /// The patterns to subscribe to, and that of the paths to take on the replica's own subjects.
@@ -94,20 +79,12 @@ impl<'a, T> Subscribe<'a, T> {
         let (scope, name) = match (schema.is_event(), self.originator) {
             (true, None) => (Scope::Events, "*"),
             (true, Some(name)) => (Scope::Events, Scope::Events.check_name(name)?),
-            (false, _) => (
-                Scope::Service,
-                Scope::Service.check_name(&self.rules.instance)?,
-            ),
+            (false, _) => (Scope::Service, Scope::Service.check_name(&self.rules.instance)?),
         };
         let paths = schema.template().patterns(self.only, schema.is_event())?;
-        let patterns = paths
-            .iter()
-            .map(|path| format!("{}{name}.{path}", scope.prefix()))
-            .collect();
-        Ok((
-            patterns,
-            paths.into_iter().next().filter(|_| !schema.is_event()),
-        ))
+        let patterns =
+            paths.iter().map(|path| format!("{}{name}.{path}", scope.prefix())).collect();
+        Ok((patterns, paths.into_iter().next().filter(|_| !schema.is_event())))
     }
 }
 
@@ -159,11 +136,7 @@ impl<'a, T: 'a> IntoFuture for Subscribe<'a, T> {
             let (patterns, on_replica) = self.patterns()?;
             let rules = Arc::new(self.rules);
             let group = self.shared.then_some(rules.instance.as_str());
-            let endpoint = Endpoint {
-                rules: rules.clone(),
-                handler: self.handler,
-                on_replica,
-            };
+            let endpoint = Endpoint { rules: rules.clone(), handler: self.handler, on_replica };
             self.member.subscribe(endpoint, &patterns, group).await
         })
     }

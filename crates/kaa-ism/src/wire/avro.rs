@@ -98,9 +98,7 @@ impl<T: Avro> Avro for Vec<T> {
     }
 
     fn write(&self, writer: &mut Writer<'_>) {
-        writer.block(self.len(), |writer| {
-            self.iter().for_each(|item| item.write(writer))
-        });
+        writer.block(self.len(), |writer| self.iter().for_each(|item| item.write(writer)));
     }
 }
 

@@ -26,19 +26,11 @@ pub struct Writer<'a> {
 
 impl<'a> Reader<'a> {
     pub(super) fn new(bytes: &'a [u8], layout: Layout) -> Self {
-        Self {
-            rest: bytes,
-            layout,
-            owner: None,
-            items_left: bytes.len(),
-        }
+        Self { rest: bytes, layout, owner: None, items_left: bytes.len() }
     }
 
     pub(super) fn sharing(bytes: &'a Bytes, layout: Layout) -> Self {
-        Self {
-            owner: Some(bytes),
-            ..Self::new(bytes, layout)
-        }
+        Self { owner: Some(bytes), ..Self::new(bytes, layout) }
     }
 
     pub(super) fn long(&mut self) -> Result<i64> {
@@ -114,13 +106,9 @@ impl<'a> Reader<'a> {
                 // A negative count is followed by the block's size in bytes.
                 count => self.length().map(|_| count.unsigned_abs())?,
             };
-            let left = usize::try_from(count)
-                .ok()
-                .and_then(|n| self.items_left.checked_sub(n));
+            let left = usize::try_from(count).ok().and_then(|n| self.items_left.checked_sub(n));
             self.items_left = left.ok_or_else(|| {
-                Error::malformed(format_args!(
-                    "a count of {count} is more than the payload holds"
-                ))
+                Error::malformed(format_args!("a count of {count} is more than the payload holds"))
             })?;
             (0..count).try_for_each(|_| item(self))?;
         }
@@ -128,9 +116,7 @@ impl<'a> Reader<'a> {
 
     fn length(&mut self) -> Result<usize> {
         let (length, left) = (self.long()?, self.rest.len());
-        let fitting = usize::try_from(length)
-            .ok()
-            .filter(|length| *length <= left);
+        let fitting = usize::try_from(length).ok().filter(|length| *length <= left);
         fitting.ok_or_else(|| {
             Error::malformed(format_args!("a length of {length} with {left} bytes left"))
         })
@@ -139,11 +125,7 @@ impl<'a> Reader<'a> {
 
 impl<'a> Writer<'a> {
     pub(crate) fn new(layout: Layout, stamp: Option<&'a Stamp<'a>>) -> Self {
-        Self {
-            out: Vec::with_capacity(256),
-            layout,
-            stamp,
-        }
+        Self { out: Vec::with_capacity(256), layout, stamp }
     }
 
     pub(crate) fn finish(self) -> Bytes {

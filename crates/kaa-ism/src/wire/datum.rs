@@ -30,11 +30,7 @@ pub(crate) struct Head<'a> {
 
 impl<'a> Datum<'a> {
     pub(crate) fn new(schema: &'static Schema, payload: &'a [u8], layout: Layout) -> Self {
-        Self {
-            schema,
-            payload,
-            layout,
-        }
+        Self { schema, payload, layout }
     }
 
     /// The originator usually comes last, so it is read only if it is wanted.
@@ -82,11 +78,7 @@ impl<'a> Datum<'a> {
             out.extend_from_slice(head.correlation_id.as_bytes());
             return Ok(());
         }
-        for key in response
-            .fields
-            .iter()
-            .filter(|field| field.role == Role::Key)
-        {
+        for key in response.fields.iter().filter(|field| field.role == Role::Key) {
             let value = self.encoded(key.name_bytes(), key.kind.bare())?;
             out.push(value.is_some().into());
             out.extend_from_slice(value.unwrap_or_default());
@@ -97,9 +89,7 @@ impl<'a> Datum<'a> {
     /// The string field of this name, unless it is null.
     pub(super) fn text(self, name: &str) -> Result<Option<&'a str>> {
         let encoded = self.encoded(name.as_bytes(), &Kind::String)?;
-        encoded
-            .map(|bytes| Reader::new(bytes, self.layout).str())
-            .transpose()
+        encoded.map(|bytes| Reader::new(bytes, self.layout).str()).transpose()
     }
 
     /// The encoding of the value of this name and type, unless it is null.
@@ -121,12 +111,7 @@ impl<'a> Datum<'a> {
         wanted: impl Fn(&Field) -> bool,
         mut read: impl FnMut(&Field, &mut Reader<'a>) -> Result<()>,
     ) -> Result<()> {
-        let end = self
-            .schema
-            .fields
-            .iter()
-            .rposition(&wanted)
-            .map_or(0, |last| last + 1);
+        let end = self.schema.fields.iter().rposition(&wanted).map_or(0, |last| last + 1);
         let mut reader = Reader::new(self.payload, self.layout);
         for field in &self.schema.fields[..end] {
             let outcome = reader.enter(field).and_then(|has_value| match has_value {
@@ -196,13 +181,10 @@ impl Reader<'_> {
                 self.items(&mut |reader| reader.slice().and_then(|_| reader.skip(value)))
             }
             Kind::Record(schema) => {
-                schema
-                    .fields
-                    .iter()
-                    .try_for_each(|field| match self.enter(field)? {
-                        true => self.skip(field.kind.bare()),
-                        false => Ok(()),
-                    })
+                schema.fields.iter().try_for_each(|field| match self.enter(field)? {
+                    true => self.skip(field.kind.bare()),
+                    false => Ok(()),
+                })
             }
         }
     }
@@ -226,14 +208,9 @@ mod tests {
     use super::*;
 
     fn left(timestamp: i64, timeout: i64, skew: u64) -> Result<Option<u128>, ()> {
-        let head = Head {
-            timestamp,
-            timeout,
-            ..Head::default()
-        };
+        let head = Head { timestamp, timeout, ..Head::default() };
         let left = head.time_left(|| 10_000, Duration::from_millis(skew));
-        left.map(|left| left.map(|left| left.as_millis()))
-            .map_err(drop)
+        left.map(|left| left.map(|left| left.as_millis())).map_err(drop)
     }
 
     #[test]

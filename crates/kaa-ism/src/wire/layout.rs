@@ -27,9 +27,7 @@ impl Layout {
 
     /// The layout without the changes of this month and later ones.
     pub const fn before(year: u16, month: u8) -> Self {
-        Self {
-            before: (year, month),
-        }
+        Self { before: (year, month) }
     }
 }
 
@@ -46,19 +44,13 @@ impl FromStr for Layout {
         let dated = || {
             let (year, month) = text.strip_prefix("before-")?.split_once('-')?;
             let year = year.parse().ok().filter(|year| *year >= 2000)?;
-            let month = month
-                .parse()
-                .ok()
-                .filter(|month| (1..=12).contains(month))?;
+            let month = month.parse().ok().filter(|month| (1..=12).contains(month))?;
             Some(Self::before(year, month))
         };
-        (text == "current")
-            .then_some(Self::CURRENT)
-            .or_else(dated)
-            .ok_or_else(|| {
-                Error::invalid(format_args!(
-                    "{text:?} is not a layout such as current or before-2024-11"
-                ))
-            })
+        (text == "current").then_some(Self::CURRENT).or_else(dated).ok_or_else(|| {
+            Error::invalid(format_args!(
+                "{text:?} is not a layout such as current or before-2024-11"
+            ))
+        })
     }
 }

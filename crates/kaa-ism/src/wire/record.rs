@@ -65,24 +65,13 @@ pub struct FieldReader<'a, 'r> {
 impl<'a, 'r> FieldReader<'a, 'r> {
     /// Starts at the first field.
     pub fn new(schema: &'static Schema, reader: &'a mut Reader<'r>) -> Self {
-        Self {
-            reader,
-            schema,
-            fields: schema.fields.iter(),
-        }
+        Self { reader, schema, fields: schema.fields.iter() }
     }
 
     /// Reads the next field.
     pub fn field<T: Avro>(&mut self) -> Result<T> {
-        let field = self
-            .fields
-            .next()
-            .expect("one call for each declared field");
-        let read = if field.null_last {
-            T::read_null_last
-        } else {
-            T::read
-        };
+        let field = self.fields.next().expect("one call for each declared field");
+        let read = if field.null_last { T::read_null_last } else { T::read };
         if self.reader.has(field) {
             return read(self.reader).map_err(|error| field.blame(self.schema, error));
         }
@@ -105,26 +94,17 @@ impl<'a, 'w> FieldWriter<'a, 'w> {
     /// Starts at the first field.
     pub fn new(schema: &'static Schema, writer: &'a mut Writer<'w>) -> Self {
         let stamping = Stamping::take(writer);
-        Self {
-            writer,
-            fields: schema.fields.iter(),
-            stamping,
-        }
+        Self { writer, fields: schema.fields.iter(), stamping }
     }
 
     /// Writes the next field.
     pub fn field<T: Avro>(&mut self, value: &T) {
-        let field = self
-            .fields
-            .next()
-            .expect("one call for each declared field");
+        let field = self.fields.next().expect("one call for each declared field");
         if !field.is_in(self.writer.layout) {
             return;
         }
         if field.role != Role::Plain
-            && self
-                .stamping
-                .fill(field, *value == T::default(), self.writer)
+            && self.stamping.fill(field, *value == T::default(), self.writer)
         {
             return;
         }

@@ -34,14 +34,7 @@ impl Schema {
         response: Option<fn() -> &'static Schema>,
         convert: Convert,
     ) -> Self {
-        Self {
-            id,
-            name,
-            route,
-            fields,
-            response,
-            convert,
-        }
+        Self { id, name, route, fields, response, convert }
     }
 
     /// The record's name, without a namespace.
@@ -135,10 +128,7 @@ pub enum Kind {
 
 impl Kind {
     pub(super) const fn nullable(value: &'static Kind) -> Self {
-        assert!(
-            !matches!(value, Self::Nullable(_) | Self::Value),
-            "Avro unions cannot nest"
-        );
+        assert!(!matches!(value, Self::Nullable(_) | Self::Value), "Avro unions cannot nest");
         Self::Nullable(value)
     }
 
@@ -203,68 +193,38 @@ impl Field {
     }
 
     pub const fn named(self, name: &str) -> Self {
-        Self {
-            name: Name::new(name, false),
-            ..self
-        }
+        Self { name: Name::new(name, false), ..self }
     }
 
     pub const fn null_last(self) -> Self {
-        assert!(
-            matches!(self.kind, Kind::Nullable(_)),
-            "null_last needs an Option"
-        );
-        Self {
-            null_last: true,
-            ..self
-        }
+        assert!(matches!(self.kind, Kind::Nullable(_)), "null_last needs an Option");
+        Self { null_last: true, ..self }
     }
 
     pub const fn since(self, year: u16, month: u8) -> Self {
-        Self {
-            added_after: Some(Layout::before(year, month)),
-            ..self
-        }
+        Self { added_after: Some(Layout::before(year, month)), ..self }
     }
 
     pub const fn appended(self, year: u16, month: u8) -> Self {
-        Self {
-            appended: true,
-            ..self.since(year, month)
-        }
+        Self { appended: true, ..self.since(year, month) }
     }
 
     pub const fn echo(self) -> Self {
-        Self {
-            role: Role::Echo,
-            ..self
-        }
+        Self { role: Role::Echo, ..self }
     }
 
     pub const fn key(self) -> Self {
-        Self {
-            role: Role::Key,
-            ..self
-        }
+        Self { role: Role::Key, ..self }
     }
 
     pub const fn own_instance(self) -> Self {
-        assert!(
-            matches!(self.kind.bare(), Kind::String),
-            "own_instance needs a String"
-        );
-        Self {
-            role: Role::OwnInstance,
-            ..self
-        }
+        assert!(matches!(self.kind.bare(), Kind::String), "own_instance needs a String");
+        Self { role: Role::OwnInstance, ..self }
     }
 
     pub const fn with_default(self, write: fn(&mut Writer<'_>)) -> Self {
         assert!(!self.null_last, "a null_last field cannot have a default");
-        Self {
-            default: Some(write),
-            ..self
-        }
+        Self { default: Some(write), ..self }
     }
 
     pub(super) fn name(&self) -> &str {
@@ -314,11 +274,7 @@ impl Name {
             if camel_case && *byte == b'_' {
                 capital = true;
             } else {
-                bytes[length] = if capital {
-                    byte.to_ascii_uppercase()
-                } else {
-                    *byte
-                };
+                bytes[length] = if capital { byte.to_ascii_uppercase() } else { *byte };
                 (length, capital) = (length + 1, false);
             }
             text = rest;

@@ -31,10 +31,7 @@ pub(super) struct Stamping<'a> {
 impl<'a> Stamping<'a> {
     /// Leaves no stamp for the records nested in this one.
     pub(super) fn take(writer: &mut Writer<'a>) -> Self {
-        Self {
-            stamp: writer.stamp.take(),
-            own_timestamp: false,
-        }
+        Self { stamp: writer.stamp.take(), own_timestamp: false }
     }
 
     /// Writes the field if the stamp has the say on it.

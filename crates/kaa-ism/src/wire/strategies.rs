@@ -62,45 +62,27 @@ fn encoded(kind: &Kind, null_last: bool, layout: Layout) -> BoxedStrategy<Vec<u8
     match kind {
         Kind::Boolean => scalar(any::<bool>()),
         Kind::Int => scalar(any::<i32>()),
-        Kind::Long => scalar(prop_oneof![
-            any::<i64>(),
-            -70..70i64,
-            Just(i64::MIN),
-            Just(i64::MAX)
-        ]),
+        Kind::Long => scalar(prop_oneof![any::<i64>(), -70..70i64, Just(i64::MIN), Just(i64::MAX)]),
         Kind::Float => scalar(prop_oneof![9 => any::<f32>(), 1 => Just(f32::INFINITY)]),
         Kind::Double => scalar(prop_oneof![9 => any::<f64>(), 1 => Just(f64::NEG_INFINITY)]),
         Kind::String | Kind::Secret => scalar(fuzz::text()),
         Kind::Bytes => scalar(vec(any::<u8>(), 0..80).prop_map(Bytes::from)),
         Kind::Value => {
-            let arms = ARMS
-                .iter()
-                .enumerate()
-                .map(|(index, (_, kind))| arm(index, kind));
+            let arms = ARMS.iter().enumerate().map(|(index, (_, kind))| arm(index, kind));
             Union::new(arms.chain([scalar(Just(Value::Null))])).boxed()
         }
-        Kind::Nullable(value) => prop_oneof![
-            scalar(Just(i64::from(null_last))),
-            arm((!null_last).into(), value)
-        ]
-        .boxed(),
-        Kind::Array(item) => vec(encoded(item, false, layout), 0..4)
-            .prop_map(block)
-            .boxed(),
+        Kind::Nullable(value) => {
+            prop_oneof![scalar(Just(i64::from(null_last))), arm((!null_last).into(), value)].boxed()
+        }
+        Kind::Array(item) => vec(encoded(item, false, layout), 0..4).prop_map(block).boxed(),
         Kind::Map(value) => btree_map(fuzz::text(), encoded(value, false, layout), 0..4)
             .prop_map(|map| {
-                block(
-                    map.into_iter()
-                        .map(|(k, v)| [bytes_of(&k), v].concat())
-                        .collect(),
-                )
+                block(map.into_iter().map(|(k, v)| [bytes_of(&k), v].concat()).collect())
             })
             .boxed(),
         Kind::Record(schema) => {
             let fields = schema.fields.iter().filter(|field| field.is_in(layout));
-            let fields: Vec<_> = fields
-                .map(|f| encoded(&f.kind, f.null_last, layout))
-                .collect();
+            let fields: Vec<_> = fields.map(|f| encoded(&f.kind, f.null_last, layout)).collect();
             fields.prop_map(|fields| fields.concat()).boxed()
         }
     }

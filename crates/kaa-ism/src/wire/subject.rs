@@ -106,16 +106,10 @@ impl Subject {
         let (first, rest) = path.split_once('.').unwrap_or_default();
         let mut event = rest.splitn(3, '.');
         match scope {
-            Scope::Service => Parts::Service {
-                instance: name,
-                protocol: first,
-                message_type: rest,
-            },
-            Scope::Replica => Parts::Replica {
-                replica: name,
-                protocol: first,
-                message_type: rest,
-            },
+            Scope::Service => {
+                Parts::Service { instance: name, protocol: first, message_type: rest }
+            }
+            Scope::Replica => Parts::Replica { replica: name, protocol: first, message_type: rest },
             Scope::Events => Parts::Event {
                 originator: name,
                 entity_type: first,
@@ -141,10 +135,7 @@ impl Subject {
     }
 
     fn targeted(scope: Scope, name: &str, protocol: &str, message_type: &str) -> Result<Self> {
-        let path = [
-            token("a protocol", protocol)?,
-            tokens("a message type", message_type)?,
-        ];
+        let path = [token("a protocol", protocol)?, tokens("a message type", message_type)?];
         scope.subject(name, &path.join(".")).map(Self)
     }
 }
@@ -167,9 +158,7 @@ impl Filter {
     /// The events that match `pattern`, which starts at the originator: `*.endpoint.lifecycle.*`,
     /// `epr.endpoint.>`. It may also be written in full, from `kaa.v1.events.`.
     pub fn events(pattern: &str) -> Result<Self> {
-        let tail = pattern
-            .strip_prefix(Scope::Events.prefix())
-            .unwrap_or(pattern);
+        let tail = pattern.strip_prefix(Scope::Events.prefix()).unwrap_or(pattern);
         let full = [Scope::Events.prefix(), tail].concat();
         pubsub::check_pattern(&full)?;
         for part in tail.split('.').filter(|part| !matches!(*part, "*" | ">")) {
@@ -213,14 +202,7 @@ impl Scope {
     }
 
     pub(crate) fn check_name(self, name: &str) -> Result<&str> {
-        token(
-            if self == Self::Replica {
-                "a replica id"
-            } else {
-                "an instance name"
-            },
-            name,
-        )
+        token(if self == Self::Replica { "a replica id" } else { "an instance name" }, name)
     }
 
     pub(crate) fn subject(self, name: &str, path: &str) -> Result<pubsub::Subject> {
@@ -251,18 +233,10 @@ impl<'a> Address<'a> {
         let numbered = || {
             let (protocol, rest) = path.split_once('.').filter(|_| scope == Scope::Replica)?;
             let (call, message_type) = rest.strip_prefix('~')?.split_once('.')?;
-            Some((
-                Some(call.parse().ok()?),
-                [protocol, message_type].join(".").into(),
-            ))
+            Some((Some(call.parse().ok()?), [protocol, message_type].join(".").into()))
         };
         let (call, path) = numbered().unwrap_or((None, path.into()));
-        Ok(Self {
-            scope,
-            name,
-            path,
-            call,
-        })
+        Ok(Self { scope, name, path, call })
     }
 }
 
@@ -270,9 +244,7 @@ impl<'a> Address<'a> {
 pub(crate) fn token<'a>(what: &str, name: &'a str) -> Result<&'a str> {
     let unfit = |c: char| matches!(c, '.' | '*' | '>') || c.is_whitespace() || c.is_control();
     match name.chars().find(|&c| unfit(c)) {
-        Some(c) => Err(Error::invalid(format_args!(
-            "{name:?} cannot be {what}: it holds {c:?}"
-        ))),
+        Some(c) => Err(Error::invalid(format_args!("{name:?} cannot be {what}: it holds {c:?}"))),
         None if name.is_empty() => Err(Error::invalid(format_args!("{what} cannot be empty"))),
         None => Ok(name),
     }
@@ -280,8 +252,7 @@ pub(crate) fn token<'a>(what: &str, name: &'a str) -> Result<&'a str> {
 
 /// Checks a name that may span several tokens.
 pub(crate) fn tokens<'a>(what: &str, name: &'a str) -> Result<&'a str> {
-    name.split('.')
-        .try_for_each(|part| token(what, part).map(drop))?;
+    name.split('.').try_for_each(|part| token(what, part).map(drop))?;
     Ok(name)
 }
 

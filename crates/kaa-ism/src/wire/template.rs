@@ -52,9 +52,9 @@ impl Template {
         };
         let filled = match (gap.filler, variant) {
             (Filler::Field(name), None) => gap.fill(record.text(name)?.unwrap_or_default()),
-            (Filler::Field(name), Some(_)) => Err(Error::invalid(format_args!(
-                "the field {name} chooses it, not a variant"
-            ))),
+            (Filler::Field(name), Some(_)) => {
+                Err(Error::invalid(format_args!("the field {name} chooses it, not a variant")))
+            }
             (_, Some(variant)) => gap.fill(variant),
             (_, None) => Err(Error::invalid("name one with .variant(..)")),
         };
@@ -68,10 +68,9 @@ impl Template {
             (Some(gap), None) if gap.spans_tokens() => (format!("{}>", gap.before), false),
             (Some(gap), None) => (format!("{}*{}", gap.before, gap.after), extra),
             // After the name `a`, one more token makes the other name `a.b`.
-            (Some(gap), Some(only)) => (
-                gap.fill(only).map_err(|e| self.blame(e))?,
-                extra && !gap.spans_tokens(),
-            ),
+            (Some(gap), Some(only)) => {
+                (gap.fill(only).map_err(|e| self.blame(e))?, extra && !gap.spans_tokens())
+            }
         };
         let longer = extra.then(|| format!("{pattern}.>"));
         Ok([pattern].into_iter().chain(longer).collect())
@@ -93,10 +92,7 @@ impl Template {
     }
 
     fn gap(self) -> Option<Gap> {
-        let start = self
-            .0
-            .bytes()
-            .position(|byte| matches!(byte, b'{' | b'*'))?;
+        let start = self.0.bytes().position(|byte| matches!(byte, b'{' | b'*'))?;
         let (before, rest) = self.0.split_at(start);
         let (varying, after) = rest.split_at(rest.find('.').unwrap_or(rest.len()));
         let filler = match varying.trim_matches(['{', '}']) {
@@ -104,11 +100,7 @@ impl Template {
             choices if choices.contains('|') => Filler::OneOf(choices),
             name => Filler::Field(name),
         };
-        Some(Gap {
-            before,
-            filler,
-            after,
-        })
+        Some(Gap { before, filler, after })
     }
 
     fn blame(self, error: Error) -> Error {

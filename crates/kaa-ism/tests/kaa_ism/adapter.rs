@@ -16,9 +16,7 @@ use crate::support::Net;
 const TARGET: &str = "echo.efmp.ep-filters-request";
 
 async fn join(net: &Net, options: &str) -> Arc<dyn Mesh> {
-    adapter::join(format!("{}{options}", net.url).into(), Limits::default())
-        .await
-        .unwrap()
+    adapter::join(format!("{}{options}", net.url).into(), Limits::default()).await.unwrap()
 }
 
 async fn echo(request: Request) -> kaa_ism::Result<Response> {
@@ -32,9 +30,7 @@ fn parse(text: &[u8]) -> Value {
 #[tokio::test(start_paused = true)]
 async fn an_echo_copies_like_named_fields() {
     let mesh = join(&Net::new(), "").await;
-    mesh.serve("dcx.esp.ClientData", Arc::new(echo))
-        .await
-        .unwrap();
+    mesh.serve("dcx.esp.ClientData", Arc::new(echo)).await.unwrap();
     let data =
         json!({"appVersionName": "v", "resourcePath": "/p", "payload": "00ff", "configName": "n"});
     let mut request = Request::new("dcx.esp.ClientData", data.to_string());
@@ -61,10 +57,8 @@ async fn every_request_of_the_catalogue_can_be_echoed() {
         armp.relation-get-request armp.relation-tree-get-request";
     for path in paths.split(' ') {
         let schema = catalogue::find(&format!("kaa.v1.service.x.{path}")).unwrap();
-        let (target, zeros) = (
-            format!("x.{path}"),
-            schema.to_json(&[0; 32], Layout::CURRENT).unwrap(),
-        );
+        let (target, zeros) =
+            (format!("x.{path}"), schema.to_json(&[0; 32], Layout::CURRENT).unwrap());
         mesh.serve(&target, Arc::new(echo)).await.unwrap();
         let answer = mesh.call(Request::new(target, zeros)).await.unwrap();
         assert_eq!(parse(&answer.payload)["statusCode"], 200, "{path}");
@@ -85,15 +79,10 @@ async fn deadlines_and_ids_reach_the_handler() {
     };
     mesh.serve(TARGET, Arc::new(report)).await.unwrap();
     let mut request = Request::new(TARGET, r#"{"endpointId":"e"}"#);
-    (request.correlation_id, request.deadline) = (
-        Some("c".into()),
-        Some(Deadline::after(Duration::from_secs(3))),
-    );
+    (request.correlation_id, request.deadline) =
+        (Some("c".into()), Some(Deadline::after(Duration::from_secs(3))));
     let answer = parse(&mesh.call(request).await.unwrap().payload);
-    assert_eq!(
-        (&answer["filterIds"], &answer["endpointId"]),
-        (&json!(["c", "3s"]), &json!("e"))
-    );
+    assert_eq!((&answer["filterIds"], &answer["endpointId"]), (&json!(["c", "3s"]), &json!("e")));
 }
 
 #[tokio::test(start_paused = true)]
@@ -108,27 +97,16 @@ async fn error_kinds_messages_and_payloads_survive() {
                 .with_payload(r#"{"filterIds":["f"],"statusCode":200}"#))
         };
         mesh.serve(&target, Arc::new(fail)).await.unwrap();
-        let error = mesh
-            .call(Request::new(target, r#"{"endpointId":"e"}"#))
-            .await
-            .unwrap_err();
+        let error = mesh.call(Request::new(target, r#"{"endpointId":"e"}"#)).await.unwrap_err();
         assert_eq!(
             (error.kind(), error.is_remote(), error.to_string()),
             (kind, true, "why".into())
         );
         assert_eq!(parse(error.payload().unwrap())["filterIds"], json!(["f"]));
     }
-    mesh.serve(TARGET, Arc::new(|_| async { Ok(Response::new("8")) }))
-        .await
-        .unwrap();
-    let error = mesh
-        .call(Request::new(TARGET, r#"{"endpointId":"e"}"#))
-        .await
-        .unwrap_err();
-    assert!(
-        error.kind() == Failed && error.to_string().contains("expected an object"),
-        "{error}"
-    );
+    mesh.serve(TARGET, Arc::new(|_| async { Ok(Response::new("8")) })).await.unwrap();
+    let error = mesh.call(Request::new(TARGET, r#"{"endpointId":"e"}"#)).await.unwrap_err();
+    assert!(error.kind() == Failed && error.to_string().contains("expected an object"), "{error}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -144,16 +122,9 @@ async fn bad_targets_and_payloads_do_not_run() {
         ("x.tenant.lifecycle.updated", "{}", ErrorKind::Invalid),
     ] {
         let error = mesh.call(Request::new(target, payload)).await.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (kind, false),
-            "{target}: {error}"
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (kind, false), "{target}: {error}");
     }
-    assert_eq!(
-        mesh.peers().await.unwrap_err().kind(),
-        ErrorKind::Unsupported
-    );
+    assert_eq!(mesh.peers().await.unwrap_err().kind(), ErrorKind::Unsupported);
 }
 
 #[tokio::test(start_paused = true)]
@@ -161,29 +132,16 @@ async fn events_are_emitted_heard_and_acknowledged() {
     let net = Net::new();
     let mesh = join(&net, "?node=n1").await;
     let mut events = mesh.listen("tm.>", "group").await.unwrap();
-    mesh.emit(Event::new(
-        "tm.tenant.lifecycle.updated",
-        r#"{"tenantId":"t"}"#,
-    ))
-    .await
-    .unwrap();
+    mesh.emit(Event::new("tm.tenant.lifecycle.updated", r#"{"tenantId":"t"}"#)).await.unwrap();
     let event = events.next().await.unwrap();
     assert_eq!(event.name, "tm.tenant.lifecycle.updated");
     assert_eq!(parse(&event.payload)["originatorReplicaId"], "n1");
-    assert_eq!(
-        parse(&event.payload)["correlationId"],
-        event.correlation_id.unwrap()
-    );
+    assert_eq!(parse(&event.payload)["correlationId"], event.correlation_id.unwrap());
 
     let (source, samples) = (net.replica("tm", "s").await, DataSamplesEvent::default());
-    let (acknowledged, _) = tokio::join!(
-        source.emit(&samples).first_acknowledgements(1),
-        events.next()
-    );
-    assert_eq!(
-        acknowledged.unwrap()[0].receiver_service_instance_name,
-        "group"
-    );
+    let (acknowledged, _) =
+        tokio::join!(source.emit(&samples).first_acknowledgements(1), events.next());
+    assert_eq!(acknowledged.unwrap()[0].receiver_service_instance_name, "group");
 }
 
 #[tokio::test(start_paused = true)]
@@ -192,22 +150,14 @@ async fn watch_hides_tokens_and_decode_shows_them() {
     let mesh = join(&net, "").await;
     let mut watch = mesh.watch(Some("cm.ecap.*")).await.unwrap().sightings;
     let subject = "kaa.v1.service.cm.ecap.ep-token-request";
-    let payload = EndpointTokenValidationRequest::default()
-        .token("hunter2")
-        .encode(Layout::CURRENT);
+    let payload =
+        EndpointTokenValidationRequest::default().token("hunter2").encode(Layout::CURRENT);
     net.raw(subject, None, payload.clone()).await;
     net.raw(subject, None, payload.slice(1..)).await;
     assert_eq!(watch.next().await.unwrap().message["token"], "<hidden>");
     assert_eq!(watch.next().await.unwrap().kind, "undecodable");
-    for topic in [
-        subject,
-        "cm.ecap.ep-token-request",
-        "EndpointTokenValidationRequest",
-    ] {
-        assert_eq!(
-            adapter::decode(topic, None, &payload).unwrap().message["token"],
-            "hunter2"
-        );
+    for topic in [subject, "cm.ecap.ep-token-request", "EndpointTokenValidationRequest"] {
+        assert_eq!(adapter::decode(topic, None, &payload).unwrap().message["token"], "hunter2");
     }
     assert!(adapter::decode(subject, Some("json"), &payload).is_err());
 }

@@ -29,17 +29,8 @@ async fn common_fields_work_wherever_they_stand() {
     let price =
         |_, order: Order| async move { Ok(Receipt::default().total(f64::from(order.count) / 2.0)) };
     shop.serve(price).await.unwrap();
-    let receipt = shop
-        .call("shop", &Order::default().r#type("egg"))
-        .correlation_id("c")
-        .await;
-    assert_eq!(
-        receipt.unwrap(),
-        Receipt::default()
-            .total(6.0)
-            .r#type("egg")
-            .correlation_id("c")
-    );
+    let receipt = shop.call("shop", &Order::default().r#type("egg")).correlation_id("c").await;
+    assert_eq!(receipt.unwrap(), Receipt::default().total(6.0).r#type("egg").correlation_id("c"));
 }
 
 #[test]
@@ -48,10 +39,7 @@ fn a_field_that_a_layout_lacks_reads_as_its_default() {
     let payload = Order::default().count(1).encode(old);
     assert_eq!(Order::decode(&payload, old).unwrap().count, 12);
     let json = Order::SCHEMA.to_json(&payload, old).unwrap();
-    assert_eq!(
-        json,
-        r#"{"type":"","correlationId":"","timestamp":0,"timeout":0}"#
-    );
+    assert_eq!(json, r#"{"type":"","correlationId":"","timestamp":0,"timeout":0}"#);
 }
 
 #[test]

@@ -31,18 +31,9 @@ async fn shutdown_finishes_handlers_and_their_nested_calls() {
     );
     assert_eq!(answer.unwrap().filter_ids, ["b"]);
     assert!(caller.is_connected() && !server.is_connected());
-    assert_eq!(
-        caller.call("svc", &request).await.unwrap_err().kind(),
-        ErrorKind::NotFound
-    );
-    assert_eq!(
-        server.call("back", &request).await.unwrap_err().kind(),
-        ErrorKind::Closed
-    );
-    assert_eq!(
-        server.serve(slow_relay).await.unwrap_err().kind(),
-        ErrorKind::Closed
-    );
+    assert_eq!(caller.call("svc", &request).await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(server.call("back", &request).await.unwrap_err().kind(), ErrorKind::Closed);
+    assert_eq!(server.serve(slow_relay).await.unwrap_err().kind(), ErrorKind::Closed);
 }
 
 #[tokio::test(start_paused = true)]
@@ -53,10 +44,7 @@ async fn dropping_the_last_handle_unsubscribes() {
     drop(server);
     idle().await;
     for target in ["svc".into(), kaa_ism::Target::replica("s")] {
-        assert_eq!(
-            caller.call(target, &ask("e")).await.unwrap_err().kind(),
-            ErrorKind::NotFound
-        );
+        assert_eq!(caller.call(target, &ask("e")).await.unwrap_err().kind(), ErrorKind::NotFound);
     }
 }
 
@@ -65,17 +53,10 @@ async fn a_request_past_the_limit_is_answered_429() {
     let net = Net::new();
     let mut limits = Limits::default();
     limits.running_handlers = 1;
-    let server = Replica::builder(&net.url, "svc")
-        .limits(limits)
-        .start()
-        .await
-        .unwrap();
+    let server = Replica::builder(&net.url, "svc").limits(limits).start().await.unwrap();
     server.serve(slow_relay).await.unwrap();
-    let (_back, caller, request) = (
-        net.server("back", "b").await,
-        net.replica("app", "r1").await,
-        ask("e"),
-    );
+    let (_back, caller, request) =
+        (net.server("back", "b").await, net.replica("app", "r1").await, ask("e"));
     let call = || caller.call("svc", &request).into_future();
     let (first, second) = tokio::join!(call(), call());
     first.unwrap();
@@ -111,29 +92,15 @@ async fn log_lines_have_the_correlation_id_and_no_password() {
         Ok(LoggedIn::default())
     };
     replica.serve(check).await.unwrap();
-    let login = Login::default()
-        .correlation_id("trace-17")
-        .password("hunter2");
-    replica
-        .send("log-test", &login.clone().timestamp(1).timeout(1))
-        .await
-        .unwrap();
+    let login = Login::default().correlation_id("trace-17").password("hunter2");
+    replica.send("log-test", &login.clone().timestamp(1).timeout(1)).await.unwrap();
     let call = replica.call("log-test", &login);
     assert!(!format!("{call:?}").contains("hunter2"));
     call.await.unwrap();
 
     let text = String::from_utf8(log.0.lock().clone()).unwrap();
-    let lines: Vec<_> = text
-        .lines()
-        .filter(|line| line.contains("log-test"))
-        .collect();
+    let lines: Vec<_> = text.lines().filter(|line| line.contains("log-test")).collect();
     assert_eq!(lines.len(), 2, "{lines:?}");
-    assert!(
-        lines[0].contains("expired") && lines[0].contains("trace-17"),
-        "{lines:?}"
-    );
-    assert!(
-        lines[1].contains(" id=trace-17}") && !text.contains("hunter2"),
-        "{lines:?}"
-    );
+    assert!(lines[0].contains("expired") && lines[0].contains("trace-17"), "{lines:?}");
+    assert!(lines[1].contains(" id=trace-17}") && !text.contains("hunter2"), "{lines:?}");
 }

@@ -25,10 +25,7 @@ fn json(schema: &'static Schema, layout: Layout) -> impl Strategy<Value = Vec<u8
 /// The typed decoder and the JSON one accept the same payloads.
 fn decoders_agree((schema, layout, bytes): Case) {
     let json = schema.to_json(&bytes, layout);
-    assert_eq!(
-        schema.convert(&bytes.into(), layout, layout).is_ok(),
-        json.is_ok()
-    );
+    assert_eq!(schema.convert(&bytes.into(), layout, layout).is_ok(), json.is_ok());
     if let Ok(json) = json {
         schema.from_json(&json, layout).unwrap();
     }

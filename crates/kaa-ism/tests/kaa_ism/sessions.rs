@@ -34,15 +34,7 @@ async fn a_session_stays_with_its_replica_until_that_is_gone() {
     gateway.call(&session, &data).await.unwrap();
     let _second = extension(&net, "b").await;
     for _ in 0..32 {
-        assert_eq!(
-            gateway
-                .call(&session, &data)
-                .await
-                .unwrap()
-                .payload
-                .unwrap(),
-            "a"
-        );
+        assert_eq!(gateway.call(&session, &data).await.unwrap().payload.unwrap(), "a");
     }
     first.shutdown().await;
 
@@ -66,50 +58,28 @@ async fn a_silent_replica_costs_one_call_and_is_not_retried() {
     first.shutdown().await;
     let (_second, _monitor) = (extension(&net, "b").await, net.tap("kaa.v1.>").await);
     let error = gateway.call(&session, &data).await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::Timeout, true)
-    );
-    assert_eq!(
-        gateway
-            .call(&session, &data)
-            .await
-            .unwrap()
-            .payload
-            .unwrap(),
-        "b"
-    );
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, true));
+    assert_eq!(gateway.call(&session, &data).await.unwrap().payload.unwrap(), "b");
 }
 
 #[tokio::test(start_paused = true)]
 async fn pushes_follow_the_gateway_replica_and_then_its_instance() {
     let net = Net::new();
     let (on_push, mut pushes) = collector::<ExtensionData>();
-    let gateways = [
-        net.replica("kpc", "g1").await,
-        net.replica("kpc", "g2").await,
-    ];
+    let gateways = [net.replica("kpc", "g1").await, net.replica("kpc", "g2").await];
     for gateway in &gateways {
         gateway.receive(on_push.clone()).await.unwrap();
     }
     let (extension, (on_data, mut data)) =
         (net.replica("ext", "x").await, collector::<ClientData>());
     extension.receive(on_data).await.unwrap();
-    gateways[0]
-        .send(&Session::new("ext"), &ClientData::default())
-        .await
-        .unwrap();
+    gateways[0].send(&Session::new("ext"), &ClientData::default()).await.unwrap();
 
     let session = Session::new("kpc");
     session.follow(&data.recv().await.unwrap().0);
-    for expected in [
-        "kaa.v1.replica.g1.esp.ExtensionData",
-        "kaa.v1.service.kpc.esp.ExtensionData",
-    ] {
-        extension
-            .send(&session, &ExtensionData::default())
-            .await
-            .unwrap();
+    for expected in ["kaa.v1.replica.g1.esp.ExtensionData", "kaa.v1.service.kpc.esp.ExtensionData"]
+    {
+        extension.send(&session, &ExtensionData::default()).await.unwrap();
         let (ctx, _) = pushes.recv().await.unwrap();
         assert_eq!(ctx.subject().as_str(), expected);
         assert_eq!(ctx.reply_to(), Some("kaa.v1.replica.x.esp.ClientData"));
@@ -129,24 +99,13 @@ async fn another_type_replaces_the_last_token_of_a_replica_subject_only() {
     };
     extension.receive(bounce).await.unwrap();
     for (reply, expected) in [
-        (
-            "kaa.v1.replica.r1.esp.ExtensionData",
-            "kaa.v1.replica.r1.esp.ClientData",
-        ),
+        ("kaa.v1.replica.r1.esp.ExtensionData", "kaa.v1.replica.r1.esp.ClientData"),
         ("_INBOX.a.b", "_INBOX.a.b"),
     ] {
         let mut tap = net.tap(expected).await;
-        net.put(
-            "kaa.v1.service.ext.esp.ClientData",
-            Some(reply),
-            &ClientData::default(),
-        )
-        .await;
+        net.put("kaa.v1.service.ext.esp.ClientData", Some(reply), &ClientData::default()).await;
         idle().await;
-        assert_eq!(
-            reply_of(&tap.try_next().unwrap()),
-            "kaa.v1.replica.x.esp.ClientData"
-        );
+        assert_eq!(reply_of(&tap.try_next().unwrap()), "kaa.v1.replica.x.esp.ClientData");
     }
 }
 

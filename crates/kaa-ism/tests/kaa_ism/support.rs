@@ -36,11 +36,7 @@ impl Net {
     }
 
     pub(crate) async fn replica(&self, instance: &str, id: &str) -> Replica {
-        Replica::builder(&self.url, instance)
-            .id(id)
-            .start()
-            .await
-            .unwrap()
+        Replica::builder(&self.url, instance).id(id).start().await.unwrap()
     }
 
     /// A replica that answers with its own id as the only filter.
@@ -63,14 +59,8 @@ impl Net {
         reply: Option<&str>,
         payload: impl Into<kaa_ism::Bytes>,
     ) {
-        let (to, reply) = (
-            Subject::new(to).unwrap(),
-            reply.map(|r| Subject::new(r).unwrap()),
-        );
-        self.bus
-            .publish(&to, reply.as_ref(), payload.into())
-            .await
-            .unwrap();
+        let (to, reply) = (Subject::new(to).unwrap(), reply.map(|r| Subject::new(r).unwrap()));
+        self.bus.publish(&to, reply.as_ref(), payload.into()).await.unwrap();
     }
 
     pub(crate) async fn put(&self, to: &str, reply: Option<&str>, record: &impl Record) {
@@ -80,9 +70,8 @@ impl Net {
     /// Answers an [`Ask`] as a foreign service would.
     pub(crate) async fn answer(&self, request: &Message) {
         let asked: Ask = decode(request);
-        let answer = Answer::default()
-            .correlation_id(asked.correlation_id)
-            .endpoint_id(asked.endpoint_id);
+        let answer =
+            Answer::default().correlation_id(asked.correlation_id).endpoint_id(asked.endpoint_id);
         self.put(reply_of(request), None, &answer).await;
     }
 }

@@ -49,10 +49,7 @@ pub(super) struct Deliveries {
 
 impl Consumer {
     pub(super) fn new(feed: Arc<Feed<Queue, Deliveries>>) -> Self {
-        Self {
-            feed,
-            runtime: runtime::Handle::current(),
-        }
+        Self { feed, runtime: runtime::Handle::current() }
     }
 }
 
@@ -96,12 +93,9 @@ impl Deliveries {
         let channel = session.channel().await?;
         let unread = queue.prefetch.is_none().then(Arc::default);
         match &unread {
-            Some(unread) => session
-                .control
-                .0
-                .unread
-                .lock()
-                .insert(channel.id(), Arc::clone(unread)),
+            Some(unread) => {
+                session.control.0.unread.lock().insert(channel.id(), Arc::clone(unread))
+            }
             None => session.control.0.unread.lock().remove(&channel.id()),
         };
         let consumer = consume(&channel, queue, arguments).await.map_err(refusal)?;
@@ -118,8 +112,7 @@ impl Deliveries {
     fn cancel(&self) -> impl Future<Output = ()> + use<> {
         let (channel, tag, lost) = (self.channel.clone(), self.consumer.tag(), self.lost.clone());
         async move {
-            lost.run_until_cancelled(channel.basic_cancel(tag, Default::default()))
-                .await;
+            lost.run_until_cancelled(channel.basic_cancel(tag, Default::default())).await;
         }
     }
 
@@ -130,9 +123,9 @@ impl Deliveries {
         Receipt::new(move |ack| {
             let _ = match ack {
                 true => channel.basic_ack(tag, Default::default()).now_or_never(),
-                false => channel
-                    .basic_reject(tag, BasicRejectOptions { requeue: true })
-                    .now_or_never(),
+                false => {
+                    channel.basic_reject(tag, BasicRejectOptions { requeue: true }).now_or_never()
+                }
             };
         })
     }
@@ -152,11 +145,8 @@ impl Stream for Deliveries {
                 None if self.lost.is_cancelled() => continue,
                 None => self.receipt(delivery.delivery_tag),
             };
-            let mut message = Message::new(
-                delivery.exchange,
-                delivery.routing_key,
-                delivery.data.into(),
-            );
+            let mut message =
+                Message::new(delivery.exchange, delivery.routing_key, delivery.data.into());
             read_properties(&mut message, &delivery.properties);
             return Poll::Ready(Some(Delivery::new(message, delivery.redelivered, receipt)));
         }
@@ -180,26 +170,11 @@ async fn consume(
     channel.queue_declare(name(), options, arguments).await?;
     for (exchange, key) in &queue.bindings {
         let (exchange, key) = (exchange.as_str().into(), key.as_str().into());
-        channel
-            .queue_bind(
-                name(),
-                exchange,
-                key,
-                Default::default(),
-                Default::default(),
-            )
-            .await?;
+        channel.queue_bind(name(), exchange, key, Default::default(), Default::default()).await?;
     }
     if let Some(prefetch) = queue.prefetch {
-        channel
-            .basic_qos(prefetch.max(1), Default::default())
-            .await?;
+        channel.basic_qos(prefetch.max(1), Default::default()).await?;
     }
-    let options = BasicConsumeOptions {
-        no_ack: queue.prefetch.is_none(),
-        ..Default::default()
-    };
-    channel
-        .basic_consume(name(), "".into(), options, Default::default())
-        .await
+    let options = BasicConsumeOptions { no_ack: queue.prefetch.is_none(), ..Default::default() };
+    channel.basic_consume(name(), "".into(), options, Default::default()).await
 }

@@ -19,23 +19,11 @@ const TABLE_BYTES: usize = FRAME_MAX - 2048;
 pub(super) fn take_properties(message: &mut Message) -> Result<BasicProperties> {
     type Setter = fn(BasicProperties, ShortString) -> BasicProperties;
     let texts: [(Option<String>, Setter); 6] = [
-        (
-            message.content_type.take(),
-            BasicProperties::with_content_type,
-        ),
-        (
-            message.content_encoding.take(),
-            BasicProperties::with_content_encoding,
-        ),
-        (
-            message.correlation_id.take(),
-            BasicProperties::with_correlation_id,
-        ),
+        (message.content_type.take(), BasicProperties::with_content_type),
+        (message.content_encoding.take(), BasicProperties::with_content_encoding),
+        (message.correlation_id.take(), BasicProperties::with_correlation_id),
         (message.reply_to.take(), BasicProperties::with_reply_to),
-        (
-            message.expiration.map(|ms| ms.to_string()),
-            BasicProperties::with_expiration,
-        ),
+        (message.expiration.map(|ms| ms.to_string()), BasicProperties::with_expiration),
         (message.message_id.take(), BasicProperties::with_message_id),
     ];
     let mut properties = BasicProperties::default();
@@ -60,16 +48,9 @@ pub(super) fn read_properties(message: &mut Message, properties: &BasicPropertie
     message.delivery_mode = *properties.delivery_mode();
     message.correlation_id = text(properties.correlation_id());
     message.reply_to = text(properties.reply_to());
-    message.expiration = properties
-        .expiration()
-        .as_ref()
-        .and_then(|ms| ms.as_str().parse().ok());
+    message.expiration = properties.expiration().as_ref().and_then(|ms| ms.as_str().parse().ok());
     message.message_id = text(properties.message_id());
-    message.headers = properties
-        .headers()
-        .as_ref()
-        .map(read_table)
-        .unwrap_or_default();
+    message.headers = properties.headers().as_ref().map(read_table).unwrap_or_default();
 }
 
 /// Refuses a table for which the broker would close the connection.
@@ -131,9 +112,7 @@ fn write_field(field: Field, depth: usize, bytes: &mut usize) -> Result<AMQPValu
         Field::Text(text) => AMQPValue::LongString(text.into()),
         Field::Bytes(content) => AMQPValue::ByteArray(Vec::from(content).into()),
         Field::Array(items) if depth < NESTING => {
-            let items = items
-                .into_iter()
-                .map(|item| write_field(item, depth + 1, bytes));
+            let items = items.into_iter().map(|item| write_field(item, depth + 1, bytes));
             AMQPValue::FieldArray(items.collect::<Result<Vec<_>>>()?.into())
         }
         Field::Table(table) if depth < NESTING => {
@@ -149,9 +128,7 @@ fn write_field(field: Field, depth: usize, bytes: &mut usize) -> Result<AMQPValu
 
 fn read_table(table: &FieldTable) -> Table {
     let entries = table.into_iter();
-    entries
-        .map(|(name, value)| (name.as_str().to_owned(), read_field(value)))
-        .collect()
+    entries.map(|(name, value)| (name.as_str().to_owned(), read_field(value))).collect()
 }
 
 fn read_field(value: &AMQPValue) -> Field {

@@ -108,9 +108,7 @@ impl Control {
 
     /// Notes that `bytes` have left, or have been discarded with their channel.
     pub(super) fn sent(&self, bytes: usize) {
-        let before = self
-            .unsent
-            .update(Relaxed, Relaxed, |n| n.saturating_sub(bytes));
+        let before = self.unsent.update(Relaxed, Relaxed, |n| n.saturating_sub(bytes));
         if before >= OUTGOING_BYTES {
             self.room.notify_waiters();
         }
@@ -192,14 +190,7 @@ impl Gate {
             (mend::HEADER | mend::BODY, _) => return self.continue_diverted(channel, frame),
             _ => return false,
         };
-        self.diverted.insert(
-            channel,
-            Diverted {
-                returned,
-                body: BytesMut::new(),
-                missing: 0,
-            },
-        );
+        self.diverted.insert(channel, Diverted { returned, body: BytesMut::new(), missing: 0 });
         true
     }
 
@@ -233,11 +224,8 @@ impl Gate {
             }
         }
         if diverted.missing == 0
-            && let Some(Diverted {
-                returned: Some(mut message),
-                body,
-                ..
-            }) = self.diverted.remove(&channel)
+            && let Some(Diverted { returned: Some(mut message), body, .. }) =
+                self.diverted.remove(&channel)
         {
             message.body = body.freeze();
             self.hooks.returned.read()(message);
@@ -257,9 +245,9 @@ impl AsyncRead for Gate {
             // Letting go of the empty buffer lets `raw` reuse the allocation that they share.
             gate.vetted = BytesMut::new();
             gate.raw.reserve(32 * 1024);
-            let read = gate.control.poll(0, cx, |mut socket, cx| {
-                pin!(socket.read_buf(&mut gate.raw)).poll(cx)
-            });
+            let read = gate
+                .control
+                .poll(0, cx, |mut socket, cx| pin!(socket.read_buf(&mut gate.raw)).poll(cx));
             if ready!(read)? == 0 {
                 return Poll::Ready(Ok(()));
             }
@@ -278,10 +266,7 @@ impl AsyncWrite for Gate {
         cx: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(
-            self.control
-                .poll(1, cx, |socket, cx| socket.poll_write(cx, data))
-        )?;
+        let written = ready!(self.control.poll(1, cx, |socket, cx| socket.poll_write(cx, data)))?;
         self.control.sent(written);
         Poll::Ready(Ok(written))
     }

@@ -74,11 +74,7 @@ struct Headers {
 
 fn properties(flags: u16, bytes: &mut [u8]) -> Option<Headers> {
     let (length, mut cursor) = (bytes.len(), Cursor(bytes));
-    let mut headers = Headers {
-        from: 0,
-        to: 0,
-        sound: true,
-    };
+    let mut headers = Headers { from: 0, to: 0, sound: true };
     for property in (0..14).filter(|property| flags & (1 << (15 - property)) != 0) {
         match property {
             2 => {
@@ -177,48 +173,26 @@ mod tests {
     #[test]
     fn only_the_bytes_that_are_not_utf8_change() {
         let table = long(b"\x02k\xFFt\x01");
-        let read = mended(
-            HAS_HEADERS | HAS_ID,
-            &[&table[..], b"\x04\xC3\xA9\xC3a"].concat(),
-        );
+        let read = mended(HAS_HEADERS | HAS_ID, &[&table[..], b"\x04\xC3\xA9\xC3a"].concat());
         assert_eq!(read.correlation_id().as_ref().unwrap().as_str(), "é?a");
         assert!(read.headers().as_ref().unwrap().contains_key("k?"));
     }
 
     #[test]
     fn unreadable_headers_go_and_the_other_properties_stay() {
-        let deep = (0..100).fold(long(b""), |inner, _| {
-            long(&[b"\x01kF", &inner[..]].concat())
-        });
+        let deep = (0..100).fold(long(b""), |inner, _| long(&[b"\x01kF", &inner[..]].concat()));
         let huge = long(&[b"\x01kS", &long(&[0; FRAME_MAX])[..]].concat());
         for table in [deep, huge, long(b"\x01kZ")] {
             let read = mended(HAS_HEADERS | HAS_ID, &[&table[..], b"\x02id"].concat());
-            assert_eq!(
-                read,
-                BasicProperties::default().with_correlation_id("id".into())
-            );
+            assert_eq!(read, BasicProperties::default().with_correlation_id("id".into()));
         }
     }
 
     #[test]
     fn any_damage_leaves_a_header_that_lapin_reads() {
-        let table = long(
-            &[
-                b"\x01aA",
-                &long(b"I\0\0\0\x01V")[..],
-                b"\x01sS",
-                &long(b"x"),
-            ]
-            .concat(),
-        );
+        let table = long(&[b"\x01aA", &long(b"I\0\0\0\x01V")[..], b"\x01sS", &long(b"x")].concat());
         let sound = [&table[..], b"\x02id"].concat();
-        assert_eq!(
-            mended(HAS_HEADERS | HAS_ID, &sound)
-                .headers()
-                .iter()
-                .count(),
-            1
-        );
+        assert_eq!(mended(HAS_HEADERS | HAS_ID, &sound).headers().iter().count(), 1);
         for at in 0..sound.len() {
             mended(HAS_HEADERS | HAS_ID, &sound[..at]);
             for byte in 0..=255 {
@@ -227,8 +201,6 @@ mod tests {
                 mended(HAS_HEADERS | HAS_ID, &damaged);
             }
         }
-        (0..=u16::MAX)
-            .step_by(7)
-            .for_each(|flags| drop(mended(flags, &sound)));
+        (0..=u16::MAX).step_by(7).for_each(|flags| drop(mended(flags, &sound)));
     }
 }

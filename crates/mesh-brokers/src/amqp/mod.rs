@@ -41,11 +41,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn A
         exchanges: Mutex::default(),
         // A consumer's prefetch is a bound too, and nothing within it may be dropped.
         feeds: Feeds::new(capacity.max(u16::MAX.into()), dropped.clone()),
-        hooks: Arc::new(Hooks {
-            returned: RwLock::new(Box::new(drop)),
-            capacity,
-            dropped,
-        }),
+        hooks: Arc::new(Hooks { returned: RwLock::new(Box::new(drop)), capacity, dropped }),
     };
     Ok(Handle::start(dialer, limits, client).await?)
 }
@@ -74,10 +70,7 @@ impl Client for Rabbit {
             let started = Deliveries::start(session, &feed.wish).await;
             started.map(|deliveries| feed.attach(deliveries))
         });
-        join_all(starts)
-            .await
-            .into_iter()
-            .fold(outcome, Result::and)
+        join_all(starts).await.into_iter().fold(outcome, Result::and)
     }
 
     fn release(&self, for_good: bool) {

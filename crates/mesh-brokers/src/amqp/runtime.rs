@@ -20,10 +20,7 @@ use super::gate::Gate;
 
 /// Runs the AMQP handshake over `gate`.
 pub(super) async fn handshake(uri: AMQPUri, gate: Gate) -> lapin::Result<Connection> {
-    let runtime = Runtime::new(RuntimeParts::new(
-        Tokio::current(),
-        Timers(Tokio::current()),
-    ));
+    let runtime = Runtime::new(RuntimeParts::new(Tokio::current(), Timers(Tokio::current())));
     let gate = Mutex::new(Some(gate));
     let connect = async move |_, _| match gate.lock().take() {
         Some(gate) => Ok(AsyncTcpStream::Plain(gate.compat())),

@@ -23,24 +23,18 @@ pub(super) fn message(message: &Message) -> Result<()> {
     } else {
         return Ok(());
     };
-    Err(Error::invalid(format_args!(
-        "cannot publish a message: {why}"
-    )))
+    Err(Error::invalid(format_args!("cannot publish a message: {why}")))
 }
 
 /// Whether `name` poses as a direct reply-to address without having an Erlang process id in it.
 /// RabbitMQ 3 crashes the connection that uses such a name.
 pub(super) fn is_forged(name: &str) -> bool {
-    let Some(address) = name
-        .strip_prefix(DIRECT_REPLY)
-        .and_then(|rest| rest.strip_prefix('.'))
+    let Some(address) = name.strip_prefix(DIRECT_REPLY).and_then(|rest| rest.strip_prefix('.'))
     else {
         return false;
     };
     let encoded = address.split('.').next().unwrap_or_default();
-    !BASE64_STANDARD
-        .decode(encoded)
-        .is_ok_and(|term| is_process_id(&term))
+    !BASE64_STANDARD.decode(encoded).is_ok_and(|term| is_process_id(&term))
 }
 
 /// In Erlang's external format: a tag, the node's name as an atom, then numbers of a fixed width.

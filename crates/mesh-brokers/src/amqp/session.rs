@@ -90,10 +90,7 @@ impl AmqpSession {
             ExchangeKind::Fanout => lapin::ExchangeKind::Fanout,
             _ => lapin::ExchangeKind::Topic,
         };
-        let options = ExchangeDeclareOptions {
-            durable: exchange.durable,
-            ..Default::default()
-        };
+        let options = ExchangeDeclareOptions { durable: exchange.durable, ..Default::default() };
         self.exchange(&exchange.name, kind, options).await
     }
 
@@ -102,14 +99,9 @@ impl AmqpSession {
         if queue.is_empty() || queue.contains(['\r', '\n']) || screen::is_forged(queue) {
             return Ok(None);
         }
-        let options = QueueDeclareOptions {
-            passive: true,
-            ..Default::default()
-        };
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
         let answer = self.ask(|channel| async move {
-            channel
-                .queue_declare(queue.into(), options, Default::default())
-                .await
+            channel.queue_declare(queue.into(), options, Default::default()).await
         });
         match answer.await {
             Ok(queue) => Ok(Some(queue.consumer_count())),
@@ -121,19 +113,10 @@ impl AmqpSession {
     pub(super) async fn publish(&self, mut message: Message) -> Result<()> {
         screen::message(&message)?;
         let properties = take_properties(&mut message)?;
-        let Message {
-            exchange,
-            routing_key,
-            mandatory,
-            body,
-            ..
-        } = message;
+        let Message { exchange, routing_key, mandatory, body, .. } = message;
         // Publishing to a missing exchange would close the channel, and lose what others send.
         if !exchange.is_empty() && !self.exchanges.read().contains(&exchange) {
-            let options = ExchangeDeclareOptions {
-                passive: true,
-                ..Default::default()
-            };
+            let options = ExchangeDeclareOptions { passive: true, ..Default::default() };
             Box::pin(self.exchange(&exchange, lapin::ExchangeKind::Topic, options)).await?;
         }
         let channel = self.publishing().await?;
@@ -141,17 +124,9 @@ impl AmqpSession {
         // The three frames around a body take at least this much.
         let bytes = 39 + routing_key.len() + body.len();
         self.control.0.queued(bytes);
-        let options = BasicPublishOptions {
-            mandatory,
-            immediate: false,
-        };
-        let sending = channel.basic_publish(
-            exchange.into(),
-            routing_key.into(),
-            options,
-            &body,
-            properties,
-        );
+        let options = BasicPublishOptions { mandatory, immediate: false };
+        let sending =
+            channel.basic_publish(exchange.into(), routing_key.into(), options, &body, properties);
         // The first poll queues the frames. The rest only waits for lapin's thread to write them.
         match sending.now_or_never() {
             Some(Err(error)) => {
@@ -165,10 +140,7 @@ impl AmqpSession {
     /// A channel handles its methods in order, so any answer on it comes after the routing.
     pub(super) async fn flush(&self) -> Result<()> {
         let channel = self.publishing().await?;
-        channel
-            .basic_qos(0, Default::default())
-            .await
-            .map_err(refusal)
+        channel.basic_qos(0, Default::default()).await.map_err(refusal)
     }
 
     async fn publishing(&self) -> Result<Arc<Channel>> {
@@ -198,14 +170,10 @@ impl AmqpSession {
         options: ExchangeDeclareOptions,
     ) -> Result<()> {
         if name.contains(['\r', '\n']) {
-            return Err(Error::invalid(format_args!(
-                "{name:?} cannot be the name of an exchange"
-            )));
+            return Err(Error::invalid(format_args!("{name:?} cannot be the name of an exchange")));
         }
         self.ask(|channel| async move {
-            channel
-                .exchange_declare(name.into(), kind, options, Default::default())
-                .await
+            channel.exchange_declare(name.into(), kind, options, Default::default()).await
         })
         .await?;
         let mut known = self.exchanges.write();
@@ -240,10 +208,7 @@ impl Session for AmqpSession {
     async fn finish(&self) -> Result<()> {
         // Frames leave in order, so this answer also follows every acknowledgement.
         self.flush().await?;
-        self.connection
-            .close(200, "OK".into())
-            .await
-            .map_err(refusal)
+        self.connection.close(200, "OK".into()).await.map_err(refusal)
     }
 
     fn max_payload(&self) -> usize {
@@ -265,12 +230,7 @@ fn uri(dial: &Dial, server: &Server) -> Result<AMQPUri> {
     if let Some(user) = &server.user {
         let login = &mut uri.authority.userinfo;
         login.username = user.expose().to_owned();
-        login.password = server
-            .password
-            .clone()
-            .unwrap_or_default()
-            .expose()
-            .to_owned();
+        login.password = server.password.clone().unwrap_or_default().expose().to_owned();
     }
     if let Some(host) = &dial.path {
         check_name("virtual host", host)?;
@@ -283,19 +243,13 @@ fn uri(dial: &Dial, server: &Server) -> Result<AMQPUri> {
 }
 
 fn watch(connection: &Connection, lost: CancellationToken) -> impl Future<Output = ()> + use<> {
-    let (mut events, status) = (
-        connection.events_listener().boxed(),
-        connection.status().clone(),
-    );
+    let (mut events, status) = (connection.events_listener().boxed(), connection.status().clone());
     async move {
         while let Some(event) = events.next().await {
             match event {
                 Event::Error(_) if !status.connected() && !status.closing() => break,
                 Event::ConnectionBlocked(why) => {
-                    tracing::warn!(
-                        "the broker holds back publishers: {}",
-                        text::printable(&why)
-                    );
+                    tracing::warn!("the broker holds back publishers: {}", text::printable(&why));
                 }
                 _ => {}
             }
@@ -309,13 +263,9 @@ fn not_connected(control: &Control, error: &lapin::Error) -> Error {
         lapin::ErrorKind::ProtocolError(refusal) if matches!(refusal.get_id(), 403 | 530) => {
             login(text::printable(refusal.get_message().as_str()))
         }
-        _ => control
-            .failure
-            .lock()
-            .take()
-            .unwrap_or_else(|| match error.is_io_error() {
-                true => hung_up(),
-                false => unreachable(error),
-            }),
+        _ => control.failure.lock().take().unwrap_or_else(|| match error.is_io_error() {
+            true => hung_up(),
+            false => unreachable(error),
+        }),
     }
 }

@@ -30,11 +30,8 @@ use crate::{
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
     let dialer = Dialer::new(broker.into_dial()?, 4222, 4222)?;
     let capacity = limits.queued_messages.clamp(1, 1 << 28);
-    let client = |dropped: Dropped| Nats {
-        feeds: Feeds::new(capacity, dropped.clone()),
-        capacity,
-        dropped,
-    };
+    let client =
+        |dropped: Dropped| Nats { feeds: Feeds::new(capacity, dropped.clone()), capacity, dropped };
     Ok(Handle::start(dialer, limits, client).await?)
 }
 
@@ -84,19 +81,12 @@ impl PubSub for Handle<Nats> {
         let session = self.line.session()?;
         check_pattern(pattern)?;
         group.map(check_pattern).transpose()?;
-        let wish = Wish {
-            pattern: pattern.to_owned(),
-            group: group.map(str::to_owned),
-        };
+        let wish = Wish { pattern: pattern.to_owned(), group: group.map(str::to_owned) };
         let subscriber = session.guard(session.subscribe_checked(&wish)).await?;
         let feed = self.line.client.feeds.add(wish, subscriber);
         // A session lost before this point may have been restored without the new feed.
         session.check()?;
-        Ok(Inbox::new(Subscription {
-            feed,
-            line: self.line.clone(),
-            recent: Default::default(),
-        }))
+        Ok(Inbox::new(Subscription { feed, line: self.line.clone(), recent: Default::default() }))
     }
 
     async fn flush(&self) -> Result<()> {
@@ -145,9 +135,7 @@ fn convert(
         .subject(received.subject.as_bytes())
         .inspect_err(|error| tracing::debug!("skipped a message: {error}"))
         .ok()?;
-    let reply = received
-        .reply
-        .and_then(|reply| replies.subject(reply.as_bytes()).ok());
+    let reply = received.reply.and_then(|reply| replies.subject(reply.as_bytes()).ok());
     let mut message = Message::new(to, reply, received.payload);
     message.no_responders =
         received.status == Some(StatusCode::NO_RESPONDERS) && message.payload.is_empty();

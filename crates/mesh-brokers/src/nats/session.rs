@@ -81,23 +81,15 @@ impl NatsSession {
             });
         #[cfg(feature = "tls")]
         let options = match &dialer.security.config {
-            Some(config) => options
-                .require_tls(true)
-                .tls_client_config((**config).clone()),
+            Some(config) => options.require_tls(true).tls_client_config((**config).clone()),
             None => options,
         };
-        let client = options
-            .connect(format!("nats://{server}"))
-            .await
-            .map_err(refusal)?;
+        let client = options.connect(format!("nats://{server}")).await.map_err(refusal)?;
         used.cancel();
         let announced = client.max_payload();
         Ok(Self {
             permissions: client.server_info().auth_required.then(Mutex::default),
-            max_payload: dialer
-                .dial
-                .max_payload
-                .map_or(announced, |own| own.min(announced)),
+            max_payload: dialer.dial.max_payload.map_or(announced, |own| own.min(announced)),
             patience: dialer.dial.keepalive * 4,
             unflushed: AtomicUsize::new(0),
             client,
@@ -120,11 +112,7 @@ impl NatsSession {
             self.unflushed.store(payload.len(), Relaxed);
         }
         let sent = match reply {
-            Some(reply) => {
-                self.client
-                    .publish_with_reply(name(to)?, name(reply)?, payload)
-                    .await
-            }
+            Some(reply) => self.client.publish_with_reply(name(to)?, name(reply)?, payload).await,
             None => self.client.publish(name(to)?, payload).await,
         };
         sent.map_err(|_| disconnected())
@@ -181,10 +169,7 @@ impl NatsSession {
     pub(super) async fn unsubscribe(&self, subscriber: &mut Subscriber) -> Result<()> {
         // `unsubscribe` and `drain` both discard messages in flight. A limit too large for the
         // server to read makes it unsubscribe at once, while async-nats goes on counting.
-        subscriber
-            .unsubscribe_after(u64::MAX)
-            .await
-            .map_err(|_| disconnected())?;
+        subscriber.unsubscribe_after(u64::MAX).await.map_err(|_| disconnected())?;
         self.round_trip().await
     }
 
@@ -193,11 +178,7 @@ impl NatsSession {
     /// who may not do that, the server's refusal serves as the answer.
     pub(super) async fn round_trip(&self) -> Result<()> {
         let (subject, mut errors) = (self.probe_subject(), self.errors.subscribe());
-        let mut echo = self
-            .client
-            .subscribe(subject.clone())
-            .await
-            .map_err(|_| disconnected())?;
+        let mut echo = self.client.subscribe(subject.clone()).await.map_err(|_| disconnected())?;
         let sent = self.client.publish(subject.clone(), Bytes::new()).await;
         sent.map_err(|_| disconnected())?;
         let refused = async { while !errors.recv().await.is_ok_and(|e| e.contains(&subject)) {} };

@@ -132,12 +132,10 @@ impl Directory {
             let same = |ips: &Vec<IpAddr>| ips.iter().any(|ip| wanted.contains(ip));
             theirs.iter().position(same).map(|at| alike[at].clone())
         };
-        tokio::time::timeout(self.patience, compare)
-            .await
-            .map_err(|_| {
-                let why = format_args!("resolving {name} took over {:?}", self.patience);
-                Error::new(ErrorKind::Unavailable, why)
-            })
+        tokio::time::timeout(self.patience, compare).await.map_err(|_| {
+            let why = format_args!("resolving {name} took over {:?}", self.patience);
+            Error::new(ErrorKind::Unavailable, why)
+        })
     }
 
     async fn resolve(&self, nsqd: &Address) -> Vec<IpAddr> {

@@ -36,10 +36,7 @@ pub(super) struct Decoder {
 
 impl Decoder {
     pub(super) fn new(largest_body: usize) -> Self {
-        Self {
-            largest_body,
-            skipping: 0,
-        }
+        Self { largest_body, skipping: 0 }
     }
 
     /// Takes the next whole frame off `input`, without copying it.
@@ -184,12 +181,7 @@ mod tests {
 
     #[test]
     fn frames_decode_however_they_are_sliced() {
-        let stream = [
-            &message(b"hi")[..],
-            &message(&[7; 9]),
-            b"\0\0\0\x06\0\0\0\0OK",
-        ]
-        .concat();
+        let stream = [&message(b"hi")[..], &message(&[7; 9]), b"\0\0\0\x06\0\0\0\0OK"].concat();
         for slice in 1..=stream.len() {
             let (mut decoder, mut input) = (Decoder::new(8), BytesMut::new());
             let mut frames = Vec::new();

@@ -48,12 +48,7 @@ pub(super) struct Features {
 
 impl Default for Features {
     fn default() -> Self {
-        Self {
-            max_rdy_count: 2500,
-            msg_timeout: 0,
-            tls_v1: false,
-            auth_required: false,
-        }
+        Self { max_rdy_count: 2500, msg_timeout: 0, tls_v1: false, auth_required: false }
     }
 }
 
@@ -73,9 +68,7 @@ impl Settings {
         let msg_timeout = period("msg_timeout", 4)?.min(Duration::from_secs(24 * 3600));
         let dial = broker.into_dial()?;
         if dial.servers.is_empty() && lookupd.is_none() {
-            return Err(Error::invalid(
-                "bad broker URL: it names neither a host nor a lookupd",
-            ));
+            return Err(Error::invalid("bad broker URL: it names neither a host nor a lookupd"));
         }
         Ok(Self {
             security: Security::new(&dial)?,
@@ -96,9 +89,7 @@ impl Settings {
         }
         let servers = || self.dial.servers.iter();
         let own = servers().find(|server| address(server) == *nsqd);
-        (own.and_then(login))
-            .or(self.auth_secret.as_ref())
-            .or_else(|| servers().find_map(login))
+        (own.and_then(login)).or(self.auth_secret.as_ref()).or_else(|| servers().find_map(login))
     }
 
     /// Runs the steps of connecting to `nsqd` within the time allowed, and names it in any error.

@@ -103,10 +103,7 @@ impl Lookupds {
             .unwrap_or_else(|_| Err(unreachable(format_args!("no answer within {limit:?}"))))
             .and_then(|response| parse(&response))
             .map_err(|e| {
-                e.context(format_args!(
-                    "cannot ask nsqlookupd {}://{server}",
-                    dial.scheme
-                ))
+                e.context(format_args!("cannot ask nsqlookupd {}://{server}", dial.scheme))
             })
     }
 

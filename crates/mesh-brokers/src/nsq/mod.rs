@@ -59,11 +59,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
         groups: Mutex::default(),
         tasks: Mutex::default(),
     };
-    let Shared {
-        settings,
-        directory,
-        ..
-    } = &*client.shared;
+    let Shared { settings, directory, .. } = &*client.shared;
     if directory.given.is_empty() {
         let mut backoff = Backoff::default();
         while let Err(error) = directory.discover(None).await {
@@ -145,10 +141,7 @@ impl Client {
 
     /// Closes the idle publisher that was used longest ago, if the pool is full.
     fn make_room(&self, pool: &mut Pool) -> Result<()> {
-        let (given, most) = (
-            &self.shared.directory.given,
-            self.shared.settings.max_connections,
-        );
+        let (given, most) = (&self.shared.directory.given, self.shared.settings.max_connections);
         let others = || pool.publishers.iter().filter(|(n, _)| !given.contains(n));
         if others().count() < most {
             return Ok(());
@@ -171,8 +164,7 @@ impl Client {
         let (sender, queue) = mpsc::channel(publisher::QUEUED);
         self.spawn(Publisher::new(self.shared.clone(), nsqd.clone(), queue).run(wire));
         let sender = Arc::new(sender);
-        pool.publishers
-            .insert(nsqd.clone(), (sender.clone(), pool.uses));
+        pool.publishers.insert(nsqd.clone(), (sender.clone(), pool.uses));
         sender
     }
 

@@ -63,12 +63,7 @@ struct Window {
 
 impl Publisher {
     pub(super) fn new(shared: Arc<Shared>, nsqd: Address, queue: mpsc::Receiver<Publish>) -> Self {
-        Self {
-            shared,
-            nsqd,
-            queue,
-            unsent: Vec::new(),
-        }
+        Self { shared, nsqd, queue, unsent: Vec::new() }
     }
 
     /// Runs until the queue is closed and empty. A given nsqd is redialled for ever; any other

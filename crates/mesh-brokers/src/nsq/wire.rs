@@ -142,9 +142,7 @@ impl<S: Duplex> Wire<S> {
 
     fn silence(&self) -> Error {
         let period = self.periods.period();
-        unreachable(format_args!(
-            "nsqd missed its heartbeats, due every {period:?}"
-        ))
+        unreachable(format_args!("nsqd missed its heartbeats, due every {period:?}"))
     }
 }
 

@@ -129,12 +129,7 @@ impl<T: Topics> PubSub for Handle<Plain<T>> {
             let _turn = client.turn.lock().await;
             let (id, messages) = client.routes.add(pattern);
             let (line, runtime) = (self.line.clone(), runtime::Handle::current());
-            let subscription = Subscription {
-                id,
-                messages,
-                line,
-                runtime,
-            };
+            let subscription = Subscription { id, messages, line, runtime };
             session.cover(client.routes.wanted()).await?;
             session.check().map(|()| Inbox::new(subscription))
         };
@@ -149,10 +144,7 @@ impl<T: Topics> PubSub for Handle<Plain<T>> {
 
 fn refuse<T: Topics>(asked: bool, what: &str) -> Result<()> {
     match asked {
-        true => Err(Error::new(
-            ErrorKind::Unsupported,
-            format_args!("{} has no {what}", T::NAME),
-        )),
+        true => Err(Error::new(ErrorKind::Unsupported, format_args!("{} has no {what}", T::NAME))),
         false => Ok(()),
     }
 }

@@ -104,11 +104,7 @@ impl Topics for Redis {
             self.unflushed.store(payload.len(), Relaxed);
         }
         let mut command = Cmd::with_capacity(3, 7 + to.as_bytes().len() + payload.len());
-        command
-            .arg("PUBLISH")
-            .arg(&to.as_bytes()[..])
-            .arg(&payload[..])
-            .set_no_response(true);
+        command.arg("PUBLISH").arg(&to.as_bytes()[..]).arg(&payload[..]).set_no_response(true);
         self.send(&command).await
     }
 
@@ -164,13 +160,12 @@ impl Session for Redis {
 }
 
 fn settings(server: &Server) -> RedisConnectionInfo {
-    let settings = RedisConnectionInfo::default()
-        .set_protocol(ProtocolVersion::RESP3)
-        .set_skip_set_lib_name();
+    let settings =
+        RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3).set_skip_set_lib_name();
     match (&server.user, &server.password) {
-        (Some(user), Some(password)) if !user.expose().is_empty() => settings
-            .set_username(user.expose())
-            .set_password(password.expose()),
+        (Some(user), Some(password)) if !user.expose().is_empty() => {
+            settings.set_username(user.expose()).set_password(password.expose())
+        }
         (_, Some(password)) | (Some(password), None) => settings.set_password(password.expose()),
         (None, None) => settings,
     }
@@ -188,10 +183,7 @@ fn command(verb: &str, subscription: &Pattern) -> Cmd {
 /// A glob for all that begins as `pattern` does before its first wildcard.
 fn glob(pattern: &str) -> String {
     let mut glob = String::new();
-    for token in pattern
-        .split('.')
-        .take_while(|token| !matches!(*token, "*" | ">"))
-    {
+    for token in pattern.split('.').take_while(|token| !matches!(*token, "*" | ">")) {
         for c in token.chars() {
             glob.extend(matches!(c, '*' | '?' | '[' | ']' | '\\').then_some('\\'));
             glob.push(c);
@@ -234,12 +226,10 @@ async fn until_silent(mut connection: MultiplexedConnection, period: Duration) {
 
 fn not_connected(error: &RedisError) -> Error {
     let cause =
-        error.source().map(
-            |cause| match cause.downcast_ref::<Arc<dyn StdError + Send + Sync>>() {
-                Some(shared) => &**shared,
-                None => cause,
-            },
-        );
+        error.source().map(|cause| match cause.downcast_ref::<Arc<dyn StdError + Send + Sync>>() {
+            Some(shared) => &**shared,
+            None => cause,
+        });
     if let Some(io) = cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
         return explain(io);
     }

@@ -62,11 +62,7 @@ impl Pattern {
 
 impl Routes {
     pub(super) fn new(capacity: usize, dropped: Dropped) -> Self {
-        Self {
-            table: Mutex::default(),
-            capacity: capacity.clamp(1, 1 << 28),
-            dropped,
-        }
+        Self { table: Mutex::default(), capacity: capacity.clamp(1, 1 << 28), dropped }
     }
 
     pub(super) fn add(&self, pattern: Pattern) -> (u64, mpsc::Receiver<Message>) {
@@ -78,23 +74,14 @@ impl Routes {
         let mut table = self.table.lock();
         table.last_id += 1;
         let id = table.last_id;
-        table.routes.entry(key).or_default().push(Route {
-            id,
-            pattern,
-            wanted: true,
-            inbox,
-        });
+        table.routes.entry(key).or_default().push(Route { id, pattern, wanted: true, inbox });
         (id, messages)
     }
 
     /// Leaves a route out of [`wanted`](Self::wanted), while it still takes what arrives.
     pub(super) fn stop_wanting(&self, id: u64) {
         let mut table = self.table.lock();
-        table
-            .routes
-            .values_mut()
-            .flatten()
-            .for_each(|route| route.wanted &= route.id != id);
+        table.routes.values_mut().flatten().for_each(|route| route.wanted &= route.id != id);
     }
 
     /// Ends an inbox. False if it had ended already.
@@ -137,9 +124,7 @@ impl Routes {
             };
             if takes
                 && let Err(TrySendError::Full(_)) =
-                    route
-                        .inbox
-                        .try_send(Message::new(subject.clone(), None, payload.clone()))
+                    route.inbox.try_send(Message::new(subject.clone(), None, payload.clone()))
             {
                 self.dropped.count();
             }

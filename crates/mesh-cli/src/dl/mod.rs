@@ -31,9 +31,7 @@ pub fn is_on(config: &Config, key: &str) -> Result<bool, Error> {
     match value.to_string().trim_matches('"').to_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" | "null" => Ok(false),
-        _ => Err(Error::invalid(format_args!(
-            "{key}: {value} is not true or false"
-        ))),
+        _ => Err(Error::invalid(format_args!("{key}: {value} is not true or false"))),
     }
 }
 
@@ -41,10 +39,7 @@ pub fn is_on(config: &Config, key: &str) -> Result<bool, Error> {
 pub fn finish(program: &str, outcome: Result<ReturnCode, Error>) -> ExitCode {
     let code = outcome.unwrap_or_else(|error| {
         let code = code_for(&error);
-        eprintln!(
-            "{program}: {}: return code {code}",
-            printable(&error.to_string())
-        );
+        eprintln!("{program}: {}: return code {code}", printable(&error.to_string()));
         code
     });
     exit_status(code).into()
@@ -78,30 +73,15 @@ mod tests {
     fn a_switch_is_read_in_any_spelling_or_refused() {
         let read = |value: serde_json::Value| {
             let loader = Config::loader().environment([("", ""); 0]);
-            is_on(
-                &loader.set("json_print", value).load().unwrap(),
-                "json_print",
-            )
-            .ok()
+            is_on(&loader.set("json_print", value).load().unwrap(), "json_print").ok()
         };
-        let values = [
-            true.into(),
-            "True".into(),
-            "yes".into(),
-            "off".into(),
-            "ture".into(),
-        ];
-        assert_eq!(
-            values.map(read),
-            [Some(true), Some(true), Some(true), Some(false), None]
-        );
+        let values = [true.into(), "True".into(), "yes".into(), "off".into(), "ture".into()];
+        assert_eq!(values.map(read), [Some(true), Some(true), Some(true), Some(false), None]);
     }
 
     #[test]
     fn the_exit_status_is_the_hundreds_of_the_return_code() {
-        let statuses = [0, 99, 101, 307, 999, 1001, 25_600]
-            .map(ReturnCode::new)
-            .map(exit_status);
+        let statuses = [0, 99, 101, 307, 999, 1001, 25_600].map(ReturnCode::new).map(exit_status);
         assert_eq!(statuses, [0, 0, 1, 3, 9, 10, 255]);
     }
 }

@@ -103,23 +103,15 @@ impl Options {
     fn mesh_settings(&self) -> impl Iterator<Item = (&'static str, String)> {
         let text = |number: Option<u32>| number.map(|number| number.to_string());
         let settings = [
-            (
-                "broker",
-                self.broker.as_ref().map(|b| b.expose().to_owned()),
-            ),
+            ("broker", self.broker.as_ref().map(|b| b.expose().to_owned())),
             ("broker_port", text(self.port.map(u32::from))),
             ("requests_exchange", self.requests_exchange.clone()),
             ("alerts_exchange", self.alerts_exchange.clone()),
             ("max_payload_size", text(self.max_payload)),
             ("heartbeat_routing_key", self.heartbeat_routing_key.clone()),
-            (
-                "max_connection_attempts",
-                text(self.max_connection_attempts),
-            ),
+            ("max_connection_attempts", text(self.max_connection_attempts)),
         ];
-        settings
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value?)))
+        settings.into_iter().filter_map(|(key, value)| Some((key, value?)))
     }
 
     fn level(&self) -> Level {

@@ -39,11 +39,7 @@ impl<'a> Printer<'a> {
             json_print: style.json_print || is_on("json_print")?,
             pretty_print: style.pretty_print || is_on("pretty_print")?,
         };
-        Ok(Self {
-            style,
-            config,
-            stdout: tokio::io::stdout(),
-        })
+        Ok(Self { style, config, stdout: tokio::io::stdout() })
     }
 
     /// Prints a message. False if nobody reads the output any more.
@@ -53,10 +49,7 @@ impl<'a> Printer<'a> {
             (_, true) => vec![message.to_json()?.to_string()],
             _ => self.for_people(message)?,
         };
-        let text: String = lines
-            .iter()
-            .map(|l| format!("{}\n", printable(l)))
-            .collect();
+        let text: String = lines.iter().map(|l| format!("{}\n", printable(l))).collect();
         let written = async {
             self.stdout.write_all(text.as_bytes()).await?;
             self.stdout.flush().await
@@ -71,11 +64,7 @@ impl<'a> Printer<'a> {
         let (sender, key) = (&message.sender, &message.routing_key);
         let (service, user, host) = (sender.service_name(), sender.username(), sender.hostname());
         let mut lines = vec![
-            format!(
-                "{} to {key} at {}",
-                message.kind.as_str(),
-                message.timestamp
-            ),
+            format!("{} to {key} at {}", message.kind.as_str(), message.timestamp),
             format!("  From: {service} ({user}@{host})"),
         ];
         match &message.kind {

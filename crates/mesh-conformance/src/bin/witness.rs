@@ -49,19 +49,12 @@ async fn main() -> Result<()> {
     let mut limits = Limits::default();
     if args.tight {
         (limits.message_bytes, limits.reassembly_bytes) = (64 << 10, 1 << 20);
-        (
-            limits.running_handlers,
-            limits.prefetch,
-            limits.queued_messages,
-        ) = (8, 8, 16);
+        (limits.running_handlers, limits.prefetch, limits.queued_messages) = (8, 8, 16);
         (limits.stream_buffer_bytes, limits.known_nodes) = (256 << 10, 10);
     }
     let joined = url.join(limits).await;
     tracing::trace!("joining {url} ({url:?}) gave {joined:?}");
-    let (mesh, runs) = (
-        joined?,
-        File::options().create(true).append(true).open(args.runs)?,
-    );
+    let (mesh, runs) = (joined?, File::options().create(true).append(true).open(args.runs)?);
     let handler = move |request: Request| {
         let number = number(&text(url.protocol, &request.payload));
         // One write, which neither another instance nor a kill can split.

@@ -57,16 +57,12 @@ struct Instance {
 impl Arena {
     pub(crate) async fn new(lab: &Lab, kind: Kind, protocols: &[Protocol]) -> Result<Self> {
         let server = lab.shared(kind).await?;
-        let (callers, services) = (
-            Relay::start(server.port()).await?,
-            Relay::start(server.port()).await?,
-        );
+        let (callers, services) =
+            (Relay::start(server.port()).await?, Relay::start(server.port()).await?);
         let epoch = Instant::now();
         let lanes = protocols.iter().map(|&protocol| {
             let venue = Venue::new(lab, protocol, kind, callers.url(kind.scheme()));
-            let venue = venue
-                .with(format!("keepalive={}", KEEPALIVE.as_secs()))
-                .with("wait=true");
+            let venue = venue.with(format!("keepalive={}", KEEPALIVE.as_secs())).with("wait=true");
             Lane::new(lab, venue, services.url(kind.scheme()), epoch)
         });
         let lanes = try_join_all(lanes).await?;
@@ -86,27 +82,18 @@ impl Arena {
     pub(crate) async fn run(&mut self, faults: &[Fault], calls: u64) -> Result<()> {
         let stop = CancellationToken::new();
         let traffic: Vec<_> = self.lanes.iter().map(|lane| lane.traffic.clone()).collect();
-        let trickles: Vec<_> = traffic
-            .iter()
-            .map(|t| Task::spawn(t.clone().trickle(stop.clone())))
-            .collect();
+        let trickles: Vec<_> =
+            traffic.iter().map(|t| Task::spawn(t.clone().trickle(stop.clone()))).collect();
         let share = calls.div_ceil(faults.len() as u64);
         for &fault in faults {
             let before: Vec<_> = traffic.iter().map(|traffic| traffic.started()).collect();
-            let batches: Vec<_> = traffic
-                .iter()
-                .map(|t| Task::spawn(t.clone().batch(share)))
-                .collect();
+            let batches: Vec<_> =
+                traffic.iter().map(|t| Task::spawn(t.clone().batch(share))).collect();
             let busy = async || {
-                traffic
-                    .iter()
-                    .zip(&before)
-                    .any(|(t, before)| t.started() - before >= share / 4)
+                traffic.iter().zip(&before).any(|(t, before)| t.started() - before >= share / 4)
             };
             until("calls are being made", busy).await?;
-            self.suffer(fault)
-                .await
-                .with_context(|| format!("{fault:?}"))?;
+            self.suffer(fault).await.with_context(|| format!("{fault:?}"))?;
             join_all(batches.into_iter().map(Task::join)).await;
             tracing::info!("{}: came through {fault:?}", self.server.kind().label());
             self.memory.note(resident(std::process::id())?);
@@ -144,22 +131,12 @@ impl Arena {
             Fault::BrokerKilled => self.server.kill().await?,
             Fault::BrokerStopped => self.server.stop().await?,
             Fault::ServiceKilled => {
-                try_join_all(
-                    self.lanes
-                        .iter_mut()
-                        .map(|lane| lane.replace_one(&self.lab)),
-                )
-                .await?;
+                try_join_all(self.lanes.iter_mut().map(|lane| lane.replace_one(&self.lab))).await?;
             }
         }
         self.server.start().await?;
         let end = since(self.epoch);
-        self.outages.push(Outage {
-            what: format!("{fault:?}"),
-            start,
-            end,
-            frozen,
-        });
+        self.outages.push(Outage { what: format!("{fault:?}"), start, end, frozen });
         try_join_all(self.lanes.iter().map(Lane::recover)).await?;
         Ok(())
     }
@@ -173,25 +150,16 @@ impl Arena {
 
     fn relays(&self, side: Side) -> impl Iterator<Item = &Relay> {
         let callers = (side != Side::Services).then_some(&self.callers);
-        callers
-            .into_iter()
-            .chain((side != Side::Callers).then_some(&self.services))
+        callers.into_iter().chain((side != Side::Callers).then_some(&self.services))
     }
 }
 
 impl Lane {
     async fn new(lab: &Lab, venue: Venue, services: String, epoch: Instant) -> Result<Self> {
-        let traffic = Traffic::new(
-            venue.clone(),
-            venue.join().await?,
-            &lab.folder("history")?,
-            epoch,
-        )?;
+        let traffic =
+            Traffic::new(venue.clone(), venue.join().await?, &lab.folder("history")?, epoch)?;
         let mut instances = Vec::new();
-        for node in ["one", "two"]
-            .iter()
-            .take(if venue.has_instances() { 2 } else { 1 })
-        {
+        for node in ["one", "two"].iter().take(if venue.has_instances() { 2 } else { 1 }) {
             // As under a supervisor, a node comes back with the id that it had.
             let mut venue = venue.via(services.clone()).as_node(node);
             if venue.protocol == Protocol::Ensq {
@@ -200,26 +168,15 @@ impl Lane {
             }
             let runs = traffic.runs.join(node);
             let process = start(lab, &venue, &runs).await?;
-            instances.push(Instance {
-                venue,
-                runs,
-                process,
-            });
+            instances.push(Instance { venue, runs, process });
         }
         venue.until_served(&*traffic.caller).await?;
-        Ok(Self {
-            traffic,
-            memory: Memory::default(),
-            instances,
-        })
+        Ok(Self { traffic, memory: Memory::default(), instances })
     }
 
     async fn replace_one(&mut self, lab: &Lab) -> Result<()> {
-        let Instance {
-            venue,
-            runs,
-            process,
-        } = self.instances.last_mut().context("no service process")?;
+        let Instance { venue, runs, process } =
+            self.instances.last_mut().context("no service process")?;
         process.signal("KILL")?;
         process.wait().await?;
         *process = start(lab, venue, runs).await?;

@@ -79,29 +79,18 @@ pub(crate) enum Violation {
 
 impl History {
     pub(crate) fn check(&self, rules: Rules) -> Vec<Violation> {
-        let (ends, runs) = (
-            tally(self.calls.iter().map(|call| call.number)),
-            tally(self.runs.iter().copied()),
-        );
+        let (ends, runs) =
+            (tally(self.calls.iter().map(|call| call.number)), tally(self.runs.iter().copied()));
         let times = |tally: &HashMap<u64, usize>, number| tally.get(&number).copied().unwrap_or(0);
         let miscounted = (0..self.started)
             .map(|number| (number, times(&ends, number)))
             .filter(|(_, times)| *times != 1)
             .map(|(number, times)| Violation::EndedOtherThanOnce { number, times });
-        let calls = self
-            .calls
-            .iter()
-            .filter_map(|call| call.check(times(&runs, call.number), rules));
-        let outages = self
-            .outages
-            .iter()
-            .flat_map(|outage| self.check_outage(outage, rules));
+        let calls =
+            self.calls.iter().filter_map(|call| call.check(times(&runs, call.number), rules));
+        let outages = self.outages.iter().flat_map(|outage| self.check_outage(outage, rules));
         let pending = (self.left_pending > 0).then_some(Violation::LeftPending(self.left_pending));
-        miscounted
-            .chain(calls)
-            .chain(outages)
-            .chain(pending)
-            .collect()
+        miscounted.chain(calls).chain(outages).chain(pending).collect()
     }
 
     /// How long after the outage's end the first call of a [`STREAK`] of new ones was answered.
@@ -117,10 +106,8 @@ impl History {
 
     /// How long into the outage the first call was refused without being sent.
     pub(crate) fn notice(&self, outage: &Outage) -> Option<u64> {
-        let during = self
-            .calls
-            .iter()
-            .filter(|call| call.start >= outage.start && call.end <= outage.end);
+        let during =
+            self.calls.iter().filter(|call| call.start >= outage.start && call.end <= outage.end);
         during
             .filter(|call| matches!(call.outcome, Outcome::NotRun(_)))
             .map(|call| call.end - outage.start)
@@ -131,10 +118,7 @@ impl History {
         let mut violations = Vec::new();
         let took = self.recovery(outage);
         if took.is_none_or(|took| took > rules.recovery) {
-            violations.push(Violation::SlowRecovery {
-                after: outage.what.clone(),
-                took,
-            });
+            violations.push(Violation::SlowRecovery { after: outage.what.clone(), took });
         }
         if outage.frozen
             && let took = self.notice(outage)
@@ -154,16 +138,12 @@ impl Call {
             outcome @ (Outcome::Answered(_) | Outcome::Garbled)
                 if *outcome != Outcome::Answered(number) =>
             {
-                Violation::WrongReply {
-                    number,
-                    outcome: outcome.clone(),
-                }
+                Violation::WrongReply { number, outcome: outcome.clone() }
             }
             Outcome::Answered(_) if times == 0 => Violation::AnsweredWithoutRunning { number },
-            Outcome::NotRun(error) if times > 0 => Violation::RanAlthoughDenied {
-                number,
-                error: error.clone(),
-            },
+            Outcome::NotRun(error) if times > 0 => {
+                Violation::RanAlthoughDenied { number, error: error.clone() }
+            }
             _ if times > 1 && rules.at_most_once => Violation::RanAgain { number, times },
             _ => return None,
         })
@@ -180,11 +160,7 @@ fn tally(numbers: impl Iterator<Item = u64>) -> HashMap<u64, usize> {
 mod tests {
     use super::{Violation::*, *};
 
-    const RULES: Rules = Rules {
-        at_most_once: true,
-        recovery: 5000,
-        notice: 4000,
-    };
+    const RULES: Rules = Rules { at_most_once: true, recovery: 5000, notice: 4000 };
 
     /// A call before a freeze, one lost in it, one refused in it, and a streak after it.
     fn sound() -> History {
@@ -195,22 +171,12 @@ mod tests {
         ];
         let calls =
             (calls.into_iter()).chain((3..13).map(|n| (10_000, 11_000, Outcome::Answered(n))));
-        let call = |(number, (start, end, outcome))| Call {
-            number,
-            start,
-            end,
-            outcome,
-        };
+        let call = |(number, (start, end, outcome))| Call { number, start, end, outcome };
         History {
             started: 13,
             calls: (0..).zip(calls).map(call).collect(),
             runs: [0, 1].into_iter().chain(3..13).collect(),
-            outages: vec![Outage {
-                what: "freeze".into(),
-                start: 1000,
-                end: 6000,
-                frozen: true,
-            }],
+            outages: vec![Outage { what: "freeze".into(), start: 1000, end: 6000, frozen: true }],
             left_pending: 0,
         }
     }
@@ -227,35 +193,14 @@ mod tests {
         let mut history = sound();
         assert_eq!(history.check(RULES), []);
         history.runs[1] = 0;
-        assert_eq!(
-            history.check(Rules {
-                at_most_once: false,
-                ..RULES
-            }),
-            []
-        );
+        assert_eq!(history.check(Rules { at_most_once: false, ..RULES }), []);
     }
 
     #[test]
     fn a_call_that_ends_never_twice_or_late_is_caught() {
-        caught(
-            |h| h.started += 1,
-            EndedOtherThanOnce {
-                number: 13,
-                times: 0,
-            },
-        );
-        caught(
-            |h| h.calls.push(h.calls[1].clone()),
-            EndedOtherThanOnce {
-                number: 1,
-                times: 2,
-            },
-        );
-        caught(
-            |h| h.calls[1].outcome = Outcome::Overdue,
-            Overdue { number: 1 },
-        );
+        caught(|h| h.started += 1, EndedOtherThanOnce { number: 13, times: 0 });
+        caught(|h| h.calls.push(h.calls[1].clone()), EndedOtherThanOnce { number: 1, times: 2 });
+        caught(|h| h.calls[1].outcome = Outcome::Overdue, Overdue { number: 1 });
         caught(|h| h.left_pending = 2, LeftPending(2));
     }
 
@@ -264,52 +209,25 @@ mod tests {
         for outcome in [Outcome::Answered(3), Outcome::Garbled] {
             caught(
                 |h| h.calls[0].outcome = outcome.clone(),
-                WrongReply {
-                    number: 0,
-                    outcome: outcome.clone(),
-                },
+                WrongReply { number: 0, outcome: outcome.clone() },
             );
         }
-        caught(
-            |h| h.runs.retain(|&n| n != 0),
-            AnsweredWithoutRunning { number: 0 },
-        );
+        caught(|h| h.runs.retain(|&n| n != 0), AnsweredWithoutRunning { number: 0 });
     }
 
     #[test]
     fn a_run_that_should_not_have_been_is_caught() {
-        caught(
-            |h| h.runs.push(2),
-            RanAlthoughDenied {
-                number: 2,
-                error: "down".into(),
-            },
-        );
-        caught(
-            |h| h.runs.push(1),
-            RanAgain {
-                number: 1,
-                times: 2,
-            },
-        );
+        caught(|h| h.runs.push(2), RanAlthoughDenied { number: 2, error: "down".into() });
+        caught(|h| h.runs.push(1), RanAgain { number: 1, times: 2 });
     }
 
     #[test]
     fn a_slow_recovery_or_an_unnoticed_freeze_is_caught() {
-        let slow = |took| SlowRecovery {
-            after: "freeze".into(),
-            took,
-        };
+        let slow = |took| SlowRecovery { after: "freeze".into(), took };
         caught(|h| h.outages[0].end -= 1, slow(Some(5001)));
-        caught(
-            |h| h.calls[8].outcome = Outcome::Unknown("timeout".into()),
-            slow(None),
-        );
+        caught(|h| h.calls[8].outcome = Outcome::Unknown("timeout".into()), slow(None));
         caught(|h| h.calls[3].start = 5999, slow(None));
-        caught(
-            |h| h.calls[2].end += 1,
-            UnnoticedFreeze { took: Some(4001) },
-        );
+        caught(|h| h.calls[2].end += 1, UnnoticedFreeze { took: Some(4001) });
         caught(
             |h| h.calls[2].outcome = Outcome::Unknown("timeout".into()),
             UnnoticedFreeze { took: None },

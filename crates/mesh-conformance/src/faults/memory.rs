@@ -38,9 +38,7 @@ impl fmt::Display for Memory {
 /// The bytes that a process has allocated and has in memory, leaving out its program's code.
 pub(crate) fn resident(process: u32) -> Result<u64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status"))?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:"));
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"));
     let kib = line.and_then(|line| line.split_whitespace().next()?.parse::<u64>().ok());
     Ok(kib.context("the system does not tell a process's resident memory")? * 1024)
 }

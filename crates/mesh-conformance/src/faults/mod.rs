@@ -50,47 +50,28 @@ pub async fn run(
         chosen.retain(|protocol| protocols.is_empty() || protocols.contains(&protocol.name()));
     }
     brokers.retain(|(_, chosen)| !chosen.is_empty());
-    ensure!(
-        !brokers.is_empty(),
-        "--faults takes the names of protocols, not {protocols:?}"
-    );
+    ensure!(!brokers.is_empty(), "--faults takes the names of protocols, not {protocols:?}");
     let lanes = brokers.iter().map(|(_, chosen)| chosen.len() as u64).sum();
     let count =
         (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::KINDS);
     let arenas = brokers.iter().map(async |(kind, chosen)| {
-        let faults: Vec<_> = schedule::draw(seed ^ (*kind as u64) << 32)
-            .take(count)
-            .collect();
+        let faults: Vec<_> = schedule::draw(seed ^ (*kind as u64) << 32).take(count).collect();
         let mut arena = Arena::new(lab, *kind, chosen).await?;
-        arena
-            .run(&faults, calls.div_ceil(lanes))
-            .await
-            .map(|()| arena)
+        arena.run(&faults, calls.div_ceil(lanes)).await.map(|()| arena)
     });
     let arenas = try_join_all(arenas).await?;
     let mut rows = vec![HEAD.map(str::to_owned).to_vec()];
     for arena in &arenas {
-        rows.extend(judge(
-            arena,
-            report,
-            "the history has no violation",
-            Timing::Promised,
-        )?);
+        rows.extend(judge(arena, report, "the history has no violation", Timing::Promised)?);
         // Until each kind of fault has been met twice, buffers are still finding their sizes.
         if count >= 2 * schedule::KINDS {
             judge_memory(arena, report);
         }
     }
-    let made: u64 = arenas
-        .iter()
-        .flat_map(|arena| &arena.lanes)
-        .map(|lane| lane.traffic.started())
-        .sum();
+    let made: u64 =
+        arenas.iter().flat_map(|arena| &arena.lanes).map(|lane| lane.traffic.started()).sum();
     println!("{}", mesh_cli::table::aligned(&rows));
-    println!(
-        "{made} calls and {} faults, seed {seed}\n",
-        count * arenas.len()
-    );
+    println!("{made} calls and {} faults, seed {seed}\n", count * arenas.len());
     Ok(())
 }
 
@@ -121,10 +102,7 @@ pub(crate) fn judge(
     };
     let mut rows = Vec::new();
     for lane in &arena.lanes {
-        let (venue, history) = (
-            &lane.traffic.venue,
-            lane.traffic.history(arena.outages.clone())?,
-        );
+        let (venue, history) = (&lane.traffic.venue, lane.traffic.history(arena.outages.clone())?);
         let rules = Rules {
             at_most_once: !venue.redelivers(),
             recovery: limit(RECOVERY),
@@ -142,13 +120,7 @@ pub(crate) fn judge(
             .group(venue.protocol.name(), venue.kind.label(), "faults")
             .record(Other, rule, verdict);
         let memory = [lane.memory.to_string(), arena.memory.to_string()];
-        rows.push(
-            [venue.to_string()]
-                .into_iter()
-                .chain(figures(&history))
-                .chain(memory)
-                .collect(),
-        );
+        rows.push([venue.to_string()].into_iter().chain(figures(&history)).chain(memory).collect());
     }
     Ok(rows)
 }
@@ -156,24 +128,20 @@ pub(crate) fn judge(
 fn judge_memory(arena: &Arena, report: &Report) {
     for lane in &arena.lanes {
         let venue = &lane.traffic.venue;
-        report
-            .group(venue.protocol.name(), venue.kind.label(), "faults")
-            .check("memory stays flat", || {
+        report.group(venue.protocol.name(), venue.kind.label(), "faults").check(
+            "memory stays flat",
+            || {
                 ensure!(lane.memory.is_flat(), "the service grew: {}", lane.memory);
                 ensure!(arena.memory.is_flat(), "the callers grew: {}", arena.memory);
                 Ok(())
-            });
+            },
+        );
     }
 }
 
 fn figures(history: &History) -> impl Iterator<Item = String> {
-    let ended = |how: fn(&Outcome) -> bool| {
-        history
-            .calls
-            .iter()
-            .filter(|call| how(&call.outcome))
-            .count()
-    };
+    let ended =
+        |how: fn(&Outcome) -> bool| history.calls.iter().filter(|call| how(&call.outcome)).count();
     let distinct: std::collections::HashSet<_> = history.runs.iter().collect();
     let counts = [
         history.outages.len(),
@@ -185,17 +153,10 @@ fn figures(history: &History) -> impl Iterator<Item = String> {
     ];
     let freezes = history.outages.iter().filter(|outage| outage.frozen);
     let slowest = [
-        history
-            .outages
-            .iter()
-            .filter_map(|outage| history.recovery(outage))
-            .max(),
+        history.outages.iter().filter_map(|outage| history.recovery(outage)).max(),
         freezes.filter_map(|outage| history.notice(outage)).max(),
     ];
     let seconds =
         |ms: Option<u64>| ms.map_or("-".into(), |ms| format!("{:.1} s", ms as f64 / 1000.0));
-    counts
-        .map(|count| count.to_string())
-        .into_iter()
-        .chain(slowest.map(seconds))
+    counts.map(|count| count.to_string()).into_iter().chain(slowest.map(seconds))
 }

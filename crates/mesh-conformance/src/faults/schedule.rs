@@ -45,10 +45,7 @@ fn deck(rng: &mut Rng) -> [Fault; KINDS] {
         Fault::Break(side(), Break::Reset),
         Fault::Break(side(), Break::OneSided),
         Fault::Flow(side(), Flow::Frozen),
-        Fault::Flow(
-            side(),
-            Flow::Delayed(Duration::from_millis(rng.u64(5..200))),
-        ),
+        Fault::Flow(side(), Flow::Delayed(Duration::from_millis(rng.u64(5..200)))),
         Fault::Flow(side(), Flow::Throttled(rng.u32(20_000..200_000))),
         Fault::Flow(side(), Flow::Sliced(rng.usize(1..20))),
         Fault::BrokerKilled,

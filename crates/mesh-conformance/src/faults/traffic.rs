@@ -98,11 +98,7 @@ impl Traffic {
     /// Starts a call every 50 ms, whatever becomes of the others, until told to stop.
     pub(crate) async fn trickle(self: Arc<Self>, stop: CancellationToken) {
         let mut calls = JoinSet::new();
-        while stop
-            .run_until_cancelled(sleep(Duration::from_millis(50)))
-            .await
-            .is_some()
-        {
+        while stop.run_until_cancelled(sleep(Duration::from_millis(50))).await.is_some() {
             while calls.try_join_next().is_some() {}
             let traffic = self.clone();
             calls.spawn(async move { traffic.call().await });
@@ -141,9 +137,7 @@ impl Traffic {
     async fn call(&self) -> bool {
         let (number, start) = (self.started.fetch_add(1, Relaxed), since(self.epoch));
         let request = self.venue.request(&padded(number), TIMEOUT);
-        let deadline = request
-            .deadline
-            .map_or_else(Instant::now, Deadline::instant);
+        let deadline = request.deadline.map_or_else(Instant::now, Deadline::instant);
         // Timed on the call's own task, so that a stalled machine does not make it seem overdue.
         let overdue = async {
             sleep_until(deadline).await;
@@ -162,12 +156,7 @@ impl Traffic {
         if matches!(outcome, Outcome::NotRun(_)) {
             self.last_refused.fetch_max(start, Relaxed);
         }
-        let call = Call {
-            number,
-            start,
-            end: since(self.epoch),
-            outcome,
-        };
+        let call = Call { number, start, end: since(self.epoch), outcome };
         // A line that cannot be written shows in the check as a call that never ended.
         if let Ok(line) = serde_json::to_string(&call) {
             let _ = writeln!(self.log.lock(), "{line}");
@@ -178,11 +167,7 @@ impl Traffic {
 
 /// Most are short. One in 200 is long enough for dripline to send in chunks.
 fn padded(number: u64) -> String {
-    let length = if number % 200 == 199 {
-        25_000
-    } else {
-        number % 100
-    };
+    let length = if number % 200 == 199 { 25_000 } else { number % 100 };
     format!("{number} {}", "x".repeat(length as usize))
 }
 
@@ -213,11 +198,7 @@ mod tests {
         let traffic = Traffic::new(venue, caller, &folder, Instant::now())?;
         std::fs::write(traffic.runs.join("one"), "0\n1\n")?;
         assert!(traffic.call().await && traffic.call().await);
-        let rules = Rules {
-            at_most_once: true,
-            recovery: 0,
-            notice: 0,
-        };
+        let rules = Rules { at_most_once: true, recovery: 0, notice: 0 };
         let (number, outcome) = (1, Outcome::Answered(0));
         assert_eq!(
             traffic.history(Vec::new())?.check(rules),

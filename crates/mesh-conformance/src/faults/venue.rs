@@ -17,10 +17,7 @@ pub const BROKERS: [(Kind, &[Protocol]); 5] = [
     (Kind::Nats, &[Protocol::Moleculer, Protocol::Kaa]),
     (Kind::Redis, &[Protocol::Moleculer]),
     (Kind::Mqtt, &[Protocol::Moleculer]),
-    (
-        Kind::Amqp,
-        &[Protocol::Moleculer, Protocol::Postman, Protocol::Dripline],
-    ),
+    (Kind::Amqp, &[Protocol::Moleculer, Protocol::Postman, Protocol::Dripline]),
     (Kind::Nsq, &[Protocol::Ensq]),
 ];
 
@@ -43,22 +40,13 @@ impl Venue {
     pub fn new(lab: &Lab, protocol: Protocol, kind: Kind, broker: String) -> Self {
         let name = lab.unique("svc");
         let namespace = (protocol == Protocol::Moleculer).then(|| format!("namespace={name}"));
-        Self {
-            protocol,
-            kind,
-            name,
-            broker,
-            options: namespace.into_iter().collect(),
-        }
+        Self { protocol, kind, name, broker, options: namespace.into_iter().collect() }
     }
 
     /// The same service, reached by another URL.
     #[must_use]
     pub fn via(&self, broker: String) -> Self {
-        Self {
-            broker,
-            ..self.clone()
-        }
+        Self { broker, ..self.clone() }
     }
 
     /// The same with a further URL option.
@@ -91,12 +79,7 @@ impl Venue {
     /// The mesh's URL.
     pub fn url(&self) -> String {
         let mark = if self.options.is_empty() { "" } else { "?" };
-        format!(
-            "{}+{}{mark}{}",
-            self.protocol,
-            self.broker,
-            self.options.join("&")
-        )
+        format!("{}+{}{mark}{}", self.protocol, self.broker, self.options.join("&"))
     }
 
     /// The service's target.
@@ -164,12 +147,8 @@ impl Venue {
 
     /// Calls until a call succeeds.
     pub async fn until_served(&self, caller: &dyn Mesh) -> Result<()> {
-        let served = async || {
-            caller
-                .call(self.request("again", Duration::from_secs(2)))
-                .await
-                .is_ok()
-        };
+        let served =
+            async || caller.call(self.request("again", Duration::from_secs(2))).await.is_ok();
         lab::until("a call succeeds", served).await
     }
 }

@@ -37,10 +37,6 @@ impl Authority {
 
     /// The URL options that present its client certificate.
     pub(crate) fn identity(&self) -> String {
-        format!(
-            "cert={}&key={}",
-            self.path("client.pem"),
-            self.path("client.key")
-        )
+        format!("cert={}&key={}", self.path("client.pem"), self.path("client.key"))
     }
 }

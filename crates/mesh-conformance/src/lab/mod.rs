@@ -42,17 +42,9 @@ struct Shared {
 impl Lab {
     /// A lab with nothing running.
     pub fn new() -> Result<Self> {
-        let folder = tempfile::Builder::new()
-            .prefix("mesh-lab-")
-            .tempdir()?
-            .keep();
+        let folder = tempfile::Builder::new().prefix("mesh-lab-").tempdir()?.keep();
         let reaper = Arc::new(Reaper::start(&folder)?);
-        Ok(Self(Arc::new(Shared {
-            folder,
-            reaper,
-            serial: 0.into(),
-            servers: Mutex::default(),
-        })))
+        Ok(Self(Arc::new(Shared { folder, reaper, serial: 0.into(), servers: Mutex::default() })))
     }
 
     /// The run's one server of this kind with default settings, started on first use. Cases that
@@ -118,9 +110,7 @@ pub fn root() -> &'static Path {
 /// Runs a script under `tests/peers` with the peers' own Python.
 pub fn python(script: &str) -> Result<Command> {
     let mut command = peer(".venv/bin/python", script)?;
-    command
-        .env("PYTHONUNBUFFERED", "1")
-        .env("PYTHONDONTWRITEBYTECODE", "1");
+    command.env("PYTHONUNBUFFERED", "1").env("PYTHONDONTWRITEBYTECODE", "1");
     Ok(command)
 }
 
@@ -137,10 +127,7 @@ fn peer(interpreter: impl AsRef<Path>, script: &str) -> Result<Command> {
     let peers = root().join("tests/peers");
     let interpreter = peers.join(interpreter);
     if !interpreter.exists() {
-        bail!(
-            "{} is missing; install the peers with: cargo xtask setup",
-            interpreter.display()
-        );
+        bail!("{} is missing; install the peers with: cargo xtask setup", interpreter.display());
     }
     let mut command = Command::new(interpreter);
     command.arg(peers.join(script));
@@ -151,10 +138,7 @@ fn peer(interpreter: impl AsRef<Path>, script: &str) -> Result<Command> {
 pub fn program(name: &str) -> Result<Command> {
     let path = std::env::current_exe()?.with_file_name(name);
     if !path.exists() {
-        bail!(
-            "{} is not built; run the cases with: cargo xtask conformance",
-            path.display()
-        );
+        bail!("{} is not built; run the cases with: cargo xtask conformance", path.display());
     }
     Ok(Command::new(path))
 }
@@ -164,9 +148,7 @@ pub fn find(name: impl AsRef<OsStr>) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders =
         std::env::split_paths(&path).chain(["/usr/sbin", "/usr/local/sbin"].map(Into::into));
-    folders
-        .map(|folder| folder.join(name.as_ref()))
-        .find(|path| path.is_file())
+    folders.map(|folder| folder.join(name.as_ref())).find(|path| path.is_file())
 }
 
 /// A loopback port that is free, and that this process has not been given before. It is below the

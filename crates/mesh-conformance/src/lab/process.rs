@@ -82,22 +82,9 @@ impl Process {
         let id = child.id().context("a new child has no id")?;
         reaper.adopt(id);
         let log = Arc::default();
-        let collectors = child
-            .stderr
-            .take()
-            .map(|pipe| collect(pipe, &log))
-            .into_iter()
-            .collect();
+        let collectors = child.stderr.take().map(|pipe| collect(pipe, &log)).into_iter().collect();
         let stdout = child.stdout.take().map(BufReader::new);
-        Ok(Self {
-            name,
-            id,
-            child,
-            stdout,
-            log,
-            collectors,
-            reaper,
-        })
+        Ok(Self { name, id, child, stdout, log, collectors, reaper })
     }
 
     /// Its process id.
@@ -107,8 +94,7 @@ impl Process {
 
     /// Sends the rest of its standard output to the [`log`](Self::log).
     pub fn log_stdout(&mut self) {
-        self.collectors
-            .extend(self.stdout.take().map(|pipe| collect(pipe, &self.log)));
+        self.collectors.extend(self.stdout.take().map(|pipe| collect(pipe, &self.log)));
     }
 
     /// Closes the reading end of its standard output, as `head` does.
@@ -123,10 +109,7 @@ impl Process {
 
     /// The next line of its standard output, without the line end.
     pub async fn line(&mut self) -> Result<String> {
-        let stdout = self
-            .stdout
-            .as_mut()
-            .context("its standard output is not being read")?;
+        let stdout = self.stdout.as_mut().context("its standard output is not being read")?;
         let mut line = String::new();
         match timeout(PATIENCE, stdout.read_line(&mut line)).await {
             Ok(Ok(1..)) => Ok(line.trim_end_matches(['\r', '\n']).to_owned()),
@@ -149,11 +132,7 @@ impl Process {
 
     /// Writes one line of JSON to its standard input.
     pub async fn send(&mut self, message: &Value) -> Result<()> {
-        let stdin = self
-            .child
-            .stdin
-            .as_mut()
-            .context("its standard input is closed")?;
+        let stdin = self.child.stdin.as_mut().context("its standard input is closed")?;
         let sent = stdin.write_all(format!("{message}\n").as_bytes()).await;
         sent.map_err(|error| self.failure(&format!("cannot be written to: {error}")))
     }
@@ -174,13 +153,7 @@ impl Process {
     /// Sends a signal, such as `TERM`, `INT`, `KILL`, `STOP` or `CONT`, to its process group.
     pub fn signal(&self, signal: &str) -> Result<()> {
         let sent = Command::new("sh")
-            .args([
-                "-c",
-                r#"kill -s "$1" -- "-$2""#,
-                "sh",
-                signal,
-                &self.id.to_string(),
-            ])
+            .args(["-c", r#"kill -s "$1" -- "-$2""#, "sh", signal, &self.id.to_string()])
             .stderr(Stdio::null())
             .status()?;
         ensure!(sent.success(), "{} is not running", self.name);
@@ -225,22 +198,14 @@ impl Process {
             Err(_) => bail!(self.failure("did not end in time")),
         };
         let status = self.wait().await?.code();
-        Ok(Output {
-            status,
-            stdout,
-            stderr: self.log(),
-        })
+        Ok(Output { status, stdout, stderr: self.log() })
     }
 
     /// An error that says `what` of this process and shows the end of its log.
     pub fn failure(&self, what: &str) -> anyhow::Error {
         let log = self.log();
         let lines: Vec<_> = log.lines().collect();
-        anyhow!(
-            "{} {what}\n{}",
-            self.name,
-            lines[lines.len().saturating_sub(25)..].join("\n")
-        )
+        anyhow!("{} {what}\n{}", self.name, lines[lines.len().saturating_sub(25)..].join("\n"))
     }
 }
 

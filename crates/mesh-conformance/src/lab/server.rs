@@ -73,11 +73,7 @@ pub struct Setup {
 impl Setup {
     /// The server's defaults, on loopback.
     pub fn new(kind: Kind) -> Self {
-        Self {
-            kind,
-            config: String::new(),
-            args: Vec::new(),
-        }
+        Self { kind, config: String::new(), args: Vec::new() }
     }
 
     /// Adds lines to its configuration file. The NSQ servers have none.
@@ -181,12 +177,7 @@ impl Server {
 
     /// What it has logged since it was last started.
     pub async fn log(&self) -> String {
-        self.process
-            .lock()
-            .await
-            .as_ref()
-            .map(Process::log)
-            .unwrap_or_default()
+        self.process.lock().await.as_ref().map(Process::log).unwrap_or_default()
     }
 
     async fn end(&self, signal: &str) -> Result<()> {
@@ -209,9 +200,7 @@ impl Server {
         match self.kind() {
             Kind::Nats => {
                 command = packaged("nats-server", "nats-server")?;
-                command
-                    .arg("-c")
-                    .arg(self.config(&format!("listen: 127.0.0.1:{port}"))?);
+                command.arg("-c").arg(self.config(&format!("listen: 127.0.0.1:{port}"))?);
             }
             Kind::Redis => {
                 command = packaged("redis-server", "redis-server")?;
@@ -271,10 +260,7 @@ impl Server {
             .env("HOME", &self.folder)
             .env("ERL_EPMD_ADDRESS", "127.0.0.1")
             .env("ERL_EPMD_PORT", epmd_port.to_string())
-            .env(
-                "ERL_FLAGS",
-                "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}",
-            )
+            .env("ERL_FLAGS", "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}")
             .env("RABBITMQ_CONF_ENV_FILE", self.folder.join("none"))
             .env("RABBITMQ_CONFIG_FILE", config)
             .env("RABBITMQ_DIST_PORT", self.second_port.to_string())

@@ -67,10 +67,7 @@ pub(super) fn acceptor(flags: &Flags) -> Result<Option<TlsAcceptor>> {
     Ok(Some(Arc::new(config).into()))
 }
 
-#[allow(
-    deprecated,
-    reason = "ring is the one provider that this workspace builds"
-)]
+#[allow(deprecated, reason = "ring is the one provider that this workspace builds")]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }

@@ -29,10 +29,7 @@ type Registry = BTreeMap<SocketAddr, Registration>;
 pub(super) async fn run(flags: &Flags) -> Result<()> {
     let registry = Arc::new(Mutex::new(Registry::new()));
     let listener = TcpListener::bind(flags.tcp_address).await?;
-    let (http, asked) = (
-        TcpListener::bind(flags.http_address).await?,
-        registry.clone(),
-    );
+    let (http, asked) = (TcpListener::bind(flags.http_address).await?, registry.clone());
     tokio::spawn(http::serve(http, move |path| answer(&asked.lock(), path)));
     loop {
         let ((socket, peer), registry) = (listener.accept().await?, registry.clone());
@@ -97,10 +94,7 @@ fn answer(registry: &Registry, path: &str) -> (u16, Value) {
                 node["topics"] = registration.topics.keys().cloned().collect();
                 node
             };
-            (
-                200,
-                json!({"producers": registry.values().map(node).collect::<Value>()}),
-            )
+            (200, json!({"producers": registry.values().map(node).collect::<Value>()}))
         }
         _ => http::not_found(),
     }

@@ -74,11 +74,7 @@ pub async fn main(args: &[String]) -> Result<()> {
 }
 
 async fn nsqd(flags: Flags) -> Result<()> {
-    let nsqd = Arc::new(Nsqd {
-        tls: auth::acceptor(&flags)?,
-        store: Mutex::default(),
-        flags,
-    });
+    let nsqd = Arc::new(Nsqd { tls: auth::acceptor(&flags)?, store: Mutex::default(), flags });
     for lookupd in &nsqd.flags.lookupd_tcp_address {
         tokio::spawn(lookupd::register(nsqd.clone(), *lookupd));
     }

@@ -131,11 +131,7 @@ impl Session {
             }
             self.input.advance(used);
             if words[0] == "IDENTIFY" {
-                return Some(if self.state.tls {
-                    Phase::Secure
-                } else {
-                    Phase::Identified
-                });
+                return Some(if self.state.tls { Phase::Secure } else { Phase::Identified });
             }
         }
         None

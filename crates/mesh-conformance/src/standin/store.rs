@@ -70,12 +70,8 @@ impl Store {
     pub(super) fn publish(&mut self, name: &str, body: Bytes) {
         self.serial += 1;
         let timestamp = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let message = Message {
-            id: self.serial,
-            timestamp: timestamp.as_nanos() as u64,
-            attempts: 0,
-            body,
-        };
+        let message =
+            Message { id: self.serial, timestamp: timestamp.as_nanos() as u64, attempts: 0, body };
         let is_new = !self.topics.contains_key(name);
         let topic = self.topics.entry(name.to_owned()).or_default();
         let takes =
@@ -101,11 +97,8 @@ impl Store {
         outbox: UnboundedSender<(Vec<u8>, bool)>,
     ) -> Seat {
         self.serial += 1;
-        let seat = Seat {
-            topic: topic.to_owned(),
-            channel: channel.to_owned(),
-            client: self.serial,
-        };
+        let seat =
+            Seat { topic: topic.to_owned(), channel: channel.to_owned(), client: self.serial };
         let topic = self.topics.entry(seat.topic.clone()).or_default();
         let channel = topic.channels.entry(seat.channel.clone()).or_default();
         channel.queue.append(&mut topic.backlog);
@@ -144,14 +137,8 @@ impl Store {
     /// Puts back the messages whose timeout or delay is over.
     pub(super) fn scan(&mut self) {
         let now = Instant::now();
-        for channel in self
-            .topics
-            .values_mut()
-            .flat_map(|t| t.channels.values_mut())
-        {
-            let late = channel
-                .in_flight
-                .extract_if(|_, (_, _, until)| *until <= now);
+        for channel in self.topics.values_mut().flat_map(|t| t.channels.values_mut()) {
+            let late = channel.in_flight.extract_if(|_, (_, _, until)| *until <= now);
             for (_, (message, client, _)) in late.collect::<Vec<_>>() {
                 channel.timed_out += 1;
                 channel.release(client);
@@ -187,8 +174,7 @@ impl Store {
         let entry = |(name, topic): (&String, &Topic)| {
             (name.clone(), topic.channels.keys().cloned().collect())
         };
-        self.catalogue
-            .send_replace(self.topics.iter().map(entry).collect());
+        self.catalogue.send_replace(self.topics.iter().map(entry).collect());
     }
 }
 
@@ -255,8 +241,7 @@ impl Channel {
             // For a client that is just leaving, the message times out.
             let _ = client.outbox.send((data, client.in_flight >= client.ready));
             let until = Instant::now() + client.msg_timeout;
-            self.in_flight
-                .insert(message.id, (message, client.id, until));
+            self.in_flight.insert(message.id, (message, client.id, until));
             self.clients.rotate_left(at + 1);
         }
     }

@@ -79,11 +79,7 @@ pub const ALL: &[Suite] = &[
 impl Suite {
     /// Whether `name` is its own or its crate's.
     pub fn is_called(&self, name: &str) -> bool {
-        self.name == name
-            || self
-                .vectors
-                .as_ref()
-                .is_some_and(|vectors| vectors.folder == name)
+        self.name == name || self.vectors.as_ref().is_some_and(|vectors| vectors.folder == name)
     }
 
     /// Runs its cases against brokers and peers.

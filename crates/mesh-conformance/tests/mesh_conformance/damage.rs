@@ -8,11 +8,7 @@ for_each_protocol!(check);
 
 fn check(folder: &str) {
     let (mut whole, mut refused) = (0, 0);
-    for (n, sample) in samples(folder)
-        .iter()
-        .flat_map(|(_, samples)| samples)
-        .enumerate()
-    {
+    for (n, sample) in samples(folder).iter().flat_map(|(_, samples)| samples).enumerate() {
         let bytes = &sample.bytes;
         whole += usize::from(decode_in_flat_memory(sample, bytes));
         for at in 0..bytes.len() {
@@ -25,8 +21,5 @@ fn check(folder: &str) {
             }
         }
     }
-    assert!(
-        whole > 0 && refused > 0,
-        "the decoder gives one answer to everything"
-    );
+    assert!(whole > 0 && refused > 0, "the decoder gives one answer to everything");
 }

@@ -15,9 +15,7 @@ use mesh_conformance::{
 async fn the_vectors_that_need_no_program_pass() {
     let (lab, report) = (Lab::new().unwrap(), Report::new(""));
     for suite in suites::ALL.iter().filter(|suite| suite.name != "postman") {
-        suite
-            .check_vectors(&lab, &report, &root().join("tests/vectors"))
-            .await;
+        suite.check_vectors(&lab, &report, &root().join("tests/vectors")).await;
     }
     let [passed, failed, _] = report.totals();
     assert!(passed > 1000 && failed == 0, "{}", report.render());
@@ -25,14 +23,10 @@ async fn the_vectors_that_need_no_program_pass() {
 
 /// The decodable bytes of each file in a crate's folder of vectors that has any.
 fn samples(folder: &str) -> Vec<(String, Vec<Sample>)> {
-    let mut all = suites::ALL
-        .iter()
-        .filter_map(|suite| suite.vectors.as_ref());
+    let mut all = suites::ALL.iter().filter_map(|suite| suite.vectors.as_ref());
     let vectors = all.find(|vectors| vectors.folder == folder).unwrap();
     let files = VectorFile::read_folder(&root().join("tests/vectors").join(folder)).unwrap();
-    let samples = files
-        .iter()
-        .map(|file| (file.name.clone(), (vectors.samples)(file).unwrap()));
+    let samples = files.iter().map(|file| (file.name.clone(), (vectors.samples)(file).unwrap()));
     let samples: Vec<_> = samples.filter(|(_, samples)| !samples.is_empty()).collect();
     assert!(!samples.is_empty(), "{folder} has no samples");
     samples
@@ -58,11 +52,7 @@ fn decode_in_flat_memory(sample: &Sample, bytes: &[u8]) -> bool {
     let mut decoded = false;
     let used = allocation_counter::measure(|| decoded = (sample.decode)(bytes)).bytes_max;
     let allowed = (2 << 20) + 256 * bytes.len() as u64;
-    assert!(
-        used <= allowed,
-        "{used} bytes to decode {}",
-        hex::encode(bytes)
-    );
+    assert!(used <= allowed, "{used} bytes to decode {}", hex::encode(bytes));
     decoded
 }
 
@@ -70,11 +60,5 @@ fn decode_in_flat_memory(sample: &Sample, bytes: &[u8]) -> bool {
 #[should_panic(expected = "bytes to decode ff")]
 fn a_decoder_that_trusts_a_length_is_caught() {
     let trusting = |bytes: &[u8]| Vec::<u8>::with_capacity(usize::from(bytes[0]) << 16).is_empty();
-    decode_in_flat_memory(
-        &Sample {
-            bytes: Vec::new(),
-            decode: Box::new(trusting),
-        },
-        &[0xFF],
-    );
+    decode_in_flat_memory(&Sample { bytes: Vec::new(), decode: Box::new(trusting) }, &[0xFF]);
 }

@@ -13,10 +13,7 @@ fn check(folder: &str) {
     let files = samples(folder).into_iter();
     match folder {
         "moleculer-v4" => files.for_each(|(file, samples)| damage(&file, &samples)),
-        _ => damage(
-            folder,
-            &files.flat_map(|(_, samples)| samples).collect::<Vec<_>>(),
-        ),
+        _ => damage(folder, &files.flat_map(|(_, samples)| samples).collect::<Vec<_>>()),
     }
 }
 

@@ -13,10 +13,7 @@ pub struct Backoff {
 impl Backoff {
     /// Pauses from `first` up to `ceiling`.
     pub fn new(first: Duration, ceiling: Duration) -> Self {
-        Self {
-            next: first.min(ceiling),
-            ceiling,
-        }
+        Self { next: first.min(ceiling), ceiling }
     }
 
     /// The next pause.

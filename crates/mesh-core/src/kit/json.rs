@@ -140,12 +140,7 @@ mod tests {
             let changed = (0..=u8::MAX).map(|byte| [before, &[byte], after].concat());
             for bytes in changed.chain([before.to_vec(), [before, after].concat()]) {
                 let parsed = serde_json::from_slice::<&serde_json::value::RawValue>(&bytes);
-                assert_eq!(
-                    is_json(&bytes, 9),
-                    parsed.is_ok(),
-                    "{}",
-                    bytes.escape_ascii()
-                );
+                assert_eq!(is_json(&bytes, 9), parsed.is_ok(), "{}", bytes.escape_ascii());
             }
         }
         assert!(!is_json(&vec![b'['; 1 << 20], usize::MAX));

@@ -23,12 +23,8 @@ pub(super) struct Meters {
 
 impl Meters {
     pub(super) fn new(protocol: &'static str) -> Self {
-        let family = |total, seconds| Family {
-            protocol,
-            total,
-            seconds,
-            targets: RwLock::default(),
-        };
+        let family =
+            |total, seconds| Family { protocol, total, seconds, targets: RwLock::default() };
         Self {
             calls: family("mesh_calls_total", "mesh_call_seconds"),
             handlers: family("mesh_handled_total", "mesh_handler_seconds"),
@@ -62,10 +58,7 @@ impl Family {
         work.map(move |result| {
             meter.seconds.record(start.elapsed());
             match &result {
-                Ok(_) => meter
-                    .succeeded
-                    .get_or_init(|| self.counter(&meter, "ok"))
-                    .increment(1),
+                Ok(_) => meter.succeeded.get_or_init(|| self.counter(&meter, "ok")).increment(1),
                 Err(error) => self.counter(&meter, error.kind().as_str()).increment(1),
             }
             result

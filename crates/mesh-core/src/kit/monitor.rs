@@ -95,10 +95,7 @@ impl Monitor {
     /// Counts a reply that no call was waiting for.
     pub fn late_reply(&self) {
         self.late_replies.fetch_add(1, Relaxed);
-        tracing::debug!(
-            protocol = self.protocol,
-            "discarded a reply that no call awaits"
-        );
+        tracing::debug!(protocol = self.protocol, "discarded a reply that no call awaits");
     }
 
     /// The counters, with the figures that the caller's table, workers and connection keep.

@@ -47,15 +47,8 @@ enum Waiter<V> {
 impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
     /// An empty table for at most `limit` calls.
     pub fn new(limit: usize) -> Self {
-        let state = State {
-            calls: HashMap::default(),
-            serial: 0,
-            closed: false,
-        };
-        Self {
-            state: Mutex::new(state),
-            limit,
-        }
+        let state = State { calls: HashMap::default(), serial: 0, closed: false };
+        Self { state: Mutex::new(state), limit }
     }
 
     /// Adds a call that takes one reply. Fails if the table is full or closed, or has that key.
@@ -102,20 +95,12 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.state
-            .lock()
-            .calls
-            .get_mut(key)
-            .map(|call| look(&mut call.tag))
+        self.state.lock().calls.get_mut(key).map(|call| look(&mut call.tag))
     }
 
     /// Visits every call. `visit` runs under the table's lock.
     pub fn for_each(&self, mut visit: impl FnMut(&K, &T)) {
-        self.state
-            .lock()
-            .calls
-            .iter()
-            .for_each(|(key, call)| visit(key, &call.tag));
+        self.state.lock().calls.iter().for_each(|(key, call)| visit(key, &call.tag));
     }
 
     /// Fails each call for which `verdict` gives an error. It runs under the table's lock.
@@ -166,20 +151,10 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
         state.serial += 1;
         let serial = state.serial;
         let Entry::Vacant(place) = state.calls.entry(key.clone()) else {
-            return Err(Error::invalid(
-                "a call with the same id already awaits a reply",
-            ));
+            return Err(Error::invalid("a call with the same id already awaits a reply"));
         };
-        place.insert(Call {
-            serial,
-            tag,
-            waiter,
-        });
-        Ok(Registered {
-            table: self,
-            key: Some(key),
-            serial,
-        })
+        place.insert(Call { serial, tag, waiter });
+        Ok(Registered { table: self, key: Some(key), serial })
     }
 }
 
@@ -194,11 +169,7 @@ impl<K: Hash + Eq, V, T> Drop for Registered<'_, K, V, T> {
     fn drop(&mut self) {
         let Some(key) = &self.key else { return };
         let mut state = self.table.state.lock();
-        if state
-            .calls
-            .get(key)
-            .is_some_and(|call| call.serial == self.serial)
-        {
+        if state.calls.get(key).is_some_and(|call| call.serial == self.serial) {
             let call = state.calls.remove(key);
             drop(state);
             drop(call);
@@ -231,26 +202,18 @@ pub struct Replies<'a, K: Hash + Eq, V, T = ()> {
 impl<K: Hash + Eq, V, T> Replies<'_, K, V, T> {
     /// The next reply. Dropping the future loses nothing.
     pub async fn next(&mut self) -> Result<V> {
-        self.replies
-            .recv()
-            .await
-            .unwrap_or_else(|| Err(abandoned()))
+        self.replies.recv().await.unwrap_or_else(|| Err(abandoned()))
     }
 }
 
 fn abandoned() -> Error {
-    Error::new(
-        ErrorKind::Closed,
-        "this end shut down before the reply came",
-    )
-    .with_may_have_run(true)
+    Error::new(ErrorKind::Closed, "this end shut down before the reply came")
+        .with_may_have_run(true)
 }
 
 impl<K, V, T> fmt::Debug for Pending<K, V, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Pending")
-            .field("limit", &self.limit)
-            .finish_non_exhaustive()
+        f.debug_struct("Pending").field("limit", &self.limit).finish_non_exhaustive()
     }
 }
 
@@ -273,14 +236,8 @@ mod tests {
     #[tokio::test]
     async fn each_call_gets_its_own_reply_once() {
         let table = Pending::<u8, u8>::new(2);
-        let (a, b) = (
-            table.register(1, ()).unwrap(),
-            table.register(2, ()).unwrap(),
-        );
-        assert_eq!(
-            table.register(3, ()).unwrap_err().kind(),
-            ErrorKind::Overloaded
-        );
+        let (a, b) = (table.register(1, ()).unwrap(), table.register(2, ()).unwrap());
+        assert_eq!(table.register(3, ()).unwrap_err().kind(), ErrorKind::Overloaded);
         assert!(table.complete(&2, Ok(20)) && table.complete(&1, Ok(10)));
         assert!(!table.complete(&1, Ok(11)));
         assert_eq!((a.await.unwrap(), b.await.unwrap()), (10, 20));
@@ -302,10 +259,7 @@ mod tests {
     #[tokio::test]
     async fn calls_fail_by_tag_and_on_close() {
         let table = Pending::<u8, u8, &str>::new(9);
-        let (a, b) = (
-            table.register(1, "a").unwrap(),
-            table.register(2, "b").unwrap(),
-        );
+        let (a, b) = (table.register(1, "a").unwrap(), table.register(2, "b").unwrap());
         table.fail_where(|_, node| (*node == "a").then(|| Error::failed("gone")));
         assert_eq!(a.await.unwrap_err().to_string(), "gone");
         table.close();
@@ -317,14 +271,8 @@ mod tests {
     async fn a_collector_takes_replies_up_to_its_bound() {
         let table = Pending::<u8, u8>::new(9);
         let mut replies = table.register_many(1, (), 2).unwrap();
-        assert_eq!(
-            [7, 8, 9].map(|n| table.complete(&1, Ok(n))),
-            [true, true, false]
-        );
-        assert_eq!(
-            (replies.next().await.unwrap(), replies.next().await.unwrap()),
-            (7, 8)
-        );
+        assert_eq!([7, 8, 9].map(|n| table.complete(&1, Ok(n))), [true, true, false]);
+        assert_eq!((replies.next().await.unwrap(), replies.next().await.unwrap()), (7, 8));
         drop(replies);
         assert!(table.is_empty());
     }

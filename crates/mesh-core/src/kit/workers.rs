@@ -57,33 +57,18 @@ impl Workers {
 
     /// Waits for room, which pushes back on whoever feeds the caller. Fails once drained.
     pub async fn reserve(&self) -> Result<Slot<'_>> {
-        let permit = self
-            .0
-            .free
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(|_| closed())?;
-        Ok(Slot {
-            permit,
-            workers: self,
-        })
+        let permit = self.0.free.clone().acquire_owned().await.map_err(|_| closed())?;
+        Ok(Slot { permit, workers: self })
     }
 
     /// Takes room if there is any, for protocols that can answer "overloaded".
     pub fn try_reserve(&self) -> Result<Slot<'_>> {
         match self.0.free.clone().try_acquire_owned() {
-            Ok(permit) => Ok(Slot {
-                permit,
-                workers: self,
-            }),
+            Ok(permit) => Ok(Slot { permit, workers: self }),
             Err(_) if self.0.drained.get().is_some() => Err(closed()),
             Err(_) => Err(Error::new(
                 ErrorKind::Overloaded,
-                format_args!(
-                    "{} handlers are already running (running_handlers)",
-                    self.0.limit
-                ),
+                format_args!("{} handlers are already running (running_handlers)", self.0.limit),
             )),
         }
     }
@@ -91,14 +76,7 @@ impl Workers {
     /// How many handlers are running.
     pub fn running(&self) -> usize {
         match self.0.drained.get() {
-            Some(()) => self
-                .0
-                .tasks
-                .lock()
-                .handles
-                .iter()
-                .filter(|t| !t.is_finished())
-                .count(),
+            Some(()) => self.0.tasks.lock().handles.iter().filter(|t| !t.is_finished()).count(),
             None => self.0.limit as usize - self.0.free.available_permits(),
         }
     }
@@ -222,17 +200,11 @@ mod tests {
             tokio::time::sleep(Duration::from_secs(2)).await;
             done.send(()).unwrap();
         });
-        assert_eq!(
-            workers.try_reserve().unwrap_err().kind(),
-            ErrorKind::Overloaded
-        );
+        assert_eq!(workers.try_reserve().unwrap_err().kind(), ErrorKind::Overloaded);
         assert_eq!(workers.running(), 1);
         assert!(workers.drain(Duration::from_secs(3)).await);
         assert_eq!(finished.try_recv(), Ok(()));
-        assert_eq!(
-            workers.reserve().await.unwrap_err().kind(),
-            ErrorKind::Closed
-        );
+        assert_eq!(workers.reserve().await.unwrap_err().kind(), ErrorKind::Closed);
         assert_eq!(workers.running(), 0);
     }
 
@@ -273,9 +245,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_panic_becomes_an_error() {
-        let error = catch_panic::<()>(async { panic!("secret") })
-            .await
-            .unwrap_err();
+        let error = catch_panic::<()>(async { panic!("secret") }).await.unwrap_err();
         assert_eq!(error.to_string(), "the handler panicked");
     }
 }

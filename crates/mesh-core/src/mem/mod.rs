@@ -32,10 +32,7 @@ impl Tap {
     /// Starts recording on `mem://name`. The latest 1,024 unread messages are kept.
     pub fn new(name: &str) -> Self {
         let wire = named::<Wire>(name);
-        Self {
-            seen: wire.0.subscribe(),
-            _wire: wire,
-        }
+        Self { seen: wire.0.subscribe(), _wire: wire }
     }
 
     /// The messages since the last call, oldest first: subject, routing key or topic, and payload.
@@ -76,10 +73,7 @@ fn named<T: Any + Default + Send + Sync>(name: &str) -> Arc<T> {
 
     let key = (TypeId::of::<T>(), name.to_owned());
     let mut names = NAMES.lock();
-    if let Some(found) = names
-        .get(&key)
-        .and_then(|weak| weak.upgrade()?.downcast().ok())
-    {
+    if let Some(found) = names.get(&key).and_then(|weak| weak.upgrade()?.downcast().ok()) {
         return found;
     }
     names.retain(|_, weak| weak.strong_count() > 0);

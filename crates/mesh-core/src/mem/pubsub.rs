@@ -82,10 +82,7 @@ impl Subscriber {
     fn deliver(&self, message: &Message) {
         if self.inbox.try_send(message.clone()).is_err() && self.dropped.fetch_add(1, Relaxed) == 0
         {
-            tracing::warn!(
-                self.pattern,
-                "dropping messages: the inbox is full (queued_messages)"
-            );
+            tracing::warn!(self.pattern, "dropping messages: the inbox is full (queued_messages)");
         }
     }
 }
@@ -156,10 +153,7 @@ impl PubSub for Client {
             && let Some(own) = hub.matching(reply.as_str()).find(|s| self.owns(s))
         {
             let notice = Message::new(reply.clone(), None, Bytes::new());
-            own.deliver(&Message {
-                no_responders: true,
-                ..notice
-            });
+            own.deliver(&Message { no_responders: true, ..notice });
         }
         Ok(())
     }
@@ -172,22 +166,14 @@ impl PubSub for Client {
         let mut hub = self.hub.lock();
         hub.next_id += 1;
         let id = hub.next_id;
-        hub.subscribers
-            .entry(key.clone())
-            .or_default()
-            .push(Subscriber {
-                id,
-                pattern: pattern.to_owned(),
-                group: group.map(str::to_owned),
-                inbox,
-                dropped: self.dropped.clone(),
-            });
-        Ok(Inbox::new(Subscription {
-            hub: self.hub.clone(),
-            key,
+        hub.subscribers.entry(key.clone()).or_default().push(Subscriber {
             id,
-            messages,
-        }))
+            pattern: pattern.to_owned(),
+            group: group.map(str::to_owned),
+            inbox,
+            dropped: self.dropped.clone(),
+        });
+        Ok(Inbox::new(Subscription { hub: self.hub.clone(), key, id, messages }))
     }
 
     async fn flush(&self) -> Result<()> {

@@ -30,11 +30,7 @@ pub struct Request {
 impl Request {
     /// A call to `target`.
     pub fn new(target: impl Into<String>, payload: impl Into<Bytes>) -> Self {
-        Self {
-            target: target.into(),
-            payload: payload.into(),
-            ..Self::default()
-        }
+        Self { target: target.into(), payload: payload.into(), ..Self::default() }
     }
 }
 
@@ -51,10 +47,7 @@ pub struct Response {
 impl Response {
     /// A reply without headers.
     pub fn new(payload: impl Into<Bytes>) -> Self {
-        Self {
-            payload: payload.into(),
-            ..Self::default()
-        }
+        Self { payload: payload.into(), ..Self::default() }
     }
 }
 
@@ -75,11 +68,7 @@ pub struct Event {
 impl Event {
     /// An event without headers.
     pub fn new(name: impl Into<String>, payload: impl Into<Bytes>) -> Self {
-        Self {
-            name: name.into(),
-            payload: payload.into(),
-            ..Self::default()
-        }
+        Self { name: name.into(), payload: payload.into(), ..Self::default() }
     }
 }
 
@@ -98,11 +87,7 @@ pub struct Sighting {
 impl Sighting {
     /// For adapters.
     pub fn new(kind: impl Into<String>, topic: impl Into<String>, message: Value) -> Self {
-        Self {
-            kind: kind.into(),
-            topic: topic.into(),
-            message,
-        }
+        Self { kind: kind.into(), topic: topic.into(), message }
     }
 
     /// For adapters: a message that does not decode.
@@ -130,9 +115,6 @@ pub struct Peer {
 impl Peer {
     /// A member of which only the id is known.
     pub fn new(id: impl Into<String>) -> Self {
-        Self {
-            id: id.into(),
-            ..Self::default()
-        }
+        Self { id: id.into(), ..Self::default() }
     }
 }

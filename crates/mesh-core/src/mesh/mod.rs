@@ -86,16 +86,11 @@ impl Watch {
 
 impl fmt::Debug for Watch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Watch")
-            .field("caveats", &self.caveats)
-            .finish_non_exhaustive()
+        f.debug_struct("Watch").field("caveats", &self.caveats).finish_non_exhaustive()
     }
 }
 
 /// For adapters: the error for a verb that `protocol` lacks.
 pub fn unsupported(protocol: &str, verb: &str, why: &str) -> Error {
-    Error::new(
-        ErrorKind::Unsupported,
-        format_args!("{protocol} cannot {verb}: {why}"),
-    )
+    Error::new(ErrorKind::Unsupported, format_args!("{protocol} cannot {verb}: {why}"))
 }

@@ -69,8 +69,5 @@ where
 }
 
 fn unbox(error: impl Into<BoxError>) -> Error {
-    error
-        .into()
-        .downcast()
-        .map_or_else(Error::failed, |error| *error)
+    error.into().downcast().map_or_else(Error::failed, |error| *error)
 }

@@ -51,11 +51,7 @@ pub struct Exchange {
 impl Exchange {
     /// Describes an exchange.
     pub fn new(name: impl Into<String>, kind: ExchangeKind, durable: bool) -> Self {
-        Self {
-            name: name.into(),
-            kind,
-            durable,
-        }
+        Self { name: name.into(), kind, durable }
     }
 }
 
@@ -95,19 +91,14 @@ pub struct Queue {
 impl Queue {
     /// A transient, shared queue without bindings, consumed without acknowledgements.
     pub fn new(name: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            ..Self::default()
-        }
+        Self { name: name.into(), ..Self::default() }
     }
 
     /// Refuses a name or binding that AMQP cannot carry.
     pub fn check(&self) -> Result<()> {
         if self.name.is_empty() || self.name.contains(['\r', '\n']) {
             let name = &self.name;
-            return Err(Error::invalid(format_args!(
-                "{name:?} cannot be the name of a queue"
-            )));
+            return Err(Error::invalid(format_args!("{name:?} cannot be the name of a queue")));
         }
         check_name("queue name", &self.name)?;
         self.bindings.iter().try_for_each(|(exchange, key)| {
@@ -149,12 +140,7 @@ pub struct Message {
 impl Message {
     /// A message without properties.
     pub fn new(exchange: impl Into<String>, routing_key: impl Into<String>, body: Bytes) -> Self {
-        Self {
-            exchange: exchange.into(),
-            routing_key: routing_key.into(),
-            body,
-            ..Self::default()
-        }
+        Self { exchange: exchange.into(), routing_key: routing_key.into(), body, ..Self::default() }
     }
 
     /// Refuses a name or property that AMQP cannot carry.
@@ -178,10 +164,7 @@ pub type Table = Vec<(String, Field)>;
 
 /// The value of `name` in a table.
 pub fn field<'a>(table: &'a Table, name: &str) -> Option<&'a Field> {
-    table
-        .iter()
-        .find(|(key, _)| key == name)
-        .map(|(_, value)| value)
+    table.iter().find(|(key, _)| key == name).map(|(_, value)| value)
 }
 
 /// A header value, with the type tag that RabbitMQ gives it.
@@ -252,11 +235,7 @@ pub struct Delivery {
 impl Delivery {
     /// For broker clients.
     pub fn new(message: Message, redelivered: bool, receipt: Receipt) -> Self {
-        Self {
-            message,
-            redelivered,
-            receipt,
-        }
+        Self { message, redelivered, receipt }
     }
 }
 

@@ -39,9 +39,7 @@ impl<T> Inbox<T> {
     /// Order is kept only within an inbox. On a [`PubSub`](super::pubsub::PubSub), however, once
     /// one inbox has yielded a message, this finds all that the broker sent earlier to another.
     pub fn try_next(&mut self) -> Option<T> {
-        tokio::task::unconstrained(self.next())
-            .now_or_never()
-            .flatten()
+        tokio::task::unconstrained(self.next()).now_or_never().flatten()
     }
 
     /// Tells the broker to send no more. Messages already on their way are still yielded, and

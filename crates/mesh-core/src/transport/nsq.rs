@@ -142,12 +142,7 @@ pub struct Subscription {
 impl Subscription {
     /// A subscription without a limit on attempts.
     pub fn new(topic: Name, channel: Name, prefetch: u16) -> Self {
-        Self {
-            topic,
-            channel,
-            prefetch,
-            max_attempts: 0,
-        }
+        Self { topic, channel, prefetch, max_attempts: 0 }
     }
 
     /// For broker clients: whether a message is out of attempts at this delivery, which is logged.
@@ -196,11 +191,7 @@ pub struct Node {
 impl Node {
     /// For broker clients.
     pub fn new(address: Address, version: String, topics: Vec<String>) -> Self {
-        Self {
-            address,
-            version,
-            topics,
-        }
+        Self { address, version, topics }
     }
 }
 
@@ -219,16 +210,8 @@ pub struct Message {
 impl Message {
     /// For broker clients: the message `id`, of which `consumer` is told the outcome once.
     pub fn new(body: Bytes, attempts: u16, id: u128, consumer: Arc<dyn Settle>) -> Self {
-        let receipt = Receipt {
-            id,
-            requeue_after: Some(Duration::ZERO),
-            consumer,
-        };
-        Self {
-            body,
-            attempts,
-            receipt,
-        }
+        let receipt = Receipt { id, requeue_after: Some(Duration::ZERO), consumer };
+        Self { body, attempts, receipt }
     }
 }
 

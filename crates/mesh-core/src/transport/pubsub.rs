@@ -50,12 +50,7 @@ pub struct Message {
 impl Message {
     /// An ordinary message.
     pub fn new(subject: Subject, reply: Option<Subject>, payload: Bytes) -> Self {
-        Self {
-            subject,
-            reply,
-            payload,
-            no_responders: false,
-        }
+        Self { subject, reply, payload, no_responders: false }
     }
 }
 
@@ -155,22 +150,10 @@ mod tests {
 
     #[test]
     fn a_name_cannot_become_a_pattern_or_a_command() {
-        for bad in [
-            "",
-            "a b",
-            "a\r\nb",
-            "a.*",
-            ">",
-            "a..b",
-            "a.",
-            &"x".repeat(1025),
-        ] {
+        for bad in ["", "a b", "a\r\nb", "a.*", ">", "a..b", "a.", &"x".repeat(1025)] {
             assert!(Subject::new(bad).is_err(), "{bad:?}");
         }
-        assert_eq!(
-            Subject::new("MOL.REQB.$node.l*st").unwrap().as_str(),
-            "MOL.REQB.$node.l*st"
-        );
+        assert_eq!(Subject::new("MOL.REQB.$node.l*st").unwrap().as_str(), "MOL.REQB.$node.l*st");
     }
 
     #[test]

@@ -45,9 +45,7 @@ fn members(text: &str) -> Vec<&str> {
 
 fn split_scheme(text: &str) -> Option<(&str, &str)> {
     let (scheme, rest) = text.split_once("://")?;
-    let plain = scheme
-        .chars()
-        .all(|c| c.is_ascii_alphanumeric() || c == '+');
+    let plain = scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+');
     (plain && !scheme.is_empty()).then_some((scheme, rest))
 }
 
@@ -55,15 +53,10 @@ fn add_member(url: &mut Url, text: &str) -> Result<()> {
     // People paste passwords unescaped, so the login runs to the last `@` before the options.
     let options_at = text.match_indices('?').map(|(at, _)| at).find(|&at| {
         let name = text[at + 1..].split_once('=').map(|(name, _)| name);
-        name.is_some_and(|name| {
-            name.chars()
-                .all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
-        })
+        name.is_some_and(|name| name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c)))
     });
     let (text, query) = text.split_at(options_at.unwrap_or(text.len()));
-    let (login, text) = text
-        .rsplit_once('@')
-        .map_or((None, text), |(l, rest)| (Some(l), rest));
+    let (login, text) = text.rsplit_once('@').map_or((None, text), |(l, rest)| (Some(l), rest));
     if text.contains('?') {
         return Err(invalid("each option must be written name=value"));
     }
@@ -72,28 +65,18 @@ fn add_member(url: &mut Url, text: &str) -> Result<()> {
     let (user, password) = match login.map(|login| (login, login.split_once(':'))) {
         None => (None, None),
         Some((token, None)) => (Some(unescape(token)?.into()), None),
-        Some((_, Some((user, password)))) => (
-            Some(unescape(user)?.into()),
-            Some(unescape(password)?.into()),
-        ),
+        Some((_, Some((user, password)))) => {
+            (Some(unescape(user)?.into()), Some(unescape(password)?.into()))
+        }
     };
     for address in hosts.split(',').filter(|_| !hosts.is_empty()) {
         let (host, port) = host_and_port(address.trim())?;
-        url.servers.push(Server {
-            host,
-            port,
-            user: user.clone(),
-            password: password.clone(),
-        });
+        url.servers.push(Server { host, port, user: user.clone(), password: password.clone() });
     }
     if !path.is_empty() {
         url.path = Some(unescape(path)?);
     }
-    for option in query
-        .trim_start_matches('?')
-        .split('&')
-        .filter(|option| !option.is_empty())
-    {
+    for option in query.trim_start_matches('?').split('&').filter(|option| !option.is_empty()) {
         let (name, value) = option
             .split_once('=')
             .ok_or_else(|| invalid("each option must be written name=value"))?;
@@ -103,21 +86,12 @@ fn add_member(url: &mut Url, text: &str) -> Result<()> {
 }
 
 fn host_and_port(address: &str) -> Result<(String, Option<u16>)> {
-    let (host, port) = match address
-        .strip_prefix('[')
-        .and_then(|rest| rest.split_once(']'))
-    {
+    let (host, port) = match address.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
         Some((ipv6, rest)) => (ipv6, rest),
         None => address.split_at(address.find(':').unwrap_or(address.len())),
     };
-    if host.is_empty()
-        || !host
-            .chars()
-            .all(|c| c.is_alphanumeric() || "._-:%".contains(c))
-    {
-        return Err(invalid(
-            "a host is empty or holds a character that no host name has",
-        ));
+    if host.is_empty() || !host.chars().all(|c| c.is_alphanumeric() || "._-:%".contains(c)) {
+        return Err(invalid("a host is empty or holds a character that no host name has"));
     }
     let port = match port {
         "" => None,
@@ -132,9 +106,7 @@ fn host_and_port(address: &str) -> Result<(String, Option<u16>)> {
 
 fn unescape(text: &str) -> Result<String> {
     let decoded = percent_decode_str(text).decode_utf8();
-    decoded
-        .map(Into::into)
-        .map_err(|_| invalid("a %-escape is not UTF-8"))
+    decoded.map(Into::into).map_err(|_| invalid("a %-escape is not UTF-8"))
 }
 
 fn invalid(why: &str) -> Error {
@@ -148,18 +120,12 @@ mod tests {
     fn servers(text: &str) -> Vec<String> {
         let show = |secret: &Option<Secret>| secret.clone().unwrap_or_default().expose().to_owned();
         let servers = parse(text).unwrap().servers;
-        servers
-            .iter()
-            .map(|s| format!("{}|{}|{s}", show(&s.user), show(&s.password)))
-            .collect()
+        servers.iter().map(|s| format!("{}|{}|{s}", show(&s.user), show(&s.password))).collect()
     }
 
     #[test]
     fn hosts_share_a_login_and_whole_urls_keep_their_own() {
-        assert_eq!(
-            servers("nats://u:p@a:1,[::1]:2"),
-            ["u|p|a:1", "u|p|[::1]:2"]
-        );
+        assert_eq!(servers("nats://u:p@a:1,[::1]:2"), ["u|p|a:1", "u|p|[::1]:2"]);
         assert_eq!(servers("nats://u:p@a:1, nats://b"), ["u|p|a:1", "||b"]);
     }
 
@@ -172,23 +138,15 @@ mod tests {
     #[test]
     fn path_and_options() {
         let url = parse("AMQP://h/%2F?a=1&lookupd=http://x:1,http://y:2").unwrap();
-        assert_eq!(
-            (url.scheme.as_str(), url.path.as_deref()),
-            ("amqp", Some("/"))
-        );
+        assert_eq!((url.scheme.as_str(), url.path.as_deref()), ("amqp", Some("/")));
         assert_eq!(url.options[1].1.expose(), "http://x:1,http://y:2");
     }
 
     #[test]
     fn mistakes_are_refused() {
-        for text in [
-            "",
-            "localhost:4222",
-            "nats://h:99999",
-            "nats://a b",
-            "nats://h?x",
-            "nats://a,tls://b",
-        ] {
+        for text in
+            ["", "localhost:4222", "nats://h:99999", "nats://a b", "nats://h?x", "nats://a,tls://b"]
+        {
             assert!(parse(text).is_err(), "{text}");
         }
     }

@@ -13,15 +13,8 @@ use serde_json::Value;
 use crate::{Content, Context, Payload, node::Core, stream::Flow};
 
 /// Members whose names contain one of these are hidden from a watch.
-const SECRETS: [&str; 7] = [
-    "password",
-    "passwd",
-    "secret",
-    "token",
-    "authorization",
-    "cookie",
-    "apikey",
-];
+const SECRETS: [&str; 7] =
+    ["password", "passwd", "secret", "token", "authorization", "cookie", "apikey"];
 
 /// Params or an event's data, which must be JSON.
 pub(super) fn content(json: Bytes, core: &Core) -> Result<Content> {
@@ -57,11 +50,7 @@ pub(super) async fn payload(
 
 pub(super) fn event(ctx: &Context, data: &Payload) -> Result<Event> {
     // Node sends null for an event without data.
-    let payload = if data.is_null() {
-        Bytes::new()
-    } else {
-        json(data)?
-    };
+    let payload = if data.is_null() { Bytes::new() } else { json(data)? };
     let mut event = Event::new(ctx.name(), payload);
     event.headers = headers(&ctx.meta());
     event.correlation_id = Some(ctx.request_id().to_owned());
@@ -75,10 +64,7 @@ pub(super) fn headers(meta: &Payload) -> Headers {
     }
     let header = |(name, value): (crate::wire::Text, Payload)| {
         let text = value.to_text().map(Bytes::from).or(value.to_json().ok())?;
-        Some((
-            name.to_string(),
-            String::from_utf8_lossy(&text).into_owned(),
-        ))
+        Some((name.to_string(), String::from_utf8_lossy(&text).into_owned()))
     };
     meta.entries().into_iter().filter_map(header).collect()
 }

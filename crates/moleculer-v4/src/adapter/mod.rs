@@ -95,13 +95,7 @@ impl Mesh for Member {
             emit = emit.request_id(id);
         }
         core.link().check()?;
-        if core
-            .registry
-            .read()
-            .catalog
-            .groups_of(&event.name, &[])
-            .is_empty()
-        {
+        if core.registry.read().catalog.groups_of(&event.name, &[]).is_empty() {
             core.catch_up().await;
         }
         emit.await?;
@@ -194,8 +188,7 @@ fn peer(record: &Record) -> Peer {
     for offer in &record.offers {
         let actions = offer.actions.iter().map(|action| action.name.to_string());
         let events = offer.events.iter().map(|(_, event)| event.name.to_string());
-        peer.targets
-            .extend(actions.filter(|name| !name.starts_with("$node.")));
+        peer.targets.extend(actions.filter(|name| !name.starts_with("$node.")));
         peer.events.extend(events);
     }
     peer

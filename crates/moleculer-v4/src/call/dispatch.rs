@@ -63,10 +63,7 @@ pub(super) async fn dispatch(
                 .await
                 .map_err(|error| error.with_may_have_run(may_have_run))?,
         };
-        let params = Content {
-            value: value.clone(),
-            stream: stream.take(),
-        };
+        let params = Content { value: value.clone(), stream: stream.take() };
         let attempt = Attempt::new(ctx, options, &route, key.take(), began);
         let outcome = attempt.run(&route, options, params).await;
         if let Some(choice) = &route.choice {
@@ -99,20 +96,12 @@ impl<'a> Attempt<'a> {
     ) -> Self {
         let own = options.timeout.or_else(|| route.endpoint()?.timeout);
         let now = Instant::now();
-        let left = ctx
-            .deadline()
-            .map(|end| end.instant().saturating_duration_since(now));
+        let left = ctx.deadline().map(|end| end.instant().saturating_duration_since(now));
         let own = own.or(left.is_none().then_some(ctx.core().config.timeout));
         let own = own.map(|own| own.saturating_sub(now - began));
         let timeout = own.into_iter().chain(left).min().unwrap_or_default();
         let (key, id) = key.map_or_else(new_id, |key| (key, ctx.0.head.id.clone()));
-        Self {
-            ctx,
-            key,
-            id,
-            timeout,
-            deadline: Deadline::after(timeout),
-        }
+        Self { ctx, key, id, timeout, deadline: Deadline::after(timeout) }
     }
 
     async fn run(&self, route: &Route, options: &Options, params: Content) -> Result<Content> {
@@ -178,8 +167,7 @@ impl<'a> Attempt<'a> {
         let request = |params| Body::Request(self.request(params));
         if balanced {
             let topic = core.topics.to_action(action)?;
-            core.send(&topic, peer.lowest_version(), request(params.value))
-                .await?;
+            core.send(&topic, peer.lowest_version(), request(params.value)).await?;
             return ticket.await;
         }
         // Its calls were failed before this one was registered.
@@ -187,8 +175,7 @@ impl<'a> Attempt<'a> {
             return Err(Class::NotAvailable.error(action, Some(&peer.id)).into());
         }
         let Some(flow) = params.stream else {
-            core.send(&peer.requests, peer.version(), request(params.value))
-                .await?;
+            core.send(&peer.requests, peer.version(), request(params.value)).await?;
             return ticket.await;
         };
         Box::pin(self.upload(peer, request(params.value), flow, ticket)).await
@@ -260,10 +247,7 @@ fn pause(
     let retries = options.retries.or(policy.map(|policy| policy.retries))?;
     let retryable = match error.detail::<MoleculerError>() {
         Some(error) => error.is_retryable(),
-        None => matches!(
-            error.kind(),
-            ErrorKind::Disconnected | ErrorKind::Overloaded
-        ),
+        None => matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Overloaded),
     };
     let pause = policy.unwrap_or(Retry::new(retries)).pause(earlier);
     let in_time = ctx.deadline().is_none_or(|end| pause < end.remaining());

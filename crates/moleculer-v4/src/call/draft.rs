@@ -97,16 +97,14 @@ macro_rules! draft_setters {
         /// Sets a member of `meta`, which travels down the whole chain of calls and back.
         pub fn meta(mut self, name: &str, value: impl serde::Serialize) -> Self {
             let codec = self.draft.core.codec();
-            self.draft
-                .change(|draft| crate::content::set(codec, &mut draft.meta, name, value));
+            self.draft.change(|draft| crate::content::set(codec, &mut draft.meta, name, value));
             self
         }
 
         /// Sets a header, which only the next handler sees, and only in protocol 5.
         pub fn header(mut self, name: &str, value: impl serde::Serialize) -> Self {
             let codec = self.draft.core.codec();
-            self.draft
-                .change(|draft| crate::content::set(codec, &mut draft.headers, name, value));
+            self.draft.change(|draft| crate::content::set(codec, &mut draft.headers, name, value));
             self
         }
 

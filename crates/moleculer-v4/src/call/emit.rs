@@ -106,11 +106,7 @@ fn packet(ctx: &Context, data: Payload, broadcast: bool) -> Event {
     Event {
         id: head.id,
         event: head.name,
-        data: if data.is_undefined() {
-            Payload::NULL
-        } else {
-            data
-        },
+        data: if data.is_undefined() { Payload::NULL } else { data },
         broadcast,
         meta,
         headers,
@@ -127,10 +123,7 @@ fn packet(ctx: &Context, data: Payload, broadcast: bool) -> Event {
 async fn await_discovery(core: &Core, event: &str, groups: &[String]) {
     sleep_until(core.discovered_at - core.discovery_time / 2).await;
     let listens = || core.registry.read().catalog.groups_of(event, groups).pop();
-    if timeout_at(core.discovered_at, core.until(listens))
-        .await
-        .is_err()
-    {
+    if timeout_at(core.discovered_at, core.until(listens)).await.is_err() {
         core.catch_up().await;
     }
 }

@@ -129,11 +129,7 @@ impl<'a, R: FromContent> Call<'a, R> {
                 (Err(error), Some(fallback)) if !found_nobody(&error) => fallback(error),
                 (Err(error), _) => return Err(error),
             };
-            Ok(keep(Reply {
-                data,
-                meta,
-                headers,
-            }))
+            Ok(keep(Reply { data, meta, headers }))
         }
     }
 
@@ -148,11 +144,7 @@ impl<'a, R: FromContent> Call<'a, R> {
         if draft.content.value.is_undefined() {
             draft.content.value = Payload::EMPTY_OBJECT;
         }
-        Self {
-            draft,
-            options: Options::default(),
-            fallback: None,
-        }
+        Self { draft, options: Options::default(), fallback: None }
     }
 }
 

@@ -79,9 +79,7 @@ pub(super) async fn wait(
     core.link().check()?;
     if miss != Miss::CircuitOpen {
         let patience = options.timeout.unwrap_or(core.config.timeout);
-        let patience = ctx
-            .deadline()
-            .map_or(patience, |d| d.remaining().min(patience));
+        let patience = ctx.deadline().map_or(patience, |d| d.remaining().min(patience));
         let until = core.discovered_at.max(Instant::now() + LAST_CHANCE);
         let search = async {
             let appeared = tokio::time::timeout_at(until, core.until(|| look().ok())).await;

@@ -241,10 +241,7 @@ impl NodeBuilder {
             limits: Limits::default(),
             timeout: Duration::from_secs(10),
             metadata: json!({}),
-            defaults: Defaults {
-                prefer_local: true,
-                ..Defaults::default()
-            },
+            defaults: Defaults { prefer_local: true, ..Defaults::default() },
             bulkhead: None,
             max_call_level: None,
             disable_balancer: false,
@@ -257,12 +254,7 @@ impl NodeBuilder {
             action_middleware: Vec::new(),
             event_middleware: Vec::new(),
         };
-        Self {
-            broker,
-            services: Vec::new(),
-            protocol: None,
-            config,
-        }
+        Self { broker, services: Vec::new(), protocol: None, config }
     }
 
     fn take_options(&mut self) -> Result<()> {

@@ -218,8 +218,7 @@ impl Core {
         let (to, packet) = match to.and_then(|to| Ok((to, packet?))) {
             Ok(sound) => sound,
             Err(error) => {
-                self.monitor
-                    .bad_message("a packet that needs an answer", error);
+                self.monitor.bad_message("a packet that needs an answer", error);
                 return receipt.ack();
             }
         };

@@ -52,11 +52,7 @@ impl Identity {
             info: Info {
                 ip_list: host::addresses().into_iter().map(Text::from).collect(),
                 hostname: host::name().into(),
-                client: Client {
-                    kind,
-                    version,
-                    lang_version,
-                },
+                client: Client { kind, version, lang_version },
                 instance_id: new_id().1,
                 metadata: Payload::new(&config.metadata)?,
                 ..Info::default()
@@ -188,11 +184,7 @@ impl Core {
     }
 
     pub(super) fn on_ping(&self, version: Version, sender: &str, ping: Ping) {
-        let pong = Pong {
-            time: ping.time,
-            arrived: unix_millis(),
-            id: ping.id,
-        };
+        let pong = Pong { time: ping.time, arrived: unix_millis(), id: ping.id };
         self.post_to(Kind::Pong, sender, version, Body::Pong(pong));
     }
 
@@ -287,10 +279,7 @@ impl Core {
 }
 
 fn ping(id: Text) -> Body {
-    Body::Ping(Ping {
-        time: unix_millis(),
-        id: Some(id),
-    })
+    Body::Ping(Ping { time: unix_millis(), id: Some(id) })
 }
 
 fn about(info: &Info) -> About {

@@ -88,10 +88,7 @@ impl Core {
             ..Head::default()
         };
         for (earlier, handler) in handlers.into_iter().enumerate() {
-            let head = Head {
-                service: Some(handler.service.clone()),
-                ..head.clone()
-            };
+            let head = Head { service: Some(handler.service.clone()), ..head.clone() };
             let job = Job {
                 ctx: Context::new(self, head, event.meta.clone(), event.headers.clone()),
                 data: event.data.clone(),

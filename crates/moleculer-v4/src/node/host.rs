@@ -49,11 +49,8 @@ pub(crate) fn addresses() -> Vec<String> {
 }
 
 /// The `client` of INFO. The language version is the oldest that compiles this crate.
-pub(crate) const CLIENT: [&str; 3] = [
-    "rust",
-    env!("CARGO_PKG_VERSION"),
-    env!("CARGO_PKG_RUST_VERSION"),
-];
+pub(crate) const CLIENT: [&str; 3] =
+    ["rust", env!("CARGO_PKG_VERSION"), env!("CARGO_PKG_RUST_VERSION")];
 
 pub(crate) fn unix_millis() -> i64 {
     let since = SystemTime::now().duration_since(UNIX_EPOCH);
@@ -70,10 +67,7 @@ pub(crate) fn health() -> Result<Value> {
     let (free, total) = (system.available_memory(), system.total_memory());
     let millis = unix_millis();
     let now = UNIX_EPOCH + Duration::from_millis(millis.unsigned_abs());
-    let user = ["USER", "USERNAME"]
-        .map(std::env::var)
-        .into_iter()
-        .flatten();
+    let user = ["USER", "USERNAME"].map(std::env::var).into_iter().flatten();
     Ok(json!({
         "cpu": {
             "load1": load.one,

@@ -43,11 +43,7 @@ impl Lanes {
         let lane = |is_control| {
             let (lane, waiting) = mpsc::channel(BATCH);
             let inboxes = Vec::new();
-            let reader = Reader {
-                inboxes,
-                waiting,
-                is_control,
-            };
+            let reader = Reader { inboxes, waiting, is_control };
             (Lane(lane), reader)
         };
         let [mut traffic, mut infos, mut control] = [false, false, true].map(lane);
@@ -59,11 +55,7 @@ impl Lanes {
             };
             reader.inboxes.push(inbox);
         }
-        let lanes = Self {
-            traffic: traffic.0,
-            infos: infos.0,
-            control: control.0,
-        };
+        let lanes = Self { traffic: traffic.0, infos: infos.0, control: control.0 };
         (lanes, [traffic.1, infos.1, control.1])
     }
 }
@@ -189,11 +181,7 @@ impl Core {
             Err(error) => return self.undecodable(frame, error),
         };
         let (bytes, receipt) = (frame.bytes.len(), frame.receipt);
-        let Packet {
-            version,
-            sender,
-            body,
-        } = packet;
+        let Packet { version, sender, body } = packet;
         if !self.config.protocol.versions().contains(&version) {
             // A known node that speaks both versions says everything twice.
             if self.registry.read().online(&sender).is_none() || frame.kind == Kind::Request {

@@ -280,11 +280,8 @@ impl Core {
 
     async fn run_hook(self: &Arc<Self>, service: &Text, hook: Option<&Hook>) -> Result<()> {
         let Some(hook) = hook else { return Ok(()) };
-        let head = Head {
-            sender: self.id.clone(),
-            service: Some(service.clone()),
-            ..Head::default()
-        };
+        let head =
+            Head { sender: self.id.clone(), service: Some(service.clone()), ..Head::default() };
         let ctx = Context::new(self, head, Payload::UNDEFINED, Payload::UNDEFINED);
         catch_panic(async { hook(ctx).await }).await
     }

@@ -100,8 +100,7 @@ impl Node {
     pub fn stats(&self) -> Stats {
         let core = &self.core;
         let (pending, running) = (core.pending.len(), core.workers.running());
-        core.monitor
-            .stats(pending, running, core.transporter.dropped())
+        core.monitor.stats(pending, running, core.transporter.dropped())
     }
 
     /// How many streams are arriving, or are being sent as params.
@@ -116,17 +115,11 @@ impl Node {
     }
 
     pub(crate) fn borrowed(core: &Arc<Core>) -> Self {
-        Self {
-            core: core.clone(),
-            _owner: None,
-        }
+        Self { core: core.clone(), _owner: None }
     }
 
     fn owning(core: Arc<Core>, _tasks: Vec<Task>) -> Self {
-        Self {
-            core: core.clone(),
-            _owner: Some(Arc::new(Owner { core, _tasks })),
-        }
+        Self { core: core.clone(), _owner: Some(Arc::new(Owner { core, _tasks })) }
     }
 }
 

@@ -108,11 +108,7 @@ impl Core {
         } else {
             Err(read_error(&response.error))
         };
-        let answer = Answer {
-            outcome,
-            meta: response.meta,
-            headers: response.headers,
-        };
+        let answer = Answer { outcome, meta: response.meta, headers: response.headers };
         if !self.pending.complete(&key, Ok(answer)) {
             self.monitor.late_reply();
         }
@@ -127,10 +123,7 @@ impl Core {
         error: &Error,
         receipt: Receipt,
     ) {
-        let response = Response {
-            id,
-            ..Response::default()
-        };
+        let response = Response { id, ..Response::default() };
         let packet = self.failure(response, error);
         let packet = packet.and_then(|packet| self.encode(version, packet));
         let to = self.topics.to_node(Kind::Response, &sender.into());
@@ -242,9 +235,9 @@ impl Caller {
             ..Response::default()
         };
         let sent = match outcome {
-            Ok(Content {
-                stream: Some(flow), ..
-            }) => Box::pin(self.stream(core, response, flow, &mut receipt)).await,
+            Ok(Content { stream: Some(flow), .. }) => {
+                Box::pin(self.stream(core, response, flow, &mut receipt)).await
+            }
             Ok(Content { value, .. }) => {
                 response.data = value;
                 (core.send(self.topic(), self.version, Body::Response(response))).await
@@ -253,10 +246,7 @@ impl Caller {
         };
         let sent = match sent {
             Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Invalid) => {
-                let bare = Response {
-                    id: ctx.0.head.id.clone(),
-                    ..Response::default()
-                };
+                let bare = Response { id: ctx.0.head.id.clone(), ..Response::default() };
                 let error = error.context("the response cannot be sent");
                 Box::pin(self.fail(core, bare, error)).await
             }

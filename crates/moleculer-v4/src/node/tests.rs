@@ -69,10 +69,7 @@ async fn poorly_linked(url: &str) -> (Node, watch::Sender<Link>) {
     let settings = lifecycle::settings(&config);
     let mut connected = transporter::connect(url.into(), &settings).await.unwrap();
     let link = watch::Sender::new(Link::Up(0));
-    connected.transporter = Arc::new(Poor {
-        inner: connected.transporter,
-        link: link.clone(),
-    });
+    connected.transporter = Arc::new(Poor { inner: connected.transporter, link: link.clone() });
     let node = Core::spawn(config, connected, settings.monitor).unwrap();
     node.core.join(Vec::new()).await.unwrap();
     (node, link)
@@ -115,10 +112,7 @@ async fn a_lost_link_fails_calls_at_once_and_the_node_rejoins_without_stale_hear
     assert!(!client.is_connected());
     let unsent = client.call::<()>("s.wait", 0).await;
     let verdicts = [waiting, unsent].map(|call| call.map_err(|e| (e.kind(), e.may_have_run())));
-    assert_eq!(
-        verdicts,
-        [true, false].map(|ran| Err((ErrorKind::Disconnected, ran)))
-    );
+    assert_eq!(verdicts, [true, false].map(|ran| Err((ErrorKind::Disconnected, ran))));
 
     sleep(100 * SECOND).await;
     let mut tap = Tap::new("lost");

@@ -94,13 +94,7 @@ pub(crate) enum Passage {
 
 impl Circuit {
     pub(crate) fn new(policy: CircuitBreaker, now: Instant) -> Self {
-        Self {
-            policy,
-            open: false,
-            since: now,
-            calls: 0,
-            failures: 0,
-        }
+        Self { policy, open: false, since: now, calls: 0, failures: 0 }
     }
 
     pub(crate) fn is_open(&self) -> bool {

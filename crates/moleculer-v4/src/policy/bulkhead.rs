@@ -22,10 +22,7 @@ impl Bulkhead {
     /// `concurrency` calls run, and at least one; `queue` more wait.
     pub fn new(concurrency: usize, queue: usize) -> Self {
         const MOST: usize = 1 << 27;
-        Self {
-            concurrency: concurrency.clamp(1, MOST),
-            queue: queue.min(MOST),
-        }
+        Self { concurrency: concurrency.clamp(1, MOST), queue: queue.min(MOST) }
     }
 
     pub(crate) fn describe(&self) -> Value {

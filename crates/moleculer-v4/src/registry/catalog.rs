@@ -63,11 +63,7 @@ impl Offer {
             Some((group.into(), endpoint(definition)?))
         };
         Some(Self {
-            actions: actions
-                .iter()
-                .filter(callable)
-                .filter_map(endpoint)
-                .collect(),
+            actions: actions.iter().filter(callable).filter_map(endpoint).collect(),
             events: events.iter().filter_map(subscription).collect(),
             full_name,
             summary,
@@ -116,11 +112,7 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     pub(super) fn new(defaults: Defaults) -> Self {
-        Self {
-            wants_latency: defaults.strategy == Strategy::Latency,
-            defaults,
-            ..Self::default()
-        }
+        Self { wants_latency: defaults.strategy == Strategy::Latency, defaults, ..Self::default() }
     }
 
     /// Chooses the instance for a call, on `node` if one is named.
@@ -214,10 +206,7 @@ impl Catalog {
             let endpoints = groups.or_default().entry(group.clone()).or_default();
             endpoints.add(event);
         }
-        let mut all = offer
-            .actions
-            .iter()
-            .chain(offer.events.iter().map(|e| &e.1));
+        let mut all = offer.actions.iter().chain(offer.events.iter().map(|e| &e.1));
         self.wants_latency |= all.any(|at| at.strategy == Some(Strategy::Latency));
     }
 

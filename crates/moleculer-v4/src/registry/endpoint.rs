@@ -68,10 +68,7 @@ impl Endpoint {
             Some(circuit) => circuit.lock().admit(now)?,
             None => Passage::Ordinary,
         };
-        Some(Choice {
-            endpoint: self.clone(),
-            passage,
-        })
+        Some(Choice { endpoint: self.clone(), passage })
     }
 }
 

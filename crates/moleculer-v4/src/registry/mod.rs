@@ -75,11 +75,7 @@ pub(crate) struct Registry {
 
 impl Registry {
     pub(crate) fn new(defaults: Defaults, most_nodes: usize) -> Self {
-        Self {
-            nodes: HashMap::new(),
-            catalog: Catalog::new(defaults),
-            most_nodes,
-        }
+        Self { nodes: HashMap::new(), catalog: Catalog::new(defaults), most_nodes }
     }
 
     pub(crate) fn record(&self, node: &str) -> Option<&Record> {
@@ -124,12 +120,7 @@ impl Registry {
         let parse = |entry| Offer::parse(&peer, entry, &self.catalog.defaults, now);
         let offers: Vec<_> = services.into_iter().filter_map(parse).collect();
         offers.iter().for_each(|offer| self.catalog.add(offer));
-        let record = Record {
-            peer,
-            about,
-            offers,
-            heard,
-        };
+        let record = Record { peer, about, offers, heard };
         self.nodes.insert(record.peer.id.clone(), record);
         Ok(news)
     }
@@ -175,8 +166,7 @@ impl Registry {
 
     /// Forgets what has long been gone.
     pub(crate) fn sweep(&mut self, now: Instant) {
-        self.nodes
-            .retain(|_, record| !record.peer.is_gone() || now - record.heard < MEMORY);
+        self.nodes.retain(|_, record| !record.peer.is_gone() || now - record.heard < MEMORY);
         self.catalog.forget_vacant(MEMORY, now);
     }
 

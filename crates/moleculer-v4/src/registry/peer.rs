@@ -52,10 +52,7 @@ impl Peer {
     }
 
     pub(crate) fn into_local(self) -> Self {
-        Self {
-            local: true,
-            ..self
-        }
+        Self { local: true, ..self }
     }
 
     /// The highest version in which it has announced itself.

@@ -40,11 +40,7 @@ impl Shard {
     /// Shards by the field at the dotted path `key` in the params, or by `#key` in `meta`. A call
     /// without that field goes to any instance.
     pub fn new(key: impl Into<String>) -> Self {
-        Self {
-            key: key.into(),
-            vnodes: 10,
-            ring_size: None,
-        }
+        Self { key: key.into(), vnodes: 10, ring_size: None }
     }
 
     /// The slots that each instance has on the ring; 10.

@@ -149,8 +149,6 @@ impl Visibility {
 
 impl fmt::Debug for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Action")
-            .field("name", &self.name)
-            .finish_non_exhaustive()
+        f.debug_struct("Action").field("name", &self.name).finish_non_exhaustive()
     }
 }

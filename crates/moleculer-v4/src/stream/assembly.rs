@@ -73,11 +73,7 @@ struct Held {
 
 impl Assembly {
     pub(crate) fn new(limits: &Limits) -> Self {
-        Self {
-            streams: HashMap::new(),
-            total: Arc::default(),
-            limits: limits.clone(),
-        }
+        Self { streams: HashMap::new(), total: Arc::default(), limits: limits.clone() }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -242,11 +238,7 @@ impl Held {
     fn new(bytes: usize, stream: &Arc<AtomicUsize>, total: &Arc<AtomicUsize>) -> Self {
         stream.fetch_add(bytes, Relaxed);
         total.fetch_add(bytes, Relaxed);
-        Self {
-            bytes,
-            stream: stream.clone(),
-            total: total.clone(),
-        }
+        Self { bytes, stream: stream.clone(), total: total.clone() }
     }
 }
 

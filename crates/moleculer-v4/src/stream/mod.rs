@@ -75,10 +75,7 @@ impl ByteStream {
         chunks: impl Stream<Item = Result<B, E>> + Send + 'static,
     ) -> Self {
         let chunks = chunks.map(|chunk| chunk.map(Into::into).map_err(Into::into));
-        Self {
-            chunks: chunks.fuse().boxed(),
-            rest: Bytes::new(),
-        }
+        Self { chunks: chunks.fuse().boxed(), rest: Bytes::new() }
     }
 
     /// Sends what `reader` yields, reading no faster than the connection takes it.
@@ -140,10 +137,7 @@ impl<T> Stream for ObjectStream<T> {
 
 impl IntoContent for ByteStream {
     fn into_content(self, _: &Codec) -> Result<Content> {
-        Ok(Content::streamed(Flow {
-            objects: false,
-            chunks: self.map_ok(Payload::buffer).boxed(),
-        }))
+        Ok(Content::streamed(Flow { objects: false, chunks: self.map_ok(Payload::buffer).boxed() }))
     }
 }
 
@@ -161,10 +155,7 @@ impl<T: Serialize + 'static> IntoContent for ObjectStream<T> {
             null if null.is_nullish() => Err(Error::invalid("a stream cannot carry null")),
             object => Ok(object),
         };
-        Ok(Content::streamed(Flow {
-            objects: true,
-            chunks: self.0.map(encode).boxed(),
-        }))
+        Ok(Content::streamed(Flow { objects: true, chunks: self.0.map(encode).boxed() }))
     }
 }
 
@@ -188,8 +179,6 @@ impl<T> fmt::Debug for ObjectStream<T> {
 }
 
 fn bytes_of(chunk: &Payload) -> Result<Bytes> {
-    let bytes = chunk
-        .to_buffer()
-        .or_else(|| chunk.to_text().map(Into::into));
+    let bytes = chunk.to_buffer().or_else(|| chunk.to_text().map(Into::into));
     bytes.ok_or_else(|| Error::malformed("a chunk of the stream is neither a Buffer nor a string"))
 }

@@ -62,15 +62,7 @@ impl Outlet {
         peer: Option<Arc<Peer>>,
         template: Body,
     ) -> Self {
-        Self {
-            core: core.clone(),
-            topic,
-            version,
-            peer,
-            template,
-            seq: 0,
-            room: 0,
-        }
+        Self { core: core.clone(), topic, version, peer, template, seq: 0, room: 0 }
     }
 
     /// Opens the stream and sends the rest in the background. A failure fails the call `key`.
@@ -179,10 +171,7 @@ impl Outlet {
         let mut rest = bytes_of(chunk)?;
         while !rest.is_empty() {
             let most = &rest[..rest.len().min(LARGEST_CHUNK)];
-            let fits = self
-                .core
-                .codec_for(self.version)
-                .buffer_fit(most, self.room);
+            let fits = self.core.codec_for(self.version).buffer_fit(most, self.room);
             let part = Payload::buffer(rest.split_to(fits.max(1)));
             self.send(self.template.clone(), true, part).await?;
         }

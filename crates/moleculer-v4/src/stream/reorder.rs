@@ -11,10 +11,7 @@ pub(super) struct Reorder<T> {
 
 impl<T> Reorder<T> {
     pub(super) fn new() -> Self {
-        Self {
-            next: 0,
-            early: BTreeMap::new(),
-        }
+        Self { next: 0, early: BTreeMap::new() }
     }
 
     /// Takes packet number `seq`. False if that number came before.

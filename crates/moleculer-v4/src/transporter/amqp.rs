@@ -45,11 +45,7 @@ pub(super) async fn connect(
         inbox.map(|inbox| (kind, inbox))
     };
     let inboxes = try_join_all(kinds.into_iter().map(consume)).await?;
-    Ok(Connected {
-        inboxes,
-        transporter: Arc::new(queues),
-        topics,
-    })
+    Ok(Connected { inboxes, transporter: Arc::new(queues), topics })
 }
 
 /// A duration option as a queue argument; zero is none.
@@ -165,9 +161,6 @@ impl Transporter for Queues {
         let packets = inbox.map(|delivery| (delivery.message.exchange, delivery.message.body));
         let caveat = "On AMQP, calls, replies and events go straight to their owners' queues and \
                       are not shown; only what is sent to every node is.";
-        Ok(Spy {
-            packets: packets.boxed(),
-            caveats: vec![caveat.into()],
-        })
+        Ok(Spy { packets: packets.boxed(), caveats: vec![caveat.into()] })
     }
 }

@@ -20,9 +20,8 @@ pub(crate) use topic::{Topic, Topics};
 
 use crate::wire::{Kind, Serializer, Version};
 
-const SCHEMES: [&str; 10] = [
-    "nats", "tls", "redis", "rediss", "mqtt", "mqtts", "amqp", "amqps", "tcp", "mem",
-];
+const SCHEMES: [&str; 10] =
+    ["nats", "tls", "redis", "rediss", "mqtt", "mqtts", "amqp", "amqps", "tcp", "mem"];
 
 /// One serialized packet that has arrived.
 #[derive(Debug)]
@@ -35,20 +34,13 @@ pub(crate) struct Frame {
 
 impl Frame {
     pub(crate) fn new(kind: Kind, bytes: Bytes) -> Self {
-        Self {
-            kind,
-            bytes,
-            receipt: Receipt::default(),
-        }
+        Self { kind, bytes, receipt: Receipt::default() }
     }
 }
 
 /// What a transporter knows of its node.
 #[derive(Debug)]
-#[cfg_attr(
-    not(feature = "tcp"),
-    expect(dead_code, reason = "only gossip writes packets")
-)]
+#[cfg_attr(not(feature = "tcp"), expect(dead_code, reason = "only gossip writes packets"))]
 pub(crate) struct Settings {
     pub(crate) node: Arc<str>,
     pub(crate) namespace: String,
@@ -124,11 +116,8 @@ pub(crate) struct Connected {
 }
 
 /// The topics of every node: the kind of packet, and whether it goes to this node alone.
-const TRAFFIC: [(Kind, bool); 3] = [
-    (Kind::Response, true),
-    (Kind::Request, true),
-    (Kind::Event, true),
-];
+const TRAFFIC: [(Kind, bool); 3] =
+    [(Kind::Response, true), (Kind::Request, true), (Kind::Event, true)];
 const CONTROL: [(Kind, bool); 9] = [
     (Kind::Info, true),
     (Kind::Info, false),
@@ -149,9 +138,7 @@ pub(crate) async fn connect(mut broker: Broker, settings: &Settings) -> Result<C
         _ => None,
     };
     let topics = Topics::new(&settings.namespace, separator.unwrap_or('.'))?;
-    topics
-        .to_node(Kind::Request, &settings.node)
-        .map_err(|error| error.context("bad node id"))?;
+    topics.to_node(Kind::Request, &settings.node).map_err(|error| error.context("bad node id"))?;
     match scheme.as_str() {
         "mem" if broker.take_option("amqp")? == Some(true) => {
             amqp::connect(broker, topics, settings).await

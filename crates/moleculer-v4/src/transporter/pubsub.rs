@@ -34,11 +34,7 @@ pub(super) async fn connect(
         inbox.map(|inbox| (kind, inbox))
     };
     let inboxes = try_join_all(TRAFFIC.into_iter().chain(CONTROL).map(subscribe)).await?;
-    Ok(Connected {
-        inboxes,
-        transporter: Arc::new(bus),
-        topics,
-    })
+    Ok(Connected { inboxes, transporter: Arc::new(bus), topics })
 }
 
 #[derive(Debug)]
@@ -52,9 +48,7 @@ connection_of_broker!(Bus);
 impl Bus {
     async fn subscribe(&self, kind: Kind, name: &str, group: Option<&str>) -> Result<Inbox<Frame>> {
         let inbox = self.broker.subscribe(name, group).await?;
-        Ok(Framed::inbox(inbox, kind, |kind, message| {
-            Frame::new(kind, message.payload)
-        }))
+        Ok(Framed::inbox(inbox, kind, |kind, message| Frame::new(kind, message.payload)))
     }
 }
 
@@ -85,8 +79,7 @@ impl Transporter for Bus {
         match what {
             Shared::Action(action) => {
                 let subject = self.topics.to_action(action)?.subject;
-                self.subscribe(Kind::Request, subject.as_str(), Some(action))
-                    .await
+                self.subscribe(Kind::Request, subject.as_str(), Some(action)).await
             }
             Shared::Event { group, pattern } => {
                 // A group that is itself a wildcard would take other groups' events.
@@ -104,10 +97,7 @@ impl Transporter for Bus {
         };
         let inbox = self.broker.subscribe(&everything, None).await?;
         let packets = inbox.map(|message| (message.subject.to_string(), message.payload));
-        Ok(Spy {
-            packets: packets.boxed(),
-            caveats: Vec::new(),
-        })
+        Ok(Spy { packets: packets.boxed(), caveats: Vec::new() })
     }
 }
 

@@ -62,8 +62,7 @@ impl Topics {
 
     /// The part of a topic's name that follows the namespace.
     pub(crate) fn strip<'a>(&self, name: &'a str) -> Option<&'a str> {
-        name.strip_prefix(&self.prefix)?
-            .strip_prefix(self.separator)
+        name.strip_prefix(&self.prefix)?.strip_prefix(self.separator)
     }
 
     pub(super) fn name(&self, tokens: &[&str]) -> String {
@@ -76,11 +75,6 @@ impl Topics {
     }
 
     fn topic(&self, kind: Kind, node: Option<Arc<str>>, tokens: &[&str]) -> Result<Topic> {
-        Ok(Topic {
-            kind,
-            node,
-            subject: Subject::new(self.name(tokens))?,
-            queue: None,
-        })
+        Ok(Topic { kind, node, subject: Subject::new(self.name(tokens))?, queue: None })
     }
 }

@@ -117,11 +117,7 @@ impl fmt::Display for Serializer {
 impl Codec {
     /// A codec that obeys `message_bytes` and `nesting`. Nesting above 512 counts as 512.
     pub fn new(serializer: Serializer, limits: &Limits) -> Self {
-        Self {
-            serializer,
-            message_bytes: limits.message_bytes,
-            nesting: limits.nesting,
-        }
+        Self { serializer, message_bytes: limits.message_bytes, nesting: limits.nesting }
     }
 
     /// The serializer in use.
@@ -136,11 +132,7 @@ impl Codec {
     pub fn decode(&self, kind: Kind, frame: &Bytes) -> Result<Packet> {
         let mut body = Body::blank(kind);
         let (version, sender) = self.fill(kind, frame, &mut body)?;
-        Ok(Packet {
-            version,
-            sender,
-            body,
-        })
+        Ok(Packet { version, sender, body })
     }
 
     fn fill(&self, kind: Kind, frame: &Bytes, body: &mut Body) -> Result<(Version, Text)> {
@@ -180,10 +172,8 @@ impl Codec {
     /// Writes a packet. Payloads that came from another serializer are converted.
     pub fn encode(&self, packet: &Packet) -> Result<Bytes> {
         self.check_schema(packet.kind(), packet.version)?;
-        let head = Head {
-            ver: Text::from_static(packet.version.as_str()),
-            sender: packet.sender.clone(),
-        };
+        let head =
+            Head { ver: Text::from_static(packet.version.as_str()), sender: packet.sender.clone() };
         let frame = self.write(packet.version, &head, &packet.body);
         let frame = frame.map_err(|fault| Error::invalid(fault).context("cannot encode"))?;
         self.check_size(frame.len())?;
@@ -260,10 +250,7 @@ fn version(ver: &Text) -> Result<Version> {
         b"5" => Ok(Version::V5),
         _ => Err(Error::new(
             ErrorKind::Unsupported,
-            format_args!(
-                "a packet has protocol version {:?}, not 4 or 5",
-                value::excerpt(ver)
-            ),
+            format_args!("a packet has protocol version {:?}, not 4 or 5", value::excerpt(ver)),
         )),
     }
 }

@@ -230,11 +230,7 @@ impl Packet {
     /// A packet from the node `sender`.
     pub fn new(version: Version, sender: impl Into<Text>, body: Body) -> Self {
         let sender = sender.into();
-        Self {
-            version,
-            sender,
-            body,
-        }
+        Self { version, sender, body }
     }
 
     /// The packet's type.

@@ -27,10 +27,8 @@ pub fn serializer() -> impl Strategy<Value = Serializer> {
 
 /// Any date from the year -28,000 to 32,000.
 pub fn date() -> impl Strategy<Value = Date> {
-    let millis = prop_oneof![
-        0..4_000_000_000_000_i64,
-        -950_000_000_000_000..950_000_000_000_000_i64
-    ];
+    let millis =
+        prop_oneof![0..4_000_000_000_000_i64, -950_000_000_000_000..950_000_000_000_000_i64];
     millis.prop_map(Date::from_millis)
 }
 
@@ -80,18 +78,8 @@ fn body(serializer: Serializer, version: Version) -> BoxedStrategy<Body> {
         1 => (text(), count()).prop_map(|(host, port)| Body::GossipHello(Hello { host, port })),
         1 => prop_oneof![gossip().prop_map(Body::GossipRequest), gossip().prop_map(Body::GossipResponse)],
     ];
-    let ack = (
-        name(),
-        any::<bool>(),
-        option::of(text()),
-        object(serializer),
-    );
-    let ack = ack.prop_map(|(id, success, group, error)| EventAck {
-        id,
-        success,
-        group,
-        error,
-    });
+    let ack = (name(), any::<bool>(), option::of(text()), object(serializer));
+    let ack = ack.prop_map(|(id, success, group, error)| EventAck { id, success, group, error });
     match named {
         true => prop_oneof![20 => common, 1 => ack.prop_map(Body::EventAck)].boxed(),
         false => common.boxed(),
@@ -99,36 +87,30 @@ fn body(serializer: Serializer, version: Version) -> BoxedStrategy<Body> {
 }
 
 fn request(serializer: Serializer, version: Version) -> BoxedStrategy<Request> {
-    let values = (
-        payload(serializer),
-        object(serializer),
-        headers(serializer, version),
-    );
+    let values = (payload(serializer), object(serializer), headers(serializer, version));
     let label = || option::of(text());
     let chain = (count(), any::<Option<bool>>(), label(), label(), label());
     let timeout = prop_oneof![Just(0.0), 0.0..1e7];
     let stream = (any::<bool>(), option::of(count()));
     (name(), name(), values, timeout, chain, stream)
-        .prop_map(
-            |(id, action, (params, meta, headers), timeout, chain, (stream, seq))| {
-                let (level, tracing, parent_id, request_id, caller) = chain;
-                Request {
-                    id,
-                    action,
-                    params,
-                    meta,
-                    headers,
-                    timeout,
-                    level,
-                    tracing,
-                    parent_id,
-                    request_id,
-                    stream,
-                    seq,
-                    caller,
-                }
-            },
-        )
+        .prop_map(|(id, action, (params, meta, headers), timeout, chain, (stream, seq))| {
+            let (level, tracing, parent_id, request_id, caller) = chain;
+            Request {
+                id,
+                action,
+                params,
+                meta,
+                headers,
+                timeout,
+                level,
+                tracing,
+                parent_id,
+                request_id,
+                stream,
+                seq,
+                caller,
+            }
+        })
         .boxed()
 }
 
@@ -173,11 +155,8 @@ fn event(serializer: Serializer, version: Version) -> BoxedStrategy<Event> {
 
 fn info(serializer: Serializer) -> BoxedStrategy<Info> {
     let client = [text(), text(), text()];
-    let client = client.prop_map(|[kind, version, lang_version]| Client {
-        kind,
-        version,
-        lang_version,
-    });
+    let client =
+        client.prop_map(|[kind, version, lang_version]| Client { kind, version, lang_version });
     let services = vec(object(serializer), 0..3).prop_map(encode);
     let values = (services, object(serializer), object(serializer));
     (values, vec(text(), 0..3), [text(), text()], client, count())
@@ -237,9 +216,7 @@ fn value(serializer: Serializer) -> BoxedStrategy<Payload> {
 fn text() -> BoxedStrategy<Text> {
     let start = prop_oneof![8 => Just(""), 1 => select(&["[[", "[[BI]]", "[[ES]]"][..])];
     let parts = (start, fuzz::text());
-    parts
-        .prop_map(|(start, rest)| format!("{start}{rest}").into())
-        .boxed()
+    parts.prop_map(|(start, rest)| format!("{start}{rest}").into()).boxed()
 }
 
 fn name() -> impl Strategy<Value = Text> {

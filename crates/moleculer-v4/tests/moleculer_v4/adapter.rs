@@ -58,12 +58,8 @@ async fn bad_payloads_and_handler_errors_have_the_right_kind() {
     let (server, client) = (join(&cluster).await, join(&cluster).await);
     let gone = |_| async { Err(Error::new(ErrorKind::NotFound, "no such order")) };
     server.serve("orders.get", Arc::new(gone)).await.unwrap();
-    let call = async |target, payload| {
-        client
-            .call(Request::new(target, payload))
-            .await
-            .unwrap_err()
-    };
+    let call =
+        async |target, payload| client.call(Request::new(target, payload)).await.unwrap_err();
 
     let error = call("orders.get", "{\n  oops").await;
     assert!(error.kind() == ErrorKind::Invalid && error.to_string().contains("line 2"));
@@ -77,9 +73,7 @@ async fn bad_payloads_and_handler_errors_have_the_right_kind() {
 async fn a_streamed_result_is_collected_and_text_that_is_not_json_becomes_a_string() {
     let cluster = Cluster::new();
     let file = |_, (): ()| async { Ok(ByteStream::from_reader(&b"\xFFraw"[..])) };
-    let _server = cluster
-        .node("a", Service::new("f").action("get", file))
-        .await;
+    let _server = cluster.node("a", Service::new("f").action("get", file)).await;
     let member = join(&cluster).await;
     let plain = |_| async { Ok(Response::new("plain text")) };
     member.serve("t.get", Arc::new(plain)).await.unwrap();
@@ -109,10 +103,7 @@ async fn a_watch_shows_a_call_and_its_reply_without_secrets() {
     let cluster = Cluster::new();
     let watcher = join(&cluster).await;
     let mut watch = watcher.watch(Some("test.echo")).await.unwrap();
-    let (_server, client) = (
-        cluster.node("a", test_service()).await,
-        cluster.client().await,
-    );
+    let (_server, client) = (cluster.node("a", test_service()).await, cluster.client().await);
     client.call::<()>("test.where", ()).await.unwrap();
     let login = json!({"user": "u", "password": "hunter2", "db": "amqp://u:hunter2@h"});
     let call = client.call::<()>("test.echo", login);
@@ -121,10 +112,7 @@ async fn a_watch_shows_a_call_and_its_reply_without_secrets() {
         let sighting = watch.sightings.next().await.unwrap();
         let shown = sighting.message.to_string();
         assert_eq!(sighting.kind, kind);
-        assert!(
-            shown.contains(r#""user":"u""#) && !shown.contains("hunter2"),
-            "{shown}"
-        );
+        assert!(shown.contains(r#""user":"u""#) && !shown.contains("hunter2"), "{shown}");
     }
 }
 
@@ -132,10 +120,7 @@ async fn a_watch_shows_a_call_and_its_reply_without_secrets() {
 fn a_packet_or_a_tcp_frame_is_decoded() {
     let packet = br#"{"ver":"4","sender":"a","time":1}"#;
     let sighting = adapter::decode("MOL-dev.PING", None, packet).unwrap();
-    assert_eq!(
-        (&*sighting.kind, &sighting.message["time"]),
-        ("PING", &json!(1))
-    );
+    assert_eq!((&*sighting.kind, &sighting.message["time"]), ("PING", &json!(1)));
     let length = packet.len() as u8 + 6;
     let frame = [&[length ^ 4, 0, 0, 0, length, 4], &packet[..]].concat();
     assert_eq!(adapter::decode("tcp", None, &frame).unwrap().kind, "PING");

@@ -40,10 +40,7 @@ async fn params_that_do_not_fit_name_the_field() {
     let (_server, client) = (cluster.node("a", math()).await, cluster.client().await);
     let call = client.call::<f64>("math.add", json!({"a": 5, "b": "x"}));
     let error = call.await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.code()),
-        (ErrorKind::Invalid, Some(422))
-    );
+    assert_eq!((error.kind(), error.code()), (ErrorKind::Invalid, Some(422)));
     assert_eq!(class(&error), "ValidationError");
     let entry = &error.detail::<MoleculerError>().unwrap().data()[0];
     let found = [&entry["field"], &entry["type"], &entry["actual"]];
@@ -97,10 +94,9 @@ async fn errors_keep_their_class_and_a_panic_fails_only_its_call() {
             let error = MoleculerError::server("no").with_code(555).with_type("T");
             Err::<(), Error>(error.with_data(json!({"n": 1})).into())
         })
-        .action(
-            "panic",
-            |_, (): ()| -> std::future::Ready<Result<(), Error>> { panic!("on purpose") },
-        );
+        .action("panic", |_, (): ()| -> std::future::Ready<Result<(), Error>> {
+            panic!("on purpose")
+        });
     let server = cluster.node("a", service).await;
     for node in [&server, &cluster.client().await] {
         let error = node.call::<()>("test.fail", ()).await.unwrap_err();
@@ -108,10 +104,7 @@ async fn errors_keep_their_class_and_a_panic_fails_only_its_call() {
         let detail = error.detail::<MoleculerError>().unwrap();
         assert_eq!(detail.name(), "MoleculerServerError");
         assert_eq!((detail.code(), detail.error_type()), (Some(555), Some("T")));
-        assert_eq!(
-            (detail.node_id(), &detail.data()["n"]),
-            (Some("a"), &json!(1))
-        );
+        assert_eq!((detail.node_id(), &detail.data()["n"]), (Some("a"), &json!(1)));
 
         let error = node.call::<()>("test.panic", ()).await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Failed);
@@ -150,11 +143,7 @@ async fn timeouts_come_from_the_call_then_the_action_then_the_node() {
     let client = cluster.builder("c").timeout(7 * SECOND).start().await;
     let client = client.unwrap();
     settle().await;
-    for (action, own, seconds) in [
-        ("brief", Some(5), 5),
-        ("brief", None, 3),
-        ("never", None, 7),
-    ] {
+    for (action, own, seconds) in [("brief", Some(5), 5), ("brief", None, 3), ("never", None, 7)] {
         let began = tokio::time::Instant::now();
         let mut call = client.call::<()>(&format!("test.{action}"), ());
         if let Some(own) = own {
@@ -195,9 +184,10 @@ async fn visibility_is_kept() {
     let service = Service::new("s")
         .action_with(action("protected", Visibility::Protected))
         .action_with(action("private", Visibility::Private))
-        .action("inside", |ctx: Context, (): ()| async move {
-            ctx.call::<u8>("s.private", ()).await
-        });
+        .action(
+            "inside",
+            |ctx: Context, (): ()| async move { ctx.call::<u8>("s.private", ()).await },
+        );
     let (server, client) = (cluster.node("a", service).await, cluster.client().await);
     let mut reached = Vec::new();
     for action in ["s.protected", "s.private", "s.inside"] {
@@ -284,18 +274,8 @@ async fn a_handler_that_passes_on_a_refusal_has_run() {
     let cluster = Cluster::new();
     let refuse = Service::new("s").action("go", |_, (): ()| async {
         let error = MoleculerError::new("").with_name("ServiceNotFoundError");
-        Err::<(), Error>(
-            error
-                .with_data(json!({"action": "s.go", "nodeID": "a"}))
-                .into(),
-        )
+        Err::<(), Error>(error.with_data(json!({"action": "s.go", "nodeID": "a"})).into())
     });
     let (_server, client) = (cluster.node("a", refuse).await, cluster.client().await);
-    assert!(
-        client
-            .call::<()>("s.go", ())
-            .await
-            .unwrap_err()
-            .may_have_run()
-    );
+    assert!(client.call::<()>("s.go", ()).await.unwrap_err().may_have_run());
 }

@@ -18,10 +18,11 @@ async fn info_has_the_shape_that_node_reads_and_no_secret() {
     let settings = json!({"db": {"host": "h", "pass": "x"}, "$secureSettings": ["db.pass"]});
     let find = Action::new("find", |_, (): ()| async { Ok(()) }).timeout(3 * SECOND);
     let posts = Service::new("posts").version(2).settings(settings);
-    let posts = posts
-        .action_with(find)
-        .event("user.*", |_, (): ()| async { Ok(()) })
-        .event_in("ops", "cache.clean", |_, (): ()| async { Ok(()) });
+    let posts = posts.action_with(find).event("user.*", |_, (): ()| async { Ok(()) }).event_in(
+        "ops",
+        "cache.clean",
+        |_, (): ()| async { Ok(()) },
+    );
     let _node = cluster.node("a", posts).await;
     let mut far = cluster.puppet("far").await;
     far.send("DISCOVER", json!({})).await;
@@ -34,10 +35,7 @@ async fn info_has_the_shape_that_node_reads_and_no_secret() {
         "events": {"user.*": {"name": "user.*"}, "cache.clean": {"name": "cache.clean", "group": "ops"}},
     });
     assert_eq!(info["services"][1], expected);
-    assert_eq!(
-        (&info["seq"], &info["client"]["type"]),
-        (&json!(2), &json!("rust"))
-    );
+    assert_eq!((&info["seq"], &info["client"]["type"]), (&json!(2), &json!("rust")));
 }
 
 #[tokio::test(start_paused = true)]
@@ -63,9 +61,7 @@ async fn an_info_counts_only_with_a_higher_seq_another_instance_or_after_a_disco
 #[tokio::test(start_paused = true)]
 async fn a_silent_node_is_given_up_and_its_next_heartbeat_brings_it_back() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
-    let node = cluster
-        .node("a", log.listen(Service::new("w"), "$node.*"))
-        .await;
+    let node = cluster.node("a", log.listen(Service::new("w"), "$node.*")).await;
     let mut far = cluster.puppet("far").await;
     far.offer(&["far.x"]).await;
     tokio::time::sleep(20 * SECOND).await;
@@ -77,10 +73,7 @@ async fn a_silent_node_is_given_up_and_its_next_heartbeat_brings_it_back() {
     assert!(class(&error) == "RequestRejectedError" && error.may_have_run());
     assert!((30..=32).contains(&began.elapsed().as_secs()));
     let seen = log.take().await;
-    assert_eq!(
-        [&seen[0].1, &seen[1].1],
-        ["$node.connected", "$node.disconnected"]
-    );
+    assert_eq!([&seen[0].1, &seen[1].1], ["$node.connected", "$node.disconnected"]);
     assert_eq!(seen[1].2["unexpected"], true);
 
     far.send("HEARTBEAT", json!({"cpu": 3})).await;
@@ -92,16 +85,10 @@ async fn a_silent_node_is_given_up_and_its_next_heartbeat_brings_it_back() {
 #[tokio::test(start_paused = true)]
 async fn heartbeats_keep_nodes_known() {
     let cluster = Cluster::new();
-    let (_server, client) = (
-        cluster.node("a", test_service()).await,
-        cluster.client().await,
-    );
+    let (_server, client) = (cluster.node("a", test_service()).await, cluster.client().await);
     tokio::time::sleep(200 * SECOND).await;
     let nodes: Vec<Value> = client.call("$node.list", ()).await.unwrap();
-    assert_eq!(
-        (&nodes[1]["id"], &nodes[1]["available"]),
-        (&json!("a"), &json!(true))
-    );
+    assert_eq!((&nodes[1]["id"], &nodes[1]["available"]), (&json!("a"), &json!(true)));
     assert!((0.0..=100.0).contains(&nodes[1]["cpu"].as_f64().unwrap()));
 }
 
@@ -118,8 +105,7 @@ async fn a_response_just_before_a_disconnect_is_not_lost() {
         }
         tokio::task::unconstrained(async {
             for request in &requests {
-                far.answer(request, json!({"success": true, "data": 1}))
-                    .await;
+                far.answer(request, json!({"success": true, "data": 1})).await;
             }
             far.send("DISCONNECT", json!({})).await;
         })
@@ -144,9 +130,7 @@ async fn m8_another_instance_with_our_id_is_reported_and_our_own_echo_is_not() {
 #[tokio::test(start_paused = true)]
 async fn pings_are_answered_and_raise_an_event() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
-    let node = cluster
-        .node("a", log.listen(Service::new("w"), "$node.pong"))
-        .await;
+    let node = cluster.node("a", log.listen(Service::new("w"), "$node.pong")).await;
     let _other = cluster.node("b", test_service()).await;
     node.ping("b", SECOND).await.unwrap();
     assert_eq!(log.take().await[0].2["nodeID"], "b");
@@ -173,15 +157,9 @@ async fn the_node_service_describes_the_cluster() {
     assert_eq!(ask("$node.services", flags).await[0]["nodeID"], "b");
     let flags = json!({"skipInternal": true, "withEndpoints": true});
     let echo = &ask("$node.actions", flags).await[0];
-    assert_eq!(
-        (&echo["count"], &echo["endpoints"][0]["nodeID"]),
-        (&json!(2), &json!("a"))
-    );
+    assert_eq!((&echo["count"], &echo["endpoints"][0]["nodeID"]), (&json!(2), &json!("a")));
     let event = &ask("$node.events", json!({})).await[0];
-    assert_eq!(
-        (&event["group"], &event["hasLocal"]),
-        (&json!("test"), &json!(false))
-    );
+    assert_eq!((&event["group"], &event["hasLocal"]), (&json!("test"), &json!(false)));
     tokio::time::sleep(15 * SECOND).await;
     let heard = ask("$node.list", json!({})).await[1]["lastHeartbeatTime"].as_u64();
     assert!(matches!(heard, Some(9 | 10)), "{heard:?} s after the start");
@@ -216,15 +194,12 @@ async fn a_thousand_nodes_with_fifty_actions_each_are_known_and_one_more_is_refu
     assert_eq!(node.stats().refused, 1);
 
     for n in 0..999 {
-        crowd
-            .send("DISCONNECT", json!({"sender": format!("n{n}")}))
-            .await;
+        crowd.send("DISCONNECT", json!({"sender": format!("n{n}")})).await;
     }
     assert_eq!(actions(&node).await.len(), 50);
     let (answer, ()) = tokio::join!(node.call::<u8>("shared.7", ()), async {
         let request = last.expect("REQ").await;
-        last.answer(&request, json!({"success": true, "data": 7}))
-            .await;
+        last.answer(&request, json!({"success": true, "data": 7})).await;
     });
     assert_eq!(answer.unwrap(), 7);
 }

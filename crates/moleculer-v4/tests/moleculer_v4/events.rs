@@ -61,9 +61,8 @@ async fn a_local_listener_is_preferred_and_a_local_broadcast_stays_here() {
 #[tokio::test(start_paused = true)]
 async fn an_event_carries_its_context() {
     let cluster = Cluster::new();
-    let relay = Service::new("relay").event("in", |ctx: Context, data: Value| async move {
-        ctx.emit("out", data).await
-    });
+    let relay = Service::new("relay")
+        .event("in", |ctx: Context, data: Value| async move { ctx.emit("out", data).await });
     let _node = cluster.node("a", relay).await;
     let mut far = cluster.puppet("far").await;
     let services = json!([{"name": "far", "events": {"out": {"name": "out", "group": "g"}}}]);

@@ -24,12 +24,7 @@ async fn a_service_can_be_called_the_moment_it_has_started() {
 
 #[tokio::test(start_paused = true)]
 async fn stopping_one_of_two_instances_under_load_fails_no_call() {
-    for options in [
-        "",
-        "amqp=true",
-        "balancer=false",
-        "balancer=false&amqp=true",
-    ] {
+    for options in ["", "amqp=true", "balancer=false", "balancer=false&amqp=true"] {
         let cluster = Cluster::with(options);
         let a = cluster.node("a", test_service()).await;
         let _b = cluster.node("b", test_service()).await;
@@ -58,8 +53,7 @@ async fn a_call_that_a_stopping_node_refuses_goes_to_another() {
         let request = far.expect("REQ").await;
         let error = json!({"name": "ServiceNotAvailableError", "code": 404, "nodeID": "far",
             "data": {"action": "test.where", "nodeID": "far"}});
-        far.answer(&request, json!({"success": false, "error": error}))
-            .await;
+        far.answer(&request, json!({"success": false, "error": error})).await;
     });
     assert_eq!(served_by.unwrap(), "z");
 }
@@ -109,11 +103,7 @@ async fn services_on_two_nodes_wait_for_each_other_and_hooks_can_call() {
     let top = top.started(hook("top up")).stopped(hook("top down"));
     let middle = Service::new("middle").version(1).depends_on("test");
     let (a, _b) = tokio::join!(
-        cluster
-            .builder("a")
-            .service(top)
-            .service(test_service())
-            .start(),
+        cluster.builder("a").service(top).service(test_service()).start(),
         cluster.node("b", middle.started(hook("middle up"))),
     );
     a.unwrap().shutdown().await;
@@ -127,26 +117,14 @@ async fn what_cannot_start_says_why() {
     let with = |options| Node::builder(Cluster::with(options).url);
     for (builder, why) in [
         (plain().service(failing), "\"s\" cannot start: no database"),
-        (
-            plain().service(Service::new("s").depends_on("db")),
-            "[\"db\"]",
-        ),
+        (plain().service(Service::new("s").depends_on("db")), "[\"db\"]"),
         (plain().service(Service::new("")), "need a name"),
-        (
-            plain().service(test_service()).service(test_service()),
-            "already has",
-        ),
+        (plain().service(test_service()).service(test_service()), "already has"),
         (plain().id("a b"), "bad node id"),
         (plain().id(""), "bad node id"),
         (plain().namespace("a\r\nb"), "bad namespace"),
-        (
-            with("serializer=avro&protocol=both"),
-            "protocol 5 has no avro",
-        ),
-        (
-            with("serializer=jsonext&protocol=4"),
-            "protocol 4 has no jsonext",
-        ),
+        (with("serializer=avro&protocol=both"), "protocol 5 has no avro"),
+        (with("serializer=jsonext&protocol=4"), "protocol 4 has no jsonext"),
         (with("namspace=x"), "did you mean \"namespace\""),
         (with("heartbeat=0"), "above zero"),
         (Node::builder("nast://127.0.0.1"), "did you mean \"nats\""),
@@ -159,9 +137,7 @@ async fn what_cannot_start_says_why() {
 #[tokio::test(start_paused = true)]
 async fn a_service_is_added_and_removed_while_running() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
-    let client = cluster
-        .node("c", log.listen(Service::new("w"), "$node.updated"))
-        .await;
+    let client = cluster.node("c", log.listen(Service::new("w"), "$node.updated")).await;
     let server = cluster.client().await;
     let began = tokio::time::Instant::now();
     let service = test_service().stopped(move |ctx| async move {
@@ -185,10 +161,7 @@ async fn a_service_is_added_and_removed_while_running() {
 async fn dropping_the_last_handle_ends_every_task() {
     for options in ["", "balancer=false&amqp=true"] {
         let cluster = Cluster::with(options);
-        let (server, client) = (
-            cluster.node("a", test_service()).await,
-            cluster.client().await,
-        );
+        let (server, client) = (cluster.node("a", test_service()).await, cluster.client().await);
         let _ = tokio::time::timeout(SECOND, client.call::<()>("test.never", ())).await;
         assert_eq!(server.stats().running_handlers, 1);
         drop((server, client));

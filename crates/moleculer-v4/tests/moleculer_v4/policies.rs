@@ -38,18 +38,11 @@ async fn places(node: &Node, calls: usize) -> Vec<String> {
 async fn instances_take_turns_unless_one_is_local() {
     let cluster = Cluster::new();
     let a = cluster.node("a", test_service()).await;
-    let b = cluster
-        .builder("b")
-        .prefer_local(false)
-        .service(test_service());
+    let b = cluster.builder("b").prefer_local(false).service(test_service());
     let b = b.start().await.unwrap();
     assert_eq!(places(&a, 3).await, ["a", "a", "a"]);
     assert_eq!(places(&b, 4).await, ["a", "b", "a", "b"]);
-    let random = cluster
-        .builder("c")
-        .strategy(Strategy::Random)
-        .start()
-        .await;
+    let random = cluster.builder("c").strategy(Strategy::Random).start().await;
     let seen = places(&random.unwrap(), 100).await;
     assert!(seen.contains(&"a".into()) && seen.contains(&"b".into()));
 }
@@ -73,20 +66,13 @@ async fn an_action_s_shard_strategy_is_obeyed() {
 async fn load_and_latency_steer_calls_away_from_a_node() {
     for strategy in [Strategy::CpuUsage, Strategy::Latency] {
         let cluster = Cluster::new();
-        let client = cluster
-            .builder("c")
-            .strategy(strategy)
-            .start()
-            .await
-            .unwrap();
+        let client = cluster.builder("c").strategy(strategy).start().await.unwrap();
         let (busy, mut idle) = (cluster.puppet("busy").await, cluster.puppet("idle").await);
         let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
         for (puppet, cpu, time) in [(&busy, 90, 0), (&idle, 20, now)] {
             puppet.offer(&["far.x"]).await;
             puppet.send("HEARTBEAT", json!({"cpu": cpu})).await;
-            puppet
-                .send("PONG.c", json!({"time": time, "arrived": time}))
-                .await;
+            puppet.send("PONG.c", json!({"time": time, "arrived": time})).await;
         }
         settle().await;
         for _ in 0..10 {
@@ -102,11 +88,7 @@ async fn load_and_latency_steer_calls_away_from_a_node() {
 #[tokio::test(start_paused = true)]
 async fn the_latency_strategy_pings() {
     let cluster = Cluster::new();
-    let _client = cluster
-        .builder("c")
-        .strategy(Strategy::Latency)
-        .start()
-        .await;
+    let _client = cluster.builder("c").strategy(Strategy::Latency).start().await;
     let mut far = cluster.puppet("far").await;
     far.offer(&[]).await;
     assert_eq!(far.expect("PING").await["sender"], "c");
@@ -126,17 +108,11 @@ async fn retries_follow_the_call_then_the_action_then_the_node() {
         let cluster = Cluster::new();
         let action = advertised.into_iter().fold(flaky(3), Action::retry);
         let _server = cluster.node("a", offering(action)).await;
-        let client = own
-            .into_iter()
-            .fold(cluster.builder("c"), |b, r| b.retry(r));
+        let client = own.into_iter().fold(cluster.builder("c"), |b, r| b.retry(r));
         let client = client.start().await.unwrap();
         let call = client.call::<u32>("flaky.go", ());
         let outcome = per_call.into_iter().fold(call, |c, n| c.retries(n)).await;
-        assert_eq!(
-            outcome.is_ok(),
-            succeeds,
-            "{own:?} {advertised:?} {per_call:?}"
-        );
+        assert_eq!(outcome.is_ok(), succeeds, "{own:?} {advertised:?} {per_call:?}");
     }
 }
 
@@ -149,8 +125,7 @@ async fn each_try_has_a_new_id_and_only_retryable_errors_are_tried_again() {
     let (outcome, (first, second)) = tokio::join!(call, async {
         let (first, second) = (far.expect("REQ").await, far.expect("REQ").await);
         let error = json!({"name": "MoleculerServerError", "code": 500, "retryable": false});
-        far.answer(&second, json!({"success": false, "error": error}))
-            .await;
+        far.answer(&second, json!({"success": false, "error": error})).await;
         (first, second)
     });
     assert_eq!(class(&outcome.unwrap_err()), "MoleculerServerError");
@@ -163,16 +138,9 @@ async fn a_circuit_opens_and_closes_after_a_good_trial() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
     let service = log.listen(offering(flaky(3)), "$circuit-breaker.*");
     let _server = cluster.node("a", service).await;
-    let client = cluster
-        .builder("c")
-        .circuit_breaker(CircuitBreaker::new(0.5, 2));
+    let client = cluster.builder("c").circuit_breaker(CircuitBreaker::new(0.5, 2));
     let client = client.start().await.unwrap();
-    let go = async || {
-        client
-            .call::<u32>("flaky.go", ())
-            .await
-            .map_err(|e| e.kind())
-    };
+    let go = async || client.call::<u32>("flaky.go", ()).await.map_err(|e| e.kind());
     assert_eq!([go().await, go().await], [Err(ErrorKind::Failed); 2]);
     assert_eq!(go().await, Err(ErrorKind::Unavailable));
     tokio::time::sleep(10 * SECOND).await;
@@ -203,17 +171,10 @@ async fn fallbacks_replace_failures_but_not_a_miss() {
     let server = cluster.builder("a").service(offering(action));
     let _server = server.service(test_service()).start().await.unwrap();
     let client = cluster.client().await;
-    let call = |action| {
-        client
-            .call::<String>(action, ())
-            .fallback(|e| e.kind().as_str().into())
-    };
+    let call = |action| client.call::<String>(action, ()).fallback(|e| e.kind().as_str().into());
     assert_eq!(call("flaky.go").await.unwrap(), "not yet");
     assert_eq!(call("test.never").await.unwrap(), "timeout");
-    assert_eq!(
-        call("no.such").await.unwrap_err().kind(),
-        ErrorKind::NotFound
-    );
+    assert_eq!(call("no.such").await.unwrap_err().kind(), ErrorKind::NotFound);
 }
 
 #[tokio::test(start_paused = true)]
@@ -233,25 +194,14 @@ async fn middleware_wraps_calls_actions_and_events_outermost_first() {
             _ => next.run(ctx, params).await,
         }
     };
-    let server = cluster
-        .builder("a")
-        .wrap_actions(mark("3"))
-        .wrap_actions(guard);
-    let server = server
-        .wrap_events(guard)
-        .service(log.listen(test_service(), "x.*"));
+    let server = cluster.builder("a").wrap_actions(mark("3")).wrap_actions(guard);
+    let server = server.wrap_events(guard).service(log.listen(test_service(), "x.*"));
     let _server = server.start().await.unwrap();
-    let client = cluster
-        .builder("c")
-        .wrap_calls(mark("1"))
-        .wrap_calls(mark("2"));
+    let client = cluster.builder("c").wrap_calls(mark("1")).wrap_calls(mark("2"));
     let client = client.start().await.unwrap();
 
     let reply = client.call::<u8>("test.echo", 7).reply().await.unwrap();
-    assert_eq!(
-        (reply.data, reply.meta.describe()),
-        (7, json!({"trail": "123"}))
-    );
+    assert_eq!((reply.data, reply.meta.describe()), (7, json!({"trail": "123"})));
     let error = client.call::<()>("test.where", ()).await.unwrap_err();
     assert_eq!((error.kind(), error.code()), (ErrorKind::Denied, Some(403)));
     client.emit("x.hidden", ()).await.unwrap();

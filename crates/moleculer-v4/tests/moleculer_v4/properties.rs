@@ -47,11 +47,7 @@ fn exercise(codec: Codec, kind: Kind, bytes: &Bytes) {
         _ => &Payload::UNDEFINED,
     };
     payload.parse::<Value>().unwrap();
-    let _ = (
-        payload.to_buffer(),
-        payload.entries(),
-        payload.parse::<Vec<Date>>(),
-    );
+    let _ = (payload.to_buffer(), payload.entries(), payload.parse::<Vec<Date>>());
     if let Ok(json) = payload.to_json() {
         serde_json::from_slice::<serde::de::IgnoredAny>(&json).unwrap();
     }
@@ -127,15 +123,12 @@ fn buffer_fits(serializer: Serializer) {
         let packet = Packet::new(Version::V4, "a", Body::Response(response));
         codec.encode(&packet).unwrap().len()
     };
-    check(
-        (vec(any::<u8>(), 1..600), 40..1500_usize),
-        |(data, room)| {
-            let fitting = codec.buffer_fit(&data, room);
-            let chunk = Payload::buffer(data[..fitting].to_vec());
-            assert!(fitting > 0);
-            assert!(size(chunk) < size(Payload::NULL) + room);
-        },
-    );
+    check((vec(any::<u8>(), 1..600), 40..1500_usize), |(data, room)| {
+        let fitting = codec.buffer_fit(&data, room);
+        let chunk = Payload::buffer(data[..fitting].to_vec());
+        assert!(fitting > 0);
+        assert!(size(chunk) < size(Payload::NULL) + room);
+    });
 }
 
 /// Gives every number the one type that it has in JavaScript.
@@ -143,10 +136,7 @@ fn as_javascript(value: Value) -> Value {
     match value {
         Value::Number(number) => number.as_f64().into(),
         Value::Array(all) => all.into_iter().map(as_javascript).collect(),
-        Value::Object(all) => all
-            .into_iter()
-            .map(|(k, v)| (k, as_javascript(v)))
-            .collect(),
+        Value::Object(all) => all.into_iter().map(|(k, v)| (k, as_javascript(v))).collect(),
         other => other,
     }
 }

@@ -35,9 +35,7 @@ fn saving() -> (Service, mpsc::UnboundedReceiver<Saved>) {
         let sender = sender.clone();
         async move {
             let outcome = read(upload).await;
-            sender
-                .send((ctx.meta().describe(), outcome))
-                .map_err(Error::failed)
+            sender.send((ctx.meta().describe(), outcome)).map_err(Error::failed)
         }
     });
     (service, saved)
@@ -54,11 +52,7 @@ async fn bytes_and_objects_travel_both_ways_with_every_serializer_and_protocol()
         let cluster = Cluster::with(&options);
         let server = cluster.node("a", test_service()).await;
         for node in [&server, &cluster.client().await] {
-            let bytes = chunks(vec![
-                Ok("ab".into()),
-                Ok("".into()),
-                Ok(vec![0, 255].into()),
-            ]);
+            let bytes = chunks(vec![Ok("ab".into()), Ok("".into()), Ok(vec![0, 255].into())]);
             let back = node.call("test.echo", bytes).await.unwrap();
             assert_eq!(read(back).await.unwrap(), b"ab\0\xFF", "{options}");
 
@@ -82,14 +76,7 @@ async fn m1_packets_out_of_order_and_repeated_make_one_run() {
     open["meta"] = json!({"name": "x"});
     let second = piece(2, true, json!({"type": "Buffer", "data": [50]}));
     let end = piece(3, false, Value::Null);
-    for packet in [
-        end,
-        second.clone(),
-        second,
-        open.clone(),
-        open,
-        piece(1, true, json!("1")),
-    ] {
+    for packet in [end, second.clone(), second, open.clone(), open, piece(1, true, json!("1"))] {
         far.send("REQ.a", packet).await;
     }
     assert_eq!(far.expect("RES").await["success"], true);
@@ -101,15 +88,11 @@ async fn m1_packets_out_of_order_and_repeated_make_one_run() {
 #[tokio::test(start_paused = true)]
 async fn m2_uploads_to_a_handler_that_fails_or_times_out_leave_nothing() {
     let cluster = Cluster::with("serializer=msgpack");
-    let service = test_service().action("fail", |_, _: ByteStream| async {
-        Err::<(), _>(Error::failed("at once"))
-    });
+    let service = test_service()
+        .action("fail", |_, _: ByteStream| async { Err::<(), _>(Error::failed("at once")) });
     let (server, client) = (cluster.node("a", service).await, cluster.client().await);
     let megabyte = Bytes::from(vec![7; 1 << 20]);
-    for (action, kind) in [
-        ("test.fail", ErrorKind::Failed),
-        ("test.never", ErrorKind::Timeout),
-    ] {
+    for (action, kind) in [("test.fail", ErrorKind::Failed), ("test.never", ErrorKind::Timeout)] {
         for _ in 0..20 {
             let upload = chunks(vec![Ok(megabyte.clone()); 50]);
             let error = client.call::<()>(action, upload).await.unwrap_err();
@@ -117,10 +100,7 @@ async fn m2_uploads_to_a_handler_that_fails_or_times_out_leave_nothing() {
         }
         settle().await;
         assert_eq!((server.open_streams(), client.open_streams()), (0, 0));
-        assert_eq!(
-            server.stats().running_handlers + client.stats().pending_calls,
-            0
-        );
+        assert_eq!(server.stats().running_handlers + client.stats().pending_calls, 0);
     }
     assert_eq!(server.stats().refused, 0, "what they held was given back");
 }
@@ -132,10 +112,8 @@ async fn m3_a_killed_sender_fails_the_reader() {
     let source = Service::new("source").action("get", |_, (): ()| async { Ok(stalling()) });
     let sender = cluster.node("b", source).await;
     let download: ByteStream = reader.call("source.get", ()).await.unwrap();
-    let mut upload = (sender
-        .call::<()>("test.save", stalling())
-        .timeout(900 * SECOND))
-    .into_future();
+    let mut upload =
+        (sender.call::<()>("test.save", stalling()).timeout(900 * SECOND)).into_future();
     assert!(tokio::time::timeout(SECOND, &mut upload).await.is_err());
     // A process that is killed runs no destructors.
     std::mem::forget(upload);
@@ -150,10 +128,7 @@ async fn m3_a_killed_sender_fails_the_reader() {
 #[tokio::test(start_paused = true)]
 async fn m4_a_chunk_of_high_bytes_is_split_to_fit_the_broker() {
     let cluster = Cluster::new();
-    let (_server, client) = (
-        cluster.node("a", test_service()).await,
-        cluster.client().await,
-    );
+    let (_server, client) = (cluster.node("a", test_service()).await, cluster.client().await);
     let chunk = vec![0xFF; 300_000];
     let call = client.call("test.echo", chunks(vec![Ok(chunk.clone().into())]));
     let back = call.meta("padding", "x".repeat(5000)).await.unwrap();
@@ -170,11 +145,7 @@ async fn a_failing_source_fails_the_reader_in_both_directions_and_protocols() {
         let error = client.call::<()>("test.save", broken()).await.unwrap_err();
         assert!(error.may_have_run());
         let download = read(client.call("test.get", ()).await.unwrap()).await;
-        for error in [
-            error,
-            saved.recv().await.unwrap().1.unwrap_err(),
-            download.unwrap_err(),
-        ] {
+        for error in [error, saved.recv().await.unwrap().1.unwrap_err(), download.unwrap_err()] {
             assert_eq!(error.to_string(), "disk gone", "{options}");
         }
     }
@@ -193,17 +164,10 @@ async fn an_upload_whose_call_is_dropped_does_not_look_complete() {
 #[tokio::test(start_paused = true)]
 async fn a_lost_packet_fails_the_stream_and_strays_are_forgotten() {
     let (cluster, (service, mut saved)) = (Cluster::new(), saving());
-    let (node, far) = (
-        cluster.node("a", service).await,
-        cluster.puppet("far").await,
-    );
+    let (node, far) = (cluster.node("a", service).await, cluster.puppet("far").await);
     let mut stray = piece(9, true, json!("x"));
     stray["id"] = "stray".into();
-    for packet in [
-        piece(0, true, Value::Null),
-        piece(2, false, Value::Null),
-        stray,
-    ] {
+    for packet in [piece(0, true, Value::Null), piece(2, false, Value::Null), stray] {
         far.send("REQ.a", packet).await;
     }
     let error = saved.recv().await.unwrap().1.unwrap_err();

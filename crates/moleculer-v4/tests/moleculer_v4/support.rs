@@ -129,16 +129,12 @@ pub(crate) async fn settle() {
 pub(crate) fn test_service() -> Service {
     Service::new("test")
         .action("echo", |_, params: Content| async { Ok(params) })
-        .action("where", |ctx, (): ()| async move {
-            Ok(ctx.node().id().to_owned())
-        })
+        .action("where", |ctx, (): ()| async move { Ok(ctx.node().id().to_owned()) })
         .action("slow", |ctx, (): ()| async move {
             tokio::time::sleep(2 * SECOND).await;
             Ok(ctx.node().id().to_owned())
         })
-        .action("never", |_, (): ()| {
-            std::future::pending::<moleculer_v4::Result<()>>()
-        })
+        .action("never", |_, (): ()| std::future::pending::<moleculer_v4::Result<()>>())
 }
 
 pub(crate) fn class(error: &Error) -> &str {

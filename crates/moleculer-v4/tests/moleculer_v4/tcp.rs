@@ -20,18 +20,14 @@ const PATIENCE: Duration = Duration::from_secs(60);
 fn free_address() -> SocketAddr {
     let candidates = std::iter::repeat_with(|| ([127, 0, 0, 1], fastrand::u16(10_000..32_000)));
     let mut candidates = candidates.map(SocketAddr::from);
-    candidates
-        .find(|at| std::net::TcpListener::bind(at).is_ok())
-        .unwrap()
+    candidates.find(|at| std::net::TcpListener::bind(at).is_ok()).unwrap()
 }
 
 /// A node whose service is called after it.
 fn builder(url: &str, id: &str) -> NodeBuilder {
     let service = Service::new(id)
         .action("echo", |_, params: Payload| ready(Ok(params)))
-        .action("hang", |_, ()| {
-            std::future::pending::<moleculer_v4::Result<()>>()
-        })
+        .action("hang", |_, ()| std::future::pending::<moleculer_v4::Result<()>>())
         .action("count", |_, mut upload: ByteStream| async move {
             Ok(tokio::io::copy(&mut upload, &mut tokio::io::sink()).await?)
         });
@@ -44,12 +40,7 @@ async fn start(url: &str, id: &str) -> Node {
 
 async fn reaches(node: &Node, service: &str) {
     node.wait_for_services(&[service], PATIENCE).await.unwrap();
-    assert_eq!(
-        node.call::<u8>(&format!("{service}.echo"), 7)
-            .await
-            .unwrap(),
-        7
-    );
+    assert_eq!(node.call::<u8>(&format!("{service}.echo"), 7).await.unwrap(), 7);
 }
 
 async fn until(mut condition: impl FnMut() -> bool) {
@@ -64,29 +55,19 @@ async fn until(mut condition: impl FnMut() -> bool) {
 fn framed(kind: Kind, mut packet: Value) -> Vec<u8> {
     (packet["ver"], packet["sender"]) = ("4".into(), "fake".into());
     let packet = packet.to_string();
-    [
-        &frame::header(kind, packet.len()).unwrap(),
-        packet.as_bytes(),
-    ]
-    .concat()
+    [&frame::header(kind, packet.len()).unwrap(), packet.as_bytes()].concat()
 }
 
 /// Connects as the node `fake`, which claims to listen on `port`.
 async fn greet(node: SocketAddr, port: u16) -> TcpStream {
     let mut socket = TcpStream::connect(node).await.unwrap();
-    let hello = framed(
-        Kind::GossipHello,
-        json!({"host": "127.0.0.1", "port": port}),
-    );
+    let hello = framed(Kind::GossipHello, json!({"host": "127.0.0.1", "port": port}));
     socket.write_all(&hello).await.unwrap();
     socket
 }
 
 async fn is_closed(mut socket: TcpStream) -> bool {
-    matches!(
-        timeout(PATIENCE, socket.read(&mut [0])).await,
-        Ok(Ok(0) | Err(_))
-    )
+    matches!(timeout(PATIENCE, socket.read(&mut [0])).await, Ok(Ok(0) | Err(_)))
 }
 
 #[tokio::test]
@@ -106,14 +87,8 @@ async fn an_upload_larger_than_every_buffer_arrives_whole() {
     reaches(&b, "a").await;
     let upload = ByteStream::from_reader(tokio::io::repeat(0xFF).take(30_000_000));
     assert_eq!(b.call::<u64>("a.count", upload).await.unwrap(), 30_000_000);
-    let error = b
-        .call::<()>("a.echo", "x".repeat(1 << 20))
-        .await
-        .unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::TooLarge, false)
-    );
+    let error = b.call::<()>("a.echo", "x".repeat(1 << 20)).await.unwrap_err();
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::TooLarge, false));
 }
 
 #[tokio::test]
@@ -127,10 +102,7 @@ async fn a_node_that_vanishes_fails_its_calls_and_can_return() {
     };
     let (outcome, ()) = tokio::join!(a.call::<()>("b.hang", ()).into_future(), vanish);
     let error = outcome.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::Unavailable, true)
-    );
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Unavailable, true));
 
     let b = start(&url, "b").await;
     reaches(&a, "b").await;
@@ -148,30 +120,17 @@ async fn a_peer_that_goes_silent_is_probed_and_then_dropped() {
     let mut socket = greet(address, listener.local_addr().unwrap().port()).await;
     let services = json!([{"name": "s", "actions": {"s.x": {"name": "s.x"}}}]);
     let news = json!({"online": {"fake": [{"seq": 1, "services": services}]}});
-    socket
-        .write_all(&framed(Kind::GossipResponse, news))
-        .await
-        .unwrap();
+    socket.write_all(&framed(Kind::GossipResponse, news)).await.unwrap();
     node.wait_for_services(&["s"], PATIENCE).await.unwrap();
 
     let error = node.call::<()>("s.x", ()).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unavailable);
     let mut written = Vec::new();
-    listener
-        .accept()
-        .await
-        .unwrap()
-        .0
-        .read_to_end(&mut written)
-        .await
-        .unwrap();
+    listener.accept().await.unwrap().0.read_to_end(&mut written).await.unwrap();
     let mut written = BytesMut::from(&written[..]);
     let frames = std::iter::from_fn(|| frame::split(&mut written, &Limits::default()).unwrap());
     let kinds: Vec<_> = frames.map(|(kind, _)| kind).collect();
-    assert!(
-        kinds[0] == Kind::GossipHello && kinds.contains(&Kind::Ping),
-        "{kinds:?}"
-    );
+    assert!(kinds[0] == Kind::GossipHello && kinds.contains(&Kind::Ping), "{kinds:?}");
 }
 
 #[tokio::test]
@@ -185,17 +144,8 @@ async fn bad_bytes_close_their_own_connection_and_no_other() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let port = listener.local_addr().unwrap().port();
     let endless = frame::header(Kind::Request, 1 << 30).unwrap();
-    let unfinished = [
-        &frame::header(Kind::Request, 1 << 20).unwrap(),
-        &[0; 200_000][..],
-    ]
-    .concat();
-    for bytes in [
-        b"GET / HTTP/1.1\r\n\r\n",
-        &[2, 0, 0, 0, 0, 2][..],
-        &endless,
-        &unfinished,
-    ] {
+    let unfinished = [&frame::header(Kind::Request, 1 << 20).unwrap(), &[0; 200_000][..]].concat();
+    for bytes in [b"GET / HTTP/1.1\r\n\r\n", &[2, 0, 0, 0, 0, 2][..], &endless, &unfinished] {
         let mut socket = greet(address, port).await;
         let _reset = socket.write_all(bytes).await;
         assert!(is_closed(socket).await);
@@ -212,10 +162,7 @@ async fn a_port_in_use_fails_the_start() {
     let taken = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("tcp://?listen={}", taken.local_addr().unwrap());
     let error = Node::builder(url).start().await.unwrap_err();
-    assert!(
-        error.to_string().starts_with("cannot listen on 127.0.0.1:"),
-        "{error}"
-    );
+    assert!(error.to_string().starts_with("cannot listen on 127.0.0.1:"), "{error}");
 }
 
 /// Only Linux answers on every loopback address.

@@ -9,10 +9,7 @@ use crate::support::{Cluster, Log, settle, test_service};
 async fn one_node_serves_and_calls_each_peer_in_its_own_version_and_serializer() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
     let start = async |id, protocol, serializer| {
-        let builder = cluster
-            .builder(id)
-            .protocol(protocol)
-            .serializer(serializer);
+        let builder = cluster.builder(id).protocol(protocol).serializer(serializer);
         let service = log.listen(test_service(), "tick");
         builder.service(service).start().await.unwrap()
     };
@@ -33,10 +30,7 @@ async fn one_node_serves_and_calls_each_peer_in_its_own_version_and_serializer()
 #[tokio::test(start_paused = true)]
 async fn headers_last_one_hop_and_params_travel_beside_a_stream_only_in_protocol_5() {
     let service = Service::new("s")
-        .action(
-            "inner",
-            |ctx: Context, (): ()| async move { Ok(ctx.headers()) },
-        )
+        .action("inner", |ctx: Context, (): ()| async move { Ok(ctx.headers()) })
         .action("outer", |ctx: Context, name: String| async move {
             ctx.set_response_header("back", 2)?;
             let mut upload: ByteStream = ctx.stream()?;
@@ -50,9 +44,7 @@ async fn headers_last_one_hop_and_params_travel_beside_a_stream_only_in_protocol
         let client = cluster.client().await;
         settle().await;
         let call = client.call::<Value>("s.outer", "x").header("h", 1);
-        call.stream(ByteStream::from_reader(&b"abc"[..]))
-            .reply()
-            .await
+        call.stream(ByteStream::from_reader(&b"abc"[..])).reply().await
     };
     let reply = run("protocol=both").await.unwrap();
     assert_eq!(reply.data, json!(["x", 3, {"h": 1}, {}]));

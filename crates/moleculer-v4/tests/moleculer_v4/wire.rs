@@ -71,17 +71,9 @@ struct File {
 fn a_type_has_the_shape_that_serde_json_gives_it_and_comes_back() {
     let side = u64::MAX;
     let drawing = Drawing {
-        shapes: vec![
-            Shape::Dot,
-            Shape::Circle(0.1),
-            Shape::Line(-1, 1),
-            Shape::Box { side },
-        ],
+        shapes: vec![Shape::Dot, Shape::Circle(0.1), Shape::Line(-1, 1), Shape::Box { side }],
         by_layer: [(1, Some('é')), (300, None)].into(),
-        file: File {
-            content: vec![0, 255].into(),
-            saved: Date::from_millis(1_700_000_000_123),
-        },
+        file: File { content: vec![0, 255].into(), saved: Date::from_millis(1_700_000_000_123) },
     };
     let expected = json!({
         "shapes": ["Dot", {"Circle": 0.1}, {"Line": [-1, 1]}, {"Box": {"side": side}}],
@@ -121,10 +113,7 @@ fn a_payload_in_a_struct_passes_between_serializers_untouched() {
     let mut wrapper = Wrapper { inner, absent };
     for serializer in [Serializer::MsgPack, Serializer::JsonExt, Serializer::Cbor] {
         let payload = sent(codec(serializer), &wrapper);
-        assert_eq!(
-            payload.describe(),
-            json!({"inner": [{"$bytes": "07"}, {"$date": -1}]})
-        );
+        assert_eq!(payload.describe(), json!({"inner": [{"$bytes": "07"}, {"$date": -1}]}));
         wrapper = payload.parse().unwrap();
     }
 }
@@ -144,11 +133,7 @@ fn a_mismatch_names_the_field_in_the_words_of_nodes_validator() {
     for (shapes, rule, message) in [
         (json!(null), "required", "The 'shapes' field is required."),
         (json!(3), "array", "The 'shapes' field must be an array."),
-        (
-            json!([{"Box": {}}]),
-            "required",
-            "The 'shapes[0].Box.side' field is required.",
-        ),
+        (json!([{"Box": {}}]), "required", "The 'shapes[0].Box.side' field is required."),
         (
             json!(["Dot", {"Circle": "x"}]),
             "number",
@@ -172,76 +157,35 @@ fn a_mismatch_names_the_field_in_the_words_of_nodes_validator() {
             assert_eq!((mismatch.rule, &*mismatch.message), (rule, message));
         }
     }
-    let mismatch = Payload::new(&["x"])
-        .unwrap()
-        .parse::<[u8; 1]>()
-        .unwrap_err();
-    assert_eq!(
-        (&*mismatch.field, mismatch.actual.describe()),
-        ("[0]", json!("x"))
-    );
+    let mismatch = Payload::new(&["x"]).unwrap().parse::<[u8; 1]>().unwrap_err();
+    assert_eq!((&*mismatch.field, mismatch.actual.describe()), ("[0]", json!("x")));
 }
 
 #[test]
 fn what_node_may_write_is_read() {
     use Serializer::{Cbor, Json, JsonExt, Notepack};
     let cases: [(Serializer, &[u8], Value); 9] = [
-        (
-            Json,
-            br#""\ud83d|\ud83d\ude80|\ud83d\u0041""#,
-            json!("\u{FFFD}|🚀|\u{FFFD}A"),
-        ),
+        (Json, br#""\ud83d|\ud83d\ude80|\ud83d\u0041""#, json!("\u{FFFD}|🚀|\u{FFFD}A")),
         (Json, b"1e+21", json!(1e21)),
-        (
-            JsonExt,
-            br#""[[MP]]{\"k\":\"[[ST]][1]\"}""#,
-            json!({"k": [1]}),
-        ),
+        (JsonExt, br#""[[MP]]{\"k\":\"[[ST]][1]\"}""#, json!({"k": [1]})),
         (Notepack, b"\x82\xA1a\xD4\0\0\x01\x02", json!({"1": 2})),
-        (
-            Notepack,
-            b"\xD7\0\0\0\0\0\0\0\0\x01",
-            json!("1970-01-01T00:00:00.001Z"),
-        ),
-        (
-            Cbor,
-            b"\xB9\0\x02\x61a\xF7\x61b\xF9\x3E\0",
-            json!({"b": 1.5}),
-        ),
-        (
-            Cbor,
-            b"\xD9\x01\x02\x9F\x01\x7F\x61a\x61b\xFF\xFF",
-            json!([1, "ab"]),
-        ),
-        (
-            Cbor,
-            b"\xD8\x40\x41\x07",
-            json!({"type": "Buffer", "data": [7]}),
-        ),
+        (Notepack, b"\xD7\0\0\0\0\0\0\0\0\x01", json!("1970-01-01T00:00:00.001Z")),
+        (Cbor, b"\xB9\0\x02\x61a\xF7\x61b\xF9\x3E\0", json!({"b": 1.5})),
+        (Cbor, b"\xD9\x01\x02\x9F\x01\x7F\x61a\x61b\xFF\xFF", json!([1, "ab"])),
+        (Cbor, b"\xD8\x40\x41\x07", json!({"type": "Buffer", "data": [7]})),
         (Cbor, b"\xFB\x41\xF0\0\0\0\0\0\0", json!(1_u64 << 32)),
     ];
     for (serializer, raw, expected) in cases {
-        assert_eq!(
-            received(serializer, raw).parse::<Value>().unwrap(),
-            expected
-        );
+        assert_eq!(received(serializer, raw).parse::<Value>().unwrap(), expected);
     }
 }
 
 #[test]
 fn numbers_are_written_as_node_needs_them() {
-    let json = codec(Serializer::Json)
-        .payload(&(8.0, f64::NAN, 0.5))
-        .unwrap();
+    let json = codec(Serializer::Json).payload(&(8.0, f64::NAN, 0.5)).unwrap();
     assert_eq!(json.to_json().unwrap(), "[8,null,0.5]");
-    let cbor = request(
-        codec(Serializer::Cbor),
-        Payload::new(&(1_u64 << 32)).unwrap(),
-    );
-    assert!(
-        cbor.windows(9)
-            .any(|nine| nine == b"\xFB\x41\xF0\0\0\0\0\0\0")
-    );
+    let cbor = request(codec(Serializer::Cbor), Payload::new(&(1_u64 << 32)).unwrap());
+    assert!(cbor.windows(9).any(|nine| nine == b"\xFB\x41\xF0\0\0\0\0\0\0"));
 }
 
 #[test]
@@ -255,20 +199,8 @@ fn dates_are_read_and_written_as_in_javascript() {
         assert_eq!(Date::from_millis(millis).to_string(), text);
         assert_eq!(text.parse::<Date>().unwrap().millis(), millis);
     }
-    assert_eq!(
-        "1970-01-01T01:00:00.5+01:00"
-            .parse::<Date>()
-            .unwrap()
-            .millis(),
-        500
-    );
-    for bad in [
-        "2023-02-29",
-        "2024-01-01T00:00",
-        "2024-00-10",
-        "yesterday",
-        "2024-01-01Z",
-    ] {
+    assert_eq!("1970-01-01T01:00:00.5+01:00".parse::<Date>().unwrap().millis(), 500);
+    for bad in ["2023-02-29", "2024-01-01T00:00", "2024-00-10", "yesterday", "2024-01-01Z"] {
         assert!(bad.parse::<Date>().is_err(), "{bad}");
     }
 }
@@ -277,20 +209,11 @@ fn dates_are_read_and_written_as_in_javascript() {
 fn a_request_that_nests_too_deeply_is_refused_but_can_be_answered() {
     let nested = |depth| (0..depth).fold(json!(1), |inner, _| json!([inner]));
     for codec in codecs() {
-        assert_eq!(
-            sent(codec, &nested(128)).parse::<Value>().unwrap(),
-            nested(128)
-        );
+        assert_eq!(sent(codec, &nested(128)).parse::<Value>().unwrap(), nested(128));
         let frame = request(codec, codec.payload(&nested(129)).unwrap());
         let error = codec.decode(Kind::Request, &frame).unwrap_err();
-        assert!(
-            error.to_string().contains("limit of 128 (nesting)"),
-            "{error}"
-        );
-        assert_eq!(
-            codec.identify(&frame),
-            Some((Version::V4, "n".into(), "1".into()))
-        );
+        assert!(error.to_string().contains("limit of 128 (nesting)"), "{error}");
+        assert_eq!(codec.identify(&frame), Some((Version::V4, "n".into(), "1".into())));
     }
 }
 
@@ -302,47 +225,23 @@ fn no_setting_lets_nesting_overflow_the_stack() {
     assert!(Payload::from_json(nested(1_000_000), &limits).is_err());
     let deepest = Payload::from_json(nested(512), &limits).unwrap();
     assert_eq!(deepest.parse::<Value>().unwrap(), deepest.describe());
-    assert_eq!(
-        Payload::new(&deepest).unwrap().to_json().unwrap(),
-        nested(512)
-    );
+    assert_eq!(Payload::new(&deepest).unwrap().to_json().unwrap(), nested(512));
 }
 
 #[test]
 fn a_bad_envelope_says_what_is_wrong() {
     use ErrorKind::{Malformed, Unsupported};
     for (text, kind, cause) in [
-        (
-            r#"{"ver":4,"sender":"n"}"#,
-            Malformed,
-            "ver: expected a string",
-        ),
+        (r#"{"ver":4,"sender":"n"}"#, Malformed, "ver: expected a string"),
         (r#"{"ver":"3","sender":"n"}"#, Unsupported, "version \"3\""),
-        (
-            r#"{"ver":"4","id":"1","action":"a"}"#,
-            Malformed,
-            "no sender",
-        ),
-        (
-            r#"{"ver":"4","sender":"n","id":"1"}"#,
-            Malformed,
-            "no action",
-        ),
-        (
-            r#"{"ver":"4","sender":"n","seq":-1}"#,
-            Malformed,
-            "seq: -1 is out of range",
-        ),
+        (r#"{"ver":"4","id":"1","action":"a"}"#, Malformed, "no sender"),
+        (r#"{"ver":"4","sender":"n","id":"1"}"#, Malformed, "no action"),
+        (r#"{"ver":"4","sender":"n","seq":-1}"#, Malformed, "seq: -1 is out of range"),
         ("{\"params\":\n[1,]}", Malformed, "params: line 2, column 4"),
         ("[]", Malformed, "expected an object"),
     ] {
-        let error = codec(Serializer::Json)
-            .decode(Kind::Request, &text.into())
-            .unwrap_err();
-        assert!(
-            error.kind() == kind && error.to_string().contains(cause),
-            "{error:?}"
-        );
+        let error = codec(Serializer::Json).decode(Kind::Request, &text.into()).unwrap_err();
+        assert!(error.kind() == kind && error.to_string().contains(cause), "{error:?}");
     }
 }
 
@@ -386,25 +285,13 @@ fn compact_json_is_read_as_spaced_json_is() {
         "[1,2,3,]",
         "[1,2,3.5,6]",
     ];
-    let names = [
-        "requestID",
-        "action",
-        "params",
-        "timeout",
-        "level",
-        "tracing",
-        "levels",
-        "leve",
-    ];
+    let names = ["requestID", "action", "params", "timeout", "level", "tracing", "levels", "leve"];
     let read = |frame: &str| {
         let frame = Bytes::copy_from_slice(frame.as_bytes());
         codec(Serializer::Json).decode(Kind::Request, &frame).ok()
     };
     let mut sound = 0;
-    for (name, value) in names
-        .iter()
-        .flat_map(|name| values.map(|value| (name, value)))
-    {
+    for (name, value) in names.iter().flat_map(|name| values.map(|value| (name, value))) {
         let compact =
             format!(r#"{{"id":"1","action":"a","{name}":{value},"ver":"4","sender":"n"}}"#);
         let spaced = compact.replace(',', " , ").replace(':', " : ");

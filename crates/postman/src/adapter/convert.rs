@@ -55,9 +55,8 @@ pub(super) fn request_from_http(service: &str, http: http::Request<Bytes>) -> Re
     request.correlation_id = head.headers.remove(CORRELATION_ID).as_ref().map(text);
     request.headers = list(&head.headers);
     let context = head.extensions.get::<Context>();
-    request.deadline = context
-        .filter(|context| context.caller_waits)
-        .map(|context| context.deadline);
+    request.deadline =
+        context.filter(|context| context.caller_waits).map(|context| context.deadline);
     request
 }
 
@@ -98,24 +97,15 @@ pub(super) fn response_from_http(service: &str, http: http::Response<Bytes>) -> 
         response.headers = list(&head.headers);
         return Ok(response);
     }
-    let message = match (
-        head.headers.get(ERROR_MESSAGE),
-        serde_json::from_slice(&body),
-    ) {
-        (Some(message), _) => percent_decode(message.as_bytes())
-            .decode_utf8_lossy()
-            .into_owned(),
+    let message = match (head.headers.get(ERROR_MESSAGE), serde_json::from_slice(&body)) {
+        (Some(message), _) => percent_decode(message.as_bytes()).decode_utf8_lossy().into_owned(),
         (None, Ok(ErrorBody { error, .. })) => error,
         (None, Err(_)) => format!("{service:?} answered {}", Status(status)),
     };
     let error = Error::remote(ErrorKind::from_http_status(code), message)
         .with_code(code)
         .with_detail(Status(status));
-    Err(if body.is_empty() {
-        error
-    } else {
-        error.with_payload(body)
-    })
+    Err(if body.is_empty() { error } else { error.with_payload(body) })
 }
 
 /// The shape of the errors that sidecars and this crate answer with.

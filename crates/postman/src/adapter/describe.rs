@@ -13,13 +13,8 @@ use crate::{
 };
 
 /// Headers whose values are credentials.
-const SECRET: [&str; 5] = [
-    "authorization",
-    "cookie",
-    "proxy-authorization",
-    "set-cookie",
-    "x-api-key",
-];
+const SECRET: [&str; 5] =
+    ["authorization", "cookie", "proxy-authorization", "set-cookie", "x-api-key"];
 
 pub(super) fn message(queue: &str, bytes: Bytes) -> Result<Sighting> {
     if is_request_queue(queue) {

@@ -31,12 +31,7 @@ pub struct Call<'a> {
 
 impl<'a> Call<'a> {
     pub(crate) fn new(caller: &'a Caller, service: &'a str, request: Request<Bytes>) -> Self {
-        Self {
-            caller,
-            service,
-            request,
-            deadline: None,
-        }
+        Self { caller, service, request, deadline: None }
     }
 
     /// Waits this long from now, instead of the instance's timeout.

@@ -140,12 +140,7 @@ impl Caller {
         };
         let body = message.to_bytes();
         self.shared.check_size(body.len())?;
-        Ok(Outgoing {
-            service,
-            id,
-            body,
-            deadline,
-        })
+        Ok(Outgoing { service, id, body, deadline })
     }
 
     /// Gets a request into exactly one of the service's queues, and waits for any response.

@@ -147,19 +147,11 @@ impl Job {
     }
 
     async fn handle(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
-        let Source {
-            shared,
-            service,
-            handler,
-            ..
-        } = &*self.source;
+        let Source { shared, service, handler, .. } = &*self.source;
         let longest = Deadline::after(shared.handler_timeout);
         let deadline = self.patience.map_or(longest, |end| end.min(longest));
         if deadline.remaining().is_zero() {
-            let error = Error::new(
-                ErrorKind::Timeout,
-                "the request expired before it could run",
-            );
+            let error = Error::new(ErrorKind::Timeout, "the request expired before it could run");
             self.refused(&error);
             return Err(error);
         }
@@ -185,10 +177,7 @@ impl Job {
         let mut response = wire::Response::from_http(response, method).map_err(unsendable)?;
         response.request_id.clone_from(&self.request.id);
         let body = response.to_bytes();
-        self.source
-            .shared
-            .check_size(body.len())
-            .map_err(unsendable)?;
+        self.source.shared.check_size(body.len()).map_err(unsendable)?;
         Ok(body)
     }
 
@@ -196,10 +185,7 @@ impl Job {
     fn reply(&self, body: Bytes) -> Option<Message> {
         let (queue, id) = match self.undecodable {
             None => (&self.request.response_queue, Some(&self.request.id)),
-            Some(_) => (
-                self.message.reply_to.as_ref()?,
-                self.message.correlation_id.as_ref(),
-            ),
+            Some(_) => (self.message.reply_to.as_ref()?, self.message.correlation_id.as_ref()),
         };
         if !can_answer_to(queue) {
             return None;

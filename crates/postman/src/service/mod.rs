@@ -93,10 +93,7 @@ impl Server {
         let stops = consumers.into_iter().map(|(source, inbox)| {
             let stop = Arc::new(Notify::new());
             let intake = take_requests(source, inbox, self.workers.clone(), stop.clone());
-            intakes.push(Intake {
-                stop: stop.clone(),
-                task: Task::spawn(intake),
-            });
+            intakes.push(Intake { stop: stop.clone(), task: Task::spawn(intake) });
             stop
         });
         Ok(Served(stops.collect()))

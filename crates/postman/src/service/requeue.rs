@@ -27,11 +27,7 @@ impl Job {
         let why = "the request's protocol version is not 1";
         self.refused(&Error::new(ErrorKind::Unsupported, why));
         // The Go sidecar serves any version, and dies of a header entry without a colon.
-        let deadly = self
-            .request
-            .headers
-            .iter()
-            .any(|entry| !entry.contains(&b':'));
+        let deadly = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
         let retry = self.count(RETRY);
         if retry >= MOST_RETRIES || deadly || self.message.body.is_empty() {
             return self.error_reply(ErrorCode::InvalidVersion);
@@ -48,11 +44,7 @@ impl Job {
         self.refused(&cause.context("unhealthy"));
         let source = &self.source;
         let marks = field(&self.message.headers, UNHEALTHY_INSTANCES).and_then(Field::as_str);
-        let mut marks: Vec<_> = marks
-            .iter()
-            .flat_map(|all| all.split(','))
-            .take(8)
-            .collect();
+        let mut marks: Vec<_> = marks.iter().flat_map(|all| all.split(',')).take(8).collect();
         let is_repeat = marks.contains(&source.mark.as_str());
         let (count, passes) = (self.count(UNHEALTHY_COUNT), self.count(UNHEALTHY_PASSES));
 

@@ -77,9 +77,7 @@ pub(crate) fn error(message: &Message) -> Option<ErrorCode> {
 /// A numeric header. The specification names no type, so any integer or decimal text will do.
 pub(crate) fn number(message: &Message, name: &str) -> Option<u32> {
     let value = field(&message.headers, name)?;
-    let number = value
-        .as_i64()
-        .or_else(|| value.as_str()?.trim().parse().ok())?;
+    let number = value.as_i64().or_else(|| value.as_str()?.trim().parse().ok())?;
     Some(number.clamp(0, i32::MAX.into()) as u32)
 }
 

@@ -28,9 +28,7 @@ static HOP_BY_HOP: [HeaderName; 9] = [
 /// A `Content-Length` is restated as `length`, if that is known.
 pub(super) fn to_entries(headers: &HeaderMap, length: Option<usize>) -> Result<Vec<Bytes>> {
     check_count(headers.len())?;
-    let size = headers
-        .iter()
-        .map(|(name, value)| name.as_str().len() + 2 + value.len());
+    let size = headers.iter().map(|(name, value)| name.as_str().len() + 2 + value.len());
     let mut buffer = BytesMut::with_capacity(size.sum());
     let mut entries = Vec::with_capacity(headers.len());
     let named = named_by_connection(headers);
@@ -103,10 +101,7 @@ fn append(headers: &mut HeaderMap, entry: &Bytes) -> Result<(), &'static str> {
     let name = HeaderName::from_bytes(name.trim_ascii()).map_err(|_| "has an invalid name")?;
     let value = HeaderValue::from_maybe_shared(entry.slice_ref(value[1..].trim_ascii()))
         .map_err(|_| "has a control character in its value")?;
-    headers
-        .try_append(name, value)
-        .map(drop)
-        .map_err(|_| "is one too many")
+    headers.try_append(name, value).map(drop).map_err(|_| "is one too many")
 }
 
 /// The further hop-by-hop headers that `Connection` lists.

@@ -60,9 +60,7 @@ pub fn check_service_id(id: &str) -> Result<()> {
 }
 
 pub(crate) fn is_request_queue(queue: &str) -> bool {
-    Naming::ALL
-        .iter()
-        .any(|naming| queue.starts_with(naming.request_prefix()))
+    Naming::ALL.iter().any(|naming| queue.starts_with(naming.request_prefix()))
 }
 
 /// Whether an answer may go to `queue`. In a request queue it would be run as a request.

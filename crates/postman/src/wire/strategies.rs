@@ -27,21 +27,13 @@ pub fn request() -> impl Strategy<Value = Request> {
 pub fn response() -> impl Strategy<Value = Response> {
     let status = prop_oneof![3 => 0..=1000, 1 => any::<i32>()];
     (text(), status, headers(), bytes()).prop_map(|(request_id, status_code, headers, body)| {
-        Response {
-            request_id,
-            status_code,
-            headers,
-            body,
-        }
+        Response { request_id, status_code, headers, body }
     })
 }
 
 fn headers() -> impl Strategy<Value = Vec<Bytes>> {
     let valid = "(Set-Cookie|Connection|Content-Length|[A-Za-z-]{1,8}): ?[ -~]{0,16}";
-    vec(
-        prop_oneof![7 => valid.prop_map(Bytes::from), 1 => bytes()],
-        0..5,
-    )
+    vec(prop_oneof![7 => valid.prop_map(Bytes::from), 1 => bytes()], 0..5)
 }
 
 fn bytes() -> impl Strategy<Value = Bytes> {

@@ -22,16 +22,8 @@ async fn a_call_carries_its_target_headers_deadline_and_correlation_id() {
     let mesh = join(&Net::new()).await;
     let describe = async |request: Request| {
         let seconds = request.deadline.unwrap().remaining().as_secs();
-        let Request {
-            target,
-            method,
-            headers,
-            correlation_id,
-            ..
-        } = request;
-        Ok(Response::new(
-            json!([target, method, headers, correlation_id, seconds]).to_string(),
-        ))
+        let Request { target, method, headers, correlation_id, .. } = request;
+        Ok(Response::new(json!([target, method, headers, correlation_id, seconds]).to_string()))
     };
     mesh.serve("a", Arc::new(describe)).await.unwrap();
 
@@ -41,20 +33,14 @@ async fn a_call_carries_its_target_headers_deadline_and_correlation_id() {
     request.deadline = Some(Deadline::after(Duration::from_secs(42)));
     let headers = [["x-tag", "t"], ["content-type", "application/json"]];
     let expected = json!(["a/b%20c?x=1", "POST", headers, "trace-1", 42]);
-    assert_eq!(
-        mesh.call(request).await.unwrap().payload,
-        expected.to_string()
-    );
+    assert_eq!(mesh.call(request).await.unwrap().payload, expected.to_string());
 
     let bare = mesh.call(Request::new("a", "")).await.unwrap();
     assert_eq!(bare.payload, json!(["a/", "GET", [], null, 10]).to_string());
 
     let mut forged = Request::new("a", "");
     forged.correlation_id = Some("x\r\nAdmin: yes".into());
-    assert_eq!(
-        mesh.call(forged).await.unwrap_err().kind(),
-        ErrorKind::Invalid
-    );
+    assert_eq!(mesh.call(forged).await.unwrap_err().kind(), ErrorKind::Invalid);
 }
 
 #[tokio::test(start_paused = true)]
@@ -70,14 +56,8 @@ async fn an_error_keeps_its_kind_message_and_payload() {
             })
         };
         mesh.serve(kind.as_str(), Arc::new(fail)).await.unwrap();
-        let plain = mesh
-            .call(Request::new(kind.as_str(), ""))
-            .await
-            .unwrap_err();
-        let laden = mesh
-            .call(Request::new(kind.as_str(), "data"))
-            .await
-            .unwrap_err();
+        let plain = mesh.call(Request::new(kind.as_str(), "")).await.unwrap_err();
+        let laden = mesh.call(Request::new(kind.as_str(), "data")).await.unwrap_err();
         assert_eq!(laden.payload().unwrap(), "data");
         for error in [plain, laden] {
             assert_eq!((error.kind(), error.is_remote()), (kind, true));
@@ -90,12 +70,7 @@ async fn an_error_keeps_its_kind_message_and_payload() {
 #[tokio::test(start_paused = true)]
 async fn a_status_survives_being_served_again() {
     let net = Net::new();
-    let teapot = async |_| {
-        Ok(http::Response::builder()
-            .status(418)
-            .body("tea".into())
-            .unwrap())
-    };
+    let teapot = async |_| Ok(http::Response::builder().status(418).body("tea".into()).unwrap());
     let _pot = net.serve("pot", service_fn(teapot)).await;
     let (mesh, inner) = (join(&net).await, join(&net).await);
     let forward = move |_| {
@@ -105,10 +80,7 @@ async fn a_status_survives_being_served_again() {
     mesh.serve("gate", Arc::new(forward)).await.unwrap();
     let error = mesh.call(Request::new("gate", "")).await.unwrap_err();
     assert_eq!(error.to_string(), "\"pot\" answered 418 I'm a teapot");
-    assert_eq!(
-        (error.code(), error.payload()),
-        (Some(418), Some(&"tea".into()))
-    );
+    assert_eq!((error.code(), error.payload()), (Some(418), Some(&"tea".into())));
 }
 
 #[tokio::test(start_paused = true)]
@@ -135,14 +107,8 @@ fn decoding_shows_the_fields_and_hides_credentials() {
     request.headers = vec!["Authorization: Bearer hunter2".into(), "A: b".into()];
     request.body = b"\xff"[..].into();
     let seen = adapter::decode("postman.request.a", None, &request.to_bytes()).unwrap();
-    assert_eq!(
-        (&*seen.kind, &seen.message["body_hex"]),
-        ("request", &json!("ff"))
-    );
-    assert_eq!(
-        seen.message["headers"],
-        json!(["Authorization: <hidden>", "A: b"])
-    );
+    assert_eq!((&*seen.kind, &seen.message["body_hex"]), ("request", &json!("ff")));
+    assert_eq!(seen.message["headers"], json!(["Authorization: <hidden>", "A: b"]));
 
     let seen = adapter::decode("postman.resp.1", None, b"\x10\xc8\x01").unwrap();
     assert_eq!(seen.message["status_code"], 200);

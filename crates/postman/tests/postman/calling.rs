@@ -22,20 +22,14 @@ async fn a_request_suits_both_the_go_sidecar_and_the_specification() {
         .header("content-length", "99");
     let call = web.call("a", request.body(&b"\xff\0"[..]).unwrap());
     let error = call.timeout(Duration::from_secs(2)).await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::Timeout, true)
-    );
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, true));
     assert_eq!(web.stats().pending_calls, 0);
 
     let sent = queue.next().await;
     let request = wire::Request::from_bytes(sent.body.clone()).unwrap();
     assert_eq!((&*request.method, &*request.service), ("PUT", "web"));
     assert_eq!(request.endpoint, "/c%2Fd?q=a%20b");
-    assert_eq!(
-        request.headers,
-        ["X-Tag: a", "X-Tag: b", "Content-Length: 2"]
-    );
+    assert_eq!(request.headers, ["X-Tag: a", "X-Tag: b", "Content-Length: 2"]);
     assert_eq!(request.body, b"\xff\0"[..]);
     assert!(request.response_queue.starts_with("postman.response."));
     assert_eq!(header(&sent, "version"), Some(Field::I32(1)));
@@ -59,10 +53,7 @@ async fn the_go_queue_is_preferred_and_no_request_reaches_both() {
     web.send("a", get("/")).await.unwrap();
     let sent = go.next().await;
     assert_eq!((sent.reply_to, sent.expiration), (None, None));
-    assert_eq!(
-        wire::Request::from_bytes(sent.body).unwrap().response_queue,
-        ""
-    );
+    assert_eq!(wire::Request::from_bytes(sent.body).unwrap().response_queue, "");
     spec.assert_silent().await;
 
     drop(go);
@@ -76,14 +67,8 @@ async fn an_unknown_service_is_not_found_and_gets_no_queue() {
     let web = net.instance("web").await;
     let called = web.call("a", get("/")).await.unwrap_err();
     for error in [called, web.send("a", get("/")).await.unwrap_err()] {
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (ErrorKind::NotFound, false)
-        );
-        assert_eq!(
-            error.detail::<PostmanError>().unwrap().code,
-            ErrorCode::QueueNotFound
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::NotFound, false));
+        assert_eq!(error.detail::<PostmanError>().unwrap().code, ErrorCode::QueueNotFound);
     }
     assert_eq!(net.amqp.consumers("postman.req.a").await.unwrap(), None);
     assert_eq!(web.instances("a").await.unwrap(), 0);
@@ -96,9 +81,7 @@ async fn an_unknown_service_is_not_found_and_gets_no_queue() {
 #[tokio::test(start_paused = true)]
 async fn what_cannot_be_sent_fails_before_anything_is_published() {
     let net = Net::new();
-    let web = net
-        .limited("web", |limits| limits.message_bytes = 1000)
-        .await;
+    let web = net.limited("web", |limits| limits.message_bytes = 1000).await;
     let mut tap = mesh_core::mem::Tap::new(&net.url["mem://".len()..]);
     for id in ["a b", "a\r\nb", "*", "#", "", "é", &"a".repeat(240)] {
         let error = web.call(id, get("/")).await.unwrap_err();
@@ -106,19 +89,9 @@ async fn what_cannot_be_sent_fails_before_anything_is_published() {
         assert!(web.serve_as(id, sleeper()).await.is_err(), "{id:?}");
     }
     let large = web.call("a", Request::new(vec![0; 990])).await.unwrap_err();
-    assert_eq!(
-        (large.kind(), large.may_have_run()),
-        (ErrorKind::TooLarge, false)
-    );
-    let late = web
-        .call("a", get("/"))
-        .timeout(Duration::ZERO)
-        .await
-        .unwrap_err();
-    assert_eq!(
-        (late.kind(), late.may_have_run()),
-        (ErrorKind::Timeout, false)
-    );
+    assert_eq!((large.kind(), large.may_have_run()), (ErrorKind::TooLarge, false));
+    let late = web.call("a", get("/")).timeout(Duration::ZERO).await.unwrap_err();
+    assert_eq!((late.kind(), late.may_have_run()), (ErrorKind::Timeout, false));
     assert_eq!(tap.take(), []);
 
     let longest = format!("Az09._-:{}", "a".repeat(231));
@@ -133,28 +106,15 @@ async fn p2_a_bad_status_fails_its_call_and_a_bad_header_is_left_out() {
     for status in [0, 100, 1000, -200, 65_536 + 200] {
         let answer = net.answer(&mut queue, |response| response.status_code = status);
         let (response, ()) = tokio::join!(web.call("a", get("/")), answer);
-        assert_eq!(
-            response.unwrap_err().kind(),
-            ErrorKind::Malformed,
-            "{status}"
-        );
+        assert_eq!(response.unwrap_err().kind(), ErrorKind::Malformed, "{status}");
     }
     let answer = net.answer(&mut queue, |response| {
-        let entries = [
-            "no colon",
-            "X-A: 1\r\nX-B: 2",
-            ": x",
-            "x-ok:a:b ",
-            "Content-Length: 9",
-        ];
+        let entries = ["no colon", "X-A: 1\r\nX-B: 2", ": x", "x-ok:a:b ", "Content-Length: 9"];
         response.headers = entries.map(Bytes::from).into();
     });
     let (response, ()) = tokio::join!(web.call("a", get("/")), answer);
     let headers = response.unwrap().into_parts().0.headers;
-    assert_eq!(
-        format!("{headers:?}"),
-        r#"{"x-ok": "a:b", "content-length": "0"}"#
-    );
+    assert_eq!(format!("{headers:?}"), r#"{"x-ok": "a:b", "content-length": "0"}"#);
     assert_eq!(web.stats().bad_messages, 6);
 }
 
@@ -199,13 +159,9 @@ async fn replies_that_name_no_call_fail_none() {
         let replies = &request.response_queue;
         let outage = [("error", Field::text("no_available_instances"))];
         net.publish(replies, Bytes::new(), &outage).await;
-        net.publish(replies, Bytes::from_static(b"\xff\xff"), &[])
-            .await;
-        let response = wire::Response {
-            request_id: request.id,
-            status_code: 204,
-            ..Default::default()
-        };
+        net.publish(replies, Bytes::from_static(b"\xff\xff"), &[]).await;
+        let response =
+            wire::Response { request_id: request.id, status_code: 204, ..Default::default() };
         for _ in 0..2 {
             net.publish(replies, response.to_bytes(), &[]).await;
         }
@@ -225,15 +181,9 @@ async fn shutdown_ends_waiting_calls_and_refuses_new_ones() {
         tokio::join!(web.shutdown(), web.shutdown());
     };
     let waiting = tokio::join!(web.call("a", get("/")), stop).0.unwrap_err();
-    assert_eq!(
-        (waiting.kind(), waiting.may_have_run()),
-        (ErrorKind::Closed, true)
-    );
+    assert_eq!((waiting.kind(), waiting.may_have_run()), (ErrorKind::Closed, true));
     let later = web.call("a", get("/")).await.unwrap_err();
-    assert_eq!(
-        (later.kind(), later.may_have_run()),
-        (ErrorKind::Closed, false)
-    );
+    assert_eq!((later.kind(), later.may_have_run()), (ErrorKind::Closed, false));
     assert!(!web.is_connected());
 }
 
@@ -241,9 +191,7 @@ async fn shutdown_ends_waiting_calls_and_refuses_new_ones() {
 async fn a_client_is_a_tower_service_and_so_can_be_served() {
     let net = Net::new();
     let (_a, gate) = (net.serve("a", sleeper()).await, net.instance("gate").await);
-    gate.serve(net.instance("inner").await.client("a"))
-        .await
-        .unwrap();
+    gate.serve(net.instance("inner").await.client("a")).await.unwrap();
     let mut client = gate.client("gate");
     let response = client.call(get("/x?y").map(Body::from)).await.unwrap();
     assert_eq!(response.into_body().into_bytes(), "/x?y");

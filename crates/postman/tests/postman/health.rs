@@ -31,10 +31,7 @@ async fn p4_an_outage_is_reported_and_remembered_for_a_minute() {
     let both = [net.serve("a", sick()).await, net.serve("a", sick()).await];
     let web = net.instance("web").await;
     let error = web.call("a", get("/")).await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.is_remote()),
-        (ErrorKind::Unavailable, true)
-    );
+    assert_eq!((error.kind(), error.is_remote()), (ErrorKind::Unavailable, true));
     assert_eq!(both.each_ref().map(|one| one.stats().refused), [2, 2]);
 
     let _well = net.serve("a", sleeper()).await;
@@ -43,10 +40,7 @@ async fn p4_an_outage_is_reported_and_remembered_for_a_minute() {
     let called = web.call("a", get("/")).await.unwrap_err();
     for error in [called, web.send("a", get("/")).await.unwrap_err()] {
         let code = &error.detail::<PostmanError>().unwrap().code;
-        assert_eq!(
-            (code, error.may_have_run()),
-            (&ErrorCode::NoAvailableInstances, false)
-        );
+        assert_eq!((code, error.may_have_run()), (&ErrorCode::NoAvailableInstances, false));
     }
     assert_eq!(web.call("b", get("/")).await.unwrap().status(), 200);
     tokio::time::sleep(Duration::from_secs(1)).await;
@@ -58,22 +52,14 @@ async fn the_count_rises_to_three_and_a_healthy_instance_ignores_it() {
     let net = Net::new();
     let (sick, mut replies) = (net.serve("a", sick()).await, net.queue(REPLIES).await);
     let _well = net.serve("b", sleeper()).await;
-    let headers = [
-        ("version", Field::I32(1)),
-        ("unhealthy_count", Field::text("2")),
-    ];
-    net.publish("postman.request.a", request(b"/").to_bytes(), &headers)
-        .await;
+    let headers = [("version", Field::I32(1)), ("unhealthy_count", Field::text("2"))];
+    net.publish("postman.request.a", request(b"/").to_bytes(), &headers).await;
     let reply = replies.next().await;
-    assert_eq!(
-        header(&reply, "error"),
-        Some(Field::text("no_available_instances"))
-    );
+    assert_eq!(header(&reply, "error"), Some(Field::text("no_available_instances")));
     assert_eq!((reply.body.len(), sick.stats().refused), (0, 2));
 
     let spent = [("unhealthy_count", Field::I64(3))];
-    net.publish("postman.request.b", request(b"/").to_bytes(), &spent)
-        .await;
+    net.publish("postman.request.b", request(b"/").to_bytes(), &spent).await;
     assert_eq!(replies.response().await.status_code, 200);
 }
 
@@ -81,13 +67,9 @@ async fn the_count_rises_to_three_and_a_healthy_instance_ignores_it() {
 async fn a_go_caller_learns_of_an_outage_from_a_503() {
     let net = Net::new();
     let (_sick, mut replies) = (net.serve("a", sick()).await, net.queue(REPLIES).await);
-    net.publish("postman.req.a", request(b"/").to_bytes(), &[])
-        .await;
+    net.publish("postman.req.a", request(b"/").to_bytes(), &[]).await;
     let reply = replies.next().await;
-    assert_eq!(
-        header(&reply, "error"),
-        Some(Field::text("no_available_instances"))
-    );
+    assert_eq!(header(&reply, "error"), Some(Field::text("no_available_instances")));
     let response = wire::Response::from_bytes(reply.body).unwrap();
     assert_eq!((&*response.request_id, response.status_code), ("r1", 503));
     let body: serde_json::Value = serde_json::from_slice(&response.body).unwrap();
@@ -103,8 +85,7 @@ async fn a_go_callers_time_is_not_renewed_by_a_return_to_the_queue() {
     });
     let (_sick, mut replies) = (net.serve("a", slowly_sick).await, net.queue(REPLIES).await);
     let start = tokio::time::Instant::now();
-    net.publish("postman.req.a", request(b"/").to_bytes(), &[])
-        .await;
+    net.publish("postman.req.a", request(b"/").to_bytes(), &[]).await;
     assert_eq!(replies.response().await.status_code, 504);
     assert_eq!(start.elapsed().as_secs(), 14);
 }

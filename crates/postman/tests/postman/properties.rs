@@ -13,10 +13,7 @@ use proptest::{collection::vec, prelude::*};
 fn check(bytes: Vec<u8>) {
     let has_colons = |entries: &[Bytes]| entries.iter().all(|entry| entry.contains(&b':'));
     let request = Request::from_bytes(bytes.clone().into());
-    assert_eq!(
-        adapter::decode("postman.req.a", None, &bytes).is_ok(),
-        request.is_ok()
-    );
+    assert_eq!(adapter::decode("postman.req.a", None, &bytes).is_ok(), request.is_ok());
     if let Ok(http) = request.and_then(|request| request.to_http()) {
         assert!(http.uri().authority().is_none());
         let passed = Request::from_http(&http).unwrap();
@@ -28,13 +25,8 @@ fn check(bytes: Vec<u8>) {
     if let Ok(http) = response.and_then(|response| response.to_http(&Method::GET, drop)) {
         let passed = Response::from_http(&http, &Method::GET).unwrap();
         assert!((200..=999).contains(&passed.status_code) && has_colons(&passed.headers));
-        let again = passed
-            .to_http(&Method::GET, |flaw| panic!("{flaw}"))
-            .unwrap();
-        assert_eq!(
-            (again.headers(), again.body()),
-            (http.headers(), http.body())
-        );
+        let again = passed.to_http(&Method::GET, |flaw| panic!("{flaw}")).unwrap();
+        assert_eq!((again.headers(), again.body()), (http.headers(), http.body()));
     }
 }
 

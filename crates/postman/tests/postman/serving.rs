@@ -23,26 +23,14 @@ const V1: [(&str, Field); 1] = [("version", Field::I32(1))];
 async fn a_router_is_served_with_the_context_of_each_request() {
     let net = Net::new();
     let item = async |Path(id): Path<String>, Extension(context): Extension<Context>| {
-        format!(
-            "{id} {} {:?}",
-            context.caller(),
-            context.deadline().remaining()
-        )
+        format!("{id} {} {:?}", context.caller(), context.deadline().remaining())
     };
     let (a, web) = (net.instance("a").await, net.instance("web").await);
-    a.serve(Router::new().route("/{id}", routing::get(item)))
-        .await
-        .unwrap();
-    assert_eq!(
-        web.call("a", get("/c%2Fd")).await.unwrap().body(),
-        "c/d web 10.001s"
-    );
+    a.serve(Router::new().route("/{id}", routing::get(item))).await.unwrap();
+    assert_eq!(web.call("a", get("/c%2Fd")).await.unwrap().body(), "c/d web 10.001s");
     assert_eq!(web.call("a", get("/x/y")).await.unwrap().status(), 404);
 
-    let head = web
-        .call("a", Request::head("/x").body("").unwrap())
-        .await
-        .unwrap();
+    let head = web.call("a", Request::head("/x").body("").unwrap()).await.unwrap();
     assert_eq!(head.headers()["content-length"], "13");
     assert_eq!(head.body(), "");
 }
@@ -51,12 +39,7 @@ async fn a_router_is_served_with_the_context_of_each_request() {
 async fn both_queues_are_served_whatever_type_the_version_has() {
     let net = Net::new();
     let (_a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
-    let versions = [
-        Field::I32(1),
-        Field::U32(1),
-        Field::I64(1),
-        Field::text("1"),
-    ];
+    let versions = [Field::I32(1), Field::U32(1), Field::I64(1), Field::text("1")];
     let headers = versions.map(|version| vec![("version", version)]);
     for headers in headers.iter().chain([&vec![]]) {
         for queue in [GO, SPEC] {
@@ -133,11 +116,7 @@ async fn p2_a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
     for (method, entry, why) in [
         ("GET", "no colon", "header entry 1 has no colon"),
         ("GET", "A b: c", "header entry 1 has an invalid name"),
-        (
-            "GET",
-            "A: b\r\nC: d",
-            "header entry 1 has a control character",
-        ),
+        ("GET", "A: b\r\nC: d", "header entry 1 has a control character"),
         ("GET / HTTP/1.1\r\n", "A: b", "not an HTTP method"),
     ] {
         let mut request = request(b"/");
@@ -145,22 +124,15 @@ async fn p2_a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
         net.publish(GO, request.to_bytes(), &[]).await;
         let response = replies.response().await;
         assert_eq!(response.status_code, 400);
-        assert!(
-            str::from_utf8(&response.body).unwrap().contains(why),
-            "{response:?}"
-        );
+        assert!(str::from_utf8(&response.body).unwrap().contains(why), "{response:?}");
     }
     assert_eq!(a.stats().bad_messages, 4);
 
     // Another version would go back to the queue, where a Go instance might take it.
     let mut request = request(b"/");
     request.headers.push("no colon".into());
-    net.publish(GO, request.to_bytes(), &[("version", Field::I32(2))])
-        .await;
-    assert_eq!(
-        header(&replies.next().await, "error"),
-        Some(Field::text("invalid_version"))
-    );
+    net.publish(GO, request.to_bytes(), &[("version", Field::I32(2))]).await;
+    assert_eq!(header(&replies.next().await, "error"), Some(Field::text("invalid_version")));
     assert_eq!(a.stats().refused, 1);
 }
 
@@ -188,11 +160,7 @@ async fn what_does_not_decode_is_answered_only_if_it_has_reply_to() {
     let (mut crowded, mut looping) = (request(b"/"), request(b"/"));
     crowded.headers = vec![Bytes::new(); wire::MAX_HEADERS + 1];
     looping.response_queue = GO.into();
-    for body in [
-        Bytes::from_static(b"\xff"),
-        Bytes::new(),
-        crowded.to_bytes(),
-    ] {
+    for body in [Bytes::from_static(b"\xff"), Bytes::new(), crowded.to_bytes()] {
         let mut message = message(GO, body, &V1);
         net.send(message.clone()).await;
         replies.assert_silent().await;
@@ -200,14 +168,10 @@ async fn what_does_not_decode_is_answered_only_if_it_has_reply_to() {
         net.send(message).await;
         let reply = replies.next().await;
         assert_eq!(header(&reply, "error"), Some(Field::text("invalid_format")));
-        assert_eq!(
-            (reply.correlation_id.as_deref(), reply.body.len()),
-            (Some("c"), 0)
-        );
+        assert_eq!((reply.correlation_id.as_deref(), reply.body.len()), (Some("c"), 0));
     }
     net.publish(GO, looping.to_bytes(), &[]).await;
-    net.publish(GO, request(b"/").to_bytes(), &[("error", Field::text("x"))])
-        .await;
+    net.publish(GO, request(b"/").to_bytes(), &[("error", Field::text("x"))]).await;
     replies.assert_silent().await;
     assert_eq!(a.stats().bad_messages, 8);
     assert_eq!(a.call("a", get("/")).await.unwrap().status(), 200);
@@ -220,14 +184,8 @@ async fn another_version_goes_back_to_the_queue_a_few_times() {
     let (body, v2) = (request(b"/").to_bytes(), [("version", Field::I32(2))]);
     net.publish(SPEC, body.clone(), &v2).await;
     let reply = replies.next().await;
-    assert_eq!(
-        header(&reply, "error"),
-        Some(Field::text("invalid_version"))
-    );
-    assert_eq!(
-        (reply.correlation_id.as_deref(), reply.body.len()),
-        (Some("r1"), 0)
-    );
+    assert_eq!(header(&reply, "error"), Some(Field::text("invalid_version")));
+    assert_eq!((reply.correlation_id.as_deref(), reply.body.len()), (Some("r1"), 0));
     assert_eq!(a.stats().refused, 6);
 
     // The broker may hand a copy back to us before the newer instance has its turn.
@@ -235,10 +193,7 @@ async fn another_version_goes_back_to_the_queue_a_few_times() {
     let copy = net.queue(SPEC).await.next().await;
     let returns = a.stats().refused as i32 - 6;
     assert_eq!(header(&copy, "retry"), Some(Field::I32(returns)));
-    assert_eq!(
-        (header(&copy, "version"), copy.body),
-        (Some(Field::I32(2)), body)
-    );
+    assert_eq!((header(&copy, "version"), copy.body), (Some(Field::I32(2)), body));
 }
 
 #[tokio::test(start_paused = true)]
@@ -266,19 +221,10 @@ async fn a_failing_handler_fails_only_its_request() {
     ] {
         let response = a.call("a", get(path)).await.unwrap();
         assert_eq!(response.status(), status);
-        assert!(
-            str::from_utf8(response.body()).unwrap().contains(body),
-            "{response:?}"
-        );
+        assert!(str::from_utf8(response.body()).unwrap().contains(body), "{response:?}");
     }
     let web = net.instance("web").await;
-    assert_eq!(
-        web.call("a", Request::new(vec![0; 1001]))
-            .await
-            .unwrap()
-            .status(),
-        413
-    );
+    assert_eq!(web.call("a", Request::new(vec![0; 1001])).await.unwrap().status(), 413);
 }
 
 #[tokio::test(start_paused = true)]
@@ -303,14 +249,8 @@ async fn shutdown_answers_what_was_taken_and_then_leaves() {
     };
     let (response, ()) = tokio::join!(web.call("a", get("/2")), stop);
     assert_eq!(response.unwrap().status(), 200);
-    assert_eq!(
-        web.call("a", get("/")).await.unwrap_err().kind(),
-        ErrorKind::NotFound
-    );
-    assert_eq!(
-        a.serve(sleeper()).await.unwrap_err().kind(),
-        ErrorKind::Closed
-    );
+    assert_eq!(web.call("a", get("/")).await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(a.serve(sleeper()).await.unwrap_err().kind(), ErrorKind::Closed);
 }
 
 #[tokio::test(start_paused = true)]

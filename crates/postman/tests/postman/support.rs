@@ -23,10 +23,7 @@ pub(crate) struct Net {
 impl Net {
     pub(crate) fn new() -> Self {
         let name = uuid::Uuid::new_v4().to_string();
-        Self {
-            url: format!("mem://{name}"),
-            amqp: mesh_core::mem::amqp(&name, &Limits::default()),
-        }
+        Self { url: format!("mem://{name}"), amqp: mesh_core::mem::amqp(&name, &Limits::default()) }
     }
 
     pub(crate) async fn instance(&self, id: &str) -> Instance {
@@ -69,14 +66,10 @@ impl Net {
         change: impl FnOnce(&mut wire::Response),
     ) {
         let request = wire::Request::from_bytes(mailbox.next().await.body).unwrap();
-        let mut response = wire::Response {
-            request_id: request.id,
-            status_code: 200,
-            ..Default::default()
-        };
+        let mut response =
+            wire::Response { request_id: request.id, status_code: 200, ..Default::default() };
         change(&mut response);
-        self.publish(&request.response_queue, response.to_bytes(), &[])
-            .await;
+        self.publish(&request.response_queue, response.to_bytes(), &[]).await;
     }
 }
 

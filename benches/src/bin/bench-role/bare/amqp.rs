@@ -100,10 +100,7 @@ impl Amqp {
             let prefetch = Limits::default().prefetch;
             channel.basic_qos(prefetch, Default::default()).await?;
         }
-        let options = BasicConsumeOptions {
-            no_ack: !acknowledges,
-            ..Default::default()
-        };
+        let options = BasicConsumeOptions { no_ack: !acknowledges, ..Default::default() };
         let inbox =
             channel.basic_consume(queue.name.into(), "".into(), options, Default::default());
         Ok(Self {
@@ -161,9 +158,7 @@ async fn declare(channel: &Channel, queue: &Queue) -> Result<()> {
             .exchange_declare(exchange(), ExchangeKind::Topic, Default::default(), none())
             .await?;
         let key = key.as_str().into();
-        channel
-            .queue_bind(name(), exchange(), key, Default::default(), none())
-            .await?;
+        channel.queue_bind(name(), exchange(), key, Default::default(), none()).await?;
     }
     Ok(())
 }
@@ -173,10 +168,7 @@ fn publication(message: Message) -> Result<Publication> {
     let expiration = message.expiration.map(|millis| millis.to_string());
     let texts: [(_, Setter); 6] = [
         (message.content_type, BasicProperties::with_content_type),
-        (
-            message.content_encoding,
-            BasicProperties::with_content_encoding,
-        ),
+        (message.content_encoding, BasicProperties::with_content_encoding),
         (message.correlation_id, BasicProperties::with_correlation_id),
         (message.message_id, BasicProperties::with_message_id),
         (message.reply_to, BasicProperties::with_reply_to),
@@ -197,10 +189,7 @@ fn publication(message: Message) -> Result<Publication> {
     Ok(Publication {
         exchange: message.exchange.into(),
         key: message.routing_key.into(),
-        options: BasicPublishOptions {
-            mandatory: message.mandatory,
-            immediate: false,
-        },
+        options: BasicPublishOptions { mandatory: message.mandatory, immediate: false },
         body: message.body,
         properties,
     })

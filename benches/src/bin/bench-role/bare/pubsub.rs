@@ -26,12 +26,7 @@ pub(super) struct Post {
 
 impl Post {
     pub(super) fn new(subject: String, payload: Bytes) -> Self {
-        Self {
-            subject: subject.into(),
-            payload,
-            reply: None,
-            group: None,
-        }
+        Self { subject: subject.into(), payload, reply: None, group: None }
     }
 }
 
@@ -93,11 +88,7 @@ impl Redis {
         let mut publish = redis::cmd("PUBLISH");
         publish.arg(own.subject.as_str()).arg(&own.payload[..]);
         publish.set_no_response(true);
-        Ok(Self {
-            connection,
-            inbox,
-            publish,
-        })
+        Ok(Self { connection, inbox, publish })
     }
 }
 
@@ -133,11 +124,7 @@ impl Mqtt {
         events.set_network_options(network);
         client.try_subscribe(other.subject.as_str(), QoS::AtMostOnce)?;
         while !matches!(events.poll().await?, Event::Incoming(Packet::SubAck(_))) {}
-        Ok(Self {
-            client,
-            events,
-            own,
-        })
+        Ok(Self { client, events, own })
     }
 }
 
@@ -149,10 +136,7 @@ impl End for Mqtt {
     }
 
     async fn receive(&mut self) -> Result<()> {
-        while !matches!(
-            self.events.poll().await?,
-            Event::Incoming(Packet::Publish(_))
-        ) {}
+        while !matches!(self.events.poll().await?, Event::Incoming(Packet::Publish(_))) {}
         Ok(())
     }
 }

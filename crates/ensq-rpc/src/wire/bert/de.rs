@@ -157,10 +157,7 @@ impl<'de> Deserializer<'de> for Input {
             [Term::Tuple(only)] if only.is_empty() => Some(Vec::new()),
             _ => items.into_iter().map(pair).collect(),
         };
-        map(
-            pairs.ok_or_else(|| Failure("a list is not of {Key, Value}".into()))?,
-            visitor,
-        )
+        map(pairs.ok_or_else(|| Failure("a list is not of {Key, Value}".into()))?, visitor)
     }
 
     fn deserialize_struct<V: Visitor<'de>>(

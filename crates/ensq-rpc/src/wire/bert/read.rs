@@ -20,12 +20,7 @@ pub(super) fn term(bytes: &Bytes, limits: &Limits) -> Result<Term> {
         [tag::MAGIC, rest @ ..] => (bytes, rest),
         _ => return Err(Error::malformed("a term must begin with the byte 131")),
     };
-    let mut reader = Reader {
-        whole,
-        rest,
-        limits,
-        terms: 0,
-    };
+    let mut reader = Reader { whole, rest, limits, terms: 0 };
     reader.term(0)
 }
 

@@ -8,10 +8,7 @@ use super::{Failure, TERM, tag, write::Writer};
 type Result<T = ()> = std::result::Result<T, Failure>;
 
 pub(in crate::wire) fn to_vec<T: Serialize + ?Sized>(value: &T) -> mesh_core::Result<Vec<u8>> {
-    let mut serializer = Serializer {
-        writer: Writer::new(),
-        whole_term: false,
-    };
+    let mut serializer = Serializer { writer: Writer::new(), whole_term: false };
     value.serialize(&mut serializer).map_err(Error::invalid)?;
     Ok(serializer.writer.out)
 }
@@ -38,11 +35,7 @@ impl Serializer {
     }
 
     fn counted(&mut self, tag: u8) -> Result<Counted<'_>> {
-        Ok(Counted {
-            start: self.writer.open(tag),
-            serializer: self,
-            count: 0,
-        })
+        Ok(Counted { start: self.writer.open(tag), serializer: self, count: 0 })
     }
 }
 

@@ -22,11 +22,7 @@ struct Content<'a>(&'a Term);
 
 impl Serialize for Content<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let formless = |what| {
-            Err(ser::Error::custom(format_args!(
-                "only BERT can hold {what}"
-            )))
-        };
+        let formless = |what| Err(ser::Error::custom(format_args!("only BERT can hold {what}")));
         match self.0 {
             term if !serializer.is_human_readable() => {
                 serializer.serialize_bytes(&term.encode().map_err(ser::Error::custom)?)

@@ -7,8 +7,5 @@ pub(crate) use read::{Fit, read};
 pub(crate) use write::{Secrets, write};
 
 /// The strings that stand for the numbers which JSON lacks.
-const NOT_FINITE: [(&str, f64); 3] = [
-    ("NaN", f64::NAN),
-    ("Infinity", f64::INFINITY),
-    ("-Infinity", f64::NEG_INFINITY),
-];
+const NOT_FINITE: [(&str, f64); 3] =
+    [("NaN", f64::NAN), ("Infinity", f64::INFINITY), ("-Infinity", f64::NEG_INFINITY)];

@@ -32,19 +32,10 @@ pub(crate) fn read(
     fit: Fit,
     mut writer: Writer<'_>,
 ) -> Result<Bytes> {
-    let text = if matches!(text.trim_ascii(), b"" | b"null") {
-        b"{}"
-    } else {
-        text
-    };
+    let text = if matches!(text.trim_ascii(), b"" | b"null") { b"{}" } else { text };
     // Room for the common fields too.
     writer.out.reserve(text.len() + 128);
-    let mut state = State {
-        writer,
-        fit,
-        depth: 0,
-        trail: Vec::new(),
-    };
+    let mut state = State { writer, fit, depth: 0, trail: Vec::new() };
     // Text that is checked at once spares the parser a check of each string.
     let parsed = match simdutf8::basic::from_utf8(text) {
         Ok(text) => state.parse(schema, serde_json::Deserializer::from_str(text)),
@@ -92,12 +83,7 @@ impl<'w> State<'w> {
     }
 
     fn slot<'a>(&'a mut self, kind: &'a Kind) -> Slot<'a, 'w> {
-        Slot {
-            state: self,
-            kind,
-            null_last: false,
-            may_skip: false,
-        }
+        Slot { state: self, kind, null_last: false, may_skip: false }
     }
 
     /// Encodes the values in the order that they come, and then puts them in wire order.
@@ -117,19 +103,12 @@ impl<'w> State<'w> {
             };
             let (field, from) = (&schema.fields[index], self.writer.out.len() - start);
             if spans[index].is_some() {
-                return Err(A::Error::custom(format_args!(
-                    "the field {name:?} is given twice"
-                )));
+                return Err(A::Error::custom(format_args!("the field {name:?} is given twice")));
             }
             let may_skip = self.fit == Fit::Overlay;
-            let slot = Slot {
-                null_last: field.null_last,
-                may_skip,
-                ..self.slot(&field.kind)
-            };
-            let filled = map
-                .next_value_seed(slot)
-                .inspect_err(|_| self.trail.push(field.name()))?;
+            let slot = Slot { null_last: field.null_last, may_skip, ..self.slot(&field.kind) };
+            let filled =
+                map.next_value_seed(slot).inspect_err(|_| self.trail.push(field.name()))?;
             spans[index] = filled.then(|| from..self.writer.out.len() - start);
         }
         let values = self.writer.out.split_off(start);
@@ -141,9 +120,7 @@ impl<'w> State<'w> {
                 None if self.may_omit(field) => field.write_default(&mut self.writer),
                 None => {
                     let name = field.name();
-                    return Err(A::Error::custom(format_args!(
-                        "the field {name:?} is missing"
-                    )));
+                    return Err(A::Error::custom(format_args!("the field {name:?} is missing")));
                 }
             }
         }
@@ -159,12 +136,8 @@ impl<'w> State<'w> {
             (index, Fit::Overlay) => Ok(index.filter(|&at| !self.is_common(&schema.fields[at]))),
             (Some(index), Fit::Exact) => Ok(Some(index)),
             (None, Fit::Exact) => {
-                let names: Vec<_> = schema
-                    .fields
-                    .iter()
-                    .filter(|f| exists(f))
-                    .map(Field::name)
-                    .collect();
+                let names: Vec<_> =
+                    schema.fields.iter().filter(|f| exists(f)).map(Field::name).collect();
                 let mut hint = suggest(&name.replace('_', ""), &names);
                 if hint.is_empty() {
                     hint = format!(" (the fields are {})", names.join(", "));
@@ -206,10 +179,7 @@ impl<'w> State<'w> {
 
     /// Reads `{"int":1}` for a time-series value, or `{"text":"…"}` for bytes.
     fn tagged<'de, A: MapAccess<'de>>(&mut self, kind: &Kind, mut map: A) -> Result<(), A::Error> {
-        let tag = map
-            .next_key::<Text<'_>>()?
-            .map(|tag| tag.0)
-            .unwrap_or_default();
+        let tag = map.next_key::<Text<'_>>()?.map(|tag| tag.0).unwrap_or_default();
         let inner = match (kind, ARMS.iter().position(|(name, _)| *name == tag)) {
             (Kind::Bytes, _) if tag == "text" => &Kind::String,
             (Kind::Value, Some(arm)) => {
@@ -219,8 +189,7 @@ impl<'w> State<'w> {
             _ => return Err(mismatch(kind)),
         };
         map.next_value_seed(self.slot(inner))?;
-        map.next_key::<IgnoredAny>()?
-            .map_or(Ok(()), |_| Err(mismatch(kind)))
+        map.next_key::<IgnoredAny>()?.map_or(Ok(()), |_| Err(mismatch(kind)))
     }
 }
 
@@ -310,9 +279,7 @@ impl<'de> Visitor<'de> for Slot<'_, '_> {
         match self.open() {
             (Kind::String | Kind::Secret, state) => state.writer.slice(text.as_bytes()),
             (kind @ Kind::Bytes, state) => {
-                state
-                    .writer
-                    .slice(&hex::decode(text).map_err(|_| mismatch(kind))?);
+                state.writer.slice(&hex::decode(text).map_err(|_| mismatch(kind))?);
             }
             (Kind::Value, state) => Value::String(text.into()).write(&mut state.writer),
             (kind, _) => return Err(mismatch(kind)),

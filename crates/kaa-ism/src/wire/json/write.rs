@@ -14,10 +14,7 @@ pub(crate) enum Secrets {
 }
 
 pub(crate) fn write(datum: Datum<'_>, secrets: Secrets) -> Result<Bytes> {
-    let mut json = Json {
-        out: Vec::with_capacity(datum.payload.len() + 192),
-        secrets,
-    };
+    let mut json = Json { out: Vec::with_capacity(datum.payload.len() + 192), secrets };
     json.record(datum.schema, &mut Reader::new(datum.payload, datum.layout))?;
     Ok(json.out.into())
 }

@@ -76,10 +76,7 @@ impl Topics for Mqtt {
             writer.flush().await
         };
         sent.await.map_err(|error| explain(&error))?;
-        let codec = Codec {
-            max_incoming_size: LONGEST_PACKET,
-            max_outgoing_size: LONGEST_PACKET,
-        };
+        let codec = Codec { max_incoming_size: LONGEST_PACKET, max_outgoing_size: LONGEST_PACKET };
         let mut packets = FramedRead::with_capacity(reader, codec, 64 * 1024);
         accepted(packets.next().await)?;
         let pump = Arc::new(Pump::new(qos));
@@ -105,9 +102,7 @@ impl Topics for Mqtt {
             None if topic.starts_with("$share/") => "it names a shared subscription".to_owned(),
             None => return Ok(()),
         };
-        Err(Error::invalid(format_args!(
-            "{topic:?} cannot be an MQTT topic: {why}"
-        )))
+        Err(Error::invalid(format_args!("{topic:?} cannot be an MQTT topic: {why}")))
     }
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
@@ -120,12 +115,8 @@ impl Topics for Mqtt {
         let overlap = wanted.contains("#") != before.contains("#");
         let _twins = overlap.then(|| self.pump.expect_twins());
         for new in wanted.difference(&before) {
-            let subscribe = |pkid| {
-                Packet::Subscribe(Subscribe {
-                    pkid,
-                    ..Subscribe::new(new, self.qos)
-                })
-            };
+            let subscribe =
+                |pkid| Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(new, self.qos) });
             if !self.pump.ask(subscribe).await? {
                 let message = format_args!("the broker refuses a subscription to {new:?}");
                 return Err(Error::new(ErrorKind::Denied, message));
@@ -139,9 +130,7 @@ impl Topics for Mqtt {
                 self.flush().await?;
             }
             self.filters.lock().retain(|filter| wanted.contains(filter));
-            self.pump
-                .ask(|pkid| Packet::Unsubscribe(Unsubscribe { pkid, topics }))
-                .await?;
+            self.pump.ask(|pkid| Packet::Unsubscribe(Unsubscribe { pkid, topics })).await?;
         }
         Ok(())
     }
@@ -171,9 +160,7 @@ impl Session for Mqtt {
 /// Filters that do not overlap, since a broker may send a message once for each that matches.
 /// `#` stands for any pattern, and covers every topic that does not begin with `$`.
 fn filters(wanted: BTreeSet<Pattern>) -> BTreeSet<String> {
-    let wide = wanted
-        .iter()
-        .any(|pattern| matches!(pattern, Pattern::Wild(_)));
+    let wide = wanted.iter().any(|pattern| matches!(pattern, Pattern::Wild(_)));
     let filter = |pattern| match pattern {
         Pattern::Exact(topic) if !wide || topic.starts_with('$') => topic,
         _ => "#".to_owned(),
@@ -190,9 +177,9 @@ fn accepted(answer: Option<Result<Packet, mqttbytes::Error>>) -> Result<()> {
             code => Err(unreachable(format_args!("the broker answers {code:?}"))),
         },
         Some(Err(mqttbytes::Error::Io(error))) => Err(explain(&error)),
-        Some(_) => Err(unreachable(
-            "the server does not speak MQTT 3.1.1 here; does it expect TLS?",
-        )),
+        Some(_) => {
+            Err(unreachable("the server does not speak MQTT 3.1.1 here; does it expect TLS?"))
+        }
         None => Err(hung_up()),
     }
 }

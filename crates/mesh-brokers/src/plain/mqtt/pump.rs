@@ -107,11 +107,7 @@ impl Pump {
         }
         let (qos, mut pkid) = (self.qos, 0);
         if qos != QoS::AtMostOnce {
-            self.in_flight
-                .acquire()
-                .await
-                .map_err(|_| disconnected())?
-                .forget();
+            self.in_flight.acquire().await.map_err(|_| disconnected())?.forget();
             pkid = self.number(None);
         }
         self.send(&Packet::Publish(Publish {
@@ -162,8 +158,7 @@ impl Pump {
         let (asker, answer) = oneshot::channel();
         let mut state = self.state.lock();
         state.pings.push_back(asker);
-        self.send_locked(&mut state, &Packet::PingReq)
-            .map(|()| answer)
+        self.send_locked(&mut state, &Packet::PingReq).map(|()| answer)
     }
 
     fn number(&self, asker: Option<oneshot::Sender<bool>>) -> u16 {
@@ -196,14 +191,7 @@ impl Pump {
         while let Some(Ok(packet)) = packets.next().await {
             self.heard.store(true, Relaxed);
             match packet {
-                Packet::Publish(Publish {
-                    qos,
-                    retain,
-                    topic,
-                    pkid,
-                    payload,
-                    ..
-                }) => {
+                Packet::Publish(Publish { qos, retain, topic, pkid, payload, .. }) => {
                     match qos {
                         QoS::AtMostOnce => {}
                         QoS::AtLeastOnce => self.send(&Packet::PubAck(PubAck::new(pkid)))?,
@@ -236,9 +224,7 @@ impl Pump {
     }
 
     fn is_twin(&self, last: &mut Option<(Bytes, Bytes)>, topic: &Bytes, payload: &Bytes) -> bool {
-        let twin = last
-            .take()
-            .is_some_and(|last| (&last.0, &last.1) == (topic, payload));
+        let twin = last.take().is_some_and(|last| (&last.0, &last.1) == (topic, payload));
         if !twin && self.twins.load(Relaxed) {
             *last = Some((topic.clone(), payload.clone()));
         }
@@ -265,11 +251,7 @@ impl Pump {
         while silent_periods < 2 {
             self.ping()?;
             tokio::time::sleep(period).await;
-            silent_periods = if self.heard.swap(false, Relaxed) {
-                0
-            } else {
-                silent_periods + 1
-            };
+            silent_periods = if self.heard.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
         }
         Ok(())
     }

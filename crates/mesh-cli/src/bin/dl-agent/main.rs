@@ -45,11 +45,7 @@ async fn run(cli: Cli) -> Result<ReturnCode> {
 
 /// Returns the reply to a request; of a broadcast's replies, the first.
 async fn send(client: &Client, message: Message) -> Result<Option<Reply>> {
-    let Kind::Request {
-        operation,
-        lockout_key: Some(key),
-    } = message.kind
-    else {
+    let Kind::Request { operation, lockout_key: Some(key) } = message.kind else {
         return client.send(message).await.map(|()| None);
     };
     let call = client.call(operation, &message.routing_key);

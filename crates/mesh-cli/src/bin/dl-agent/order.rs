@@ -36,21 +36,13 @@ impl Order {
         };
         let specifier = cli.specifier.clone().or(take("specifier"));
         let key = cli.lockout_key.clone().or(take("lockout_key"));
-        let filed_timeout = take("timeout")
-            .map(|value| text::duration(&value))
-            .transpose();
-        let timeout = cli
-            .timeout
-            .or(filed_timeout.map_err(|e| e.context("timeout"))?);
+        let filed_timeout = take("timeout").map(|value| text::duration(&value)).transpose();
+        let timeout = cli.timeout.or(filed_timeout.map_err(|e| e.context("timeout"))?);
 
         let payload = payload(cli, Payload::new(keys))?.to_string();
         let kind = kind(cli, key.unwrap_or_default().parse()?)?;
-        let mut message = Message::new(
-            kind,
-            &cli.routing_key,
-            SenderInfo::local("unknown"),
-            payload,
-        );
+        let mut message =
+            Message::new(kind, &cli.routing_key, SenderInfo::local("unknown"), payload);
         message.specifier = specifier.unwrap_or_default();
         Ok(Self {
             message,
@@ -77,15 +69,11 @@ fn payload(cli: &Cli, mut payload: Payload) -> Result<Value> {
         payload.add_positional(value);
     }
     for fields in &cli.payload {
-        payload
-            .add_fields(fields)
-            .map_err(|e| e.context("--payload"))?;
+        payload.add_fields(fields).map_err(|e| e.context("--payload"))?;
     }
     let payload = payload.finish()?;
     if cli.verb == Verb::Set && payload["values"].get(0).is_none() {
-        return Err(Error::invalid(
-            "set needs a value, as in: dl-agent set gain 2.5",
-        ));
+        return Err(Error::invalid("set needs a value, as in: dl-agent set gain 2.5"));
     }
     Ok(payload)
 }
@@ -94,10 +82,7 @@ fn kind(cli: &Cli, key: LockoutKey) -> Result<Kind> {
     if cli.verb != Verb::Reply && (cli.return_code.is_some() || cli.return_msg.is_some()) {
         return Err(Error::invalid("only a reply has a return code and message"));
     }
-    let request = |operation| Kind::Request {
-        operation,
-        lockout_key: Some(key),
-    };
+    let request = |operation| Kind::Request { operation, lockout_key: Some(key) };
     Ok(match cli.verb {
         Verb::Get => request(Operation::Get),
         Verb::Set => request(Operation::Set),

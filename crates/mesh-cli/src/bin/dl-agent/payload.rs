@@ -43,19 +43,14 @@ impl Payload {
             return Ok(());
         }
         let (name, value) = argument.split_once('=').ok_or_else(|| {
-            Error::invalid(format_args!(
-                "{argument:?} is not name=value or a JSON object"
-            ))
+            Error::invalid(format_args!("{argument:?} is not name=value or a JSON object"))
         })?;
         self.add_named(name, value)
     }
 
     pub(crate) fn finish(mut self) -> Result<Value> {
         if !self.positional.is_empty() {
-            let values = self
-                .fields
-                .entry("values")
-                .or_insert(Value::Array(Vec::new()));
+            let values = self.fields.entry("values").or_insert(Value::Array(Vec::new()));
             let not_a_list = || Error::invalid("values= is not a list, so no value can follow it");
             let values = values.as_array_mut().ok_or_else(not_a_list)?;
             values.extend(self.positional);
@@ -73,11 +68,7 @@ impl Payload {
         let first = parts.next().unwrap_or(name);
         let top = self.fields.entry(first).or_insert(Value::Null);
         let place = parts.try_fold(top, descend).map_err(|e| e.context(name))?;
-        *place = if value.is_empty() {
-            Value::Null
-        } else {
-            typed(value)
-        };
+        *place = if value.is_empty() { Value::Null } else { typed(value) };
         Ok(())
     }
 }
@@ -136,10 +127,7 @@ mod tests {
         let expected = json!([1, -2, 3, 3.5, 1000.0, -0.5, true, false, u64::MAX]);
         assert_eq!(typed["values"], expected);
         let texts = "text 1.2.3.4 10V 0x10 null True nan inf 1e999 1,5 18446744073709551616";
-        assert_eq!(
-            payload(texts).unwrap()["values"],
-            Value::from_iter(texts.split(' '))
-        );
+        assert_eq!(payload(texts).unwrap()["values"], Value::from_iter(texts.split(' ')));
     }
 
     #[test]
@@ -155,13 +143,7 @@ mod tests {
 
     #[test]
     fn arguments_that_contradict_each_other_are_refused() {
-        for arguments in [
-            "a=1 a.b=2",
-            "l.0=1 l.x=2",
-            "l.4000000000=1",
-            "=1",
-            "values=1 2",
-        ] {
+        for arguments in ["a=1 a.b=2", "l.0=1 l.x=2", "l.4000000000=1", "=1", "values=1 2"] {
             assert!(payload(arguments).is_err(), "{arguments}");
         }
     }

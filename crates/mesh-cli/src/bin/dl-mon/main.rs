@@ -75,10 +75,7 @@ async fn print_all(mut traffic: Subscription, mut printer: Printer<'_>) -> Resul
             Ok(false) => break,
             // Valid JSON that has no value here, such as the number 1e999.
             Err(error) if error.kind() == dripline::ErrorKind::Malformed => {
-                tracing::warn!(
-                    "cannot show a message to {:?}: {error}",
-                    message.routing_key
-                );
+                tracing::warn!("cannot show a message to {:?}: {error}", message.routing_key);
             }
             Err(error) => return Err(error),
         }

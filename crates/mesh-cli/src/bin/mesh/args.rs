@@ -151,12 +151,7 @@ pub(crate) struct Serve {
     #[arg(long, group = "answer")]
     pub(crate) echo: bool,
     /// Answer with this; `@file` reads a file
-    #[arg(
-        long,
-        value_name = "TEXT",
-        group = "answer",
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "TEXT", group = "answer", allow_negative_numbers = true)]
     pub(crate) reply: Option<String>,
     /// Answer with what this shell command prints. It gets the payload on stdin, and
     /// MESH_TARGET, MESH_METHOD and MESH_CORRELATION_ID in its environment
@@ -274,16 +269,9 @@ impl Args {
 }
 
 fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let port = text
-        .strip_prefix("localhost:")
-        .or(text.strip_prefix(':'))
-        .unwrap_or(text);
-    let on_loopback = port
-        .parse()
-        .map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-    on_loopback
-        .or(text.parse())
-        .map_err(|_| "expected a port such as 9090, or IP:PORT")
+    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
+    let on_loopback = port.parse().map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+    on_loopback.or(text.parse()).map_err(|_| "expected a port such as 9090, or IP:PORT")
 }
 
 #[cfg(test)]
@@ -297,10 +285,7 @@ mod tests {
 
     #[test]
     fn a_bare_port_means_loopback() {
-        assert_eq!(
-            listen_address("9090").unwrap().to_string(),
-            "127.0.0.1:9090"
-        );
+        assert_eq!(listen_address("9090").unwrap().to_string(), "127.0.0.1:9090");
         assert_eq!(listen_address("[::]:1").unwrap().to_string(), "[::]:1");
     }
 }

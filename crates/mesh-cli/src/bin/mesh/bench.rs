@@ -44,13 +44,9 @@ pub(crate) async fn run(args: Bench, out: &Output) -> Result<()> {
         load(1).call().await?;
         load(args.warmup).run(args.concurrency).await;
         let load = measured.insert(load(args.calls));
-        let _bar = std::io::stderr()
-            .is_terminal()
-            .then(|| Bar::show(load.clone()));
+        let _bar = std::io::stderr().is_terminal().then(|| Bar::show(load.clone()));
         load.run(args.concurrency).await;
-        cpu = cpu_time()
-            .zip(load.cpu_at_start)
-            .map(|(end, start)| end.saturating_sub(start));
+        cpu = cpu_time().zip(load.cpu_at_start).map(|(end, start)| end.saturating_sub(start));
         Ok(())
     })
     .await;
@@ -59,20 +55,16 @@ pub(crate) async fn run(args: Bench, out: &Output) -> Result<()> {
     until_signal(report(&load, cpu, out)).await.and(outcome)?;
     let tally = load.tally.lock();
     match tally.first_error.clone() {
-        Some(error) => Err(error.context(format_args!(
-            "{} calls failed, the first with",
-            tally.errors
-        ))),
+        Some(error) => {
+            Err(error.context(format_args!("{} calls failed, the first with", tally.errors)))
+        }
         None => Ok(()),
     }
 }
 
 /// `{"<field>":"xx…"}` of `size` bytes, or the shortest such object.
 fn filler(field: &str, size: usize) -> String {
-    format!(
-        r#"{{"{field}":"{}"}}"#,
-        "x".repeat(size.saturating_sub(field.len() + 7))
-    )
+    format!(r#"{{"{field}":"{}"}}"#, "x".repeat(size.saturating_sub(field.len() + 7)))
 }
 
 /// A number of equal calls, and their outcomes.
@@ -99,12 +91,7 @@ impl Load {
     fn new(mesh: &Arc<dyn Mesh>, request: &Request, timeout: Duration, calls: u64) -> Arc<Self> {
         let nanos = Histogram::new(3).expect("three significant digits are allowed");
         let (cpu_at_start, start) = (cpu_time(), Instant::now());
-        let tally = Mutex::new(Tally {
-            nanos,
-            errors: 0,
-            first_error: None,
-            last_end: start,
-        });
+        let tally = Mutex::new(Tally { nanos, errors: 0, first_error: None, last_end: start });
         let (mesh, request) = (mesh.clone(), request.clone());
         Arc::new(Self {
             mesh,
@@ -166,11 +153,7 @@ fn cpu_time() -> Option<Duration> {
 async fn report(load: &Load, cpu: Option<Duration>, out: &Output) -> Result<()> {
     let (nanos, errors, elapsed) = {
         let tally = load.tally.lock();
-        (
-            tally.nanos.clone(),
-            tally.errors,
-            tally.last_end - load.start,
-        )
+        (tally.nanos.clone(), tally.errors, tally.last_end - load.start)
     };
     let (calls, seconds) = (nanos.len() + errors, elapsed.as_secs_f64());
     let rate = (nanos.len() as f64 / seconds.max(1e-9) * 10.0).round() / 10.0;
@@ -208,12 +191,8 @@ impl Bar {
                 let done = load.started.load(Relaxed).min(load.calls);
                 let bar =
                     "=".repeat((done as f64 / load.calls as f64 * Self::WIDTH as f64) as usize);
-                let _ = write!(
-                    std::io::stderr(),
-                    "\r[{bar:0$}] {done}/{1}",
-                    Self::WIDTH,
-                    load.calls
-                );
+                let _ =
+                    write!(std::io::stderr(), "\r[{bar:0$}] {done}/{1}", Self::WIDTH, load.calls);
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         });

@@ -42,10 +42,7 @@ pub(crate) async fn call(args: Call, out: &Output) -> Result<()> {
 
 pub(crate) async fn emit(args: Emit) -> Result<()> {
     let url = mesh_url(&args.url)?;
-    let mut event = Event::new(
-        args.event,
-        payload::for_mesh(args.payload.as_deref(), &url).await?,
-    );
+    let mut event = Event::new(args.event, payload::for_mesh(args.payload.as_deref(), &url).await?);
     event.headers = payload::headers(&args.headers)?;
     with_mesh(&url, Limits::default(), async |mesh| mesh.emit(event).await).await
 }

@@ -10,9 +10,7 @@ pub(crate) async fn run(args: Decode, out: &Output) -> Result<()> {
         None => payload::read("-").await?,
     };
     // The bytes are this command's input, so whatever is wrong with them is bad input.
-    let sighting = args
-        .protocol
-        .decode(&args.topic, args.serializer.as_deref(), &bytes);
+    let sighting = args.protocol.decode(&args.topic, args.serializer.as_deref(), &bytes);
     let message = sighting.map_err(Error::invalid)?.message;
     match out.terminal && !out.json {
         true => out.payload(format!("{message:#}").as_bytes(), true).await,
@@ -46,12 +44,7 @@ mod tests {
         for text in ["0x7b7D", "7b 7d\r\n", "7b:7d"] {
             assert_eq!(from_hex(text).unwrap(), b"{}");
         }
-        assert!(
-            from_hex("7b\n7g")
-                .unwrap_err()
-                .to_string()
-                .contains("line 2, column 2")
-        );
+        assert!(from_hex("7b\n7g").unwrap_err().to_string().contains("line 2, column 2"));
         assert!(from_hex("7b7").is_err());
     }
 }

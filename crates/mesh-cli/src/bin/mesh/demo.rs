@@ -67,9 +67,7 @@ const SCENES: [Scene; 5] = [
 
 pub(crate) async fn run(out: &Output) -> Result<()> {
     for scene in &SCENES {
-        let (messages, reply) = play(scene)
-            .await
-            .map_err(|error| error.context(scene.protocol))?;
+        let (messages, reply) = play(scene).await.map_err(|error| error.context(scene.protocol))?;
         match out.json {
             true => out.json_line(&as_json(scene, &messages, &reply)).await?,
             false => out.line(as_text(scene, &messages, &reply, out)).await?,
@@ -82,11 +80,7 @@ pub(crate) async fn run(out: &Output) -> Result<()> {
 async fn play(scene: &'static Scene) -> Result<(Vec<(String, Bytes)>, Bytes)> {
     let name = format!("demo-{}", scene.protocol);
     let mut tap = Tap::new(&name);
-    let join = || {
-        scene
-            .protocol
-            .join(Broker::new(&format!("mem://{name}")), Limits::default())
-    };
+    let join = || scene.protocol.join(Broker::new(&format!("mem://{name}")), Limits::default());
     let service = join().await?;
     let handler = async |request: Request| {
         let params = serde_json::from_slice(&request.payload).map_err(Error::invalid)?;
@@ -104,33 +98,18 @@ async fn play(scene: &'static Scene) -> Result<(Vec<(String, Bytes)>, Bytes)> {
 }
 
 fn as_text(scene: &Scene, messages: &[(String, Bytes)], reply: &[u8], out: &Output) -> String {
-    let mut text = format!(
-        "{}  {} {}\n",
-        out.paint(Style::Bold, scene.protocol),
-        scene.call,
-        scene.payload
-    );
+    let mut text =
+        format!("{}  {} {}\n", out.paint(Style::Bold, scene.protocol), scene.call, scene.payload);
     for (topic, bytes) in messages {
         let shown = |&byte: &u8| {
-            if (b' '..=b'~').contains(&byte) {
-                char::from(byte)
-            } else {
-                '·'
-            }
+            if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '·' }
         };
         let preview: String = bytes.iter().take(PREVIEW).map(shown).collect();
         let more = if bytes.len() > PREVIEW { "…" } else { "" };
-        text += &format!(
-            "  {} ({} bytes)\n",
-            out.paint(Style::Cyan, topic),
-            bytes.len()
-        );
+        text += &format!("  {} ({} bytes)\n", out.paint(Style::Cyan, topic), bytes.len());
         text += &format!("    {}\n", out.paint(Style::Dim, preview + more));
     }
-    text + &format!(
-        "  reply: {}\n",
-        out.paint(Style::Green, String::from_utf8_lossy(reply))
-    )
+    text + &format!("  reply: {}\n", out.paint(Style::Green, String::from_utf8_lossy(reply)))
 }
 
 fn as_json(scene: &Scene, messages: &[(String, Bytes)], reply: &[u8]) -> Value {

@@ -24,22 +24,16 @@ fn expand_with(mut text: &str, variable: impl Fn(&str) -> Option<String>) -> Res
             text = rest;
             continue;
         }
-        let (inside, after) = rest
-            .split_once('}')
-            .ok_or_else(|| Error::invalid("a ${ has no }"))?;
-        let (name, default) = inside
-            .split_once(":-")
-            .map_or((inside, None), |(n, d)| (n, Some(d)));
+        let (inside, after) =
+            rest.split_once('}').ok_or_else(|| Error::invalid("a ${ has no }"))?;
+        let (name, default) = inside.split_once(":-").map_or((inside, None), |(n, d)| (n, Some(d)));
         let value = variable(name).filter(|value| !value.is_empty() || default.is_none());
         let value = value.or(default.map(str::to_owned)).ok_or_else(|| {
             Error::invalid(format_args!("the environment variable {name} is not set"))
         })?;
         let in_login = expanded.contains("://")
             && !expanded.contains('?')
-            && after
-                .split('?')
-                .next()
-                .is_some_and(|address| address.contains('@'));
+            && after.split('?').next().is_some_and(|address| address.contains('@'));
         match in_login {
             true => expanded.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC)),
             false => expanded.push_str(&value),
@@ -59,10 +53,7 @@ mod tests {
 
     #[test]
     fn a_value_is_escaped_in_a_login_only() {
-        assert_eq!(
-            expand("x://u:${A}@${A}").unwrap(),
-            "x://u:p%2541%3A1@p%41:1"
-        );
+        assert_eq!(expand("x://u:${A}@${A}").unwrap(), "x://u:p%2541%3A1@p%41:1");
     }
 
     #[test]

@@ -26,11 +26,7 @@ pub(crate) struct Exec {
 
 impl Exec {
     pub(crate) fn new(command: &str, concurrency: u16, json: bool) -> Self {
-        Self {
-            command: command.to_owned(),
-            gate: Gate::new(concurrency),
-            json,
-        }
+        Self { command: command.to_owned(), gate: Gate::new(concurrency), json }
     }
 
     async fn run(&self, request: &Request) -> Result<Vec<u8>> {
@@ -47,9 +43,7 @@ impl Exec {
             .map_err(|error| Error::failed(error).context("the command's output"))?;
         match job.0.wait().await? {
             status if status.success() => Ok(output),
-            status => Err(Error::failed(format_args!(
-                "the command ended with {status}"
-            ))),
+            status => Err(Error::failed(format_args!("the command ended with {status}"))),
         }
     }
 }
@@ -57,19 +51,10 @@ impl Exec {
 #[async_trait]
 impl Handler for Exec {
     async fn handle(&self, request: Request) -> Result<Response> {
-        let deadline = request
-            .deadline
-            .unwrap_or_else(|| Deadline::after(LONGEST_RUN));
+        let deadline = request.deadline.unwrap_or_else(|| Deadline::after(LONGEST_RUN));
         let _turn = self.gate.enter(deadline).await?;
-        let output = deadline
-            .run("the command", self.run(&request))
-            .await?
-            .into();
-        Ok(Response::new(if self.json {
-            payload::json_or_string(output)?
-        } else {
-            output
-        }))
+        let output = deadline.run("the command", self.run(&request)).await?.into();
+        Ok(Response::new(if self.json { payload::json_or_string(output)? } else { output }))
     }
 }
 
@@ -78,20 +63,13 @@ struct Job(Child);
 
 impl Job {
     fn start(command: &str, request: &Request) -> Result<Self> {
-        let (shell, flag) = if cfg!(windows) {
-            ("cmd", "/C")
-        } else {
-            ("sh", "-c")
-        };
+        let (shell, flag) = if cfg!(windows) { ("cmd", "/C") } else { ("sh", "-c") };
         let mut shell = Command::new(shell);
         shell
             .args([flag, command])
             .env("MESH_TARGET", &request.target)
             .env("MESH_METHOD", request.method.as_deref().unwrap_or_default())
-            .env(
-                "MESH_CORRELATION_ID",
-                request.correlation_id.as_deref().unwrap_or_default(),
-            )
+            .env("MESH_CORRELATION_ID", request.correlation_id.as_deref().unwrap_or_default())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .kill_on_drop(true);
@@ -109,11 +87,7 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         use rustix::process::{Pid, Signal, kill_process_group};
-        if let Some(group) = self
-            .0
-            .id()
-            .and_then(|id| Pid::from_raw(id.try_into().ok()?))
-        {
+        if let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
             // It may have ended this instant.
             let _ = kill_process_group(group, Signal::KILL);
         }

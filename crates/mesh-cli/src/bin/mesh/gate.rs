@@ -11,10 +11,7 @@ pub(crate) struct Gate {
 
 impl Gate {
     pub(crate) fn new(width: u16) -> Self {
-        Self {
-            free: Semaphore::new(width.into()),
-            width,
-        }
+        Self { free: Semaphore::new(width.into()), width }
     }
 
     /// Waits for a turn until the deadline.

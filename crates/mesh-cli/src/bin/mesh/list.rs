@@ -26,20 +26,13 @@ pub(crate) async fn run(args: List, out: &Output) -> Result<()> {
     let rows = peers.iter().flat_map(|peer| rows(peer, out.terminal));
     if !out.terminal {
         return out
-            .write(
-                rows.map(|row| row.join("\t") + "\n")
-                    .collect::<String>()
-                    .as_bytes(),
-            )
+            .write(rows.map(|row| row.join("\t") + "\n").collect::<String>().as_bytes())
             .await;
     }
-    let head = ["PEER", "HOST", "SOFTWARE", "KIND", "NAME"]
-        .map(str::to_owned)
-        .to_vec();
+    let head = ["PEER", "HOST", "SOFTWARE", "KIND", "NAME"].map(str::to_owned).to_vec();
     let text = table::aligned(&std::iter::once(head).chain(rows).collect::<Vec<_>>());
     let (head, body) = text.split_once('\n').unwrap_or_default();
-    out.write(format!("{}\n{body}", out.paint(Style::Bold, head)).as_bytes())
-        .await
+    out.write(format!("{}\n{body}", out.paint(Style::Bold, head)).as_bytes()).await
 }
 
 /// A row for each target and event. With `brief`, only the first names the peer.
@@ -54,11 +47,7 @@ fn rows(peer: &Peer, brief: bool) -> Vec<Vec<String>> {
     let about = about.map(|cell| cell.map_or("-", String::as_str));
     let row = |(n, offer): (usize, [&str; 2])| {
         let about = if brief && n > 0 { [""; 3] } else { about };
-        about
-            .iter()
-            .chain(&offer)
-            .map(|cell| printable(cell).into_owned())
-            .collect()
+        about.iter().chain(&offer).map(|cell| printable(cell).into_owned()).collect()
     };
     offers.into_iter().enumerate().map(row).collect()
 }

@@ -31,10 +31,7 @@ fn main() {
         ..=1 => Builder::new_current_thread(),
         _ => Builder::new_multi_thread(),
     };
-    let runtime = runtime
-        .worker_threads(args.threads.max(1).into())
-        .enable_all()
-        .build();
+    let runtime = runtime.worker_threads(args.threads.max(1).into()).enable_all().build();
     let runtime = runtime.expect("the system provides threads and an event queue");
     let status = runtime.block_on(async {
         let out = Output::new(args.json);

@@ -33,11 +33,7 @@ impl Output {
         let terminal = io::stdout().is_terminal();
         let unwanted = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
             || std::env::var_os("TERM").is_some_and(|term| term == "dumb");
-        Self {
-            json,
-            terminal,
-            colour: terminal && !unwanted,
-        }
+        Self { json, terminal, colour: terminal && !unwanted }
     }
 
     /// Writes off the runtime's thread, so that a stalled reader does not stop the heartbeats.
@@ -68,22 +64,13 @@ impl Output {
     }
 
     pub(crate) async fn ready(&self) -> Result<()> {
-        self.line(if self.json {
-            r#"{"ready":true}"#
-        } else {
-            "ready"
-        })
-        .await
+        self.line(if self.json { r#"{"ready":true}"# } else { "ready" }).await
     }
 
     /// Reports the error that ends the program.
     pub(crate) async fn error(&self, error: &Error) {
         let message = redact(&error.to_string());
-        let origin = if error.is_remote() {
-            "remote error"
-        } else {
-            "error"
-        };
+        let origin = if error.is_remote() { "remote error" } else { "error" };
         note(format_args!("{origin}: {message}"));
         if self.json {
             let mut fields = json!({
@@ -126,23 +113,12 @@ pub(crate) fn redact(message: &str) -> String {
         }
         _ => word.to_owned(),
     };
-    message
-        .split_inclusive(char::is_whitespace)
-        .map(hide)
-        .collect()
+    message.split_inclusive(char::is_whitespace).map(hide).collect()
 }
 
 fn printable_lines(bytes: &[u8]) -> String {
-    let cells = |line: &str| {
-        line.split('\t')
-            .map(printable)
-            .collect::<Vec<_>>()
-            .join("\t")
-    };
-    String::from_utf8_lossy(bytes)
-        .lines()
-        .map(|line| cells(line) + "\n")
-        .collect()
+    let cells = |line: &str| line.split('\t').map(printable).collect::<Vec<_>>().join("\t");
+    String::from_utf8_lossy(bytes).lines().map(|line| cells(line) + "\n").collect()
 }
 
 #[cfg(test)]
@@ -151,17 +127,11 @@ mod tests {
 
     #[test]
     fn logins_are_hidden() {
-        assert_eq!(
-            redact("bad 'x+amqp://u:p@ss@h/v' a@b"),
-            "bad 'x+amqp://***@h/v' a@b"
-        );
+        assert_eq!(redact("bad 'x+amqp://u:p@ss@h/v' a@b"), "bad 'x+amqp://***@h/v' a@b");
     }
 
     #[test]
     fn a_terminal_gets_only_tabs_and_line_ends_raw() {
-        assert_eq!(
-            printable_lines(b"a\t\x1b[2J\r\nb\rc"),
-            "a\t\\u001b[2J\nb\\u000dc\n"
-        );
+        assert_eq!(printable_lines(b"a\t\x1b[2J\r\nb\rc"), "a\t\\u001b[2J\nb\\u000dc\n");
     }
 }

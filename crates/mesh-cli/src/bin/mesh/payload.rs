@@ -19,9 +19,9 @@ pub(crate) async fn for_mesh(argument: Option<&str>, url: &MeshUrl) -> Result<By
     }
     let json = match text::decode(&bytes).and_then(|text| checked_json(&text)) {
         // As a failed export or pipeline leaves it. Sending nothing could turn a command into a get.
-        Ok(json) if json.is_empty() && !argument.trim_ascii().is_empty() => Err(Error::invalid(
-            "it is empty; to send no payload, leave the argument out",
-        )),
+        Ok(json) if json.is_empty() && !argument.trim_ascii().is_empty() => {
+            Err(Error::invalid("it is empty; to send no payload, leave the argument out"))
+        }
         json => json,
     };
     json.map_err(|error| error.context(source(argument)))
@@ -43,11 +43,7 @@ pub(crate) async fn read(argument: &str) -> Result<Vec<u8>> {
 /// Reads to the end, but stops with an error past the largest message.
 pub(crate) async fn read_bounded(reader: impl AsyncRead + Unpin) -> Result<Vec<u8>> {
     let (limit, mut bytes) = (Limits::default().message_bytes, Vec::new());
-    reader
-        .take(limit as u64 + 1)
-        .read_to_end(&mut bytes)
-        .await
-        .map_err(Error::invalid)?;
+    reader.take(limit as u64 + 1).read_to_end(&mut bytes).await.map_err(Error::invalid)?;
     if bytes.len() > limit {
         let message = format_args!("it is over the limit of {limit} bytes");
         return Err(Error::new(mesh_core::ErrorKind::TooLarge, message));
@@ -62,11 +58,7 @@ pub(crate) fn json_or_string(bytes: Bytes) -> Result<Bytes> {
     }
     let text =
         text::decode(&bytes).map_err(|_| Error::failed("the reply is neither JSON nor text"))?;
-    let as_string = |_| {
-        Value::from(text.trim_end_matches(['\r', '\n']))
-            .to_string()
-            .into()
-    };
+    let as_string = |_| Value::from(text.trim_end_matches(['\r', '\n'])).to_string().into();
     Ok(checked_json(&text).unwrap_or_else(as_string))
 }
 
@@ -83,9 +75,7 @@ pub(crate) fn headers(arguments: &[String]) -> Result<Headers> {
 
 /// Whether an HTTP header is needed to read the body, and so goes wherever the body does.
 pub(crate) fn describes_body(header: &str) -> bool {
-    ["content-type", "content-encoding"]
-        .iter()
-        .any(|name| header.eq_ignore_ascii_case(name))
+    ["content-type", "content-encoding"].iter().any(|name| header.eq_ignore_ascii_case(name))
 }
 
 /// Adds a payload to a JSON object: as `payload` if it is JSON or empty, as `payload_text` if it
@@ -134,10 +124,7 @@ mod tests {
         let parsed = headers(&["Location: http://x?a=b".into(), "user=a:b".into()]).unwrap();
         assert_eq!(
             parsed,
-            [
-                ("Location".into(), "http://x?a=b".into()),
-                ("user".into(), "a:b".into())
-            ]
+            [("Location".into(), "http://x?a=b".into()), ("user".into(), "a:b".into())]
         );
         assert!(headers(&["token".into()]).is_err());
     }

@@ -43,9 +43,7 @@ pub(crate) async fn run(args: Serve, out: &Output) -> Result<()> {
 
 async fn echo(mut request: Request) -> Result<Response> {
     let mut response = Response::new(request.payload);
-    request
-        .headers
-        .retain(|(name, _)| payload::describes_body(name));
+    request.headers.retain(|(name, _)| payload::describes_body(name));
     response.headers = request.headers;
     Ok(response)
 }

@@ -65,13 +65,8 @@ pub(crate) async fn serve_metrics(metrics: &Metrics) -> Result<Option<Task>> {
         return Ok(None);
     };
     let refused = |error| Error::invalid(format_args!("cannot listen on {address}: {error}"));
-    let listener = tokio::net::TcpListener::bind(address)
-        .await
-        .map_err(refused)?;
-    note(format_args!(
-        "metrics are at http://{}/metrics",
-        listener.local_addr()?
-    ));
+    let listener = tokio::net::TcpListener::bind(address).await.map_err(refused)?;
+    note(format_args!("metrics are at http://{}/metrics", listener.local_addr()?));
     let routes = mesh_cli::prometheus::install()?;
     Ok(Some(Task::spawn(async {
         if let Err(error) = axum::serve(listener, routes).await {

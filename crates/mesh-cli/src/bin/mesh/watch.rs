@@ -22,20 +22,13 @@ pub(crate) async fn run(args: Watch, out: &Output) -> Result<()> {
         let watch = mesh.watch(args.pattern.as_deref()).await?;
         watch.caveats.iter().for_each(note);
         note(format_args!("watching {url}"));
-        let mut batches = watch
-            .sightings
-            .take(args.count.unwrap_or(usize::MAX))
-            .ready_chunks(BATCH);
+        let mut batches =
+            watch.sightings.take(args.count.unwrap_or(usize::MAX)).ready_chunks(BATCH);
         let mut missed = 0;
         while let Some(batch) = batches.next().await {
-            let now = SystemTime::now()
-                .duration_since(UNIX_EPOCH)
-                .unwrap_or_default()
-                .as_millis() as u64;
-            let lines: String = batch
-                .iter()
-                .map(|sighting| line(sighting, now, out))
-                .collect();
+            let now =
+                SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+            let lines: String = batch.iter().map(|sighting| line(sighting, now, out)).collect();
             out.write(lines.as_bytes()).await?;
             let dropped = mesh.stats().dropped;
             if dropped > std::mem::replace(&mut missed, dropped) {
@@ -50,28 +43,14 @@ pub(crate) async fn run(args: Watch, out: &Output) -> Result<()> {
 }
 
 fn line(sighting: &Sighting, unix_ms: u64, out: &Output) -> String {
-    let Sighting {
-        kind,
-        topic,
-        message,
-        ..
-    } = sighting;
+    let Sighting { kind, topic, message, .. } = sighting;
     if out.json {
         let line = json!({ "time_ms": unix_ms, "kind": kind, "topic": topic, "message": message });
         return format!("{}\n", printable(&line.to_string()));
     }
     let (ms, s) = (unix_ms % 1000, unix_ms / 1000);
-    let time = format!(
-        "{:02}:{:02}:{:02}.{ms:03}Z",
-        s / 3600 % 24,
-        s / 60 % 60,
-        s % 60
-    );
-    let style = if kind == "undecodable" {
-        Style::Red
-    } else {
-        Style::Green
-    };
+    let time = format!("{:02}:{:02}:{:02}.{ms:03}Z", s / 3600 % 24, s / 60 % 60, s % 60);
+    let style = if kind == "undecodable" { Style::Red } else { Style::Green };
     let width = if out.terminal { 10 } else { 0 };
     format!(
         "{} {} {} {}\n",

@@ -56,12 +56,7 @@ impl Backend {
             .http1_title_case_headers(true)
             .http1_max_headers(postman::wire::MAX_HEADERS)
             .build(connector);
-        Ok(Self {
-            base,
-            max_body,
-            client,
-            reachable: Mutex::new(None),
-        })
+        Ok(Self { base, max_body, client, reachable: Mutex::new(None) })
     }
 
     pub(crate) fn service(self: &Arc<Self>, traffic: Arc<Traffic>) -> ServiceFn {
@@ -73,14 +68,8 @@ impl Backend {
                 let (method, path) = (request.method(), request.uri().path());
                 debug!(id, caller, %method, path, "incoming request");
             }
-            let mut tally = Tally {
-                traffic: traffic.clone(),
-                context,
-            };
-            backend
-                .clone()
-                .forward(request)
-                .inspect_err(move |error| tally.note(error))
+            let mut tally = Tally { traffic: traffic.clone(), context };
+            backend.clone().forward(request).inspect_err(move |error| tally.note(error))
         })
     }
 
@@ -108,18 +97,12 @@ impl Backend {
     fn address(&self, mut request: Request<Bytes>) -> Result<Request<Full<Bytes>>> {
         let base = &self.base;
         if request.method() == Method::CONNECT {
-            return Err(Error::new(
-                ErrorKind::Unsupported,
-                "CONNECT is not forwarded",
-            ));
+            return Err(Error::new(ErrorKind::Unsupported, "CONNECT is not forwarded"));
         }
         if !base.path.is_empty() && climbs(request.uri().path()) {
             return Err(Error::invalid("the endpoint has a .. segment"));
         }
-        let endpoint = request
-            .uri()
-            .path_and_query()
-            .map_or("/", |all| all.as_str());
+        let endpoint = request.uri().path_and_query().map_or("/", |all| all.as_str());
         *request.uri_mut() = Uri::builder()
             .scheme(base.scheme.clone())
             .authority(base.authority.clone())
@@ -127,16 +110,10 @@ impl Backend {
             .build()
             .map_err(|error| Error::invalid(error).context("bad endpoint"))?;
         if let Some(login) = &base.login {
-            request
-                .headers_mut()
-                .entry(AUTHORIZATION)
-                .or_insert_with(|| login.clone());
+            request.headers_mut().entry(AUTHORIZATION).or_insert_with(|| login.clone());
         }
         // Some servers refuse these methods without a length, even if there is no body.
-        if matches!(
-            *request.method(),
-            Method::POST | Method::PUT | Method::PATCH
-        ) {
+        if matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH) {
             let length = request.body().len().into();
             request.headers_mut().insert(CONTENT_LENGTH, length);
         }
@@ -163,9 +140,7 @@ impl Backend {
             _ => {}
         }
         match refusal {
-            Some(why) => Err(postman::unhealthy(format_args!(
-                "cannot reach the backend: {why}"
-            ))),
+            Some(why) => Err(postman::unhealthy(format_args!("cannot reach the backend: {why}"))),
             None => result.map_err(|error| broken(&error)),
         }
     }
@@ -200,10 +175,7 @@ fn tls(scheme: &Scheme) -> Result<ClientConfig> {
     if *scheme == Scheme::HTTPS {
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     }
-    #[expect(
-        deprecated,
-        reason = "the other provider needs a C build that takes minutes"
-    )]
+    #[expect(deprecated, reason = "the other provider needs a C build that takes minutes")]
     let provider = rustls::crypto::ring::default_provider();
     let builder = ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()

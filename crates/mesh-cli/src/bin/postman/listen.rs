@@ -102,12 +102,7 @@ impl Sockets {
             let listener = listener.map_err(|error| cannot_listen(self.table, address, &error))?;
             info!("{} listens on http://{address}", self.table);
             let closing = closing.subscribe();
-            accepting.push(Task::spawn(accept(
-                listener,
-                site.clone(),
-                room.clone(),
-                closing,
-            )));
+            accepting.push(Task::spawn(accept(listener, site.clone(), room.clone(), closing)));
         }
         Ok(Listening { accepting, closing })
     }

@@ -44,11 +44,7 @@ struct Sidecar {
 #[tokio::main]
 async fn main() -> ExitCode {
     let args = Args::from_command_line();
-    let level = if args.v >= 3 {
-        Level::DEBUG
-    } else {
-        Level::INFO
-    };
+    let level = if args.v >= 3 { Level::DEBUG } else { Level::INFO };
     mesh_cli::logging::init(level, std::io::stdout);
     match run(args).await {
         Ok(()) => ExitCode::SUCCESS,
@@ -119,13 +115,7 @@ impl Sidecar {
             .await?;
         let traffic = Arc::<Traffic>::default();
         instance.serve(backend.service(traffic.clone())).await?;
-        Ok(Self {
-            config,
-            instance,
-            backend,
-            traffic,
-            stopping: AtomicBool::new(false),
-        })
+        Ok(Self { config, instance, backend, traffic, stopping: AtomicBool::new(false) })
     }
 
     /// The HTTP port stays open until the backend has finished, since it may call other services

@@ -16,10 +16,7 @@ pub(crate) fn empty(status: StatusCode) -> Response<Body> {
 pub(crate) fn json(status: StatusCode, body: &Value) -> Response<Body> {
     let mut response = empty(status).map(|_| body.to_string().into());
     let headers = response.headers_mut();
-    headers.insert(
-        CONTENT_TYPE,
-        HeaderValue::from_static("application/json; charset=utf-8"),
-    );
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json; charset=utf-8"));
     headers.insert(SERVER, HeaderValue::from_static("Postman"));
     response
 }

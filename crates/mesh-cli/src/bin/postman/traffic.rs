@@ -49,10 +49,7 @@ impl Traffic {
 
 impl Default for Traffic {
     fn default() -> Self {
-        Self {
-            start: Instant::now(),
-            table: Mutex::default(),
-        }
+        Self { start: Instant::now(), table: Mutex::default() }
     }
 }
 
@@ -61,8 +58,7 @@ impl Table {
         let mut service = &service[..service.floor_char_boundary(255)];
         if self.services.len() >= MOST_SERVICES && !self.services.contains_key(service) {
             if std::mem::replace(&mut self.swept, now) != now {
-                self.services
-                    .retain(|_, ring| total(ring, now) != Counts::default());
+                self.services.retain(|_, ring| total(ring, now) != Counts::default());
             }
             if self.services.len() >= MOST_SERVICES {
                 service = OTHERS;
@@ -79,16 +75,12 @@ impl Table {
 
     fn last_minute(&self, now: u64) -> BTreeMap<String, Counts> {
         let totals = self.services.iter();
-        totals
-            .map(|(service, ring)| (service.clone(), total(ring, now)))
-            .collect()
+        totals.map(|(service, ring)| (service.clone(), total(ring, now))).collect()
     }
 }
 
 fn total(ring: &[(u64, Counts)], now: u64) -> Counts {
-    let recent = ring
-        .iter()
-        .filter(|(second, _)| second + WINDOW_SECONDS > now);
+    let recent = ring.iter().filter(|(second, _)| second + WINDOW_SECONDS > now);
     recent.fold(Counts::default(), |sum, (_, counts)| Counts {
         incoming: sum.incoming + counts.incoming,
         outgoing: sum.outgoing + counts.outgoing,

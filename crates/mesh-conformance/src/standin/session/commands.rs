@@ -59,9 +59,7 @@ impl State {
         let (command, flags) = (words[0], &self.nsqd.flags);
         let needs_tls = flags.tls_required.is_some() || flags.tls_client_auth_policy.is_some();
         if needs_tls && !self.tls && command != "IDENTIFY" {
-            return Err(fatal!(
-                "E_INVALID cannot {command} in current state (TLS required)"
-            ));
+            return Err(fatal!("E_INVALID cannot {command} in current state (TLS required)"));
         }
         let in_order = match command {
             "IDENTIFY" | "AUTH" | "SUB" => self.seat.is_none(),
@@ -76,10 +74,7 @@ impl State {
         match *words {
             ["NOP"] => Ok(None),
             ["IDENTIFY"] => self.identify(body("E_BAD_BODY IDENTIFY", MAX_BODY, rest)?),
-            ["AUTH"] => {
-                self.authenticate(body("E_BAD_BODY AUTH", MAX_BODY, rest)?)
-                    .await
-            }
+            ["AUTH"] => self.authenticate(body("E_BAD_BODY AUTH", MAX_BODY, rest)?).await,
             ["PUB" | "MPUB", topic] => self.publish(command, topic, rest),
             ["SUB", topic, channel] => self.subscribe(topic, channel),
             ["RDY", count] => self.ready(number(command, count)?),
@@ -90,9 +85,7 @@ impl State {
                 self.closing = true;
                 Ok(Some("CLOSE_WAIT".into()))
             }
-            _ => Err(fatal!(
-                "E_INVALID {command} insufficient number of parameters"
-            )),
+            _ => Err(fatal!("E_INVALID {command} insufficient number of parameters")),
         }
     }
 
@@ -104,10 +97,9 @@ impl State {
             None | Some(0) => Ok(None),
             Some(-1) if key != "msg_timeout" => Ok(Some(None)),
             Some(n) if allowed.contains(&(n as u64)) => Ok(Some(Some(n as u64))),
-            Some(n) => Err(fatal!(
-                "E_BAD_BODY IDENTIFY {} ({n}) is invalid",
-                key.replace('_', " ")
-            )),
+            Some(n) => {
+                Err(fatal!("E_BAD_BODY IDENTIFY {} ({n}) is invalid", key.replace('_', " ")))
+            }
         };
         let longest = self.nsqd.flags.max_heartbeat_interval.as_millis() as u64;
         if let Some(ms) = setting("heartbeat_interval", 1000..=longest)? {
@@ -161,27 +153,20 @@ impl State {
     }
 
     fn check_rights(&self, command: &str, topic: &str, channel: &str) -> Outcome<()> {
-        let permission = if command == "SUB" {
-            "subscribe"
-        } else {
-            "publish"
-        };
+        let permission = if command == "SUB" { "subscribe" } else { "publish" };
         match &self.rights {
             _ if self.nsqd.flags.auth_http_address.is_none() => Ok(()),
             None => Err(fatal!("E_AUTH_FIRST AUTH required before {command}")),
             Some(rights) if rights.permit(permission, topic) => Ok(()),
-            Some(_) => Err(fatal!(
-                "E_UNAUTHORIZED AUTH failed for {command} on {topic:?} {channel:?}"
-            )),
+            Some(_) => {
+                Err(fatal!("E_UNAUTHORIZED AUTH failed for {command} on {topic:?} {channel:?}"))
+            }
         }
     }
 
     fn publish(&self, command: &str, topic: &str, rest: &mut &[u8]) -> Outcome {
         check_name(command, "topic", topic)?;
-        let (what, largest) = (
-            format!("E_BAD_MESSAGE {command}"),
-            self.nsqd.flags.max_msg_size,
-        );
+        let (what, largest) = (format!("E_BAD_MESSAGE {command}"), self.nsqd.flags.max_msg_size);
         let messages = match command {
             "PUB" => vec![body(&what, largest, rest)?],
             _ => {
@@ -269,9 +254,7 @@ fn check_name(command: &str, what: &str, name: &str) -> Outcome<()> {
     let odd = |c: char| !c.is_ascii_alphanumeric() && !".-_".contains(c);
     if stem.is_empty() || stem.contains(odd) || name.len() > 64 {
         let code = what.to_uppercase();
-        return Err(fatal!(
-            "E_BAD_{code} {command} {what} name {name:?} is not valid"
-        ));
+        return Err(fatal!("E_BAD_{code} {command} {what} name {name:?} is not valid"));
     }
     Ok(())
 }

@@ -26,10 +26,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
 
     let to_lab = |action, target: &str, method| {
         let route = route((&moleculer.url, action), (&dripline.url, target));
-        format!(
-            "{}, method = {method:?} }}\n",
-            route.trim_end_matches([' ', '}', '\n'])
-        )
+        format!("{}, method = {method:?} }}\n", route.trim_end_matches([' ', '}', '\n']))
     };
     let routes = [
         to_lab("lab.read", &probe, "get"),
@@ -41,28 +38,14 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let _bridge = start(lab, &routes.concat()).await?;
 
     let group = report.group("mesh bridge", "all", "Node 0.14 to Python dripline");
-    let mut call = async |action, params| {
-        node.ask(&json!({ "action": action, "params": params }))
-            .await
-    };
+    let mut call =
+        async |action, params| node.ask(&json!({ "action": action, "params": params })).await;
     let replies = async {
-        assert_eq!(
-            call("lab.read", json!({})).await?["result"],
-            json!({ "value_raw": 1.5 })
-        );
-        assert_eq!(
-            call("lab.echo", json!({ "a": ["é"] })).await?["result"],
-            json!({ "a": ["é"] })
-        );
+        assert_eq!(call("lab.read", json!({})).await?["result"], json!({ "value_raw": 1.5 }));
+        assert_eq!(call("lab.echo", json!({ "a": ["é"] })).await?["result"], json!({ "a": ["é"] }));
         Ok(())
     };
-    group
-        .case(
-            Other,
-            "an action reads a sensor and runs a command",
-            replies,
-        )
-        .await;
+    group.case(Other, "an action reads a sensor and runs a command", replies).await;
     let errors = async {
         for (return_code, code) in [(304, 422), (307, 403), (999, 500)] {
             let error = &call("lab.fail", json!({ "code": return_code })).await?["error"];
@@ -74,18 +57,10 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         assert_eq!(call("lab.absent", json!({})).await?["error"]["code"], 404);
         Ok(())
     };
-    group
-        .case(Other, "return codes become Moleculer errors", errors)
-        .await;
+    group.case(Other, "return codes become Moleculer errors", errors).await;
 
     let group = report.group("mesh bridge", "all", "curl to Node 0.14");
-    group
-        .case(
-            Other,
-            "a sidecar's caller reaches an action",
-            curl(lab, &adder),
-        )
-        .await;
+    group.case(Other, "a sidecar's caller reaches an action", curl(lab, &adder)).await;
     Ok(())
 }
 
@@ -97,17 +72,10 @@ async fn curl(lab: &Lab, service: &str) -> Result<()> {
         lab.unique("sidecar"),
         free_port()?,
     );
-    let mut sidecar = lab.spawn(
-        lab::program("postman")?
-            .arg("-config")
-            .arg(lab.file("p.toml", config)?),
-    )?;
+    let mut sidecar =
+        lab.spawn(lab::program("postman")?.arg("-config").arg(lab.file("p.toml", config)?))?;
     sidecar.log_stdout();
-    let listens = async || {
-        tokio::net::TcpStream::connect(("127.0.0.1", port))
-            .await
-            .is_ok()
-    };
+    let listens = async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok();
     until("the sidecar listens", listens).await?;
     let mut curl = Command::new("curl");
     curl.args([
@@ -119,9 +87,7 @@ async fn curl(lab: &Lab, service: &str) -> Result<()> {
         "-d",
         r#"{"a":5,"b":3}"#,
     ]);
-    let output = lab
-        .output(curl.arg(format!("http://127.0.0.1:{port}/{service}")), b"")
-        .await?;
+    let output = lab.output(curl.arg(format!("http://127.0.0.1:{port}/{service}")), b"").await?;
     assert_eq!(output.expect(0)?.text(), "8 200 application/json");
     Ok(())
 }

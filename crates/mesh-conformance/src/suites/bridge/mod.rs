@@ -37,7 +37,5 @@ fn route(serve: (&str, &str), call: (&str, &str)) -> String {
 }
 
 async fn start(lab: &Lab, routes: &str) -> Result<Process> {
-    lab.spawn(mesh(&["bridge"])?.arg(lab.file("bridge.toml", routes)?))?
-        .ready()
-        .await
+    lab.spawn(mesh(&["bridge"])?.arg(lab.file("bridge.toml", routes)?))?.ready().await
 }

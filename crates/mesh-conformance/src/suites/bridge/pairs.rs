@@ -41,10 +41,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         sides.push(Side::new(Place::new(lab, protocol).await?).await?);
     }
     let (mut file, mut pairs) = (String::new(), Vec::new());
-    for (near, far) in sides
-        .iter()
-        .flat_map(|near| sides.iter().map(move |far| (near, far)))
-    {
+    for (near, far) in sides.iter().flat_map(|near| sides.iter().map(move |far| (near, far))) {
         let (target, (event, _)) = (near.place.target(), event(&near.place, ""));
         file += &route((&near.place.url, &target), (&far.place.url, &far.backend));
         let event = (near.events.is_some() && far.events.is_some()).then_some(event);
@@ -61,30 +58,15 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         let group = report.group("mesh bridge", "all", "itself");
         let rule = |what| format!("{} to {}: {what}", near.place.protocol, far.place.protocol);
         group
-            .case(
-                Other,
-                &rule("a reply, its id and its deadline"),
-                reply(near, far, target),
-            )
+            .case(Other, &rule("a reply, its id and its deadline"), reply(near, far, target))
             .await;
-        group
-            .case(
-                Other,
-                &rule("an error keeps its kind and text"),
-                errors(near, target),
-            )
-            .await;
+        group.case(Other, &rule("an error keeps its kind and text"), errors(near, target)).await;
         if let Some(event) = event {
-            group
-                .case(Other, &rule("an event"), relay(near, far, event))
-                .await;
+            group.case(Other, &rule("an event"), relay(near, far, event)).await;
         }
     }
     bridge.signal("TERM")?;
-    ensure!(
-        bridge.wait().await?.success(),
-        bridge.failure("did not stop cleanly")
-    );
+    ensure!(bridge.wait().await?.success(), bridge.failure("did not stop cleanly"));
     for side in &sides {
         side.member.shutdown().await;
     }
@@ -106,14 +88,7 @@ impl Side {
             Protocol::Ensq => None,
             _ => Some(member.listen(&event, "tests").await?.into()),
         };
-        Ok(Self {
-            place,
-            member,
-            backend,
-            last_request,
-            event,
-            events,
-        })
+        Ok(Self { place, member, backend, last_request, event, events })
     }
 
     async fn call(&self, target: &str, text: &str, id: &str) -> mesh_core::Result<Response> {
@@ -130,9 +105,7 @@ fn answer(request: &Request) -> mesh_core::Result<Response> {
     let text = params["endpointId"].as_str().unwrap_or_default();
     match KINDS.into_iter().find(|kind| kind.as_str() == text) {
         Some(kind) => Err(Error::new(kind, "the far end says no")),
-        None => Ok(Response::new(
-            json!({ "endpointId": text.to_uppercase() }).to_string(),
-        )),
+        None => Ok(Response::new(json!({ "endpointId": text.to_uppercase() }).to_string())),
     }
 }
 
@@ -148,43 +121,26 @@ async fn reply(near: &Side, far: &Side, target: &str) -> Result<()> {
     if has_deadlines(near) && has_deadlines(far) {
         // Far longer than any default, so it can only be the caller's.
         let left = arrived.deadline.context("no deadline arrived")?.remaining();
-        ensure!(
-            left > Duration::from_secs(31) && left <= PATIENCE,
-            "{left:?} was left"
-        );
+        ensure!(left > Duration::from_secs(31) && left <= PATIENCE, "{left:?} was left");
     }
     Ok(())
 }
 
 async fn errors(near: &Side, target: &str) -> Result<()> {
     for kind in KINDS {
-        let error = near
-            .call(target, kind.as_str(), "errors")
-            .await
-            .err()
-            .context("it succeeded")?;
-        ensure!(
-            error.kind() == kind && error.is_remote(),
-            "expected a remote {kind:?}: {error:?}"
-        );
-        ensure!(
-            error.to_string().contains("the far end says no"),
-            "{error:?}"
-        );
+        let error =
+            near.call(target, kind.as_str(), "errors").await.err().context("it succeeded")?;
+        ensure!(error.kind() == kind && error.is_remote(), "expected a remote {kind:?}: {error:?}");
+        ensure!(error.to_string().contains("the far end says no"), "{error:?}");
     }
     Ok(())
 }
 
 async fn relay(near: &Side, far: &Side, name: &str) -> Result<()> {
-    near.member
-        .emit(Event::new(name, event(&near.place, name).1))
-        .await?;
+    near.member.emit(Event::new(name, event(&near.place, name).1)).await?;
     let events = far.events.as_ref().context("it does not listen")?;
     let arrived = tokio::time::timeout(PATIENCE, events.lock().await.next()).await?;
     let arrived = arrived.context("the subscription ended")?;
-    assert_eq!(
-        serde_json::from_slice::<Value>(&arrived.payload)?["tenantId"],
-        name
-    );
+    assert_eq!(serde_json::from_slice::<Value>(&arrived.payload)?["tenantId"], name);
     Ok(())
 }

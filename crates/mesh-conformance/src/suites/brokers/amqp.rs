@@ -100,10 +100,8 @@ async fn properties(site: Site) -> Result<()> {
 
 async fn routing(site: Site) -> Result<()> {
     let (amqp, topic, fanout) = (site.amqp().await?, site.name("topic"), site.name("fanout"));
-    amqp.declare_exchange(Exchange::new(&topic, ExchangeKind::Topic, false))
-        .await?;
-    amqp.declare_exchange(Exchange::new(&fanout, ExchangeKind::Fanout, false))
-        .await?;
+    amqp.declare_exchange(Exchange::new(&topic, ExchangeKind::Topic, false)).await?;
+    amqp.declare_exchange(Exchange::new(&fanout, ExchangeKind::Fanout, false)).await?;
     let mut bound = queue(&site.name("q"), None);
     bound.bindings = vec![
         (topic.clone(), "a.#".into()),
@@ -112,16 +110,10 @@ async fn routing(site: Site) -> Result<()> {
     ];
     let mut inbox = amqp.consume(bound).await?;
     let other = site.amqp().await?;
-    for (exchange, key) in [
-        (&topic, "a"),
-        (&topic, "ab"),
-        (&topic, "a.b"),
-        (&topic, "x.y.b"),
-        (&fanout, "z"),
-    ] {
-        other
-            .publish(Message::new(exchange, key, Bytes::new()))
-            .await?;
+    for (exchange, key) in
+        [(&topic, "a"), (&topic, "ab"), (&topic, "a.b"), (&topic, "x.y.b"), (&fanout, "z")]
+    {
+        other.publish(Message::new(exchange, key, Bytes::new())).await?;
     }
     for (exchange, key) in [(&topic, "a"), (&topic, "a.b"), (&fanout, "z")] {
         let message = next(&mut inbox).await?.message;
@@ -158,10 +150,7 @@ async fn prefetch(site: Site) -> Result<()> {
     drop(next(&mut inbox).await?);
     for (body, redelivered) in [("0", true), ("1", false)] {
         let delivery = next(&mut inbox).await?;
-        assert_eq!(
-            (delivery.message.body, delivery.redelivered),
-            (body.into(), redelivered)
-        );
+        assert_eq!((delivery.message.body, delivery.redelivered), (body.into(), redelivered));
         delivery.receipt.ack();
     }
     Ok(())
@@ -179,15 +168,10 @@ async fn acknowledging(site: Site) -> Result<()> {
     receipts.into_iter().for_each(|receipt| receipt.ack());
     amqp.close().await;
     assert!(inbox.next().await.is_none());
-    assert_eq!(
-        refusal(send(&*amqp, &name, "").await),
-        Some(ErrorKind::Closed)
-    );
+    assert_eq!(refusal(send(&*amqp, &name, "").await), Some(ErrorKind::Closed));
     let other = site.amqp().await?;
-    until("the consumer has gone", async || {
-        other.consumers(&name).await.ok() == Some(Some(0))
-    })
-    .await?;
+    until("the consumer has gone", async || other.consumers(&name).await.ok() == Some(Some(0)))
+        .await?;
     assert_eq!(left_in(&site, &name).await?, ["7"]);
     drop(unacknowledged);
     Ok(())
@@ -200,11 +184,8 @@ async fn stopping(site: Site) -> Result<()> {
         count_to(&*amqp, &name, 300).await?;
         inbox.stop().await;
         assert_eq!(amqp.consumers(&name).await?, Some(0));
-        let taken = rest(&mut inbox)
-            .await
-            .into_iter()
-            .map(|delivery| delivery.receipt.ack())
-            .count();
+        let taken =
+            rest(&mut inbox).await.into_iter().map(|delivery| delivery.receipt.ack()).count();
         amqp.close().await;
         assert_eq!(taken + left_in(&site, &name).await?.len(), 300);
     }
@@ -229,25 +210,13 @@ async fn dropping(site: Site) -> Result<()> {
 
 async fn counting(site: Site) -> Result<()> {
     let (amqp, name) = (site.amqp().await?, site.name("q"));
-    assert_eq!(
-        [amqp.consumers(&name).await?, amqp.consumers(&name).await?],
-        [None, None]
-    );
+    assert_eq!([amqp.consumers(&name).await?, amqp.consumers(&name).await?], [None, None]);
     let mut brief = Queue::new(&name);
     brief.auto_delete = true;
-    let inboxes = [
-        amqp.consume(brief.clone()).await?,
-        amqp.consume(brief).await?,
-    ];
-    assert_eq!(
-        [amqp.consumers(&name).await?, amqp.consumers("").await?],
-        [Some(2), None]
-    );
+    let inboxes = [amqp.consume(brief.clone()).await?, amqp.consume(brief).await?];
+    assert_eq!([amqp.consumers(&name).await?, amqp.consumers("").await?], [Some(2), None]);
     drop(inboxes);
-    until("the queue has gone", async || {
-        matches!(amqp.consumers(&name).await, Ok(None))
-    })
-    .await
+    until("the queue has gone", async || matches!(amqp.consumers(&name).await, Ok(None))).await
 }
 
 async fn refusals(site: Site) -> Result<()> {
@@ -258,14 +227,8 @@ async fn refusals(site: Site) -> Result<()> {
     private.exclusive = true;
     let _held = other.consume(private.clone()).await?;
     assert_eq!(refusal(amqp.consume(private).await), Some(Denied));
-    assert_eq!(
-        refusal(amqp.consume(Queue::new(&name)).await),
-        Some(Invalid)
-    );
-    assert_eq!(
-        refusal(amqp.consume(Queue::new("q".repeat(256))).await),
-        Some(Invalid)
-    );
+    assert_eq!(refusal(amqp.consume(Queue::new(&name)).await), Some(Invalid));
+    assert_eq!(refusal(amqp.consume(Queue::new("q".repeat(256))).await), Some(Invalid));
     // The broker's account of this refusal is cut short in the middle of a character.
     for padding in ["", "x"] {
         let mut unbound = queue(&site.name("unbound"), None);
@@ -274,20 +237,11 @@ async fn refusals(site: Site) -> Result<()> {
     }
     let exchange = |durable| Exchange::new(site.name("x"), ExchangeKind::Topic, durable);
     amqp.declare_exchange(exchange(false)).await?;
-    assert_eq!(
-        refusal(amqp.declare_exchange(exchange(true)).await),
-        Some(Invalid)
-    );
+    assert_eq!(refusal(amqp.declare_exchange(exchange(true)).await), Some(Invalid));
     let astray = Message::new(site.name("missing"), "", Bytes::new());
     assert_eq!(refusal(amqp.publish(astray).await), Some(NotFound));
-    assert_eq!(
-        refusal(send(&*amqp, &"k".repeat(256), "").await),
-        Some(Invalid)
-    );
-    assert_eq!(
-        refusal(send(&*amqp, &name, vec![0; amqp.max_payload() + 1]).await),
-        Some(TooLarge)
-    );
+    assert_eq!(refusal(send(&*amqp, &"k".repeat(256), "").await), Some(Invalid));
+    assert_eq!(refusal(send(&*amqp, &name, vec![0; amqp.max_payload() + 1]).await), Some(TooLarge));
     send(&*amqp, &name, "fine").await?;
     assert_eq!(next(&mut inbox).await?.message.body, "fine");
     assert_eq!(*amqp.link().borrow(), Link::Up(0));

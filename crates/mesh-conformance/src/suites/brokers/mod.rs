@@ -30,10 +30,7 @@ use cases;
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let group = |broker: &str, peer| report.group("brokers", broker, peer);
-    let site = |url: &str| Site {
-        url: url.to_owned(),
-        name: lab.unique("site"),
-    };
+    let site = |url: &str| Site { url: url.to_owned(), name: lab.unique("site") };
     pubsub::contract(&group("in memory", "subjects"), || site("mem://contract")).await;
     amqp::contract(&group("in memory", "queues"), || site("mem://contract")).await;
     let subjects = async |kind: Kind| {
@@ -57,11 +54,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         recovery::queues(&group(label, "recovery"), lab, &server).await;
         anyhow::Ok(())
     };
-    let (nats, redis, mqtt) = (
-        subjects(Kind::Nats),
-        subjects(Kind::Redis),
-        subjects(Kind::Mqtt),
-    );
+    let (nats, redis, mqtt) = (subjects(Kind::Nats), subjects(Kind::Redis), subjects(Kind::Mqtt));
     tokio::try_join!(nats, redis, mqtt, queues, security::run(lab, report)).map(drop)
 }
 
@@ -115,16 +108,9 @@ mod tests {
     async fn the_in_memory_brokers_keep_their_contracts() {
         let report = Report::new("");
         let group = report.group("brokers", "in memory", "-");
-        let site = || Site {
-            url: format!("mem://{}", fastrand::u64(..)),
-            name: "site".into(),
-        };
+        let site = || Site { url: format!("mem://{}", fastrand::u64(..)), name: "site".into() };
         pubsub::contract(&group, site).await;
         amqp::contract(&group, site).await;
-        assert!(
-            matches!(report.totals(), [(1..), 0, 0]),
-            "{}",
-            report.render()
-        );
+        assert!(matches!(report.totals(), [(1..), 0, 0]), "{}", report.render());
     }
 }

@@ -76,18 +76,12 @@ async fn in_order(site: Site) -> Result<()> {
 async fn any_bytes(site: Site) -> Result<()> {
     let (bus, subject) = (site.pubsub().await?, site.name("grüße/$x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
-    for payload in [
-        vec![],
-        b"\r\nPING\r\n\0\xFF".to_vec(),
-        (0..1 << 20).map(|n| (n % 251) as u8).collect(),
-    ] {
+    for payload in
+        [vec![], b"\r\nPING\r\n\0\xFF".to_vec(), (0..1 << 20).map(|n| (n % 251) as u8).collect()]
+    {
         send(&*bus, &subject, payload.clone()).await?;
         let message = next(&mut inbox).await?;
-        assert!(
-            message.payload == payload && !message.no_responders,
-            "{} bytes",
-            payload.len()
-        );
+        assert!(message.payload == payload && !message.no_responders, "{} bytes", payload.len());
     }
     Ok(())
 }
@@ -101,11 +95,7 @@ async fn patterns(site: Site) -> Result<()> {
         ("*.b", &["a.b", "ab.b"]),
         ("a.>", &["a.b", "a.c", "a.b.c"]),
     ] {
-        inboxes.push((
-            bus.subscribe(&site.name(pattern), None).await?,
-            pattern,
-            expected,
-        ));
+        inboxes.push((bus.subscribe(&site.name(pattern), None).await?, pattern, expected));
     }
     for subject in ["a", "a.b", "a.c", "ab.b", "a.b.c"] {
         send(&*bus, &site.name(subject), subject).await?;
@@ -125,30 +115,17 @@ async fn patterns(site: Site) -> Result<()> {
 
 async fn groups(site: Site) -> Result<()> {
     let bus = site.pubsub().await?;
-    let (to, reply) = (
-        Subject::new(site.name("work"))?,
-        Subject::new(site.name("reply"))?,
-    );
+    let (to, reply) = (Subject::new(site.name("work"))?, Subject::new(site.name("reply"))?);
     if !bus.has_groups() {
         let unsupported = Some(ErrorKind::Unsupported);
-        assert_eq!(
-            refusal(bus.subscribe(to.as_str(), Some("g")).await),
-            unsupported
-        );
-        assert_eq!(
-            refusal(bus.publish(&to, Some(&reply), Bytes::new()).await),
-            unsupported
-        );
+        assert_eq!(refusal(bus.subscribe(to.as_str(), Some("g")).await), unsupported);
+        assert_eq!(refusal(bus.publish(&to, Some(&reply), Bytes::new()).await), unsupported);
         return Ok(());
     }
     let mut replies = bus.subscribe(reply.as_str(), None).await?;
     bus.publish(&to, Some(&reply), Bytes::new()).await?;
     bus.flush().await?;
-    assert!(
-        replies
-            .try_next()
-            .is_some_and(|notice| notice.no_responders)
-    );
+    assert!(replies.try_next().is_some_and(|notice| notice.no_responders));
     let mut members = [
         bus.subscribe(to.as_str(), Some("g")).await?,
         bus.subscribe(to.as_str(), Some("g")).await?,
@@ -160,26 +137,17 @@ async fn groups(site: Site) -> Result<()> {
     for member in &mut members {
         member.stop().await;
         let share = rest(member).await;
-        assert!(
-            share
-                .iter()
-                .all(|message| message.reply.as_ref() == Some(&reply))
-        );
+        assert!(share.iter().all(|message| message.reply.as_ref() == Some(&reply)));
         shares.push(share.len());
     }
-    assert!(
-        shares[0] + shares[1] == 100 && !shares.contains(&0),
-        "{shares:?}"
-    );
+    assert!(shares[0] + shares[1] == 100 && !shares.contains(&0), "{shares:?}");
     Ok(())
 }
 
 async fn across_inboxes(site: Site) -> Result<()> {
     let (bus, early, late) = (site.pubsub().await?, site.name("early"), site.name("late"));
-    let (mut first, mut second) = (
-        bus.subscribe(&early, None).await?,
-        bus.subscribe(&late, None).await?,
-    );
+    let (mut first, mut second) =
+        (bus.subscribe(&early, None).await?, bus.subscribe(&late, None).await?);
     count_to(&*bus, &early, 500).await?;
     send(&*bus, &late, "").await?;
     next(&mut second).await?;
@@ -201,8 +169,7 @@ async fn stopping(site: Site) -> Result<()> {
         let mut replies = bus.subscribe(reply.as_str(), None).await?;
         let mut other = bus.subscribe(&subject, None).await?;
         other.stop().await;
-        bus.publish(&Subject::new(subject)?, Some(&reply), Bytes::new())
-            .await?;
+        bus.publish(&Subject::new(subject)?, Some(&reply), Bytes::new()).await?;
         assert!(next(&mut replies).await?.no_responders);
     }
     Ok(())
@@ -223,20 +190,14 @@ async fn refusals(site: Site) -> Result<()> {
     let (bus, subject) = (site.pubsub().await?, site.name("x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
     for pattern in ["", "a b", "a\r\nb", "a.>.b", &"x".repeat(5000)] {
-        assert_eq!(
-            refusal(bus.subscribe(pattern, None).await),
-            Some(ErrorKind::Invalid)
-        );
+        assert_eq!(refusal(bus.subscribe(pattern, None).await), Some(ErrorKind::Invalid));
     }
     let oversized = send(&*bus, &subject, vec![0; bus.max_payload() + 1]).await;
     assert_eq!(refusal(oversized), Some(ErrorKind::TooLarge));
     // Subjects that only some brokers can carry.
     for odd in ["a#", "a+", "a\u{85}", "a\u{FFFF}", &"a/".repeat(300)] {
         let outcome = refusal(send(&*bus, &site.name(odd), "").await);
-        assert!(
-            matches!(outcome, None | Some(ErrorKind::Invalid)),
-            "{odd:?}: {outcome:?}"
-        );
+        assert!(matches!(outcome, None | Some(ErrorKind::Invalid)), "{odd:?}: {outcome:?}");
     }
     send(&*bus, &subject, "fine").await?;
     assert_eq!(next(&mut inbox).await?.payload, "fine");
@@ -247,10 +208,7 @@ async fn refusals(site: Site) -> Result<()> {
 async fn overflow(site: Site) -> Result<()> {
     let mut limits = Limits::default();
     limits.queued_messages = 10;
-    let (bus, subject) = (
-        mesh_brokers::pubsub((&site.url).into(), &limits).await?,
-        site.name("x"),
-    );
+    let (bus, subject) = (mesh_brokers::pubsub((&site.url).into(), &limits).await?, site.name("x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
     count_to(&*bus, &subject, 30).await?;
     until("20 are counted as dropped", async || bus.dropped() == 20).await?;
@@ -270,10 +228,7 @@ async fn closing(site: Site) -> Result<()> {
     sender.close().await;
     assert!(own.next().await.is_none());
     assert_eq!(*sender.link().borrow(), Link::Closed);
-    assert_eq!(
-        refusal(send(&*sender, &subject, "").await),
-        Some(ErrorKind::Closed)
-    );
+    assert_eq!(refusal(send(&*sender, &subject, "").await), Some(ErrorKind::Closed));
     assert_eq!(until_end(&mut inbox).await?.len(), 500);
     Ok(())
 }

@@ -36,22 +36,12 @@ struct Stranger(TcpStream);
 
 impl Stranger {
     async fn connect(site: &Site) -> Result<Self> {
-        let address = site
-            .url
-            .strip_prefix("amqp://")
-            .context("not an AMQP URL")?;
+        let address = site.url.strip_prefix("amqp://").context("not an AMQP URL")?;
         let mut stranger = Self(TcpStream::connect(address).await?);
         stranger.0.write_all(b"AMQP\0\0\x09\x01").await?;
         stranger.read().await?;
-        stranger
-            .ask(
-                0,
-                b"\0\x0A\0\x0B\0\0\0\0\x05PLAIN\0\0\0\x0C\0guest\0guest\x05en_US",
-            )
-            .await?;
-        stranger
-            .write(1, 0, b"\0\x0A\0\x1F\0\x10\0\x02\0\0\0\0")
-            .await?;
+        stranger.ask(0, b"\0\x0A\0\x0B\0\0\0\0\x05PLAIN\0\0\0\x0C\0guest\0guest\x05en_US").await?;
+        stranger.write(1, 0, b"\0\x0A\0\x1F\0\x10\0\x02\0\0\0\0").await?;
         stranger.ask(0, b"\0\x0A\0\x28\x01/\0\0").await?;
         stranger.ask(1, b"\0\x14\0\x0A\0").await?;
         Ok(stranger)
@@ -59,14 +49,8 @@ impl Stranger {
 
     /// Publishes an empty message to a queue. `properties` begin with their flags.
     async fn publish(&mut self, queue: &str, properties: &[u8]) -> Result<()> {
-        self.write(
-            1,
-            1,
-            &[b"\0\x3C\0\x28\0\0\0", &short(queue)[..], b"\0"].concat(),
-        )
-        .await?;
-        self.write(2, 1, &[b"\0\x3C\0\0\0\0\0\0\0\0\0\0", properties].concat())
-            .await
+        self.write(1, 1, &[b"\0\x3C\0\x28\0\0\0", &short(queue)[..], b"\0"].concat()).await?;
+        self.write(2, 1, &[b"\0\x3C\0\0\0\0\0\0\0\0\0\0", properties].concat()).await
     }
 
     async fn ask(&mut self, channel: u8, method: &[u8]) -> Result<()> {
@@ -78,10 +62,7 @@ impl Stranger {
     }
 
     async fn write(&mut self, kind: u8, channel: u8, payload: &[u8]) -> Result<()> {
-        Ok(self
-            .0
-            .write_all(&[&[kind, 0, channel], &long(payload)[..], &[0xCE]].concat())
-            .await?)
+        Ok(self.0.write_all(&[&[kind, 0, channel], &long(payload)[..], &[0xCE]].concat()).await?)
     }
 
     async fn read(&mut self) -> Result<Vec<u8>> {
@@ -105,9 +86,7 @@ async fn not_utf8(site: Site) -> Result<()> {
     let mut durable = queue(&site.name("q"), Some(1));
     durable.durable = true;
     amqp.consume(durable.clone()).await?.stop().await;
-    let deep = (0..200).fold(long(b""), |inner, _| {
-        long(&[b"\x01kF", &inner[..]].concat())
-    });
+    let deep = (0..200).fold(long(b""), |inner, _| long(&[b"\x01kF", &inner[..]].concat()));
     // A correlation id alone, then with a header name that is not UTF-8, then with deep headers.
     for headers in [None, Some(long(b"\x01\xFEV")), Some(deep)] {
         let flags = [if headers.is_some() { 0x24 } else { 0x04 }, 0];
@@ -131,16 +110,10 @@ async fn deleted(site: Site) -> Result<()> {
     let delete = [b"\0\x32\0\x28\0\0", &short(&name)[..], b"\0"].concat();
     Stranger::connect(&site).await?.ask(1, &delete).await?;
     let publish = async {
-        until("it is back", async || {
-            amqp.consumers(&name).await.ok() == Some(Some(1))
-        })
-        .await?;
+        until("it is back", async || amqp.consumers(&name).await.ok() == Some(Some(1))).await?;
         Ok(send(&*amqp, &name, "again").await?)
     };
-    assert_eq!(
-        tokio::try_join!(next(&mut inbox), publish)?.0.message.body,
-        "again"
-    );
+    assert_eq!(tokio::try_join!(next(&mut inbox), publish)?.0.message.body, "again");
     Ok(())
 }
 
@@ -148,20 +121,10 @@ async fn bad_addresses(site: Site) -> Result<()> {
     let (amqp, name) = (site.amqp().await?, site.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(1))).await?;
     let direct = |rest: &str| format!("amq.rabbitmq.reply-to{rest}");
-    let rests = [
-        "",
-        ".",
-        ".a",
-        ".a.b",
-        ".AAAA.b",
-        ".g2EB.b",
-        ".g1h2AA==.b",
-        ".g1h3AWEAAAABAAAAAAAAAAE=.b",
-    ];
-    let mut messages: Vec<_> = rests
-        .map(direct)
-        .map(|to| Message::new("", to, Bytes::new()))
-        .into();
+    let rests =
+        ["", ".", ".a", ".a.b", ".AAAA.b", ".g2EB.b", ".g1h2AA==.b", ".g1h3AWEAAAABAAAAAAAAAAE=.b"];
+    let mut messages: Vec<_> =
+        rests.map(direct).map(|to| Message::new("", to, Bytes::new())).into();
     let mut with = |change: fn(&mut Message)| {
         messages.push(Message::new("", "nowhere", Bytes::new()));
         messages.last_mut().map(change);
@@ -174,10 +137,7 @@ async fn bad_addresses(site: Site) -> Result<()> {
     with(|m| m.expiration = Some(u32::MAX));
     for (n, message) in messages.into_iter().enumerate() {
         let outcome = refusal(amqp.publish(message).await);
-        assert!(matches!(
-            outcome,
-            None | Some(ErrorKind::Invalid | ErrorKind::TooLarge)
-        ));
+        assert!(matches!(outcome, None | Some(ErrorKind::Invalid | ErrorKind::TooLarge)));
         send(&*amqp, &name, "fine").await?;
         amqp.flush().await.with_context(|| format!("message {n}"))?;
         next(&mut inbox).await?.receipt.ack();
@@ -189,30 +149,12 @@ async fn bad_addresses(site: Site) -> Result<()> {
 async fn direct_reply(site: Site) -> Result<()> {
     let (amqp, name) = (site.amqp().await?, site.name("q"));
     let mut inbox = amqp.consume(queue(&name, None)).await?;
-    let (mut stranger, address) = (
-        Stranger::connect(&site).await?,
-        short("amq.rabbitmq.reply-to"),
-    );
-    stranger
-        .ask(
-            1,
-            &[b"\0\x3C\0\x14\0\0", &address[..], b"\0\x02\0\0\0\0"].concat(),
-        )
-        .await?;
-    stranger
-        .publish(&name, &[b"\x02\0", &address[..]].concat())
-        .await?;
-    let reply_to = next(&mut inbox)
-        .await?
-        .message
-        .reply_to
-        .context("no reply address")?;
+    let (mut stranger, address) = (Stranger::connect(&site).await?, short("amq.rabbitmq.reply-to"));
+    stranger.ask(1, &[b"\0\x3C\0\x14\0\0", &address[..], b"\0\x02\0\0\0\0"].concat()).await?;
+    stranger.publish(&name, &[b"\x02\0", &address[..]].concat()).await?;
+    let reply_to = next(&mut inbox).await?.message.reply_to.context("no reply address")?;
     send(&*amqp, &reply_to, "pong").await?;
-    let frames = [
-        stranger.read().await?,
-        stranger.read().await?,
-        stranger.read().await?,
-    ];
+    let frames = [stranger.read().await?, stranger.read().await?, stranger.read().await?];
     assert_eq!(frames[2], b"pong\xCE");
     Ok(())
 }
@@ -220,10 +162,7 @@ async fn direct_reply(site: Site) -> Result<()> {
 async fn overflow(site: Site) -> Result<()> {
     let mut limits = Limits::default();
     limits.queued_messages = 10;
-    let (amqp, name) = (
-        mesh_brokers::amqp((&site.url).into(), &limits).await?,
-        site.name("q"),
-    );
+    let (amqp, name) = (mesh_brokers::amqp((&site.url).into(), &limits).await?, site.name("q"));
     let mut inbox = amqp.consume(queue(&name, None)).await?;
     for _ in 0..30 {
         send(&*amqp, &name, "flood").await?;

@@ -42,21 +42,13 @@ async fn common(group: &Group, lab: &Lab, server: &Server) {
             "a broker that is down or mute fails the first connection",
             first(server)
         ),
-        group.case(
-            Other,
-            "everything is restored after each kind of break",
-            breaks(lab, server)
-        ),
+        group.case(Other, "everything is restored after each kind of break", breaks(lab, server)),
         group.case(
             Other,
             "a frozen link pushes back, and is given up in four periods",
             frozen(lab, server)
         ),
-        group.case(
-            Other,
-            "the next member of a cluster is tried",
-            cluster(lab, server)
-        ),
+        group.case(Other, "the next member of a cluster is tried", cluster(lab, server)),
         group.case(
             Other,
             "closing or dropping ends the socket and the redialling",
@@ -83,8 +75,7 @@ impl Loopback {
             return Ok(Self::Subjects(bus, inbox, site.name));
         }
         let amqp = site.amqp().await?;
-        amqp.declare_exchange(Exchange::new(&site.name, ExchangeKind::Fanout, false))
-            .await?;
+        amqp.declare_exchange(Exchange::new(&site.name, ExchangeKind::Fanout, false)).await?;
         let mut queue = Queue::new(&site.name);
         (queue.exclusive, queue.bindings) = (true, vec![(site.name.clone(), String::new())]);
         let inbox = amqp.consume(queue).await?;
@@ -107,22 +98,15 @@ impl Loopback {
 
     /// Waits to be up after at least this many reconnections. Then each message must come once.
     async fn works(&mut self, reconnections: u64) -> Result<()> {
-        link_is(
-            self.connection(),
-            |link| matches!(link, Link::Up(n) if n >= reconnections),
-        )
-        .await?;
+        link_is(self.connection(), |link| matches!(link, Link::Up(n) if n >= reconnections))
+            .await?;
         for text in ["one", "two"] {
             self.send(text.into()).await?;
             let payload = match self {
                 Self::Subjects(_, inbox, _) => next(inbox).await?.payload,
                 Self::Queues(_, inbox, _) => next(inbox).await?.message.body,
             };
-            ensure!(
-                payload == text,
-                "got {} bytes instead of {text:?}",
-                payload.len()
-            );
+            ensure!(payload == text, "got {} bytes instead of {text:?}", payload.len());
         }
         Ok(())
     }
@@ -146,10 +130,9 @@ pub(super) async fn connect(url: &str) -> mesh_core::Result<Arc<dyn Connection>>
 async fn first(server: &Server) -> Result<()> {
     let (scheme, mute) = (server.kind().scheme(), Relay::start(server.port()).await?);
     mute.set(Flow::Frozen);
-    for (port, option, cause) in [
-        (free_port()?, "", "refused"),
-        (mute.port(), "?connect_timeout=200ms", "no answer"),
-    ] {
+    for (port, option, cause) in
+        [(free_port()?, "", "refused"), (mute.port(), "?connect_timeout=200ms", "no answer")]
+    {
         let Err(error) = connect(&format!("{scheme}://127.0.0.1:{port}{option}")).await else {
             bail!("connected although {cause}");
         };
@@ -177,10 +160,8 @@ async fn breaks(lab: &Lab, server: &Server) -> Result<()> {
 async fn frozen(lab: &Lab, server: &Server) -> Result<()> {
     let relay = Relay::start(server.port()).await?;
     let url = relay.url(server.kind().scheme());
-    let (mut flooding, mut stopping) = (
-        Loopback::open(lab, &url).await?,
-        Loopback::open(lab, &url).await?,
-    );
+    let (mut flooding, mut stopping) =
+        (Loopback::open(lab, &url).await?, Loopback::open(lab, &url).await?);
     let idle = Loopback::open(lab, &url).await?;
     relay.set(Flow::Frozen);
     let flood = async {
@@ -195,16 +176,10 @@ async fn frozen(lab: &Lab, server: &Server) -> Result<()> {
         stopping.stop().await;
         Ok(())
     };
-    let (took, ..) = tokio::try_join!(
-        link_is(idle.connection(), |link| link == Link::Down),
-        flood,
-        stop
-    )?;
+    let (took, ..) =
+        tokio::try_join!(link_is(idle.connection(), |link| link == Link::Down), flood, stop)?;
     ensure!(took <= KEEPALIVE * 4, "noticed after {took:?}");
-    assert_eq!(
-        refusal(idle.send(Bytes::new()).await),
-        Some(ErrorKind::Disconnected)
-    );
+    assert_eq!(refusal(idle.send(Bytes::new()).await), Some(ErrorKind::Disconnected));
     relay.end(Break::Reset);
     relay.set(Flow::Clear);
     // Nothing of the flood may be sent on the new socket.
@@ -212,17 +187,11 @@ async fn frozen(lab: &Lab, server: &Server) -> Result<()> {
 }
 
 async fn cluster(lab: &Lab, server: &Server) -> Result<()> {
-    let (first, second) = (
-        Relay::start(server.port()).await?,
-        Relay::start(server.port()).await?,
-    );
+    let (first, second) = (Relay::start(server.port()).await?, Relay::start(server.port()).await?);
     let members =
         [free_port()?, first.port(), second.port()].map(|port| format!("127.0.0.1:{port}"));
-    let mut client = Loopback::open(
-        lab,
-        &format!("{}://{}", server.kind().scheme(), members.join(",")),
-    )
-    .await?;
+    let mut client =
+        Loopback::open(lab, &format!("{}://{}", server.kind().scheme(), members.join(","))).await?;
     assert_eq!((first.connections(), second.connections()), (1, 0));
     drop(first);
     client.works(1).await
@@ -231,10 +200,7 @@ async fn cluster(lab: &Lab, server: &Server) -> Result<()> {
 async fn ending(lab: &Lab, server: &Server) -> Result<()> {
     let relay = Relay::start(server.port()).await?;
     let url = relay.url(server.kind().scheme());
-    let (closed, dropped) = (
-        Loopback::open(lab, &url).await?,
-        Loopback::open(lab, &url).await?,
-    );
+    let (closed, dropped) = (Loopback::open(lab, &url).await?, Loopback::open(lab, &url).await?);
     relay.end(Break::Cut);
     for client in [&closed, &dropped] {
         link_is(client.connection(), |link| link != Link::Up(0)).await?;
@@ -252,11 +218,7 @@ async fn waiting(lab: &Lab, kind: Kind) -> Result<()> {
     server.kill().await?;
     let url = format!("{}?wait=true", server.url());
     let mut connecting = Box::pin(connect(&url));
-    ensure!(
-        tokio::time::timeout(Duration::from_millis(200), &mut connecting)
-            .await
-            .is_err()
-    );
+    ensure!(tokio::time::timeout(Duration::from_millis(200), &mut connecting).await.is_err());
     server.start().await?;
     assert_eq!(*connecting.await?.link().borrow(), Link::Up(0));
     Ok(())
@@ -264,10 +226,7 @@ async fn waiting(lab: &Lab, kind: Kind) -> Result<()> {
 
 async fn redelivery(lab: &Lab, server: &Server) -> Result<()> {
     let relay = Relay::start(server.port()).await?;
-    let site = Site {
-        url: relay.url("amqp"),
-        name: lab.unique("again"),
-    };
+    let site = Site { url: relay.url("amqp"), name: lab.unique("again") };
     let client = site.amqp().await?;
     let mut inbox = client.consume(amqp::queue(&site.name, Some(1))).await?;
     amqp::send(&*client, &site.name, "work").await?;

@@ -25,9 +25,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         .map(|kind| broker(lab, report, kind, &ours, &other));
     futures_util::future::try_join_all(each).await?;
     let group = report.group("brokers", Kind::Nats.label(), "security");
-    group
-        .case(Other, "a user without a password is a token", token(lab))
-        .await;
+    group.case(Other, "a user without a password is a token", token(lab)).await;
     group
         .case(
             Other,
@@ -47,42 +45,19 @@ async fn broker(
 ) -> Result<()> {
     let group = report.group("brokers", kind.label(), "security");
     let (server, port) = secured(lab, kind, ours).await?;
-    let scheme = if kind == Kind::Nats {
-        "tls".to_owned()
-    } else {
-        format!("{}s", kind.scheme())
-    };
+    let scheme = if kind == Kind::Nats { "tls".to_owned() } else { format!("{}s", kind.scheme()) };
     let (trust, identity) = (format!("ca={}", ours.path("ca.pem")), ours.identity());
     let good = format!("{scheme}://{LOGIN}@127.0.0.1:{port}?{trust}&{identity}");
     let rule = "TLS with a custom authority, a client certificate and a password";
-    group
-        .case(
-            Other,
-            rule,
-            exchange(Site {
-                url: good.clone(),
-                name: lab.unique("tls"),
-            }),
-        )
-        .await;
+    group.case(Other, rule, exchange(Site { url: good.clone(), name: lab.unique("tls") })).await;
 
     // In TLS 1.3 a server judges the client's certificate after the handshake, and its alert can
     // be overtaken by the reset of the socket.
     let late = &[Tls, Unreachable][..];
     let clear = lab.shared(kind).await?.port();
     let refusals: [(&str, String, &[ErrorKind], &str); 8] = [
-        (
-            "a wrong password",
-            good.replace(LOGIN, "app:s3cret"),
-            &[Login],
-            "login refused",
-        ),
-        (
-            "no login",
-            good.replace(&format!("{LOGIN}@"), ""),
-            &[Login],
-            "login refused",
-        ),
+        ("a wrong password", good.replace(LOGIN, "app:s3cret"), &[Login], "login refused"),
+        ("no login", good.replace(&format!("{LOGIN}@"), ""), &[Login], "login refused"),
         (
             "an unknown authority",
             good.replace(&ours.path("ca.pem"), &other.path("ca.pem")),
@@ -95,12 +70,7 @@ async fn broker(
             &[Tls],
             "not valid for",
         ),
-        (
-            "no client certificate",
-            good.replace(&format!("&{identity}"), ""),
-            late,
-            "certificate",
-        ),
+        ("no client certificate", good.replace(&format!("&{identity}"), ""), late, "certificate"),
         (
             "a stranger's client certificate",
             good.replace(&identity, &other.identity()),
@@ -143,9 +113,7 @@ async fn secured(lab: &Lab, kind: Kind, authority: &Authority) -> Result<(Server
         Kind::Mqtt => {
             let passwords = lab.file("passwords", format!("app:{PASSWORD}\n"))?;
             let hash = find("mosquitto_passwd").context("mosquitto_passwd is missing")?;
-            lab.output(Command::new(hash).arg("-U").arg(&passwords), b"")
-                .await?
-                .expect(0)?;
+            lab.output(Command::new(hash).arg("-U").arg(&passwords), b"").await?.expect(0)?;
             format!(
                 "listener {port} 127.0.0.1\ncafile {ca}\ncertfile {cert}\nkeyfile {key}\n\
                  require_certificate true\nallow_anonymous false\npassword_file {}",
@@ -160,16 +128,8 @@ async fn secured(lab: &Lab, kind: Kind, authority: &Authority) -> Result<(Server
         ),
     };
     let server = lab.private(Setup::new(kind).config(config)).await?;
-    let port = if kind == Kind::Nats {
-        server.port()
-    } else {
-        port
-    };
-    let listens = async || {
-        tokio::net::TcpStream::connect(("127.0.0.1", port))
-            .await
-            .is_ok()
-    };
+    let port = if kind == Kind::Nats { server.port() } else { port };
+    let listens = async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok();
     crate::lab::until("its TLS port is open", listens).await?;
     Ok((server, port))
 }
@@ -198,14 +158,8 @@ async fn refused(url: &str, kinds: &[ErrorKind], cause: &str) -> Result<()> {
         bail!("it connected");
     };
     let text = format!("{error:?}");
-    let named = error
-        .to_string()
-        .to_lowercase()
-        .contains(&cause.to_lowercase());
-    ensure!(
-        kinds.contains(&error.kind()) && named && !text.contains("s3cret"),
-        "{text}"
-    );
+    let named = error.to_string().to_lowercase().contains(&cause.to_lowercase());
+    ensure!(kinds.contains(&error.kind()) && named && !text.contains("s3cret"), "{text}");
     Ok(())
 }
 
@@ -215,11 +169,7 @@ async fn token(lab: &Lab) -> Result<()> {
         .await?;
     let url = |token| server.url().replace("://", &format!("://{token}@"));
     refused(&url("s3cret2"), &[Login], "login refused").await?;
-    exchange(Site {
-        url: url("s3cret"),
-        name: "token".into(),
-    })
-    .await
+    exchange(Site { url: url("s3cret"), name: "token".into() }).await
 }
 
 async fn permissions(lab: &Lab) -> Result<()> {
@@ -232,16 +182,8 @@ async fn permissions(lab: &Lab) -> Result<()> {
     for user in ["mute", "deaf", "both"] {
         // With so long a period, waiting out a missing answer would outlast the case.
         let url = server.url().replace("://", &format!("://{user}:x@")) + "?keepalive=600";
-        let bus = Site {
-            url,
-            name: String::new(),
-        }
-        .pubsub()
-        .await?;
-        assert_eq!(
-            refusal(bus.subscribe("other", Some("group")).await),
-            Some(Denied)
-        );
+        let bus = Site { url, name: String::new() }.pubsub().await?;
+        assert_eq!(refusal(bus.subscribe("other", Some("group")).await), Some(Denied));
         let mut inbox = bus.subscribe("app.x", None).await?;
         pubsub::send(&*bus, "other", "").await?;
         pubsub::send(&*bus, "app.x", user).await?;

@@ -18,31 +18,13 @@ pub(super) async fn run(place: &Place, group: &Group) {
         Protocol::Moleculer | Protocol::Dripline => &[],
     };
     for verb in lacked {
-        group
-            .case(
-                Other,
-                &format!("{verb} says why it cannot"),
-                lacking(place, verb),
-            )
-            .await;
+        group.case(Other, &format!("{verb} says why it cannot"), lacking(place, verb)).await;
     }
     if !lacked.contains(&"watch") {
-        group
-            .case(
-                Other,
-                "watch shows a call, escaped, and takes nothing",
-                watch(place),
-            )
-            .await;
+        group.case(Other, "watch shows a call, escaped, and takes nothing", watch(place)).await;
     }
     if !lacked.contains(&"watch") && !lacked.contains(&"emit") {
-        group
-            .case(
-                Other,
-                "watch shows what emit sent, and ends with its pipe",
-                emit(place),
-            )
-            .await;
+        group.case(Other, "watch shows what emit sent, and ends with its pipe", emit(place)).await;
     }
     if !lacked.contains(&"list") {
         group.case(Other, "list shows a service", list(place)).await;
@@ -50,32 +32,16 @@ pub(super) async fn run(place: &Place, group: &Group) {
 }
 
 pub(super) async fn demo(lab: &Lab) -> Result<()> {
-    let output = lab
-        .output(&mut mesh(&["demo", "--json"])?, b"")
-        .await?
-        .expect(0)?;
-    let lines = output
-        .text()
-        .lines()
-        .map(serde_json::from_str)
-        .collect::<Result<Vec<Value>, _>>()?;
+    let output = lab.output(&mut mesh(&["demo", "--json"])?, b"").await?.expect(0)?;
+    let lines =
+        output.text().lines().map(serde_json::from_str).collect::<Result<Vec<Value>, _>>()?;
     let replies: Vec<_> = lines.iter().map(|line| line["payload"].clone()).collect();
     assert_eq!(
         replies[..4],
-        [
-            json!(8),
-            json!({"total": 42}),
-            json!({"value_raw": 300.0}),
-            json!("HELLO")
-        ]
+        [json!(8), json!({"total": 42}), json!({"value_raw": 300.0}), json!("HELLO")]
     );
     assert_eq!(replies[4]["filterIds"], json!(["all-lamps"]));
-    ensure!(
-        lines
-            .iter()
-            .all(|line| line["messages"][1]["hex"].is_string()),
-        "{lines:?}"
-    );
+    ensure!(lines.iter().all(|line| line["messages"][1]["hex"].is_string()), "{lines:?}");
     Ok(())
 }
 
@@ -84,53 +50,25 @@ pub(super) async fn decode(lab: &Lab) -> Result<()> {
     let args = ["decode", "moleculer", "--topic", "MOL.HEARTBEAT"];
     let raw = lab.output(&mut mesh(&args)?, packet).await?.expect(0)?;
     let message: Value = serde_json::from_slice(&raw.stdout)?;
-    assert_eq!(
-        (&message["sender"], message["cpu"].as_f64()),
-        (&json!("node-b"), Some(12.0))
-    );
-    let from_hex = lab
-        .output(mesh(&args)?.args(["--hex", &hex::encode(packet)]), b"")
-        .await?;
+    assert_eq!((&message["sender"], message["cpu"].as_f64()), (&json!("node-b"), Some(12.0)));
+    let from_hex = lab.output(mesh(&args)?.args(["--hex", &hex::encode(packet)]), b"").await?;
     assert_eq!(from_hex.expect(0)?.stdout, raw.stdout);
-    refusal(
-        lab.output(&mut mesh(&args)?, b"{\"ver\"").await?,
-        2,
-        "error",
-    )
+    refusal(lab.output(&mut mesh(&args)?, b"{\"ver\"").await?, 2, "error")
 }
 
 pub(super) async fn usage(lab: &Lab) -> Result<()> {
     let run = async |args: &[&str]| lab.output(&mut mesh(args)?, b"").await;
-    refusal(
-        run(&["list", "moleculer+nast://127.0.0.1"]).await?,
-        2,
-        "\"moleculer+nats\"?",
-    )?;
-    refusal(
-        run(&["list", "moleculer+mem://a?namespce=x"]).await?,
-        2,
-        "\"namespace\"?",
-    )?;
+    refusal(run(&["list", "moleculer+nast://127.0.0.1"]).await?, 2, "\"moleculer+nats\"?")?;
+    refusal(run(&["list", "moleculer+mem://a?namespce=x"]).await?, 2, "\"namespace\"?")?;
     refusal(
         run(&["list", "moleculer+mem://a"]).await?,
         3,
         r#"namespace (""), serializer (json) and protocol version"#,
     )?;
-    let misplaced = run(&["list", "kaa+mem://a", "kaa+nats://u:hunter2@127.0.0.1"])
-        .await?
-        .expect(2)?;
-    ensure!(
-        !misplaced.stderr.contains("hunter2"),
-        "{}",
-        misplaced.stderr
-    );
-    ensure!(
-        run(&["completions", "bash"])
-            .await?
-            .expect(0)?
-            .text()
-            .contains("--correlation-id")
-    );
+    let misplaced =
+        run(&["list", "kaa+mem://a", "kaa+nats://u:hunter2@127.0.0.1"]).await?.expect(2)?;
+    ensure!(!misplaced.stderr.contains("hunter2"), "{}", misplaced.stderr);
+    ensure!(run(&["completions", "bash"]).await?.expect(0)?.text().contains("--correlation-id"));
     Ok(())
 }
 
@@ -143,10 +81,7 @@ async fn watch(place: &Place) -> Result<()> {
     let (_service, target) = place.serve(&["--echo"]).await?;
     let mut watcher = watcher(place, &target).await?;
     let text = "marker\u{1b}[2J\u{9b}";
-    assert_eq!(
-        place.echoed(place.run("call", &[&target, &place.payload(text)]).await?)?,
-        text
-    );
+    assert_eq!(place.echoed(place.run("call", &[&target, &place.payload(text)]).await?)?, text);
     let line = line_with(&mut watcher, "marker").await?;
     ensure!(
         line.contains(r"marker\u001b[2J\u009b") && !line.contains(char::is_control),
@@ -176,19 +111,10 @@ async fn list(place: &Place) -> Result<()> {
     let (_service, target) = place.serve(&["--echo"]).await?;
     let name = target.split('.').next().unwrap_or_default();
     let table = place.run("list", &[]).await?.expect(0)?.text();
-    ensure!(
-        table
-            .lines()
-            .any(|row| row.split('\t').count() == 5 && row.contains(name)),
-        "{table}"
-    );
+    ensure!(table.lines().any(|row| row.split('\t').count() == 5 && row.contains(name)), "{table}");
     if place.protocol == Protocol::Moleculer {
         let misspelt = target.replace("echo", "ehco");
-        refusal(
-            place.run("call", &[&misspelt]).await?,
-            3,
-            &format!("did you mean {target:?}?"),
-        )?;
+        refusal(place.run("call", &[&misspelt]).await?, 3, &format!("did you mean {target:?}?"))?;
     }
     Ok(())
 }
@@ -198,10 +124,8 @@ async fn watcher(place: &Place, topic: &str) -> Result<Process> {
     let mut command = mesh(&["watch", &place.url])?;
     command.args((place.protocol == Protocol::Ensq).then_some(topic));
     let mut process = place.lab.spawn(&mut command)?;
-    until("it watches", async || {
-        process.log().contains("mesh: watching") || !process.is_running()
-    })
-    .await?;
+    until("it watches", async || process.log().contains("mesh: watching") || !process.is_running())
+        .await?;
     Ok(process)
 }
 

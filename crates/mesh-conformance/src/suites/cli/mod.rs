@@ -18,23 +18,9 @@ use crate::{
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let group = report.group("mesh", "-", "itself");
-    group
-        .case(Other, "demo runs all five protocols", looking::demo(lab))
-        .await;
-    group
-        .case(
-            Other,
-            "decode reads hex, raw bytes and rubbish",
-            looking::decode(lab),
-        )
-        .await;
-    group
-        .case(
-            Other,
-            "mistakes draw the nearest real name",
-            looking::usage(lab),
-        )
-        .await;
+    group.case(Other, "demo runs all five protocols", looking::demo(lab)).await;
+    group.case(Other, "decode reads hex, raw bytes and rubbish", looking::decode(lab)).await;
+    group.case(Other, "mistakes draw the nearest real name", looking::usage(lab)).await;
     for protocol in Protocol::ALL {
         let place = Place::new(lab, protocol).await?;
         let group = report.group(&format!("mesh {protocol}"), place.kind.label(), "itself");
@@ -63,12 +49,7 @@ impl Place {
         if protocol == Protocol::Moleculer {
             url += &lab.unique("?namespace=cli");
         }
-        Ok(Self {
-            lab: lab.clone(),
-            protocol,
-            kind,
-            url,
-        })
+        Ok(Self { lab: lab.clone(), protocol, kind, url })
     }
 
     /// A target that nobody serves yet.
@@ -90,17 +71,13 @@ impl Place {
     /// Starts `mesh serve` on a new target.
     async fn serve(&self, how: &[&str]) -> Result<(Process, String)> {
         let target = self.target();
-        let process = self
-            .lab
-            .spawn(mesh(&["serve", &self.url, &target])?.args(how))?;
+        let process = self.lab.spawn(mesh(&["serve", &self.url, &target])?.args(how))?;
         Ok((process.ready().await?, target))
     }
 
     /// Runs `mesh <verb> <url> <args>` to its end.
     async fn run(&self, verb: &str, args: &[&str]) -> Result<Output> {
-        self.lab
-            .output(mesh(&[verb, &self.url])?.args(args), b"")
-            .await
+        self.lab.output(mesh(&[verb, &self.url])?.args(args), b"").await
     }
 }
 

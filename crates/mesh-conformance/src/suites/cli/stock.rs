@@ -20,20 +20,12 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let calling = async {
         let sum = place.run("call", &["math.add", r#"{"a":5,"b":3}"#]).await?;
         assert_eq!(sum.expect(0)?.text(), "8\n");
-        refusal(
-            place.run("call", &["math.fail"]).await?,
-            1,
-            "the abacus is broken",
-        )
+        refusal(place.run("call", &["math.fail"]).await?, 1, "the abacus is broken")
     };
-    group
-        .case(WeCall, "call prints the sum, or the error", calling)
-        .await;
+    group.case(WeCall, "call prints the sum, or the error", calling).await;
     let serving = async {
         let (_service, target) = place.serve(&["--echo"]).await?;
-        let answer = node
-            .ask(&json!({ "action": target, "params": { "a": [1, "é"] } }))
-            .await?;
+        let answer = node.ask(&json!({ "action": target, "params": { "a": [1, "é"] } })).await?;
         assert_eq!(answer, json!({ "result": { "a": [1, "é"] } }));
         Ok(())
     };
@@ -45,9 +37,6 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
 pub(in crate::suites) async fn stock_node(place: &Place) -> Result<Process> {
     let url = MeshUrl::parse(&place.url)?;
     let mut command = lab::node("cli/stock.js")?;
-    command.args([
-        url.broker.to_string(),
-        url.option("namespace").unwrap_or_default(),
-    ]);
+    command.args([url.broker.to_string(), url.option("namespace").unwrap_or_default()]);
     place.lab.spawn(&mut command)?.ready().await
 }

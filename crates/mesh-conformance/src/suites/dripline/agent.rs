@@ -26,9 +26,7 @@ pub(super) async fn recorded(
     let mut peer = Peer::start(lab, rabbit).await?;
     for step in recording::steps(file).filter(|step| step.lines[0]["argv"].is_array()) {
         let rule = format!("{} {} is sent", file.name, step.name);
-        group
-            .case(WeCall, &rule, command_line(lab, rabbit, &mut peer, step))
-            .await;
+        group.case(WeCall, &rule, command_line(lab, rabbit, &mut peer, step)).await;
     }
     peer.leave().await
 }
@@ -37,9 +35,7 @@ pub(super) async fn run(lab: &Lab, rabbit: &Server, group: &Group) {
     let rule = "each failure has its exit status, and one line that names the cause";
     group.case(WeCall, rule, failures(lab, rabbit)).await;
     let rule = "the mesh file, -c, name=value and options, and the sources of a login, in order";
-    group
-        .case(WeCall, rule, configuration(lab, rabbit, None))
-        .await;
+    group.case(WeCall, rule, configuration(lab, rabbit, None)).await;
     let rule = "a dry run sends nothing, and control characters are not printed raw";
     group.case(Other, rule, output(lab, rabbit)).await;
 }
@@ -64,16 +60,11 @@ async fn command_line(lab: &Lab, rabbit: &Server, peer: &mut Peer, step: Step<'_
     let mut command = program(lab, "dl-agent", rabbit.port())?;
     command.args(["--json-print", "-t", "60"]).args(argv);
     if step.name == "unroutable" {
-        return lab
-            .output(&mut command, b"")
-            .await?
-            .expect(status)
-            .map(drop);
+        return lab.output(&mut command, b"").await?.expect(status).map(drop);
     }
 
     let exchange = vectors::text(recorded, "exchange")?;
-    peer.bind(exchange, vectors::text(recorded, "routing_key")?)
-        .await?;
+    peer.bind(exchange, vectors::text(recorded, "routing_key")?).await?;
     let agent = lab.spawn(&mut command)?;
     let ours = peer.receive().await?;
     let mut replies = step.chunks("reply");
@@ -95,10 +86,7 @@ async fn command_line(lab: &Lab, rabbit: &Server, peer: &mut Peer, step: Step<'_
 fn compare_sent(step: Step, role: &str, ours: &Value, recorded: &Value) -> Result<()> {
     assert_eq!(ours["routing_key"], recorded["routing_key"]);
     let headers = recorded["headers"].as_object().context("no headers")?;
-    for name in headers
-        .keys()
-        .filter(|name| *name != "timestamp" && *name != "sender_info")
-    {
+    for name in headers.keys().filter(|name| *name != "timestamp" && *name != "sender_info") {
         assert_eq!(ours["headers"][name], headers[name], "{name}");
     }
     let mut expected = payload(recorded)?;
@@ -142,12 +130,7 @@ async fn failures(lab: &Lab, rabbit: &Server) -> Result<()> {
         (rabbit.port(), "get e --password hunter2", 1, "login"),
         (rabbit.port(), "get nobody", 4, "no endpoint \"nobody\""),
         (rabbit.port(), "get mute -t 0.2", 4, "timeout"),
-        (
-            rabbit.port(),
-            "get e -k 0123456789abcdef",
-            4,
-            "32 hexadecimal digits",
-        ),
+        (rabbit.port(), "get e -k 0123456789abcdef", 4, "32 hexadecimal digits"),
         (rabbit.port(), "set e", 4, "needs a value"),
         (rabbit.port(), "get e -c absent.yaml", 4, "absent.yaml"),
     ] {
@@ -175,10 +158,7 @@ pub(super) async fn configuration(
             ".dripline_mesh.yaml",
             format!("broker: 127.0.0.1\nbroker_port: {bad}\nmax_connection_attempts: 1\n"),
         ),
-        (
-            "good.yaml",
-            "dripline_mesh: {broker_port: 'ENV{PORT}'}\n".into(),
-        ),
+        ("good.yaml", "dripline_mesh: {broker_port: 'ENV{PORT}'}\n".into()),
         (
             "auth.json",
             json!({"dripline": {"username": "guest", "password": "hunter2"}}).to_string(),
@@ -191,37 +171,19 @@ pub(super) async fn configuration(
     for (arguments, password, status) in [
         ("-v".into(), None, 1),
         ("-c good.yaml".into(), None, 0),
-        (
-            format!("-c good.yaml dripline_mesh.broker_port={bad}"),
-            None,
-            1,
-        ),
-        (
-            format!("dripline_mesh.broker_port={bad} -p {good}"),
-            None,
-            0,
-        ),
+        (format!("-c good.yaml dripline_mesh.broker_port={bad}"), None, 1),
+        (format!("dripline_mesh.broker_port={bad} -p {good}"), None, 0),
         (login.into(), None, 1),
         (login.into(), Some("guest"), 0),
-        (
-            format!("{login} --password-file password"),
-            Some("hunter2"),
-            0,
-        ),
-        (
-            format!("{login} --password-file password --password hunter2"),
-            None,
-            1,
-        ),
+        (format!("{login} --password-file password"), Some("hunter2"), 0),
+        (format!("{login} --password-file password --password hunter2"), None, 1),
     ] {
         let mut command =
             original.map_or_else(|| lab::program("dl-agent"), |p| Ok(Command::new(p)))?;
         command.current_dir(&home).env_clear().env("HOME", &home);
         command.env("PORT", good.to_string());
         command.envs(password.map(|password| ("DRIPLINE_PASSWORD", password)));
-        command
-            .args(["get", &name, "-vv", "-t", "60"])
-            .args(arguments.split(' '));
+        command.args(["get", &name, "-vv", "-t", "60"]).args(arguments.split(' '));
         let output = lab.output(&mut command, b"").await?;
         let output = output.expect(status).context(arguments)?;
         ensure!(!output.stderr.contains("hunter2"), "{}", output.stderr);
@@ -237,24 +199,10 @@ async fn output(lab: &Lab, rabbit: &Server) -> Result<()> {
         command.args(["-t", "60"]).args(arguments);
         anyhow::Ok(lab.output(&mut command, b"").await?.expect(status)?.text())
     };
-    let dry = run(
-        0,
-        &["set", &name, "-1e-3", "--dry-run-msg", "--pretty-print"],
-    )
-    .await?;
-    assert_eq!(
-        serde_json::from_str::<Value>(&dry)?["payload"],
-        json!({"values": [-0.001]})
-    );
-    ensure!(
-        run(0, &["get", &name])
-            .await?
-            .contains("\"value_raw\": 1.5")
-    );
-    assert_eq!(
-        run(0, &["set", &name, "a\u{9b}2J", "--suppress-output"]).await?,
-        ""
-    );
+    let dry = run(0, &["set", &name, "-1e-3", "--dry-run-msg", "--pretty-print"]).await?;
+    assert_eq!(serde_json::from_str::<Value>(&dry)?["payload"], json!({"values": [-0.001]}));
+    ensure!(run(0, &["get", &name]).await?.contains("\"value_raw\": 1.5"));
+    assert_eq!(run(0, &["set", &name, "a\u{9b}2J", "--suppress-output"]).await?, "");
     ensure!(run(0, &["get", &name]).await?.contains(r#""a\u009b2J""#));
     let failed = run(10, &["cmd", &name, "-s", "fail", "code=1001"]).await?;
     ensure!(failed.contains("Return Code: 1001"), "{failed}");

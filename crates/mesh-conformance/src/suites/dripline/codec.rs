@@ -17,11 +17,7 @@ use crate::{
 };
 
 /// The probes that the reference drops for their form, and that we take all the same.
-const TAKEN: [&str; 3] = [
-    "bare_uuid_message_id",
-    "reply_to_absent",
-    "message_id_reused",
-];
+const TAKEN: [&str; 3] = ["bare_uuid_message_id", "reply_to_absent", "message_id_reused"];
 
 /// Every real message must decode, and encode to the same AMQP messages again.
 pub(super) fn check(file: &VectorFile, group: &Group) {
@@ -39,13 +35,8 @@ pub(super) fn check(file: &VectorFile, group: &Group) {
         let is_last = chunk.index + 1 == chunk.count;
         chunks.truncate(chunk.index as usize);
         chunks.push(amqp);
-        let whole = assembler
-            .insert(chunk, Instant::now())
-            .map_err(|b| b.error)?;
-        ensure!(
-            whole.is_some() == is_last,
-            "the last chunk must complete it"
-        );
+        let whole = assembler.insert(chunk, Instant::now()).map_err(|b| b.error)?;
+        ensure!(whole.is_some() == is_last, "the last chunk must complete it");
         whole.map_or(Ok(()), |whole| check_whole(whole, line, &chunks))
     });
 }
@@ -82,23 +73,9 @@ pub(super) fn assembler() -> Assembler {
 
 fn check_whole(message: Message, line: &Value, chunks: &[amqp::Message]) -> Result<()> {
     let fields = message.to_json()?;
-    ensure!(
-        message.kind.as_str() == recording::name(line).1,
-        "it is a {:?}",
-        message.kind
-    );
-    for name in [
-        "return_code",
-        "return_message",
-        "message_operation",
-        "lockout_key",
-        "specifier",
-    ] {
-        ensure!(
-            fields[name] == *header(line, name),
-            "{name} is {}",
-            fields[name]
-        );
+    ensure!(message.kind.as_str() == recording::name(line).1, "it is a {:?}", message.kind);
+    for name in ["return_code", "return_message", "message_operation", "lockout_key", "specifier"] {
+        ensure!(fields[name] == *header(line, name), "{name} is {}", fields[name]);
     }
     message.time().context("its timestamp is not a time")?;
     if message.routing_key.starts_with("sensor_value.") {

@@ -25,9 +25,7 @@ pub(super) async fn start(file: &str, url: &str) -> Result<Vec<Service>> {
 pub(super) fn simple(name: &str) -> Endpoint {
     switchable(name)
         .cmd("echo", |_, payload: Value| ready(Ok(payload)))
-        .cmd("error", |_, ()| {
-            ready(Err::<(), _>(Error::failed("a test")))
-        })
+        .cmd("error", |_, ()| ready(Err::<(), _>(Error::failed("a test"))))
 }
 
 fn switchable(name: &str) -> Endpoint {
@@ -37,20 +35,19 @@ fn switchable(name: &str) -> Endpoint {
 fn number(name: &str) -> Endpoint {
     let read = Arc::new(Mutex::new(1.0));
     let written = read.clone();
-    switchable(name)
-        .get("", move |_| ready(Ok(json!({"value": *read.lock()}))))
-        .set("", move |_, value: f64| {
+    switchable(name).get("", move |_| ready(Ok(json!({"value": *read.lock()})))).set(
+        "",
+        move |_, value: f64| {
             *written.lock() = value;
             ready(Ok(()))
-        })
+        },
+    )
 }
 
 async fn store(url: &str) -> Result<Service> {
     let gain = Sensor::key_value_store("gain", 1.5).calibration(|raw: f64| 2.0 * raw);
     let gain = Endpoint::from(gain.log_on_set()).cmd("throw_something", |_, ()| {
-        ready(Err::<(), _>(
-            DriplineError::new(ReturnCode::RESOURCE_ERROR, "as asked").into(),
-        ))
+        ready(Err::<(), _>(DriplineError::new(ReturnCode::RESOURCE_ERROR, "as asked").into()))
     });
     let valve = Sensor::key_value_store("valve", "shut");
     let service = Service::builder(url, switchable("store"))

@@ -58,19 +58,10 @@ async fn calls(lab: &Lab, rabbit: &Server) -> Result<()> {
     let traced = client.call(Operation::Cmd, &echo).correlation_id("trace");
     assert_eq!(traced.await?.into_message().correlation_id, "trace");
 
-    let failed = client
-        .cmd::<()>(&format!("{name}.fail"), json!({"code": 1001}))
-        .await;
+    let failed = client.cmd::<()>(&format!("{name}.fail"), json!({"code": 1001})).await;
     assert_eq!(failed.err().and_then(|error| error.code()), Some(1001));
-    let unknown = client
-        .ping("nobody")
-        .await
-        .err()
-        .context("nobody answered")?;
-    assert_eq!(
-        (unknown.kind(), unknown.may_have_run()),
-        (ErrorKind::NotFound, false)
-    );
+    let unknown = client.ping("nobody").await.err().context("nobody answered")?;
+    assert_eq!((unknown.kind(), unknown.may_have_run()), (ErrorKind::NotFound, false));
     Ok(())
 }
 
@@ -79,16 +70,11 @@ async fn broadcast(lab: &Lab, rabbit: &Server) -> Result<()> {
     let _foreign = peer::service(lab, rabbit, &names[0]).await?;
     let ours = Service::builder(rabbit.url(), names[1].as_str());
     let ours = ours.start().await?;
-    let second = Service::builder(rabbit.url(), names[0].as_str())
-        .start()
-        .await;
+    let second = Service::builder(rabbit.url(), names[0].as_str()).start().await;
     assert_eq!(second.err().map(|e| e.kind()), Some(ErrorKind::Denied));
     lab::until("both services answer one ping", async || {
         let ping = ours.client().broadcast("ping");
-        let replies = ping
-            .collect(Duration::from_secs(1))
-            .await
-            .unwrap_or_default();
+        let replies = ping.collect(Duration::from_secs(1)).await.unwrap_or_default();
         (names.iter()).all(|name| replies.iter().any(|r| r.sender().service_name() == name))
     })
     .await
@@ -99,17 +85,12 @@ async fn alerts(lab: &Lab, rabbit: &Server) -> Result<()> {
     let mut peer = Peer::start(lab, rabbit).await?;
     peer.bind("alerts", "sensor_value.steady").await?;
     let readings = parking_lot::Mutex::new([10.0, 10.5, 12.0].into_iter());
-    let steady = Sensor::new("steady", move || {
-        std::future::ready(Ok(readings.lock().next()))
-    })
-    .calibration(|raw: f64| raw)
-    .log_interval(Duration::from_millis(100))
-    .log_on_change(1.0, 0.5, Duration::MAX);
+    let steady = Sensor::new("steady", move || std::future::ready(Ok(readings.lock().next())))
+        .calibration(|raw: f64| raw)
+        .log_interval(Duration::from_millis(100))
+        .log_on_change(1.0, 0.5, Duration::MAX);
     let service = Service::builder(rabbit.url(), "logger").endpoint(steady);
-    let _service = service
-        .heartbeat_interval(Duration::from_millis(100))
-        .start()
-        .await?;
+    let _service = service.heartbeat_interval(Duration::from_millis(100)).start().await?;
 
     let lines = file.vectors.iter();
     for recorded in lines.filter(|line| line["routing_key"] == "sensor_value.steady") {
@@ -124,9 +105,7 @@ async fn alerts(lab: &Lab, rabbit: &Server) -> Result<()> {
 
 async fn nonsense(lab: &Lab, rabbit: &Server) -> Result<()> {
     let name = lab.unique("sturdy");
-    let service = Service::builder(rabbit.url(), name.as_str())
-        .start()
-        .await?;
+    let service = Service::builder(rabbit.url(), name.as_str()).start().await?;
     let mut peer = Peer::start(lab, rabbit).await?;
     let recorded = recording::committed("builtin.jsonl")?.vectors;
     let address = recorded[1]["routing_key"].as_str().context("no reply")?;
@@ -186,10 +165,7 @@ async fn crowd(lab: &Lab, rabbit: &Server) -> Result<()> {
     let name = lab.unique("busy");
     let service = Service::builder(rabbit.url(), fixtures::simple(&name));
     let service = service.settings(small_chunks());
-    let _service = service
-        .heartbeat_interval(Duration::from_millis(10))
-        .start()
-        .await?;
+    let _service = service.heartbeat_interval(Duration::from_millis(10)).start().await?;
     let target = &format!("{name}.echo");
     let mut clients = Vec::new();
     for _ in 0..20 {
@@ -219,15 +195,10 @@ async fn renamed(lab: &Lab, rabbit: &Server) -> Result<()> {
     peer.bind(&settings.alerts_exchange, "#").await?;
     client.set(&name, 1).await?;
     assert_eq!(payload(&peer.receive().await?)?, json!({"value_raw": 1}));
-    for (exchange, exists) in [
-        ("requests", false),
-        ("alerts", false),
-        (&settings.requests_exchange, true),
-    ] {
-        assert_eq!(
-            peer.ask(json!({"exists": exchange})).await?["exists"],
-            exists
-        );
+    for (exchange, exists) in
+        [("requests", false), ("alerts", false), (&settings.requests_exchange, true)]
+    {
+        assert_eq!(peer.ask(json!({"exists": exchange})).await?["exists"], exists);
     }
     peer.leave().await
 }

@@ -46,9 +46,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         let mut caller = Peer::start(lab, &rabbit).await?;
         let recorded = group("pika, recorded");
         for (rule, outcome) in replay(&file, &rabbit.url(), &mut caller).await? {
-            recorded
-                .case(Direction::PeerCalls, &rule, async { outcome })
-                .await;
+            recorded.case(Direction::PeerCalls, &rule, async { outcome }).await;
         }
         caller.leave().await?;
         agent::recorded(lab, &rabbit, &file, &group("pika, dl-agent")).await?;
@@ -62,11 +60,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
 /// Checks one file of vectors, without a broker or peer. An unknown file is an error.
 pub(super) async fn check_vectors(lab: &Lab, file: &VectorFile, group: &Group) -> Result<()> {
     let is_conversation = CONVERSATIONS.contains(&file.name.as_str());
-    ensure!(
-        is_conversation || file.name == ALERTS,
-        "nothing checks {}",
-        file.name
-    );
+    ensure!(is_conversation || file.name == ALERTS, "nothing checks {}", file.name);
     codec::check(file, group);
     if is_conversation {
         let name = lab.unique("dripline");

@@ -23,23 +23,13 @@ pub(super) async fn run(lab: &Lab, rabbit: &Server, group: &Group) {
 
 async fn start(lab: &Lab, rabbit: &Server, arguments: &[&str]) -> Result<Process> {
     let monitor = lab.spawn(program(lab, "dl-mon", rabbit.port())?.args(arguments))?;
-    lab::until("dl-mon listens", async || {
-        monitor.log().contains("monitoring")
-    })
-    .await?;
+    lab::until("dl-mon listens", async || monitor.log().contains("monitoring")).await?;
     Ok(monitor)
 }
 
 async fn traffic(lab: &Lab, rabbit: &Server) -> Result<()> {
     let mut peer = Peer::start(lab, rabbit).await?;
-    let patterns = [
-        "-r",
-        "#",
-        "-a",
-        "heartbeat.*",
-        "sensor_value.#",
-        "--json-print",
-    ];
+    let patterns = ["-r", "#", "-a", "heartbeat.*", "sensor_value.#", "--json-print"];
     let mut monitor = start(lab, rabbit, &patterns).await?;
     let mut bad = recording::committed("edge_cases.jsonl")?.vectors;
     bad.retain(|line| ["sender_info_absent", "invalid_json"].contains(&recording::name(line).0));
@@ -73,8 +63,7 @@ async fn endings(lab: &Lab, rabbit: &Server) -> Result<()> {
     let mut peer = Peer::start(lab, rabbit).await?;
     let mut monitor = start(lab, rabbit, &["-a", "#"]).await?;
     monitor.close_stdout();
-    peer.publish(&recording::committed(super::ALERTS)?.vectors)
-        .await?;
+    peer.publish(&recording::committed(super::ALERTS)?.vectors).await?;
     monitor.finish(b"").await?.expect(0)?;
     peer.leave().await
 }

@@ -23,11 +23,7 @@ pub(super) async fn run(lab: &Lab, rabbit: &Server, group: &Group) -> Result<()>
         group.skip("its own programs call and serve", why);
         return Ok(());
     };
-    let original = &Original {
-        lab,
-        rabbit,
-        folder: std::path::absolute(Path::new(&folder))?,
-    };
+    let original = &Original { lab, rabbit, folder: std::path::absolute(Path::new(&folder))? };
     let rule = "its service answers our calls, in chunks too, and keeps our lock";
     group.case(WeCall, rule, we_call(original)).await;
     let rule = "its service answers our broadcast, and its heartbeats reach our monitor";
@@ -65,9 +61,7 @@ impl Original<'_> {
 
     async fn agent(&self, arguments: &[&str]) -> Result<lab::Output> {
         let mut command = self.program("dl-agent")?;
-        command
-            .args(arguments)
-            .args(["--json-print", "-qq", "-t", "60"]);
+        command.args(arguments).args(["--json-print", "-qq", "-t", "60"]);
         self.lab.output(&mut command, b"").await
     }
 
@@ -145,11 +139,7 @@ async fn watched(original: &Original<'_>) -> Result<()> {
     let sensor = Sensor::key_value_store(&name, value.as_str()).log_interval(often);
     let service = Service::builder(original.rabbit.url(), sensor).heartbeat_interval(often);
     let _service = service.start().await?;
-    let wanted = [
-        format!("heartbeat.{name}"),
-        format!("sensor_value.{name}"),
-        value,
-    ];
+    let wanted = [format!("heartbeat.{name}"), format!("sensor_value.{name}"), value];
     let shown = async || wanted.iter().all(|text| monitor.log().contains(text));
     lab::until("it has shown them", shown).await
 }
@@ -167,20 +157,12 @@ async fn it_calls(original: &Original<'_>) -> Result<()> {
     let long = "µ€".repeat(200);
     for (line, code, payload) in [
         (format!("set {gain} 2.25"), 0, json!(null)),
-        (
-            format!("get {gain}"),
-            0,
-            json!({"value_raw": 2.25, "value_cal": 4.5}),
-        ),
+        (format!("get {gain}"), 0, json!({"value_raw": 2.25, "value_cal": 4.5})),
         (format!("get {gain} -s nothing"), 310, json!(null)),
         (format!("cmd {apart} -s add 5 3"), 0, json!(8)),
         (format!("cmd {apart} -s add 5 x"), 304, json!(null)),
         (format!("cmd {own} -s error"), 999, json!(null)),
-        (
-            format!("cmd {own} -s echo text={long} --max-payload 64"),
-            0,
-            json!({"text": long}),
-        ),
+        (format!("cmd {own} -s echo text={long} --max-payload 64"), 0, json!({"text": long})),
         ("cmd broadcast -s ping".into(), 0, json!(null)),
         (format!("cmd {own} -s set_condition 100"), 0, json!(null)),
     ] {

@@ -39,10 +39,7 @@ impl Caller for Peer {
     async fn receive(&mut self) -> Result<Value> {
         let message = self.ask(json!({"receive": true})).await?;
         let faults = &message["faults"];
-        ensure!(
-            *faults == json!([]),
-            "we broke the reference's rules: {faults}"
-        );
+        ensure!(*faults == json!([]), "we broke the reference's rules: {faults}");
         Ok(message)
     }
 }

@@ -19,10 +19,7 @@ pub(super) fn committed(name: &str) -> Result<VectorFile> {
 
 pub(super) fn steps(file: &VectorFile) -> impl Iterator<Item = Step<'_>> {
     let steps = file.vectors.chunk_by(|a, b| name(a).0 == name(b).0);
-    steps.map(|lines| Step {
-        name: name(&lines[0]).0,
-        lines,
-    })
+    steps.map(|lines| Step { name: name(&lines[0]).0, lines })
 }
 
 impl Step<'_> {
@@ -35,9 +32,7 @@ impl Step<'_> {
     /// The whole messages of one role, each like its first line but with all of the body.
     pub(super) fn whole(self, role: &str) -> Result<Vec<Value>> {
         let id = |line: &Value| {
-            let id = line["properties"]["message_id"]
-                .as_str()
-                .unwrap_or_default();
+            let id = line["properties"]["message_id"].as_str().unwrap_or_default();
             id.split('/').next().map(str::to_owned)
         };
         let join = |chunks: &[Value]| {
@@ -83,28 +78,18 @@ pub(super) fn expect_same(ours: &Value, recorded: &Value) -> Result<()> {
             (Value::Object(a), Value::Object(b)) => {
                 a.keys().eq(b.keys()) && a.values().zip(b.values()).all(|(a, b)| same(a, b))
             }
-            _ => match a
-                .as_f64()
-                .zip(b.as_f64())
-                .filter(|_| a.is_f64() && b.is_f64())
-            {
+            _ => match a.as_f64().zip(b.as_f64()).filter(|_| a.is_f64() && b.is_f64()) {
                 Some((a, b)) => (a - b).abs() <= b.abs() * 2.0 * f64::EPSILON,
                 None => a == b,
             },
         }
     }
-    ensure!(
-        same(ours, recorded),
-        "the payload is {ours}, not {recorded}"
-    );
+    ensure!(same(ours, recorded), "the payload is {ours}, not {recorded}");
     Ok(())
 }
 
 pub(super) fn to_amqp(line: &Value) -> Result<Message> {
-    let (exchange, key) = (
-        vectors::text(line, "exchange")?,
-        vectors::text(line, "routing_key")?,
-    );
+    let (exchange, key) = (vectors::text(line, "exchange")?, vectors::text(line, "routing_key")?);
     let mut message = Message::new(exchange, key, body(line)?.into());
     let property = |name: &str| line["properties"][name].as_str().map(str::to_owned);
     message.mandatory = line["mandatory"] == true;

@@ -97,10 +97,7 @@ impl<C: Caller> Player<'_, C> {
         }
         let request = &requests[0];
         if step.name == "unlock_locked_with_null_body" {
-            let key: LockoutKey = header(request, "lockout_key")
-                .as_str()
-                .unwrap_or("")
-                .parse()?;
+            let key: LockoutKey = header(request, "lockout_key").as_str().unwrap_or("").parse()?;
             self.client.with_key(key).lock("simple").await?;
         }
         if let Some(address) = request["properties"]["reply_to"].as_str() {
@@ -140,10 +137,7 @@ impl<C: Caller> Player<'_, C> {
                 "headers": {"sender_info": sender},
             })
         });
-        ensure!(
-            header(&reply, "return_code") != code,
-            "the listed difference is none"
-        );
+        ensure!(header(&reply, "return_code") != code, "the listed difference is none");
         reply["headers"]["return_code"]["value"] = (*code).into();
         reply["body"] = match step.name {
             "21_get_malformed_key" => r#"{"value":5.0}"#,
@@ -155,20 +149,13 @@ impl<C: Caller> Player<'_, C> {
 
     fn compare(&mut self, step: Step, ours: &Value, recorded: &Value) -> Result<()> {
         let [code, expected] = [ours, recorded].map(|line| header(line, "return_code"));
-        ensure!(
-            code == expected,
-            "the return code is {code}, not {expected}"
-        );
+        ensure!(code == expected, "the return code is {code}, not {expected}");
         let [id, expected_id] = [ours, recorded].map(|line| &line["properties"]["correlation_id"]);
-        ensure!(
-            code.is_null() || id == expected_id,
-            "the correlation id is {id}"
-        );
+        ensure!(code.is_null() || id == expected_id, "the correlation id is {id}");
 
         let (ours, mut recorded) = (payload(ours)?, payload(recorded)?);
         if step.name == "06_lock_generated_key" {
-            self.keys
-                .push((recorded["key"].take(), ours["key"].clone()));
+            self.keys.push((recorded["key"].take(), ours["key"].clone()));
             recorded["key"] = ours["key"].clone();
         }
         if let Some(key) = recorded.get("key").cloned() {
@@ -194,10 +181,7 @@ impl<C: Caller> Player<'_, C> {
         fence["properties"]["correlation_id"] = id.as_str().into();
         self.caller.publish(&[fence]).await?;
         let next = self.caller.receive().await?;
-        ensure!(
-            next["properties"]["correlation_id"] == id,
-            "we also sent {next}"
-        );
+        ensure!(next["properties"]["correlation_id"] == id, "we also sent {next}");
         Ok(())
     }
 }

@@ -35,18 +35,12 @@ pub(super) async fn run(group: &Group, lab: &Lab) {
 }
 
 pub(super) async fn nsqd(lab: &Lab, flags: &[&str]) -> Result<Server> {
-    let setup = flags
-        .iter()
-        .copied()
-        .fold(Setup::new(Kind::Nsq), Setup::arg);
+    let setup = flags.iter().copied().fold(Setup::new(Kind::Nsq), Setup::arg);
     lab.private(setup).await
 }
 
 async fn fair_shares(lab: &Lab) -> Result<()> {
-    let (a, b) = (
-        nsqd(lab, &[]).await?,
-        nsqd(lab, &["--max-rdy-count=70"]).await?,
-    );
+    let (a, b) = (nsqd(lab, &[]).await?, nsqd(lab, &["--max-rdy-count=70"]).await?);
     let nsq = client(&format!("{},{}", a.url(), b.url())).await?;
     let _inbox = subscribe(&*nsq, "t", "c", 100).await?;
     let ready = async |nsqd: &Server, count: u8| {
@@ -66,10 +60,7 @@ async fn lookupd_forms(lab: &Lab) -> Result<()> {
         [&a, &b].map(|n| json!({"broadcast_address": "127.0.0.1", "tcp_port": n.port()}));
     let answers = [
         (404, json!({"message": "TOPIC_NOT_FOUND"})),
-        (
-            200,
-            json!({"status_code": 200, "status_txt": "OK", "data": {"producers": [first]}}),
-        ),
+        (200, json!({"status_code": 200, "status_txt": "OK", "data": {"producers": [first]}})),
         (200, json!({"channels": [], "producers": [first, second]})),
     ];
     let stage = Arc::new(AtomicUsize::new(0));
@@ -97,23 +88,12 @@ async fn lookupd_only(lab: &Lab) -> Result<()> {
     expect_echo(&caller(&late.url()).await?, "svc#ephemeral").await?;
     expect_echo(&caller(&url).await?, "svc#ephemeral").await?;
 
-    let peers = ensq_rpc::adapter::join(url.as_str().into(), Default::default())
-        .await?
-        .peers()
-        .await?;
-    let listed: Vec<_> = peers
-        .iter()
-        .map(|peer| (&peer.id, peer.targets.join(",")))
-        .collect();
-    assert_eq!(
-        listed,
-        [(&address(&late).to_string(), "svc#ephemeral".to_owned())]
-    );
+    let peers =
+        ensq_rpc::adapter::join(url.as_str().into(), Default::default()).await?.peers().await?;
+    let listed: Vec<_> = peers.iter().map(|peer| (&peer.id, peer.targets.join(","))).collect();
+    assert_eq!(listed, [(&address(&late).to_string(), "svc#ephemeral".to_owned())]);
     lookupd.kill().await?;
-    assert_eq!(
-        failure(client(&url).await, "nsqlookupd").0,
-        ErrorKind::Unreachable
-    );
+    assert_eq!(failure(client(&url).await, "nsqlookupd").0, ErrorKind::Unreachable);
     expect_echo(&caller(&late.url()).await?, "svc#ephemeral").await
 }
 
@@ -161,10 +141,7 @@ async fn strangers(lab: &Lab) -> Result<()> {
 }
 
 async fn bounded_pool(lab: &Lab) -> Result<()> {
-    let url = format!(
-        "{}?max_connections=1&keepalive=60",
-        lab.shared(Kind::Nsq).await?.url()
-    );
+    let url = format!("{}?max_connections=1&keepalive=60", lab.shared(Kind::Nsq).await?.url());
     let (nsq, topic, ok) = (client(&url).await?, Name::new("t")?, frame(0, "OK"));
     let (a, b) = (Script::new().await?, Script::new().await?);
     let publish = async |to: &Script| nsq.publish(&to.address(), &topic, "x".into()).await;
@@ -188,13 +165,8 @@ async fn lower_limit(lab: &Lab) -> Result<()> {
     let nsqd = nsqd(lab, &["--max-msg-size=1000"]).await?;
     let (_endpoint, caller) = (echoing(&nsqd.url(), "t").await?, caller(&nsqd.url()).await?);
     let large = "x".repeat(1000);
-    let (before, refused) = tokio::join!(
-        expect_echo(&caller, "t"),
-        caller.call::<_, Value>("t", &large)
-    );
-    assert_eq!(
-        failure(refused, "message too big"),
-        (ErrorKind::TooLarge, false)
-    );
+    let (before, refused) =
+        tokio::join!(expect_echo(&caller, "t"), caller.call::<_, Value>("t", &large));
+    assert_eq!(failure(refused, "message too big"), (ErrorKind::TooLarge, false));
     before.and(expect_echo(&caller, "t").await)
 }

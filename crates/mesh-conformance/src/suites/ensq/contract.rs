@@ -40,9 +40,7 @@ struct Site {
 impl Site {
     async fn new(url: &str) -> Result<Self> {
         let (nsq, probe) = (client(url).await?, Name::new("probe#ephemeral")?);
-        let mailbox = nsq
-            .subscribe_one(Subscription::new(probe, probe, 1))
-            .await?;
+        let mailbox = nsq.subscribe_one(Subscription::new(probe, probe, 1)).await?;
         let nsqd = mailbox.nsqd.borrow().clone();
         Ok(Self {
             nsqd: nsqd.context("the mailbox is on no nsqd")?,
@@ -73,10 +71,7 @@ async fn channels(url: &str) -> Result<()> {
     assert_eq!(take(&mut first).await?, "early");
     let mut second = site.read("second", 1).await?;
     site.publish("late").await?;
-    assert_eq!(
-        [take(&mut first).await?, take(&mut second).await?],
-        ["late"; 2]
-    );
+    assert_eq!([take(&mut first).await?, take(&mut second).await?], ["late"; 2]);
     Ok(())
 }
 
@@ -103,10 +98,7 @@ async fn attempts(url: &str) -> Result<()> {
     assert_eq!(receive(&mut inbox).await?.attempts, 1);
     let (second, start) = (receive(&mut inbox).await?, Instant::now());
     second.receipt.requeue(Duration::from_millis(300));
-    assert_eq!(
-        (second.attempts, receive(&mut inbox).await?.attempts),
-        (2, 3)
-    );
+    assert_eq!((second.attempts, receive(&mut inbox).await?.attempts), (2, 3));
     assert!(start.elapsed() >= Duration::from_millis(290));
     for _ in 0..2 {
         site.publish("next").await?;
@@ -144,14 +136,8 @@ async fn closing(url: &str) -> Result<()> {
     site.publish("unfinished").await?;
     let _held = receive(&mut inbox).await?;
     site.nsq.close().await;
-    assert_eq!(
-        (inbox.count().await, *site.nsq.link().borrow()),
-        (0, Link::Closed)
-    );
-    assert_eq!(
-        failure(site.publish("x").await, "closed"),
-        (ErrorKind::Closed, false)
-    );
+    assert_eq!((inbox.count().await, *site.nsq.link().borrow()), (0, Link::Closed));
+    assert_eq!(failure(site.publish("x").await, "closed"), (ErrorKind::Closed, false));
     assert!(site.read("c", 1).await.is_err());
     let again = receive(&mut subscribe(&*other, site.topic.as_str(), "c", 1).await?).await?;
     assert_eq!((&again.body[..], again.attempts), (&b"unfinished"[..], 2));
@@ -173,10 +159,7 @@ async fn pipelining(url: &str) -> Result<()> {
 async fn sizes(url: &str) -> Result<()> {
     let site = Site::new(url).await?;
     let largest = site.nsq.max_payload();
-    assert_eq!(
-        failure(site.publish("").await, "empty"),
-        (ErrorKind::Invalid, false)
-    );
+    assert_eq!(failure(site.publish("").await, "empty"), (ErrorKind::Invalid, false));
     let over = site.publish(vec![0; largest + 1]).await;
     assert_eq!(failure(over, "1048576"), (ErrorKind::TooLarge, false));
 
@@ -188,10 +171,7 @@ async fn sizes(url: &str) -> Result<()> {
     site.publish(vec![7; largest]).await?;
     assert!(take(&mut any).await? == vec![7; largest]);
     site.publish(vec![8; 1000]).await?;
-    assert_eq!(
-        (take(&mut choosy).await?, modest.dropped()),
-        (vec![8; 1000].into(), 1)
-    );
+    assert_eq!((take(&mut choosy).await?, modest.dropped()), (vec![8; 1000].into(), 1));
     Ok(())
 }
 
@@ -200,10 +180,7 @@ async fn admission(url: &str) -> Result<()> {
     assert_eq!(nsq.admit(&nsqd.host, nsqd.port, &nobody).await?, nsqd);
     let other = Address::new(&nsqd.host, nsqd.port + 1);
     let refused = nsq.admit(&other.host, other.port, &nobody).await;
-    assert_eq!(
-        failure(refused, &other.to_string()),
-        (ErrorKind::Denied, false)
-    );
+    assert_eq!(failure(refused, &other.to_string()), (ErrorKind::Denied, false));
     let allowed = other.to_string().parse()?;
     assert_eq!(nsq.admit(&other.host, other.port, &allowed).await?, other);
     Ok(())

@@ -31,24 +31,14 @@ pub(super) async fn run(group: &Group, lab: &Lab) -> Result<()> {
     for name in ["nsq-dialogues", "nsq-clients"] {
         let file = VectorFile::committed(&format!("ensq-rpc/{name}.jsonl"))?;
         for dialogue in &file.vectors {
-            let needs_auth = dialogue["note"]
-                .as_str()
-                .is_some_and(|note| note.contains("AUTH"));
+            let needs_auth = dialogue["note"].as_str().is_some_and(|note| note.contains("AUTH"));
             let nsqd = if needs_auth { &guarded } else { &plain };
-            group
-                .case(
-                    Other,
-                    &file.rule(dialogue),
-                    replay(dialogue, nsqd, &authority),
-                )
-                .await;
+            group.case(Other, &file.rule(dialogue), replay(dialogue, nsqd, &authority)).await;
         }
     }
     let file = VectorFile::committed("ensq-rpc/lookupd.jsonl")?;
     for lookup in &file.vectors {
-        group
-            .case(Other, &file.rule(lookup), look_up(lookup, &lookupd, &plain))
-            .await;
+        group.case(Other, &file.rule(lookup), look_up(lookup, &lookupd, &plain)).await;
     }
     Ok(())
 }
@@ -66,10 +56,7 @@ async fn replay(dialogue: &Value, nsqd: &Server, authority: &Authority) -> Resul
         if step["tls_handshake"] == true {
             replay.socket = secure(replay.socket, authority).await?;
         } else {
-            replay
-                .step(step)
-                .await
-                .with_context(|| format!("step {at}, {step}"))?;
+            replay.step(step).await.with_context(|| format!("step {at}, {step}"))?;
         }
     }
     Ok(())
@@ -78,9 +65,7 @@ async fn replay(dialogue: &Value, nsqd: &Server, authority: &Authority) -> Resul
 /// Publishes the messages that a dialogue receives without having sent them.
 async fn publish_beforehand(dialogue: &Value, nsqd: &Server) -> Result<()> {
     let said = String::from_utf8_lossy(&bytes(dialogue, "client_hex")?).into_owned();
-    let frames = dialogue["expect"]["frames"]
-        .as_array()
-        .context("no frames")?;
+    let frames = dialogue["expect"]["frames"].as_array().context("no frames")?;
     for message in frames.iter().filter(|frame| frame["attempts"] == 1) {
         let (before, rest) = said.split_once("SUB ").context("no SUB")?;
         if !before.contains("PUB ") {
@@ -125,15 +110,9 @@ impl Replay {
         let live = self.read(heartbeat).await.context("it hung up")?;
         if captured[7] == 2 && live.len() >= ID.end {
             captured[TIMESTAMP].copy_from_slice(&live[TIMESTAMP]);
-            self.ids
-                .entry(captured[ID].into())
-                .or_insert_with(|| live[ID].into());
+            self.ids.entry(captured[ID].into()).or_insert_with(|| live[ID].into());
         }
-        ensure!(
-            live == self.with_live_ids(captured),
-            "got {}",
-            live.escape_ascii()
-        );
+        ensure!(live == self.with_live_ids(captured), "got {}", live.escape_ascii());
         Ok(())
     }
 
@@ -165,27 +144,19 @@ async fn secure(socket: Box<dyn Stream>, authority: &Authority) -> Result<Box<dy
         .with_root_certificates(auth::roots(authority.path("ca.pem").as_ref())?)
         .with_no_client_auth();
     let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
-    Ok(Box::new(
-        connector.connect("127.0.0.1".try_into()?, socket).await?,
-    ))
+    Ok(Box::new(connector.connect("127.0.0.1".try_into()?, socket).await?))
 }
 
 async fn look_up(lookup: &Value, lookupd: &Server, nsqd: &Server) -> Result<()> {
     let path = text(lookup, "request")?.trim_start_matches("GET ");
     let (mut expected, nsq) = (lookup["expect"]["json"].clone(), client(&nsqd.url()).await?);
-    let _consumer = match (
-        http::parameter(path, "topic"),
-        expected["channels"][0].as_str(),
-    ) {
+    let _consumer = match (http::parameter(path, "topic"), expected["channels"][0].as_str()) {
         (Some(topic), Some(channel)) => Some(subscribe(&*nsq, &topic, channel, 1).await?),
         _ => None,
     };
     let ask = async || http::get(([127, 0, 0, 1], lookupd.port()).into(), path).await;
-    let registered = async || {
-        ask()
-            .await
-            .is_ok_and(|(_, got)| got["channels"] == expected["channels"])
-    };
+    let registered =
+        async || ask().await.is_ok_and(|(_, got)| got["channels"] == expected["channels"]);
     until("the channel is registered", registered).await?;
     let (status, answer) = ask().await?;
     if let Some(producer) = expected.pointer_mut("/producers/0") {
@@ -195,9 +166,6 @@ async fn look_up(lookup: &Value, lookupd: &Server, nsqd: &Server) -> Result<()> 
             producer[varying] = text(&answer["producers"][0], varying)?.into();
         }
     }
-    assert_eq!(
-        (status.into(), answer),
-        (lookup["expect"]["status"].clone(), expected)
-    );
+    assert_eq!((status.into(), answer), (lookup["expect"]["status"].clone(), expected));
     Ok(())
 }

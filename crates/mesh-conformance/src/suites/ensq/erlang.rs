@@ -19,10 +19,7 @@ use crate::{
 const GENERATED: usize = 1000;
 
 pub(super) async fn run(group: &Group, lab: &Lab) {
-    let judge = &Judge {
-        lab,
-        verdicts: OnceCell::new(),
-    };
+    let judge = &Judge { lab, verdicts: OnceCell::new() };
     rules! { group, WeCall, (judge); "binary_to_term reads each of our terms as the same value" => they_read, }
     rules! { group, PeerCalls, (judge);
         "we read each form that term_to_binary writes" => we_read,
@@ -69,24 +66,16 @@ async fn we_read(judge: &Judge<'_>) -> Result<()> {
             );
         }
     }
-    let all = [
-        70, 80, 97, 98, 99, 100, 104, 105, 106, 107, 108, 109, 110, 111, 116, 118, 119,
-    ];
+    let all = [70, 80, 97, 98, 99, 100, 104, 105, 106, 107, 108, 109, 110, 111, 116, 118, 119];
     assert_eq!(Vec::from_iter(first_tags), all);
     Ok(())
 }
 
 /// Erlang chooses the order of a map's keys, so its own order is what is written back.
 async fn same_bytes(judge: &Judge<'_>) -> Result<()> {
-    for Verdict {
-        term, mut forms, ..
-    } in judge.verdicts().await?
-    {
+    for Verdict { term, mut forms, .. } in judge.verdicts().await? {
         let theirs = forms.swap_remove(0).into();
-        ensure!(
-            Term::decode(&theirs, &Limits::default())?.encode()? == theirs,
-            "{term}"
-        );
+        ensure!(Term::decode(&theirs, &Limits::default())?.encode()? == theirs, "{term}");
     }
     Ok(())
 }
@@ -102,11 +91,7 @@ async fn verdicts(lab: &Lab) -> Result<Vec<Verdict>> {
         escript.context("escript is missing; install it with: sudo apt-get install erlang-base")?;
     let mut command = Command::new(escript);
     command.arg(lab::root().join("tests/peers/ensq/terms.escript"));
-    let output = lab
-        .output(&mut command, input.as_bytes())
-        .await?
-        .expect(0)?
-        .text();
+    let output = lab.output(&mut command, input.as_bytes()).await?.expect(0)?.text();
     assert_eq!(output.lines().count(), terms.len());
     let verdict = |(term, line): (Term, &str)| {
         let mut words = line.split(' ');
@@ -119,34 +104,18 @@ async fn verdicts(lab: &Lab) -> Result<Vec<Verdict>> {
 
 /// Each side of every boundary between two forms, and generated terms.
 fn terms() -> Result<Vec<Term>> {
-    let edges = [
-        0,
-        1 << 8,
-        1 << 31,
-        -(1 << 31),
-        1 << 64,
-        i128::MIN + 1,
-        i128::MAX,
-    ];
-    let mut terms: Vec<_> = edges
-        .iter()
-        .flat_map(|n| [n - 1, *n])
-        .map(Term::Integer)
-        .collect();
+    let edges = [0, 1 << 8, 1 << 31, -(1 << 31), 1 << 64, i128::MIN + 1, i128::MAX];
+    let mut terms: Vec<_> = edges.iter().flat_map(|n| [n - 1, *n]).map(Term::Integer).collect();
     let sevens = |count| vec![Term::Integer(7); count];
     terms.extend([0, 65_535, 65_536].map(|count| Term::List(sevens(count))));
     terms.extend([0, 255, 256].map(|count| Term::Tuple(sevens(count))));
     terms.extend([0, 85, 86, 255].map(|count| Term::atom("日".repeat(count))));
     terms.extend([0.0, f64::MAX, f64::MIN_POSITIVE, 5e-324, 0.1].map(Term::Float));
-    terms.extend([16, 255, 256].map(|count| Term::BigInteger {
-        negative: count == 255,
-        digits: vec![0xFF; count],
-    }));
-    terms.push(Term::Map(
-        (0..100)
-            .map(|n| (Term::Integer(n), Term::atom("x")))
-            .collect(),
-    ));
+    terms.extend(
+        [16, 255, 256]
+            .map(|count| Term::BigInteger { negative: count == 255, digits: vec![0xFF; count] }),
+    );
+    terms.push(Term::Map((0..100).map(|n| (Term::Integer(n), Term::atom("x"))).collect()));
     let (mut runner, strategy) = (TestRunner::deterministic(), strategies::term());
     for _ in 0..GENERATED {
         let tree = strategy.new_tree(&mut runner);

@@ -43,17 +43,9 @@ use rules;
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let nsqd = lab.shared(Kind::Nsq).await?;
     let on_nsqd = |peer| report.group("ensq", Kind::Nsq.label(), peer);
-    contract::run(
-        &report.group("ensq", "in memory", "contract"),
-        "mem://contract",
-    )
-    .await;
+    contract::run(&report.group("ensq", "in memory", "contract"), "mem://contract").await;
     // Only an outright REQ, and no timeout, can bring a message back within a case.
-    contract::run(
-        &on_nsqd("contract"),
-        &format!("{}?msg_timeout=15m", nsqd.url()),
-    )
-    .await;
+    contract::run(&on_nsqd("contract"), &format!("{}?msg_timeout=15m", nsqd.url())).await;
     python::run(&on_nsqd("pynsq"), lab, &nsqd).await;
     erlang::run(&report.group("ensq", "-", "Erlang terms"), lab).await;
     scripted::run(&report.group("ensq", "scripted", "-")).await;
@@ -96,17 +88,13 @@ async fn subscribe(
 }
 
 async fn receive(inbox: &mut Inbox<Message>) -> Result<Message> {
-    tokio::time::timeout(PATIENCE, inbox.next())
-        .await?
-        .context("the inbox has ended")
+    tokio::time::timeout(PATIENCE, inbox.next()).await?.context("the inbox has ended")
 }
 
 /// The kind of an error that says `text`, and whether the request may have run.
 #[track_caller]
 fn failure<T>(outcome: mesh_core::Result<T>, text: &str) -> (ErrorKind, bool) {
-    let error = outcome
-        .err()
-        .unwrap_or_else(|| panic!("no error about {text:?}"));
+    let error = outcome.err().unwrap_or_else(|| panic!("no error about {text:?}"));
     assert!(error.to_string().contains(text), "{error}");
     (error.kind(), error.may_have_run())
 }
@@ -117,15 +105,9 @@ fn address(nsqd: &Server) -> Address {
 
 /// What nsqd itself says of the first channel of `topic`; null if there is none.
 async fn channel_stats(nsqd: &Server, topic: &str) -> Value {
-    let stats = http::get(
-        ([127, 0, 0, 1], nsqd.second_port()).into(),
-        "/stats?format=json",
-    )
-    .await;
+    let stats = http::get(([127, 0, 0, 1], nsqd.second_port()).into(), "/stats?format=json").await;
     let stats = stats.map(|(_, stats)| stats).unwrap_or_default();
     let mut topics = stats["topics"].as_array().into_iter().flatten();
     let found = topics.find(|found| found["topic_name"] == topic);
-    found
-        .map(|found| found["channels"][0].clone())
-        .unwrap_or_default()
+    found.map(|found| found["channels"][0].clone()).unwrap_or_default()
 }

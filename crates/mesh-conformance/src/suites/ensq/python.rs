@@ -43,11 +43,7 @@ async fn peer(lab: &Lab, nsqd: &Server, role: &str, topic: &str) -> Result<Proce
 
 async fn foreign_endpoint(lab: &Lab, nsqd: &Server) -> Result<(Process, Caller, String)> {
     let topic = lab.unique("python");
-    Ok((
-        peer(lab, nsqd, "serve", &topic).await?,
-        caller(&nsqd.url()).await?,
-        topic,
-    ))
+    Ok((peer(lab, nsqd, "serve", &topic).await?, caller(&nsqd.url()).await?, topic))
 }
 
 /// Has a new Python caller make each `(encoding, request)` and checks its `(encoding, response)`.
@@ -59,9 +55,7 @@ async fn foreign_calls(
 ) -> Result<()> {
     let mut peer = peer(lab, nsqd, "call", &lab.unique("replies")).await?;
     for [(sent, request), (received, response)] in calls {
-        let answer = peer
-            .ask(&json!({"topic": topic, "encoding": sent, "body": request}))
-            .await?;
+        let answer = peer.ask(&json!({"topic": topic, "encoding": sent, "body": request})).await?;
         assert_eq!(answer, json!({"encoding": received, "body": response}));
     }
     Ok(())
@@ -70,14 +64,9 @@ async fn foreign_calls(
 async fn we_call_in_kind(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (_peer, caller, topic) = foreign_endpoint(lab, nsqd).await?;
     for encoding in [Encoding::Json, Encoding::MessagePack] {
-        let body = caller
-            .call_raw(&topic, Body::encode(encoding, &sample())?)
-            .await?;
+        let body = caller.call_raw(&topic, Body::encode(encoding, &sample())?).await?;
         assert_eq!(body.encoding, encoding);
-        assert_eq!(
-            body.decode::<Value>(&Default::default())?,
-            json!({"got": sample()})
-        );
+        assert_eq!(body.decode::<Value>(&Default::default())?, json!({"got": sample()}));
     }
     let bytes = |order: Vec<u8>| Body::new(Encoding::Binary, order);
     let reversed = caller.call_raw(&topic, bytes((0..=255).collect())).await?;
@@ -87,10 +76,7 @@ async fn we_call_in_kind(lab: &Lab, nsqd: &Server) -> Result<()> {
 
 async fn we_resend(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (_peer, caller, topic) = foreign_endpoint(lab, nsqd).await?;
-    let answer: Value = caller
-        .call(&topic, &Add { a: 5, b: 3 })
-        .encoding(Encoding::Bert)
-        .await?;
+    let answer: Value = caller.call(&topic, &Add { a: 5, b: 3 }).encoding(Encoding::Bert).await?;
     assert_eq!(answer, json!({"got": {"a": 5, "b": 3}}));
     Ok(())
 }
@@ -98,19 +84,10 @@ async fn we_resend(lab: &Lab, nsqd: &Server) -> Result<()> {
 async fn we_call_at_once(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (_peer, caller, topic) = foreign_endpoint(lab, nsqd).await?;
     let numbers: Vec<u8> = (0..100).collect();
-    let answers = try_join_all(
-        numbers
-            .iter()
-            .map(|n| caller.call::<_, Value>(&topic, n).into_future()),
-    )
-    .await?;
-    assert_eq!(
-        answers,
-        numbers
-            .iter()
-            .map(|n| json!({"got": n}))
-            .collect::<Vec<_>>()
-    );
+    let answers =
+        try_join_all(numbers.iter().map(|n| caller.call::<_, Value>(&topic, n).into_future()))
+            .await?;
+    assert_eq!(answers, numbers.iter().map(|n| json!({"got": n})).collect::<Vec<_>>());
     Ok(())
 }
 
@@ -129,32 +106,21 @@ async fn peer_calls_in_kind(lab: &Lab, nsqd: &Server) -> Result<()> {
     foreign_calls(lab, nsqd, &add, &[sum(1), sum(3), bert]).await?;
     let same = |code, body: Value| [(code, body.clone()), (code, body)];
     foreign_calls(lab, nsqd, &any, &[same(1, sample()), same(3, sample())]).await?;
-    foreign_calls(
-        lab,
-        nsqd,
-        &raw,
-        &[same(0, json!("00ff0a")), same(0, json!(""))],
-    )
-    .await
+    foreign_calls(lab, nsqd, &raw, &[same(0, json!("00ff0a")), same(0, json!(""))]).await
 }
 
 async fn peer_is_asked_for_json(lab: &Lab, nsqd: &Server) -> Result<()> {
     let (topic, endpoint) = (lab.unique("json"), Endpoint::builder(nsqd.url()));
     let _endpoint = endpoint.encodings([]).serve(&topic, echo).start().await?;
     let again = || (255, json!(""));
-    let calls = [
-        [(3, json!(1)), again()],
-        [(254, json!("00")), again()],
-        [(1, json!(1)), (1, json!(1))],
-    ];
+    let calls =
+        [[(3, json!(1)), again()], [(254, json!("00")), again()], [(1, json!(1)), (1, json!(1))]];
     foreign_calls(lab, nsqd, &topic, &calls).await
 }
 
 async fn peer_reads_an_error(lab: &Lab, nsqd: &Server) -> Result<()> {
     let mesh = ensq_rpc::adapter::join(nsqd.url().into(), Default::default()).await?;
-    let (topic, fail) = (lab.unique("fail"), |_| async {
-        Err(mesh_core::Error::invalid("no"))
-    });
+    let (topic, fail) = (lab.unique("fail"), |_| async { Err(mesh_core::Error::invalid("no")) });
     mesh.serve(&topic, std::sync::Arc::new(fail)).await?;
     let error = json!({"$error": {"kind": "invalid", "message": "no"}});
     let calls = [1, 3].map(|code| [(code, json!(null)), (code, error.clone())]);

@@ -41,9 +41,7 @@ async fn long_handler(lab: &Lab) -> Result<()> {
     assert_eq!([&stats["timeout_count"], &stats["requeue_count"]], [0, 0]);
     assert!(!link.has_changed()?, "the idle publisher reconnected");
     let topic = mesh_core::transport::nsq::Name::new("other")?;
-    Ok(idle
-        .publish(&super::address(&nsqd), &topic, "x".into())
-        .await?)
+    Ok(idle.publish(&super::address(&nsqd), &topic, "x".into()).await?)
 }
 
 async fn restart(lab: &Lab) -> Result<()> {
@@ -56,35 +54,15 @@ async fn restart(lab: &Lab) -> Result<()> {
     };
     let (waiting, killed) = tokio::join!(biased; caller.call::<_, Value>("unserved", &1), kill);
     killed?;
-    assert_eq!(
-        failure(waiting, "lost the connection"),
-        (ErrorKind::Disconnected, true)
-    );
-    until("both notice", async || {
-        !caller.is_connected() && !endpoint.is_connected()
-    })
-    .await?;
+    assert_eq!(failure(waiting, "lost the connection"), (ErrorKind::Disconnected, true));
+    until("both notice", async || !caller.is_connected() && !endpoint.is_connected()).await?;
     let meanwhile = caller.call::<_, Value>("t", &1).await;
-    assert_eq!(
-        failure(meanwhile, "redialled"),
-        (ErrorKind::Disconnected, false)
-    );
-    assert_eq!(
-        failure(client(&nsqd.url()).await, "refused").0,
-        ErrorKind::Unreachable
-    );
+    assert_eq!(failure(meanwhile, "redialled"), (ErrorKind::Disconnected, false));
+    assert_eq!(failure(client(&nsqd.url()).await, "refused").0, ErrorKind::Unreachable);
 
     nsqd.start().await?;
-    until("a call works", async || {
-        expect_echo(&caller, "t").await.is_ok()
-    })
-    .await?;
-    assert_eq!(
-        channel_stats(&nsqd, "t").await["clients"]
-            .as_array()
-            .map(Vec::len),
-        Some(1)
-    );
+    until("a call works", async || expect_echo(&caller, "t").await.is_ok()).await?;
+    assert_eq!(channel_stats(&nsqd, "t").await["clients"].as_array().map(Vec::len), Some(1));
     Ok(())
 }
 
@@ -95,10 +73,7 @@ async fn failover(lab: &Lab) -> Result<()> {
     expect_echo(&first, "t").await?;
     assert!(channel_stats(&b, first.reply_topic()).await.is_null());
     a.kill().await?;
-    until("a call works", async || {
-        expect_echo(&first, "t").await.is_ok()
-    })
-    .await?;
+    until("a call works", async || expect_echo(&first, "t").await.is_ok()).await?;
     let _late_endpoint = echoing(&url, "late").await?;
     expect_echo(&caller(&url).await?, "late").await
 }
@@ -107,10 +82,8 @@ async fn vanishing(lab: &Lab) -> Result<()> {
     let nsqd = nsqd(lab, &[]).await?;
     let url = format!("{}?msg_timeout=1", nsqd.url());
     let doomed = client(&url).await?;
-    let (mut inbox, caller) = (
-        super::subscribe(&*doomed, "t", "rpc", 1).await?,
-        caller(&url).await?,
-    );
+    let (mut inbox, caller) =
+        (super::subscribe(&*doomed, "t", "rpc", 1).await?, caller(&url).await?);
     let replace = async {
         let request = super::receive(&mut inbox).await?;
         std::mem::forget(request.receipt);
@@ -126,9 +99,6 @@ async fn vanishing(lab: &Lab) -> Result<()> {
 async fn refused_identify(lab: &Lab) -> Result<()> {
     let nsqd = nsqd(lab, &["--max-heartbeat-interval=2s"]).await?;
     let text = "E_BAD_BODY IDENTIFY heartbeat interval (5000) is invalid";
-    assert_eq!(
-        failure(caller(&nsqd.url()).await, text).0,
-        ErrorKind::Invalid
-    );
+    assert_eq!(failure(caller(&nsqd.url()).await, text).0, ErrorKind::Invalid);
     Ok(())
 }

@@ -31,10 +31,7 @@ impl Script {
     }
 
     pub(super) fn address(&self) -> Address {
-        Address::new(
-            "127.0.0.1",
-            self.0.local_addr().map_or(0, |local| local.port()),
-        )
+        Address::new("127.0.0.1", self.0.local_addr().map_or(0, |local| local.port()))
     }
 
     pub(super) fn url(&self) -> String {
@@ -93,10 +90,7 @@ impl Line {
         while self.0.read_line(&mut command).await? > 0 && command.starts_with("TOUCH ") {
             command.clear();
         }
-        ensure!(
-            command == format!("{wanted}\n"),
-            "got {command:?}, not {wanted:?}"
-        );
+        ensure!(command == format!("{wanted}\n"), "got {command:?}, not {wanted:?}");
         let mut body = Vec::new();
         if wanted.contains("PUB ") || wanted.ends_with("IDENTIFY") {
             body.resize(self.0.read_u32().await? as usize, 0);
@@ -112,12 +106,7 @@ impl Line {
 
 pub(super) fn frame(kind: u32, data: impl AsRef<[u8]>) -> Vec<u8> {
     let data = data.as_ref();
-    [
-        &(4 + data.len() as u32).to_be_bytes(),
-        &kind.to_be_bytes(),
-        data,
-    ]
-    .concat()
+    [&(4 + data.len() as u32).to_be_bytes(), &kind.to_be_bytes(), data].concat()
 }
 
 /// Plays nsqlookupd or an auth server, until the task is dropped.

@@ -50,10 +50,8 @@ async fn late_fin() -> Result<()> {
 }
 
 async fn refused_identify() -> Result<()> {
-    let (script, text) = (
-        Script::new().await?,
-        "E_BAD_BODY IDENTIFY heartbeat interval (5000) is invalid",
-    );
+    let (script, text) =
+        (Script::new().await?, "E_BAD_BODY IDENTIFY heartbeat interval (5000) is invalid");
     let (url, refusal) = (format!("{}?wait=true", script.url()), frame(1, text));
     let (connected, line) = tokio::join!(client(&url), script.accept(&refusal));
     assert_eq!(failure(connected, text).0, ErrorKind::Invalid);
@@ -66,32 +64,20 @@ async fn refused_identify() -> Result<()> {
 async fn refused_publish() -> Result<()> {
     let script = Script::new().await?;
     let (nsq, mut first) = script.connect("keepalive=60").await?;
-    let (nsqd, topics) = (
-        script.address(),
-        [Name::new("a")?, Name::new("b")?, Name::new("c")?],
-    );
-    let publishes = join_all(
-        topics
-            .iter()
-            .map(|topic| nsq.publish(&nsqd, topic, "x".into())),
-    );
+    let (nsqd, topics) = (script.address(), [Name::new("a")?, Name::new("b")?, Name::new("c")?]);
+    let publishes = join_all(topics.iter().map(|topic| nsq.publish(&nsqd, topic, "x".into())));
     let answers = async {
         // All three are here before any is answered.
         for command in ["PUB a", "PUB b", "PUB c"] {
             first.expect(command).await?;
         }
-        first
-            .send(&[frame(0, "OK"), frame(1, "E_UNAUTHORIZED no b")].concat())
-            .await?;
+        first.send(&[frame(0, "OK"), frame(1, "E_UNAUTHORIZED no b")].concat()).await?;
         let mut second = script.accept(&frame(0, "OK")).await?;
         second.expect("PUB c").await?;
         second.send(&frame(0, "OK")).await.map(|()| second)
     };
     let (mut outcomes, _second) = tokio::try_join!(publishes.map(Ok), answers)?;
-    assert_eq!(
-        failure(outcomes.remove(1), "no b"),
-        (ErrorKind::Denied, false)
-    );
+    assert_eq!(failure(outcomes.remove(1), "no b"), (ErrorKind::Denied, false));
     Ok(outcomes.into_iter().collect::<Result<(), _>>()?)
 }
 
@@ -99,10 +85,7 @@ async fn silence() -> Result<()> {
     let script = Script::new().await?;
     let (nsq, mut line) = script.connect("keepalive=1&connect_timeout=60").await?;
     let outcome = script.publish(&*nsq, &mut line, b"").await?;
-    assert_eq!(
-        failure(outcome, "heartbeats"),
-        (ErrorKind::Disconnected, true)
-    );
+    assert_eq!(failure(outcome, "heartbeats"), (ErrorKind::Disconnected, true));
     nsq.link().wait_for(|link| *link == Link::Down).await?;
     let _redialled = script.accept(&frame(0, "OK")).await?;
     nsq.link().wait_for(|link| *link == Link::Up(1)).await?;
@@ -114,15 +97,7 @@ async fn repeated() -> Result<()> {
     let (nsq, _publisher) = script.connect("keepalive=60").await?;
     let (mut inbox, mut line) = script.consumer(&*nsq).await?;
     let other = message("ffffffffffffffff", '\x01', "other");
-    line.send(
-        &[
-            message(ID, '\x01', "slow"),
-            message(ID, '\x02', "slow"),
-            other,
-        ]
-        .concat(),
-    )
-    .await?;
+    line.send(&[message(ID, '\x01', "slow"), message(ID, '\x02', "slow"), other].concat()).await?;
     let (slow, other) = (receive(&mut inbox).await?, receive(&mut inbox).await?);
     assert_eq!([slow.body, other.body], ["slow", "other"]);
     slow.receipt.finish();

@@ -27,11 +27,7 @@ pub(super) async fn run(group: &Group, lab: &Lab) -> Result<()> {
 async fn with_tls(lab: &Lab, authority: &Authority, more: &[&str]) -> Result<Server> {
     let cert = format!("--tls-cert={}", authority.path("server.pem"));
     let key = format!("--tls-key={}", authority.path("server.key"));
-    nsqd(
-        lab,
-        &[&[&*cert, &key, "--https-address=127.0.0.1:0"], more].concat(),
-    )
-    .await
+    nsqd(lab, &[&[&*cert, &key, "--https-address=127.0.0.1:0"], more].concat()).await
 }
 
 /// An nsqd with TLS and AUTH, and its auth server. The secret `good` has rights on the topics that
@@ -39,28 +35,16 @@ async fn with_tls(lab: &Lab, authority: &Authority, more: &[&str]) -> Result<Ser
 pub(super) async fn guarded(lab: &Lab, authority: &Authority) -> Result<(Server, Task)> {
     let rights =
         json!([{"topic": "^ok.*", "channels": [".*"], "permissions": ["publish", "subscribe"]}]);
-    let (site, address) = website(
-        move |path| match http::parameter(path, "secret").as_deref() {
-            Some("good") => (
-                200,
-                json!({"ttl": 3600, "identity": "demo", "authorizations": rights}),
-            ),
-            _ => (403, json!({"message": "FORBIDDEN"})),
-        },
-    )
+    let (site, address) = website(move |path| match http::parameter(path, "secret").as_deref() {
+        Some("good") => (200, json!({"ttl": 3600, "identity": "demo", "authorizations": rights})),
+        _ => (403, json!({"message": "FORBIDDEN"})),
+    })
     .await?;
-    Ok((
-        with_tls(lab, authority, &[&format!("--auth-http-address={address}")]).await?,
-        site,
-    ))
+    Ok((with_tls(lab, authority, &[&format!("--auth-http-address={address}")]).await?, site))
 }
 
 fn url(nsqd: &Server, login: &str, authority: &Authority) -> String {
-    format!(
-        "nsqs://{login}127.0.0.1:{}?ca={}",
-        nsqd.port(),
-        authority.path("ca.pem")
-    )
+    format!("nsqs://{login}127.0.0.1:{}?ca={}", nsqd.port(), authority.path("ca.pem"))
 }
 
 async fn tls(lab: &Lab, authority: &Authority) -> Result<()> {
@@ -73,10 +57,7 @@ async fn tls(lab: &Lab, authority: &Authority) -> Result<()> {
     let plain = lab.shared(Kind::Nsq).await?;
     for (url, text) in [
         (url(&nsqd, "", &Authority::new(lab).await?), "certificate"),
-        (
-            good.replacen("127.0.0.1", "localhost", 1),
-            "not valid for name",
-        ),
+        (good.replacen("127.0.0.1", "localhost", 1), "not valid for name"),
         (url(&plain, "", authority), "offers none"),
         (nsqd.url(), "TLS required"),
     ] {
@@ -87,28 +68,17 @@ async fn tls(lab: &Lab, authority: &Authority) -> Result<()> {
 
 async fn client_certificate(lab: &Lab, authority: &Authority) -> Result<()> {
     let roots = format!("--tls-root-ca-file={}", authority.path("ca.pem"));
-    let nsqd = with_tls(
-        lab,
-        authority,
-        &[&roots, "--tls-client-auth-policy=require-verify"],
-    )
-    .await?;
+    let nsqd =
+        with_tls(lab, authority, &[&roots, "--tls-client-auth-policy=require-verify"]).await?;
     let anonymous = url(&nsqd, "", authority);
-    assert_eq!(
-        failure(client(&anonymous).await, "TLS failed").0,
-        ErrorKind::Tls
-    );
+    assert_eq!(failure(client(&anonymous).await, "TLS failed").0, ErrorKind::Tls);
     let known = format!("{anonymous}&{}", authority.identity());
     let _endpoint = echoing(&known, "t").await?;
     expect_echo(&caller(&known).await?, "t").await
 }
 
 async fn entitled(url: &str) -> Result<Caller> {
-    Ok(Caller::builder(url)
-        .name("ok")
-        .timeout(PATIENCE)
-        .start()
-        .await?)
+    Ok(Caller::builder(url).name("ok").timeout(PATIENCE).start().await?)
 }
 
 async fn auth(lab: &Lab, authority: &Authority) -> Result<()> {
@@ -123,9 +93,7 @@ async fn auth(lab: &Lab, authority: &Authority) -> Result<()> {
     }
     let holder = client(&by_option).await?;
     assert!(!format!("{holder:?}").contains("good"));
-    let anybody = holder
-        .admit("127.0.0.1", nsqd.second_port(), &"*".parse()?)
-        .await;
+    let anybody = holder.admit("127.0.0.1", nsqd.second_port(), &"*".parse()?).await;
     assert_eq!(failure(anybody, "AUTH secret").0, ErrorKind::Denied);
     Ok(())
 }
@@ -133,16 +101,10 @@ async fn auth(lab: &Lab, authority: &Authority) -> Result<()> {
 async fn rights(lab: &Lab, authority: &Authority) -> Result<()> {
     let (nsqd, _auth_server) = guarded(lab, authority).await?;
     let url = url(&nsqd, "good@", authority);
-    assert_eq!(
-        failure(echoing(&url, "no").await, "E_UNAUTHORIZED").0,
-        ErrorKind::Denied
-    );
+    assert_eq!(failure(echoing(&url, "no").await, "E_UNAUTHORIZED").0, ErrorKind::Denied);
     let (endpoint, caller) = (echoing(&url, "ok1").await?, entitled(&url).await?);
     let denied = caller.call::<_, Value>("no", &1).await;
-    assert_eq!(
-        failure(denied, "E_UNAUTHORIZED"),
-        (ErrorKind::Denied, false)
-    );
+    assert_eq!(failure(denied, "E_UNAUTHORIZED"), (ErrorKind::Denied, false));
 
     let request = ensq_rpc::wire::Request {
         id: [0; 16],
@@ -153,13 +115,7 @@ async fn rights(lab: &Lab, authority: &Authority) -> Result<()> {
         body: "1".into(),
     };
     let topic = mesh_core::transport::nsq::Name::new("ok1")?;
-    client(&url)
-        .await?
-        .publish(&super::address(&nsqd), &topic, request.encode()?)
-        .await?;
-    until("its response is refused", async || {
-        endpoint.stats().refused == 1
-    })
-    .await?;
+    client(&url).await?.publish(&super::address(&nsqd), &topic, request.encode()?).await?;
+    until("its response is refused", async || endpoint.stats().refused == 1).await?;
     expect_echo(&caller, "ok1").await
 }

@@ -74,15 +74,9 @@ fn read(is_response: bool, envelope: Vec<u8>) -> Result<(u8, Option<Term>)> {
 fn request(vector: &Value) -> Result<()> {
     let (wire, expect) = (Bytes::from(bytes(vector, "hex")?), &vector["expect"]);
     let request = Request::decode(wire.clone())?;
-    let address = json!([
-        str::from_utf8(&request.host)?,
-        request.port,
-        str::from_utf8(&request.topic)?
-    ]);
-    assert_eq!(
-        address,
-        json!([expect["host"], expect["port"], expect["topic"]])
-    );
+    let address =
+        json!([str::from_utf8(&request.host)?, request.port, str::from_utf8(&request.topic)?]);
+    assert_eq!(address, json!([expect["host"], expect["port"], expect["topic"]]));
     assert_eq!(request.encode()?, wire);
     content(expect, request.id, request.encoding, request.body)
 }
@@ -91,20 +85,12 @@ fn response(vector: &Value) -> Result<()> {
     let wire = Bytes::from(bytes(vector, "hex")?);
     let response = Response::decode(wire.clone())?;
     assert_eq!(response.encode(), wire);
-    content(
-        &vector["expect"],
-        response.id,
-        response.encoding,
-        response.body,
-    )
+    content(&vector["expect"], response.id, response.encoding, response.body)
 }
 
 fn content(expect: &Value, id: [u8; 16], code: u8, body: Bytes) -> Result<()> {
     let found = json!([0, hex::encode(id), code, hex::encode(&body)]);
-    assert_eq!(
-        found,
-        json!(["version", "id_hex", "encoding", "body_hex"].map(|key| &expect[key]))
-    );
+    assert_eq!(found, json!(["version", "id_hex", "encoding", "body_hex"].map(|key| &expect[key])));
     match Encoding::from_code(code) {
         Some(Encoding::Bert) => {
             let term = Term::decode(&body, &Limits::default())?;
@@ -121,27 +107,17 @@ fn content(expect: &Value, id: [u8; 16], code: u8, body: Bytes) -> Result<()> {
 /// and do not take the atom `reencode` for the encoding 255.
 fn verdict(vector: &Value) -> Result<()> {
     let (wire, expect) = (bytes(vector, "hex")?, &vector["expect"]);
-    let (is_msgpack, theirs) = (
-        wire.get(17) == Some(&3),
-        expect["erlang_term"].as_str().unwrap_or_default(),
-    );
-    match (
-        text(expect, "outcome")?,
-        read(vector["kind"] == "response", wire.clone()),
-    ) {
+    let (is_msgpack, theirs) =
+        (wire.get(17) == Some(&3), expect["erlang_term"].as_str().unwrap_or_default());
+    match (text(expect, "outcome")?, read(vector["kind"] == "response", wire.clone())) {
         ("crash" | "unsupported", Ok((_, Some(_)))) if is_msgpack => {}
         ("crash", Err(_)) if !is_msgpack => {}
         ("unsupported", Ok((_, None))) => {}
         ("ok", Err(_)) if theirs.starts_with("{incomplete,") => {}
         ("ok", Ok((1, Some(Term::Map(pairs))))) => {
             // Erlang has an object as a list of pairs, and writes 1000.0 with an exponent.
-            let pairs = pairs
-                .into_iter()
-                .map(|pair| Term::Tuple(<[_; 2]>::from(pair).into()));
-            assert_eq!(
-                Term::List(pairs.collect()).to_string(),
-                theirs.replace("1.0e3", "1000.0")
-            );
+            let pairs = pairs.into_iter().map(|pair| Term::Tuple(<[_; 2]>::from(pair).into()));
+            assert_eq!(Term::List(pairs.collect()).to_string(), theirs.replace("1.0e3", "1000.0"));
         }
         ("ok", Ok((_, Some(term)))) => assert_eq!(term.to_string(), theirs),
         ("reencode", Ok((2, Some(term)))) => assert_eq!(term, Term::atom("reencode")),
@@ -154,42 +130,29 @@ fn verdict(vector: &Value) -> Result<()> {
 async fn reencode(vector: &Value) -> Result<()> {
     let steps = vector["steps"].as_array().context("no steps")?;
     let first = Request::decode(bytes(&steps[0], "hex")?.into())?;
-    let (url, value) = (
-        format!("mem://{}", fastrand::u64(..)),
-        Term::decode(&first.body, &Limits::default())?,
-    );
-    let (caller, nsq) = (
-        Caller::builder(&url).encoding(Encoding::Bert),
-        client(&url).await?,
-    );
-    let (caller, mut inbox) = (
-        caller.timeout(PATIENCE).start().await?,
-        subscribe(&*nsq, "t", "c", 9).await?,
-    );
+    let (url, value) =
+        (format!("mem://{}", fastrand::u64(..)), Term::decode(&first.body, &Limits::default())?);
+    let (caller, nsq) = (Caller::builder(&url).encoding(Encoding::Bert), client(&url).await?);
+    let (caller, mut inbox) =
+        (caller.timeout(PATIENCE).start().await?, subscribe(&*nsq, "t", "c", 9).await?);
     let endpoint = async {
         let (nsqd, mut sent) = (nsq.nodes().await?.remove(0).address, Vec::new());
         for [request, response] in steps.as_chunks().0 {
-            let (theirs, message) = (
-                Request::decode(bytes(request, "hex")?.into())?,
-                receive(&mut inbox).await?,
-            );
+            let (theirs, message) =
+                (Request::decode(bytes(request, "hex")?.into())?, receive(&mut inbox).await?);
             message.receipt.finish();
             let ours = Request::decode(message.body)?;
             assert_eq!((ours.encoding, &ours.body), (theirs.encoding, &theirs.body));
-            let response = Response {
-                id: ours.id,
-                ..Response::decode(bytes(response, "hex")?.into())?
-            };
+            let response =
+                Response { id: ours.id, ..Response::decode(bytes(response, "hex")?.into())? };
             let topic = mesh_core::transport::nsq::Name::new(&ours.topic)?;
             nsq.publish(&nsqd, &topic, response.encode()).await?;
             sent.push(ours);
         }
         anyhow::Ok(sent)
     };
-    let (answer, sent) = tokio::try_join!(
-        async { Ok(caller.call::<_, Term>("t", &value).await?) },
-        endpoint
-    )?;
+    let (answer, sent) =
+        tokio::try_join!(async { Ok(caller.call::<_, Term>("t", &value).await?) }, endpoint)?;
     let ([first, .., last], resent) = (&sent[..], Request::decode(bytes(vector, "hex")?.into())?)
     else {
         bail!("nothing was resent");
@@ -211,9 +174,7 @@ async fn frames(vector: &Value) -> Result<()> {
     let mut rest = &stream[..];
     for expected in vector["expect"]["frames"].as_array().context("no frames")? {
         let size = u32::from_be_bytes(*rest.first_chunk().context("too few frames")?);
-        let raw = rest
-            .split_off(..4 + size as usize)
-            .context("a frame is cut short")?;
+        let raw = rest.split_off(..4 + size as usize).context("a frame is cut short")?;
         let kind = expected["frame_type"].as_u64().context("no frame type")?;
         match kind {
             2 => message(raw, expected).await?,
@@ -237,9 +198,7 @@ async fn message(raw: &[u8], expected: &Value) -> Result<()> {
     let found = json!([message.attempts, hex::encode(message.body)]);
     assert_eq!(found, json!([expected["attempts"], expected["body_hex"]]));
     message.receipt.finish();
-    line.expect(&format!("FIN {}", text(expected, "id")?))
-        .await
-        .map(drop)
+    line.expect(&format!("FIN {}", text(expected, "id")?)).await.map(drop)
 }
 
 async fn answer(raw: &[u8], said: &str) -> Result<()> {
@@ -247,9 +206,7 @@ async fn answer(raw: &[u8], said: &str) -> Result<()> {
     if said.contains("max_rdy_count") {
         let url = script.url();
         let (connected, _line) = tokio::join!(client(&url), script.accept(raw));
-        let expected = said
-            .contains(r#""auth_required":true"#)
-            .then_some(ErrorKind::Login);
+        let expected = said.contains(r#""auth_required":true"#).then_some(ErrorKind::Login);
         assert_eq!(connected.err().map(|error| error.kind()), expected);
         return Ok(());
     }
@@ -267,9 +224,7 @@ async fn answer(raw: &[u8], said: &str) -> Result<()> {
             ensure!(inbox.next().await.is_none(), "a message came");
         }
         "E_FIN_FAILED" | "E_REQ_FAILED" | "E_TOUCH_FAILED" => {
-            script
-                .publish(&*nsq, &mut line, &[raw, &frame(0, "OK")].concat())
-                .await??;
+            script.publish(&*nsq, &mut line, &[raw, &frame(0, "OK")].concat()).await??;
         }
         code if code.starts_with("E_") => {
             let (_, may_have_run) = failure(script.publish(&*nsq, &mut line, raw).await?, said);
@@ -282,24 +237,18 @@ async fn answer(raw: &[u8], said: &str) -> Result<()> {
 
 /// The nsqds in an answer are read, and not dialled.
 async fn lookup(vector: &Value) -> Result<()> {
-    let (body, expect): (Value, _) = (
-        serde_json::from_slice(&bytes(vector, "hex")?)?,
-        &vector["expect"],
-    );
+    let (body, expect): (Value, _) =
+        (serde_json::from_slice(&bytes(vector, "hex")?)?, &vector["expect"]);
     let status = expect["status"].as_u64().context("no status")? as u16;
     let (_site, address) = website(move |_| (status, body.clone())).await?;
     let connected = client(&format!("nsq://?lookupd={address}")).await;
     if status == 400 {
-        assert_eq!(
-            failure(connected, text(&expect["json"], "message")?).0,
-            ErrorKind::Unreachable
-        );
+        assert_eq!(failure(connected, text(&expect["json"], "message")?).0, ErrorKind::Unreachable);
         return Ok(());
     }
     let nodes = connected?.nodes().await?;
-    let found = nodes
-        .iter()
-        .map(|node| json!([&*node.address.host, node.address.port, node.version]));
+    let found =
+        nodes.iter().map(|node| json!([&*node.address.host, node.address.port, node.version]));
     let producers = expect["json"]["producers"].as_array().into_iter().flatten();
     let expected = producers.map(|p| json!([p["broadcast_address"], p["tcp_port"], p["version"]]));
     assert_eq!(found.collect::<Value>(), expected.collect::<Value>());

@@ -24,13 +24,7 @@ use crate::{
 const SERIES: &str = "endpoint.data-collection.data-points-received";
 
 pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
-    group
-        .case(
-            WeCall,
-            "an event names its originator, who can ignore it",
-            own_events(stage),
-        )
-        .await;
+    group.case(WeCall, "an event names its originator, who can ignore it", own_events(stage)).await;
     group
         .case(
             WeCall,
@@ -38,13 +32,7 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
             acknowledgements(stage),
         )
         .await;
-    group
-        .case(
-            PeerCalls,
-            "an event reaches one replica, or every replica",
-            fan_out(stage),
-        )
-        .await;
+    group.case(PeerCalls, "an event reaches one replica, or every replica", fan_out(stage)).await;
     group
         .case(
             PeerCalls,
@@ -89,57 +77,32 @@ fn registered(originator: &str) -> serde_json::Value {
 async fn own_events(stage: &Stage<'_>) -> Result<()> {
     let ((ours, mut peer), (handler, mut seen)) =
         (stage.pair().await?, collector::<RegisteredEvent>());
-    let subject = format!(
-        "kaa.v1.events.{}.endpoint.lifecycle.registered",
-        ours.instance()
-    );
+    let subject = format!("kaa.v1.events.{}.endpoint.lifecycle.registered", ours.instance());
     peer.listen(&subject, "RegisteredEvent").await?;
-    ours.listen(handler)
-        .from(ours.instance())
-        .ignore_own()
-        .in_order()
-        .await?;
+    ours.listen(handler).from(ours.instance()).ignore_own().in_order().await?;
     ours.emit(&RegisteredEvent::default()).await?;
-    assert_eq!(
-        peer.next().await?["fields"]["originatorReplicaId"],
-        ours.id()
-    );
-    peer.send(&subject, None, "RegisteredEvent", registered("sibling"))
-        .await?;
-    assert_eq!(
-        seen.recv()
-            .await
-            .context("no event")?
-            .1
-            .originator_replica_id,
-        "sibling"
-    );
+    assert_eq!(peer.next().await?["fields"]["originatorReplicaId"], ours.id());
+    peer.send(&subject, None, "RegisteredEvent", registered("sibling")).await?;
+    assert_eq!(seen.recv().await.context("no event")?.1.originator_replica_id, "sibling");
     Ok(())
 }
 
 async fn acknowledgements(stage: &Stage<'_>) -> Result<()> {
     let (ours, mut first) = stage.pair().await?;
     let points = vec![DataPoint::default().timestamp(5).values(values())];
-    let event = TimeSeriesEvent::default()
-        .time_series_name("a.b")
-        .data_points(points);
+    let event = TimeSeriesEvent::default().time_series_name("a.b").data_points(points);
     assert_eq!(ours.emit(&event).acknowledgements().await?, []);
 
     let mut second = stage.peer(&stage.name()).await?;
     for peer in [&mut first, &mut second] {
-        peer.listen(
-            &format!("kaa.v1.events.{}.{SERIES}.>", ours.instance()),
-            "TimeSeriesEvent",
-        )
-        .await?;
+        peer.listen(&format!("kaa.v1.events.{}.{SERIES}.>", ours.instance()), "TimeSeriesEvent")
+            .await?;
     }
     let acknowledgements = ours.emit(&event).first_acknowledgements(2).await?;
     let expected = json!([{"ingestionTimestamp": 0, "timestamp": 5, "values": values_in_json()}]);
     assert_eq!(first.next().await?["fields"]["dataPoints"], expected);
-    let receivers: BTreeSet<_> = acknowledgements
-        .into_iter()
-        .filter_map(|a| a.reason_phrase)
-        .collect();
+    let receivers: BTreeSet<_> =
+        acknowledgements.into_iter().filter_map(|a| a.reason_phrase).collect();
     assert_eq!(receivers, [first.id, second.id].into());
     Ok(())
 }
@@ -147,30 +110,17 @@ async fn acknowledgements(stage: &Stage<'_>) -> Result<()> {
 async fn fan_out(stage: &Stage<'_>) -> Result<()> {
     let (first, mut peer) = stage.pair().await?;
     let replicas = [stage.ours(first.instance()).await?, first];
-    let ((shared, once), (each, everywhere)) = (
-        collector::<RegisteredEvent>(),
-        collector::<RegisteredEvent>(),
-    );
+    let ((shared, once), (each, everywhere)) =
+        (collector::<RegisteredEvent>(), collector::<RegisteredEvent>());
     for replica in &replicas {
         replica.listen(shared.clone()).await?;
         replica.listen(each.clone()).every_replica().await?;
     }
-    let subject = format!(
-        "kaa.v1.events.{}.endpoint.lifecycle.registered",
-        peer.instance
-    );
-    for subject in [subject.clone(), subject + ".extra"]
-        .iter()
-        .cycle()
-        .take(MANY)
-    {
-        peer.send(subject, None, "RegisteredEvent", registered("py"))
-            .await?;
+    let subject = format!("kaa.v1.events.{}.endpoint.lifecycle.registered", peer.instance);
+    for subject in [subject.clone(), subject + ".extra"].iter().cycle().take(MANY) {
+        peer.send(subject, None, "RegisteredEvent", registered("py")).await?;
     }
-    until("the events have come", async || {
-        everywhere.len() >= 2 * MANY
-    })
-    .await?;
+    until("the events have come", async || everywhere.len() >= 2 * MANY).await?;
     for replica in &replicas {
         replica.shutdown().await;
     }
@@ -179,10 +129,8 @@ async fn fan_out(stage: &Stage<'_>) -> Result<()> {
 }
 
 async fn series(stage: &Stage<'_>, record: &str, layout: Layout) -> Result<()> {
-    let (mut peer, (handler, mut seen)) = (
-        stage.peer(&stage.name()).await?,
-        collector::<TimeSeriesEvent>(),
-    );
+    let (mut peer, (handler, mut seen)) =
+        (stage.peer(&stage.name()).await?, collector::<TimeSeriesEvent>());
     let ours = stage.builder(&stage.name()).layout(layout).start().await?;
     ours.listen(handler).from(&peer.instance).await?;
     let mut tagged = values_in_json();
@@ -199,16 +147,10 @@ async fn series(stage: &Stage<'_>, record: &str, layout: Layout) -> Result<()> {
     );
     peer.send(&subject, Some(&reply), record, event).await?;
     let (_, event) = seen.recv().await.context("no event")?;
-    assert_eq!(
-        event.data_points,
-        [DataPoint::default().timestamp(5).values(values())]
-    );
+    assert_eq!(event.data_points, [DataPoint::default().timestamp(5).values(values())]);
     let acknowledgement = &peer.next().await?["fields"];
     assert_eq!(
-        (
-            &acknowledgement["statusCode"],
-            &acknowledgement["correlationId"]
-        ),
+        (&acknowledgement["statusCode"], &acknowledgement["correlationId"]),
         (&json!(200), &json!("from-python"))
     );
     Ok(())

@@ -20,33 +20,15 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
             response(stage),
         )
         .await;
+    group.case(PeerCalls, "our replicas share the instance's requests", queue_group(stage)).await;
     group
-        .case(
-            PeerCalls,
-            "our replicas share the instance's requests",
-            queue_group(stage),
-        )
+        .case(PeerCalls, "a pinning response keeps the session at one replica", affinity(stage))
         .await;
     group
-        .case(
-            PeerCalls,
-            "a pinning response keeps the session at one replica",
-            affinity(stage),
-        )
+        .case(PeerCalls, "a push goes to the pinned replica, then to its instance", pushes(stage))
         .await;
     group
-        .case(
-            PeerCalls,
-            "a push goes to the pinned replica, then to its instance",
-            pushes(stage),
-        )
-        .await;
-    group
-        .case(
-            PeerCalls,
-            "substitution changes a replica subject and no other",
-            substitution(stage),
-        )
+        .case(PeerCalls, "substitution changes a replica subject and no other", substitution(stage))
         .await;
     group
         .case(
@@ -56,11 +38,7 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
         )
         .await;
     group
-        .case(
-            PeerCalls,
-            "a request without the appended field is served",
-            older_layout(stage),
-        )
+        .case(PeerCalls, "a request without the appended field is served", older_layout(stage))
         .await;
 }
 
@@ -72,19 +50,14 @@ pub(super) async fn extension(stage: &Stage<'_>, instance: &str) -> Result<Repli
             "/pin" => ctx.pin(),
             _ => {}
         }
-        Ok(ExtensionData::default()
-            .payload(request.payload)
-            .reason_phrase(ctx.replica().id()))
+        Ok(ExtensionData::default().payload(request.payload).reason_phrase(ctx.replica().id()))
     };
     replica.serve(answer).await?;
     Ok(replica)
 }
 
 async fn pair(stage: &Stage<'_>) -> Result<(Replica, Peer)> {
-    Ok((
-        extension(stage, &stage.name()).await?,
-        stage.peer(&stage.name()).await?,
-    ))
+    Ok((extension(stage, &stage.name()).await?, stage.peer(&stage.name()).await?))
 }
 
 fn data(path: &str) -> Value {
@@ -157,10 +130,7 @@ async fn affinity(stage: &Stage<'_>) -> Result<()> {
     let pin = format!("kaa.v1.replica.{}.esp.ClientData", first.id());
     assert_eq!(pinned["reply"], pin);
     let _second = extension(stage, first.instance()).await?;
-    assert_eq!(
-        answerers(&mut peer, &pin).await?,
-        [first.id().into()].into()
-    );
+    assert_eq!(answerers(&mut peer, &pin).await?, [first.id().into()].into());
     Ok(())
 }
 
@@ -173,10 +143,7 @@ async fn pushes(stage: &Stage<'_>) -> Result<()> {
     session.follow(&seen.recv().await.context("no request")?.0);
 
     ours.send(&session, &push).await?;
-    assert_eq!(
-        first.next().await?["subject"],
-        first.own("esp.ExtensionData")
-    );
+    assert_eq!(first.next().await?["subject"], first.own("esp.ExtensionData"));
     first.stop().await?;
     ours.send(&session, &push).await?;
     assert_eq!(
@@ -188,30 +155,19 @@ async fn pushes(stage: &Stage<'_>) -> Result<()> {
 
 async fn substitution(stage: &Stage<'_>) -> Result<()> {
     let (ours, mut peer) = stage.pair().await?;
-    ours.receive(|ctx: Context, data: ClientData| async move { ctx.reply(&data).await })
-        .await?;
-    assert_eq!(
-        ask(&mut peer, &subject(&ours), "/").await?["subject"],
-        peer.own("esp.ClientData")
-    );
+    ours.receive(|ctx: Context, data: ClientData| async move { ctx.reply(&data).await }).await?;
+    assert_eq!(ask(&mut peer, &subject(&ours), "/").await?["subject"], peer.own("esp.ClientData"));
 
     let inbox = format!("_INBOX.{}.1", peer.id);
     peer.listen(&inbox, "ClientData").await?;
-    peer.send(&subject(&ours), Some(&inbox), "ClientData", data("/"))
-        .await?;
+    peer.send(&subject(&ours), Some(&inbox), "ClientData", data("/")).await?;
     assert_eq!(peer.next().await?["subject"], inbox);
     Ok(())
 }
 
 async fn expiry(stage: &Stage<'_>) -> Result<()> {
     let (ours, mut peer) = pair(stage).await?;
-    post(
-        &mut peer,
-        &subject(&ours),
-        "TimeSeriesProcessed",
-        json!({"statusCode": 200}),
-    )
-    .await?;
+    post(&mut peer, &subject(&ours), "TimeSeriesProcessed", json!({"statusCode": 200})).await?;
     for (path, timeout) in [("/expired", 1000), ("/old", 0)] {
         let mut fields = data(path);
         (fields["timestamp"], fields["timeout"]) = (0.into(), timeout.into());

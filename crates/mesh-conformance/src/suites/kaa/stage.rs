@@ -30,9 +30,7 @@ impl Stage<'_> {
     }
 
     pub(super) fn builder(&self, instance: &str) -> ReplicaBuilder {
-        Replica::builder(&self.url, instance)
-            .id(self.lab.unique("rs"))
-            .timeout(PATIENCE)
+        Replica::builder(&self.url, instance).id(self.lab.unique("rs")).timeout(PATIENCE)
     }
 
     pub(super) async fn ours(&self, instance: &str) -> Result<Replica> {
@@ -41,23 +39,14 @@ impl Stage<'_> {
 
     pub(super) async fn peer(&self, instance: &str) -> Result<Peer> {
         let (id, mut command) = (self.lab.unique("py"), lab::python("kaa/peer.py")?);
-        command
-            .args([&self.url, instance, &id])
-            .env("PYTHONPATH", lab::root().join("tests/peers"));
+        command.args([&self.url, instance, &id]).env("PYTHONPATH", lab::root().join("tests/peers"));
         let process = self.lab.spawn(&mut command)?.ready().await?;
-        Ok(Peer {
-            id,
-            instance: instance.to_owned(),
-            process,
-        })
+        Ok(Peer { id, instance: instance.to_owned(), process })
     }
 
     /// A replica of ours and a peer, each the only one of its instance.
     pub(super) async fn pair(&self) -> Result<(Replica, Peer)> {
-        Ok((
-            self.ours(&self.name()).await?,
-            self.peer(&self.name()).await?,
-        ))
+        Ok((self.ours(&self.name()).await?, self.peer(&self.name()).await?))
     }
 }
 
@@ -94,10 +83,7 @@ impl Peer {
 
     /// Has it unsubscribe and exit.
     pub(super) async fn stop(mut self) -> Result<()> {
-        ensure!(
-            self.process.wait().await?.success(),
-            self.process.failure("failed")
-        );
+        ensure!(self.process.wait().await?.success(), self.process.failure("failed"));
         Ok(())
     }
 }
@@ -105,10 +91,8 @@ impl Peer {
 pub(super) type Seen<R> = mpsc::UnboundedReceiver<(Context, R)>;
 
 /// A handler that passes on what it gets.
-pub(super) fn collector<R>() -> (
-    impl Fn(Context, R) -> Ready<kaa_ism::Result<()>> + Clone,
-    Seen<R>,
-) {
+pub(super) fn collector<R>() -> (impl Fn(Context, R) -> Ready<kaa_ism::Result<()>> + Clone, Seen<R>)
+{
     let (sender, seen) = mpsc::unbounded_channel();
     let pass_on = move |ctx, record| {
         std::future::ready(sender.send((ctx, record)).map_err(kaa_ism::Error::failed))

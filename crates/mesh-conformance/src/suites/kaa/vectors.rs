@@ -26,28 +26,19 @@ pub(crate) async fn check_vectors(_lab: &Lab, file: &VectorFile, group: &Group) 
         name if name.starts_with(|c: char| c.is_ascii_digit()) => Vector::goes_both_ways,
         name => bail!("nothing checks {name}"),
     };
-    file.check_each(group, |line| {
-        check(&Vector::read(file, line)?, &line["expect"])
-    });
+    file.check_each(group, |line| check(&Vector::read(file, line)?, &line["expect"]));
     Ok(())
 }
 
 /// The bytes in a file that a decoder reads.
 pub(crate) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
     let sample = |line| {
-        let Vector {
-            schema,
-            layout,
-            payload,
-        } = Vector::read(file, line)?;
+        let Vector { schema, layout, payload } = Vector::read(file, line)?;
         let decode = move |bytes: &[u8]| {
             let typed = schema.convert(&Bytes::copy_from_slice(bytes), layout, layout);
             schema.to_json(bytes, layout).is_ok() && typed.is_ok()
         };
-        Ok(Sample {
-            bytes: payload.into(),
-            decode: Box::new(decode),
-        })
+        Ok(Sample { bytes: payload.into(), decode: Box::new(decode) })
     };
     file.vectors.iter().map(sample).collect()
 }
@@ -62,54 +53,34 @@ impl Vector {
                 .with_context(|| format!("{record} answers nothing"))?,
             subject => catalogue::find(subject)?,
         };
-        ensure!(
-            schema.name() == record,
-            "the subject picks {schema:?}, not {record}"
-        );
+        ensure!(schema.name() == record, "the subject picks {schema:?}, not {record}");
         let layout = if file.name == "older-layouts.jsonl" {
             let name = text(line, "name")?;
-            let dated = name
-                .find("before-")
-                .and_then(|at| name.get(at..at + "before-2024-11".len()));
+            let dated =
+                name.find("before-").and_then(|at| name.get(at..at + "before-2024-11".len()));
             dated.context("the name gives no layout")?.parse()?
         } else {
             Layout::CURRENT
         };
-        Ok(Self {
-            schema,
-            layout,
-            payload: bytes(line, "hex")?.into(),
-        })
+        Ok(Self { schema, layout, payload: bytes(line, "hex")?.into() })
     }
 
     fn goes_both_ways(&self, expect: &Value) -> Result<()> {
         self.decodes(expect)?;
-        assert_eq!(
-            hex::encode(self.encode(expect)?),
-            hex::encode(&self.payload)
-        );
+        assert_eq!(hex::encode(self.encode(expect)?), hex::encode(&self.payload));
         Ok(())
     }
 
     fn decodes(&self, expect: &Value) -> Result<()> {
         let json = self.schema.to_json(&self.payload, self.layout)?;
         assert_eq!(serde_json::from_slice::<Value>(&json)?, *expect);
-        assert_eq!(
-            hex::encode(self.through_its_type()?),
-            hex::encode(self.encode(expect)?)
-        );
+        assert_eq!(hex::encode(self.through_its_type()?), hex::encode(self.encode(expect)?));
         Ok(())
     }
 
     fn is_refused(&self, _label: &Value) -> Result<()> {
-        for decoded in [
-            self.through_its_type(),
-            self.schema.to_json(&self.payload, self.layout),
-        ] {
-            assert_eq!(
-                decoded.map_err(|error| error.kind()),
-                Err(ErrorKind::Malformed)
-            );
+        for decoded in [self.through_its_type(), self.schema.to_json(&self.payload, self.layout)] {
+            assert_eq!(decoded.map_err(|error| error.kind()), Err(ErrorKind::Malformed));
         }
         Ok(())
     }
@@ -119,7 +90,6 @@ impl Vector {
     }
 
     fn encode(&self, fields: &Value) -> kaa_ism::Result<Bytes> {
-        self.schema
-            .from_json(fields.to_string().as_bytes(), self.layout)
+        self.schema.from_json(fields.to_string().as_bytes(), self.layout)
     }
 }

@@ -31,20 +31,8 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
             request(stage),
         )
         .await;
-    group
-        .case(
-            WeCall,
-            "a status outside 2xx is a remote error",
-            status(stage),
-        )
-        .await;
-    group
-        .case(
-            WeCall,
-            "a queue group shares an instance's requests",
-            queue_group(stage),
-        )
-        .await;
+    group.case(WeCall, "a status outside 2xx is a remote error", status(stage)).await;
+    group.case(WeCall, "a queue group shares an instance's requests", queue_group(stage)).await;
     group
         .case(
             WeCall,
@@ -53,15 +41,9 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
         )
         .await;
     group
-        .case(
-            WeCall,
-            "a response of another type arrives by substitution",
-            substitution(stage),
-        )
+        .case(WeCall, "a response of another type arrives by substitution", substitution(stage))
         .await;
-    group
-        .case(WeCall, "the peer drops our expired message", expiry(stage))
-        .await;
+    group.case(WeCall, "the peer drops our expired message", expiry(stage)).await;
     group
         .case(
             WeCall,
@@ -70,75 +52,36 @@ pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
         )
         .await;
     group
-        .case(
-            WeCall,
-            "command results are matched without the correlation id",
-            commands(stage),
-        )
+        .case(WeCall, "command results are matched without the correlation id", commands(stage))
         .await;
-    group
-        .case(
-            WeCall,
-            "K1: a nameless 503 spares the live call",
-            nameless_503(stage, false),
-        )
-        .await;
-    group
-        .case(
-            WeCall,
-            "K1: so does a subscriber on kaa.v1.>",
-            nameless_503(stage, true),
-        )
-        .await;
-    group
-        .case(
-            WeCall,
-            "a strict older peer reads the older layout",
-            older_layout(stage),
-        )
-        .await;
-    group
-        .case(WeCall, "the adapter calls with JSON", adapter(stage))
-        .await;
+    group.case(WeCall, "K1: a nameless 503 spares the live call", nameless_503(stage, false)).await;
+    group.case(WeCall, "K1: so does a subscriber on kaa.v1.>", nameless_503(stage, true)).await;
+    group.case(WeCall, "a strict older peer reads the older layout", older_layout(stage)).await;
+    group.case(WeCall, "the adapter calls with JSON", adapter(stage)).await;
 }
 
 fn data(path: &str) -> ClientData {
-    ClientData::default()
-        .app_version_name("v1")
-        .resource_path(path)
-        .payload(vec![0, 255])
+    ClientData::default().app_version_name("v1").resource_path(path).payload(vec![0, 255])
 }
 
 async fn request(stage: &Stage<'_>) -> Result<()> {
     let (ours, mut peer) = stage.pair().await?;
     let answer = ours.call(&peer.instance, &data("/é").request_id(7)).await?;
-    assert_eq!(
-        (answer.request_id, answer.payload),
-        (Some(7), Some(vec![0, 255].into()))
-    );
+    assert_eq!((answer.request_id, answer.payload), (Some(7), Some(vec![0, 255].into())));
     let seen = peer.next().await?;
-    assert_eq!(
-        seen["reply"],
-        format!("kaa.v1.replica.{}.esp.ExtensionData", ours.id())
-    );
+    assert_eq!(seen["reply"], format!("kaa.v1.replica.{}.esp.ExtensionData", ours.id()));
     let expected = json!({
         "correlationId": answer.correlation_id, "timestamp": seen["fields"]["timestamp"],
         "timeout": 60_000, "appVersionName": "v1", "endpointId": null, "resourcePath": "/é",
         "requestId": 7, "payload": {"hex": "00ff"}, "configName": null,
     });
-    assert_eq!(
-        (&seen["fields"], &seen["expired"]),
-        (&expected, &json!(false))
-    );
+    assert_eq!((&seen["fields"], &seen["expired"]), (&expected, &json!(false)));
     Ok(())
 }
 
 async fn status(stage: &Stage<'_>) -> Result<()> {
     let (ours, peer) = stage.pair().await?;
-    let error = ours
-        .call(&peer.instance, &data("/missing"))
-        .await
-        .unwrap_err();
+    let error = ours.call(&peer.instance, &data("/missing")).await.unwrap_err();
     assert_eq!(
         (error.kind(), error.code(), error.is_remote()),
         (ErrorKind::NotFound, Some(404), true)
@@ -152,16 +95,9 @@ async fn queue_group(stage: &Stage<'_>) -> Result<()> {
     let second = stage.peer(&first.instance).await?;
     let mut served = BTreeSet::new();
     for _ in 0..MANY {
-        served.extend(
-            ours.call(&first.instance, &data("/"))
-                .await?
-                .extension_instance_name,
-        );
+        served.extend(ours.call(&first.instance, &data("/")).await?.extension_instance_name);
     }
-    assert_eq!(
-        (served, ours.stats().late_replies),
-        ([first.id, second.id].into(), 0)
-    );
+    assert_eq!((served, ours.stats().late_replies), ([first.id, second.id].into(), 0));
     Ok(())
 }
 
@@ -203,62 +139,37 @@ async fn substitution(stage: &Stage<'_>) -> Result<()> {
         .correlation_id("c")
         .await?;
     let (ctx, answer) = seen.recv().await.context("no answer")?;
-    assert_eq!(
-        ctx.subject().as_str(),
-        format!("kaa.v1.replica.{}.esp.ClientData", ours.id())
-    );
+    assert_eq!(ctx.subject().as_str(), format!("kaa.v1.replica.{}.esp.ClientData", ours.id()));
     assert_eq!(answer.correlation_id, "c");
     Ok(())
 }
 
 async fn expiry(stage: &Stage<'_>) -> Result<()> {
     let (ours, mut peer) = stage.pair().await?;
-    ours.send(&peer.instance, &data("/").timestamp(1).timeout(1000))
-        .await?;
-    ours.send(&peer.instance, &data("/"))
-        .expires_in(PATIENCE * 5)
-        .await?;
+    ours.send(&peer.instance, &data("/").timestamp(1).timeout(1000)).await?;
+    ours.send(&peer.instance, &data("/")).expires_in(PATIENCE * 5).await?;
     assert_eq!(peer.next().await?["expired"], true);
     let fresh = peer.next().await?;
-    assert_eq!(
-        (&fresh["expired"], &fresh["fields"]["timeout"]),
-        (&json!(false), &json!(300_000))
-    );
+    assert_eq!((&fresh["expired"], &fresh["fields"]["timeout"]), (&json!(false), &json!(300_000)));
     Ok(())
 }
 
 async fn shared_id(stage: &Stage<'_>) -> Result<()> {
     let (ours, peer) = stage.pair().await?;
-    let requests: Vec<_> = (0..20)
-        .map(|n| data("/").request_id(n).correlation_id("trace"))
-        .collect();
-    let answers = try_join_all(
-        requests
-            .iter()
-            .map(|r| ours.call(&peer.instance, r).into_future()),
-    )
-    .await?;
-    assert!(
-        answers
-            .iter()
-            .map(|answer| answer.request_id)
-            .eq((0..20).map(Some))
-    );
+    let requests: Vec<_> =
+        (0..20).map(|n| data("/").request_id(n).correlation_id("trace")).collect();
+    let answers =
+        try_join_all(requests.iter().map(|r| ours.call(&peer.instance, r).into_future())).await?;
+    assert!(answers.iter().map(|answer| answer.request_id).eq((0..20).map(Some)));
     Ok(())
 }
 
 async fn commands(stage: &Stage<'_>) -> Result<()> {
     let (ours, peer) = stage.pair().await?;
-    let command = CommandInvocationRequest::default()
-        .endpoint_id("e")
-        .command_type("reboot");
+    let command = CommandInvocationRequest::default().endpoint_id("e").command_type("reboot");
     let commands: Vec<_> = (0..20).map(|n| command.clone().command_id(n)).collect();
-    let results = try_join_all(
-        commands
-            .iter()
-            .map(|c| ours.call(&peer.instance, c).into_future()),
-    )
-    .await?;
+    let results =
+        try_join_all(commands.iter().map(|c| ours.call(&peer.instance, c).into_future())).await?;
     assert!(results.iter().map(|result| result.command_id).eq(0..20));
     assert_eq!(results[0].correlation_id, "unrelated");
     Ok(())
@@ -268,19 +179,11 @@ async fn commands(stage: &Stage<'_>) -> Result<()> {
 async fn nameless_503(stage: &Stage<'_>, watched: bool) -> Result<()> {
     let (ours, mut peer) = stage.pair().await?;
     let monitor = kaa_ism::adapter::join((&stage.url).into(), Limits::default()).await?;
-    let _watch = if watched {
-        Some(monitor.watch(None).await?)
-    } else {
-        None
-    };
+    let _watch = if watched { Some(monitor.watch(None).await?) } else { None };
     let (instance, request) = (peer.instance.clone(), data("/silent"));
     let (live, missing) = tokio::join!(ours.call(&instance, &request).into_future(), async {
         let held = peer.next().await?;
-        let wait = if watched {
-            Duration::from_millis(200)
-        } else {
-            PATIENCE
-        };
+        let wait = if watched { Duration::from_millis(200) } else { PATIENCE };
         let missing = ours.call("nobody", &request).timeout(wait).into_future();
         let (missing, answered) = tokio::join!(biased; missing, async {
             ours.flush().await?;
@@ -292,17 +195,9 @@ async fn nameless_503(stage: &Stage<'_>, watched: bool) -> Result<()> {
     });
     assert_eq!(live?.resource_path, "/silent");
     let error = missing?.unwrap_err();
-    let expected = if watched {
-        ErrorKind::Timeout
-    } else {
-        ErrorKind::NotFound
-    };
+    let expected = if watched { ErrorKind::Timeout } else { ErrorKind::NotFound };
     assert_eq!(
-        (
-            error.kind(),
-            error.may_have_run(),
-            ours.stats().bad_messages
-        ),
+        (error.kind(), error.may_have_run(), ours.stats().bad_messages),
         (expected, watched, 0)
     );
     monitor.shutdown().await;
@@ -311,26 +206,12 @@ async fn nameless_503(stage: &Stage<'_>, watched: bool) -> Result<()> {
 
 async fn older_layout(stage: &Stage<'_>) -> Result<()> {
     let ((current, mut peer), old_service) = (stage.pair().await?, stage.name());
-    peer.listen(
-        &format!("kaa.v1.service.{old_service}.>"),
-        "OlderClientData",
-    )
-    .await?;
-    let older = stage
-        .builder(&stage.name())
-        .layout(Layout::before(2026, 1))
-        .start()
-        .await?;
+    peer.listen(&format!("kaa.v1.service.{old_service}.>"), "OlderClientData").await?;
+    let older = stage.builder(&stage.name()).layout(Layout::before(2026, 1)).start().await?;
     older.send(&old_service, &data("/old")).await?;
     assert_eq!(peer.next().await?["fields"]["resourcePath"], "/old");
     current.send(&old_service, &data("/new")).await?;
-    assert!(
-        peer.next()
-            .await
-            .unwrap_err()
-            .to_string()
-            .contains("bytes follow")
-    );
+    assert!(peer.next().await.unwrap_err().to_string().contains("bytes follow"));
     Ok(())
 }
 
@@ -338,15 +219,10 @@ async fn adapter(stage: &Stage<'_>) -> Result<()> {
     let peer = stage.peer(&stage.name()).await?;
     let mesh = kaa_ism::adapter::join((&stage.url).into(), Limits::default()).await?;
     let payload = json!({"appVersionName": "v1", "resourcePath": "/", "payload": {"text": "hi"}});
-    let mut request = Request::new(
-        format!("{}.esp.ClientData", peer.instance),
-        payload.to_string(),
-    );
+    let mut request =
+        Request::new(format!("{}.esp.ClientData", peer.instance), payload.to_string());
     request.deadline = Some(kaa_ism::Deadline::after(PATIENCE));
     let answer: Value = serde_json::from_slice(&mesh.call(request).await?.payload)?;
-    assert_eq!(
-        (&answer["payload"], &answer["statusCode"]),
-        (&json!("6869"), &json!(200))
-    );
+    assert_eq!((&answer["payload"], &answer["statusCode"]), (&json!("6869"), &json!(200)));
     Ok(())
 }

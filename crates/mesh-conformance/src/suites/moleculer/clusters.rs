@@ -20,10 +20,7 @@ pub(super) async fn stock_math(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
     cluster.namespace.clear();
     let _node = cluster.join(Make::Node14, "stock", "").await?;
-    let caller = Node::builder(&cluster.url)
-        .discovery_time(crate::lab::PATIENCE)
-        .start()
-        .await?;
+    let caller = Node::builder(&cluster.url).discovery_time(crate::lab::PATIENCE).start().await?;
     let sum: Payload = caller.call("math.add", json!({"a": 5, "b": 3})).await?;
     assert_eq!(sum.to_json()?, "8");
     caller.shutdown().await;
@@ -45,23 +42,17 @@ pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>, newer: Serializer) ->
     }
     for node in [&old, &new] {
         both.serializer = node.serializer;
-        for (rule, exchange) in exchanges::ALL
-            .iter()
-            .filter(|(rule, _)| !rule.contains("emit"))
-        {
+        for (rule, exchange) in exchanges::ALL.iter().filter(|(rule, _)| !rule.contains("emit")) {
             exchange(&both, node)
                 .await
                 .map_err(|e| e.context(format!("to {}: {rule}", node.id)))?;
-            exchange(node, &both)
-                .await
-                .map_err(|e| e.context(format!("{}: {rule}", node.id)))?;
+            exchange(node, &both).await.map_err(|e| e.context(format!("{}: {rule}", node.id)))?;
         }
     }
     both.ask("emit", json!({"event": "thing.made"})).await?;
     for node in [&old, &new] {
         logged(node, &json!({"event": "thing.made", "nodeID": "both"})).await?;
-        node.ask("emit", json!({"event": "thing.made", "groups": ["both"]}))
-            .await?;
+        node.ask("emit", json!({"event": "thing.made", "groups": ["both"]})).await?;
         logged(&both, &json!({"event": "thing.made", "nodeID": node.id})).await?;
     }
     Ok(())
@@ -84,11 +75,7 @@ pub(super) async fn balancing(lab: &Lab, kind: Kind, balancer: bool, make: Make)
     let mut cluster = Cluster::new(lab, Some(kind), Serializer::Json).await?;
     cluster.balancer = balancer;
     // On AMQP a Node sends to the queue of the event's own name, which no wildcard has.
-    cluster.pattern = if (kind, make) == (Kind::Amqp, Make::Node14) {
-        "thing.made"
-    } else {
-        "**"
-    };
+    cluster.pattern = if (kind, make) == (Kind::Amqp, Make::Node14) { "thing.made" } else { "**" };
     let [node, rust, caller] = shared_service(&mut cluster, make).await?;
 
     let mut served = std::collections::BTreeSet::new();
@@ -99,13 +86,9 @@ pub(super) async fn balancing(lab: &Lab, kind: Kind, balancer: bool, make: Make)
     })
     .await?;
     for number in 0..EMITS {
-        caller
-            .ask("emit", json!({"event": "thing.made", "data": number}))
-            .await?;
+        caller.ask("emit", json!({"event": "thing.made", "data": number})).await?;
     }
-    caller
-        .ask("broadcast", json!({"event": "thing.made", "data": "all"}))
-        .await?;
+    caller.ask("broadcast", json!({"event": "thing.made", "data": "all"})).await?;
     let received = async || -> Result<[Vec<Value>; 2]> {
         let things = |log: Vec<Value>| {
             let things = log.into_iter().filter(|seen| seen["event"] == "thing.made");
@@ -114,10 +97,7 @@ pub(super) async fn balancing(lab: &Lab, kind: Kind, balancer: bool, make: Make)
         Ok([node.log().await?, rust.log().await?].map(things))
     };
     let all_in = |logs: [Vec<Value>; 2]| logs.concat().len() >= EMITS + 2;
-    until("the events arrive", async || {
-        received().await.is_ok_and(all_in)
-    })
-    .await?;
+    until("the events arrive", async || received().await.is_ok_and(all_in)).await?;
     let logs = received().await?;
     for log in &logs {
         let broadcasts = log.iter().filter(|data| *data == "all").count();
@@ -134,11 +114,7 @@ pub(super) async fn membership(lab: &Lab, broker: Option<Kind>) -> Result<()> {
     let mut cluster = Cluster::new(lab, broker, Serializer::Json).await?;
     let [node, rust] = cluster.pair(Make::Node14).await?;
     let offered = async |wanted| {
-        let is = async || {
-            node.endpoints("late.hi")
-                .await
-                .is_ok_and(|at| at.is_empty() != wanted)
-        };
+        let is = async || node.endpoints("late.hi").await.is_ok_and(|at| at.is_empty() != wanted);
         until("Node notices the change of services", is).await
     };
     let late = Service::new("late").action("hi", |_, ()| ready(Ok("hi")));
@@ -165,28 +141,18 @@ pub(super) async fn membership(lab: &Lab, broker: Option<Kind>) -> Result<()> {
     node.ask("stop", json!({})).await?;
     again.sees(&node, false).await?;
     let refused = again.call_with("node.where", json!({})).await?;
-    expect(
-        &refused["error"],
-        &json!({"name": "ServiceNotAvailableError"}),
-    )
+    expect(&refused["error"], &json!({"name": "ServiceNotAvailableError"}))
 }
 
 pub(super) async fn heartbeats(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
     let node = cluster.join(Make::Node14, "node", "").await?;
     let builder = cluster.builder("rust")?;
-    let _rust = builder
-        .heartbeat(Duration::from_secs(1), crate::lab::PATIENCE)
-        .start()
-        .await?;
+    let _rust = builder.heartbeat(Duration::from_secs(1), crate::lab::PATIENCE).start().await?;
     let mut beats = std::collections::BTreeSet::new();
     until("Node has counted two heartbeats", async || {
         let nodes = node.call("$node.list", json!({})).await.unwrap_or_default();
-        let ours = nodes
-            .as_array()
-            .into_iter()
-            .flatten()
-            .find(|node| node["id"] == "rust");
+        let ours = nodes.as_array().into_iter().flatten().find(|node| node["id"] == "rust");
         let measured = ours.filter(|ours| ours["cpu"].as_u64().is_some_and(|cpu| cpu <= 100));
         beats.extend(measured.and_then(|ours| ours["lastHeartbeatTime"].as_u64()));
         sleep(Duration::from_millis(100)).await;
@@ -204,15 +170,11 @@ pub(super) async fn duplicate_id(lab: &Lab) -> Result<()> {
     });
     let rust = cluster.builder("twin")?.service(watcher).start().await?;
     let witness = cluster.join(Make::Node14, "witness", "").await?;
-    rust.wait_for_services(&[&witness.service], crate::lab::PATIENCE)
-        .await?;
+    rust.wait_for_services(&[&witness.service], crate::lab::PATIENCE).await?;
     ensure!(reports.is_empty(), "our own INFO was reported");
 
     let _twin = cluster.join(Make::Node14, "twin", "other").await?;
-    expect(
-        &reports.recv().await.unwrap_or_default(),
-        &json!({"nodeID": "twin"}),
-    )
+    expect(&reports.recv().await.unwrap_or_default(), &json!({"nodeID": "twin"}))
 }
 
 /// The second and the third node each know only the first one's address.
@@ -248,38 +210,17 @@ pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
     let detailed = json!({"withActions": true, "withEvents": true, "withEndpoints": true});
     for (action, flags, (key, wanted), inner) in [
         ("list", json!({}), ("id", "node"), &["client"][..]),
-        (
-            "services",
-            detailed.clone(),
-            ("fullName", "node"),
-            &["actions", "events"],
-        ),
-        (
-            "services",
-            json!({"grouping": false}),
-            ("fullName", "v2.node"),
-            &[],
-        ),
-        (
-            "actions",
-            detailed.clone(),
-            ("name", "node.add"),
-            &["action"],
-        ),
+        ("services", detailed.clone(), ("fullName", "node"), &["actions", "events"]),
+        ("services", json!({"grouping": false}), ("fullName", "v2.node"), &[]),
+        ("actions", detailed.clone(), ("name", "node.add"), &["action"]),
         ("events", detailed, ("group", "node"), &["event"]),
-        (
-            "health",
-            json!({}),
-            ("", ""),
-            &["cpu", "mem", "os", "process", "client", "net", "time"],
-        ),
+        ("health", json!({}), ("", ""), &["cpu", "mem", "os", "process", "client", "net", "time"]),
     ] {
         let entry = async |of| -> Result<Value> {
             Ok(match node.look(of, action, flags.clone()).await? {
-                Value::Array(all) => all
-                    .into_iter()
-                    .find(|entry| entry[key] == wanted)
-                    .unwrap_or_default(),
+                Value::Array(all) => {
+                    all.into_iter().find(|entry| entry[key] == wanted).unwrap_or_default()
+                }
                 whole => whole,
             })
         };
@@ -289,10 +230,7 @@ pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
             let mut missing = members(theirs);
             ensure!(!missing.is_empty(), "Node's $node.{action} gave {theirs}");
             missing.retain(|name| ours.get(name).is_none());
-            ensure!(
-                missing.is_empty(),
-                "$node.{action} lacks {missing:?} in {ours}"
-            );
+            ensure!(missing.is_empty(), "$node.{action} lacks {missing:?} in {ours}");
         }
     }
     Ok(())

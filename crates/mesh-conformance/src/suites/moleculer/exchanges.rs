@@ -60,38 +60,16 @@ pub(super) async fn logged(side: &Side, entry: &Value) -> Result<()> {
 }
 
 pub(super) async fn calls(from: &Side, to: &Side) -> Result<()> {
-    assert_eq!(
-        from.call(&to.action("add"), json!({"a": 5, "b": 3}))
-            .await?,
-        8
-    );
-    assert_eq!(
-        from.call(&format!("v2.{}", to.action("version")), json!({}))
-            .await?,
-        2
-    );
-    let named = from
-        .call_with(&to.action("where"), json!({"nodeID": to.id}))
-        .await?;
+    assert_eq!(from.call(&to.action("add"), json!({"a": 5, "b": 3})).await?, 8);
+    assert_eq!(from.call(&format!("v2.{}", to.action("version")), json!({})).await?, 2);
+    let named = from.call_with(&to.action("where"), json!({"nodeID": to.id})).await?;
     expect(&named, &json!({"data": to.id}))?;
     let unknown = from.call_with(&to.action("absent"), json!({})).await?;
-    expect(
-        &unknown["error"],
-        &json!({"name": "ServiceNotFoundError", "code": 404}),
-    )
+    expect(&unknown["error"], &json!({"name": "ServiceNotFoundError", "code": 404}))
 }
 
 async fn values(from: &Side, to: &Side) -> Result<()> {
-    let numbers = json!([
-        0,
-        -1,
-        255,
-        -33_000,
-        4_294_967_296_u64,
-        -5_000_000_000_i64,
-        1.5,
-        0.1
-    ]);
+    let numbers = json!([0, -1, 255, -33_000, 4_294_967_296_u64, -5_000_000_000_i64, 1.5, 0.1]);
     let mut value = json!({
         "ключ": "héllo 世界 🚀 \"\\\n\u{1}",
         "marked": "[[BI]]1",
@@ -100,16 +78,9 @@ async fn values(from: &Side, to: &Side) -> Result<()> {
         "typed": [{"$bytes": "00ff"}, {"$date": 1_700_000_000_123_u64}, {"$date": -1000}],
     });
     let echoed = from.call(&to.action("echo"), value.clone()).await?;
-    if matches!(
-        from.serializer,
-        Serializer::Json | Serializer::ProtoBuf | Serializer::Avro
-    ) {
+    if matches!(from.serializer, Serializer::Json | Serializer::ProtoBuf | Serializer::Avro) {
         let buffer = json!({"type": "Buffer", "data": [0, 255]});
-        value["typed"] = json!([
-            buffer,
-            "2023-11-14T22:13:20.123Z",
-            "1969-12-31T23:59:59.000Z"
-        ]);
+        value["typed"] = json!([buffer, "2023-11-14T22:13:20.123Z", "1969-12-31T23:59:59.000Z"]);
     }
     assert_eq!(echoed, value);
     Ok(())
@@ -125,10 +96,7 @@ async fn empty_values(from: &Side, to: &Side) -> Result<()> {
             assert_eq!(from.call(&echo, value.clone()).await?, value);
         }
     }
-    assert_eq!(
-        from.call(&unwrap, json!({})).await?,
-        json!({"$undefined": true})
-    );
+    assert_eq!(from.call(&unwrap, json!({})).await?, json!({"$undefined": true}));
     assert_eq!(from.call_with(&echo, json!({})).await?["data"], json!({}));
     let empty = match from.serializer {
         Serializer::Json => json!({"type": "Buffer", "data": []}),
@@ -156,16 +124,10 @@ async fn errors(from: &Side, to: &Side) -> Result<()> {
         });
         expect(&answer["error"], &error)?;
         if from.rust().is_err() {
-            expect(
-                &answer,
-                &json!({"isClass": true, "meta": {"failedIn": to.service}}),
-            )?;
+            expect(&answer, &json!({"isClass": true, "meta": {"failedIn": to.service}}))?;
         }
     }
-    expect(
-        &fail("Error", 0).await?["error"],
-        &json!({"message": "it broke", "nodeID": to.id}),
-    )
+    expect(&fail("Error", 0).await?["error"], &json!({"message": "it broke", "nodeID": to.id}))
 }
 
 async fn validation(from: &Side, to: &Side) -> Result<()> {
@@ -179,9 +141,7 @@ async fn validation(from: &Side, to: &Side) -> Result<()> {
             json!({"type": "required", "field": "b", "message": "The 'b' field is required."}),
         ),
     ] {
-        let answer = from
-            .call_with(&to.action("add"), json!({ "params": params }))
-            .await?;
+        let answer = from.call_with(&to.action("add"), json!({ "params": params })).await?;
         let error = json!({"name": "ValidationError", "code": 422, "type": "VALIDATION_ERROR"});
         expect(&answer["error"], &error)?;
         expect(&answer["error"]["data"][0], &entry)?;
@@ -206,10 +166,7 @@ async fn meta(from: &Side, to: &Side) -> Result<()> {
         "meta": meta, "level": 1, "requestID": "trace-1", "nodeID": from.id,
     });
     expect(&answer["data"], &seen)?;
-    assert_eq!(
-        answer["meta"],
-        json!({"user": "ü", "nested": {"b": 2}, "seenBy": to.service})
-    );
+    assert_eq!(answer["meta"], json!({"user": "ü", "nested": {"b": 2}, "seenBy": to.service}));
     Ok(())
 }
 
@@ -223,19 +180,11 @@ async fn nested(from: &Side, to: &Side) -> Result<()> {
         "level": 2, "caller": to.service, "requestID": "trace-2", "nodeID": to.id,
         "meta": {"user": "u"},
     });
-    expect(
-        &answer,
-        &json!({"data": seen, "meta": {"seenBy": from.service}}),
-    )?;
-    let left = answer["data"]["timeout"]
-        .as_f64()
-        .context("no time is left")?;
+    expect(&answer, &json!({"data": seen, "meta": {"seenBy": from.service}}))?;
+    let left = answer["data"]["timeout"].as_f64().context("no time is left")?;
     ensure!(left > 0.0 && left <= 50_000.0, "{left} ms are left");
     let parent = answer["data"]["parentID"].as_str();
-    ensure!(
-        parent.is_some_and(|id| id.len() == 36),
-        "the parent is {parent:?}"
-    );
+    ensure!(parent.is_some_and(|id| id.len() == 36), "the parent is {parent:?}");
     Ok(())
 }
 
@@ -289,10 +238,7 @@ pub(super) async fn uploads(from: &Side, to: &Side) -> Result<()> {
 
 async fn downloads(from: &Side, to: &Side) -> Result<()> {
     for plan in plans() {
-        assert_eq!(
-            from.call(&to.action("download"), plan.clone()).await?,
-            Plan::summary(&plan)?
-        );
+        assert_eq!(from.call(&to.action("download"), plan.clone()).await?, Plan::summary(&plan)?);
     }
     Ok(())
 }
@@ -311,33 +257,22 @@ async fn introspection(from: &Side, to: &Side) -> Result<()> {
     let there = json!({"nodeID": to.id});
     expect(&from.ask("ping", there.clone()).await?, &there)?;
     let nodes = from.call_with("$node.list", there.clone()).await?;
-    let nodes = nodes["data"]
-        .as_array()
-        .with_context(|| format!("got {nodes}"))?;
+    let nodes = nodes["data"].as_array().with_context(|| format!("got {nodes}"))?;
     for (side, local) in [(from, false), (to, true)] {
         let entry = nodes.iter().find(|node| node["id"] == side.id);
-        let client = if side.rust().is_ok() {
-            "rust"
-        } else {
-            "nodejs"
-        };
+        let client = if side.rust().is_ok() { "rust" } else { "nodejs" };
         let expected = json!({"local": local, "available": true, "client": {"type": client}});
         expect(entry.context("a node is not listed")?, &expected)?;
     }
     let health = from.call_with("$node.health", there).await?;
-    ensure!(
-        health["data"]["cpu"]["cores"].as_u64() > Some(0),
-        "got {health}"
-    );
+    ensure!(health["data"]["cpu"]["cores"].as_u64() > Some(0), "got {health}");
     Ok(())
 }
 
 /// Protocol 5 only.
 pub(super) async fn headers(from: &Side, to: &Side) -> Result<()> {
     let headers = json!({"trace": "t1"});
-    let answer = from
-        .call_with(&to.action("hop"), json!({ "headers": headers }))
-        .await?;
+    let answer = from.call_with(&to.action("hop"), json!({ "headers": headers })).await?;
     assert_eq!(answer["data"], headers);
     assert_eq!(answer["headers"], json!({"answered": to.service}));
     Ok(())

@@ -59,9 +59,7 @@ const PAIRS_AT_ONCE: usize = 4;
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     schemas::run(lab, report).await;
     let pair = |&(make, broker, serializer)| run_pair(lab, report, make, broker, serializer);
-    stream::iter(PAIRS)
-        .for_each_concurrent(PAIRS_AT_ONCE, pair)
-        .await;
+    stream::iter(PAIRS).for_each_concurrent(PAIRS_AT_ONCE, pair).await;
     tokio::join!(
         run_clusters(lab, report),
         run_balancers(lab, report),
@@ -89,68 +87,43 @@ async fn run_pair(lab: &Lab, report: &Report, make: Make, broker: Option<Kind>, 
     for (rule, exchange) in exchanges::ALL.iter().copied().chain(headers) {
         for direction in [WeCall, PeerCalls] {
             let case = async {
-                let [node, rust] = pair
-                    .get_or_init(start)
-                    .await
-                    .as_ref()
-                    .map_err(|e| anyhow!("{e:#}"))?;
+                let [node, rust] =
+                    pair.get_or_init(start).await.as_ref().map_err(|e| anyhow!("{e:#}"))?;
                 match direction {
                     WeCall => exchange(rust, node).await,
                     _ => exchange(node, rust).await,
                 }
             };
             let caller = if direction == WeCall { "Rust" } else { "Node" };
-            group
-                .case(direction, &format!("from {caller}: {rule}"), case)
-                .await;
+            group.case(direction, &format!("from {caller}: {rule}"), case).await;
         }
     }
 }
 
 async fn run_clusters(lab: &Lab, report: &Report) {
     let nats = json_group(report, NATS);
-    nats.case(
-        WeCall,
-        "a new node gets 8 from a stock math.add",
-        clusters::stock_math(lab),
-    )
-    .await;
-    nats.case(
-        Other,
-        "heartbeats carry a CPU figure",
-        clusters::heartbeats(lab),
-    )
-    .await;
+    nats.case(WeCall, "a new node gets 8 from a stock math.add", clusters::stock_math(lab)).await;
+    nats.case(Other, "heartbeats carry a CPU figure", clusters::heartbeats(lab)).await;
     let rule = "M8 a second node with our id is reported, and our own INFO is not";
     nats.case(Other, rule, clusters::duplicate_id(lab)).await;
     for broker in [NATS, Some(Kind::Amqp), TCP] {
         let rule = "services come and go, a node stops gracefully and returns";
-        json_group(report, broker)
-            .case(Other, rule, clusters::membership(lab, broker))
-            .await;
+        json_group(report, broker).case(Other, rule, clusters::membership(lab, broker)).await;
     }
     let rule = "gossip introduces nodes that have only a peer in common";
-    json_group(report, TCP)
-        .case(Other, rule, clusters::gossip_spreads(lab))
-        .await;
+    json_group(report, TCP).case(Other, rule, clusters::gossip_spreads(lab)).await;
 }
 
 async fn run_mixed(lab: &Lab, report: &Report) {
-    for (broker, with) in [
-        (NATS, Serializer::Json),
-        (NATS, Serializer::JsonExt),
-        (TCP, Serializer::Json),
-    ] {
+    for (broker, with) in
+        [(NATS, Serializer::Json), (NATS, Serializer::JsonExt), (TCP, Serializer::Json)]
+    {
         let group = group(report, broker, &format!("Node 0.14 and 0.15, {with}"));
         let rule = "one node serves and calls both versions, and relays between them";
-        group
-            .case(Other, rule, clusters::mixed(lab, broker, with))
-            .await;
+        group.case(Other, rule, clusters::mixed(lab, broker, with)).await;
     }
     let rule = "the separator / and QoS 1 carry calls and streams";
-    json_group(report, Some(Kind::Mqtt))
-        .case(Other, rule, clusters::mqtt_levels(lab))
-        .await;
+    json_group(report, Some(Kind::Mqtt)).case(Other, rule, clusters::mqtt_levels(lab)).await;
     let nats = json_group(report, NATS);
     let rule = "callers obey an action's timeout, retries and circuit breaker";
     nats.case(Other, rule, policies::advertised(lab)).await;
@@ -164,23 +137,14 @@ async fn run_mixed(lab: &Lab, report: &Report) {
 
 async fn run_balancers(lab: &Lab, report: &Report) {
     for (kind, balancer) in [(Kind::Nats, true), (Kind::Nats, false), (Kind::Amqp, false)] {
-        for (direction, make) in [
-            (WeCall, Make::Rust(Protocol::V4)),
-            (PeerCalls, Make::Node14),
-        ] {
+        for (direction, make) in [(WeCall, Make::Rust(Protocol::V4)), (PeerCalls, Make::Node14)] {
             let rule = format!(
                 "from {}: {}, instances share calls and emits, and each gets a broadcast",
                 make.label(),
-                if balancer {
-                    "with the balancer"
-                } else {
-                    "M6 with the balancer disabled"
-                },
+                if balancer { "with the balancer" } else { "M6 with the balancer disabled" },
             );
             let case = clusters::balancing(lab, kind, balancer, make);
-            json_group(report, Some(kind))
-                .case(direction, &rule, case)
-                .await;
+            json_group(report, Some(kind)).case(direction, &rule, case).await;
         }
     }
 }
@@ -188,23 +152,15 @@ async fn run_balancers(lab: &Lab, report: &Report) {
 async fn run_streams(lab: &Lab, report: &Report) {
     for broker in [NATS, TCP] {
         let rule = "M3 a killed sender fails its upload and its download";
-        json_group(report, broker)
-            .case(Other, rule, streams::killed_sender(lab, broker))
-            .await;
+        json_group(report, broker).case(Other, rule, streams::killed_sender(lab, broker)).await;
     }
     let rule = "M4 a response over the broker's limit is an error, not a timeout";
-    json_group(report, NATS)
-        .case(Other, rule, streams::oversized_response(lab))
-        .await;
+    json_group(report, NATS).case(Other, rule, streams::oversized_response(lab)).await;
     let notepack = |broker| group(report, broker, "Node 0.14, notepack");
     let rule = "M2 uploads to handlers that fail or time out leave nothing behind";
-    notepack(TCP)
-        .case(PeerCalls, rule, streams::abandoned_uploads(lab))
-        .await;
+    notepack(TCP).case(PeerCalls, rule, streams::abandoned_uploads(lab)).await;
     let rule = "M5 a long upload keeps only a little ahead of a slow link";
     for kind in [Kind::Nats, Kind::Redis] {
-        notepack(Some(kind))
-            .case(WeCall, rule, streams::throttled_upload(lab, kind))
-            .await;
+        notepack(Some(kind)).case(WeCall, rule, streams::throttled_upload(lab, kind)).await;
     }
 }

@@ -22,11 +22,7 @@ pub(super) async fn advertised(lab: &Lab) -> Result<()> {
         expect(&slow, &class("RequestTimeoutError"))?;
         let retried = call("flaky", json!({"requestID": "r"})).await?;
         expect(&retried, &json!({"data": ["r", "r", "r"]}))?;
-        for name in [
-            "MoleculerError",
-            "MoleculerError",
-            "ServiceNotAvailableError",
-        ] {
+        for name in ["MoleculerError", "MoleculerError", "ServiceNotAvailableError"] {
             expect(&call("fragile", json!({})).await?, &class(name))?;
         }
     }
@@ -56,12 +52,10 @@ pub(super) async fn dependencies(lab: &Lab) -> Result<()> {
     let rust = rust.rust()?;
     let third = json!({"name": "third", "dependencies": ["second"]});
     node.ask("create", third).await?;
-    let second = Service::new("second")
-        .depends_on("first")
-        .started(|ctx| async move {
-            let first_is_there = ctx.node().wait_for_services(&["first"], Default::default());
-            first_is_there.await
-        });
+    let second = Service::new("second").depends_on("first").started(|ctx| async move {
+        let first_is_there = ctx.node().wait_for_services(&["first"], Default::default());
+        first_is_there.await
+    });
     let second = async { Ok(rust.add_service(second).await?) };
     tokio::try_join!(second, node.ask("create", json!({"name": "first"})))?;
     Ok(rust.wait_for_services(&["third"], PATIENCE).await?)

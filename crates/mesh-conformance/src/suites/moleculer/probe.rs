@@ -43,18 +43,12 @@ struct Amount {
 pub(super) fn services(name: &str, pattern: &str) -> [Service; 2] {
     let log = Log::default();
     let [read, uploads, events] = [(); 3].map(|()| log.clone());
-    let fragile = Action::new("fragile", |_, ()| {
-        ready(Err::<(), _>(Error::failed("it broke")))
-    });
+    let fragile = Action::new("fragile", |_, ()| ready(Err::<(), _>(Error::failed("it broke"))));
     let probe = Service::new(name)
         .action("echo", |_, params: Payload| ready(Ok(params)))
-        .action("unwrap", |_, p: Payload| {
-            ready(Ok(p.get("value").unwrap_or_default()))
-        })
+        .action("unwrap", |_, p: Payload| ready(Ok(p.get("value").unwrap_or_default())))
         .action("add", |_, p: Add| ready(Ok(p.a + p.b)))
-        .action("log", move |_, ()| {
-            ready(Payload::new(&Tagged(&read.lock().clone().into())))
-        })
+        .action("log", move |_, ()| ready(Payload::new(&Tagged(&read.lock().clone().into()))))
         .action("where", place)
         .action("text", |_, p: Amount| ready(Ok("x".repeat(p.size))))
         .action("sleep", sleep)
@@ -62,13 +56,12 @@ pub(super) fn services(name: &str, pattern: &str) -> [Service; 2] {
         .action_with(flaky().retry(Retry::new(2)))
         .action_with(fragile.circuit_breaker(CircuitBreaker::new(0.5, 2)))
         .action_with(Action::new("shard", place).strategy(Strategy::Shard(Shard::new("key"))))
-        .action("relay", |ctx, p: Relay| async move {
-            ctx.call::<Payload>(&p.action, p.params).await
-        })
+        .action(
+            "relay",
+            |ctx, p: Relay| async move { ctx.call::<Payload>(&p.action, p.params).await },
+        )
         .action("download", |_, plan: Plan| ready(plan.produce()))
-        .action("upload", move |ctx, stream| {
-            upload(ctx, stream, uploads.clone())
-        })
+        .action("upload", move |ctx, stream| upload(ctx, stream, uploads.clone()))
         .action("context", |ctx, ()| ready(context(&ctx)))
         .action("hop", |ctx, ()| {
             ready((ctx.set_response_header("answered", service(&ctx))).map(|()| ctx.headers()))

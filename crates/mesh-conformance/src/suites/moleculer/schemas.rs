@@ -24,29 +24,18 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
     let group = report.group("moleculer", "-", "protobufjs, avsc");
     for serializer in [Serializer::ProtoBuf, Serializer::Avro] {
         let rule = format!("the {serializer} schema reads our packets and writes the same bytes");
-        group
-            .case(Direction::Other, &rule, check(lab, serializer))
-            .await;
+        group.case(Direction::Other, &rule, check(lab, serializer)).await;
     }
 }
 
 async fn check(lab: &Lab, serializer: Serializer) -> Result<()> {
     let mut peer = lab.spawn(&mut lab::node("moleculer/schemas.js")?)?;
     let codec = Codec::new(serializer, &Limits::default());
-    let (packets, mut runner) = (
-        strategies::packet(serializer),
-        TestRunner::new(fuzz::config()),
-    );
+    let (packets, mut runner) = (strategies::packet(serializer), TestRunner::new(fuzz::config()));
     let mut seen = HashSet::new();
     for _ in 0..PACKETS {
-        let packet = packets
-            .new_tree(&mut runner)
-            .map_err(|why| anyhow!("{why}"))?
-            .current();
-        let (message, hex) = (
-            format!("{:?}", packet.kind()),
-            hex::encode(codec.encode(&packet)?),
-        );
+        let packet = packets.new_tree(&mut runner).map_err(|why| anyhow!("{why}"))?.current();
+        let (message, hex) = (format!("{:?}", packet.kind()), hex::encode(codec.encode(&packet)?));
         let question = json!({"serializer": serializer.as_str(), "message": message, "hex": hex});
         let answer = peer.ask(&question).await?;
         ensure!(answer["hex"] == hex, "{packet:?} was rewritten as {answer}");
@@ -65,9 +54,7 @@ fn unpack(fields: &Value) -> Result<Value> {
     if fields.contains_key("services") {
         fields.entry("ipList").or_insert(json!([]));
     }
-    for name in [
-        "meta", "error", "services", "config", "metadata", "online", "offline",
-    ] {
+    for name in ["meta", "error", "services", "config", "metadata", "online", "offline"] {
         if let Some(Value::String(text)) = fields.remove(name) {
             fields.insert(name.into(), serde_json::from_str(&text)?);
         }

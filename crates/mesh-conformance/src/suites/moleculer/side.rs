@@ -108,11 +108,7 @@ impl Cluster {
                 let services = probe::services(service, self.pattern);
                 let builder = self.builder(id)?.protocol(protocol);
                 Engine::Rust(
-                    services
-                        .into_iter()
-                        .fold(builder, NodeBuilder::service)
-                        .start()
-                        .await?,
+                    services.into_iter().fold(builder, NodeBuilder::service).start().await?,
                 )
             }
             _ => Engine::Node(Box::new(self.spawn(make, id, service).await?.into())),
@@ -185,10 +181,7 @@ impl Cluster {
             },
         });
         let mut command = lab::node("moleculer/peer.js")?;
-        self.lab
-            .spawn(command.arg(config.to_string()))?
-            .ready()
-            .await
+        self.lab.spawn(command.arg(config.to_string()))?.ready().await
     }
 
     /// The peer list of a TCP node: itself and the first node. It hears of the rest by gossip.
@@ -234,9 +227,7 @@ impl Side {
 
     /// The events and uploads that its service has seen.
     pub(super) async fn log(&self) -> Result<Vec<Value>> {
-        let log = self
-            .call_with(&self.action("log"), json!({"nodeID": self.id}))
-            .await?;
+        let log = self.call_with(&self.action("log"), json!({"nodeID": self.id})).await?;
         Ok(Vec::deserialize(&log["data"])?)
     }
 
@@ -248,22 +239,10 @@ impl Side {
 
     /// Waits until it has, or no longer has, the services of `other` in its registry.
     pub(super) async fn sees(&self, other: &Self, wanted: bool) -> Result<()> {
-        let actions = [
-            other.action("echo"),
-            format!("v2.{}", other.action("version")),
-        ];
-        let what = format!(
-            "{} {} {}",
-            self.id,
-            if wanted { "sees" } else { "drops" },
-            other.id
-        );
+        let actions = [other.action("echo"), format!("v2.{}", other.action("version"))];
+        let what = format!("{} {} {}", self.id, if wanted { "sees" } else { "drops" }, other.id);
         for action in actions {
-            let listed = async || {
-                self.endpoints(&action)
-                    .await
-                    .map(|at| at.contains(&other.id))
-            };
+            let listed = async || self.endpoints(&action).await.map(|at| at.contains(&other.id));
             lab::until(&what, async || listed().await.is_ok_and(|is| is == wanted)).await?;
         }
         Ok(())
@@ -271,18 +250,12 @@ impl Side {
 
     /// The nodes at which it believes `action` to be available.
     pub(super) async fn endpoints(&self, action: &str) -> Result<Vec<String>> {
-        let all = self
-            .look(self, "actions", json!({"withEndpoints": true}))
-            .await?;
+        let all = self.look(self, "actions", json!({"withEndpoints": true})).await?;
         let entries = all.as_array().context("$node.actions gave no list")?.iter();
         let named = entries.filter(|entry| entry["name"] == action);
-        let endpoints = named
-            .filter_map(|entry| entry["endpoints"].as_array())
-            .flatten();
+        let endpoints = named.filter_map(|entry| entry["endpoints"].as_array()).flatten();
         let available = endpoints.filter(|endpoint| endpoint["available"] == true);
-        Ok(available
-            .filter_map(|at| Some(at["nodeID"].as_str()?.to_owned()))
-            .collect())
+        Ok(available.filter_map(|at| Some(at["nodeID"].as_str()?.to_owned())).collect())
     }
 
     /// What one of the `$node` actions of `other` answers.

@@ -32,30 +32,20 @@ pub(super) async fn abandoned_uploads(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::new(lab, None, Serializer::Notepack).await?;
     let node = cluster.join(Make::Node14, "node", "").await?;
     let sink = Service::new("sink")
-        .action("fail", |_, _: ByteStream| {
-            ready(Err::<(), _>(Error::failed("no")))
-        })
+        .action("fail", |_, _: ByteStream| ready(Err::<(), _>(Error::failed("no"))))
         .action("hang", |_, upload: ByteStream| async move {
             let _unread = upload;
             std::future::pending::<moleculer_v4::Result<()>>().await
         });
     let rust = cluster.builder("rust")?.service(sink).start().await?;
-    let known = async || {
-        node.endpoints("sink.hang")
-            .await
-            .is_ok_and(|at| !at.is_empty())
-    };
+    let known = async || node.endpoints("sink.hang").await.is_ok_and(|at| !at.is_empty());
     until("Node sees the service", known).await?;
-    for (action, timeout, class) in [
-        ("sink.fail", 60_000, "MoleculerError"),
-        ("sink.hang", 50, "RequestTimeoutError"),
-    ] {
+    for (action, timeout, class) in
+        [("sink.fail", 60_000, "MoleculerError"), ("sink.hang", 50, "RequestTimeoutError")]
+    {
         for _ in 0..20 {
             let options = json!({"upload": {"size": 5_000_000, "fill": 1}, "timeout": timeout});
-            expect(
-                &node.call_with(action, options).await?["error"],
-                &json!({ "name": class }),
-            )?;
+            expect(&node.call_with(action, options).await?["error"], &json!({ "name": class }))?;
         }
     }
     let idle = async || rust.open_streams() + rust.stats().running_handlers == 0;
@@ -71,17 +61,11 @@ pub(super) async fn killed_sender(lab: &Lab, broker: Option<Kind>) -> Result<()>
     node.ask("launch", upload).await?;
     logged(&rust, &json!({"upload": "f", "state": "started"})).await?;
     let mut download: ByteStream = rust.rust()?.call("node.download", &plan).await?;
-    assert_eq!(
-        download.try_next().await?.context("no first chunk")?.len(),
-        1000
-    );
+    assert_eq!(download.try_next().await?.context("no first chunk")?.len(), 1000);
 
     node.signal("KILL").await?;
     let end = download.next().await;
-    ensure!(
-        matches!(end, Some(Err(_))),
-        "the download ended with {end:?}"
-    );
+    ensure!(matches!(end, Some(Err(_))), "the download ended with {end:?}");
     logged(&rust, &json!({"upload": "f", "state": "failed"})).await?;
     assert_eq!(rust.rust()?.open_streams(), 0);
     Ok(())
@@ -94,10 +78,7 @@ pub(super) async fn oversized_response(lab: &Lab) -> Result<()> {
         let answer = from.call_with(&to.action("text"), options).await?;
         let error = &answer["error"];
         ensure!(error["nodeID"] == to.id, "{} got {error}", from.id);
-        assert_eq!(
-            from.call(&to.action("text"), json!({"size": 1})).await?,
-            "x"
-        );
+        assert_eq!(from.call(&to.action("text"), json!({"size": 1})).await?, "x");
     }
     Ok(())
 }
@@ -117,18 +98,10 @@ pub(super) async fn throttled_upload(lab: &Lab, kind: Kind) -> Result<()> {
 
     let passed = Arc::new(AtomicUsize::new(0));
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    cluster.url = format!(
-        "{}://{}?keepalive=60s",
-        kind.scheme(),
-        listener.local_addr()?
-    );
+    cluster.url = format!("{}://{}?keepalive=60s", kind.scheme(), listener.local_addr()?);
     let link = throttle(listener, broker.port(), passed.clone());
     let _link = Task::spawn(async move { drop(link.await) });
-    let rust = cluster
-        .builder("rust")?
-        .protocol(Protocol::V4)
-        .start()
-        .await?;
+    let rust = cluster.builder("rust")?.protocol(Protocol::V4).start().await?;
     rust.wait_for_services(&["node"], PATIENCE).await?;
 
     let (most_held, chunk) = (Arc::new(AtomicUsize::new(0)), Bytes::from(vec![0; MIB]));
@@ -141,10 +114,7 @@ pub(super) async fn throttled_upload(lab: &Lab, kind: Kind) -> Result<()> {
     let summary: Value = call.timeout(PATIENCE * 2).await?;
     expect(&summary, &json!({ "size": TOTAL }))?;
     let most_held = most_held.load(Relaxed);
-    ensure!(
-        most_held < BOUND,
-        "the sender was {most_held} bytes ahead of the link"
-    );
+    ensure!(most_held < BOUND, "the sender was {most_held} bytes ahead of the link");
     Ok(())
 }
 

@@ -25,10 +25,7 @@ pub(in crate::suites) async fn check_vectors(
     group: &Group,
 ) -> Result<()> {
     match file.name.as_str() {
-        ROUTING => file
-            .vectors
-            .iter()
-            .try_for_each(|all| check_routing(all, group))?,
+        ROUTING => file.vectors.iter().try_for_each(|all| check_routing(all, group))?,
         name if name.ends_with(".jsonl") => file.check_each(group, check_packet),
         name => bail!("nothing checks {name}"),
     }
@@ -40,10 +37,7 @@ pub(in crate::suites) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
     let sample = |vector: &Value| {
         let reader = PacketReader::of(vector)?;
         let decode = move |bytes: &[u8]| reader.read(bytes).is_ok_and(|packet| parses(&packet));
-        Ok(Sample {
-            bytes: vectors::bytes(vector, "hex")?,
-            decode: Box::new(decode),
-        })
+        Ok(Sample { bytes: vectors::bytes(vector, "hex")?, decode: Box::new(decode) })
     };
     let packets = file.vectors.iter().filter(|_| file.name != ROUTING);
     packets.map(sample).collect()
@@ -69,19 +63,14 @@ impl PacketReader {
 
     fn read(self, bytes: &[u8]) -> Result<Packet> {
         if !self.framed {
-            return Ok(self
-                .codec
-                .decode(self.kind, &Bytes::copy_from_slice(bytes))?);
+            return Ok(self.codec.decode(self.kind, &Bytes::copy_from_slice(bytes))?);
         }
         let mut input = BytesMut::from(bytes);
         let (kind, packet) =
             frame::split(&mut input, &Limits::default())?.context("a cut frame")?;
         ensure!(kind == self.kind, "the frame holds a {kind} packet");
         ensure!(input.is_empty(), "bytes follow the frame");
-        ensure!(
-            bytes.starts_with(&frame::header(kind, packet.len())?),
-            "we write another header"
-        );
+        ensure!(bytes.starts_with(&frame::header(kind, packet.len())?), "we write another header");
         Ok(self.codec.decode(kind, &packet)?)
     }
 }
@@ -102,14 +91,9 @@ fn check_packet(vector: &Value) -> Result<()> {
     let packet = reader.read(&vectors::bytes(vector, "hex")?)?;
     let expected = meaning(reader.kind, &vector["expect"])?;
     let decoded = meaning(reader.kind, &packet.describe())?;
-    ensure!(
-        decoded == expected,
-        "decoded {decoded}, expected {expected}"
-    );
+    ensure!(decoded == expected, "decoded {decoded}, expected {expected}");
     ensure!(parses(&packet), "its payload does not parse");
-    let again = reader
-        .codec
-        .decode(reader.kind, &reader.codec.encode(&packet)?)?;
+    let again = reader.codec.decode(reader.kind, &reader.codec.encode(&packet)?)?;
     ensure!(again == packet, "written and read again it is {again:?}");
     Ok(())
 }
@@ -125,10 +109,7 @@ fn meaning(kind: Kind, packet: &Value) -> Result<Value> {
             ("groups", none) if *none == json!([]) => continue,
             // Node copies falsy params into this flag.
             ("stream", falsy) if kind == Kind::Request && *falsy != true => {
-                ensure!(
-                    [json!(false), json!(0), json!("")].contains(falsy),
-                    "stream is {falsy}"
-                );
+                ensure!([json!(false), json!(0), json!("")].contains(falsy), "stream is {falsy}");
                 continue;
             }
             // Node encodes it twice in a response stream.
@@ -187,25 +168,14 @@ fn check_routing(all: &Value, group: &Group) -> Result<()> {
     }
     for mut ring in routing.shard {
         ring.nodes.sort();
-        let shard = ring
-            .options
-            .vnodes
-            .into_iter()
-            .fold(Shard::new("key"), Shard::vnodes);
-        let shard = ring
-            .options
-            .ring_size
-            .into_iter()
-            .fold(shard, Shard::ring_size);
+        let shard = ring.options.vnodes.into_iter().fold(Shard::new("key"), Shard::vnodes);
+        let shard = ring.options.ring_size.into_iter().fold(shard, Shard::ring_size);
         for (key, expected) in &ring.picks {
-            group.check(
-                &format!("{ROUTING} shard {key:?} among {:?}", ring.nodes),
-                || {
-                    let picked = &ring.nodes[shard.index(key, ring.nodes.len())];
-                    ensure!(picked == expected, "it picks {picked}");
-                    Ok(())
-                },
-            );
+            group.check(&format!("{ROUTING} shard {key:?} among {:?}", ring.nodes), || {
+                let picked = &ring.nodes[shard.index(key, ring.nodes.len())];
+                ensure!(picked == expected, "it picks {picked}");
+                Ok(())
+            });
         }
     }
     Ok(())

@@ -27,25 +27,17 @@ pub(super) struct Http {
 impl Http {
     /// Reads one message. A body may be cut short, as the answer to HEAD is.
     pub(super) async fn read(mut from: impl AsyncBufRead + Unpin) -> Result<Self> {
-        let mut message = Self {
-            start: line(&mut from).await?,
-            ..Self::default()
-        };
+        let mut message = Self { start: line(&mut from).await?, ..Self::default() };
         while let Some((name, value)) = line(&mut from).await?.split_once(':') {
             message.headers.push(format!("{name}: {}", value.trim()));
         }
         message.headers.sort();
         if let Some(length) = message.header("Content-Length") {
-            from.take(length.parse()?)
-                .read_to_end(&mut message.body)
-                .await?;
+            from.take(length.parse()?).read_to_end(&mut message.body).await?;
         } else if message.header("Transfer-Encoding").is_some() {
             loop {
                 let length = u64::from_str_radix(&line(&mut from).await?, 16)?;
-                (&mut from)
-                    .take(length)
-                    .read_to_end(&mut message.body)
-                    .await?;
+                (&mut from).take(length).read_to_end(&mut message.body).await?;
                 line(&mut from).await?;
                 if length == 0 {
                     break;
@@ -65,26 +57,15 @@ impl Http {
     }
 
     pub(super) fn header(&self, name: &str) -> Option<&str> {
-        let mut all = self
-            .headers
-            .iter()
-            .filter_map(|entry| entry.split_once(": "));
-        all.find(|(key, _)| key.eq_ignore_ascii_case(name))
-            .map(|(_, value)| value)
+        let mut all = self.headers.iter().filter_map(|entry| entry.split_once(": "));
+        all.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     /// The headers but those of `names`.
     pub(super) fn without(&self, names: &[&str]) -> Vec<String> {
-        let is_named = |entry: &str| {
-            names
-                .iter()
-                .any(|name| entry.starts_with(&format!("{name}:")))
-        };
-        self.headers
-            .iter()
-            .filter(|entry| !is_named(entry))
-            .cloned()
-            .collect()
+        let is_named =
+            |entry: &str| names.iter().any(|name| entry.starts_with(&format!("{name}:")));
+        self.headers.iter().filter(|entry| !is_named(entry)).cloned().collect()
     }
 
     pub(super) fn text(&self) -> String {
@@ -152,11 +133,7 @@ impl Backend {
                 connections.spawn(converse(stream, shared.clone()));
             }
         });
-        Ok(Self {
-            port,
-            state,
-            _accepting,
-        })
+        Ok(Self { port, state, _accepting })
     }
 
     /// An empty `response` closes the connection instead.
@@ -190,11 +167,7 @@ async fn converse(stream: TcpStream, state: Arc<State>) -> Result<()> {
         let request = Http::read(&mut stream).await?;
         state.requests.lock().push(request.clone());
         if request.word(1) == "/held" {
-            state
-                .released
-                .subscribe()
-                .wait_for(|&released| released)
-                .await?;
+            state.released.subscribe().wait_for(|&released| released).await?;
         }
         let response = state.response.lock().clone();
         let response = response.unwrap_or_else(|| compose("HTTP/1.1 200 OK", &[], &request.body));
@@ -206,8 +179,6 @@ async fn converse(stream: TcpStream, state: Arc<State>) -> Result<()> {
 async fn line(from: &mut (impl AsyncBufRead + Unpin)) -> Result<String> {
     let mut line = Vec::new();
     from.read_until(b'\n', &mut line).await?;
-    let line = line
-        .strip_suffix(b"\r\n")
-        .context("the HTTP message ends early")?;
+    let line = line.strip_suffix(b"\r\n").context("the HTTP message ends early")?;
     Ok(latin1(line))
 }

@@ -34,9 +34,7 @@ async fn configuration(rig: &Rig) -> Result<()> {
          [http]\r\nlisten_to_hosts = ['127.0.0.2']\r\nlisten_port = {port}\r\nfwd_port = 80\r\n"
     );
     let mut command = lab::program("postman")?;
-    command
-        .args(["-v=3", "--config"])
-        .arg(rig.lab.file("a.toml", config)?);
+    command.args(["-v=3", "--config"]).arg(rig.lab.file("a.toml", config)?);
     let mut process = rig.lab.spawn(&mut command)?;
     listening(&mut process, "127.0.0.2", port).await?;
     assert!(TcpStream::connect(("127.0.0.1", port)).await.is_err());
@@ -46,15 +44,9 @@ async fn configuration(rig: &Rig) -> Result<()> {
     process.signal("TERM")?;
     let output = process.finish(b"").await?.expect(0)?;
     let log = output.text();
-    assert!(
-        log.contains("dashboard.listen_to_hosts is not set"),
-        "{log}"
-    );
+    assert!(log.contains("dashboard.listen_to_hosts is not set"), "{log}");
     assert!(log.contains("service.name = my-service"), "{log}");
-    assert!(
-        !log.contains("guest") && output.stderr.is_empty(),
-        "{output:?}"
-    );
+    assert!(!log.contains("guest") && output.stderr.is_empty(), "{output:?}");
     Ok(())
 }
 
@@ -70,14 +62,8 @@ async fn failed_starts(rig: &Rig) -> Result<()> {
             "a.toml: line 3, column 15: http.listen_port",
         ),
         (Some(start(taken.port, &rig.broker)), "see http.listen_port"),
-        (
-            Some(start(0, &format!("amqp://u:hunter2@127.0.0.1:{closed}"))),
-            "refused",
-        ),
-        (
-            Some(start(0, &rig.broker.replace(":guest", ":hunter2"))),
-            "login",
-        ),
+        (Some(start(0, &format!("amqp://u:hunter2@127.0.0.1:{closed}"))), "refused"),
+        (Some(start(0, &rig.broker.replace(":guest", ":hunter2"))), "login"),
     ] {
         let path = match config {
             Some(config) => rig.lab.file("a.toml", config)?,
@@ -96,40 +82,22 @@ async fn dashboard(rig: &Rig) -> Result<()> {
     let pair = rig.pair(Ours, Ours).await?;
     let (caller, service, marked_up) = (&pair.caller, &pair.service, "<b>\"&");
     tokio::try_join!(pair.get("/"), pair.get("/"))?;
-    let request = wire::Request {
-        service: marked_up.into(),
-        ..Default::default()
-    };
-    rig.raw(&rig.lab.unique("postman.resp."))
-        .await?
-        .call(&service.name, request)
-        .await?;
+    let request = wire::Request { service: marked_up.into(), ..Default::default() };
+    rig.raw(&rig.lab.unique("postman.resp.")).await?.call(&service.name, request).await?;
 
     let stats = http::get(caller.dashboard, "/stats/requests").await?.json();
-    assert_eq!(
-        stats["outgoing"]["last_minute"],
-        json!({ &service.name: 2 })
-    );
+    assert_eq!(stats["outgoing"]["last_minute"], json!({ &service.name: 2 }));
     let page = async |path| http::get(service.dashboard, path).await;
     let stats = page("/stats/requests").await?.json();
-    assert_eq!(
-        stats["incoming"]["last_minute"],
-        json!({ &caller.name: 2, marked_up: 1 })
-    );
-    assert_eq!(
-        stats["outgoing"]["last_minute"],
-        json!({ &caller.name: 0, marked_up: 0 })
-    );
+    assert_eq!(stats["incoming"]["last_minute"], json!({ &caller.name: 2, marked_up: 1 }));
+    assert_eq!(stats["outgoing"]["last_minute"], json!({ &caller.name: 0, marked_up: 0 }));
 
     let overview = page("/anything").await?.text();
     assert!(overview.contains("&lt;b&gt;&#34;&amp;") && !overview.contains("<b>"));
     assert!(overview.contains(&format!(">{}<", service.process.id())));
     let settings = page("/settings").await?.text();
     assert!(settings.contains("amqp://127.0.0.1") && !settings.contains("guest"));
-    assert_eq!(
-        page("/health").await?.json(),
-        json!({ "status": "ok", "backend": "up" })
-    );
+    assert_eq!(page("/health").await?.json(), json!({ "status": "ok", "backend": "up" }));
     let metrics = page("/metrics").await?.text();
     let handled = |line: &str| line.starts_with("mesh_handled_total") && line.ends_with(" 3");
     assert!(metrics.lines().any(handled), "{metrics}");
@@ -143,8 +111,7 @@ async fn forwarding(rig: &Rig) -> Result<()> {
     let queue = format!("postman.req.{}", service.name);
     let vectors = VectorFile::committed("postman/forwarding.jsonl")?.vectors;
     for (index, vector) in vectors.iter().enumerate() {
-        raw.publish(&queue, bytes(vector, "request_message_hex")?.into())
-            .await?;
+        raw.publish(&queue, bytes(vector, "request_message_hex")?.into()).await?;
         compare_forwarded(vector, &backend.request(index + 1).await?)?;
     }
     Ok(())

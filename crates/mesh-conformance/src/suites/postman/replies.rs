@@ -51,10 +51,7 @@ pub(super) async fn check(rig: &Rig, vector: &Value) -> Result<()> {
         port = sidecar.dashboard;
     }
     let ours = http::exchange(port, &request).await?;
-    assert_eq!(
-        (&ours.start, ours.text()),
-        (&expected.start, expected.text())
-    );
+    assert_eq!((&ours.start, ours.text()), (&expected.start, expected.text()));
     assert_eq!(ours.without(&ignored), expected.without(&ignored));
     let id_length = |message: &http::Http| message.header("Postman-Id").map(str::len);
     assert_eq!(id_length(&ours), id_length(&expected));
@@ -63,14 +60,8 @@ pub(super) async fn check(rig: &Rig, vector: &Value) -> Result<()> {
 
 /// The recorded statistics, with the counts of this run in place of the recording's.
 fn with_counts(mut stats: Value, counts: &Value) -> String {
-    let directions = stats
-        .as_object_mut()
-        .into_iter()
-        .flat_map(|all| all.values_mut());
-    for period in directions
-        .filter_map(Value::as_object_mut)
-        .flat_map(|all| all.values_mut())
-    {
+    let directions = stats.as_object_mut().into_iter().flat_map(|all| all.values_mut());
+    for period in directions.filter_map(Value::as_object_mut).flat_map(|all| all.values_mut()) {
         period.clone_from(counts);
     }
     stats.to_string()

@@ -81,11 +81,7 @@ impl Rig {
         let backend = Backend::start().await?;
         let service = self.plan(service).backend(backend.port);
         let (caller, service) = tokio::try_join!(self.plan(caller).start(), service.start())?;
-        Ok(Pair {
-            caller,
-            service,
-            backend,
-        })
+        Ok(Pair { caller, service, backend })
     }
 
     /// Consumes `queue`, declared with the Go program's flags.
@@ -117,14 +113,10 @@ impl Plan<'_> {
     }
 
     pub(super) async fn start(self) -> Result<Sidecar> {
-        let Self {
-            rig, name, message, ..
-        } = &self;
+        let Self { rig, name, message, .. } = &self;
         let (port, dashboard, broker) = (free_port()?, free_port()?, &rig.broker);
-        let (backend, enabled) = (
-            self.backend.map_or_else(free_port, Ok)?,
-            self.make == Make::Ours,
-        );
+        let (backend, enabled) =
+            (self.backend.map_or_else(free_port, Ok)?, self.make == Make::Ours);
         let config = format!(
             "[service]\nname = '{name}'\n[broker]\nuri = '{broker}'\n[message]\n{message}\n\
              [http]\nlisten_port = {port}\nfwd_host = 'http://127.0.0.1:{backend}'\n\
@@ -141,12 +133,7 @@ impl Plan<'_> {
             until("the Go program has its queues", joined).await?;
         }
         let name = self.name;
-        Ok(Sidecar {
-            name,
-            port,
-            dashboard,
-            process,
-        })
+        Ok(Sidecar { name, port, dashboard, process })
     }
 
     fn command(&self) -> Result<Command> {
@@ -157,9 +144,7 @@ impl Plan<'_> {
             Make::LikeGo => "go",
         };
         let mut command = lab::python("postman/sidecar.py")?;
-        command
-            .arg(dialect)
-            .env("PYTHONPATH", lab::root().join("tests/peers"));
+        command.arg(dialect).env("PYTHONPATH", lab::root().join("tests/peers"));
         Ok(command)
     }
 }
@@ -209,8 +194,7 @@ impl Raw {
         mut request: wire::Request,
     ) -> Result<wire::Response> {
         request.response_queue.clone_from(&self.queue);
-        self.publish(&format!("postman.req.{service}"), request.to_bytes())
-            .await?;
+        self.publish(&format!("postman.req.{service}"), request.to_bytes()).await?;
         Ok(wire::Response::from_bytes(self.next().await?.body)?)
     }
 }

@@ -38,24 +38,14 @@ pub(super) async fn run(rig: &Rig, group: &Group) {
 
 async fn curl(rig: &Rig) -> Result<()> {
     let port = free_port()?;
-    let backend = rig
-        .lab
-        .spawn(lab::python("postman/backend.py")?.arg(port.to_string()))?;
+    let backend = rig.lab.spawn(lab::python("postman/backend.py")?.arg(port.to_string()))?;
     let _backend = backend.ready().await?;
     let (caller, service) = (rig.plan(Ours).start(), rig.plan(Ours).backend(port).start());
     let (caller, service) = tokio::try_join!(caller, service)?;
     let mut curl = Command::new("curl");
     curl.args("-q -sS -i --compressed --noproxy * --data-binary @- -e http://r:1/".split(' '));
-    curl.arg(format!(
-        "http://127.0.0.1:{}/{}/c%2Fd?q=a%20b",
-        caller.port, service.name
-    ));
-    let output = rig
-        .lab
-        .output(&mut curl, b"\xff\0")
-        .await?
-        .expect(0)?
-        .stdout;
+    curl.arg(format!("http://127.0.0.1:{}/{}/c%2Fd?q=a%20b", caller.port, service.name));
+    let output = rig.lab.output(&mut curl, b"\xff\0").await?.expect(0)?.stdout;
     assert!(output.ends_with(b"\r\n\r\n/c%2Fd?q=a%20b http://r:1/ \xff\0"));
     let response = Http::read(&output[..]).await?;
     assert_eq!(response.status(), 302);
@@ -84,22 +74,15 @@ async fn bad_messages(rig: &Rig) -> Result<()> {
                 headers: vec!["no colon".into()],
                 ..Default::default()
             };
-            raw.publish(&request.response_queue, response.to_bytes())
-                .await
+            raw.publish(&request.response_queue, response.to_bytes()).await
         };
         let (response, ()) = tokio::try_join!(http::get(pair.caller.port, &target), answer)?;
         assert_eq!(response.status(), expected);
         assert!(!response.headers.concat().contains("colon"));
     }
-    let request = wire::Request {
-        headers: vec!["no colon".into()],
-        ..Default::default()
-    };
+    let request = wire::Request { headers: vec!["no colon".into()], ..Default::default() };
     let mut raw = rig.raw(&rig.lab.unique("postman.resp.")).await?;
-    assert_eq!(
-        raw.call(&pair.service.name, request).await?.status_code,
-        400
-    );
+    assert_eq!(raw.call(&pair.service.name, request).await?.status_code, 400);
     assert_eq!(pair.get("/").await?.status(), 200);
     assert_eq!(pair.backend.requests().len(), 1);
     Ok(())
@@ -120,12 +103,7 @@ async fn failover(rig: &Rig) -> Result<()> {
     let target = format!("/{name}/");
     let reported = http::get(pair.caller.port, &target).await?;
     let revived = Backend::start().await?;
-    let _well = rig
-        .plan(Ours)
-        .named(&name)
-        .backend(revived.port)
-        .start()
-        .await?;
+    let _well = rig.plan(Ours).named(&name).backend(revived.port).start().await?;
     let remembered = http::get(pair.caller.port, &target).await?;
     for response in [reported, remembered] {
         assert_eq!(response.status(), 503);
@@ -172,35 +150,21 @@ async fn concurrency(rig: &Rig) -> Result<()> {
 async fn large_bodies(rig: &Rig) -> Result<()> {
     let backend = Backend::start().await?;
     let plan = rig.plan(Ours).backend(backend.port);
-    let sidecar = plan
-        .message("max_body_bytes = 1000\nreceive_timeout = 60")
-        .start()
-        .await?;
+    let sidecar = plan.message("max_body_bytes = 1000\nreceive_timeout = 60").start().await?;
     let (port, line) = (sidecar.port, format!("POST /{}/", sidecar.name));
     let head = |framing| format!("{line} HTTP/1.1\r\nHost: a\r\n{framing}\r\n\r\n").into_bytes();
     let announced = head("Content-Length: 9000000000");
-    let unfinished = [
-        head("Transfer-Encoding: chunked"),
-        b"FFFFFF\r\n".into(),
-        vec![0; 1001],
-    ];
+    let unfinished = [head("Transfer-Encoding: chunked"), b"FFFFFF\r\n".into(), vec![0; 1001]];
     for response in [
         http::exchange(port, &announced).await?,
         http::exchange(port, &unfinished.concat()).await?,
         http::send(port, &line, &[], &vec![0; 20 << 20]).await?,
     ] {
         assert_eq!(response.status(), 413);
-        assert!(
-            response
-                .text()
-                .contains("1000 bytes (message.max_body_bytes)")
-        );
+        assert!(response.text().contains("1000 bytes (message.max_body_bytes)"));
     }
     assert_eq!(backend.requests(), []);
-    assert_eq!(
-        http::send(port, &line, &[], &[0; 1000]).await?.body,
-        [0; 1000]
-    );
+    assert_eq!(http::send(port, &line, &[], &[0; 1000]).await?.body, [0; 1000]);
 
     backend.answer_with(compose("HTTP/1.1 200 OK", &[], &[0; 1001]));
     assert_eq!(http::send(port, &line, &[], b"").await?.status(), 502);
@@ -246,10 +210,7 @@ async fn killed(rig: &Rig) -> Result<()> {
     let pair = rig.pair(Ours, Ours).await?;
     let replace = async {
         pair.backend.request(1).await?;
-        let second = rig
-            .plan(Ours)
-            .named(&pair.service.name)
-            .backend(pair.backend.port);
+        let second = rig.plan(Ours).named(&pair.service.name).backend(pair.backend.port);
         let second = second.start().await?;
         pair.service.process.signal("KILL")?;
         pair.backend.request(2).await?;

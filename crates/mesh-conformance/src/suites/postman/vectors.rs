@@ -64,11 +64,7 @@ pub(in super::super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
         let (bytes, decode) = (bytes(vector, key)?, Box::new(decode));
         Ok(Sample { bytes, decode })
     };
-    file.vectors
-        .iter()
-        .filter(|vector| vector.get(key).is_some())
-        .map(sample)
-        .collect()
+    file.vectors.iter().filter(|vector| vector.get(key).is_some()).map(sample).collect()
 }
 
 async fn request(rig: &Rig, vector: &Value) -> Result<()> {
@@ -95,33 +91,19 @@ async fn request(rig: &Rig, vector: &Value) -> Result<()> {
     *request.headers_mut() = header_map(&input)?;
 
     let mut queue = rig.raw(text(&vector["amqp"], "routing_key")?).await?;
-    let caller = Instance::builder(&rig.broker, &theirs.service)
-        .start()
-        .await?;
+    let caller = Instance::builder(&rig.broker, &theirs.service).start().await?;
     caller.send(service, request).await?;
     let (sent, properties) = (queue.next().await?, &vector["amqp"]["properties"]);
     assert_eq!(sent.exchange, vector["amqp"]["exchange"]);
-    assert_eq!(
-        sent.content_type.as_deref(),
-        properties["content_type"].as_str()
-    );
-    assert_eq!(
-        sent.delivery_mode.map(u64::from),
-        properties["delivery_mode"].as_u64()
-    );
+    assert_eq!(sent.content_type.as_deref(), properties["content_type"].as_str());
+    assert_eq!(sent.delivery_mode.map(u64::from), properties["delivery_mode"].as_u64());
 
     let ours = wire::Request::from_bytes(sent.body)?;
     assert_eq!((&ours.method, &ours.body), (&theirs.method, &theirs.body));
-    assert_eq!(
-        (ours.id.len(), &ours.service),
-        (theirs.id.len(), &theirs.service)
-    );
+    assert_eq!((ours.id.len(), &ours.service), (theirs.id.len(), &theirs.service));
     if is_fault(vector) {
         assert_eq!(ours.endpoint, endpoint);
-        assert_eq!(
-            lower_case(&sorted(&ours.headers)),
-            lower_case(&input.without(&["Host"]))
-        );
+        assert_eq!(lower_case(&sorted(&ours.headers)), lower_case(&input.without(&["Host"])));
     } else {
         assert_eq!(ours.endpoint, theirs.endpoint);
         let mut expected = theirs.headers;
@@ -142,9 +124,7 @@ fn response(vector: &Value) -> Result<()> {
     assert_eq!(wire::Response::from_bytes(captured.clone())?, theirs);
     assert_eq!(theirs.to_bytes(), captured);
 
-    let first = vector["backend_response_hex"][0]
-        .as_str()
-        .context("no backend response")?;
+    let first = vector["backend_response_hex"][0].as_str().context("no backend response")?;
     let input = parse(&hex::decode(first)?)?;
     // The request is not recorded, but only the answer to HEAD has a length and no body.
     let is_head = input.body.is_empty() && input.header("Content-Length").is_some_and(|n| n != "0");
@@ -155,14 +135,8 @@ fn response(vector: &Value) -> Result<()> {
     let ours = wire::Response::from_http(&response, &method)?;
     let ours = (ours.status_code, sorted(&ours.headers), ours.body);
     match is_fault(vector) {
-        true => assert_eq!(
-            ours,
-            (input.status().into(), input.headers, input.body.into())
-        ),
-        false => assert_eq!(
-            ours,
-            (theirs.status_code, sorted(&theirs.headers), theirs.body)
-        ),
+        true => assert_eq!(ours, (input.status().into(), input.headers, input.body.into())),
+        false => assert_eq!(ours, (theirs.status_code, sorted(&theirs.headers), theirs.body)),
     }
     Ok(())
 }
@@ -200,10 +174,7 @@ pub(super) fn captured_http(vector: &Value) -> Result<Http> {
         body: bytes(&vector["expect"], "body_hex")?,
     };
     let captured = parse(&bytes(vector, "hex")?)?;
-    ensure!(
-        captured == expected,
-        "the bytes are {captured:?}, not {expected:?}"
-    );
+    ensure!(captured == expected, "the bytes are {captured:?}, not {expected:?}");
     Ok(captured)
 }
 
@@ -226,10 +197,9 @@ fn parse(bytes: &[u8]) -> Result<Http> {
 fn entries(expect: &Value) -> Result<Vec<Bytes>> {
     let list = |key: &str| serde_json::from_value::<Vec<String>>(expect[key].clone());
     match expect.get("headers_hex") {
-        Some(_) => list("headers_hex")?
-            .iter()
-            .map(|entry| Ok(hex::decode(entry)?.into()))
-            .collect(),
+        Some(_) => {
+            list("headers_hex")?.iter().map(|entry| Ok(hex::decode(entry)?.into())).collect()
+        }
         None => Ok(list("headers")?.into_iter().map(Bytes::from).collect()),
     }
 }

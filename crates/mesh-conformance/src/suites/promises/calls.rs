@@ -23,11 +23,7 @@ use crate::{
 /// of their own, so that they do not starve other cases.
 pub(super) async fn abandoned(venue: Venue) -> Result<()> {
     let usual = format!("{}://", venue.protocol.schemes()[0]);
-    let half = if venue.broker.starts_with(&usual) {
-        5000
-    } else {
-        1000
-    };
+    let half = if venue.broker.starts_with(&usual) { 5000 } else { 1000 };
     alone(async move || abandon(venue, half).await).await
 }
 
@@ -42,10 +38,7 @@ async fn abandon(venue: Venue, half: usize) -> Result<()> {
         (0..count).map(call).collect()
     };
     let mut dropped = start(half, PATIENCE * 3);
-    until("all are pending", async || {
-        caller.stats().pending_calls == half
-    })
-    .await?;
+    until("all are pending", async || caller.stats().pending_calls == half).await?;
     gate.until_arrived(1).await?;
     for ended in start(half, Duration::from_millis(500)).join_all().await {
         let error = ended.err().context("a call was answered")?;
@@ -54,16 +47,10 @@ async fn abandon(venue: Venue, half: usize) -> Result<()> {
     dropped.shutdown().await;
     assert_eq!(caller.stats().pending_calls, 0);
     gate.open();
-    until("late replies are counted", async || {
-        caller.stats().late_replies > 0
-    })
-    .await?;
+    until("late replies are counted", async || caller.stats().late_replies > 0).await?;
     venue.until_served(&*caller).await?;
     venue.echoes(&*caller, "new").await?;
-    until("no handler runs", async || {
-        service.stats().running_handlers == 0
-    })
-    .await?;
+    until("no handler runs", async || service.stats().running_handlers == 0).await?;
     assert_eq!(caller.stats().pending_calls, 0);
     Ok(())
 }
@@ -158,11 +145,8 @@ pub(super) async fn panicking(venue: Venue) -> Result<()> {
         echo(request)
     };
     let (_service, caller) = (venue.serve(handler).await?, venue.join().await?);
-    let error = caller
-        .call(venue.request("panic", PATIENCE))
-        .await
-        .err()
-        .context("it succeeded")?;
+    let error =
+        caller.call(venue.request("panic", PATIENCE)).await.err().context("it succeeded")?;
     ensure!(
         error.kind() == ErrorKind::Failed && error.is_remote() && error.may_have_run(),
         "{error:?}"

@@ -17,11 +17,7 @@ use crate::{
 };
 
 async fn failure(caller: &dyn Mesh, request: Request) -> Result<Error> {
-    caller
-        .call(request)
-        .await
-        .err()
-        .context("a call past the limit succeeded")
+    caller.call(request).await.err().context("a call past the limit succeeded")
 }
 
 fn turned_away(member: &dyn Mesh) -> u64 {
@@ -32,11 +28,7 @@ fn turned_away(member: &dyn Mesh) -> u64 {
 /// Makes a call that `judge` must turn away, whether or not the protocol lets it say so.
 async fn unwelcome(caller: &dyn Mesh, request: Request, judge: &dyn Mesh) -> Result<()> {
     let before = turned_away(judge);
-    let counted = || {
-        until("the refusal is counted", async || {
-            turned_away(judge) > before
-        })
-    };
+    let counted = || until("the refusal is counted", async || turned_away(judge) > before);
     tokio::select! {
         failed = failure(caller, request) => failed.and(counted().await),
         counted = counted() => counted,
@@ -46,23 +38,14 @@ async fn unwelcome(caller: &dyn Mesh, request: Request, judge: &dyn Mesh) -> Res
 pub(super) async fn message_bytes(venue: Venue) -> Result<()> {
     let (large, gate) = ("x".repeat(100_000), Gate::default());
     gate.open();
-    let small = async || {
-        venue
-            .join_with(|limits| limits.message_bytes = 50_000)
-            .await
-    };
+    let small = async || venue.join_with(|limits| limits.message_bytes = 50_000).await;
     let (service, modest, lavish) = (small().await?, small().await?, venue.join().await?);
-    service
-        .serve(&venue.target(), Arc::new(gate.clone()))
-        .await?;
+    service.serve(&venue.target(), Arc::new(gate.clone())).await?;
     venue.echoes(&*modest, &large[..40_000]).await?;
 
     let error = failure(&*modest, venue.request(&large, PATIENCE)).await?;
     let named = error.to_string().contains("50000");
-    ensure!(
-        error.kind() == ErrorKind::TooLarge && !error.may_have_run() && named,
-        "{error:?}"
-    );
+    ensure!(error.kind() == ErrorKind::TooLarge && !error.may_have_run() && named, "{error:?}");
     unwelcome(&*lavish, venue.request(&large, PATIENCE), &*service)
         .await
         .context("a large request")?;
@@ -118,12 +101,8 @@ pub(super) async fn pending_calls(venue: Venue) -> Result<()> {
 
 pub(super) async fn running_handlers(venue: Venue) -> Result<()> {
     let (gate, caller) = (Gate::default(), venue.join().await?);
-    let service = venue
-        .join_with(|limits| limits.running_handlers = 4)
-        .await?;
-    service
-        .serve(&venue.target(), Arc::new(gate.clone()))
-        .await?;
+    let service = venue.join_with(|limits| limits.running_handlers = 4).await?;
+    service.serve(&venue.target(), Arc::new(gate.clone())).await?;
     let calls = join_all((0..20).map(|_| caller.call(venue.request("crowd", PATIENCE / 2))));
     let watch = async {
         let full = gate.until_arrived(4).await;
@@ -154,10 +133,8 @@ fn nested(venue: &Venue, depth: usize) -> Request {
 
 /// postman does not look into a payload, and Kaa's records have a fixed depth.
 pub(super) async fn nesting(venue: Venue) -> Result<()> {
-    let (service, caller) = (
-        venue.join_with(|limits| limits.nesting = 16).await?,
-        venue.join().await?,
-    );
+    let (service, caller) =
+        (venue.join_with(|limits| limits.nesting = 16).await?, venue.join().await?);
     service.serve(&venue.target(), Arc::new(echo)).await?;
     if venue.protocol == Protocol::Postman {
         let request = nested(&venue, 100_000);
@@ -202,10 +179,7 @@ pub(super) async fn flood(lab: &Lab, venue: Venue) -> Result<()> {
         while let Some(ended) = calls.next().await {
             let sound =
                 |reply: Response| bytes < 64 << 10 && text(venue.protocol, &reply.payload) == sent;
-            ensure!(
-                ended.ok().is_none_or(sound),
-                "a wrong answer to {bytes} bytes"
-            );
+            ensure!(ended.ok().is_none_or(sound), "a wrong answer to {bytes} bytes");
         }
     }
     let served = venue.until_served(&*caller).await;

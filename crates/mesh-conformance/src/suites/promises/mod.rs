@@ -50,30 +50,16 @@ fn group(report: &Report, protocol: Protocol, kind: Kind) -> Group {
 
 async fn in_memory(lab: &Lab, group: &Group, protocol: Protocol) {
     // The kind of broker is not looked at.
-    let venue = || {
-        Venue::new(
-            lab,
-            protocol,
-            Kind::Nats,
-            format!("mem://{}", lab.unique("promises")),
-        )
-    };
+    let venue =
+        || Venue::new(lab, protocol, Kind::Nats, format!("mem://{}", lab.unique("promises")));
     let rule = "A6: nothing is published for a name that is refused";
     group.case(Other, rule, names::unpublished(venue())).await;
     let rule = "ten times the bytes or calls cost about ten times as much";
-    group
-        .case(Other, rule, scale::calls(venue().patient()))
-        .await;
+    group.case(Other, rule, scale::calls(venue().patient())).await;
     if protocol == Protocol::Moleculer {
         let rule = "1,000 nodes of 50 actions cost about ten times as much as 100";
         group.case(Other, rule, scale::nodes(venue())).await;
-        group
-            .case(
-                Other,
-                "nodes past known_nodes are refused",
-                limits::known_nodes(venue()),
-            )
-            .await;
+        group.case(Other, "nodes past known_nodes are refused", limits::known_nodes(venue())).await;
     }
 }
 
@@ -126,19 +112,11 @@ async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Ve
     match (venue().protocol, venue().kind) {
         (Protocol::Moleculer, Kind::Nats) => {
             let rule = "a service under a memory cap outlasts unfinished streams and new nodes";
-            group
-                .case(
-                    Other,
-                    rule,
-                    strangers::unfinished_streams(lab, venue().patient()),
-                )
-                .await;
+            group.case(Other, rule, strangers::unfinished_streams(lab, venue().patient())).await;
         }
         (Protocol::Dripline, _) => {
             let rule = "a service under a memory cap outlasts unfinished messages";
-            group
-                .case(Other, rule, strangers::unfinished_chunks(lab, venue()))
-                .await;
+            group.case(Other, rule, strangers::unfinished_chunks(lab, venue())).await;
         }
         _ => {}
     }
@@ -147,9 +125,7 @@ async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Ve
 /// Runs `work`, and every task that it starts, on a thread of its own.
 async fn alone(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Result<()> {
     let (mut report, ended) = tokio::sync::oneshot::channel();
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     std::thread::spawn(move || {
         let outcome = runtime.block_on(async {
             tokio::select! { outcome = work() => outcome, () = report.closed() => Ok(()) }
@@ -179,10 +155,7 @@ impl Gate {
     }
 
     async fn until_arrived(&self, count: usize) -> Result<()> {
-        crate::lab::until("the requests have arrived", async || {
-            self.arrived() >= count
-        })
-        .await
+        crate::lab::until("the requests have arrived", async || self.arrived() >= count).await
     }
 }
 

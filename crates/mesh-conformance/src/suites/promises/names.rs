@@ -19,10 +19,8 @@ use crate::{
 /// Each odd name, as a whole target and as the name of a service.
 fn targets(venue: &Venue) -> Vec<String> {
     let names = ["a b", "a\r\nb", "*", ">", "#", "", &"n".repeat(300)];
-    let mut targets: Vec<_> = names
-        .iter()
-        .flat_map(|&name| [name.to_owned(), venue.target_of(name)])
-        .collect();
+    let mut targets: Vec<_> =
+        names.iter().flat_map(|&name| [name.to_owned(), venue.target_of(name)]).collect();
     targets.dedup();
     targets
 }
@@ -43,24 +41,17 @@ pub(super) async fn harmless(venue: Venue, port: u16) -> Result<()> {
     venue.echoes(&*caller, "before").await?;
     for target in targets(&venue) {
         // NSQ keeps a request for a topic that nobody reads, but it can carry none of these names.
-        let error = caller
-            .call(request(&venue, &target, PATIENCE / 2))
-            .await
-            .err();
+        let error = caller.call(request(&venue, &target, PATIENCE / 2)).await.err();
         let error = error.with_context(|| format!("somebody answered {target:?}"))?;
         let refused = matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NotFound);
-        ensure!(
-            refused && !error.may_have_run(),
-            "calling {target:?}: {error:?}"
-        );
+        ensure!(refused && !error.may_have_run(), "calling {target:?}: {error:?}");
     }
     let (mut served, mut sound) = (0, 1);
     for target in targets(&venue) {
         match other.serve(&target, Arc::new(odd.clone())).await {
-            Err(error) => ensure!(
-                error.kind() == ErrorKind::Invalid,
-                "serving {target:?}: {error:?}"
-            ),
+            Err(error) => {
+                ensure!(error.kind() == ErrorKind::Invalid, "serving {target:?}: {error:?}")
+            }
             Ok(()) => {
                 let called = caller.call(request(&venue, &target, PATIENCE / 2)).await;
                 called.with_context(|| format!("{target:?} can be served but not called"))?;
@@ -79,23 +70,14 @@ pub(super) async fn harmless(venue: Venue, port: u16) -> Result<()> {
 pub(super) async fn unpublished(venue: Venue) -> Result<()> {
     let mut tap = Tap::new(venue.broker.trim_start_matches("mem://"));
     let (caller, _service) = (venue.join().await?, venue.serve(echo).await?);
-    let mut odd_messages = || {
-        tap.take()
-            .iter()
-            .filter(|(_, body)| body.windows(3).any(|w| w == b"odd"))
-            .count()
-    };
-    caller
-        .call(request(&venue, &venue.target(), PATIENCE))
-        .await?;
+    let mut odd_messages =
+        || tap.take().iter().filter(|(_, body)| body.windows(3).any(|w| w == b"odd")).count();
+    caller.call(request(&venue, &venue.target(), PATIENCE)).await?;
     ensure!(odd_messages() > 0, "the tap sees nothing");
     let mut refusals = 0;
     for target in targets(&venue) {
         let request = request(&venue, &target, PATIENCE);
-        let emitted = caller
-            .emit(Event::new(&target, request.payload.clone()))
-            .await
-            .err();
+        let emitted = caller.emit(Event::new(&target, request.payload.clone())).await.err();
         let emitted = (emitted, odd_messages());
         for (error, published) in [emitted, (caller.call(request).await.err(), odd_messages())] {
             if error.is_some_and(|error| error.kind() == ErrorKind::Invalid) {

@@ -36,15 +36,11 @@ pub(super) async fn run(
             let rule = "a request whose instance is killed is served by another";
             group.case(Other, rule, killed(lab, venue())).await;
             let rule = "a request that is refused on its second delivery may have run";
-            group
-                .case(Other, rule, redelivered(venue(), server.port()))
-                .await;
+            group.case(Other, rule, redelivered(venue(), server.port())).await;
         }
         if matches!(protocol, Protocol::Moleculer | Protocol::Dripline) {
             let rule = "A4: no burst of stale heartbeats follows an outage";
-            group
-                .case(Other, rule, heartbeats(venue(), server.port()))
-                .await;
+            group.case(Other, rule, heartbeats(venue(), server.port())).await;
         }
         if kind == Kind::Nats {
             let rule = "A4: calls go on when the server in use, of a cluster of three, is killed";
@@ -52,19 +48,14 @@ pub(super) async fn run(
         }
     });
     futures_util::future::join_all(each).await;
-    let (group, limit) = (
-        report.group("promises", kind.label(), "faults"),
-        PATIENCE * 15,
-    );
+    let (group, limit) = (report.group("promises", kind.label(), "faults"), PATIENCE * 15);
     let rule = match kind {
         Kind::Amqp => {
             "A4: after three restarts each queue has its consumers once, and a lock holds"
         }
         _ => "A4: every instance serves again after each of three restarts",
     };
-    group
-        .long_case(Other, rule, limit, restarts(lab, report, kind, protocols))
-        .await;
+    group.long_case(Other, rule, limit, restarts(lab, report, kind, protocols)).await;
     group
         .long_case(
             Other,
@@ -88,16 +79,7 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
         caller.call(lock).await?;
         locked = Some((service, caller));
     }
-    arena
-        .run(
-            &[
-                Fault::BrokerKilled,
-                Fault::BrokerStopped,
-                Fault::BrokerKilled,
-            ],
-            1500,
-        )
-        .await?;
+    arena.run(&[Fault::BrokerKilled, Fault::BrokerStopped, Fault::BrokerKilled], 1500).await?;
     faults::judge(
         &arena,
         report,
@@ -108,11 +90,7 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
     let Some((_service, caller)) = locked else {
         return Ok(());
     };
-    let call = async || {
-        caller
-            .call(lockable.request("locked out", Duration::from_secs(2)))
-            .await
-    };
+    let call = async || caller.call(lockable.request("locked out", Duration::from_secs(2))).await;
     until("the lock refuses a call", async || {
         call().await.is_err_and(|e| e.kind() == ErrorKind::Denied)
     })
@@ -133,9 +111,8 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
 
 async fn short_run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
     let deck = schedule::draw(kind as u64).take(schedule::KINDS);
-    let schedule: Vec<_> = deck
-        .filter(|fault| !matches!(fault, Fault::BrokerKilled | Fault::BrokerStopped))
-        .collect();
+    let schedule: Vec<_> =
+        deck.filter(|fault| !matches!(fault, Fault::BrokerKilled | Fault::BrokerStopped)).collect();
     let mut arena = Arena::new(lab, kind, protocols).await?;
     arena.run(&schedule, 2400).await?;
     faults::judge(
@@ -154,15 +131,10 @@ async fn killed(lab: &Lab, venue: Venue) -> Result<()> {
         _ => venue,
     };
     let (runs, caller) = (lab.file("runs", "")?, venue.join().await?);
-    let doomed = lab
-        .spawn(venue.witness(&runs)?.arg("--stall"))?
-        .ready()
-        .await?;
+    let doomed = lab.spawn(venue.witness(&runs)?.arg("--stall"))?.ready().await?;
     let take_over = async {
-        until("it has the request", async || {
-            std::fs::read(&runs).is_ok_and(|runs| runs == b"7\n")
-        })
-        .await?;
+        until("it has the request", async || std::fs::read(&runs).is_ok_and(|runs| runs == b"7\n"))
+            .await?;
         let successor = venue.serve(echo).await?;
         doomed.signal("KILL").map(|()| successor)
     };
@@ -176,12 +148,8 @@ async fn redelivered(venue: Venue, port: u16) -> Result<()> {
     if venue.protocol == Protocol::Ensq {
         relayed = relayed.with("allow_reply_to=127.0.0.1");
     }
-    let service = relayed
-        .join_with(|limits| limits.running_handlers = 1)
-        .await?;
-    service
-        .serve(&venue.target(), Arc::new(gate.clone()))
-        .await?;
+    let service = relayed.join_with(|limits| limits.running_handlers = 1).await?;
+    service.serve(&venue.target(), Arc::new(gate.clone())).await?;
     let caller = venue.join().await?;
     let cut = async {
         gate.until_arrived(1).await?;
@@ -197,12 +165,7 @@ async fn redelivered(venue: Venue, port: u16) -> Result<()> {
         ended = caller.call(venue.request("held", time)) => ended.err(),
         failed = cut => return failed,
     };
-    ensure!(
-        error
-            .as_ref()
-            .is_some_and(|e| e.kind() == kind && e.may_have_run()),
-        "{error:?}"
-    );
+    ensure!(error.as_ref().is_some_and(|e| e.kind() == kind && e.may_have_run()), "{error:?}");
     gate.open();
     venue.until_served(&*caller).await
 }
@@ -211,10 +174,7 @@ async fn heartbeats(venue: Venue, port: u16) -> Result<()> {
     const PERIOD: Duration = Duration::from_millis(100);
     let (relay, observer) = (Relay::start(port).await?, venue.join().await?);
     let (pattern, option) = match venue.protocol {
-        Protocol::Dripline => (
-            Some(format!("heartbeat.{}", venue.name)),
-            "heartbeat_interval",
-        ),
+        Protocol::Dripline => (Some(format!("heartbeat.{}", venue.name)), "heartbeat_interval"),
         _ => (None, "heartbeat"),
     };
     let sightings = observer.watch(pattern.as_deref()).await?.sightings;
@@ -224,34 +184,22 @@ async fn heartbeats(venue: Venue, port: u16) -> Result<()> {
         .via(relay.url(venue.kind.scheme()))
         .with(format!("{option}={}ms", PERIOD.as_millis()));
     let _service = beating.serve(echo).await?;
-    timeout(PATIENCE, beats.next())
-        .await?
-        .context("no heartbeat")?;
+    timeout(PATIENCE, beats.next()).await?.context("no heartbeat")?;
     relay.set(Flow::Frozen);
     relay.end(Break::Reset);
     sleep(PERIOD * 20).await;
-    while tokio::task::unconstrained(beats.next())
-        .now_or_never()
-        .flatten()
-        .is_some()
-    {}
+    while tokio::task::unconstrained(beats.next()).now_or_never().flatten().is_some() {}
     let back = Instant::now();
     relay.set(Flow::Clear);
     assert_eq!(timeout(PATIENCE, beats.take(12).count()).await?, 12);
     // A slow machine can only make fresh heartbeats take longer.
-    ensure!(
-        back.elapsed() >= PERIOD * 6,
-        "twelve heartbeats came within {:?}",
-        back.elapsed()
-    );
+    ensure!(back.elapsed() >= PERIOD * 6, "twelve heartbeats came within {:?}", back.elapsed());
     Ok(())
 }
 
 async fn cluster(lab: &Lab, venue: Venue) -> Result<()> {
     let ports = [free_port()?, free_port()?, free_port()?];
-    let routes = ports
-        .map(|port| format!("\"nats://127.0.0.1:{port}\""))
-        .join(",");
+    let routes = ports.map(|port| format!("\"nats://127.0.0.1:{port}\"")).join(",");
     let member = |port| {
         let config =
             format!("cluster {{ name: lab, listen: \"127.0.0.1:{port}\", routes: [{routes}] }}");
@@ -260,10 +208,8 @@ async fn cluster(lab: &Lab, venue: Venue) -> Result<()> {
     let servers = try_join_all(ports.map(member)).await?;
     let through = |order: [usize; 3]| venue.via(order.map(|n| servers[n].url()).join(","));
     // Both begin on the first server, and then move to different ones.
-    let (_service, caller) = (
-        through([0, 1, 2]).serve(echo).await?,
-        through([0, 2, 1]).join().await?,
-    );
+    let (_service, caller) =
+        (through([0, 1, 2]).serve(echo).await?, through([0, 2, 1]).join().await?);
     venue.echoes(&*caller, "before").await?;
     servers[0].kill().await?;
     venue.until_served(&*caller).await?;

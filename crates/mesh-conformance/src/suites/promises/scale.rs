@@ -29,9 +29,7 @@ pub(super) async fn calls(venue: Venue) -> Result<()> {
             let call = |shared: Arc<(Venue, Arc<_>)>| async move {
                 shared.0.echoes(&*shared.1, "x").await
             };
-            let calls: JoinSet<_> = std::iter::repeat_n(shared.clone(), count)
-                .map(call)
-                .collect();
+            let calls: JoinSet<_> = std::iter::repeat_n(shared.clone(), count).map(call).collect();
             calls.join_all().await.into_iter().collect()
         };
         in_step(&format!("{} calls at once", venue.protocol), 500, at_once).await
@@ -64,16 +62,12 @@ pub(super) async fn announce(venue: &Venue, count: usize) -> Result<()> {
     let subject = Subject::new(format!("MOL-{}.INFO", venue.name))?;
     let service = |name: &str, actions: std::ops::Range<usize>| {
         let names = actions.map(|n| format!("{name}.action{n}"));
-        let actions: Map<_, _> = names
-            .map(|name| (name.clone(), json!({ "name": name })))
-            .collect();
+        let actions: Map<_, _> =
+            names.map(|name| (name.clone(), json!({ "name": name }))).collect();
         json!({ "name": name, "fullName": name, "actions": actions, "events": {} })
     };
     for node in 0..count {
-        let services = [
-            service("common", 0..25),
-            service(&format!("service{node}"), 25..50),
-        ];
+        let services = [service("common", 0..25), service(&format!("service{node}"), 25..50)];
         let id = format!("node{node}");
         let info =
             json!({ "ver": "4", "sender": id, "instanceID": id, "seq": 1, "services": services });
@@ -89,10 +83,8 @@ async fn in_step(what: &str, usual: usize, work: impl AsyncFn(usize) -> Result<(
         work(amount).await?;
         costs.push(thread_milliseconds().await? - before);
     }
-    let figures = format!(
-        "{what}: {usual} cost {:.1} ms, ten times that {:.1} ms",
-        costs[0], costs[1]
-    );
+    let figures =
+        format!("{what}: {usual} cost {:.1} ms, ten times that {:.1} ms", costs[0], costs[1]);
     eprintln!("     {figures}");
     // Below a few milliseconds, the first figure is mostly noise.
     ensure!(costs[1] <= 35.0 * costs[0].max(4.0), "{figures}");
@@ -103,10 +95,5 @@ async fn thread_milliseconds() -> Result<f64> {
     // The kernel brings the figure up to date when the thread sleeps.
     tokio::time::sleep(std::time::Duration::from_millis(2)).await;
     let figures = std::fs::read_to_string("/proc/thread-self/schedstat")?;
-    Ok(figures
-        .split(' ')
-        .next()
-        .context("no figures")?
-        .parse::<f64>()?
-        / 1e6)
+    Ok(figures.split(' ').next().context("no figures")?.parse::<f64>()? / 1e6)
 }

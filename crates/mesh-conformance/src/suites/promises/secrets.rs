@@ -25,18 +25,15 @@ pub(super) async fn run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Pro
     let server = tokio::sync::OnceCell::new();
     for &protocol in protocols {
         let case = async {
-            let server = server
-                .get_or_try_init(|| lab.private(Setup::new(kind).config(&config)))
-                .await?;
+            let server =
+                server.get_or_try_init(|| lab.private(Setup::new(kind).config(&config))).await?;
             let relay = Relay::start(server.port()).await?;
             let venue = Venue::new(lab, protocol, kind, relay.url(kind.scheme()));
             in_libraries(lab, &venue, &relay).await?;
             in_programs(lab, &venue).await
         };
         let rule = "A8: a password given by URL, setter, file or environment shows nowhere";
-        super::group(report, protocol, kind)
-            .case(Other, rule, case)
-            .await;
+        super::group(report, protocol, kind).case(Other, rule, case).await;
     }
 }
 
@@ -50,10 +47,8 @@ async fn in_libraries(lab: &Lab, venue: &Venue, relay: &Relay) -> Result<()> {
     let caller = with_login.join().await?;
     hidden(&format!("{caller:?}"))?;
     let mut by_setter = venue.witness(&runs)?;
-    let mut service = lab
-        .spawn(by_setter.args(["--trace", "--password", PASSWORD]))?
-        .ready()
-        .await?;
+    let mut service =
+        lab.spawn(by_setter.args(["--trace", "--password", PASSWORD]))?.ready().await?;
     venue.until_served(&*caller).await?;
     relay.end(Break::Reset);
     venue.until_served(&*caller).await?;
@@ -62,15 +57,9 @@ async fn in_libraries(lab: &Lab, venue: &Venue, relay: &Relay) -> Result<()> {
     ensure!(service.log().contains("TRACE"), "nothing was logged");
     hidden(&service.log())?;
 
-    let nowhere = venue.via(format!(
-        "{}://127.0.0.1:{}",
-        venue.kind.scheme(),
-        lab::free_port()?
-    ));
-    let mut failing = vec![
-        logged_in(&nowhere, PASSWORD),
-        with_login.with(format!("password={PASSWORD}")),
-    ];
+    let nowhere = venue.via(format!("{}://127.0.0.1:{}", venue.kind.scheme(), lab::free_port()?));
+    let mut failing =
+        vec![logged_in(&nowhere, PASSWORD), with_login.with(format!("password={PASSWORD}"))];
     if !matches!(venue.kind, Kind::Mqtt | Kind::Nsq) {
         failing.push(logged_in(venue, &format!("{PASSWORD}2")));
     }
@@ -83,13 +72,7 @@ async fn in_libraries(lab: &Lab, venue: &Venue, relay: &Relay) -> Result<()> {
 /// `mesh` logs in and then fails, since the target has no name.
 async fn in_programs(lab: &Lab, venue: &Venue) -> Result<()> {
     let mut by_environment = lab::program("mesh")?;
-    by_environment.args([
-        "-vvv",
-        "serve",
-        &logged_in(venue, "${SECRET}").url(),
-        "",
-        "--echo",
-    ]);
+    by_environment.args(["-vvv", "serve", &logged_in(venue, "${SECRET}").url(), "", "--echo"]);
     fails_discreetly(lab, by_environment.env("SECRET", PASSWORD)).await?;
     let (url, target) = (logged_in(venue, PASSWORD).url(), venue.target());
     let route = format!(
@@ -97,34 +80,22 @@ async fn in_programs(lab: &Lab, venue: &Venue) -> Result<()> {
     );
     for file in [route.clone(), route.replacen("target", "target target", 1)] {
         let mut by_file = lab::program("mesh")?;
-        fails_discreetly(
-            lab,
-            by_file
-                .args(["-vvv", "bridge"])
-                .arg(lab.file("bridge.toml", file)?),
-        )
-        .await?;
+        fails_discreetly(lab, by_file.args(["-vvv", "bridge"]).arg(lab.file("bridge.toml", file)?))
+            .await?;
     }
     Ok(())
 }
 
 async fn fails_discreetly(lab: &Lab, command: &mut Command) -> Result<()> {
     let output = lab.output(command, b"").await?;
-    ensure!(
-        output.status != Some(0) && !output.stderr.is_empty(),
-        "it did not fail: {output:?}"
-    );
+    ensure!(output.status != Some(0) && !output.stderr.is_empty(), "it did not fail: {output:?}");
     hidden(&(output.text() + &output.stderr))
 }
 
 /// Looks for the password as text, as a list of bytes and in hexadecimal.
 fn hidden(output: &str) -> Result<()> {
     let bytes = format!("{:?}", PASSWORD.as_bytes());
-    for form in [
-        PASSWORD,
-        bytes.trim_matches(['[', ']']),
-        &hex::encode(PASSWORD),
-    ] {
+    for form in [PASSWORD, bytes.trim_matches(['[', ']']), &hex::encode(PASSWORD)] {
         let line = output.lines().find(|line| line.contains(form));
         ensure!(line.is_none(), "the password shows in {line:?}");
     }

@@ -30,10 +30,7 @@ pub(super) async fn garbage(venue: Venue, port: u16) -> Result<()> {
         Protocol::Moleculer => ["REQ", "RES", "EVENT", "INFO", "DISCOVER", "PING", "PONG"]
             .map(|kind| format!("MOL-{name}.{kind}.one"))
             .into(),
-        Protocol::Postman => vec![
-            format!("postman.req.{name}"),
-            format!("postman.request.{name}"),
-        ],
+        Protocol::Postman => vec![format!("postman.req.{name}"), format!("postman.request.{name}")],
         Protocol::Kaa => vec![format!("kaa.v1.service.{}", venue.target())],
         Protocol::Dripline | Protocol::Ensq => vec![name.clone()],
     };
@@ -52,22 +49,16 @@ pub(super) async fn garbage(venue: Venue, port: u16) -> Result<()> {
 
 /// Begins more Moleculer uploads and nodes than a service has memory for.
 pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
-    let (service, bus) = (
-        capped(lab, &venue.as_node("one")).await?,
-        pubsub(&venue).await?,
-    );
-    let (subject, chunk) = (
-        Subject::new(format!("MOL-{}.REQ.one", venue.name))?,
-        "x".repeat(50_000),
-    );
+    let (service, bus) = (capped(lab, &venue.as_node("one")).await?, pubsub(&venue).await?);
+    let (subject, chunk) =
+        (Subject::new(format!("MOL-{}.REQ.one", venue.name))?, "x".repeat(50_000));
     let caller = venue.join().await?;
     // First one stream whose start never comes, then many.
     for n in 0..800 {
         let id = n.max(20).to_string();
         let packet = json!({ "ver": "4", "sender": "stranger", "id": id, "action": venue.target(),
             "stream": true, "seq": n + 2, "params": chunk });
-        bus.publish(&subject, None, packet.to_string().into())
-            .await?;
+        bus.publish(&subject, None, packet.to_string().into()).await?;
         if n % 8 == 7 {
             bus.flush().await?;
             venue.echoes(&*caller, "meanwhile").await?;
@@ -78,28 +69,17 @@ pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
     }
     for limit in ["stream_buffer_bytes", "reassembly_bytes", "known_nodes"] {
         let log = service.log();
-        ensure!(
-            log.contains(limit),
-            service.failure(&format!("never named {limit}"))
-        );
+        ensure!(log.contains(limit), service.failure(&format!("never named {limit}")));
     }
     Ok(())
 }
 
 /// Begins more dripline messages than a service has memory for.
 pub(super) async fn unfinished_chunks(lab: &Lab, venue: Venue) -> Result<()> {
-    let (service, amqp) = (
-        capped(lab, &venue.with("message_wait=60s")).await?,
-        amqp(&venue).await?,
-    );
-    let kind = wire::Kind::Request {
-        operation: wire::Operation::Cmd,
-        lockout_key: None,
-    };
-    let (sender, body) = (
-        wire::SenderInfo::local("stranger"),
-        Bytes::from(vec![b'1'; 100_000]),
-    );
+    let (service, amqp) =
+        (capped(lab, &venue.with("message_wait=60s")).await?, amqp(&venue).await?);
+    let kind = wire::Kind::Request { operation: wire::Operation::Cmd, lockout_key: None };
+    let (sender, body) = (wire::SenderInfo::local("stranger"), Bytes::from(vec![b'1'; 100_000]));
     for _ in 0..800 {
         let message = wire::Message::new(kind.clone(), &venue.name, sender.clone(), body.clone());
         let first = message.encode("requests", 50_000).next();

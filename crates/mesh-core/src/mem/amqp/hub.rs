@@ -65,10 +65,7 @@ impl Hub {
     }
 
     pub(super) fn declare_exchange(&mut self, exchange: Exchange) -> Result<()> {
-        let existing = self
-            .exchanges
-            .entry(exchange.name.clone())
-            .or_insert(exchange.clone());
+        let existing = self.exchanges.entry(exchange.name.clone()).or_insert(exchange.clone());
         if *existing != exchange {
             return Err(differs("exchange", &exchange.name));
         }
@@ -82,25 +79,16 @@ impl Hub {
         queue: Queue,
         inbox: mpsc::UnboundedSender<Handed>,
     ) -> Result<u64> {
-        queue
-            .bindings
-            .iter()
-            .try_for_each(|(name, _)| self.exchange(name).map(drop))?;
+        queue.bindings.iter().try_for_each(|(name, _)| self.exchange(name).map(drop))?;
         let id = self.next_id();
-        let live = self
-            .queues
-            .entry(queue.name.as_str().into())
-            .or_insert_with(|| Live {
-                declared: Queue {
-                    bindings: Vec::new(),
-                    ..queue.clone()
-                },
-                declared_by: connection,
-                ready: VecDeque::new(),
-                consumers: VecDeque::new(),
-                unsettled: BTreeMap::new(),
-                next_tag: 0,
-            });
+        let live = self.queues.entry(queue.name.as_str().into()).or_insert_with(|| Live {
+            declared: Queue { bindings: Vec::new(), ..queue.clone() },
+            declared_by: connection,
+            ready: VecDeque::new(),
+            consumers: VecDeque::new(),
+            unsettled: BTreeMap::new(),
+            next_tag: 0,
+        });
         live.check_access(connection)?;
         let flags = |q: &Queue| (q.durable, q.exclusive, q.auto_delete);
         if flags(&live.declared) != flags(&queue) || live.declared.arguments != queue.arguments {
@@ -112,12 +100,7 @@ impl Hub {
             }
         }
         let credit = queue.prefetch.map(|n| n.max(1));
-        live.consumers.push_back(Consumer {
-            id,
-            connection,
-            credit,
-            inbox,
-        });
+        live.consumers.push_back(Consumer { id, connection, credit, inbox });
         live.dispatch();
         Ok(id)
     }
@@ -154,11 +137,7 @@ impl Hub {
             return;
         };
         // The tag may be that of an earlier queue of the same name.
-        if live
-            .unsettled
-            .get(&tag)
-            .is_none_or(|held| held.consumer != consumer)
-        {
+        if live.unsettled.get(&tag).is_none_or(|held| held.consumer != consumer) {
             return;
         }
         if let Some(held) = live.unsettled.remove(&tag).filter(|_| !ack) {
@@ -184,10 +163,8 @@ impl Hub {
     pub(super) fn disconnect(&mut self, connection: u64) {
         self.queues.retain(|_, live| {
             live.consumers.retain(|c| c.connection != connection);
-            let held: Vec<_> = live
-                .unsettled
-                .extract_if(.., |_, held| held.connection == connection)
-                .collect();
+            let held: Vec<_> =
+                live.unsettled.extract_if(.., |_, held| held.connection == connection).collect();
             for (_, held) in held.into_iter().rev() {
                 live.ready.push_front((held.message, true));
             }
@@ -216,18 +193,9 @@ impl Live {
     fn push(&mut self, message: &Message) -> Result<()> {
         if self.ready.len() >= LONGEST_QUEUE {
             let name = &self.declared.name;
-            return Err(Error::new(
-                ErrorKind::Overloaded,
-                format_args!("queue {name:?} is full"),
-            ));
+            return Err(Error::new(ErrorKind::Overloaded, format_args!("queue {name:?} is full")));
         }
-        self.ready.push_back((
-            Message {
-                mandatory: false,
-                ..message.clone()
-            },
-            false,
-        ));
+        self.ready.push_back((Message { mandatory: false, ..message.clone() }, false));
         self.dispatch();
         Ok(())
     }
@@ -244,26 +212,16 @@ impl Live {
                 self.next_tag += 1;
                 tag = Some(self.next_tag);
                 let (consumer, connection) = (consumer.id, consumer.connection);
-                let held = Unsettled {
-                    message: message.clone(),
-                    consumer,
-                    connection,
-                };
+                let held = Unsettled { message: message.clone(), consumer, connection };
                 self.unsettled.insert(self.next_tag, held);
             }
             // A consumer is cancelled before its receiver is dropped, so this cannot fail.
-            let _ = consumer.inbox.send(Handed {
-                message,
-                redelivered,
-                tag,
-            });
+            let _ = consumer.inbox.send(Handed { message, redelivered, tag });
             self.consumers.rotate_left(turn + 1);
         }
     }
 }
 
 fn differs(what: &str, name: &str) -> Error {
-    Error::invalid(format_args!(
-        "the {what} {name:?} exists with other settings"
-    ))
+    Error::invalid(format_args!("the {what} {name:?} exists with other settings"))
 }

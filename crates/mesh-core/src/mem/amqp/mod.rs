@@ -98,12 +98,7 @@ impl Amqp for Client {
         let name = queue.name.as_str().into();
         let (inbox, handed) = mpsc::unbounded_channel();
         let id = self.hub.lock().consume(self.id, queue, inbox)?;
-        Ok(Inbox::new(Consumer {
-            hub: self.hub.clone(),
-            queue: name,
-            id,
-            handed,
-        }))
+        Ok(Inbox::new(Consumer { hub: self.hub.clone(), queue: name, id, handed }))
     }
 
     async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
@@ -157,19 +152,14 @@ impl Drop for Consumer {
         self.hub.lock().cancel(&self.queue, self.id);
         let unread: Vec<_> = std::iter::from_fn(|| self.handed.try_recv().ok()).collect();
         // Dropping a delivery requeues it at the front, so the oldest must go last.
-        unread
-            .into_iter()
-            .rev()
-            .for_each(|handed| drop(self.delivery(handed)));
+        unread.into_iter().rev().for_each(|handed| drop(self.delivery(handed)));
     }
 }
 
 #[async_trait]
 impl Source<Delivery> for Consumer {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
-        self.handed
-            .poll_recv(cx)
-            .map(|handed| handed.map(|handed| self.delivery(handed)))
+        self.handed.poll_recv(cx).map(|handed| handed.map(|handed| self.delivery(handed)))
     }
 
     async fn stop(&mut self) {

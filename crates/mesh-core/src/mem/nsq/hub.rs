@@ -60,11 +60,7 @@ struct Member {
 impl Hub {
     pub(super) fn publish(&mut self, name: &Name, body: Bytes) -> Result<()> {
         self.serial += 1;
-        let message = Queued {
-            id: self.serial,
-            attempts: 0,
-            body,
-        };
+        let message = Queued { id: self.serial, attempts: 0, body };
         let topic = self.topics.entry(*name).or_default();
         let depths = topic.channels.values().map(|channel| channel.waiting.len());
         if depths.max().unwrap_or(topic.backlog.len()) >= DEEPEST {
@@ -92,11 +88,7 @@ impl Hub {
             inbox: Some(inbox),
         });
         channel.deal();
-        Consumer {
-            topic: to.topic,
-            channel: to.channel,
-            id: self.serial,
-        }
+        Consumer { topic: to.topic, channel: to.channel, id: self.serial }
     }
 
     /// Takes a message from its consumer, which then has room for another.

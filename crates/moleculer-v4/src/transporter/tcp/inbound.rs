@@ -141,9 +141,7 @@ impl Incoming {
             host: self.from.ip().to_canonical().to_string(),
             port: port.map_err(|_| Error::malformed("a hello names a port above 65535"))?,
         };
-        (self.hub).update(None, |cluster, now| {
-            cluster.handle_hello(packet, address, now)
-        })?;
+        (self.hub).update(None, |cluster, now| cluster.handle_hello(packet, address, now))?;
         self.peer = Some(packet.sender.as_str().into());
         Ok(())
     }
@@ -161,11 +159,7 @@ impl Incoming {
     }
 
     fn answers_probe(&self, pong: &Bytes) -> bool {
-        let body = self
-            .hub
-            .codec
-            .decode(Kind::Pong, pong)
-            .map(|pong| pong.body);
+        let body = self.hub.codec.decode(Kind::Pong, pong).map(|pong| pong.body);
         matches!(body, Ok(Body::Pong(pong)) if pong.id == Some(PROBE_ID))
     }
 

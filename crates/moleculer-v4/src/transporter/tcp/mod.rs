@@ -57,28 +57,18 @@ pub(super) async fn connect(
     }
 
     let (hub, deliveries) = Hub::new(options, address, settings);
-    let tcp = Tcp {
-        hub: hub.clone(),
-        link: watch::Sender::new(Link::Up(0)),
-        tasks: Mutex::default(),
-    };
+    let tcp =
+        Tcp { hub: hub.clone(), link: watch::Sender::new(Link::Up(0)), tasks: Mutex::default() };
     tcp.spawn(inbound::accept(hub.clone(), listener));
     tcp.spawn(hub.clone().gossip());
     tcp.spawn(hub.clone().keep_alive());
     if let Some(to) = hub.options.udp {
         let socket = udp::bind(to, address.ip());
         let socket = socket.map_err(|e| unusable(format_args!("cannot use UDP on {to}: {e}")))?;
-        tcp.spawn(udp::discover(
-            hub.clone(),
-            socket,
-            to,
-            settings.namespace.clone(),
-        ));
+        tcp.spawn(udp::discover(hub.clone(), socket, to, settings.namespace.clone()));
     }
     for (id, at) in &hub.options.peers {
-        hub.update(None, |cluster, now| {
-            cluster.handle_listed(id, at.clone(), now)
-        })?;
+        hub.update(None, |cluster, now| cluster.handle_listed(id, at.clone(), now))?;
     }
     Ok(Connected {
         transporter: Arc::new(tcp),
@@ -192,10 +182,7 @@ impl Connection for Tcp {
         for task in tasks {
             task.join().await;
         }
-        self.hub
-            .writers
-            .drain(self.hub.options.connect_timeout)
-            .await;
+        self.hub.writers.drain(self.hub.options.connect_timeout).await;
         self.hub.abort();
     }
 }

@@ -43,10 +43,7 @@ impl News {
     }
 
     pub(super) fn into_packet(self) -> Result<Gossip> {
-        Ok(Gossip {
-            online: map(&self.online)?,
-            offline: map(&self.offline)?,
-        })
+        Ok(Gossip { online: map(&self.online)?, offline: map(&self.offline)? })
     }
 }
 

@@ -64,10 +64,7 @@ pub(super) fn outbox() -> (Outbox, Pump) {
         abort: Notify::new(),
         used: AtomicBool::new(false),
     });
-    let outbox = Outbox {
-        queue: sender,
-        shared: shared.clone(),
-    };
+    let outbox = Outbox { queue: sender, shared: shared.clone() };
     let queue = receiver;
     (outbox, Pump { queue, shared })
 }
@@ -107,11 +104,7 @@ impl Outbox {
 
     fn push(&self, kind: Kind, packet: Bytes, _room: OwnedSemaphorePermit) -> Result<()> {
         let header = frame::header(kind, packet.len())?;
-        let queued = Queued {
-            header,
-            packet,
-            _room,
-        };
+        let queued = Queued { header, packet, _room };
         self.queue.send(queued).map_err(|_| lost())
     }
 }
@@ -188,8 +181,5 @@ async fn connect(to: SocketAddr, from: IpAddr) -> io::Result<TcpStream> {
 }
 
 fn lost() -> Error {
-    Error::new(
-        ErrorKind::Disconnected,
-        "the connection to the node is lost",
-    )
+    Error::new(ErrorKind::Disconnected, "the connection to the node is lost")
 }

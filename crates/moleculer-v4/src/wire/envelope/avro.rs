@@ -62,11 +62,7 @@ fn fill(input: &mut Input<'_>, slot: Slot<'_>, field: &Field) -> Outcome<()> {
     let present = !field.nullable || read_choice(input)?;
     match slot {
         Slot::Payload(payload) if field.typed => {
-            let bytes = if present {
-                read_bytes(input)?
-            } else {
-                input.take(0)?
-            };
+            let bytes = if present { read_bytes(input)? } else { input.take(0)? };
             *payload = bytes.into_typed(read_long(input)?)?;
         }
         _ if !present => {}

@@ -17,10 +17,7 @@ pub(in crate::wire) fn read(
     nesting: usize,
     records: &mut [&mut dyn Record],
 ) -> Outcome<()> {
-    let whole = format
-        .is_text()
-        .then(|| Text::shared(frame.clone()))
-        .flatten();
+    let whole = format.is_text().then(|| Text::shared(frame.clone())).flatten();
     let mut source = Source::new(frame, whole.as_ref(), format, nesting)?;
     source.object(records)?;
     source.reader.end()

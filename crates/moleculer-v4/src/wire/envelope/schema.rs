@@ -28,11 +28,7 @@ pub(super) struct Input<'a> {
 impl<'a> Input<'a> {
     pub(super) fn new(frame: &'a Bytes, nesting: usize) -> Self {
         let rest = frame;
-        Self {
-            frame,
-            rest,
-            nesting,
-        }
+        Self { frame, rest, nesting }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -123,9 +119,7 @@ pub(super) fn count(number: i64) -> Outcome<u32> {
 
 pub(super) fn push_bounded(list: &mut Vec<Text>, text: Text) -> Outcome<()> {
     if list.len() == LONGEST_LIST {
-        return Err(Fault::new(format_args!(
-            "a list has more than {LONGEST_LIST} names"
-        )));
+        return Err(Fault::new(format_args!("a list has more than {LONGEST_LIST} names")));
     }
     list.push(text);
     Ok(())

@@ -173,12 +173,9 @@ fn read_compact(reader: &mut Reader<'_>) -> Option<Vec<u8>> {
     let digit = |digit: u8| u16::from(digit - b'0');
     loop {
         let (number, after) = match *rest {
-            [
-                a @ b'1'..=b'2',
-                b @ b'0'..=b'9',
-                c @ b'0'..=b'9',
-                ref after @ ..,
-            ] => (digit(a) * 100 + digit(b) * 10 + digit(c), after),
+            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', ref after @ ..] => {
+                (digit(a) * 100 + digit(b) * 10 + digit(c), after)
+            }
             [a @ b'1'..=b'9', b @ b'0'..=b'9', ref after @ ..] => (digit(a) * 10 + digit(b), after),
             [a @ b'0'..=b'9', ref after @ ..] => (digit(a), after),
             _ => return None,

@@ -55,10 +55,7 @@ fn head(reader: &mut Reader<'_>) -> Outcome<(u8, Option<u64>)> {
 }
 
 fn untagged<'a>(reader: &mut Reader<'a>, head: u8, argument: Option<u64>) -> Outcome<Token<'a>> {
-    let until_break = Members::Delimited {
-        end: BREAK,
-        started: false,
-    };
+    let until_break = Members::Delimited { end: BREAK, started: false };
     Ok(match (head >> 5, argument) {
         (UNSIGNED, Some(number)) => Token::Integer(number.into()),
         (NEGATIVE, Some(number)) => Token::Integer(!i128::from(number)),
@@ -103,18 +100,14 @@ fn half_float(bits: u64) -> f64 {
         31 => f64::NAN,
         exponent => (fraction + 1024.0) * 2_f64.powi(exponent as i32 - 25),
     };
-    if bits >> 15 == 0 {
-        magnitude
-    } else {
-        -magnitude
-    }
+    if bits >> 15 == 0 { magnitude } else { -magnitude }
 }
 
 /// A BigInt, exact as far as 128 bits go.
 fn big_integer(bytes: &[u8], negative: bool) -> Token<'static> {
-    let exact = bytes.iter().try_fold(0_i128, |number, byte| {
-        number.checked_mul(256)?.checked_add((*byte).into())
-    });
+    let exact = bytes
+        .iter()
+        .try_fold(0_i128, |number, byte| number.checked_mul(256)?.checked_add((*byte).into()));
     let nearest = || {
         let digits = bytes.iter().copied().map(f64::from);
         digits.fold(0.0, |number, digit| number * 256.0 + digit)

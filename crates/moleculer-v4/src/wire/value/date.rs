@@ -76,10 +76,7 @@ impl fmt::Display for Date {
         let time = self.0.rem_euclid(DAY);
         let (hour, minute) = (time / 3_600_000, time / 60_000 % 60);
         let (second, milli) = (time / 1000 % 60, time % 1000);
-        write!(
-            f,
-            "-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z"
-        )
+        write!(f, "-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z")
     }
 }
 
@@ -91,9 +88,7 @@ impl FromStr for Date {
         let millis = parse(text).filter(|millis| millis.abs() <= REACH);
         millis.map(Self).ok_or_else(|| {
             let text = excerpt(text);
-            Error::invalid(format_args!(
-                "{text:?} is not a date such as 2024-02-29T12:00:00Z"
-            ))
+            Error::invalid(format_args!("{text:?} is not a date such as 2024-02-29T12:00:00Z"))
         })
     }
 }
@@ -140,10 +135,7 @@ impl de::Visitor<'_> for DateVisitor {
 
 /// The year, month and day that is `days` after 1 January 1970.
 fn civil(days: i64) -> (i64, i64, i64) {
-    let (era, day) = (
-        (days + EPOCH).div_euclid(ERA),
-        (days + EPOCH).rem_euclid(ERA),
-    );
+    let (era, day) = ((days + EPOCH).div_euclid(ERA), (days + EPOCH).rem_euclid(ERA));
     let year = (day - day / 1460 + day / 36_524 - day / (ERA - 1)) / 365;
     let day = day - days_before(year);
     let from_march = (5 * day + 2) / 153;

@@ -127,9 +127,9 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
                 Err(de::Error::invalid_type(Unexpected::Seq, &visitor))
             }
             Token::Array(members) => self.inside(members, |items| visitor.visit_seq(items)),
-            Token::Object(members) if want == Want::Enum => self.inside(members, |items| {
-                visitor.visit_enum(MapAccessDeserializer::new(items))
-            }),
+            Token::Object(members) if want == Want::Enum => {
+                self.inside(members, |items| visitor.visit_enum(MapAccessDeserializer::new(items)))
+            }
             Token::Object(members) => self.inside(members, |items| visitor.visit_map(items)),
         }
     }
@@ -141,12 +141,8 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
     ) -> Outcome<T> {
         let lender = self.1;
         self.0.nested(|reader| {
-            let mut items = Items {
-                source: Source(reader, lender),
-                members,
-                index: 0,
-                key: Cow::Borrowed(""),
-            };
+            let mut items =
+                Items { source: Source(reader, lender), members, index: 0, key: Cow::Borrowed("") };
             let value = visit(&mut items)?;
             match items.source.0.more(&mut items.members)? {
                 true => Err(Fault::new("it has too many items")),
@@ -342,10 +338,9 @@ impl<'de> Deserializer<'de> for SoleBuffer<'de> {
     {
         match name {
             payload::NAME | buffer::NAME => visitor.visit_borrowed_bytes(self.0),
-            RAW_JSON => visit_raw_json(
-                |writer| Payload::buffer(self.0.to_vec()).write(writer),
-                visitor,
-            ),
+            RAW_JSON => {
+                visit_raw_json(|writer| Payload::buffer(self.0.to_vec()).write(writer), visitor)
+            }
             _ => visitor.visit_newtype_struct(self),
         }
     }

@@ -180,12 +180,7 @@ impl From<Fault> for Mismatch {
             "array" | "object" => (rule, format!("{subject} must be an {rule}.")),
             _ => (rule, format!("{subject} is invalid: {}.", fault.0.message)),
         };
-        Self {
-            field,
-            rule,
-            message,
-            actual,
-        }
+        Self { field, rule, message, actual }
     }
 }
 

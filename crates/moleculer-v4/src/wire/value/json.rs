@@ -230,9 +230,10 @@ fn escape(reader: &mut Reader<'_>) -> Outcome<char> {
 }
 
 fn code_unit(bytes: &[u8]) -> Option<u16> {
-    bytes.get(..4)?.iter().try_fold(0, |unit, byte| {
-        Some(unit << 4 | char::from(*byte).to_digit(16)? as u16)
-    })
+    bytes
+        .get(..4)?
+        .iter()
+        .try_fold(0, |unit, byte| Some(unit << 4 | char::from(*byte).to_digit(16)? as u16))
 }
 
 #[inline]

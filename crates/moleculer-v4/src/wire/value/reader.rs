@@ -108,10 +108,7 @@ impl<'a> Reader<'a> {
 
     /// A reader of the text in a [`Token::Map`] or [`Token::Set`], at this reader's depth.
     pub(super) fn inner<'b>(&self, text: &'b str) -> Reader<'b> {
-        Reader {
-            depth: self.depth,
-            ..Reader::of_text(self.format, text, self.nesting)
-        }
+        Reader { depth: self.depth, ..Reader::of_text(self.format, text, self.nesting) }
     }
 
     #[inline]
@@ -397,8 +394,6 @@ impl<'a> Reader<'a> {
     #[cold]
     fn too_deep(&self) -> Fault {
         let limit = self.nesting;
-        self.fault(format_args!(
-            "values nest deeper than the limit of {limit} (nesting)"
-        ))
+        self.fault(format_args!("values nest deeper than the limit of {limit} (nesting)"))
     }
 }

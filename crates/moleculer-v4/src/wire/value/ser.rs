@@ -62,12 +62,7 @@ impl Writer {
             true => self.begin_object(count),
             false => self.begin_array(count),
         });
-        Compound {
-            writer: self,
-            container,
-            variant,
-            key: String::new(),
-        }
+        Compound { writer: self, container, variant, key: String::new() }
     }
 }
 
@@ -220,12 +215,7 @@ impl<'a> ser::Serializer for &'a mut Writer {
         if name != RAW_JSON {
             return self.serialize_map(Some(len));
         }
-        Ok(Compound {
-            writer: self,
-            container: None,
-            variant: None,
-            key: String::new(),
-        })
+        Ok(Compound { writer: self, container: None, variant: None, key: String::new() })
     }
 
     fn serialize_struct_variant(

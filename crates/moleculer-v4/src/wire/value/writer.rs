@@ -29,13 +29,7 @@ pub(in crate::wire) struct Container {
 
 impl Writer {
     pub(in crate::wire) fn new(format: Format, out: Vec<u8>) -> Self {
-        Self {
-            format,
-            out,
-            special: None,
-            undefined: None,
-            sole_buffer: None,
-        }
+        Self { format, out, special: None, undefined: None, sole_buffer: None }
     }
 
     pub(in crate::wire) fn into_bytes(self) -> Vec<u8> {
@@ -259,12 +253,7 @@ impl Writer {
     fn begin(&mut self, object: bool, stated: usize) -> Container {
         let start = self.out.len();
         self.head(object, stated);
-        Container {
-            object,
-            count: 0,
-            stated,
-            head: start..self.out.len(),
-        }
+        Container { object, count: 0, stated, head: start..self.out.len() }
     }
 
     fn head(&mut self, object: bool, count: usize) {

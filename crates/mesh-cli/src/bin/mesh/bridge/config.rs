@@ -101,19 +101,14 @@ struct EmitForm {
 
 pub(super) fn routes(file: &TomlFile) -> Result<Vec<Route>> {
     let form: FileForm = file.parse()?;
-    let routes = form
-        .route
-        .iter()
-        .map(|route| Reader(file).route(route))
-        .collect::<Result<Vec<_>>>()?;
+    let routes =
+        form.route.iter().map(|route| Reader(file).route(route)).collect::<Result<Vec<_>>>()?;
     if routes.is_empty() {
         return Err(file.error(0, "", "there is no [[route]]"));
     }
     if let Some(cycle) = loops::find(&routes) {
-        let steps: Vec<_> = cycle
-            .iter()
-            .map(|&n| format!("route {} ({})", n + 1, routes[n].from.name))
-            .collect();
+        let steps: Vec<_> =
+            cycle.iter().map(|&n| format!("route {} ({})", n + 1, routes[n].from.name)).collect();
         let why = format_args!(
             "the routes form a loop: {}, then {} again",
             steps.join(", then "),
@@ -144,19 +139,13 @@ impl Reader<'_> {
         let mut without_headers =
             without_headers.filter(|p| !matches!(p, Protocol::Moleculer | Protocol::Postman));
         if let Some(protocol) = without_headers.next().filter(|_| !form.headers.is_empty()) {
-            return Err(self
-                .0
-                .error(offset, "headers", format_args!("{protocol} has no headers")));
+            return Err(self.0.error(offset, "headers", format_args!("{protocol} has no headers")));
         }
         Ok(Route {
             from,
             to,
             kind,
-            timeout: form
-                .timeout
-                .as_ref()
-                .map(|value| self.timeout(value))
-                .transpose()?,
+            timeout: form.timeout.as_ref().map(|value| self.timeout(value)).transpose()?,
             concurrency: form.concurrency.map_or(256, Into::into),
             headers: form.headers.clone(),
             offset,
@@ -164,16 +153,8 @@ impl Reader<'_> {
     }
 
     fn call(&self, serve: &ServeForm, call: &CallForm) -> Result<(End, End, Kind)> {
-        let from = self.end(
-            "serve.url",
-            &serve.url,
-            self.text("serve.target", &serve.target)?,
-        )?;
-        let to = self.end(
-            "call.url",
-            &call.url,
-            self.text("call.target", &call.target)?,
-        )?;
+        let from = self.end("serve.url", &serve.url, self.text("serve.target", &serve.target)?)?;
+        let to = self.end("call.url", &call.url, self.text("call.target", &call.target)?)?;
         let method = self.optional("call.method", &call.method)?;
         if let Some((method, written)) = method.as_deref().zip(call.method.as_ref()) {
             let refuse = |why: &str| Err(self.0.error(written.span().start, "call.method", why));
@@ -197,20 +178,12 @@ impl Reader<'_> {
         let name = self
             .optional("emit.event", &emit.event)?
             .or(self.optional("emit.prefix", &emit.prefix)?);
-        let group = self
-            .optional("listen.group", &listen.group)?
-            .unwrap_or_else(|| "mesh-bridge".into());
+        let group =
+            self.optional("listen.group", &listen.group)?.unwrap_or_else(|| "mesh-bridge".into());
         Ok((
-            self.end(
-                "listen.url",
-                &listen.url,
-                self.text("listen.event", &listen.event)?,
-            )?,
+            self.end("listen.url", &listen.url, self.text("listen.event", &listen.event)?)?,
             self.end("emit.url", &emit.url, name.unwrap_or_default())?,
-            Kind::Event {
-                group,
-                renames: emit.event.is_some(),
-            },
+            Kind::Event { group, renames: emit.event.is_some() },
         ))
     }
 
@@ -218,11 +191,7 @@ impl Reader<'_> {
         let text = self.text(key, written)?;
         let url =
             MeshUrl::parse(&text).map_err(|why| self.0.error(written.span().start, key, why))?;
-        Ok(End {
-            url,
-            key: text.into(),
-            name,
-        })
+        Ok(End { url, key: text.into(), name })
     }
 
     fn timeout(&self, written: &Spanned<toml::Value>) -> Result<Duration> {
@@ -242,10 +211,7 @@ impl Reader<'_> {
     }
 
     fn optional(&self, key: &str, written: &Option<Text>) -> Result<Option<String>> {
-        written
-            .as_ref()
-            .map(|written| self.text(key, written))
-            .transpose()
+        written.as_ref().map(|written| self.text(key, written)).transpose()
     }
 
     fn text(&self, key: &str, written: &Text) -> Result<String> {
@@ -295,11 +261,7 @@ mod tests {
              then route 2 (probe), then route 1 (lab.echo) again"
         );
         let web = "postman+amqp://h";
-        assert!(
-            read(&call((web, "orders"), (web, "orders/v2")))
-                .unwrap_err()
-                .contains("loop")
-        );
+        assert!(read(&call((web, "orders"), (web, "orders/v2"))).unwrap_err().contains("loop"));
     }
 
     #[test]
@@ -338,14 +300,8 @@ mod tests {
                 "line 4, column 11: timeout: expected a duration",
             ),
             (format!("{good}timout = 1"), "did you mean \"timeout\"?"),
-            (
-                format!("{good}headers = [\"a\"]"),
-                "dripline has no headers",
-            ),
-            (
-                good.replace("\"c\"", "\"c\", method = \"put\""),
-                "line 3, column 68: call.method",
-            ),
+            (format!("{good}headers = [\"a\"]"), "dripline has no headers"),
+            (good.replace("\"c\"", "\"c\", method = \"put\""), "line 3, column 68: call.method"),
             (
                 good.replace("localhost", "${MESH_UNSET}"),
                 "line 2, column 17: serve.url: the environment variable MESH_UNSET",

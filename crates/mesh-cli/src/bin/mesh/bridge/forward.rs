@@ -28,12 +28,7 @@ pub(super) struct Forward {
 impl Forward {
     pub(super) fn new(route: Arc<Route>, far: Arc<dyn Mesh>) -> Self {
         let json = (route.from.url.carries_json(), route.to.url.carries_json());
-        Self {
-            gate: Gate::new(route.concurrency),
-            route,
-            far,
-            json,
-        }
+        Self { gate: Gate::new(route.concurrency), route, far, json }
     }
 
     /// Passes events on one at a time, which keeps their order, until the near mesh shuts down.
@@ -44,11 +39,7 @@ impl Forward {
                 Kind::Event { renames: true, .. } => to.name.clone(),
                 _ => format!("{}{}", to.name, event.name),
             };
-            self.cross(
-                &mut event.headers,
-                self.json.0 && !event.payload.is_empty(),
-                to,
-            );
+            self.cross(&mut event.headers, self.json.0 && !event.payload.is_empty(), to);
             if let Err(error) = self.emit(&event).await {
                 tracing::warn!(
                     "the event {:?} did not reach {}: {:?}",
@@ -65,10 +56,7 @@ impl Forward {
         let deadline = Deadline::after(self.route.timeout.unwrap_or(USUAL_TIMEOUT));
         let mut backoff = Backoff::default();
         loop {
-            match deadline
-                .run(&event.name, self.far.emit(event.clone()))
-                .await
-            {
+            match deadline.run(&event.name, self.far.emit(event.clone())).await {
                 Err(error) if is_outage(&error) && !deadline.remaining().is_zero() => {
                     backoff.sleep().await
                 }
@@ -83,16 +71,11 @@ impl Forward {
         let all_http = to_http && route.from.url.protocol == route.to.url.protocol;
         headers.retain(|(name, _)| {
             all_http && payload::describes_body(name)
-                || route
-                    .headers
-                    .iter()
-                    .any(|allowed| allowed.eq_ignore_ascii_case(name))
+                || route.headers.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
         });
         if to_http
             && is_json
-            && !headers
-                .iter()
-                .any(|(name, _)| name.eq_ignore_ascii_case("content-type"))
+            && !headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("content-type"))
         {
             headers.push(("Content-Type".into(), "application/json".into()));
         }
@@ -103,20 +86,14 @@ impl Forward {
     fn readdress(&self, request: &mut Request) {
         let Route { from, to, kind, .. } = &*self.route;
         let alike = from.url.protocol == to.url.protocol;
-        let rest = request
-            .target
-            .strip_prefix(&from.name)
-            .filter(|_| alike)
-            .unwrap_or_default();
+        let rest = request.target.strip_prefix(&from.name).filter(|_| alike).unwrap_or_default();
         request.target = match rest {
             "/" if to.name.contains('/') => to.name.clone(),
             _ if to.name.contains('?') => to.name.clone(),
             _ => format!("{}{rest}", to.name),
         };
         request.method = match kind {
-            Kind::Call {
-                method: Some(method),
-            } => Some(method.clone()),
+            Kind::Call { method: Some(method) } => Some(method.clone()),
             _ => request.method.take().filter(|_| alike),
         };
     }
@@ -125,10 +102,8 @@ impl Forward {
 #[async_trait]
 impl Handler for Forward {
     async fn handle(&self, mut request: Request) -> Result<Response> {
-        let deadline = [request.deadline, self.route.timeout.map(Deadline::after)]
-            .into_iter()
-            .flatten()
-            .min();
+        let deadline =
+            [request.deadline, self.route.timeout.map(Deadline::after)].into_iter().flatten().min();
         let deadline = deadline.unwrap_or_else(|| Deadline::after(USUAL_TIMEOUT));
         let _turn = self.gate.enter(deadline).await?;
         request.deadline = Some(deadline);

@@ -11,10 +11,8 @@ use super::config::{Kind, Route};
 
 /// The positions of the routes in one loop, in the order that a message would take them.
 pub(super) fn find(routes: &[Route]) -> Option<Vec<usize>> {
-    let places: Vec<_> = routes
-        .iter()
-        .map(|r| (Place::of(&r.from.url), Place::of(&r.to.url)))
-        .collect();
+    let places: Vec<_> =
+        routes.iter().map(|r| (Place::of(&r.from.url), Place::of(&r.to.url))).collect();
     let feeds =
         |a: usize, b: usize| places[a].1.is(&places[b].0) && names_meet(&routes[a], &routes[b]);
     let mut cleared = vec![false; routes.len()];
@@ -62,8 +60,7 @@ fn names_meet(sender: &Route, taker: &Route) -> bool {
 fn reaches(protocol: Protocol, called: &str, served: &str) -> bool {
     // A route between two ends of one protocol passes the rest of the target on, hence both orders.
     let under = |long: &str, short: &str, separators: &[char]| {
-        long.strip_prefix(short)
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with(separators))
+        long.strip_prefix(short).is_some_and(|rest| rest.is_empty() || rest.starts_with(separators))
     };
     let separators: &[char] = match protocol {
         Protocol::Postman => &['/', '?'],
@@ -108,30 +105,14 @@ impl Place {
         let shown = url.broker.to_string();
         let (scheme, rest) = shown.split_once("://").unwrap_or_default();
         let (servers, path) = rest.split_once('/').unwrap_or((rest, ""));
-        let vhost = if scheme.starts_with("amqp") && path != "/" {
-            path
-        } else {
-            ""
-        };
-        let serializer = url
-            .option("serializer")
-            .unwrap_or_else(|| "json".into())
-            .to_lowercase();
+        let vhost = if scheme.starts_with("amqp") && path != "/" { path } else { "" };
+        let serializer = url.option("serializer").unwrap_or_else(|| "json".into()).to_lowercase();
         // These pairs read each other's packets.
-        let serializer = serializer
-            .replace("notepack", "msgpack")
-            .replace("jsonext", "json");
+        let serializer = serializer.replace("notepack", "msgpack").replace("jsonext", "json");
         Self {
             protocol: url.protocol,
-            servers: servers
-                .split(',')
-                .map(|server| canonical(scheme, server))
-                .collect(),
-            partition: [
-                vhost.to_owned(),
-                url.option("namespace").unwrap_or_default(),
-                serializer,
-            ],
+            servers: servers.split(',').map(|server| canonical(scheme, server)).collect(),
+            partition: [vhost.to_owned(), url.option("namespace").unwrap_or_default(), serializer],
         }
     }
 
@@ -152,22 +133,13 @@ fn canonical(scheme: &str, server: &str) -> String {
         "nsq" | "nsqs" => "4150",
         other => other,
     };
-    let with_port = server
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.ends_with(']'));
+    let with_port = server.rsplit_once(':').filter(|(_, port)| !port.ends_with(']'));
     let (host, port) = with_port.unwrap_or((server, usual_port));
     let local = host
         .trim_matches(['[', ']'])
         .parse()
         .is_ok_and(|ip: IpAddr| ip.is_loopback() || ip.is_unspecified());
-    format!(
-        "{}:{port}",
-        if local {
-            "localhost".into()
-        } else {
-            host.to_lowercase()
-        }
-    )
+    format!("{}:{port}", if local { "localhost".into() } else { host.to_lowercase() })
 }
 
 #[cfg(test)]
@@ -176,21 +148,12 @@ mod tests {
 
     #[test]
     fn patterns_overlap_unless_their_fixed_text_differs() {
-        for (a, b) in [
-            ("a.b", "a.b"),
-            ("a.#", "a"),
-            ("*.x", "a.>"),
-            ("a.*", "a.b"),
-            ("a.b.*", "a.**"),
-        ] {
+        for (a, b) in
+            [("a.b", "a.b"), ("a.#", "a"), ("*.x", "a.>"), ("a.*", "a.b"), ("a.b.*", "a.**")]
+        {
             assert!(may_overlap(a, b) && may_overlap(b, a), "{a} {b}");
         }
-        for (a, b) in [
-            ("a.b", "a.bc"),
-            ("a.*", "b.*"),
-            ("*.x", "*.y"),
-            ("a.b.*", "a"),
-        ] {
+        for (a, b) in [("a.b", "a.bc"), ("a.*", "b.*"), ("*.x", "*.y"), ("a.b.*", "a")] {
             assert!(!may_overlap(a, b) && !may_overlap(b, a), "{a} {b}");
         }
     }

@@ -69,11 +69,7 @@ impl Running {
     /// Routes share a member for each URL and side, so that the near sides can drain while the far
     /// ones still call. A URL that fixes the member's name or port can be joined only once.
     async fn join(&mut self, end: &End, near: bool) -> Result<Arc<dyn Mesh>> {
-        let only_once = end
-            .url
-            .option("node")
-            .or(end.url.option("listen"))
-            .is_some();
+        let only_once = end.url.option("node").or(end.url.option("listen")).is_some();
         let fits =
             |member: &&mut Member| member.key == end.key && (only_once || member.near == near);
         if let Some(member) = self.members.iter_mut().find(fits) {
@@ -81,26 +77,15 @@ impl Running {
             return Ok(member.mesh.clone());
         }
         let mesh = end.url.join(Limits::default()).await?;
-        self.members.push(Member {
-            key: end.key.clone(),
-            near,
-            mesh: mesh.clone(),
-        });
+        self.members.push(Member { key: end.key.clone(), near, mesh: mesh.clone() });
         Ok(mesh)
     }
 
     async fn shutdown(self) {
-        let side = |near| {
-            self.members
-                .iter()
-                .filter(move |member| member.near == near)
-        };
+        let side = |near| self.members.iter().filter(move |member| member.near == near);
         join_all(side(true).map(|member| member.mesh.shutdown())).await;
         let relayed = join_all(self.relays.into_iter().map(Task::join));
-        if tokio::time::timeout(Limits::default().shutdown_grace, relayed)
-            .await
-            .is_err()
-        {
+        if tokio::time::timeout(Limits::default().shutdown_grace, relayed).await.is_err() {
             tracing::warn!("stopping with events that were not passed on");
         }
         join_all(side(false).map(|member| member.mesh.shutdown())).await;
@@ -115,20 +100,14 @@ async fn describe(routes: &[Route], out: &Output) -> Result<()> {
                 ("listen", "emit", if *renames { "" } else { "<event>" })
             }
         };
-        let (from_url, to_url, to_name) = (
-            from.url.to_string(),
-            to.url.to_string(),
-            format!("{}{rest}", to.name),
-        );
+        let (from_url, to_url, to_name) =
+            (from.url.to_string(), to.url.to_string(), format!("{}{rest}", to.name));
         if out.json {
             let line = json!({ near: { "url": from_url, "name": from.name }, far: { "url": to_url, "name": to_name } });
             out.json_line(&line).await?;
         } else {
-            out.line(format_args!(
-                "{near} {from_url} {} -> {far} {to_url} {to_name}",
-                from.name
-            ))
-            .await?;
+            out.line(format_args!("{near} {from_url} {} -> {far} {to_url} {to_name}", from.name))
+                .await?;
         }
     }
     Ok(())

@@ -72,13 +72,7 @@ impl Config {
 
     /// Each key with the value in force, and no password.
     pub(crate) fn settings(&self) -> Vec<(&'static str, String)> {
-        let Self {
-            service,
-            broker,
-            http,
-            dashboard,
-            message,
-        } = self;
+        let Self { service, broker, http, dashboard, message } = self;
         let hosts = |hosts: &Option<Vec<Host>>| match hosts.as_deref() {
             None => "loopback".to_owned(),
             Some([]) => "all interfaces".to_owned(),
@@ -87,10 +81,7 @@ impl Config {
         let seconds = |time: &Seconds| format!("{} s", time.0.as_secs_f64());
         vec![
             ("service.name", service.name.0.clone()),
-            (
-                "service.shutdown_timeout",
-                seconds(&service.shutdown_timeout),
-            ),
+            ("service.shutdown_timeout", seconds(&service.shutdown_timeout)),
             ("broker.uri", broker.uri.0.to_string()),
             ("broker.prefetch", broker.prefetch.0.to_string()),
             ("http.listen_to_hosts", hosts(&http.listen_to_hosts)),
@@ -98,16 +89,10 @@ impl Config {
             ("http.fwd_host", http.fwd_host.to_string()),
             ("http.fwd_timeout", seconds(&http.fwd_timeout)),
             ("dashboard.enabled", dashboard.enabled.to_string()),
-            (
-                "dashboard.listen_to_hosts",
-                hosts(&dashboard.listen_to_hosts),
-            ),
+            ("dashboard.listen_to_hosts", hosts(&dashboard.listen_to_hosts)),
             ("dashboard.listen_port", dashboard.listen_port.0.to_string()),
             ("message.receive_timeout", seconds(&message.receive_timeout)),
-            (
-                "message.max_body_bytes",
-                message.max_body_bytes.0.to_string(),
-            ),
+            ("message.max_body_bytes", message.max_body_bytes.0.to_string()),
         ]
     }
 }
@@ -144,11 +129,7 @@ impl Default for Http {
 
 impl Default for Dashboard {
     fn default() -> Self {
-        Self {
-            enabled: true,
-            listen_to_hosts: None,
-            listen_port: Number(18130),
-        }
+        Self { enabled: true, listen_to_hosts: None, listen_port: Number(18130) }
     }
 }
 
@@ -184,10 +165,7 @@ mod tests {
             ("dashboard.listen_to_hosts", "loopback"),
             ("message.receive_timeout", "2.5 s"),
         ] {
-            assert!(
-                settings.contains(&(key, value.into())),
-                "{key}: {settings:?}"
-            );
+            assert!(settings.contains(&(key, value.into())), "{key}: {settings:?}");
         }
     }
 

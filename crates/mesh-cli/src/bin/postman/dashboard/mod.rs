@@ -48,10 +48,7 @@ async fn health(State(sidecar): State<Arc<Sidecar>>) -> Response {
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "disconnected")
     };
-    respond::json(
-        status,
-        &json!({ "backend": sidecar.backend.state(), "status": word }),
-    )
+    respond::json(status, &json!({ "backend": sidecar.backend.state(), "status": word }))
 }
 
 async fn settings(State(sidecar): State<Arc<Sidecar>>) -> Response {

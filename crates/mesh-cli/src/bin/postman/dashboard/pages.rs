@@ -11,18 +11,11 @@ const STYLE: &str = include_str!("style.css");
 
 pub(super) fn overview(sidecar: &Sidecar, instances: Option<u32>) -> Response {
     let (stats, services) = (sidecar.instance.stats(), sidecar.traffic.last_minute());
-    let broker = if sidecar.instance.is_connected() {
-        "up"
-    } else {
-        "down"
-    };
+    let broker = if sidecar.instance.is_connected() { "up" } else { "down" };
     let tiles = [
         ("Broker", broker.to_owned()),
         ("Backend", sidecar.backend.state().to_owned()),
-        (
-            "Instances",
-            instances.map_or("unknown".into(), |count| count.to_string()),
-        ),
+        ("Instances", instances.map_or("unknown".into(), |count| count.to_string())),
         ("Being served", stats.running_handlers.to_string()),
         ("Calls waiting", stats.pending_calls.to_string()),
         ("Process id", std::process::id().to_string()),
@@ -39,10 +32,7 @@ pub(super) fn overview(sidecar: &Sidecar, instances: Option<u32>) -> Response {
 
 pub(super) fn settings(sidecar: &Sidecar) -> Response {
     let rows = sidecar.config.settings().into_iter().map(|(key, value)| {
-        format!(
-            "<tr><th scope=\"row\">{key}</th><td>{}</td></tr>\n",
-            escape(&value)
-        )
+        format!("<tr><th scope=\"row\">{key}</th><td>{}</td></tr>\n", escape(&value))
     });
     let rows: String = rows.collect();
     let main = format!(
@@ -85,11 +75,7 @@ fn page(sidecar: &Sidecar, title: &str, main: &str) -> Response {
         ("/health", "Health"),
     ]
     .map(|(path, name)| {
-        let current = if name == title {
-            " aria-current=\"page\""
-        } else {
-            ""
-        };
+        let current = if name == title { " aria-current=\"page\"" } else { "" };
         format!("<a href=\"{path}\"{current}>{name}</a>")
     })
     .concat();
@@ -101,10 +87,7 @@ fn page(sidecar: &Sidecar, title: &str, main: &str) -> Response {
          <main>\n{main}\n</main>\n<footer>postman {version}</footer>\n</html>\n"
     );
     let headers = [
-        (
-            CONTENT_SECURITY_POLICY,
-            "default-src 'none'; style-src 'unsafe-inline'",
-        ),
+        (CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'"),
         (CACHE_CONTROL, "no-store"),
     ];
     (headers, Html(html)).into_response()

@@ -60,12 +60,9 @@ impl Buffers {
 
     fn take(&self, bytes: usize) -> Result<SemaphorePermit<'_>> {
         let bytes = bytes.try_into().unwrap_or(u32::MAX);
-        self.room.try_acquire_many(bytes).map_err(|_| {
-            Error::new(
-                ErrorKind::Overloaded,
-                "too many large requests are under way",
-            )
-        })
+        self.room
+            .try_acquire_many(bytes)
+            .map_err(|_| Error::new(ErrorKind::Overloaded, "too many large requests are under way"))
     }
 }
 
@@ -91,10 +88,7 @@ mod tests {
 
     #[tokio::test]
     async fn bodies_that_are_held_count_against_the_next() {
-        let buffers = Buffers {
-            max_body: 5,
-            room: Semaphore::new(8),
-        };
+        let buffers = Buffers { max_body: 5, room: Semaphore::new(8) };
         let read = || buffers.read(axum::body::Body::from("12345"));
         let first = read().await.unwrap();
         assert_eq!(read().await.unwrap_err().kind(), ErrorKind::Overloaded);

@@ -23,12 +23,7 @@ pub(super) fn response(service: &str, error: &Error) -> Response<Body> {
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         _ => {
             let (text, trace) = (error.to_string(), error.kind().as_str());
-            return coded(
-                StatusCode::BAD_REQUEST,
-                "unexpected",
-                &text,
-                json!({ "trace": trace }),
-            );
+            return coded(StatusCode::BAD_REQUEST, "unexpected", &text, json!({ "trace": trace }));
         }
     };
     let code = detail.map_or(error.kind().as_str(), |detail| detail.code.as_str());
@@ -45,8 +40,5 @@ pub(super) fn queue_not_found(service: &str) -> Response<Body> {
 }
 
 fn coded(status: StatusCode, code: &str, text: &str, metadata: Value) -> Response<Body> {
-    respond::json(
-        status,
-        &json!({ "code": code, "error": text, "metadata": metadata }),
-    )
+    respond::json(status, &json!({ "code": code, "error": text, "metadata": metadata }))
 }

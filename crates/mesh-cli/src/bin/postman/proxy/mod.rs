@@ -62,9 +62,7 @@ impl Proxy {
     }
 
     async fn call(&self, service: &str, request: Request<Incoming>) -> Result<Response<Body>> {
-        let Sidecar {
-            instance, traffic, ..
-        } = &*self.sidecar;
+        let Sidecar { instance, traffic, .. } = &*self.sidecar;
         let (head, body) = request.into_parts();
         let (body, _held) = self.buffers.read(body).await?;
         debug!(service, method = %head.method, path = head.uri.path(), "outgoing request");
@@ -75,11 +73,7 @@ impl Proxy {
             true => instance.send(service, request).await.map(|()| accepted()),
             false => instance.call(service, request).await.map(relay),
         };
-        if result
-            .as_ref()
-            .err()
-            .is_none_or(postman::Error::may_have_run)
-        {
+        if result.as_ref().err().is_none_or(postman::Error::may_have_run) {
             traffic.outgoing(service);
         }
         result
@@ -89,9 +83,7 @@ impl Proxy {
 /// The Go program's answer to a one-way request, with its empty id.
 fn accepted() -> Response<Body> {
     let mut response = respond::empty(StatusCode::CREATED);
-    response
-        .headers_mut()
-        .insert(POSTMAN_ID, HeaderValue::from_static(""));
+    response.headers_mut().insert(POSTMAN_ID, HeaderValue::from_static(""));
     response
 }
 

@@ -21,11 +21,9 @@ pub(super) fn content_type(body: &[u8]) -> &'static str {
     let start = &body[..body.len().min(512)];
     if let Some(markup) = start.trim_ascii_start().strip_prefix(b"<") {
         let opens = |tag: &str| {
-            markup
-                .split_at_checked(tag.len())
-                .is_some_and(|(name, rest)| {
-                    name.eq_ignore_ascii_case(tag.as_bytes()) && matches!(rest, [b' ' | b'>', ..])
-                })
+            markup.split_at_checked(tag.len()).is_some_and(|(name, rest)| {
+                name.eq_ignore_ascii_case(tag.as_bytes()) && matches!(rest, [b' ' | b'>', ..])
+            })
         };
         if TAGS.split(',').any(opens) {
             return "text/html; charset=utf-8";
@@ -35,10 +33,7 @@ pub(super) fn content_type(body: &[u8]) -> &'static str {
         }
     }
     let is_binary = |byte: &u8| matches!(byte, 0..=8 | 0x0B | 0x0E..=0x1A | 0x1C..=0x1F);
-    match SIGNATURES
-        .iter()
-        .find(|(magic, _)| start.starts_with(magic))
-    {
+    match SIGNATURES.iter().find(|(magic, _)| start.starts_with(magic)) {
         Some((_, name)) => name,
         None if start.iter().any(is_binary) => "application/octet-stream",
         None => "text/plain; charset=utf-8",

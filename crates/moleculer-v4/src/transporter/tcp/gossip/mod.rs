@@ -104,12 +104,7 @@ impl Cluster {
     /// The local node's INFO.
     pub(super) fn handle_own_info(&mut self, info: Info) -> Result<()> {
         // A node that speaks two versions broadcasts each INFO twice.
-        if self
-            .own
-            .info
-            .as_ref()
-            .is_some_and(|old| old.seq >= info.seq)
-        {
+        if self.own.info.as_ref().is_some_and(|old| old.seq >= info.seq) {
             return Ok(());
         }
         (self.own.info, self.own.online) = (Some(info), true);
@@ -168,18 +163,9 @@ impl Cluster {
         let online: HashMap<String, (u32, Option<u32>, Option<f64>)> = parse(&got.online)?;
         let offline: HashMap<String, u32> = parse(&got.offline)?;
         let mut news = News::default();
-        for id in self
-            .members
-            .keys()
-            .chain([&self.id])
-            .cloned()
-            .collect::<Vec<_>>()
-        {
+        for id in self.members.keys().chain([&self.id]).cloned().collect::<Vec<_>>() {
             let (seq, cpu_seq, cpu) = online.get(&*id).copied().unwrap_or_default();
-            let (seq, cpu_seq) = (
-                offline.get(&*id).copied().unwrap_or(seq),
-                cpu_seq.unwrap_or(0),
-            );
+            let (seq, cpu_seq) = (offline.get(&*id).copied().unwrap_or(seq), cpu_seq.unwrap_or(0));
             let said_offline = offline.contains_key(&*id);
             if id == self.id {
                 self.defend(seq, said_offline);
@@ -232,10 +218,7 @@ impl Cluster {
     pub(super) fn own_news(&self) -> Result<Option<Body>> {
         let mut news = News::default();
         news.add(&self.id, &self.own)?;
-        Ok(news
-            .into_packets(usize::MAX)?
-            .pop()
-            .map(Body::GossipResponse))
+        Ok(news.into_packets(usize::MAX)?.pop().map(Body::GossipResponse))
     }
 
     fn apply_row(&mut self, id: &str, row: &[Payload], now: Instant) -> Result<()> {

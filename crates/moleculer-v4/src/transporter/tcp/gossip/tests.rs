@@ -5,10 +5,7 @@ use super::*;
 /// A node `me` at `seq` 5 that knows `a` at `seq` 3.
 fn cluster() -> Cluster {
     let mut cluster = Cluster::new("me".into(), Version::V4, 4, Instant::now());
-    let info = Info {
-        seq: 1,
-        ..Info::default()
-    };
+    let info = Info { seq: 1, ..Info::default() };
     cluster.handle_own_info(info).unwrap();
     respond(&mut cluster, json!({"a": [{"seq": 3}, 2, 50]}), json!({}));
     cluster
