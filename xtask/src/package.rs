@@ -29,7 +29,6 @@ pub(crate) fn check() -> Result<()> {
     let folder = tempfile::tempdir()?;
     let outside = Outside { folder: folder.path(), target: built("outside", "")? };
     run(command(root(), "git", &["clone", "--quiet", "."]).arg(outside.clone_path()))?;
-    outside.features()?;
     let unpacked = outside.unpack_packages()?;
     for (name, brokers) in CRATES {
         let protocol = name.split('-').next().unwrap_or(name);
@@ -50,6 +49,7 @@ pub(crate) fn check() -> Result<()> {
         run(&mut outside.cargo(&project, "run --quiet"))?;
     }
     outside.install()?;
+    outside.features()?;
     eprintln!("Every crate works from git and from its package, and the programs install.");
     Ok(())
 }
@@ -63,6 +63,7 @@ struct Outside<'a> {
 impl Outside<'_> {
     /// Compiles each library with no feature and with each feature alone.
     fn features(&self) -> Result<()> {
+        let mut failed = Vec::new();
         for name in ["mesh-core", "mesh-brokers"].into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let manifest =
                 fs::read_to_string(self.clone_path().join(format!("crates/{name}/Cargo.toml")))?;
@@ -74,9 +75,14 @@ impl Outside<'_> {
                 let args = format!(
                     "clippy --quiet --locked -p {name} --no-default-features --features={feature}"
                 );
-                run(self.cargo(&self.clone_path(), &args).args(["--", "-D", "warnings"]))?;
+                if run(self.cargo(&self.clone_path(), &args).args(["--", "-D", "warnings"]))
+                    .is_err()
+                {
+                    failed.push(format!("{name}/{feature}"));
+                }
             }
         }
+        ensure!(failed.is_empty(), "these do not compile alone: {}", failed.join(", "));
         Ok(())
     }
 

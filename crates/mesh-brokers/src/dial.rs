@@ -61,6 +61,7 @@ impl Dialer {
     }
 
     /// Tries the servers, beginning after the one that was lost, until one connects.
+    #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
     pub(crate) async fn again<T, F>(&mut self, connect: impl Fn(Self, Server) -> F) -> T
     where
         F: Future<Output = Result<T>>,
