@@ -1,4 +1,4 @@
-//! One broker with a caller and service processes for each protocol on it, and faults done to them.
+//! One network with a caller and service processes for each protocol on it, and faults done to them.
 
 use std::{
     path::{Path, PathBuf},
@@ -16,27 +16,23 @@ use tokio_util::sync::CancellationToken;
 use super::{
     history::Outage,
     memory::{Memory, resident},
+    network::{KEEPALIVE, Network},
     schedule::{Fault, Side},
     traffic::{Traffic, since},
     venue::Venue,
 };
 use crate::{
-    lab::{Kind, Lab, PATIENCE, Process, Server, until},
+    lab::{Kind, Lab, PATIENCE, Process, until},
     relay::{Break, Flow, Relay},
 };
-
-/// The shortest period there is, so that many faults fit into a run.
-pub(crate) const KEEPALIVE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Arena {
     pub(crate) lanes: Vec<Lane>,
     pub(crate) outages: Vec<Outage>,
     /// Of this process, which holds the callers.
     pub(crate) memory: Memory,
-    pub(crate) server: Arc<Server>,
+    pub(crate) network: Network,
     lab: Lab,
-    callers: Relay,
-    services: Relay,
     epoch: Instant,
 }
 
@@ -55,27 +51,20 @@ struct Instance {
 }
 
 impl Arena {
-    pub(crate) async fn new(lab: &Lab, kind: Kind, protocols: &[Protocol]) -> Result<Self> {
-        let server = lab.shared(kind).await?;
-        let (callers, services) =
-            (Relay::start(server.port()).await?, Relay::start(server.port()).await?);
-        let epoch = Instant::now();
+    /// Without a broker, the one protocol is Moleculer on its TCP transporter.
+    pub(crate) async fn new(
+        lab: &Lab,
+        broker: Option<Kind>,
+        protocols: &[Protocol],
+    ) -> Result<Self> {
+        let (network, epoch) = (Network::new(lab, broker).await?, Instant::now());
         let lanes = protocols.iter().map(|&protocol| {
-            let venue = Venue::new(lab, protocol, kind, callers.url(kind.scheme()));
-            let venue = venue.with(format!("keepalive={}", KEEPALIVE.as_secs())).with("wait=true");
-            Lane::new(lab, venue, services.url(kind.scheme()), epoch)
+            let (caller, services) = network.venues(lab, protocol);
+            Lane::new(lab, caller, services, epoch)
         });
         let lanes = try_join_all(lanes).await?;
-        Ok(Self {
-            lanes,
-            outages: Vec::new(),
-            memory: Memory::default(),
-            server,
-            lab: lab.clone(),
-            callers,
-            services,
-            epoch,
-        })
+        let (outages, memory) = Default::default();
+        Ok(Self { lanes, outages, memory, network, lab: lab.clone(), epoch })
     }
 
     /// Has each lane make at least `calls` calls, with each fault in the midst of a share of them.
@@ -95,7 +84,7 @@ impl Arena {
             until("calls are being made", busy).await?;
             self.suffer(fault).await.with_context(|| format!("{fault:?}"))?;
             join_all(batches.into_iter().map(Task::join)).await;
-            tracing::info!("{}: came through {fault:?}", self.server.kind().label());
+            tracing::info!("{}: came through {fault:?}", traffic[0].venue.label());
             self.memory.note(resident(std::process::id())?);
             for lane in &mut self.lanes {
                 lane.inspect()?;
@@ -110,31 +99,34 @@ impl Arena {
     async fn suffer(&mut self, fault: Fault) -> Result<()> {
         let start = since(self.epoch);
         let frozen = matches!(fault, Fault::Flow(Side::Callers | Side::Both, Flow::Frozen));
+        let (network, server) = (&self.network, self.network.server.as_ref());
         match fault {
             Fault::Break(side, how) => {
-                self.relays(side).for_each(|relay| relay.end(how));
+                network.relays(side).for_each(|relay| relay.end(how));
                 if how == Break::OneSided {
                     // NATS does not probe a client to which it is delivering.
                     sleep(KEEPALIVE * 2).await;
-                    self.relays(side).for_each(Relay::reset_abandoned);
+                    network.relays(side).for_each(Relay::reset_abandoned);
                 }
             }
             Fault::Flow(side, flow) => {
-                self.relays(side).for_each(|relay| relay.set(flow));
+                network.relays(side).for_each(|relay| relay.set(flow));
                 match flow {
                     _ if frozen => self.until_refused(start).await,
-                    Flow::Frozen => sleep(KEEPALIVE * 4).await,
+                    Flow::Frozen => sleep(network.notice()).await,
                     _ => sleep(Duration::from_secs(1)).await,
                 }
-                self.relays(side).for_each(|relay| relay.set(Flow::Clear));
+                network.relays(side).for_each(|relay| relay.set(Flow::Clear));
             }
-            Fault::BrokerKilled => self.server.kill().await?,
-            Fault::BrokerStopped => self.server.stop().await?,
+            Fault::BrokerKilled => server.context("no broker")?.kill().await?,
+            Fault::BrokerStopped => server.context("no broker")?.stop().await?,
             Fault::ServiceKilled => {
                 try_join_all(self.lanes.iter_mut().map(|lane| lane.replace_one(&self.lab))).await?;
             }
         }
-        self.server.start().await?;
+        if let Some(server) = server {
+            server.start().await?;
+        }
         let end = since(self.epoch);
         self.outages.push(Outage { what: format!("{fault:?}"), start, end, frozen });
         try_join_all(self.lanes.iter().map(Lane::recover)).await?;
@@ -147,26 +139,15 @@ impl Arena {
         let all = async || self.lanes.iter().all(refused);
         let _ = tokio::time::timeout(PATIENCE / 2, until("every caller refuses", all)).await;
     }
-
-    fn relays(&self, side: Side) -> impl Iterator<Item = &Relay> {
-        let callers = (side != Side::Services).then_some(&self.callers);
-        callers.into_iter().chain((side != Side::Callers).then_some(&self.services))
-    }
 }
 
 impl Lane {
-    async fn new(lab: &Lab, venue: Venue, services: String, epoch: Instant) -> Result<Self> {
+    async fn new(lab: &Lab, venue: Venue, services: Vec<Venue>, epoch: Instant) -> Result<Self> {
         let traffic =
             Traffic::new(venue.clone(), venue.join().await?, &lab.folder("history")?, epoch)?;
         let mut instances = Vec::new();
-        for node in ["one", "two"].iter().take(if venue.has_instances() { 2 } else { 1 }) {
-            // As under a supervisor, a node comes back with the id that it had.
-            let mut venue = venue.via(services.clone()).as_node(node);
-            if venue.protocol == Protocol::Ensq {
-                // The caller knows nsqd by the address of its own relay.
-                venue = venue.with("allow_reply_to=127.0.0.1");
-            }
-            let runs = traffic.runs.join(node);
+        for (n, venue) in services.into_iter().enumerate() {
+            let runs = traffic.runs.join(n.to_string());
             let process = start(lab, &venue, &runs).await?;
             instances.push(Instance { venue, runs, process });
         }

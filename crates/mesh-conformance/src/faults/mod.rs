@@ -1,11 +1,13 @@
 //! Calls under a seeded schedule of faults, and the check of their history.
 //!
-//! Each broker has an arena of its own, and all run at once. The callers are in this process. The
-//! services are processes that write down every request that they begin.
+//! Each broker has an arena of its own, as has Moleculer's TCP transporter, and all run at once. The
+//! callers are in this process. The services are processes that write down every request that they
+//! begin.
 
 pub(crate) mod arena;
 mod history;
 mod memory;
+mod network;
 pub(crate) mod schedule;
 mod traffic;
 pub mod venue;
@@ -13,7 +15,7 @@ pub mod venue;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use arena::{Arena, KEEPALIVE};
+use arena::Arena;
 use futures_util::future::try_join_all;
 use history::{History, Outcome, Rules};
 use mesh_cli::Protocol;
@@ -44,8 +46,9 @@ pub async fn run(
     calls: u64,
     seed: u64,
 ) -> Result<()> {
-    let mut brokers: Vec<(Kind, Vec<Protocol>)> =
-        venue::BROKERS.map(|(kind, all)| (kind, all.into())).into();
+    let mut brokers: Vec<(Option<Kind>, Vec<Protocol>)> =
+        venue::BROKERS.map(|(kind, all)| (Some(kind), all.into())).into();
+    brokers.push((None, vec![Protocol::Moleculer]));
     for (_, chosen) in &mut brokers {
         chosen.retain(|protocol| protocols.is_empty() || protocols.contains(&protocol.name()));
     }
@@ -55,7 +58,9 @@ pub async fn run(
     let count =
         (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::KINDS);
     let arenas = brokers.iter().map(async |(kind, chosen)| {
-        let faults: Vec<_> = schedule::draw(seed ^ (*kind as u64) << 32).take(count).collect();
+        let faults = schedule::draw(schedule::seed_for(*kind, seed));
+        let possible = faults.filter(|fault| kind.is_some() || !fault.needs_broker());
+        let faults: Vec<_> = possible.take(count).collect();
         let mut arena = Arena::new(lab, *kind, chosen).await?;
         arena.run(&faults, calls.div_ceil(lanes)).await.map(|()| arena)
     });
@@ -106,7 +111,7 @@ pub(crate) fn judge(
         let rules = Rules {
             at_most_once: !venue.redelivers(),
             recovery: limit(RECOVERY),
-            notice: limit(KEEPALIVE * 4),
+            notice: limit(arena.network.notice()),
         };
         let violations = history.check(rules);
         let verdict = match violations.len() {
@@ -116,9 +121,7 @@ pub(crate) fn judge(
                 &violations[..count.min(5)]
             )),
         };
-        report
-            .group(venue.protocol.name(), venue.kind.label(), "faults")
-            .record(Other, rule, verdict);
+        report.group(venue.protocol.name(), venue.label(), "faults").record(Other, rule, verdict);
         let memory = [lane.memory.to_string(), arena.memory.to_string()];
         rows.push([venue.to_string()].into_iter().chain(figures(&history)).chain(memory).collect());
     }
@@ -128,7 +131,7 @@ pub(crate) fn judge(
 fn judge_memory(arena: &Arena, report: &Report) {
     for lane in &arena.lanes {
         let venue = &lane.traffic.venue;
-        report.group(venue.protocol.name(), venue.kind.label(), "faults").check(
+        report.group(venue.protocol.name(), venue.label(), "faults").check(
             "memory stays flat",
             || {
                 ensure!(lane.memory.is_flat(), "the service grew: {}", lane.memory);

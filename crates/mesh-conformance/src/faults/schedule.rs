@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::relay::{Break, Flow};
+use crate::{
+    lab::Kind,
+    relay::{Break, Flow},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Fault {
@@ -20,7 +23,13 @@ pub(crate) enum Fault {
     ServiceKilled,
 }
 
-/// Whose connections to the broker a fault strikes.
+impl Fault {
+    pub(crate) fn needs_broker(self) -> bool {
+        matches!(self, Self::BrokerKilled | Self::BrokerStopped)
+    }
+}
+
+/// Whose connections to the broker a fault strikes. Without a broker, the connections to whom.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Side {
     Callers,
@@ -30,6 +39,11 @@ pub(crate) enum Side {
 
 /// How many faults it takes to have had one of each kind.
 pub(crate) const KINDS: usize = 10;
+
+/// A seed of its own for each arena of a run.
+pub(crate) fn seed_for(broker: Option<Kind>, seed: u64) -> u64 {
+    seed ^ broker.map_or(u64::MAX, |kind| kind as u64) << 32
+}
 
 /// Every kind of fault in a random order, over and over.
 pub(crate) fn draw(seed: u64) -> impl Iterator<Item = Fault> {

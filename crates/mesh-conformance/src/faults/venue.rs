@@ -43,6 +43,22 @@ impl Venue {
         Self { protocol, kind, name, broker, options: namespace.into_iter().collect() }
     }
 
+    /// A new name on Moleculer's TCP transporter, among the nodes `host:port/id,…`.
+    pub fn over_tcp(lab: &Lab, nodes: &str) -> Self {
+        // It delivers as NATS does: at most once.
+        Self::new(lab, Protocol::Moleculer, Kind::Nats, format!("tcp://{nodes}"))
+    }
+
+    /// Whether this is Moleculer's TCP transporter.
+    pub fn is_tcp(&self) -> bool {
+        self.broker.starts_with("tcp://")
+    }
+
+    /// The broker's name in the report.
+    pub fn label(&self) -> &'static str {
+        if self.is_tcp() { "TCP" } else { self.kind.label() }
+    }
+
     /// The same service, reached by another URL.
     #[must_use]
     pub fn via(&self, broker: String) -> Self {
@@ -155,7 +171,7 @@ impl Venue {
 
 impl fmt::Display for Venue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}+{}", self.protocol, self.kind.scheme())
+        write!(f, "{}+{}", self.protocol, if self.is_tcp() { "tcp" } else { self.kind.scheme() })
     }
 }
 

@@ -51,7 +51,7 @@ pub(super) async fn message_bytes(venue: Venue) -> Result<()> {
         .context("a large request")?;
     assert_eq!(gate.arrived(), 1);
     // On TCP the refusal is a closed connection, so the nodes have to meet again.
-    let next = async |caller: &dyn Mesh| match venue.broker.starts_with("tcp") {
+    let next = async |caller: &dyn Mesh| match venue.is_tcp() {
         true => venue.until_served(caller).await,
         false => venue.echoes(caller, "next").await,
     };

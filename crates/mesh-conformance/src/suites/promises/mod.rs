@@ -69,7 +69,7 @@ macro_rules! cases {
 }
 
 /// The cases that need no broker. `setting` gives a venue, and what must live as long as it.
-async fn anywhere<T>(group: &Group, setting: impl AsyncFn() -> Result<(Venue, T)>) {
+async fn anywhere<T>(lab: &Lab, group: &Group, setting: impl AsyncFn() -> Result<(Venue, T)>) {
     macro_rules! at {
         ($case:path) => {
             async {
@@ -87,26 +87,30 @@ async fn anywhere<T>(group: &Group, setting: impl AsyncFn() -> Result<(Venue, T)
         "a call past pending_calls is refused" => at!(limits::pending_calls),
         "requests past running_handlers wait or are refused" => at!(limits::running_handlers),
         "a payload past nesting is refused" => at!(limits::nesting),
+        "a service under a memory cap outlasts a flood" => async {
+            let (venue, _kept) = setting().await?;
+            limits::flood(lab, venue).await
+        },
     }
 }
 
 /// Moleculer's own transporter, on which the members meet through a node that they all know.
 async fn over_tcp(lab: &Lab, report: &Report) {
     let setting = async || {
-        let url = format!("tcp://127.0.0.1:{}/seed", free_port()?);
-        let venue = Venue::new(lab, Protocol::Moleculer, Kind::Nats, url).with("gossip=50ms");
+        let seed = format!("127.0.0.1:{}/seed", free_port()?);
+        let venue = Venue::over_tcp(lab, &seed).with("gossip=50ms");
         let seed = venue.as_node("seed").join().await?;
         Ok((venue, seed))
     };
-    anywhere(&report.group("moleculer", "TCP", "promises"), setting).await;
+    anywhere(lab, &report.group("moleculer", "TCP", "promises"), setting).await;
+    outages::short_run(lab, report, None, &[Protocol::Moleculer]).await;
 }
 
 async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Venue) {
-    anywhere(group, async || Ok((venue(), ()))).await;
+    anywhere(lab, group, async || Ok((venue(), ()))).await;
     cases! { group;
         "A3: a service can be called the moment it is ready" => calls::ready(venue()),
         "A6: an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
-        "a service under a memory cap outlasts a flood" => limits::flood(lab, venue()),
         "a bad message is counted once, and the next is served" => strangers::garbage(venue().patient(), port),
     }
     match (venue().protocol, venue().kind) {

@@ -21,6 +21,9 @@ use crate::{
     report::{Direction::Other, Report},
 };
 
+/// The time for a case with an arena.
+const LONG: Duration = PATIENCE.saturating_mul(15);
+
 pub(super) async fn run(
     lab: &Lab,
     report: &Report,
@@ -48,29 +51,23 @@ pub(super) async fn run(
         }
     });
     futures_util::future::join_all(each).await;
-    let (group, limit) = (report.group("promises", kind.label(), "faults"), PATIENCE * 15);
+    let group = report.group("promises", kind.label(), "faults");
     let rule = match kind {
         Kind::Amqp => {
             "A4: after three restarts each queue has its consumers once, and a lock holds"
         }
         _ => "A4: every instance serves again after each of three restarts",
     };
-    group.long_case(Other, rule, limit, restarts(lab, report, kind, protocols)).await;
-    group
-        .long_case(
-            Other,
-            "a short run meets every other fault",
-            limit,
-            short_run(lab, report, kind, protocols),
-        )
-        .await;
+    group.long_case(Other, rule, LONG, restarts(lab, report, kind, protocols)).await;
+    short_run(lab, report, Some(kind), protocols).await;
     // A case that failed may have left it stopped.
     server.start().await
 }
 
 async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
-    let mut arena = Arena::new(lab, kind, protocols).await?;
-    let lockable = Venue::new(lab, Protocol::Dripline, kind, arena.server.url());
+    let mut arena = Arena::new(lab, Some(kind), protocols).await?;
+    let url = lab.shared(kind).await?.url();
+    let lockable = Venue::new(lab, Protocol::Dripline, kind, url.clone());
     let mut locked = None;
     if kind == Kind::Amqp {
         let (service, caller) = (lockable.serve(echo).await?, lockable.join().await?);
@@ -95,7 +92,7 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
         call().await.is_err_and(|e| e.kind() == ErrorKind::Denied)
     })
     .await?;
-    let amqp = mesh_brokers::amqp(arena.server.url().into(), &Limits::default()).await?;
+    let amqp = mesh_brokers::amqp(url.into(), &Limits::default()).await?;
     for venue in arena.lanes.iter().map(|lane| &lane.traffic.venue) {
         let (queue, instances) = match venue.protocol {
             Protocol::Moleculer => (format!("MOL-{}.REQ.one", venue.name), 1),
@@ -109,19 +106,22 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
     Ok(())
 }
 
-async fn short_run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
-    let deck = schedule::draw(kind as u64).take(schedule::KINDS);
-    let schedule: Vec<_> =
-        deck.filter(|fault| !matches!(fault, Fault::BrokerKilled | Fault::BrokerStopped)).collect();
-    let mut arena = Arena::new(lab, kind, protocols).await?;
-    arena.run(&schedule, 2400).await?;
-    faults::judge(
-        &arena,
-        report,
-        "calls under broken links and killed services keep every rule",
-        Timing::Patient,
-    )
-    .map(drop)
+pub(super) async fn short_run(
+    lab: &Lab,
+    report: &Report,
+    broker: Option<Kind>,
+    protocols: &[Protocol],
+) {
+    let run = async {
+        let deck = schedule::draw(schedule::seed_for(broker, 0)).take(schedule::KINDS);
+        let schedule: Vec<_> = deck.filter(|fault| !fault.needs_broker()).collect();
+        let mut arena = Arena::new(lab, broker, protocols).await?;
+        arena.run(&schedule, 2400).await?;
+        let rule = "calls under broken links and killed services keep every rule";
+        faults::judge(&arena, report, rule, Timing::Patient).map(drop)
+    };
+    let group = report.group("promises", broker.map_or("TCP", Kind::label), "faults");
+    group.long_case(Other, "a short run meets every other fault", LONG, run).await;
 }
 
 async fn killed(lab: &Lab, venue: Venue) -> Result<()> {
