@@ -256,10 +256,9 @@ impl Hub {
         if current.is_some_and(|outbox| Arc::ptr_eq(&outbox.shared, &shared)) {
             state.outboxes.remove(&id);
             drop(state);
-            let _infallible = self.update(None, |cluster, now| {
-                cluster.handle_lost(&id, now);
-                Ok(())
-            });
+            if let Err(error) = self.update(None, |cluster, now| cluster.handle_lost(&id, now)) {
+                tracing::warn!(%error, "cannot gossip");
+            }
         }
     }
 }

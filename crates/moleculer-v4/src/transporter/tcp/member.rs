@@ -24,6 +24,8 @@ pub(super) struct Member {
     pub heard: Instant,
     /// Whether it was sent a request out of turn in this period.
     pub asked: bool,
+    /// Whether it is offline because this node's connection to it failed.
+    pub lost: bool,
     /// How many connections from it are open.
     pub inbound: usize,
 }
@@ -41,6 +43,7 @@ impl Member {
             seen: None,
             heard: now,
             asked: false,
+            lost: false,
             inbound: 0,
         }
     }

@@ -1,8 +1,8 @@
 //! Who is in the cluster, by the rules of Moleculer's gossip. It is told the time and does no I/O.
 //!
 //! Node spreads news to one random peer each period. This also tells every live peer of its own
-//! changes at once, and asks back as soon as a request shows that it is behind; both use only
-//! packets that Node understands.
+//! changes at once, asks back as soon as a request shows that it is behind, and redials the peers
+//! that it has lost; all use only packets that Node understands.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -15,6 +15,9 @@ use crate::wire::{Body, Gossip, Heartbeat, Info, Packet, Payload, Version};
 
 /// How long an offline node that is not in the URL is remembered.
 const MEMORY: Duration = Duration::from_secs(600);
+
+/// How many lost peers are redialled in one period.
+const REDIALS: usize = 8;
 
 /// What the transporter is to do next.
 #[derive(Debug)]
@@ -129,10 +132,14 @@ impl Cluster {
     }
 
     /// The connection to a peer failed, or the peer fell silent.
-    pub(super) fn handle_lost(&mut self, id: &str, now: Instant) {
-        if let Some(member) = self.members.get(id).filter(|member| member.online) {
-            self.mark_offline(id, member.seq.saturating_add(1), now);
-        }
+    pub(super) fn handle_lost(&mut self, id: &str, now: Instant) -> Result<()> {
+        let Some(member) = self.members.get_mut(id).filter(|member| member.online) else {
+            return Ok(());
+        };
+        member.lost = true;
+        let seq = member.seq.saturating_add(1);
+        self.mark_offline(id, seq, now);
+        self.ask(id)
     }
 
     /// The end of a gossip period.
@@ -147,7 +154,11 @@ impl Cluster {
         if let (true, Some(id)) = (live.is_empty(), &chosen) {
             self.outrun_last_run(id, now)?;
         }
-        for id in fastrand::choice(live).into_iter().chain(chosen) {
+        let lost = self.members.iter().filter(|(id, member)| {
+            member.lost && now - member.heard < MEMORY && chosen.as_ref() != Some(id)
+        });
+        let lost = fastrand::choose_multiple(lost.map(|(id, _)| id.clone()), REDIALS);
+        for id in fastrand::choice(live).into_iter().chain(chosen).chain(lost) {
             self.send_request(id)?;
         }
         Ok(())
@@ -251,7 +262,7 @@ impl Cluster {
             }
         }
         let arrived = !std::mem::replace(&mut member.online, true);
-        (member.seq, member.info, member.heard) = (seq, Some(info), now);
+        (member.seq, member.info, member.heard, member.lost) = (seq, Some(info), now, false);
         self.tell_info(id);
         match arrived {
             true => self.ask(id),

@@ -80,13 +80,37 @@ fn only_a_higher_seq_changes_a_node() {
 #[test]
 fn a_lost_node_is_reported_with_its_seq_plus_one_and_later_forgotten() {
     let (mut cluster, now) = (cluster(), Instant::now());
-    cluster.handle_lost("a", now);
+    cluster.handle_lost("a", now).unwrap();
     cluster.handle_period(now).unwrap();
     let sent = effects(&mut cluster);
     assert_eq!(labels(&sent), ["DISCONNECT from a", "GOSSIP_REQ to a"]);
     assert_eq!(sent[1].1["offline"], json!({"a": 4}));
     cluster.handle_period(now + MEMORY).unwrap();
     assert!(cluster.member("a").is_none());
+}
+
+#[test]
+fn a_lost_node_is_redialled_at_once_and_in_every_period_until_it_is_back() {
+    let (mut cluster, now) = (cluster(), Instant::now());
+    let crowd: serde_json::Map<_, _> =
+        (0..50).map(|n| (n.to_string(), json!([{"seq": 1}]))).collect();
+    respond(&mut cluster, crowd.into(), json!({}));
+    let periods_that_ask_a = |cluster: &mut Cluster| {
+        let asks = |_: &_| {
+            cluster.handle_period(now).unwrap();
+            labels(&effects(cluster)).contains(&"GOSSIP_REQ to a")
+        };
+        (0..20).filter(asks).count()
+    };
+    periods_that_ask_a(&mut cluster);
+    cluster.handle_lost("a", now).unwrap();
+    assert_eq!(labels(&effects(&mut cluster)), ["DISCONNECT from a", "GOSSIP_REQ to a"]);
+    assert_eq!(periods_that_ask_a(&mut cluster), 20);
+    // A dial that fails does not set off the next.
+    cluster.handle_lost("a", now).unwrap();
+    assert_eq!(effects(&mut cluster), []);
+    respond(&mut cluster, json!({"a": [{"seq": 5}]}), json!({}));
+    assert!(periods_that_ask_a(&mut cluster) < 20);
 }
 
 #[test]
@@ -113,9 +137,10 @@ fn a_node_that_nobody_answers_raises_its_seq_with_the_clock() {
     let later = now + Duration::from_secs(10);
     cluster.handle_period(later).unwrap();
     assert_eq!(effects(&mut cluster)[0].1["online"]["me"][0], 5);
-    cluster.handle_lost("a", now);
+    cluster.handle_lost("a", now).unwrap();
+    assert_eq!(labels(&effects(&mut cluster)), ["DISCONNECT from a", "GOSSIP_REQ to a"]);
     cluster.handle_period(later).unwrap();
     let sent = effects(&mut cluster);
-    assert_eq!(labels(&sent)[1..], ["GOSSIP_RES to a", "GOSSIP_REQ to a"]);
-    assert!(sent[1].1["online"]["me"][0]["seq"].as_u64() >= Some(14));
+    assert_eq!(labels(&sent), ["GOSSIP_RES to a", "GOSSIP_REQ to a"]);
+    assert!(sent[0].1["online"]["me"][0]["seq"].as_u64() >= Some(14));
 }
