@@ -1,15 +1,19 @@
 //! An echo service for the fault runs, which writes down each request before it answers.
 
-use std::{fs::File, io::Write, path::PathBuf, sync::Arc};
+use std::{fs::File, io::Write, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use mesh_cli::MeshUrl;
 use mesh_conformance::faults::venue::{number, text};
 use mesh_core::{
-    Limits,
-    mesh::{Request, Response},
+    Deadline, ErrorKind, Limits,
+    mesh::{Mesh, Request, Response},
 };
+use tokio::task::JoinSet;
+
+/// How many calls may be pending with `--tight`.
+const PENDING: usize = 8;
 
 /// Serves a target until killed, and prints `ready` once it can be called.
 #[derive(Parser)]
@@ -24,6 +28,9 @@ struct Args {
     /// Run with small limits
     #[arg(long)]
     tight: bool,
+    /// Call the target with this payload instead, far more often than `--tight` allows
+    #[arg(long, value_name = "PAYLOAD")]
+    press: Option<String>,
     /// Log everything, the libraries' own logs too
     #[arg(long)]
     trace: bool,
@@ -51,10 +58,16 @@ async fn main() -> Result<()> {
         (limits.message_bytes, limits.reassembly_bytes) = (64 << 10, 1 << 20);
         (limits.running_handlers, limits.prefetch, limits.queued_messages) = (8, 8, 16);
         (limits.stream_buffer_bytes, limits.known_nodes) = (256 << 10, 10);
+        (limits.pending_calls, limits.nesting) = (PENDING, 16);
     }
     let joined = url.join(limits).await;
     tracing::trace!("joining {url} ({url:?}) gave {joined:?}");
     let (mesh, runs) = (joined?, File::options().create(true).append(true).open(args.runs)?);
+    if let Some(payload) = args.press {
+        press(&mesh, Request::new(&args.target, payload)).await?;
+        println!("ready");
+        return std::future::pending().await;
+    }
     let handler = move |request: Request| {
         let number = number(&text(url.protocol, &request.payload));
         // One write, which neither another instance nor a kill can split.
@@ -70,4 +83,22 @@ async fn main() -> Result<()> {
     mesh.serve(&args.target, Arc::new(handler)).await?;
     println!("ready");
     std::future::pending().await
+}
+
+/// The target answers only the first call. Of the others, all that cannot be pending must be refused.
+async fn press(mesh: &Arc<dyn Mesh>, mut request: Request) -> Result<()> {
+    request.deadline = Some(Deadline::after(Duration::from_secs(600)));
+    mesh.call(request.clone()).await?;
+    let mut calls = JoinSet::new();
+    for _ in 0..10_000 {
+        let (mesh, request) = (mesh.clone(), request.clone());
+        calls.spawn(async move { mesh.call(request).await });
+        if calls.len() > PENDING
+            && let Some(ended) = calls.join_next().await
+        {
+            let error = ended?.err().context("a call was answered")?;
+            ensure!(error.kind() == ErrorKind::Overloaded && !error.may_have_run(), "{error:?}");
+        }
+    }
+    Ok(())
 }

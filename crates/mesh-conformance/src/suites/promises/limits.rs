@@ -1,12 +1,19 @@
 //! Past each limit comes a clear refusal, and the next sound request is served.
 
-use std::{process::Command, sync::Arc, time::Duration};
+use std::{
+    process::Command,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, future::join_all, stream};
 use mesh_cli::Protocol;
 use mesh_core::{
-    Error, ErrorKind,
+    Deadline, Error, ErrorKind,
     mesh::{Mesh, Request, Response},
 };
 
@@ -161,7 +168,10 @@ pub(super) async fn known_nodes(venue: Venue) -> Result<()> {
 
 /// A service process with small limits, which dies if it needs more than 32 MiB.
 pub(super) async fn capped(lab: &Lab, venue: &Venue) -> Result<Process> {
-    let witness = venue.witness(&lab.file("runs", "")?)?;
+    under_cap(lab, &venue.witness(&lab.file("runs", "")?)?).await
+}
+
+async fn under_cap(lab: &Lab, witness: &Command) -> Result<Process> {
     let mut capped = Command::new("sh");
     capped.args(["-c", r#"ulimit -d 32768 && exec "$@" --tight"#, "sh"]);
     capped.arg(witness.get_program()).args(witness.get_args());
@@ -169,9 +179,15 @@ pub(super) async fn capped(lab: &Lab, venue: &Venue) -> Result<Process> {
 }
 
 /// Sends a service with small limits more bytes than it has memory: first in requests that are
-/// too large, then in more requests than it may run.
+/// too large, then in more requests than it may run. One that is too deep comes first.
 pub(super) async fn flood(lab: &Lab, venue: Venue) -> Result<()> {
     let (mut service, caller) = (capped(lab, &venue).await?, venue.join().await?);
+    if !matches!(venue.protocol, Protocol::Postman | Protocol::Kaa) {
+        venue.until_served(&*caller).await?;
+        let mut deep = nested(&venue, 100);
+        deep.deadline = Some(Deadline::after(Duration::from_secs(1)));
+        failure(&*caller, deep).await?;
+    }
     for (bytes, count, at_once) in [(400_000, 64, 16), (40_000, 320, 160)] {
         let sent = "x".repeat(bytes);
         let call = |_| caller.call(venue.request(&sent, Duration::from_secs(1)));
@@ -186,4 +202,17 @@ pub(super) async fn flood(lab: &Lab, venue: Venue) -> Result<()> {
     served.map_err(|_| service.failure("no longer serves"))?;
     ensure!(service.is_running());
     Ok(())
+}
+
+/// A process with small limits makes 10,000 calls that are never answered.
+pub(super) async fn pressing(lab: &Lab, venue: Venue) -> Result<()> {
+    let answered = AtomicBool::new(false);
+    let once = move |request| {
+        let again = answered.swap(true, Relaxed);
+        async move { if again { std::future::pending().await } else { echo(request).await } }
+    };
+    let _service = venue.serve(once).await?;
+    let payload = venue.request(&"x".repeat(1000), PATIENCE).payload;
+    let mut witness = venue.witness(&lab.file("runs", "")?)?;
+    under_cap(lab, witness.args(["--press", str::from_utf8(&payload)?])).await.map(drop)
 }

@@ -91,6 +91,10 @@ async fn anywhere<T>(lab: &Lab, group: &Group, setting: impl AsyncFn() -> Result
             let (venue, _kept) = setting().await?;
             limits::flood(lab, venue).await
         },
+        "a caller under a memory cap is refused past pending_calls" => async {
+            let (venue, _kept) = setting().await?;
+            limits::pressing(lab, venue.patient()).await
+        },
     }
 }
 
