@@ -189,6 +189,24 @@ fn numbers_are_written_as_node_needs_them() {
 }
 
 #[test]
+fn a_time_past_javascripts_exact_integers_stays_a_number() {
+    let ping = |time: &str| Bytes::from(format!(r#"{{"time":{time},"ver":"5","sender":"a"}}"#));
+    let jsonext = codec(Serializer::JsonExt);
+    for time in [11_000_000_000_000_000, i64::MAX, i64::MIN] {
+        let sent = ping(&time.to_string());
+        let mut packet = jsonext.decode(Kind::Ping, &sent).unwrap();
+        assert_eq!(jsonext.encode(&packet).unwrap(), sent);
+        for codec in codecs() {
+            packet.version = Version::V4;
+            let again = codec.decode(Kind::Ping, &codec.encode(&packet).unwrap()).unwrap();
+            assert!(matches!(again.body, Body::Ping(ping) if ping.time == time), "{codec:?}");
+        }
+    }
+    let error = jsonext.decode(Kind::Ping, &ping(r#""[[BI]]1""#)).unwrap_err();
+    assert!(error.to_string().ends_with("time: expected a number, found a BigInt"), "{error}");
+}
+
+#[test]
 fn dates_are_read_and_written_as_in_javascript() {
     for (text, millis) in [
         ("2024-02-29T23:59:59.999Z", 1_709_251_199_999),

@@ -76,7 +76,7 @@ fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<
     match item {
         Item::Text(text) => writer.string(text.as_bytes()),
         Item::Bool(flag) => writer.boolean(flag),
-        Item::Integer(number) => writer.integer(number.into())?,
+        Item::Integer(number) => writer.plain_integer(number)?,
         Item::Double(number) => writer.float(number)?,
         Item::Payload(payload) => payload.write(writer)?,
         Item::Record(record) => write(writer, version, &[record])?,

@@ -80,6 +80,15 @@ impl Writer {
         Ok(())
     }
 
+    /// An integer of the envelope, on which Node does arithmetic: JSONExt must not make it a BigInt.
+    pub(in crate::wire) fn plain_integer(&mut self, number: i64) -> Outcome<()> {
+        if !self.format.is_text() {
+            return self.integer(number.into());
+        }
+        json::write_integer(&mut self.out, number.into());
+        Ok(())
+    }
+
     pub(in crate::wire) fn float(&mut self, number: f64) -> Outcome<()> {
         if let Some(integer) = whole(number) {
             return self.integer(integer.into());
