@@ -32,8 +32,8 @@ use crate::wire::{Body, Codec, Hello, Packet, Ping, Text, Version};
 pub(super) const PROBE_ID: Text = Text::from_static("tcp-keepalive");
 /// How many connections stay open without traffic, as in Node.
 const IDLE_CONNECTIONS: usize = 32;
-/// How long a lost peer's last packets are waited for, in steps.
-const DRAIN: (u32, Duration) = (100, Duration::from_millis(10));
+/// How long a lost peer's last packets are waited for.
+const DRAIN: Duration = Duration::from_secs(1);
 /// Unix seconds at the start of 2026.
 const SEQ_EPOCH: u64 = 1_767_225_600;
 
@@ -244,12 +244,10 @@ impl Hub {
         let Err(error) = outcome.await else { return };
         tracing::debug!(node = ?id, host = ?to.host, to.port, %error, "a TCP connection failed");
         // Answers that the peer sent before it left come by its own connection, and may be unread.
-        for _ in 0..DRAIN.0 {
-            let inbound = self.state.lock().cluster.member(&id).map(|m| m.inbound);
-            if inbound.unwrap_or(0) == 0 {
-                break;
-            }
-            sleep(DRAIN.1).await;
+        let given_up = Instant::now() + DRAIN;
+        let is_sending = || self.state.lock().cluster.member(&id).is_some_and(|m| m.inbound > 0);
+        while is_sending() && Instant::now() < given_up {
+            sleep(DRAIN / 100).await;
         }
         let mut state = self.state.lock();
         let current = state.outboxes.get(&id);
