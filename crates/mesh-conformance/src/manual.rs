@@ -15,4 +15,5 @@ pages! {
     kaa_ism "docs/kaa-ism.md",
     moleculer "docs/moleculer.md",
     postman "docs/postman.md",
+    reliability "docs/reliability.md",
 }
