@@ -1,4 +1,5 @@
 //! An echo service for the fault runs, which writes down each request before it answers.
+//! With `--press` it is a caller, for the cases under a memory cap.
 
 use std::{fs::File, io::Write, path::PathBuf, sync::Arc, time::Duration};
 

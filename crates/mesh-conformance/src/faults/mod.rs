@@ -58,7 +58,7 @@ pub async fn run(
     let count =
         (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::KINDS);
     let arenas = brokers.iter().map(async |(kind, chosen)| {
-        let faults = schedule::draw(schedule::seed_for(*kind, seed));
+        let faults = schedule::draw(seed ^ schedule::salt(*kind) << 32);
         let possible = faults.filter(|fault| kind.is_some() || !fault.needs_broker());
         let faults: Vec<_> = possible.take(count).collect();
         let mut arena = Arena::new(lab, *kind, chosen).await?;

@@ -40,9 +40,9 @@ pub(crate) enum Side {
 /// How many faults it takes to have had one of each kind.
 pub(crate) const KINDS: usize = 10;
 
-/// A seed of its own for each arena of a run.
-pub(crate) fn seed_for(broker: Option<Kind>, seed: u64) -> u64 {
-    seed ^ broker.map_or(u64::MAX, |kind| kind as u64) << 32
+/// What sets one arena's seed apart from the others'.
+pub(crate) fn salt(broker: Option<Kind>) -> u64 {
+    broker.map_or(u64::MAX, |kind| kind as u64)
 }
 
 /// Every kind of fault in a random order, over and over.

@@ -113,7 +113,7 @@ pub(super) async fn short_run(
     protocols: &[Protocol],
 ) {
     let run = async {
-        let deck = schedule::draw(schedule::seed_for(broker, 0)).take(schedule::KINDS);
+        let deck = schedule::draw(schedule::salt(broker)).take(schedule::KINDS);
         let schedule: Vec<_> = deck.filter(|fault| !fault.needs_broker()).collect();
         let mut arena = Arena::new(lab, broker, protocols).await?;
         arena.run(&schedule, 2400).await?;
