@@ -28,6 +28,9 @@ pub struct Limits {
     /// Messages received but not yet read, for each subscription; 65,536. Brokers that cannot
     /// be told to pause lose the excess, which is logged and counted in [`Stats`](crate::Stats).
     pub queued_messages: usize,
+    /// Bytes of received messages that wait for a handler or are being handled. Defaults to
+    /// 384 MiB. A subscription may hold as much as is still free, so one takes at most half.
+    pub queued_bytes: usize,
     /// Bytes held for messages whose other chunks have not arrived; 256 MiB.
     pub reassembly_bytes: usize,
     /// Bytes held for one stream that its reader has not taken; 64 MiB.
@@ -47,6 +50,7 @@ impl Default for Limits {
             running_handlers: 10_000,
             prefetch: 256,
             queued_messages: 65_536,
+            queued_bytes: 384 * MIB,
             reassembly_bytes: 256 * MIB,
             stream_buffer_bytes: 64 * MIB,
             known_nodes: 10_000,
