@@ -29,6 +29,15 @@ impl Deadline {
         self.0
     }
 
+    /// Refuses a call to `target`, as not run, if the deadline has passed.
+    pub fn check(self, target: &str) -> Result<()> {
+        if !self.remaining().is_zero() {
+            return Ok(());
+        }
+        let why = format_args!("no time was left to call {target:?}");
+        Err(Error::new(ErrorKind::Timeout, why).with_may_have_run(false))
+    }
+
     /// Runs `work` until the deadline, then drops it and fails with "no answer from `target`".
     pub async fn run<T>(self, target: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
         match tokio::time::timeout_at(self.0, work).await {

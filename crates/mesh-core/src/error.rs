@@ -13,6 +13,23 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// ([`is_remote`](Self::is_remote)), and whether a retry could run the request twice
 /// ([`may_have_run`](Self::may_have_run)). The protocol's own form of a remote error, such as a
 /// Moleculer error class, is behind [`detail`](Self::detail). Message wording may change.
+///
+/// In a handler, `?` converts I/O, JSON, join, boxed and `anyhow` errors, and [`other`](Self::other)
+/// converts the rest. The caller is told the error's own message. Its chain of sources is only
+/// logged.
+///
+/// ```
+/// use mesh_core::{Error, ErrorKind, Result};
+///
+/// fn port(settings: &str) -> Result<u16> {
+///     let text: String = serde_json::from_str(settings)?;
+///     text.parse().map_err(Error::other)
+/// }
+///
+/// let error = port(r#""high""#).unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::Failed);
+/// assert!(std::error::Error::source(&error).unwrap().is::<std::num::ParseIntError>());
+/// ```
 #[derive(Clone)]
 pub struct Error(Box<Inner>);
 
@@ -25,6 +42,8 @@ struct Inner {
     code: Option<i64>,
     payload: Option<Bytes>,
     detail: Option<Arc<dyn StdError + Send + Sync>>,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
+    counted: bool,
 }
 
 /// What went wrong, in terms that every protocol can express.
@@ -78,6 +97,8 @@ impl Error {
             code: None,
             payload: None,
             detail: None,
+            source: None,
+            counted: false,
         }))
     }
 
@@ -88,7 +109,16 @@ impl Error {
         error
     }
 
-    /// A handler's own failure: `.map_err(Error::failed)?`.
+    /// A handler's failure that is caused by any other error: `.map_err(Error::other)?`. That one
+    /// becomes the [source](StdError::source), unless it is an `Error` itself.
+    pub fn other(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        match error.into().downcast::<Self>() {
+            Ok(own) => *own,
+            Err(other) => Self::failed(&other).with_source(other),
+        }
+    }
+
+    /// A handler's own failure, with this message.
     pub fn failed(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Failed, message)
     }
@@ -129,6 +159,26 @@ impl Error {
     pub fn with_detail(mut self, detail: impl StdError + Send + Sync + 'static) -> Self {
         self.0.detail = Some(Arc::new(detail));
         self
+    }
+
+    /// Attaches the error that caused this one. It is logged, but not sent to a caller.
+    #[must_use]
+    pub fn with_source(mut self, source: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        self.0.source = Some(source.into().into());
+        self
+    }
+
+    /// Internal: marks an error that a [`Monitor`](crate::kit::Monitor) has counted, so that it is
+    /// not counted again as a handler's failure.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn counted(mut self) -> Self {
+        self.0.counted = true;
+        self
+    }
+
+    pub(crate) fn take_counted(&mut self) -> bool {
+        std::mem::take(&mut self.0.counted)
     }
 
     /// Puts `context: ` before the message.
@@ -243,13 +293,66 @@ impl fmt::Debug for Error {
     }
 }
 
-// The message already names the cause, so there is no `source` for a reporter to print again.
-impl StdError for Error {}
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
 
 impl From<std::io::Error> for Error {
     /// Unwraps an `Error` that travelled inside an I/O error; anything else is a handler failure.
     fn from(error: std::io::Error) -> Self {
-        error.downcast::<Self>().unwrap_or_else(|error| Self::failed(&error).with_detail(error))
+        error.downcast::<Self>().unwrap_or_else(|error| {
+            let mut error = Self::other(error);
+            error.0.detail = error.0.source.clone();
+            error
+        })
+    }
+}
+
+impl From<Box<dyn StdError + Send + Sync>> for Error {
+    fn from(error: Box<dyn StdError + Send + Sync>) -> Self {
+        Self::other(error)
+    }
+}
+
+impl From<Box<dyn StdError>> for Error {
+    /// Such an error cannot cross threads, so only the messages of its chain are kept.
+    fn from(error: Box<dyn StdError>) -> Self {
+        fn copy(error: &dyn StdError) -> Error {
+            let own = Error::failed(error);
+            match error.source() {
+                Some(source) => own.with_source(copy(source)),
+                None => own,
+            }
+        }
+        match error.downcast::<Self>() {
+            Ok(own) => *own,
+            Err(other) => Self::failed(&other).with_source(copy(&*other)),
+        }
+    }
+}
+
+impl From<anyhow::Error> for Error {
+    /// An `Error` inside it keeps its kind, code and detail.
+    fn from(error: anyhow::Error) -> Self {
+        match error.downcast_ref::<Self>() {
+            Some(own) if own.0.message == error.to_string() => own.clone(),
+            Some(own) => own.clone().context(&error).with_source(error),
+            None => Self::other(error),
+        }
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::other(error)
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        error.try_into_panic().map_or_else(Self::other, |panic| crate::kit::panicked(&*panic))
     }
 }
 
@@ -269,6 +372,29 @@ mod tests {
         let back = Error::from(io);
         assert_eq!((back.kind(), back.code()), (ErrorKind::Denied, Some(307)));
         assert!(back.is_remote());
+    }
+
+    #[test]
+    fn foreign_errors_keep_their_chain_and_own_ones_their_kind() {
+        let chain = |error: &Error| -> Vec<_> {
+            std::iter::successors(error.source(), |e| (*e).source())
+                .map(|e| e.to_string())
+                .collect()
+        };
+        let nested = || anyhow::anyhow!("disk full").context("cannot save");
+        let (shared, local): (Box<dyn StdError + Send + Sync>, Box<dyn StdError>) =
+            (nested().into(), nested().into());
+        for error in [Error::from(nested()), shared.into(), local.into()] {
+            assert_eq!(
+                (error.kind(), error.to_string()),
+                (ErrorKind::Failed, "cannot save".into())
+            );
+            assert_eq!(chain(&error), ["cannot save", "disk full"]);
+        }
+        let own = anyhow::Error::new(Error::invalid("no such item")).context("ordering");
+        let error = Error::from(own);
+        assert_eq!(error.kind(), ErrorKind::Invalid);
+        assert_eq!(error.to_string(), "ordering: no such item");
     }
 
     #[test]

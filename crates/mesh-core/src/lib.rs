@@ -8,7 +8,7 @@
 //! | [`mesh`] | The traits that programs use to call, serve and watch any protocol |
 //! | [`transport`] | The traits that protocols use to reach a broker, one for each shape of broker |
 //! | [`mem`] | In-memory brokers of each shape, reached as `mem://name` |
-//! | [`kit`] | Correlation, concurrency limits, draining, backoff and counters |
+//! | [`kit`] | Consuming, scheduling handlers, shutting down, correlation, backoff and counters |
 //! | [`text`] | Reading what people type and save |
 //!
 //! ```
@@ -29,6 +29,8 @@ mod deadline;
 mod error;
 #[cfg(feature = "proptest")]
 pub mod fuzz;
+#[doc(hidden)]
+pub mod handler;
 pub mod kit;
 mod limits;
 pub mod mem;

@@ -15,29 +15,33 @@ const MIB: usize = 1 << 20;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// The largest message sent or accepted; 64 MiB. A lower limit at the broker still applies.
+    /// The largest message sent or accepted. Defaults to 64 MiB. A lower limit at the broker still
+    /// applies.
     pub message_bytes: usize,
-    /// How deeply values from the network may nest; 128.
+    /// How deeply values from the network may nest. Defaults to 128.
     pub nesting: usize,
-    /// Calls awaiting a reply; 50,000. The next fails as [`ErrorKind::Overloaded`].
+    /// Calls awaiting a reply. Defaults to 50,000. The next fails as
+    /// [`ErrorKind::Overloaded`].
     pub pending_calls: usize,
-    /// Handlers running at once; 10,000. Further requests wait at the broker or are refused.
+    /// Requests being handled at once. Defaults to 10,000. Further ones wait at the broker or are
+    /// refused. Apart from them, each subscription may handle as many events.
     pub running_handlers: usize,
-    /// Unacknowledged requests taken from one AMQP queue or NSQ topic; 256.
+    /// Unacknowledged requests taken from one AMQP queue or NSQ topic. Defaults to 256.
     pub prefetch: u16,
-    /// Messages received but not yet read, for each subscription; 65,536. Brokers that cannot
-    /// be told to pause lose the excess, which is logged and counted in [`Stats`](crate::Stats).
+    /// Messages that wait for a handler, for each subscription. Defaults to 1,048,576. Brokers that
+    /// cannot be told to pause lose the excess, which is logged and counted in
+    /// [`Stats`](crate::Stats).
     pub queued_messages: usize,
     /// Bytes of received messages that wait for a handler or are being handled. Defaults to
-    /// 384 MiB. A subscription may hold as much as is still free, so one takes at most half.
+    /// 384 MiB. One action or subscription takes at most two thirds of what the others leave.
     pub queued_bytes: usize,
-    /// Bytes held for messages whose other chunks have not arrived; 256 MiB.
+    /// Bytes held for messages whose other chunks have not arrived. Defaults to 256 MiB.
     pub reassembly_bytes: usize,
-    /// Bytes held for one stream that its reader has not taken; 64 MiB.
+    /// Bytes held for one stream that its reader has not taken. Defaults to 64 MiB.
     pub stream_buffer_bytes: usize,
-    /// Other nodes, services or sessions that are remembered; 10,000.
+    /// Other nodes, services or sessions that are remembered. Defaults to 10,000.
     pub known_nodes: usize,
-    /// How long shutdown waits for running handlers before cancelling them; 30 seconds.
+    /// How long shutdown waits for running handlers before cancelling them. Defaults to 30 seconds.
     pub shutdown_grace: Duration,
 }
 
@@ -49,7 +53,7 @@ impl Default for Limits {
             pending_calls: 50_000,
             running_handlers: 10_000,
             prefetch: 256,
-            queued_messages: 65_536,
+            queued_messages: 1 << 20,
             queued_bytes: 384 * MIB,
             reassembly_bytes: 256 * MIB,
             stream_buffer_bytes: 64 * MIB,

@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use crate::Result;
 
 /// Further targets share the label `other`, so that callers cannot grow the registry for ever.
-const MOST_TARGETS: usize = 1000;
+const MAX_TARGETS: usize = 1000;
 
 #[derive(Debug)]
 pub(super) struct Meters {
@@ -75,7 +75,7 @@ impl Family {
             return meter.clone();
         }
         let mut targets = self.targets.write();
-        let fits = targets.len() < MOST_TARGETS && target.len() <= 255;
+        let fits = targets.len() < MAX_TARGETS && target.len() <= 255;
         let target: Arc<str> = if fits { target } else { "other" }.into();
         let meter = targets.entry(target.clone()).or_insert_with(|| {
             let seconds =
@@ -86,7 +86,11 @@ impl Family {
     }
 }
 
-pub(super) fn turned_away(protocol: &'static str, reason: &'static str) {
+pub(super) fn turned_away(protocol: &'static str, reason: &'static str, messages: u64) {
     metrics::counter!("mesh_turned_away_total", "protocol" => protocol, "reason" => reason)
-        .increment(1);
+        .increment(messages);
+}
+
+pub(super) fn cancelled(protocol: &'static str, handlers: u64) {
+    metrics::counter!("mesh_cancelled_total", "protocol" => protocol).increment(handlers);
 }

@@ -1,15 +1,36 @@
 //! The parts from which a protocol's client and service are built.
+//!
+//! A member has one [`Lifecycle`]. Its [`Consumer`]s read the broker's inboxes and never run a
+//! handler themselves: each takes a [`Permit`] from the message's [`WorkQueue`], and the
+//! [`Scheduler`] does the rest. Replies complete the calls in a [`Pending`] table.
 
 mod backoff;
+mod consumer;
 mod json;
+mod lifecycle;
+mod link;
+mod listener;
 #[cfg(feature = "metrics")]
 mod metrics;
 pub(crate) mod monitor;
 mod pending;
+mod scheduler;
+mod task;
+mod throttle;
+mod time_limit;
 mod workers;
 
 pub use backoff::Backoff;
+pub use consumer::{Consumer, Receive, copy_out};
+#[doc(hidden)]
 pub use json::{is_json, plain_json_len};
+pub use lifecycle::{Lifecycle, Phase};
+pub use link::{LinkChange, LinkChanges};
+pub use listener::{EventSink, event_stream};
 pub use monitor::Monitor;
 pub use pending::{Pending, Replies, Ticket};
-pub use workers::{Slot, Task, Workers, catch_panic};
+pub use scheduler::{Permit, Scheduler, WorkQueue, hand_over, spawn_from_handler};
+pub(crate) use task::panicked;
+pub use task::{Task, catch_panic, run_blocking};
+pub use time_limit::TimeLimit;
+pub use workers::{Slot, Workers};

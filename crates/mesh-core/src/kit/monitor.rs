@@ -5,10 +5,16 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::catch_panic;
-use crate::{Result, text::printable};
+use super::{catch_panic, throttle::Throttle};
+use crate::{Error, Result, text::printable};
+
+/// How many of an error's sources are logged.
+const MAX_SOURCES: usize = 16;
 
 /// A snapshot of what one client, service or node is doing and has turned away.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,8 +30,14 @@ pub struct Stats {
     pub refused: u64,
     /// Replies that no call was waiting for.
     pub late_replies: u64,
-    /// Messages lost because they came faster than they were read.
+    /// Messages lost because they came faster than they were handled, or still waited at shutdown.
     pub dropped: u64,
+    /// Messages that wait for their handler now.
+    pub waiting_messages: usize,
+    /// Handlers that returned an error or panicked.
+    pub failed_handlers: u64,
+    /// Handlers that were cancelled, at their caller's deadline or at shutdown.
+    pub cancelled_handlers: u64,
 }
 
 /// Counts, logs and traces for one client, service or node.
@@ -37,6 +49,10 @@ pub struct Monitor {
     bad_messages: AtomicU64,
     refused: AtomicU64,
     late_replies: AtomicU64,
+    dropped: AtomicU64,
+    failed: AtomicU64,
+    cancelled: AtomicU64,
+    throttle: Mutex<Throttle>,
     #[cfg(feature = "metrics")]
     meters: super::metrics::Meters,
 }
@@ -49,6 +65,10 @@ impl Monitor {
             bad_messages: AtomicU64::new(0),
             refused: AtomicU64::new(0),
             late_replies: AtomicU64::new(0),
+            dropped: AtomicU64::new(0),
+            failed: AtomicU64::new(0),
+            cancelled: AtomicU64::new(0),
+            throttle: Mutex::default(),
             #[cfg(feature = "metrics")]
             meters: super::metrics::Meters::new(protocol),
         }
@@ -68,7 +88,8 @@ impl Monitor {
         call.instrument(span)
     }
 
-    /// Runs a handler in a span, measures it, and [catches its panic](catch_panic).
+    /// Runs a handler in a span, measures it, [catches its panic](catch_panic), and counts and
+    /// logs its failure.
     pub fn handle<T>(
         &self,
         target: &str,
@@ -76,7 +97,14 @@ impl Monitor {
         handler: impl Future<Output = Result<T>>,
     ) -> impl Future<Output = Result<T>> {
         let span = tracing::info_span!("handle", protocol = self.protocol, target, id = %Safe(id));
-        let handler = catch_panic(handler);
+        let handler = catch_panic(handler).map(move |mut outcome| {
+            if let Err(error) = &mut outcome
+                && !error.take_counted()
+            {
+                self.failed(target, error);
+            }
+            outcome
+        });
         #[cfg(feature = "metrics")]
         let handler = self.meters.handlers.measure(target, handler);
         handler.instrument(span)
@@ -84,12 +112,37 @@ impl Monitor {
 
     /// Counts and logs a message from `source` that did not decode or broke the protocol.
     pub fn bad_message(&self, source: impl Display, why: impl Display) {
-        self.turn_away(&self.bad_messages, "bad message", &source, &why);
+        self.turn_away(&self.bad_messages, 1, "bad message", &source, &why);
     }
 
     /// Counts and logs a sound message from `source` that was turned away.
     pub fn refused(&self, source: impl Display, why: impl Display) {
-        self.turn_away(&self.refused, "refused", &source, &why);
+        self.turn_away(&self.refused, 1, "refused", &source, &why);
+    }
+
+    /// Counts and logs messages for `target` that are lost without an answer.
+    pub fn dropped(&self, messages: u64, target: impl Display, why: impl Display) {
+        self.turn_away(&self.dropped, messages, "dropped", &target, &why);
+    }
+
+    /// Counts and logs handlers of `target` that were cancelled.
+    pub fn cancelled(&self, handlers: u64, target: impl Display, why: impl Display) {
+        #[cfg(feature = "metrics")]
+        super::metrics::cancelled(self.protocol, handlers);
+        self.warn(&self.cancelled, handlers, "cancelled", &target, &why);
+    }
+
+    /// Counts and logs the failure of a handler of `target`, with the error's chain of sources.
+    pub fn failed(&self, target: impl Display, error: &Error) {
+        let mut chain = error.to_string();
+        let sources = std::iter::successors(std::error::Error::source(error), |e| (*e).source());
+        for source in sources.take(MAX_SOURCES).map(|source| source.to_string()) {
+            // Many errors repeat their source in their own message.
+            if !chain.contains(&source) {
+                chain = format!("{chain}: {source}");
+            }
+        }
+        self.warn(&self.failed, 1, "a handler failed", &target, &chain);
     }
 
     /// Counts a reply that no call was waiting for.
@@ -106,25 +159,41 @@ impl Monitor {
             bad_messages: self.bad_messages.load(Relaxed),
             refused: self.refused.load(Relaxed),
             late_replies: self.late_replies.load(Relaxed),
-            dropped,
+            dropped: dropped + self.dropped.load(Relaxed),
+            waiting_messages: 0,
+            failed_handlers: self.failed.load(Relaxed),
+            cancelled_handlers: self.cancelled.load(Relaxed),
         }
     }
 
     fn turn_away(
         &self,
         count: &AtomicU64,
+        messages: u64,
         what: &'static str,
         source: &dyn Display,
         why: &dyn Display,
     ) {
-        let (protocol, total) = (self.protocol, count.fetch_add(1, Relaxed) + 1);
         #[cfg(feature = "metrics")]
-        super::metrics::turned_away(protocol, what);
-        // A flood must not fill the disk: past the first hundred, one in a thousand is a warning.
-        if total <= 100 || total.is_multiple_of(1000) {
-            tracing::warn!(protocol, total, source = %Safe(source), "{what}: {}", Safe(why));
+        super::metrics::turned_away(self.protocol, what, messages);
+        self.warn(count, messages, what, source, why);
+    }
+
+    /// A warning that repeats is logged at the debug level. Each line has the total so far.
+    fn warn(
+        &self,
+        count: &AtomicU64,
+        more: u64,
+        what: &str,
+        from: &dyn Display,
+        why: &dyn Display,
+    ) {
+        let (protocol, total) = (self.protocol, count.fetch_add(more, Relaxed) + more);
+        let (source, message) = (Safe(from).to_string(), format!("{what}: {}", Safe(why)));
+        if self.throttle.lock().allows(&source, &message, Instant::now()) {
+            tracing::warn!(protocol, total, %source, "{message}");
         } else {
-            tracing::debug!(protocol, total, source = %Safe(source), "{what}: {}", Safe(why));
+            tracing::debug!(protocol, total, %source, "{message}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Running handlers: bounded, drained on shutdown, and contained when they panic.
+//! A set of tasks that is bounded in number only.
 
 use std::{
     panic::AssertUnwindSafe,
@@ -11,12 +11,14 @@ use parking_lot::Mutex;
 use tokio::{
     runtime::{Handle, RuntimeFlavor},
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::{AbortHandle, JoinHandle},
 };
 
+use super::task::Tasks;
 use crate::{Error, ErrorKind, Result};
 
-/// A bounded set of running handlers. Cheap to clone.
+/// A bounded set of running tasks. Cheap to clone.
+///
+/// Handlers are better run by a [`Scheduler`](super::Scheduler), which bounds their bytes too.
 #[derive(Clone, Debug)]
 pub struct Workers(Arc<Shared>);
 
@@ -26,14 +28,6 @@ struct Shared {
     limit: u32,
     tasks: Mutex<Tasks>,
     drained: OnceLock<()>,
-}
-
-/// Handles for cancelling. Finished ones are swept out whenever the list has doubled, which spares
-/// each handler a lock on its way out.
-#[derive(Debug, Default)]
-struct Tasks {
-    handles: Vec<AbortHandle>,
-    sweep_at: usize,
 }
 
 /// The right to run one handler. It counts as running until dropped.
@@ -76,7 +70,7 @@ impl Workers {
     /// How many handlers are running.
     pub fn running(&self) -> usize {
         match self.0.drained.get() {
-            Some(()) => self.0.tasks.lock().handles.iter().filter(|t| !t.is_finished()).count(),
+            Some(()) => self.0.tasks.lock().running(),
             None => self.0.limit as usize - self.0.free.available_permits(),
         }
     }
@@ -104,8 +98,8 @@ impl Workers {
     pub fn cancel(&self) {
         let _ = self.0.drained.set(());
         self.0.free.close();
-        let handles = std::mem::take(&mut self.0.tasks.lock().handles);
-        handles.iter().for_each(AbortHandle::abort);
+        let tasks = self.0.tasks.lock().take();
+        tasks.abort();
     }
 }
 
@@ -140,50 +134,12 @@ impl Slot<'_> {
             work.await;
             drop(permit);
         });
-        let mut tasks = workers.0.tasks.lock();
-        if tasks.handles.len() >= tasks.sweep_at {
-            tasks.handles.retain(|task| !task.is_finished());
-            tasks.sweep_at = tasks.handles.len() * 2 + 16;
-        }
-        tasks.handles.push(task.abort_handle());
+        workers.0.tasks.lock().add(task.abort_handle());
     }
 }
 
 fn closed() -> Error {
     Error::new(ErrorKind::Closed, "the service is shutting down")
-}
-
-/// Runs a handler, and turns its panic into an error. Call the handler *inside* the future
-/// (`async { handler(request).await }`), or a panic before its first `await` escapes.
-pub fn catch_panic<T>(handler: impl Future<Output = Result<T>>) -> impl Future<Output = Result<T>> {
-    // The panic hook has reported the text here; it may hold what a caller should not see.
-    AssertUnwindSafe(handler)
-        .catch_unwind()
-        .map(|outcome| outcome.unwrap_or_else(|_| Err(Error::failed("the handler panicked"))))
-}
-
-/// A background task that is cancelled when this is dropped.
-#[derive(Debug)]
-#[must_use = "dropping a task cancels it"]
-pub struct Task(JoinHandle<()>);
-
-impl Task {
-    /// Starts `work`.
-    pub fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
-        Self(tokio::spawn(work))
-    }
-
-    /// Waits for the task to end on its own.
-    pub async fn join(mut self) {
-        // A panic has been reported by the hook, and the task is over either way.
-        let _ = (&mut self.0).await;
-    }
-}
-
-impl Drop for Task {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
 }
 
 #[cfg(test)]
@@ -241,11 +197,5 @@ mod tests {
         workers.try_reserve().unwrap().start(blocking);
         go.send(()).unwrap();
         assert!(workers.drain(Duration::from_secs(60)).await);
-    }
-
-    #[tokio::test]
-    async fn a_panic_becomes_an_error() {
-        let error = catch_panic::<()>(async { panic!("secret") }).await.unwrap_err();
-        assert_eq!(error.to_string(), "the handler panicked");
     }
 }

@@ -46,7 +46,12 @@ pub trait Mesh: fmt::Debug + Send + Sync + 'static {
     /// What this member is doing and has turned away.
     fn stats(&self) -> Stats;
 
-    /// Stops intake, finishes running handlers, then closes.
+    /// Returns once the broker has all that was sent before.
+    async fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Stops intake, finishes running handlers, then closes. It goes on if the future is dropped.
     async fn shutdown(&self);
 }
 

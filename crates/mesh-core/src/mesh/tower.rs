@@ -63,11 +63,7 @@ where
 {
     async fn handle(&self, request: Request) -> Result<Response> {
         let mut service = self.0.clone();
-        poll_fn(|cx| service.poll_ready(cx)).await.map_err(unbox)?;
-        service.call(request).await.map_err(unbox)
+        poll_fn(|cx| service.poll_ready(cx)).await.map_err(Error::other)?;
+        service.call(request).await.map_err(Error::other)
     }
-}
-
-fn unbox(error: impl Into<BoxError>) -> Error {
-    error.into().downcast().map_or_else(Error::failed, |error| *error)
 }

@@ -1,0 +1,55 @@
+//! Other forms in which a handler can be written.
+
+/// Internal: defines `blocking`, `with_state` and `fallible` for a protocol whose handlers take
+/// the listed arguments. They are defined for each protocol, so that closures need no annotations.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! handler_forms {
+    (<$($param:ident),*> $($arg:ident: $type:ty),*) => {
+        /// Makes a handler of a function that blocks: one that computes, sleeps or calls a
+        /// synchronous driver. It runs on tokio's threads for blocking work, which cannot be
+        /// cancelled, so past a deadline it runs to its end unheard.
+        pub fn blocking<$($param: Send + 'static,)* R: Send + 'static>(
+            handler: impl Fn($($type),*) -> $crate::Result<R> + Send + Sync + 'static,
+        ) -> impl Fn($($type),*) -> $crate::handler::HandlerFuture<R> + Clone + Send + Sync + 'static
+        {
+            let handler = ::std::sync::Arc::new(handler);
+            move |$($arg),*| {
+                let handler = handler.clone();
+                Box::pin($crate::kit::run_blocking(move || handler($($arg),*)))
+            }
+        }
+
+        /// Makes a handler of a function whose first argument is a clone of `state`, such as an
+        /// `Arc` or a connection pool.
+        pub fn with_state<S, $($param,)* F, H>(
+            state: &S,
+            handler: H,
+        ) -> impl Fn($($type),*) -> F + Send + Sync + use<S, $($param,)* F, H>
+        where
+            S: Clone + Send + Sync + 'static,
+            H: Fn(S, $($type),*) -> F + Send + Sync + 'static,
+        {
+            let state = state.clone();
+            move |$($arg),*| handler(state.clone(), $($arg),*)
+        }
+
+        /// Makes a handler of a function with an error type of its own, such as `anyhow::Error` or
+        /// any `E` for which `Error: From<E>`.
+        pub fn fallible<$($param,)* R, E, F>(
+            handler: impl Fn($($type),*) -> F + Send + Sync + 'static,
+        ) -> impl Fn($($type),*) -> $crate::handler::HandlerFuture<R> + Send + Sync + 'static
+        where
+            E: Into<$crate::Error>,
+            F: Future<Output = ::std::result::Result<R, E>> + Send + 'static,
+        {
+            move |$($arg),*| {
+                let outcome = handler($($arg),*);
+                Box::pin(async { outcome.await.map_err(Into::into) })
+            }
+        }
+    };
+}
+
+/// The future of a handler that was made from another form.
+pub type HandlerFuture<R> = futures_util::future::BoxFuture<'static, crate::Result<R>>;

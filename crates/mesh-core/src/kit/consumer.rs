@@ -1,0 +1,156 @@
+//! Reading inboxes, and handing each message to the protocol's code.
+
+use std::{
+    future::poll_fn,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use tokio::{
+    sync::{Notify, mpsc, oneshot},
+    task::{coop, yield_now},
+};
+
+use crate::transport::Inbox;
+
+/// How many messages are taken from one inbox before other inboxes and tasks get their turn. What
+/// they gave rise to then leaves, so the broker and the other end work while the rest is read.
+const BATCH: usize = 32;
+
+/// What a [`Consumer`] does with each message. Any `FnMut(T)` is one.
+pub trait Receive<T>: Send + 'static {
+    /// Deals with one message, without running its handler. No other is read meanwhile, so it may
+    /// wait only if the broker holds the rest back.
+    fn receive(&mut self, message: T) -> impl Future<Output = ()> + Send;
+}
+
+impl<T, F: FnMut(T) + Send + 'static> Receive<T> for F {
+    fn receive(&mut self, message: T) -> impl Future<Output = ()> + Send {
+        self(message);
+        std::future::ready(())
+    }
+}
+
+/// The handle of a task that reads inboxes. Cheap to clone; dropping it does nothing.
+///
+/// A [`Lifecycle`](super::Lifecycle) starts and owns the task.
+#[derive(Clone, Debug)]
+pub struct Consumer {
+    catch_ups: mpsc::Sender<oneshot::Sender<()>>,
+    stop: Arc<Notify>,
+}
+
+struct Reader<T, R> {
+    inboxes: Vec<Inbox<T>>,
+    /// The inbox to try first.
+    turn: usize,
+    receiver: R,
+}
+
+impl Consumer {
+    /// Returns once the task has dealt with what had arrived before.
+    pub async fn catch_up(&self) {
+        let (report, done) = oneshot::channel();
+        // A task that has ended has nothing left to read.
+        if self.catch_ups.send(report).await.is_ok() {
+            let _ = done.await;
+        }
+    }
+
+    /// Tells the broker to send no more. The future ends once what was on its way has been dealt
+    /// with, and may be dropped.
+    pub fn stop(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.stop.notify_one();
+        let task = self.catch_ups.clone();
+        async move { task.closed().await }
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.catch_ups.is_closed()
+    }
+
+    /// The handle, and the work of its task. A catch-up reads up to `backlog` messages from each
+    /// inbox, so that it ends under a flood too.
+    pub(super) fn new<T: Send + 'static>(
+        inboxes: Vec<Inbox<T>>,
+        receiver: impl Receive<T>,
+        backlog: usize,
+    ) -> (Self, impl Future<Output = ()> + Send + 'static) {
+        let ((catch_ups, mut asked), stop) = (mpsc::channel(BATCH), Arc::new(Notify::new()));
+        let consumer = Self { catch_ups, stop: stop.clone() };
+        let work = async move {
+            let mut reader = Reader { inboxes, turn: 0, receiver };
+            let (mut stop, mut stopped) = (std::pin::pin!(stop.notified()), false);
+            loop {
+                tokio::select! {
+                    biased;
+                    () = &mut stop, if !stopped => {
+                        stopped = true;
+                        reader.stop().await;
+                    }
+                    Some(report) = asked.recv() => {
+                        for index in 0..reader.inboxes.len() {
+                            reader.read(index, backlog).await;
+                        }
+                        let _ = report.send(());
+                    }
+                    message = poll_fn(|cx| reader.poll_next(cx)) => match message {
+                        Some(message) => reader.read_batch(message).await,
+                        None => return,
+                    },
+                }
+            }
+        };
+        (consumer, work)
+    }
+}
+
+impl<T, R: Receive<T>> Reader<T, R> {
+    /// The first message of any inbox from `turn` on, which is left at that inbox. `None` once all
+    /// have ended.
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
+        for _ in 0..self.inboxes.len() {
+            self.turn %= self.inboxes.len();
+            match self.inboxes[self.turn].poll_next_unpin(cx) {
+                Poll::Ready(Some(message)) => return Poll::Ready(Some(message)),
+                Poll::Ready(None) => drop(self.inboxes.remove(self.turn)),
+                Poll::Pending => self.turn += 1,
+            }
+        }
+        if self.inboxes.is_empty() { Poll::Ready(None) } else { Poll::Pending }
+    }
+
+    async fn read_batch(&mut self, first: T) {
+        self.receiver.receive(first).await;
+        if self.read(self.turn, BATCH - 1).await {
+            yield_now().await;
+        }
+        self.turn += 1;
+    }
+
+    /// Reads up to `most` messages that have arrived. True if there may be more.
+    async fn read(&mut self, index: usize, most: usize) -> bool {
+        for _ in 0..most {
+            let Some(message) = self.inboxes[index].try_next() else {
+                return false;
+            };
+            self.receiver.receive(message).await;
+            coop::consume_budget().await;
+        }
+        true
+    }
+
+    async fn stop(&mut self) {
+        futures_util::future::join_all(self.inboxes.iter_mut().map(Inbox::stop)).await;
+    }
+}
+
+/// Copies a message that is going to be kept.
+///
+/// A broker client hands out slices of its read buffer, and the smallest slice keeps the whole
+/// buffer in memory. After a large message, that is many times what the limits count.
+pub fn copy_out(message: &[u8]) -> Bytes {
+    Bytes::copy_from_slice(message)
+}

@@ -1,0 +1,265 @@
+//! A member's tasks, and the one way in which they stop.
+
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU8, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::join_all};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout_at,
+};
+
+use super::{Consumer, Monitor, Receive, Scheduler, task::Tasks};
+use crate::{Deadline, Error, ErrorKind, Limits, Result, transport::Inbox};
+
+/// The longest that one step which needs the broker holds up a shutdown.
+const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The scheduler, consumers and background tasks of one member. Cheap to clone.
+///
+/// The handle that a program holds calls [`release`](Self::release) when its last clone is dropped.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use mesh_core::{Limits, kit::{Lifecycle, Monitor}, transport::pubsub::Message};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> mesh_core::Result<()> {
+/// let limits = Limits::default();
+/// let broker = mesh_core::mem::pubsub("lifecycle", &limits);
+/// let lifecycle = Lifecycle::new(&limits, Arc::new(Monitor::new("example")));
+///
+/// let (queue, inbox) = (lifecycle.scheduler().ordered(1), broker.subscribe("jobs", None).await?);
+/// lifecycle.consume(vec![inbox], move |job: Message| match queue.try_reserve(job.payload.len()) {
+///     Ok(permit) => permit.start(|| async move { println!("{job:?}") }),
+///     Err(error) => eprintln!("dropped a job: {error}"),
+/// })?;
+///
+/// let stopping = lifecycle.clone();
+/// lifecycle.shutdown(async move {
+///     stopping.drain().await;
+///     broker.close().await;
+/// }).await;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Lifecycle(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    scheduler: Scheduler,
+    limits: Limits,
+    phase: AtomicU8,
+    phase_changed: Notify,
+    tasks: Mutex<Tasks>,
+    /// The consumers of requests and events.
+    intake: Mutex<Vec<Consumer>>,
+    /// Each is closed when its task has ended.
+    drained: OnceLock<watch::Receiver<()>>,
+    shut_down: OnceLock<watch::Receiver<()>>,
+}
+
+/// How far a member has come in stopping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Phase {
+    /// It serves.
+    Running,
+    /// It is telling the broker and its peers to send no more, and serves what is on its way.
+    Stopping,
+    /// It takes nothing new, and finishes what it has taken.
+    Draining,
+    /// All its tasks have ended or were cancelled.
+    Closed,
+}
+
+impl Lifecycle {
+    /// A running member on the current tokio runtime.
+    pub fn new(limits: &Limits, monitor: Arc<Monitor>) -> Self {
+        Self(Arc::new(Inner {
+            scheduler: Scheduler::new(limits, monitor),
+            limits: limits.clone(),
+            phase: AtomicU8::new(Phase::Running as u8),
+            phase_changed: Notify::new(),
+            tasks: Mutex::default(),
+            intake: Mutex::default(),
+            drained: OnceLock::new(),
+            shut_down: OnceLock::new(),
+        }))
+    }
+
+    /// What runs its handlers.
+    pub fn scheduler(&self) -> &Scheduler {
+        &self.0.scheduler
+    }
+
+    /// Starts a task, such as a heartbeat, that is cancelled when the member closes.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let task = self.scheduler().runtime().spawn(work);
+        if !self.0.tasks.lock().add(task.abort_handle()) {
+            task.abort();
+        }
+    }
+
+    /// Reads requests or events until [`stop_intake`](Self::stop_intake).
+    ///
+    /// # Errors
+    ///
+    /// `Closed` if the member has begun to stop.
+    pub fn consume<T: Send + 'static>(
+        &self,
+        inboxes: Vec<Inbox<T>>,
+        receiver: impl Receive<T>,
+    ) -> Result<Consumer> {
+        let mut intake = self.0.intake.lock();
+        self.check_before(Phase::Stopping)?;
+        let consumer = self.read(inboxes, receiver);
+        intake.retain(|consumer| !consumer.has_ended());
+        intake.push(consumer.clone());
+        Ok(consumer)
+    }
+
+    /// Reads messages that handlers need while they finish, such as replies, until the member closes.
+    pub fn read<T: Send + 'static>(
+        &self,
+        inboxes: Vec<Inbox<T>>,
+        receiver: impl Receive<T>,
+    ) -> Consumer {
+        let (consumer, work) = Consumer::new(inboxes, receiver, self.0.limits.queued_messages);
+        self.spawn(work);
+        consumer
+    }
+
+    /// Whether the member is in `phase` or past it.
+    pub fn has_reached(&self, phase: Phase) -> bool {
+        self.0.phase.load(SeqCst) >= phase as u8
+    }
+
+    /// Fails as `Closed` if the member [has reached](Self::has_reached) `phase`.
+    pub fn check_before(&self, phase: Phase) -> Result<()> {
+        if self.has_reached(phase) {
+            return Err(Error::new(ErrorKind::Closed, "this end has shut down"));
+        }
+        Ok(())
+    }
+
+    /// Waits until the member [has reached](Self::has_reached) `phase`.
+    pub async fn reached(&self, phase: Phase) {
+        loop {
+            let changed = self.0.phase_changed.notified();
+            if self.has_reached(phase) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Moves on to `phase`, unless the member is past it.
+    pub fn enter(&self, phase: Phase) {
+        self.0.phase.fetch_max(phase as u8, SeqCst);
+        self.0.phase_changed.notify_waiters();
+    }
+
+    /// The end of a [`shutdown_grace`](Limits::shutdown_grace) that begins now.
+    pub fn grace(&self) -> Deadline {
+        Deadline::after(self.0.limits.shutdown_grace)
+    }
+
+    /// Stops the consumers of requests and events. Returns once they have handed over all that was
+    /// on its way, or at the end of `grace`.
+    pub async fn stop_intake(&self, grace: Deadline) {
+        self.enter(Phase::Stopping);
+        let stopping: Vec<_> = self.0.intake.lock().iter().map(Consumer::stop).collect();
+        let _ = timeout_at(grace.instant(), join_all(stopping)).await;
+    }
+
+    /// Stops the intake and finishes the handlers, within the grace. It happens once, in a task of
+    /// its own; see [`shutdown`](Self::shutdown).
+    pub async fn drain(&self) {
+        let lifecycle = self.clone();
+        let steps = async move {
+            let grace = lifecycle.grace();
+            lifecycle.stop_intake(grace).await;
+            lifecycle.enter(Phase::Draining);
+            lifecycle.scheduler().drain(grace).await;
+        };
+        self.once(&self.0.drained, steps).await;
+    }
+
+    /// Runs the protocol's `steps` of shutting down, and then cancels whatever is left.
+    ///
+    /// Only the first call's steps run. They run in a task of their own, so dropping this future
+    /// only stops the waiting. Every call waits for them, except one from a handler of this member:
+    /// the steps wait for that handler, so it returns at once.
+    pub async fn shutdown(&self, steps: impl Future<Output = ()> + Send + 'static) {
+        let lifecycle = self.clone();
+        let steps = async move {
+            // The panic hook has reported a panic, and the member must close all the same.
+            let _ = AssertUnwindSafe(steps).catch_unwind().await;
+            lifecycle.abort();
+        };
+        self.once(&self.0.shut_down, steps).await;
+    }
+
+    /// Runs a user's hook as part of a shutdown. Like a handler, it does not wait for that shutdown.
+    pub fn as_handler<F: Future>(&self, hook: F) -> impl Future<Output = F::Output> + use<F> {
+        self.scheduler().enter(hook)
+    }
+
+    /// Runs a step of shutting down that a lost or frozen broker must not hold up for long.
+    pub async fn best_effort(&self, what: &str, step: impl Future<Output = Result<()>>) {
+        if let Err(error) = Deadline::after(BROKER_TIMEOUT).run("the broker", step).await {
+            tracing::debug!(%error, "could not {what}");
+        }
+    }
+
+    /// For when the program's last handle is dropped: cancels everything, unless a shutdown has
+    /// begun, which then goes on. True if it cancelled.
+    pub fn release(&self) -> bool {
+        let abrupt = self.0.shut_down.get().is_none();
+        if abrupt {
+            self.abort();
+        }
+        abrupt
+    }
+
+    fn abort(&self) {
+        self.enter(Phase::Closed);
+        let tasks = {
+            let mut tasks = self.0.tasks.lock();
+            tasks.close();
+            tasks.take()
+        };
+        // Consumers go first, or a cancelled request would come straight back from the broker.
+        tasks.abort();
+        self.scheduler().cancel();
+    }
+
+    async fn once(
+        &self,
+        cell: &OnceLock<watch::Receiver<()>>,
+        steps: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let mut ended = cell
+            .get_or_init(|| {
+                self.enter(Phase::Stopping);
+                let (running, ended) = watch::channel(());
+                self.scheduler().runtime().spawn(steps.map(|()| drop(running)));
+                ended
+            })
+            .clone();
+        if !self.scheduler().is_current() {
+            // Nothing is ever sent, so this returns when the sender is dropped.
+            let _ = ended.changed().await;
+        }
+    }
+}
