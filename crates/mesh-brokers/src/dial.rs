@@ -45,6 +45,7 @@ impl Dialer {
     where
         F: Future<Output = Result<T>>,
     {
+        self.dial.stop_if_checking()?;
         let mut backoff = Backoff::default();
         let mut told = false;
         loop {

@@ -38,12 +38,13 @@ pub struct Broker {
     url: Result<url::Url>,
     /// Options that somebody has asked for: the ones to suggest for a misspelt one.
     known: Vec<&'static str>,
+    check_only: bool,
 }
 
 impl Broker {
     /// The broker at `url`.
     pub fn new(url: &str) -> Self {
-        Self { url: url::parse(url), known: Vec::new() }
+        Self { url: url::parse(url), known: Vec::new(), check_only: false }
     }
 
     /// Logs in with these instead of any in the URL.
@@ -118,6 +119,14 @@ impl Broker {
         self
     }
 
+    /// Makes connecting check the settings and then stop, with [`Dial::stop_if_checking`]'s error.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn check_only(mut self) -> Self {
+        self.check_only = true;
+        self
+    }
+
     /// The URL's scheme, in lower case.
     pub fn scheme(&self) -> Result<&str> {
         self.url.as_ref().map(|url| url.scheme.as_str()).map_err(Error::clone)
@@ -176,6 +185,7 @@ impl Broker {
             connect_timeout,
             keepalive,
             max_payload,
+            check_only: self.check_only,
         })
     }
 

@@ -60,6 +60,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
         tasks: Mutex::default(),
     };
     let Shared { settings, directory, .. } = &*client.shared;
+    settings.dial.stop_if_checking()?;
     if directory.given.is_empty() {
         let mut backoff = Backoff::default();
         while let Err(error) = directory.discover(None).await {

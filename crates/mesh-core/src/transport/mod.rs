@@ -95,6 +95,19 @@ pub struct Dial {
     pub keepalive: Duration,
     /// The broker's size limit, if the user stated it.
     pub max_payload: Option<usize>,
+    pub(crate) check_only: bool,
+}
+
+impl Dial {
+    /// Fails as [`ErrorKind::Closed`] if the settings are only being checked. A broker client calls
+    /// this once it has read all of them, and before it opens a socket.
+    #[doc(hidden)]
+    pub fn stop_if_checking(&self) -> Result<()> {
+        if self.check_only {
+            return Err(Error::new(ErrorKind::Closed, "the settings are valid"));
+        }
+        Ok(())
+    }
 }
 
 /// One member of a broker cluster.

@@ -51,9 +51,10 @@ impl Options {
         }
         // The URL's grammar ends the hosts at the first slash, so the list is put together again.
         let hosts: Vec<_> = dial.servers.iter().map(ToString::to_string).collect();
-        let list = format!("{}/{}", hosts.join(","), dial.path.unwrap_or_default());
+        let list = format!("{}/{}", hosts.join(","), dial.path.as_deref().unwrap_or_default());
         let entries = list.split(',').filter(|_| list != "/");
         let mut peers = entries.map(peer).collect::<Result<Vec<_>>>()?;
+        dial.stop_if_checking()?;
         let own = peers.extract_if(.., |(id, _)| &**id == own_id).last();
         let loopback = Address {
             host: Ipv4Addr::LOCALHOST.to_string(),
