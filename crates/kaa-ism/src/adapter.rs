@@ -183,6 +183,10 @@ impl Mesh for Kaa {
         ))
     }
 
+    fn is_connected(&self) -> bool {
+        self.0.is_connected()
+    }
+
     fn stats(&self) -> Stats {
         self.0.stats()
     }

@@ -38,6 +38,7 @@ pub(crate) struct Head {
     pub(crate) caller: Option<Text>,
     pub(crate) tracing: Option<bool>,
     pub(crate) deadline: Option<Deadline>,
+    pub(crate) broadcast: bool,
     /// The service whose handler or hook has the context.
     pub(crate) service: Option<Text>,
 }
@@ -98,6 +99,11 @@ impl Context {
     /// The name of the action or event; empty in a lifecycle hook.
     pub fn name(&self) -> &str {
         &self.0.head.name
+    }
+
+    /// Whether this is an event that was sent to every instance: `ctx.eventType` in Node.js.
+    pub fn is_broadcast(&self) -> bool {
+        self.0.head.broadcast
     }
 
     /// The id of this call or event.

@@ -145,6 +145,16 @@ impl Mesh for Member {
         Ok(peers)
     }
 
+    async fn ping(&self, peer: &str, timeout: Duration) -> Result<Duration> {
+        let (target, start) = (format!("{peer}.ping"), tokio::time::Instant::now());
+        self.client.call(Operation::Cmd, &target).timeout(timeout).result().await?;
+        Ok(start.elapsed())
+    }
+
+    fn is_connected(&self) -> bool {
+        self.client.is_connected()
+    }
+
     fn stats(&self) -> mesh_core::Stats {
         let mut stats = self.client.stats();
         stats.running_handlers = self.serving.running_handlers();

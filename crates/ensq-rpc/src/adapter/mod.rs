@@ -212,6 +212,10 @@ impl Mesh for Member {
         Ok(peers.collect())
     }
 
+    fn is_connected(&self) -> bool {
+        self.server.nsq().link().borrow().check().is_ok()
+    }
+
     fn stats(&self) -> Stats {
         let mut stats = self.server.stats();
         stats.pending_calls = self.caller.get().map_or(0, |c| c.stats().pending_calls);

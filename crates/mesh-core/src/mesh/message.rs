@@ -25,6 +25,12 @@ pub struct Request {
     pub deadline: Option<Deadline>,
     /// The id that traces one piece of work across services. Calls may share it.
     pub correlation_id: Option<String>,
+    /// Whether the payload is raw bytes, even if it reads as JSON. Moleculer carries it as a stream.
+    pub binary: bool,
+    /// The one Moleculer node that must answer. Other protocols ignore it.
+    pub node: Option<String>,
+    /// Moleculer `meta` members of any JSON type, beside the headers. Other protocols ignore them.
+    pub meta: Vec<(String, Value)>,
 }
 
 impl Request {
@@ -42,6 +48,8 @@ pub struct Response {
     pub headers: Headers,
     /// The content.
     pub payload: Bytes,
+    /// Whether the payload is raw bytes, even if it reads as JSON. Moleculer carries it as a stream.
+    pub binary: bool,
 }
 
 impl Response {
@@ -63,6 +71,9 @@ pub struct Event {
     pub payload: Bytes,
     /// The id that traces one piece of work across services.
     pub correlation_id: Option<String>,
+    /// Whether every instance of a Moleculer listener gets it, and not one of each group. Other
+    /// protocols ignore it.
+    pub broadcast: bool,
 }
 
 impl Event {

@@ -8,7 +8,7 @@ mod message;
 #[cfg(feature = "tower")]
 pub mod tower;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::stream::BoxStream;
@@ -42,6 +42,22 @@ pub trait Mesh: fmt::Debug + Send + Sync + 'static {
 
     /// The other members that can be found.
     async fn peers(&self) -> Result<Vec<Peer>>;
+
+    /// Measures the round trip to one of the [`peers`](Self::peers), waiting up to `timeout`.
+    async fn ping(&self, _peer: &str, _timeout: Duration) -> Result<Duration> {
+        Err(unsupported("this protocol", "ping", "its members answer only their own requests"))
+    }
+
+    /// The ids of the members, this one included, that are known to listen to `event`: in `group`,
+    /// or else in any group. It is `None` where listeners do not announce themselves.
+    fn listeners(&self, _event: &str, _group: Option<&str>) -> Option<Vec<String>> {
+        None
+    }
+
+    /// Whether the connection to the broker is up.
+    fn is_connected(&self) -> bool {
+        true
+    }
 
     /// What this member is doing and has turned away.
     fn stats(&self) -> Stats;

@@ -10,7 +10,7 @@ use mesh_core::{
 };
 use serde_json::Value;
 
-use crate::{Content, Context, Payload, node::Core, stream::Flow};
+use crate::{ByteStream, Content, Context, IntoContent, Payload, node::Core, stream::Flow};
 
 /// Members whose names contain one of these are hidden from a watch.
 const SECRETS: [&str; 7] =
@@ -22,6 +22,16 @@ pub(super) fn content(json: Bytes, core: &Core) -> Result<Content> {
         true => Ok(Content::default()),
         false => Payload::from_json(json, &core.config.limits).map(Content::from),
     }
+}
+
+/// Raw bytes as a stream, the one form in which every serializer hands Node.js real bytes.
+pub(super) fn byte_stream(bytes: Bytes, core: &Core) -> Result<Content> {
+    let chunk = (!bytes.is_empty()).then_some(Result::<_>::Ok(bytes));
+    ByteStream::new(futures_util::stream::iter(chunk)).into_content(core.codec())
+}
+
+pub(super) fn is_byte_stream(content: &Content) -> bool {
+    content.stream.as_ref().is_some_and(|stream| !stream.objects)
 }
 
 /// A handler's result. What is not JSON becomes a string, or else a Buffer.
@@ -54,6 +64,7 @@ pub(super) fn event(ctx: &Context, data: &Payload) -> Result<Event> {
     let mut event = Event::new(ctx.name(), payload);
     event.headers = headers(&ctx.meta());
     event.correlation_id = Some(ctx.request_id().to_owned());
+    event.broadcast = ctx.is_broadcast();
     Ok(event)
 }
 

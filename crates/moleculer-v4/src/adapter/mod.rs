@@ -4,9 +4,10 @@
 //! request id.
 
 mod convert;
+mod rejoin;
 mod watch;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::{
@@ -24,12 +25,16 @@ pub use watch::decode;
 
 use crate::{Content, Context, Node, Service, registry::Record};
 
+/// The built-in actions that describe the whole cluster.
+const LISTINGS: [&str; 4] = ["$node.list", "$node.services", "$node.actions", "$node.events"];
+
 /// Joins the cluster at `broker`, with the URL options that [`NodeBuilder`](crate::NodeBuilder)
 /// names.
 pub async fn join(broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
     Ok(Arc::new(Member {
         node: Node::builder(broker).limits(limits).start().await?,
         services: Mutex::default(),
+        rejoin: rejoin::Rejoin::default(),
     }))
 }
 
@@ -38,6 +43,7 @@ struct Member {
     node: Node,
     /// By name. Targets that are served one by one may belong to one service.
     services: Mutex<HashMap<String, Service>>,
+    rejoin: rejoin::Rejoin,
 }
 
 #[async_trait]
@@ -48,11 +54,27 @@ impl Mesh for Member {
             return Err(Error::invalid(why));
         }
         let (core, deadline) = (&self.node.core, request.deadline);
-        let params = convert::content(request.payload, core)?;
+        let params = if request.binary {
+            convert::byte_stream(request.payload, core)?
+        } else {
+            convert::content(request.payload, core)?
+        };
+        // This node answers these itself, from what it has discovered.
+        if request.node.is_none() && LISTINGS.contains(&request.target.as_str()) {
+            let end = deadline.map_or(core.discovered_at, Deadline::instant);
+            tokio::time::sleep_until(core.discovered_at.min(end)).await;
+            core.catch_up().await;
+        }
         let reply = {
             let mut call = self.node.call::<Content>(&request.target, params);
             for (name, value) in convert::meta(&request.headers) {
                 call = call.meta(name, value);
+            }
+            for (name, value) in &request.meta {
+                call = call.meta(name, value);
+            }
+            if let Some(node) = &request.node {
+                call = call.node(node);
             }
             if let Some(id) = &request.correlation_id {
                 call = call.request_id(id);
@@ -63,9 +85,11 @@ impl Mesh for Member {
             call.reply()
         };
         let reply = reply.await?;
+        let binary = convert::is_byte_stream(&reply.data);
         let payload = convert::payload(reply.data, &request.target, deadline, core).await?;
         let mut response = Response::new(payload);
         response.headers = convert::headers(&reply.meta);
+        response.binary = binary;
         Ok(response)
     }
 
@@ -87,13 +111,20 @@ impl Mesh for Member {
 
     async fn emit(&self, event: Event) -> Result<()> {
         let core = &self.node.core;
-        let mut emit = (self.node).emit(&event.name, convert::content(event.payload, core)?);
+        let data = convert::content(event.payload, core)?;
+        let mut emit = if event.broadcast {
+            self.node.broadcast(&event.name, data)
+        } else {
+            self.node.emit(&event.name, data)
+        };
         for (name, value) in convert::meta(&event.headers) {
             emit = emit.meta(name, value);
         }
         if let Some(id) = &event.correlation_id {
             emit = emit.request_id(id);
         }
+        let listeners = || self.listeners(&event.name, None).unwrap_or_default();
+        self.rejoin.wait(&self.node, listeners).await;
         core.link().check()?;
         if core.registry.read().catalog.groups_of(&event.name, &[]).is_empty() {
             core.catch_up().await;
@@ -139,6 +170,20 @@ impl Mesh for Member {
         Ok(peers)
     }
 
+    async fn ping(&self, peer: &str, timeout: Duration) -> Result<Duration> {
+        self.node.ping(peer, timeout).await
+    }
+
+    fn listeners(&self, event: &str, group: Option<&str>) -> Option<Vec<String>> {
+        let groups = Vec::from_iter(group.map(str::to_owned));
+        let nodes = self.node.core.registry.read().catalog.broadcast_to(event, &groups);
+        Some(nodes.iter().map(|node| node.peer.id.to_string()).collect())
+    }
+
+    fn is_connected(&self) -> bool {
+        self.node.is_connected()
+    }
+
     fn stats(&self) -> Stats {
         self.node.stats()
     }
@@ -169,13 +214,18 @@ impl Member {
 }
 
 async fn answer(handler: Arc<dyn Handler>, ctx: Context, params: Content) -> Result<Content> {
+    let binary = convert::is_byte_stream(&params);
     let payload = convert::payload(params, ctx.name(), ctx.deadline(), ctx.core()).await?;
     let mut request = Request::new(ctx.name(), payload);
     request.headers = convert::headers(&ctx.meta());
     request.deadline = ctx.deadline();
+    request.binary = binary;
     request.correlation_id = Some(ctx.request_id().to_owned());
     let response = handler.handle(request).await?;
     convert::update_meta(&ctx, &response.headers)?;
+    if response.binary {
+        return convert::byte_stream(response.payload, ctx.core());
+    }
     Ok(convert::result(response.payload, ctx.core()))
 }
 

@@ -85,6 +85,7 @@ impl Core {
             parent_id: event.parent_id,
             caller: event.caller,
             tracing: event.tracing,
+            broadcast: event.broadcast,
             ..Head::default()
         };
         for (earlier, handler) in handlers.into_iter().enumerate() {

@@ -77,6 +77,7 @@ impl Core {
             parent_id: request.parent_id,
             caller: request.caller,
             tracing: request.tracing,
+            broadcast: false,
             deadline: from_millis(request.timeout).map(Deadline::after),
             service: Some(handler.service.clone()),
         };

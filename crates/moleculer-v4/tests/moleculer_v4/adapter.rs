@@ -136,3 +136,36 @@ async fn a_list_of_nobody_says_what_to_check() {
     let error = alone.peers().await.unwrap_err();
     assert!(error.kind() == ErrorKind::NotFound && error.to_string().contains("\"dev\""));
 }
+
+#[tokio::test(start_paused = true)]
+async fn raw_bytes_stay_bytes_in_both_directions() {
+    let cluster = Cluster::with("serializer=json");
+    let (server, client) = (join(&cluster).await, join(&cluster).await);
+    let echo = async |request: Request| {
+        let mut response = Response::new(request.payload);
+        response.binary = request.binary;
+        Ok(response)
+    };
+    server.serve("files.echo", Arc::new(echo)).await.unwrap();
+    for (payload, binary) in [("123", true), ("123", false), ("", true)] {
+        let mut request = Request::new("files.echo", payload);
+        request.binary = binary;
+        let response = client.call(request).await.unwrap();
+        assert_eq!((response.payload, response.binary), (payload.into(), binary));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_broadcast_reaches_every_member_of_a_group_and_says_what_it_is() {
+    let cluster = Cluster::with("serializer=json");
+    let (a, b, sender) = (join(&cluster).await, join(&cluster).await, join(&cluster).await);
+    let streams = [a.listen("cache.*", "g").await, b.listen("cache.*", "g").await];
+    let mut event = Event::new("cache.clean", "");
+    event.broadcast = true;
+    sender.emit(event).await.unwrap();
+    for stream in streams {
+        assert!(stream.unwrap().next().await.unwrap().broadcast);
+    }
+    let count = |group| sender.listeners("cache.clean", group).unwrap().len();
+    assert_eq!([None, Some("g"), Some("other")].map(count), [2, 2, 0]);
+}

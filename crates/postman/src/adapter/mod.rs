@@ -103,6 +103,10 @@ impl Mesh for Member {
         Err(unsupported("postman", "list its members", why))
     }
 
+    fn is_connected(&self) -> bool {
+        self.0.is_connected()
+    }
+
     fn stats(&self) -> Stats {
         self.0.stats()
     }
