@@ -1,6 +1,6 @@
 //! The protocol's errors, and the HTTP form of a failure.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
@@ -17,18 +17,24 @@ pub struct PostmanError {
     pub code: ErrorCode,
     /// The id of the service that was called.
     pub service: String,
+    /// After `no_available_instances`, how long further calls to the service fail unsent.
+    pub retry_after: Option<Duration>,
 }
 
 impl PostmanError {
     pub(crate) fn new(code: ErrorCode, service: &str) -> Self {
         let service = service.to_owned();
-        Self { code, service }
+        Self { code, service, retry_after: None }
+    }
+
+    pub(crate) fn outage(service: &str, lasts: Duration) -> Self {
+        Self { retry_after: Some(lasts), ..Self::new(ErrorCode::NoAvailableInstances, service) }
     }
 }
 
 impl fmt::Display for PostmanError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { code, service } = self;
+        let Self { code, service, .. } = self;
         let what = match code {
             ErrorCode::QueueNotFound => "has no request queue: no instance of it is running",
             ErrorCode::NoAvailableInstances => "has no healthy instance",
@@ -63,7 +69,8 @@ impl From<PostmanError> for Error {
 /// The error with which a service hands a request back to the queue, for another instance.
 ///
 /// Return it only if nothing of the request has been carried out. When no instance takes the
-/// request, the caller gets `no_available_instances` and leaves the service alone for a minute.
+/// request, the caller gets `no_available_instances` and leaves the service alone for its
+/// [`retry_after`](crate::InstanceBuilder::retry_after).
 pub fn unhealthy(cause: impl fmt::Display) -> Error {
     Error::new(ErrorKind::Unavailable, cause).with_detail(Unhealthy)
 }

@@ -40,6 +40,7 @@ pub(crate) struct Shared {
     pub(crate) limits: Limits,
     pub(crate) timeout: Duration,
     pub(crate) handler_timeout: Duration,
+    pub(crate) retry_after: Duration,
     pub(crate) monitor: Monitor,
 }
 
@@ -51,6 +52,7 @@ pub struct InstanceBuilder {
     id: String,
     timeout: Duration,
     handler_timeout: Duration,
+    retry_after: Duration,
     limits: Limits,
 }
 
@@ -62,6 +64,7 @@ impl Instance {
             id: id.into(),
             timeout: Duration::from_secs(10),
             handler_timeout: Duration::from_secs(300),
+            retry_after: Duration::from_secs(60),
             limits: Limits::default(),
         }
     }
@@ -182,6 +185,14 @@ impl InstanceBuilder {
         self
     }
 
+    /// How long calls to a service fail unsent after it has answered `no_available_instances`.
+    /// Defaults to the specification's minute; with zero, every call is sent. The URL option
+    /// `retry_after` overrides it.
+    pub fn retry_after(mut self, time: Duration) -> Self {
+        self.retry_after = time;
+        self
+    }
+
     /// The bounds on messages, waiting calls and running handlers.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.limits = limits;
@@ -189,14 +200,19 @@ impl InstanceBuilder {
     }
 
     /// Connects, and declares this instance's response queue.
-    pub async fn start(self) -> Result<Instance> {
+    pub async fn start(mut self) -> Result<Instance> {
         check_service_id(&self.id)?;
+        if let Some(time) = self.broker.take_option::<String>("retry_after")? {
+            let time = mesh_core::text::duration(&time);
+            self.retry_after = time.map_err(|error| error.context("option retry_after"))?;
+        }
         let shared = Arc::new(Shared {
             id: self.id,
             amqp: mesh_brokers::amqp(self.broker, &self.limits).await?,
             limits: self.limits,
             timeout: self.timeout,
             handler_timeout: self.handler_timeout,
+            retry_after: self.retry_after,
             monitor: Monitor::new("postman"),
         });
         let (caller, replies) = Caller::start(shared.clone()).await?;

@@ -148,10 +148,13 @@ impl Caller {
     /// The broker returns a request for a queue that does not exist, so no call has to ask first.
     async fn deliver(&self, request: &Outgoing<'_>) -> Result<Option<wire::Response>> {
         let service = request.service;
-        let Route::Queue(first) = self.routes.read().route(service, Instant::now()) else {
-            let outage = PostmanError::new(ErrorCode::NoAvailableInstances, service);
-            let message = format_args!("{outage}, as reported less than a minute ago");
-            return Err(Error::new(ErrorKind::Unavailable, message).with_detail(outage.clone()));
+        let first = match self.routes.read().route(service, Instant::now()) {
+            Route::Queue(first) => first,
+            Route::Down(until) => {
+                let outage = PostmanError::outage(service, until - Instant::now());
+                let message = format!("{outage}, as it reported earlier (retry_after)");
+                return Err(Error::new(ErrorKind::Unavailable, message).with_detail(outage));
+            }
         };
         let missing = |outcome: &_| matches!(outcome, Outcome::Refused(ErrorCode::QueueNotFound));
         let mut outcome = self.attempt(request, first).await?;
@@ -165,12 +168,17 @@ impl Caller {
         match outcome {
             Outcome::Answered(response) => Ok(Some(response)),
             Outcome::Queued => Ok(None),
-            Outcome::Refused(code) => {
-                if code == ErrorCode::NoAvailableInstances {
-                    self.routes.write().down(service, Instant::now());
+            Outcome::Refused(ErrorCode::NoAvailableInstances) => {
+                let time = self.shared.retry_after;
+                if self.routes.write().down(service, Instant::now(), time) {
+                    tracing::warn!(
+                        "{service:?} has no healthy instance, so calls to it fail for {time:?} \
+                         (retry_after)"
+                    );
                 }
-                Err(PostmanError::new(code, service).into())
+                Err(PostmanError::outage(service, time).into())
             }
+            Outcome::Refused(code) => Err(PostmanError::new(code, service).into()),
         }
     }
 

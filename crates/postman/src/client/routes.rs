@@ -6,8 +6,8 @@ use tokio::time::Instant;
 
 use crate::wire::names::Naming;
 
-/// How long a service is left alone after `no_available_instances`, as the specification asks.
-const OUTAGE: Duration = Duration::from_secs(60);
+/// A longer outage could overflow the clock.
+const MAX_OUTAGE: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// How long the specification's queue is used before the Go sidecar's is tried again.
 const DETOUR: Duration = Duration::from_secs(5);
@@ -30,8 +30,8 @@ struct Note {
 pub(super) enum Route {
     /// Try the queue of this naming first.
     Queue(Naming),
-    /// Do not send.
-    Down,
+    /// Do not send before this time.
+    Down(Instant),
 }
 
 impl Routes {
@@ -50,14 +50,18 @@ impl Routes {
     /// The queue of one naming was missing, and that of `naming` took the request.
     pub(super) fn found(&mut self, service: &str, naming: Naming, now: Instant) {
         match (self.route(service, now), naming) {
-            (Route::Down, _) => {}
+            (Route::Down(_), _) => {}
             (_, Naming::Go) => drop(self.notes.remove(service)),
             (_, Naming::Spec) => self.note(service, Route::Queue(naming), now, DETOUR),
         }
     }
 
-    pub(super) fn down(&mut self, service: &str, now: Instant) {
-        self.note(service, Route::Down, now, OUTAGE);
+    /// Leaves `service` alone for a while. Returns whether the outage is news.
+    pub(super) fn down(&mut self, service: &str, now: Instant, lasts: Duration) -> bool {
+        let is_news = !matches!(self.route(service, now), Route::Down(_));
+        let lasts = lasts.min(MAX_OUTAGE);
+        self.note(service, Route::Down(now + lasts), now, lasts);
+        is_news
     }
 
     fn note(&mut self, service: &str, route: Route, now: Instant, lasts: Duration) {
@@ -75,22 +79,24 @@ impl Routes {
 mod tests {
     use super::*;
 
+    const OUTAGE: Duration = Duration::from_secs(60);
+
     #[test]
     fn a_full_table_makes_room_only_from_expired_notes() {
         let (mut routes, now) = (Routes::new(1), Instant::now());
         routes.found("a", Naming::Spec, now);
-        routes.down("b", now);
+        routes.down("b", now, OUTAGE);
         assert_eq!(routes.route("a", now), Route::Queue(Naming::Spec));
         assert_eq!(routes.route("b", now), Route::Queue(Naming::Go));
-        routes.down("b", now + DETOUR);
-        assert_eq!(routes.route("b", now + DETOUR), Route::Down);
+        routes.down("b", now + DETOUR, OUTAGE);
+        assert_eq!(routes.route("b", now + DETOUR), Route::Down(now + DETOUR + OUTAGE));
     }
 
     #[test]
     fn a_slow_success_does_not_end_an_outage() {
         let (mut routes, now) = (Routes::new(9), Instant::now());
-        routes.down("a", now);
+        routes.down("a", now, OUTAGE);
         routes.found("a", Naming::Go, now);
-        assert_eq!(routes.route("a", now), Route::Down);
+        assert_eq!(routes.route("a", now), Route::Down(now + OUTAGE));
     }
 }

@@ -23,6 +23,8 @@ pub struct Context {
     pub(super) request_id: String,
     pub(super) caller: String,
     pub(super) one_way: bool,
+    pub(super) from_go: bool,
+    pub(super) last_attempt: bool,
     pub(crate) deadline: Deadline,
     /// Whether the deadline is the caller's, and not only this instance's limit.
     pub(crate) caller_waits: bool,
@@ -42,6 +44,17 @@ impl Context {
     /// Whether the response will be discarded.
     pub fn is_one_way(&self) -> bool {
         self.one_way
+    }
+
+    /// Whether the caller is the Go sidecar, which cuts each response header at its first colon.
+    pub fn is_from_go(&self) -> bool {
+        self.from_go
+    }
+
+    /// Whether the request has returned to the queue as often as it may, so that
+    /// [`unhealthy`](crate::unhealthy) would now have the service declared down.
+    pub fn is_last_attempt(&self) -> bool {
+        self.last_attempt
     }
 
     /// When the handler is cancelled. Pass what remains on as the timeout of further calls.

@@ -159,6 +159,8 @@ impl Job {
             request_id: self.request.id.clone(),
             caller: self.request.service.clone(),
             one_way: self.request.response_queue.is_empty(),
+            from_go: self.is_from_go(),
+            last_attempt: self.is_last_attempt(),
             deadline,
             caller_waits: self.patience.is_some(),
         });

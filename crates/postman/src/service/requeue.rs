@@ -57,7 +57,7 @@ impl Job {
             tokio::time::sleep(Duration::from_millis(1 << passes.min(8))).await;
             return Some(self.copy(UNHEALTHY_PASSES, passes + 1));
         }
-        if count >= MOST_UNHEALTHY {
+        if self.is_last_attempt() {
             return self.error_reply(ErrorCode::NoAvailableInstances);
         }
         if !is_repeat {
@@ -66,6 +66,10 @@ impl Job {
         let mut copy = self.copy(UNHEALTHY_COUNT, count + 1);
         envelope::set(&mut copy, UNHEALTHY_INSTANCES, Field::text(marks.join(",")));
         Some(copy)
+    }
+
+    pub(super) fn is_last_attempt(&self) -> bool {
+        self.count(UNHEALTHY_COUNT) >= MOST_UNHEALTHY
     }
 
     fn count(&self, header: &str) -> u32 {

@@ -89,3 +89,17 @@ async fn a_go_callers_time_is_not_renewed_by_a_return_to_the_queue() {
     assert_eq!(replies.response().await.status_code, 504);
     assert_eq!(start.elapsed().as_secs(), 14);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_outage_lasts_for_retry_after_and_says_what_is_left() {
+    let net = Net::new();
+    let _sick = net.serve("a", sick()).await;
+    let web = postman::Instance::builder(format!("{}?retry_after=5s", net.url), "web");
+    let web = web.start().await.unwrap();
+    for (sent, left) in [(true, 5), (false, 2), (true, 5)] {
+        let error = web.call("a", get("/")).await.unwrap_err();
+        let retry_after = error.detail::<PostmanError>().unwrap().retry_after;
+        assert_eq!((error.is_remote(), retry_after), (sent, Some(Duration::from_secs(left))));
+        tokio::time::sleep(Duration::from_secs(3)).await;
+    }
+}
