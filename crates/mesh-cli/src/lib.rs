@@ -8,9 +8,10 @@ mod protocol;
 mod signal;
 pub mod table;
 pub mod toml_file;
+pub mod units;
 mod url;
 
 pub use cpu::cpu_time;
 pub use protocol::Protocol;
 pub use signal::stop_signal;
-pub use url::{MeshUrl, join};
+pub use url::{MeshUrl, checked, join};

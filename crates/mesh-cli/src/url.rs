@@ -2,13 +2,21 @@
 
 use std::{fmt, sync::Arc};
 
-use mesh_core::{Broker, Error, Limits, Result, mesh::Mesh, text};
+use mesh_core::{Broker, Error, ErrorKind, Limits, Result, mesh::Mesh, text};
 
 use crate::Protocol;
 
 /// Joins the mesh at a `<protocol>+<broker>://` URL.
 pub async fn join(url: &str, limits: Limits) -> Result<Arc<dyn Mesh>> {
     MeshUrl::parse(url)?.join(limits).await
+}
+
+/// Reads the outcome of connecting to a [`Broker::check_only`]: an error only for bad settings.
+pub fn checked<T>(connected: Result<T>) -> Result<()> {
+    match connected {
+        Err(error) if error.kind() != ErrorKind::Closed => Err(error),
+        _ => Ok(()),
+    }
 }
 
 /// A protocol and a broker. It prints without credentials or options.
@@ -55,6 +63,11 @@ impl MeshUrl {
     /// Joins the mesh.
     pub async fn join(&self, limits: Limits) -> Result<Arc<dyn Mesh>> {
         self.protocol.join(self.broker.clone(), limits).await
+    }
+
+    /// Finds the mistakes that joining would, without connecting.
+    pub async fn check(&self) -> Result<()> {
+        checked(self.protocol.join(self.broker.clone().check_only(), Limits::default()).await)
     }
 
     /// The value of a URL option.

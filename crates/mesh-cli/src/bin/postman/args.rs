@@ -16,6 +16,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     config: Option<OsString>,
 
+    /// Only check the configuration, and print the settings
+    #[arg(long)]
+    pub(crate) check: bool,
+
     /// 2 also logs the settings, and 3 each message
     #[arg(short, long, value_name = "1-3", default_value_t = 1)]
     pub(crate) v: u8,
@@ -37,7 +41,7 @@ impl Args {
 fn double_dash(arg: OsString) -> OsString {
     let name = arg.as_encoded_bytes().split(|&byte| byte == b'=').next();
     match name {
-        Some(b"-config" | b"-help" | b"-version") => {
+        Some(b"-check" | b"-config" | b"-help" | b"-version") => {
             [OsString::from("-"), arg].into_iter().collect()
         }
         _ => arg,

@@ -19,10 +19,10 @@ use tokio::{
 };
 use tracing::{debug, info, warn};
 
-use crate::config::Host;
+use crate::{config::Host, request_line::Escaping};
 
 /// Further clients wait in the listen queue.
-const MOST_CONNECTIONS: usize = 10_000;
+const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a connection may be idle, or take over the head of a request.
 const IDLE: Duration = Duration::from_secs(120);
@@ -94,7 +94,7 @@ impl Sockets {
 
     pub(crate) fn serve(self, site: impl Site) -> Result<Listening> {
         let closing = watch::Sender::new(false);
-        let room = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let mut accepting = Vec::new();
         for socket in self.sockets {
             let address = socket.local_addr()?;
@@ -196,13 +196,15 @@ async fn converse(mut stream: TcpStream, site: impl Site, mut closing: watch::Re
     let _ = stream.set_nodelay(true);
     let mut closing = std::pin::pin!(async { drop(closing.wait_for(|&closing| closing).await) });
     {
+        let (reader, writer) = stream.split();
+        let mended = tokio::io::join(Escaping::new(reader), writer);
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(IDLE)
             .max_headers(postman::wire::MAX_HEADERS)
             .title_case_headers(true)
             .half_close(true)
-            .serve_connection(TokioIo::new(&mut stream), site);
+            .serve_connection(TokioIo::new(mended), site);
         let mut connection = std::pin::pin!(connection);
         tokio::select! {
             biased;

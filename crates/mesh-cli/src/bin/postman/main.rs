@@ -5,11 +5,15 @@ mod backend;
 mod config;
 mod dashboard;
 mod listen;
+mod location;
 mod proxy;
+mod request_line;
 mod respond;
+mod streaming;
 mod traffic;
 
 use std::{
+    io::Write,
     process::ExitCode,
     sync::{
         Arc,
@@ -57,6 +61,9 @@ async fn main() -> ExitCode {
 
 async fn run(args: Args) -> Result<()> {
     let config = Config::load(args.config())?;
+    if args.check {
+        return check(&config);
+    }
     if args.v >= 2 {
         for (key, value) in config.settings() {
             info!("{key} = {value}");
@@ -66,12 +73,11 @@ async fn run(args: Args) -> Result<()> {
     // after it, so that an open port means that the service can be called.
     let (http, board) = (&config.http, &config.dashboard);
     let front = Sockets::bind("http", &http.listen_to_hosts, http.listen_port.0).await?;
-    let board = match board.enabled {
-        true => Some((
-            Sockets::bind("dashboard", &board.listen_to_hosts, board.listen_port.0).await?,
-            mesh_cli::prometheus::install()?,
-        )),
-        false => None,
+    let board = if board.enabled {
+        let sockets = Sockets::bind("dashboard", &board.listen_to_hosts, board.listen_port.0);
+        Some((sockets.await?, mesh_cli::prometheus::install()?))
+    } else {
+        None
     };
     let mut stop = std::pin::pin!(stop_signal());
     let sidecar = tokio::select! {
@@ -97,6 +103,20 @@ async fn run(args: Args) -> Result<()> {
     }
 }
 
+/// Prints the settings. Reading them has found every other mistake that needs no connection.
+fn check(config: &Config) -> Result<()> {
+    let (http, board) = (&config.http, &config.dashboard);
+    if board.enabled
+        && board.listen_port.0 == http.listen_port.0
+        && http.listen_port.0 != 0
+        && board.listen_to_hosts == http.listen_to_hosts
+    {
+        return Err(Error::invalid("http.listen_port and dashboard.listen_port are the same"));
+    }
+    let lines = config.settings().into_iter().map(|(key, value)| format!("{key} = {value}\n"));
+    Ok(std::io::stdout().write_all(lines.collect::<String>().as_bytes())?)
+}
+
 impl Sidecar {
     async fn join(config: Config) -> Result<Self> {
         let max_body = config.message.max_body_bytes.0.get() as usize;
@@ -106,10 +126,11 @@ impl Sidecar {
         limits.running_handlers = 2 * usize::from(limits.prefetch);
         limits.shutdown_grace = config.service.shutdown_timeout.0;
 
-        let backend = Arc::new(Backend::new(config.http.fwd_host.clone(), max_body)?);
+        let backend = Arc::new(Backend::new(&config)?);
         let instance = Instance::builder(&config.broker.uri.0, &config.service.name.0)
             .timeout(config.message.receive_timeout.0)
             .handler_timeout(config.http.fwd_timeout.0)
+            .retry_after(config.message.retry_after.0)
             .limits(limits)
             .start()
             .await?;

@@ -47,6 +47,8 @@ pub(super) async fn run(rig: &Rig, group: &Group, peer: Make) {
         let rule = "another version and a bad payload draw empty error replies";
         group.case(PeerCalls, rule, error_replies(rig)).await;
     } else {
+        let rule = "a redirect to the backend is followed for this caller, as a Go instance does";
+        group.case(PeerCalls, rule, super::proxying::go_caller_redirect(rig, peer)).await;
         let rule = "P1 a slow backend draws a 504 within 15 s, and nothing later";
         group.case(PeerCalls, rule, slow_backend(rig, peer)).await;
         let rule = "P2 a backend's bad status or header is not passed on";

@@ -117,13 +117,18 @@ struct State {
     requests: Mutex<Vec<Http>>,
     connections: Mutex<usize>,
     response: Mutex<Option<Vec<u8>>>,
+    next_response: Mutex<Option<Vec<u8>>>,
     released: watch::Sender<bool>,
 }
 
 impl Backend {
     /// Until told otherwise, it answers 200 with the request's body.
     pub(super) async fn start() -> Result<Self> {
-        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        Self::start_on(0).await
+    }
+
+    pub(super) async fn start_on(port: u16) -> Result<Self> {
+        let listener = TcpListener::bind(("127.0.0.1", port)).await?;
         let (port, state) = (listener.local_addr()?.port(), Arc::<State>::default());
         let shared = state.clone();
         let _accepting = Task::spawn(async move {
@@ -139,6 +144,11 @@ impl Backend {
     /// An empty `response` closes the connection instead.
     pub(super) fn answer_with(&self, response: impl Into<Vec<u8>>) {
         *self.state.response.lock() = Some(response.into());
+    }
+
+    /// Answers only the next request with `response`.
+    pub(super) fn answer_once_with(&self, response: Vec<u8>) {
+        *self.state.next_response.lock() = Some(response);
     }
 
     pub(super) fn release(&self) {
@@ -169,7 +179,7 @@ async fn converse(stream: TcpStream, state: Arc<State>) -> Result<()> {
         if request.word(1) == "/held" {
             state.released.subscribe().wait_for(|&released| released).await?;
         }
-        let response = state.response.lock().clone();
+        let response = state.next_response.lock().take().or(state.response.lock().clone());
         let response = response.unwrap_or_else(|| compose("HTTP/1.1 200 OK", &[], &request.body));
         ensure!(!response.is_empty(), "told to hang up");
         stream.write_all(&response).await?;

@@ -6,6 +6,7 @@
 mod foreign;
 mod http;
 mod operating;
+mod proxying;
 mod replies;
 mod rig;
 mod sidecars;
@@ -27,6 +28,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let group = |peer| report.group("postman", Kind::Amqp.label(), peer);
 
     sidecars::run(&rig, &group("curl, two sidecars")).await;
+    proxying::run(&rig, &group("as a reverse proxy")).await;
     operating::run(&rig, &group("the sidecar alone")).await;
     foreign::run(&rig, &group("Python, by the specification"), Make::Spec).await;
     foreign::run(&rig, &group("Python, like the Go program"), Make::LikeGo).await;

@@ -37,6 +37,7 @@ pub(super) struct Plan<'a> {
     name: String,
     backend: Option<u16>,
     message: String,
+    http: String,
 }
 
 pub(super) struct Sidecar {
@@ -74,6 +75,7 @@ impl Rig {
             name: self.lab.unique("service"),
             backend: None,
             message: "receive_timeout = 60".to_owned(),
+            http: String::new(),
         }
     }
 
@@ -112,14 +114,20 @@ impl Plan<'_> {
         self
     }
 
+    /// Adds lines to the table `http`.
+    pub(super) fn http(mut self, lines: &str) -> Self {
+        lines.clone_into(&mut self.http);
+        self
+    }
+
     pub(super) async fn start(self) -> Result<Sidecar> {
-        let Self { rig, name, message, .. } = &self;
+        let Self { rig, name, message, http, .. } = &self;
         let (port, dashboard, broker) = (free_port()?, free_port()?, &rig.broker);
         let (backend, enabled) =
             (self.backend.map_or_else(free_port, Ok)?, self.make == Make::Ours);
         let config = format!(
             "[service]\nname = '{name}'\n[broker]\nuri = '{broker}'\n[message]\n{message}\n\
-             [http]\nlisten_port = {port}\nfwd_host = 'http://127.0.0.1:{backend}'\n\
+             [http]\n{http}\nlisten_port = {port}\nfwd_host = 'http://127.0.0.1:{backend}'\n\
              [dashboard]\nenabled = {enabled}\nlisten_port = {dashboard}\n"
         );
         let config = rig.lab.file("config.toml", config)?;

@@ -1,4 +1,4 @@
-//! The configuration file: the Go program's keys, and four more.
+//! The configuration file: the Go program's keys, and some more.
 
 mod values;
 
@@ -11,8 +11,8 @@ use std::{
 use mesh_cli::toml_file::TomlFile;
 use postman::Result;
 use serde::{Deserialize, de::IgnoredAny};
-pub(crate) use values::{BaseUrl, Host};
-use values::{BrokerUrl, Number, Seconds, ServiceId};
+pub(crate) use values::{BaseUrl, Host, Redirects};
+use values::{BrokerUrl, Number, Seconds, SecondsOrZero, ServiceId};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -45,6 +45,9 @@ pub(crate) struct Http {
     pub(crate) listen_port: Number<u16>,
     pub(crate) fwd_host: BaseUrl,
     pub(crate) fwd_timeout: Seconds,
+    pub(crate) fwd_restart_wait: SecondsOrZero,
+    pub(crate) fwd_stream_timeout: Seconds,
+    pub(crate) redirects: Redirects,
     /// The Go program has this key and never uses it.
     #[serde(rename = "fwd_port")]
     _fwd_port: IgnoredAny,
@@ -62,6 +65,7 @@ pub(crate) struct Dashboard {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub(crate) struct Message {
     pub(crate) receive_timeout: Seconds,
+    pub(crate) retry_after: SecondsOrZero,
     pub(crate) max_body_bytes: Number<NonZeroU32>,
 }
 
@@ -78,20 +82,24 @@ impl Config {
             Some([]) => "all interfaces".to_owned(),
             Some(hosts) => Vec::from_iter(hosts.iter().map(|host| &*host.0)).join(", "),
         };
-        let seconds = |time: &Seconds| format!("{} s", time.0.as_secs_f64());
+        let seconds = |time: Duration| format!("{} s", time.as_secs_f64());
         vec![
             ("service.name", service.name.0.clone()),
-            ("service.shutdown_timeout", seconds(&service.shutdown_timeout)),
+            ("service.shutdown_timeout", seconds(service.shutdown_timeout.0)),
             ("broker.uri", broker.uri.0.to_string()),
             ("broker.prefetch", broker.prefetch.0.to_string()),
             ("http.listen_to_hosts", hosts(&http.listen_to_hosts)),
             ("http.listen_port", http.listen_port.0.to_string()),
             ("http.fwd_host", http.fwd_host.to_string()),
-            ("http.fwd_timeout", seconds(&http.fwd_timeout)),
+            ("http.fwd_timeout", seconds(http.fwd_timeout.0)),
+            ("http.fwd_restart_wait", seconds(http.fwd_restart_wait.0)),
+            ("http.fwd_stream_timeout", seconds(http.fwd_stream_timeout.0)),
+            ("http.redirects", format!("{:?}", http.redirects).to_lowercase()),
             ("dashboard.enabled", dashboard.enabled.to_string()),
             ("dashboard.listen_to_hosts", hosts(&dashboard.listen_to_hosts)),
             ("dashboard.listen_port", dashboard.listen_port.0.to_string()),
-            ("message.receive_timeout", seconds(&message.receive_timeout)),
+            ("message.receive_timeout", seconds(message.receive_timeout.0)),
+            ("message.retry_after", seconds(message.retry_after.0)),
             ("message.max_body_bytes", message.max_body_bytes.0.to_string()),
         ]
     }
@@ -122,6 +130,9 @@ impl Default for Http {
             listen_port: Number(8130),
             fwd_host: BaseUrl::default(),
             fwd_timeout: Seconds(Duration::from_secs(300)),
+            fwd_restart_wait: SecondsOrZero(Duration::from_secs(3)),
+            fwd_stream_timeout: Seconds(Duration::from_secs(2)),
+            redirects: Redirects::Rewrite,
             _fwd_port: IgnoredAny,
         }
     }
@@ -137,6 +148,7 @@ impl Default for Message {
     fn default() -> Self {
         Self {
             receive_timeout: Seconds(Duration::from_secs(10)),
+            retry_after: SecondsOrZero(Duration::from_secs(60)),
             max_body_bytes: Number(const { NonZeroU32::new(32 << 20).unwrap() }),
         }
     }
@@ -182,6 +194,8 @@ mod tests {
             ("http.fwd_host", "'localhost:8000'", "http://"),
             ("http.fwd_host", "'http://u:hunter2@h:99999'", "port"),
             ("http.fwd_host", "'http://h/?key=hunter2'", "query"),
+            ("http.redirects", "'folow'", "did you mean \"follow\""),
+            ("message.retry_after", "-1", "seconds"),
             ("dashboard.enabled", "'maybe'", "boolean"),
             ("message.receive_timeout", "0", "above 0"),
             ("message.receive_timeout", "-1", "above 0"),

@@ -9,12 +9,13 @@ use std::{
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use futures_util::FutureExt;
 use http::{
     HeaderValue, Uri,
     uri::{Authority, Scheme},
 };
 use percent_encoding::percent_decode_str;
-use postman::{Broker, Error, Result};
+use postman::{Broker, Error, Instance, Result};
 use serde::Deserialize;
 
 #[derive(Deserialize)]
@@ -38,15 +39,20 @@ impl TryFrom<String> for BrokerUrl {
 
     fn try_from(url: String) -> Result<Self> {
         let broker = Broker::new(&url);
-        match broker.clone().into_dial()?.scheme.as_str() {
-            "amqp" | "amqps" | "mem" => Ok(Self(broker)),
+        match broker.scheme()? {
+            "mem" => Ok(Self(broker)),
+            "amqp" | "amqps" => {
+                // It ends at once, since it stops before connecting.
+                let started = Instance::builder(broker.clone().check_only(), "check").start();
+                started.now_or_never().map_or(Ok(()), mesh_cli::checked).map(|()| Self(broker))
+            }
             _ => Err(Error::invalid("it must begin with amqp:// or amqps://")),
         }
     }
 }
 
 /// An address or a name to listen on.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, PartialEq)]
 #[serde(try_from = "String")]
 pub(crate) struct Host(pub(crate) String);
 
@@ -56,9 +62,10 @@ impl TryFrom<String> for Host {
     fn try_from(host: String) -> Result<Self, Self::Error> {
         let host = host.trim().trim_matches(['[', ']']);
         let in_name = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-        match host.parse::<IpAddr>().is_ok() || (!host.is_empty() && host.chars().all(in_name)) {
-            true => Ok(Self(host.to_owned())),
-            false => Err("expected an IP address or a host name, without a port"),
+        if host.parse::<IpAddr>().is_ok() || (!host.is_empty() && host.chars().all(in_name)) {
+            Ok(Self(host.to_owned()))
+        } else {
+            Err("expected an IP address or a host name, without a port")
         }
     }
 }
@@ -181,6 +188,32 @@ impl TryFrom<Scalar> for Seconds {
             .map(Self)
             .ok_or("expected seconds above 0, or a time such as \"500ms\"")
     }
+}
+
+/// Like [`Seconds`], for a wait that zero turns off.
+#[derive(Deserialize)]
+#[serde(try_from = "Scalar")]
+pub(crate) struct SecondsOrZero(pub(crate) Duration);
+
+impl TryFrom<Scalar> for SecondsOrZero {
+    type Error = &'static str;
+
+    fn try_from(value: Scalar) -> Result<Self, Self::Error> {
+        let time = mesh_core::text::duration(&value.into_text());
+        time.map(Self).map_err(|_| "expected seconds, or a time such as \"500ms\"")
+    }
+}
+
+/// What becomes of a backend's redirects.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Redirects {
+    /// Those that point at the backend are made to point at its service.
+    Rewrite,
+    /// They are passed on as they are.
+    Relay,
+    /// The sidecar follows them to any host, as the Go program does.
+    Follow,
 }
 
 /// The Go program takes a number with or without quotes.

@@ -1,16 +1,19 @@
 //! The dashboard's HTML. Callers choose their own names, so every value is escaped.
 
-use std::collections::BTreeMap;
-
 use axum::response::{Html, IntoResponse, Response};
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFRESH};
 
-use crate::{Sidecar, respond::escape, traffic::Counts};
+use super::services::section;
+use crate::{
+    Sidecar,
+    respond::escape,
+    traffic::{BAR_SECONDS, Direction},
+};
 
 const STYLE: &str = include_str!("style.css");
 
 pub(super) fn overview(sidecar: &Sidecar, instances: Option<u32>) -> Response {
-    let (stats, services) = (sidecar.instance.stats(), sidecar.traffic.last_minute());
+    let stats = sidecar.instance.stats();
     let broker = if sidecar.instance.is_connected() { "up" } else { "down" };
     let tiles = [
         ("Broker", broker.to_owned()),
@@ -24,10 +27,13 @@ pub(super) fn overview(sidecar: &Sidecar, instances: Option<u32>) -> Response {
         format!("<div><dt>{name}</dt><dd data-value=\"{value}\">{value}</dd></div>")
     })
     .concat();
-    let incoming = counts("Incoming", "Caller", &services, |counts| counts.incoming);
-    let outgoing = counts("Outgoing", "Service", &services, |counts| counts.outgoing);
-    let main = format!("<dl>{tiles}</dl>\n<div class=\"columns\">{incoming}{outgoing}</div>");
-    page(sidecar, "Overview", &main)
+    let incoming = section("Incoming", "Caller", &sidecar.traffic.summaries(Direction::Incoming));
+    let outgoing = section("Outgoing", "Service", &sidecar.traffic.summaries(Direction::Outgoing));
+    let main = format!(
+        "<dl>{tiles}</dl>\n{incoming}{outgoing}\
+         <p>An error is a status from 500 up, or no response. A bar is {BAR_SECONDS} seconds.</p>"
+    );
+    ([(REFRESH, "5")], page(sidecar, "Overview", &main)).into_response()
 }
 
 pub(super) fn settings(sidecar: &Sidecar) -> Response {
@@ -40,30 +46,6 @@ pub(super) fn settings(sidecar: &Sidecar) -> Response {
          <table class=\"settings\">\n{rows}</table></section>"
     );
     page(sidecar, "Settings", &main)
-}
-
-/// The services that had such requests, the busiest first.
-fn counts(
-    title: &str,
-    who: &str,
-    services: &BTreeMap<String, Counts>,
-    pick: fn(&Counts) -> u64,
-) -> String {
-    let all = services.iter().map(|(name, counts)| (name, pick(counts)));
-    let mut busy: Vec<_> = all.filter(|(_, count)| *count > 0).collect();
-    busy.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
-    let mut rows = String::new();
-    for (name, count) in &busy {
-        let name = if name.is_empty() { "(no name)" } else { name };
-        rows += &format!("<tr><td>{}</td><td>{count}</td></tr>\n", escape(name));
-    }
-    let table = match busy.is_empty() {
-        true => "<p>None.</p>".to_owned(),
-        false => format!(
-            "<table class=\"counts\"><tr><th>{who}</th><th>Requests</th></tr>\n{rows}</table>"
-        ),
-    };
-    format!("<section><h2>{title} <small>in the last minute</small></h2>\n{table}</section>\n")
 }
 
 fn page(sidecar: &Sidecar, title: &str, main: &str) -> Response {

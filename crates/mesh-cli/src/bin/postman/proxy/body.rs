@@ -8,9 +8,9 @@ use hyper::body::Body;
 use postman::{Error, ErrorKind, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// This many of the largest bodies may be held at once, and never less than `LEAST_BYTES`.
+/// This many of the largest bodies may be held at once, and never less than `MIN_BYTES`.
 const BODIES: usize = 16;
-const LEAST_BYTES: usize = 512 << 20;
+const MIN_BYTES: usize = 512 << 20;
 
 /// How long a client may pause within a body.
 const SILENCE: Duration = Duration::from_secs(60);
@@ -23,7 +23,7 @@ pub(super) struct Buffers {
 
 impl Buffers {
     pub(super) fn new(max_body: usize) -> Self {
-        let bytes = max_body.saturating_mul(BODIES).max(LEAST_BYTES);
+        let bytes = max_body.saturating_mul(BODIES).max(MIN_BYTES);
         let room = Semaphore::new(bytes.min(Semaphore::MAX_PERMITS));
         Self { max_body, room }
     }
@@ -52,10 +52,10 @@ impl Buffers {
     }
 
     fn check(&self, bytes: usize) -> Result<()> {
-        match bytes <= self.max_body {
-            true => Ok(()),
-            false => Err(too_large(self.max_body).context("the request")),
+        if bytes > self.max_body {
+            return Err(too_large(self.max_body).context("the request"));
         }
+        Ok(())
     }
 
     fn take(&self, bytes: usize) -> Result<SemaphorePermit<'_>> {

@@ -1,7 +1,7 @@
 //! The answer to a local request that got no response.
 
 use axum::body::Body;
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, header::RETRY_AFTER};
 use postman::{Error, ErrorKind, PostmanError};
 use serde_json::{Value, json};
 
@@ -20,6 +20,7 @@ pub(super) fn response(service: &str, error: &Error) -> Response<Body> {
         _ if error.is_remote() => StatusCode::BAD_GATEWAY,
         ErrorKind::TooLarge if !error.may_have_run() => StatusCode::PAYLOAD_TOO_LARGE,
         ErrorKind::TooLarge | ErrorKind::Malformed => StatusCode::BAD_GATEWAY,
+        ErrorKind::Unsupported => StatusCode::NOT_IMPLEMENTED,
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         _ => {
             let (text, trace) = (error.to_string(), error.kind().as_str());
@@ -27,7 +28,12 @@ pub(super) fn response(service: &str, error: &Error) -> Response<Body> {
         }
     };
     let code = detail.map_or(error.kind().as_str(), |detail| detail.code.as_str());
-    coded(status, code, &error.to_string(), Value::Null)
+    let mut response = coded(status, code, &error.to_string(), Value::Null);
+    if let Some(time) = detail.and_then(|detail| detail.retry_after) {
+        let seconds = time.as_secs_f64().ceil() as u64;
+        response.headers_mut().insert(RETRY_AFTER, seconds.into());
+    }
+    response
 }
 
 pub(super) fn queue_not_found(service: &str) -> Response<Body> {

@@ -5,23 +5,31 @@ mod failure;
 mod path;
 mod sniff;
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc, time::Instant};
 
 use axum::body::Body;
 use body::Buffers;
 pub(crate) use body::too_large;
 use bytes::Bytes;
 use http::{
-    HeaderName, HeaderValue, Method, Request, Response, StatusCode,
-    header::{CONTENT_ENCODING, CONTENT_TYPE, LOCATION},
+    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode,
+    header::{CONTENT_ENCODING, CONTENT_TYPE, HOST, LOCATION, X_CONTENT_TYPE_OPTIONS},
 };
 use hyper::body::Incoming;
+use mesh_core::text::printable;
 use path::Route;
-use postman::{RequestId, Result};
+use postman::{Error, ErrorKind, RequestId, Result};
 use serde_json::json;
-use tracing::debug;
+use tracing::{debug, warn};
+use url::Url;
 
-use crate::{Sidecar, respond};
+use crate::{
+    Sidecar,
+    config::Redirects,
+    location::{self, FORWARDED_HOST, FORWARDED_PREFIX, Scope},
+    respond, streaming,
+    traffic::{Direction, Outcome},
+};
 
 const DISCARD_RESPONSE: HeaderName = HeaderName::from_static("discard-response");
 const POSTMAN_ID: HeaderName = HeaderName::from_static("postman-id");
@@ -41,14 +49,15 @@ impl Proxy {
         self: Arc<Self>,
         mut request: Request<Incoming>,
     ) -> Result<Response<Body>, Infallible> {
+        if self.is_for_another_server(&request) {
+            let why = "this sidecar is no HTTP proxy: unset HTTP_PROXY and request /SERVICE/PATH";
+            return Ok(failure::response("", &Error::new(ErrorKind::Unsupported, why)));
+        }
         let method = request.method();
         Ok(match path::route(request.uri()) {
             Route::Call { service, endpoint } => {
                 *request.uri_mut() = endpoint;
-                self.call(&service, request).await.unwrap_or_else(|error| {
-                    debug!(service, "no response: {error}");
-                    failure::response(&service, &error)
-                })
+                self.pass_on(&service, request).await
             }
             Route::BadService(service) => failure::queue_not_found(&service),
             Route::NoService => respond::json(
@@ -61,23 +70,77 @@ impl Proxy {
         })
     }
 
+    /// A client that takes this for its `HTTP_PROXY` names another server in the request line, and
+    /// the first segment of that server's path is not meant as a service.
+    fn is_for_another_server(&self, request: &Request<Incoming>) -> bool {
+        let (uri, port) = (request.uri(), self.sidecar.config.http.listen_port.0);
+        request.method() == Method::CONNECT
+            || uri.authority().is_some() && uri.port_u16().unwrap_or(80) != port
+    }
+
+    /// Calls `service`, and counts and logs the outcome.
+    async fn pass_on(&self, service: &str, request: Request<Incoming>) -> Response<Body> {
+        let (method, uri, start) =
+            (request.method().clone(), request.uri().clone(), Instant::now());
+        debug!(service, %method, path = uri.path(), "outgoing request");
+        let (response, outcome) = match self.call(service, request).await {
+            Ok(response) => {
+                // The service's own sidecar has logged the cause, if the status comes from it.
+                if response.status() == StatusCode::BAD_GATEWAY {
+                    warn!(service, %method, path = uri.path(), "the service answered 502");
+                }
+                let outcome = Outcome::of(response.status());
+                (response, outcome)
+            }
+            Err(error) if error.may_have_run() => {
+                let why = error.to_string();
+                warn!(service, %method, path = uri.path(), "no response: {}", printable(&why));
+                (failure::response(service, &error), Outcome::Failed)
+            }
+            Err(error) => {
+                debug!(service, "not delivered: {error}");
+                (failure::response(service, &error), Outcome::Undelivered)
+            }
+        };
+        self.sidecar.traffic.record(Direction::Outgoing, service, outcome, start.elapsed());
+        response
+    }
+
     async fn call(&self, service: &str, request: Request<Incoming>) -> Result<Response<Body>> {
-        let Sidecar { instance, traffic, .. } = &*self.sidecar;
-        let (head, body) = request.into_parts();
+        let Sidecar { instance, config, .. } = &*self.sidecar;
+        streaming::refuse_websocket(request.headers())?;
+        let (mut head, body) = request.into_parts();
         let (body, _held) = self.buffers.read(body).await?;
-        debug!(service, method = %head.method, path = head.uri.path(), "outgoing request");
         let discard = head.headers.get(DISCARD_RESPONSE);
         let one_way = discard.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"yes"));
+        let (endpoint, forwarded) = (head.uri.clone(), forwarded(&head.headers, service));
+        head.headers.extend(forwarded.clone());
         let request = Request::from_parts(head, body);
-        let result = match one_way {
-            true => instance.send(service, request).await.map(|()| accepted()),
-            false => instance.call(service, request).await.map(relay),
-        };
-        if result.as_ref().err().is_none_or(postman::Error::may_have_run) {
-            traffic.outgoing(service);
+        if one_way {
+            return instance.send(service, request).await.map(|()| accepted());
         }
-        result
+        let mut response = instance.call(service, request).await?;
+        let headers = response.headers_mut();
+        // A service that is no sidecar of this make leaves its paths without the service's name.
+        if headers.remove(location::FINAL).is_none()
+            && config.http.redirects != Redirects::Relay
+            && location::has_urls(headers)
+            && let Ok(url) = Url::parse(&format!("http://service.invalid{endpoint}"))
+        {
+            Scope { service, url: &url, base_path: "", request_headers: &forwarded }
+                .rewrite(headers);
+        }
+        Ok(relay(response))
     }
+}
+
+/// The host and path prefix that the client used. A proxy in front may have named its own.
+fn forwarded(request: &HeaderMap, service: &str) -> HeaderMap {
+    let host = request.get(FORWARDED_HOST).or(request.get(HOST)).cloned();
+    let outer = request.get(FORWARDED_PREFIX).and_then(|prefix| prefix.to_str().ok());
+    let prefix = format!("{}/{service}", outer.unwrap_or_default().trim_end_matches('/'));
+    let both = [(FORWARDED_HOST, host), (FORWARDED_PREFIX, prefix.try_into().ok())];
+    both.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
 }
 
 /// The Go program's answer to a one-way request, with its empty id.
@@ -95,7 +158,11 @@ fn relay(response: Response<Bytes>) -> Response<Body> {
         debug!(%id, status = head.status.as_u16(), "incoming response");
         head.headers.insert(POSTMAN_ID, value);
     }
-    if !body.is_empty() && !head.headers.contains_key(CONTENT_ENCODING) {
+    let forbids_guess = head
+        .headers
+        .get(X_CONTENT_TYPE_OPTIONS)
+        .is_some_and(|options| options.as_bytes().to_ascii_lowercase().starts_with(b"nosniff"));
+    if !body.is_empty() && !forbids_guess && !head.headers.contains_key(CONTENT_ENCODING) {
         let guess = || HeaderValue::from_static(sniff::content_type(&body));
         head.headers.entry(CONTENT_TYPE).or_insert_with(guess);
     }
