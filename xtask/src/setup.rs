@@ -11,13 +11,14 @@ use anyhow::{Context, Result, bail};
 use crate::shell::{cargo, command, output, peers, root, run, succeeds};
 
 /// Programs that the cases need, and their Debian packages.
-const PACKAGES: [(&str, &str); 10] = [
+const PACKAGES: [(&str, &str); 11] = [
     ("nats-server", "nats-server"),
     ("redis-server", "redis-server"),
     ("mosquitto", "mosquitto"),
     ("rabbitmq-server", "rabbitmq-server"),
     ("escript", "erlang-base"),
     ("curl", "curl"),
+    ("nginx", "nginx-light"),
     ("openssl", "openssl"),
     ("cc", "build-essential"),
     ("npm", "npm"),
