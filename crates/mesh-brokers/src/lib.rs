@@ -22,16 +22,14 @@ mod amqp;
     feature = "nsq"
 ))]
 mod dial;
-#[cfg(any(feature = "nats", feature = "amqp"))]
-mod feed;
-#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
-mod line;
 #[cfg(feature = "nats")]
 mod nats;
-#[cfg(any(feature = "redis", feature = "mqtt"))]
-mod plain;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
 mod recent;
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
+mod reconnect;
+#[cfg(any(feature = "nats", feature = "amqp"))]
+mod resumable;
 #[cfg(any(
     feature = "nats",
     feature = "redis",
@@ -42,6 +40,8 @@ mod recent;
 mod socket;
 #[cfg(feature = "tls")]
 mod tls;
+#[cfg(any(feature = "redis", feature = "mqtt"))]
+mod topic_broker;
 
 #[cfg(feature = "nsq")]
 mod nsq;
@@ -60,9 +60,9 @@ pub async fn pubsub(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> 
         #[cfg(feature = "nats")]
         "nats" | "tls" => nats::connect(broker, limits).await,
         #[cfg(feature = "redis")]
-        "redis" | "rediss" => plain::redis::connect(broker, limits).await,
+        "redis" | "rediss" => topic_broker::redis::connect(broker, limits).await,
         #[cfg(feature = "mqtt")]
-        "mqtt" | "mqtts" => plain::mqtt::connect(broker, limits).await,
+        "mqtt" | "mqtts" => topic_broker::mqtt::connect(broker, limits).await,
         scheme => Err(wrong_scheme(scheme, &["nats", "tls", "redis", "rediss", "mqtt", "mqtts"])),
     }
 }

@@ -29,11 +29,11 @@ use super::{
     convert::{read_properties, refusal, write_table},
     session::AmqpSession,
 };
-use crate::{feed::Feed, line::Session};
+use crate::{reconnect::Session, resumable::ResumableSubscription};
 
 /// What stands behind an inbox.
 pub(super) struct Consumer {
-    feed: Arc<Feed<Queue, Deliveries>>,
+    subscription: Arc<ResumableSubscription<Queue, Deliveries>>,
     runtime: runtime::Handle,
 }
 
@@ -41,47 +41,47 @@ pub(super) struct Consumer {
 pub(super) struct Deliveries {
     consumer: lapin::Consumer,
     channel: Arc<Channel>,
-    /// The gate's count of what waits here; `None` if deliveries are acknowledged.
+    /// The filter's count of what waits here; `None` if deliveries are acknowledged.
     unread: Option<Arc<AtomicUsize>>,
     lost: CancellationToken,
     damage: Arc<Notify>,
 }
 
 impl Consumer {
-    pub(super) fn new(feed: Arc<Feed<Queue, Deliveries>>) -> Self {
-        Self { feed, runtime: runtime::Handle::current() }
+    pub(super) fn new(subscription: Arc<ResumableSubscription<Queue, Deliveries>>) -> Self {
+        Self { subscription, runtime: runtime::Handle::current() }
     }
 }
 
 #[async_trait]
 impl Source<Delivery> for Consumer {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
-        self.feed.poll_next(cx)
+        self.subscription.poll_next(cx)
     }
 
     async fn stop(&mut self) {
-        let deliveries = self.feed.begin_stop();
+        let deliveries = self.subscription.begin_stop();
         if let Some(cancel) = deliveries.as_ref().map(Deliveries::cancel) {
             cancel.await;
         }
-        self.feed.end(deliveries);
+        self.subscription.end(deliveries);
     }
 }
 
 /// Requeues what was not read, without waiting for the receipts that keep the channel open.
 impl Drop for Consumer {
     fn drop(&mut self) {
-        let Some(deliveries) = self.feed.begin_stop() else {
+        let Some(deliveries) = self.subscription.begin_stop() else {
             return;
         };
-        let (feed, mut cancel) = (self.feed.clone(), Box::pin(deliveries.cancel()));
+        let (subscription, mut cancel) = (self.subscription.clone(), Box::pin(deliveries.cancel()));
         // Polled here, so that the cancellation precedes whatever the caller sends next.
         let done = cancel.as_mut().now_or_never().is_some();
         self.runtime.spawn(async move {
             if !done {
                 cancel.await;
             }
-            feed.end(Some(deliveries));
+            subscription.end(Some(deliveries));
         });
     }
 }

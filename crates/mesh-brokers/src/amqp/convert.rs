@@ -9,8 +9,8 @@ use mesh_core::{
     transport::amqp::{Field, Message, Table, check_name},
 };
 
-use super::{gate::FRAME_MAX, mend::NESTING};
-use crate::line::disconnected;
+use super::{frame_filter::FRAME_MAX, sanitize::NESTING};
+use crate::reconnect::disconnected;
 
 /// The room for a table in a frame, beside the short strings that may accompany it.
 const TABLE_BYTES: usize = FRAME_MAX - 2048;

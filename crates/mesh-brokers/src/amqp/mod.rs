@@ -5,18 +5,18 @@
 
 mod consumer;
 mod convert;
-mod gate;
-mod mend;
+mod frame_filter;
 mod runtime;
-mod screen;
+mod sanitize;
 mod session;
+mod validate;
 
 use std::{pin::pin, sync::Arc};
 
 use async_trait::async_trait;
 use consumer::{Consumer, Deliveries};
+use frame_filter::Hooks;
 use futures_util::future::join_all;
-use gate::Hooks;
 use mesh_core::{
     Broker, Limits, Result,
     transport::{
@@ -30,8 +30,8 @@ use session::AmqpSession;
 
 use crate::{
     dial::Dialer,
-    feed::Feeds,
-    line::{Client, Dropped, Handle, Session},
+    reconnect::{Client, Dropped, Handle, Session},
+    resumable::ResumableSubscriptions,
 };
 
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
@@ -40,7 +40,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn A
     let client = |dropped: Dropped| Rabbit {
         exchanges: Mutex::default(),
         // A consumer's prefetch is a bound too, and nothing within it may be dropped.
-        feeds: Feeds::new(capacity.max(u16::MAX.into()), dropped.clone()),
+        subscriptions: ResumableSubscriptions::new(capacity.max(u16::MAX.into()), dropped.clone()),
         hooks: Arc::new(Hooks { returned: RwLock::new(Box::new(drop)), capacity, dropped }),
     };
     Ok(Handle::start(dialer, limits, client).await?)
@@ -48,7 +48,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn A
 
 struct Rabbit {
     exchanges: Mutex<Vec<Exchange>>,
-    feeds: Feeds<Queue, Deliveries>,
+    subscriptions: ResumableSubscriptions<Queue, Deliveries>,
     hooks: Arc<Hooks>,
 }
 
@@ -66,46 +66,46 @@ impl Client for Rabbit {
             outcome = outcome.and(session.declare_exchange(exchange).await);
         }
         // Together, since each takes several round trips and the link is down until the last.
-        let starts = self.feeds.starved().into_iter().map(|feed| async move {
-            let started = Deliveries::start(session, &feed.wish).await;
-            started.map(|deliveries| feed.attach(deliveries))
+        let starts = self.subscriptions.detached().into_iter().map(|subscription| async move {
+            let started = Deliveries::start(session, &subscription.spec).await;
+            started.map(|deliveries| subscription.attach(deliveries))
         });
         join_all(starts).await.into_iter().fold(outcome, Result::and)
     }
 
     fn release(&self, for_good: bool) {
-        self.feeds.release(for_good);
+        self.subscriptions.release(for_good);
     }
 
     fn resume(&self) {
-        self.feeds.resume();
+        self.subscriptions.resume();
     }
 }
 
 #[async_trait]
 impl Amqp for Handle<Rabbit> {
     async fn declare_exchange(&self, exchange: Exchange) -> Result<()> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         check_name("exchange name", &exchange.name)?;
         session.guard(session.declare_exchange(&exchange)).await?;
-        let mut exchanges = self.line.client.exchanges.lock();
+        let mut exchanges = self.connection.client.exchanges.lock();
         exchanges.retain(|known| known.name != exchange.name);
         exchanges.push(exchange);
         session.check()
     }
 
     async fn consume(&self, queue: Queue) -> Result<Inbox<Delivery>> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         queue.check()?;
         let deliveries = session.guard(Deliveries::start(&session, &queue)).await?;
-        let feed = self.line.client.feeds.add(queue, deliveries);
-        // A session lost before this point may have been restored without the new feed.
+        let subscription = self.connection.client.subscriptions.add(queue, deliveries);
+        // A session lost before this point may have been restored without the new subscription.
         session.check()?;
-        Ok(Inbox::new(Consumer::new(feed)))
+        Ok(Inbox::new(Consumer::new(subscription)))
     }
 
     async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         check_name("queue name", queue)?;
         session.guard(session.consumers(queue)).await
     }
@@ -113,7 +113,7 @@ impl Amqp for Handle<Rabbit> {
     async fn publish(&self, message: Message) -> Result<()> {
         // Nothing else here need yield, and a publisher in a loop would starve its own consumers.
         tokio::task::coop::consume_budget().await;
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         message.check()?;
         check_payload(message.body.len(), self.max_payload())?;
         let publish = pin!(session.publish(message));
@@ -121,11 +121,11 @@ impl Amqp for Handle<Rabbit> {
     }
 
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {
-        *self.line.client.hooks.returned.write() = returned;
+        *self.connection.client.hooks.returned.write() = returned;
     }
 
     async fn flush(&self) -> Result<()> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         session.guard(session.flush()).await
     }
 }

@@ -16,25 +16,25 @@ use lapin::{AsyncTcpStream, Connection, ConnectionProperties, uri::AMQPUri};
 use parking_lot::Mutex;
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
-use super::gate::Gate;
+use super::frame_filter::FrameFilter;
 
-/// Runs the AMQP handshake over `gate`.
-pub(super) async fn handshake(uri: AMQPUri, gate: Gate) -> lapin::Result<Connection> {
+/// Runs the AMQP handshake over `filter`.
+pub(super) async fn handshake(uri: AMQPUri, filter: FrameFilter) -> lapin::Result<Connection> {
     let runtime = Runtime::new(RuntimeParts::new(Tokio::current(), Timers(Tokio::current())));
-    let gate = Mutex::new(Some(gate));
-    let connect = async move |_, _| match gate.lock().take() {
-        Some(gate) => Ok(AsyncTcpStream::Plain(gate.compat())),
+    let filter = Mutex::new(Some(filter));
+    let connect = async move |_, _| match filter.lock().take() {
+        Some(filter) => Ok(AsyncTcpStream::Plain(filter.compat())),
         None => Err(io::Error::from(io::ErrorKind::ConnectionAborted).into()),
     };
     Connection::connector(uri, runtime, connect, ConnectionProperties::default()).await
 }
 
-/// A reactor whose streams are gates. It keeps time, and opens nothing.
+/// A reactor whose streams are filters. It keeps time, and opens nothing.
 #[derive(Clone, Debug)]
 struct Timers(Tokio);
 
 impl Reactor for Timers {
-    type TcpStream = Compat<Gate>;
+    type TcpStream = Compat<FrameFilter>;
     type Sleep = <Tokio as Reactor>::Sleep;
 
     fn register<H: io::Read + io::Write + Send + 'static>(

@@ -23,12 +23,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     convert::{refusal, take_properties},
-    gate::{Control, FRAME_MAX, Gate, Hooks},
-    runtime, screen,
+    frame_filter::{Control, FRAME_MAX, FrameFilter, Hooks},
+    runtime, validate,
 };
 use crate::{
     dial::{Dialer, login, unreachable},
-    line::Session,
+    reconnect::Session,
     socket::hung_up,
 };
 
@@ -40,7 +40,7 @@ const KNOWN_EXCHANGES: usize = 1024;
 
 pub(super) struct AmqpSession {
     connection: Connection,
-    pub(super) control: Cut,
+    pub(super) control: CloseOnDrop,
     /// Told when the broker has cancelled a consumer or closed the publishing channel.
     pub(super) damage: Arc<Notify>,
     publishing: RwLock<Arc<Channel>>,
@@ -52,9 +52,9 @@ pub(super) struct AmqpSession {
 }
 
 /// Closes the socket when dropped, so that no thread of lapin outlives a session or a handshake.
-pub(super) struct Cut(pub(super) Arc<Control>);
+pub(super) struct CloseOnDrop(pub(super) Arc<Control>);
 
-impl Drop for Cut {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.cut();
     }
@@ -63,10 +63,10 @@ impl Drop for Cut {
 impl AmqpSession {
     pub(super) async fn open(dialer: &Dialer, server: &Server, hooks: Arc<Hooks>) -> Result<Self> {
         let uri = uri(&dialer.dial, server)?;
-        let (gate, control) = Gate::new(dialer.open(server).await?, hooks);
-        let control = Cut(control);
+        let (filter, control) = FrameFilter::new(dialer.open(server).await?, hooks);
+        let control = CloseOnDrop(control);
         let failed = |error| not_connected(&control.0, &error);
-        let connection = runtime::handshake(uri, gate).await.map_err(failed)?;
+        let connection = runtime::handshake(uri, filter).await.map_err(failed)?;
         let watcher = Task::spawn(watch(&connection, control.0.lost.clone()));
         let publishing = connection.create_channel().await.map_err(failed)?;
         Ok(Self {
@@ -96,7 +96,7 @@ impl AmqpSession {
 
     pub(super) async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
         // To RabbitMQ the empty name means the channel's last queue, and line breaks mean nothing.
-        if queue.is_empty() || queue.contains(['\r', '\n']) || screen::is_forged(queue) {
+        if queue.is_empty() || queue.contains(['\r', '\n']) || validate::is_forged(queue) {
             return Ok(None);
         }
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
@@ -111,7 +111,7 @@ impl AmqpSession {
     }
 
     pub(super) async fn publish(&self, mut message: Message) -> Result<()> {
-        screen::message(&message)?;
+        validate::message(&message)?;
         let properties = take_properties(&mut message)?;
         let Message { exchange, routing_key, mandatory, body, .. } = message;
         // Publishing to a missing exchange would close the channel, and lose what others send.

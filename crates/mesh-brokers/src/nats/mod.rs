@@ -18,25 +18,28 @@ use mesh_core::{
         pubsub::{Message, PubSub, Subject, check_pattern},
     },
 };
-use session::{NatsSession, PROBE_PREFIX, Wish};
+use session::{NatsSession, PROBE_PREFIX, SubscriptionSpec};
 
 use crate::{
     dial::Dialer,
-    feed::{Feed, Feeds},
-    line::{Client, Dropped, Handle, Line, Session},
     recent::Recent,
+    reconnect::{Client, Dropped, Handle, ReconnectingConnection, Session},
+    resumable::{ResumableSubscription, ResumableSubscriptions},
 };
 
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
     let dialer = Dialer::new(broker.into_dial()?, 4222, 4222)?;
     let capacity = limits.queued_messages.clamp(1, 1 << 28);
-    let client =
-        |dropped: Dropped| Nats { feeds: Feeds::new(capacity, dropped.clone()), capacity, dropped };
+    let client = |dropped: Dropped| Nats {
+        subscriptions: ResumableSubscriptions::new(capacity, dropped.clone()),
+        capacity,
+        dropped,
+    };
     Ok(Handle::start(dialer, limits, client).await?)
 }
 
 struct Nats {
-    feeds: Feeds<Wish, Subscriber>,
+    subscriptions: ResumableSubscriptions<SubscriptionSpec, Subscriber>,
     capacity: usize,
     dropped: Dropped,
 }
@@ -49,18 +52,18 @@ impl Client for Nats {
     }
 
     async fn restore(&self, session: &NatsSession) -> Result<()> {
-        for feed in self.feeds.starved() {
-            feed.attach(session.subscribe(&feed.wish).await?);
+        for subscription in self.subscriptions.detached() {
+            subscription.attach(session.subscribe(&subscription.spec).await?);
         }
         session.round_trip().await
     }
 
     fn release(&self, for_good: bool) {
-        self.feeds.release(for_good);
+        self.subscriptions.release(for_good);
     }
 
     fn resume(&self) {
-        self.feeds.resume();
+        self.subscriptions.resume();
     }
 }
 
@@ -71,33 +74,38 @@ impl PubSub for Handle<Nats> {
     }
 
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         check_payload(payload.len(), self.max_payload())?;
         let publish = pin!(session.publish(to, reply, payload));
         session.guard(publish).await
     }
 
     async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         check_pattern(pattern)?;
         group.map(check_pattern).transpose()?;
-        let wish = Wish { pattern: pattern.to_owned(), group: group.map(str::to_owned) };
-        let subscriber = session.guard(session.subscribe_checked(&wish)).await?;
-        let feed = self.line.client.feeds.add(wish, subscriber);
-        // A session lost before this point may have been restored without the new feed.
+        let spec =
+            SubscriptionSpec { pattern: pattern.to_owned(), group: group.map(str::to_owned) };
+        let subscriber = session.guard(session.subscribe_checked(&spec)).await?;
+        let subscription = self.connection.client.subscriptions.add(spec, subscriber);
+        // A session lost before this point may have been restored without the new subscription.
         session.check()?;
-        Ok(Inbox::new(Subscription { feed, line: self.line.clone(), recent: Default::default() }))
+        Ok(Inbox::new(Subscription {
+            subscription,
+            connection: self.connection.clone(),
+            recent: Default::default(),
+        }))
     }
 
     async fn flush(&self) -> Result<()> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         session.guard(session.round_trip()).await
     }
 }
 
 struct Subscription {
-    feed: Arc<Feed<Wish, Subscriber>>,
-    line: Arc<Line<Nats>>,
+    subscription: Arc<ResumableSubscription<SubscriptionSpec, Subscriber>>,
+    connection: Arc<ReconnectingConnection<Nats>>,
     /// The last subject and the last reply address.
     recent: [Recent; 2],
 }
@@ -105,7 +113,7 @@ struct Subscription {
 #[async_trait]
 impl Source<Message> for Subscription {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
-        while let Some(received) = ready!(self.feed.poll_next(cx)) {
+        while let Some(received) = ready!(self.subscription.poll_next(cx)) {
             if let Some(message) = convert(received, &mut self.recent) {
                 return Poll::Ready(Some(message));
             }
@@ -114,12 +122,12 @@ impl Source<Message> for Subscription {
     }
 
     async fn stop(&mut self) {
-        let mut subscriber = self.feed.begin_stop();
-        if let (Some(subscriber), Ok(session)) = (&mut subscriber, self.line.session()) {
+        let mut subscriber = self.subscription.begin_stop();
+        if let (Some(subscriber), Ok(session)) = (&mut subscriber, self.connection.session()) {
             // A lost session has no subscriptions, which is all that was asked.
             let _ = session.guard(session.unsubscribe(subscriber)).await;
         }
-        self.feed.end(subscriber);
+        self.subscription.end(subscriber);
     }
 }
 

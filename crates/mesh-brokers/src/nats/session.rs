@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     dial::{Dialer, login, unreachable},
-    line::{Dropped, Session, disconnected},
+    reconnect::{Dropped, Session, disconnected},
     socket::{explain, hung_up},
 };
 
@@ -38,7 +38,7 @@ const OUTGOING_MESSAGES: usize = 1024;
 const OUTGOING_BYTES: usize = 4 << 20;
 
 /// A subscription, in the terms to make it again.
-pub(super) struct Wish {
+pub(super) struct SubscriptionSpec {
     pub(super) pattern: String,
     pub(super) group: Option<String>,
 }
@@ -53,7 +53,7 @@ pub(super) struct NatsSession {
     /// Bytes published since a `publish` last waited for the socket.
     unflushed: AtomicUsize,
     max_payload: usize,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl NatsSession {
@@ -90,7 +90,7 @@ impl NatsSession {
         Ok(Self {
             permissions: client.server_info().auth_required.then(Mutex::default),
             max_payload: dialer.dial.max_payload.map_or(announced, |own| own.min(announced)),
-            patience: dialer.dial.keepalive * 4,
+            timeout: dialer.dial.keepalive * 4,
             unflushed: AtomicUsize::new(0),
             client,
             lost,
@@ -119,32 +119,32 @@ impl NatsSession {
     }
 
     /// Subscribes without waiting for the server.
-    pub(super) async fn subscribe(&self, wish: &Wish) -> Result<Subscriber> {
-        let pattern = wish.pattern.clone();
-        let subscribed = match wish.group.clone() {
+    pub(super) async fn subscribe(&self, spec: &SubscriptionSpec) -> Result<Subscriber> {
+        let pattern = spec.pattern.clone();
+        let subscribed = match spec.group.clone() {
             Some(group) => self.client.queue_subscribe(pattern, group).await,
             None => self.client.subscribe(pattern).await,
         };
         subscribed.map_err(|error| match error.kind() {
             async_nats::SubscribeErrorKind::Other => disconnected(),
-            _ => Error::invalid(format_args!("{:?}: {error}", wish.pattern)),
+            _ => Error::invalid(format_args!("{:?}: {error}", spec.pattern)),
         })
     }
 
     /// Subscribes, and waits until the server has accepted or refused.
-    pub(super) async fn subscribe_checked(&self, wish: &Wish) -> Result<Subscriber> {
+    pub(super) async fn subscribe_checked(&self, spec: &SubscriptionSpec) -> Result<Subscriber> {
         let Some(permissions) = &self.permissions else {
-            let subscriber = self.subscribe(wish).await?;
+            let subscriber = self.subscribe(spec).await?;
             return self.round_trip().await.map(|()| subscriber);
         };
         let _turn = permissions.lock().await;
         let mut errors = self.errors.subscribe();
-        let subscriber = self.subscribe(wish).await?;
+        let subscriber = self.subscribe(spec).await?;
         // Errors and messages reach us by different tasks, so only a later error proves that
         // there was no earlier one. A subject that goes on after `>` draws a harmless one.
         let marker = format!("{}.>.x", self.probe_subject());
         let _marker = self.client.subscribe(marker.clone()).await;
-        let refused = format!("Subscription to {:?}", wish.pattern);
+        let refused = format!("Subscription to {:?}", spec.pattern);
         let verdict = async {
             loop {
                 match errors.recv().await {
@@ -186,7 +186,7 @@ impl NatsSession {
             echo = echo.next() => echo.map(drop).ok_or_else(disconnected),
             () = refused => Ok(()),
             // By now a silent link has been given up, so the answer was merely not passed on.
-            () = tokio::time::sleep(self.patience) => self.check(),
+            () = tokio::time::sleep(self.timeout) => self.check(),
         }
     }
 

@@ -85,12 +85,12 @@ impl Group {
             group: self.clone(),
             nsqd: nsqd.clone(),
             wire,
-            most_ready: features.max_rdy_count,
+            max_ready: features.max_rdy_count,
             touch_every: Duration::from_millis(features.msg_timeout.max(1000).into()) / 4,
             ready: 0,
             stopping: false,
             inbox: self.inbox.lock().clone(),
-            ledger: Arc::default(),
+            in_flight: Arc::default(),
         })
     }
 }
@@ -99,18 +99,18 @@ pub(super) struct Consumer {
     group: Arc<Group>,
     pub(super) nsqd: Address,
     wire: Wire,
-    most_ready: usize,
+    max_ready: usize,
     touch_every: Duration,
     ready: usize,
     stopping: bool,
     /// `None` once nsqd has confirmed CLS.
     inbox: Option<mpsc::Sender<Message>>,
-    ledger: Arc<Ledger>,
+    in_flight: Arc<InFlight>,
 }
 
 /// The unfinished messages of a connection. Receipts write their outcome here.
 #[derive(Default)]
-struct Ledger {
+struct InFlight {
     entries: Mutex<Entries>,
     written: Notify,
 }
@@ -122,7 +122,7 @@ struct Entries {
     outcomes: Commands,
 }
 
-impl Settle for Ledger {
+impl Settle for InFlight {
     fn settle(&self, id: u128, requeue_after: Option<Duration>) {
         let mut entries = self.entries.lock();
         if entries.unfinished.remove(&id).is_some() {
@@ -145,7 +145,7 @@ impl Consumer {
         let outcome = self.serve(&group).await;
         group.state.send_modify(|state| state.members -= 1);
         // Left alone, they would wait out their timeout before another consumer got them.
-        let unfinished = std::mem::take(&mut self.ledger.entries.lock().unfinished);
+        let unfinished = std::mem::take(&mut self.in_flight.entries.lock().unfinished);
         self.collect_outcomes();
         for id in unfinished.into_keys() {
             self.wire.out.settle(id, Some(Duration::ZERO));
@@ -159,7 +159,7 @@ impl Consumer {
 
     async fn serve(&mut self, group: &Group) -> Result<()> {
         let mut state = group.state.subscribe();
-        let ledger = self.ledger.clone();
+        let in_flight = self.in_flight.clone();
         let mut touches = ticker(self.touch_every);
         loop {
             self.adjust(*state.borrow_and_update());
@@ -170,12 +170,12 @@ impl Consumer {
             }
             let mut changed = std::pin::pin!(state.changed());
             loop {
-                if self.inbox.is_none() && ledger.entries.lock().unfinished.is_empty() {
+                if self.inbox.is_none() && in_flight.entries.lock().unfinished.is_empty() {
                     return self.linger().await;
                 }
                 tokio::select! {
                     frame = self.wire.next() => self.receive(frame?)?,
-                    () = ledger.written.notified() => self.collect_outcomes(),
+                    () = in_flight.written.notified() => self.collect_outcomes(),
                     _ = touches.tick() => self.touch(),
                     _ = &mut changed => break,
                 }
@@ -187,7 +187,7 @@ impl Consumer {
     /// when the share changes.
     fn adjust(&mut self, state: State) {
         let share = usize::from(self.group.subscription.prefetch) / state.members.max(1);
-        let share = share.min(self.most_ready).max(1);
+        let share = share.min(self.max_ready).max(1);
         if state.stopped {
             if !std::mem::replace(&mut self.stopping, true) {
                 self.wire.out.line(format_args!("CLS"));
@@ -226,7 +226,7 @@ impl Consumer {
 
     fn deliver(&mut self, id: u128, attempts: u16, body: Bytes) {
         // It timed out while being handled here. The outcome of that will do for this delivery.
-        if self.ledger.entries.lock().unfinished.contains_key(&id) {
+        if self.in_flight.entries.lock().unfinished.contains_key(&id) {
             return;
         }
         if self.group.subscription.gives_up(attempts) {
@@ -235,10 +235,10 @@ impl Consumer {
         let Some(inbox) = &self.inbox else {
             return self.wire.out.settle(id, Some(Duration::ZERO));
         };
-        self.ledger.entries.lock().unfinished.insert(id, false);
+        self.in_flight.entries.lock().unfinished.insert(id, false);
         // A message for a dropped inbox is requeued by its receipt.
         if let Err(mpsc::error::TrySendError::Full(message)) =
-            inbox.try_send(Message::new(body, attempts, id, self.ledger.clone()))
+            inbox.try_send(Message::new(body, attempts, id, self.in_flight.clone()))
         {
             message.receipt.requeue(Duration::from_secs(1));
         }
@@ -250,13 +250,13 @@ impl Consumer {
     }
 
     fn collect_outcomes(&mut self) {
-        let outcomes = &mut self.ledger.entries.lock().outcomes.0;
+        let outcomes = &mut self.in_flight.entries.lock().outcomes.0;
         self.wire.out.0.extend_from_slice(outcomes);
         outcomes.clear();
     }
 
     fn touch(&mut self) {
-        for (id, seen) in &mut self.ledger.entries.lock().unfinished {
+        for (id, seen) in &mut self.in_flight.entries.lock().unfinished {
             if std::mem::replace(seen, true) {
                 self.wire.out.touch(*id);
             }

@@ -20,10 +20,10 @@ use super::{
 };
 
 /// How long it is remembered that a name is another for a known nsqd, and that it is not.
-const ALIAS_LIFE: Duration = Duration::from_secs(60);
-const STRANGER_LIFE: Duration = Duration::from_secs(1);
+const ALIAS_TTL: Duration = Duration::from_secs(60);
+const UNKNOWN_NAME_TTL: Duration = Duration::from_secs(1);
 /// Strangers make this client ask nsqlookupd no more often.
-const REFRESH_PAUSE: Duration = Duration::from_millis(250);
+const REFRESH_INTERVAL: Duration = Duration::from_millis(250);
 /// A name that does not resolve can hold a thread for many seconds.
 const RESOLVERS: usize = 8;
 
@@ -38,7 +38,7 @@ pub(super) struct Directory {
     refreshed: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
     resolvers: tokio::sync::Semaphore,
     most: usize,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Directory {
@@ -52,7 +52,7 @@ impl Directory {
             refreshed: tokio::sync::Mutex::default(),
             resolvers: tokio::sync::Semaphore::new(RESOLVERS),
             most: settings.limits.known_nodes,
-            patience: settings.dial.connect_timeout,
+            timeout: settings.dial.connect_timeout,
         })
     }
 
@@ -110,7 +110,7 @@ impl Directory {
             self.refresh().await?;
             nsqd = self.compare(&name).await?;
         }
-        let life = nsqd.as_ref().map_or(STRANGER_LIFE, |_| ALIAS_LIFE);
+        let life = nsqd.as_ref().map_or(UNKNOWN_NAME_TTL, |_| ALIAS_TTL);
         let mut aliases = self.aliases.lock();
         if aliases.len() >= self.most {
             aliases.clear();
@@ -132,8 +132,8 @@ impl Directory {
             let same = |ips: &Vec<IpAddr>| ips.iter().any(|ip| wanted.contains(ip));
             theirs.iter().position(same).map(|at| alike[at].clone())
         };
-        tokio::time::timeout(self.patience, compare).await.map_err(|_| {
-            let why = format_args!("resolving {name} took over {:?}", self.patience);
+        tokio::time::timeout(self.timeout, compare).await.map_err(|_| {
+            let why = format_args!("resolving {name} took over {:?}", self.timeout);
             Error::new(ErrorKind::Unavailable, why)
         })
     }
@@ -151,7 +151,7 @@ impl Directory {
         let mut last = self.refreshed.lock().await;
         match &*last {
             Some((at, outcome)) if *at >= asked => return outcome.clone(),
-            Some((at, _)) => tokio::time::sleep_until(*at + REFRESH_PAUSE).await,
+            Some((at, _)) => tokio::time::sleep_until(*at + REFRESH_INTERVAL).await,
             None => {}
         }
         let at = Instant::now();

@@ -9,6 +9,7 @@ use mesh_core::{
         nsq::{Address, Name, Node},
     },
 };
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -25,7 +26,7 @@ const PORT: u16 = 4161;
 pub(super) struct Lookupds {
     dialers: Vec<Dialer>,
     largest_answer: u64,
-    most_nodes: usize,
+    max_nodes: usize,
 }
 
 /// Before version 1.0 the answer came wrapped in `data`.
@@ -64,14 +65,14 @@ impl Lookupds {
         Ok(Self {
             dialers: dialers.map_err(|error| error.context("option lookupd"))?,
             largest_answer: settings.limits.message_bytes.max(1 << 20) as u64,
-            most_nodes: settings.limits.known_nodes,
+            max_nodes: settings.limits.known_nodes,
         })
     }
 
     /// The nsqds that have `topic`, or all of them. It fails only if no nsqlookupd answers.
     pub(super) async fn ask(&self, topic: Option<&Name>) -> Result<Vec<Node>> {
         let query = match topic {
-            Some(topic) => format!("lookup?topic={}", topic.as_str().replace('#', "%23")),
+            Some(topic) => format!("lookup?topic={}", escape(topic.as_str())),
             None => "nodes".to_owned(),
         };
         let asking = self.dialers.iter().map(|dialer| self.get(dialer, &query));
@@ -88,9 +89,9 @@ impl Lookupds {
         errors.iter().for_each(|error| tracing::debug!("{error}"));
         nodes.sort_by(|a, b| a.address.cmp(&b.address));
         nodes.dedup_by(|a, b| a.address == b.address);
-        if nodes.len() > self.most_nodes {
-            tracing::warn!("ignoring all but {} nsqds (known_nodes)", self.most_nodes);
-            nodes.truncate(self.most_nodes);
+        if nodes.len() > self.max_nodes {
+            tracing::warn!("ignoring all but {} nsqds (known_nodes)", self.max_nodes);
+            nodes.truncate(self.max_nodes);
         }
         Ok(nodes)
     }
@@ -133,12 +134,9 @@ impl Lookupds {
     }
 }
 
-fn escape(segment: &str) -> String {
-    let escape = |byte: u8| match byte.is_ascii_alphanumeric() || b"._-".contains(&byte) {
-        true => char::from(byte).to_string(),
-        false => format!("%{byte:02X}"),
-    };
-    segment.bytes().map(escape).collect()
+fn escape(segment: &str) -> impl std::fmt::Display {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'_').remove(b'-');
+    utf8_percent_encode(segment, ESCAPED)
 }
 
 fn parse(response: &[u8]) -> Result<Vec<Node>> {

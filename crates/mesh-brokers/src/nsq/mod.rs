@@ -1,5 +1,8 @@
 //! Our own NSQ client: a connection to each nsqd that is published on, and one more for each
 //! subscription there. nsqd hangs up on a refused publish, which must not cost a subscription.
+//!
+//! It is written here because a request names the nsqd that its response must go to. That takes a
+//! bounded pool of publishing connections to any nsqd, and an outcome for each single publish.
 
 mod consumer;
 mod directory;

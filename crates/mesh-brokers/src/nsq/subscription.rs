@@ -82,7 +82,7 @@ fn open(client: &Client, subscription: Subscription) -> Result<(Arc<Group>, Inbo
     let mut groups = client.groups.lock();
     groups.retain(|group| group.strong_count() > 0);
     groups.push(Arc::downgrade(&group));
-    Ok((group.clone(), Inbox::new(Feed { group, messages })))
+    Ok((group.clone(), Inbox::new(Receiver { group, messages })))
 }
 
 /// Stays on one given nsqd.
@@ -177,13 +177,13 @@ where
     }
 }
 
-struct Feed {
+struct Receiver {
     group: Arc<Group>,
     messages: mpsc::Receiver<Message>,
 }
 
 #[async_trait]
-impl Source<Message> for Feed {
+impl Source<Message> for Receiver {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
         self.messages.poll_recv(cx)
     }
@@ -193,7 +193,7 @@ impl Source<Message> for Feed {
     }
 }
 
-impl Drop for Feed {
+impl Drop for Receiver {
     fn drop(&mut self) {
         self.group.stop();
     }

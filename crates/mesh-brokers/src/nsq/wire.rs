@@ -23,7 +23,7 @@ use crate::{
 const READ_SIZE: usize = 64 << 10;
 /// Frames draw commands, so a server that sends without reading is cut off when this much is
 /// unsent, besides one message.
-const MOST_UNSENT: usize = 16 << 20;
+const MAX_UNSENT: usize = 16 << 20;
 /// nsqd sends a heartbeat in every period, so this many without a byte mean a dead link.
 const SILENT_PERIODS: u8 = 3;
 
@@ -33,7 +33,7 @@ pub(super) struct Wire<S = Socket> {
     pub(super) out: Commands,
     input: BytesMut,
     decoder: Decoder,
-    most_unsent: usize,
+    max_unsent: usize,
     unflushed: bool,
     periods: Interval,
     silent: u8,
@@ -48,7 +48,7 @@ impl<S: Duplex> Wire<S> {
             out: Commands::default(),
             input: BytesMut::new(),
             decoder: Decoder::new(largest_body),
-            most_unsent: largest_body.saturating_add(MOST_UNSENT),
+            max_unsent: largest_body.saturating_add(MAX_UNSENT),
             unflushed: false,
             periods: ticker(heartbeat),
             silent: 0,
@@ -105,7 +105,7 @@ impl<S: Duplex> Wire<S> {
         if self.input.capacity() - self.input.len() < READ_SIZE / 16 {
             self.input.reserve(READ_SIZE);
         }
-        if self.out.0.len() > self.most_unsent {
+        if self.out.0.len() > self.max_unsent {
             return Poll::Ready(Err(unreachable("nsqd has stopped reading")));
         }
         let read = pin!(self.socket.read_buf(&mut self.input)).poll(cx);

@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::dial::Dialer;
 
-/// What one kind of broker adds to a [`Line`]: its handshake, and what it must remember.
+/// What one kind of broker adds to a [`ReconnectingConnection`]: its handshake and subscriptions.
 pub(crate) trait Client: Send + Sync + Sized + 'static {
     /// One socket, logged in.
     type Session: Session;
@@ -89,12 +89,12 @@ pub(crate) trait Session: Send + Sync + 'static {
 
 /// The handle behind a transport trait object. Dropping it closes the connection abruptly.
 pub(crate) struct Handle<C: Client> {
-    pub(crate) line: Arc<Line<C>>,
-    keeper: Mutex<Option<Task>>,
+    pub(crate) connection: Arc<ReconnectingConnection<C>>,
+    reconnect_task: Mutex<Option<Task>>,
 }
 
 /// What a handle shares with its inboxes and with the task that redials.
-pub(crate) struct Line<C: Client> {
+pub(crate) struct ReconnectingConnection<C: Client> {
     pub(crate) client: C,
     dial: Dial,
     link: watch::Sender<Link>,
@@ -132,7 +132,7 @@ impl<C: Client> Handle<C> {
         let dropped = Dropped::default();
         let client = client(dropped.clone());
         let session = Arc::new(dialer.first(|dialer, server| client.open(dialer, server)).await?);
-        let line = Arc::new(Line {
+        let connection = Arc::new(ReconnectingConnection {
             client,
             dial: dialer.dial.clone(),
             link: watch::Sender::new(Link::Down),
@@ -141,13 +141,13 @@ impl<C: Client> Handle<C> {
             max_payload: AtomicUsize::new(0),
             dropped,
         });
-        line.enter(Link::Up(0), Some(session.clone()));
-        let keeper = Mutex::new(Some(Task::spawn(line.clone().keep(dialer, session))));
-        Ok(Arc::new(Self { line, keeper }))
+        connection.enter(Link::Up(0), Some(session.clone()));
+        let reconnect_task = Mutex::new(Some(Task::spawn(connection.clone().run(dialer, session))));
+        Ok(Arc::new(Self { connection, reconnect_task }))
     }
 }
 
-impl<C: Client> Line<C> {
+impl<C: Client> ReconnectingConnection<C> {
     /// The session to send on, or the reason why there is none.
     pub(crate) fn session(&self) -> Result<Arc<C::Session>> {
         let session = self.session.read().clone();
@@ -157,7 +157,7 @@ impl<C: Client> Line<C> {
         }
     }
 
-    async fn keep(self: Arc<Self>, mut dialer: Dialer, mut session: Arc<C::Session>) {
+    async fn run(self: Arc<Self>, mut dialer: Dialer, mut session: Arc<C::Session>) {
         for reconnections in 1.. {
             while session.lost().run_until_cancelled(session.damaged()).await.is_some()
                 && self.restore(&session).await.is_ok()
@@ -228,46 +228,49 @@ impl<C: Client> Line<C> {
 #[async_trait]
 impl<C: Client> Connection for Handle<C> {
     fn link(&self) -> watch::Receiver<Link> {
-        self.line.link.subscribe()
+        self.connection.link.subscribe()
     }
 
     fn max_payload(&self) -> usize {
-        self.line.max_payload.load(Relaxed)
+        self.connection.max_payload.load(Relaxed)
     }
 
     fn dropped(&self) -> u64 {
-        self.line.dropped.0.load(Relaxed)
+        self.connection.dropped.0.load(Relaxed)
     }
 
     async fn close(&self) {
-        let line = &self.line;
+        let connection = &self.connection;
         // Closed comes first, so that the broker's hanging up is not taken for a loss.
         let mut last = None;
-        line.link.send_modify(|state| {
+        connection.link.send_modify(|state| {
             *state = Link::Closed;
-            last = line.session.write().take();
+            last = connection.session.write().take();
         });
         if let Some(session) = last {
             let finish = session.guard(session.finish());
-            if !matches!(tokio::time::timeout(line.dial.keepalive * 4, finish).await, Ok(Ok(()))) {
+            if !matches!(
+                tokio::time::timeout(connection.dial.keepalive * 4, finish).await,
+                Ok(Ok(()))
+            ) {
                 tracing::debug!("the broker did not confirm the close");
             }
             session.abort();
         }
-        self.keeper.lock().take();
-        line.end();
+        self.reconnect_task.lock().take();
+        connection.end();
     }
 }
 
 impl<C: Client> Drop for Handle<C> {
     fn drop(&mut self) {
-        self.line.end();
+        self.connection.end();
     }
 }
 
 impl<C: Client> fmt::Debug for Handle<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let link = *self.line.link.borrow();
-        write!(f, "{} connection ({link:?})", self.line.dial.scheme)
+        let link = *self.connection.link.borrow();
+        write!(f, "{} connection ({link:?})", self.connection.dial.scheme)
     }
 }

@@ -1,4 +1,7 @@
 //! Moves the packets of one MQTT session, reading and writing independently.
+//!
+//! Only the packet codec is rumqttc's. Its event loop opens its own sockets and redials by itself,
+//! and it then sends what was queued before the loss, which would run calls that have failed.
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
@@ -22,9 +25,9 @@ use tokio::{
 use tokio_util::{codec::FramedRead, sync::CancellationToken};
 
 use crate::{
-    line::disconnected,
-    plain::routes::{Routes, Via},
+    reconnect::disconnected,
     socket::Socket,
+    topic_broker::routes::{Routes, Via},
 };
 
 /// The most that MQTT's length field can say.
@@ -44,7 +47,7 @@ pub(super) struct Pump {
     emptied: Notify,
     in_flight: Semaphore,
     heard: AtomicBool,
-    twins: AtomicBool,
+    overlapping: AtomicBool,
 }
 
 #[derive(Default)]
@@ -57,9 +60,9 @@ struct State {
 }
 
 /// While this lives, a message that comes twice in a row is delivered once.
-pub(super) struct Twins<'a>(&'a AtomicBool);
+pub(super) struct Overlap<'a>(&'a AtomicBool);
 
-impl Drop for Twins<'_> {
+impl Drop for Overlap<'_> {
     fn drop(&mut self) {
         self.0.store(false, Relaxed);
     }
@@ -75,7 +78,7 @@ impl Pump {
             emptied: Notify::new(),
             in_flight: Semaphore::new(IN_FLIGHT as usize),
             heard: AtomicBool::new(true),
-            twins: AtomicBool::new(false),
+            overlapping: AtomicBool::new(false),
         }
     }
 
@@ -137,9 +140,9 @@ impl Pump {
     }
 
     /// For the moment in which two filters overlap.
-    pub(super) fn expect_twins(&self) -> Twins<'_> {
-        self.twins.store(true, Relaxed);
-        Twins(&self.twins)
+    pub(super) fn expect_duplicates(&self) -> Overlap<'_> {
+        self.overlapping.store(true, Relaxed);
+        Overlap(&self.overlapping)
     }
 
     fn send_locked(&self, state: &mut State, packet: &Packet) -> Result<()> {
@@ -187,7 +190,7 @@ impl Pump {
     ) -> Result<()> {
         // The ids of messages at QoS 2 that were delivered and may yet be sent again.
         let mut unreleased = HashSet::new();
-        let mut twin = None;
+        let mut duplicate = None;
         while let Some(Ok(packet)) = packets.next().await {
             self.heard.store(true, Relaxed);
             match packet {
@@ -199,7 +202,8 @@ impl Pump {
                     }
                     let repeated = qos == QoS::ExactlyOnce && !unreleased.insert(pkid);
                     // A retained message was published before the subscription, perhaps long ago.
-                    if !repeated && !retain && !self.is_twin(&mut twin, &topic, &payload) {
+                    if !repeated && !retain && !self.is_duplicate(&mut duplicate, &topic, &payload)
+                    {
                         routes.deliver(&topic, payload, Via::Any);
                     }
                 }
@@ -223,12 +227,17 @@ impl Pump {
         Ok(())
     }
 
-    fn is_twin(&self, last: &mut Option<(Bytes, Bytes)>, topic: &Bytes, payload: &Bytes) -> bool {
-        let twin = last.take().is_some_and(|last| (&last.0, &last.1) == (topic, payload));
-        if !twin && self.twins.load(Relaxed) {
+    fn is_duplicate(
+        &self,
+        last: &mut Option<(Bytes, Bytes)>,
+        topic: &Bytes,
+        payload: &Bytes,
+    ) -> bool {
+        let duplicate = last.take().is_some_and(|last| (&last.0, &last.1) == (topic, payload));
+        if !duplicate && self.overlapping.load(Relaxed) {
             *last = Some((topic.clone(), payload.clone()));
         }
-        twin
+        duplicate
     }
 
     async fn write(&self, mut writer: WriteHalf<Socket>) -> io::Result<()> {

@@ -6,7 +6,7 @@
 
 use bytes::{BufMut, BytesMut};
 
-use super::gate::FRAME_MAX;
+use super::frame_filter::FRAME_MAX;
 
 pub(super) const METHOD: u8 = 1;
 pub(super) const HEADER: u8 = 2;
@@ -19,7 +19,7 @@ pub(super) const NESTING: usize = 32;
 const FLAGS_AT: usize = 7 + 12;
 const HAS_HEADERS: u16 = 1 << 13;
 
-/// Mends one whole frame.
+/// Sanitizes one whole frame.
 pub(super) fn frame(frame: &mut BytesMut) {
     let end = frame.len() - 1;
     match frame[0] {
@@ -56,13 +56,13 @@ fn header(frame: &mut BytesMut) {
         None => (0, start..end),
     };
     tracing::debug!("left out properties of a message that cannot be read");
-    let mut mended = BytesMut::from(&frame[..3]);
-    mended.put_u32((end - 7 - omit.len()) as u32);
-    mended.put_slice(&frame[7..FLAGS_AT]);
-    mended.put_u16(flags);
-    mended.put_slice(&frame[start..omit.start]);
-    mended.put_slice(&frame[omit.end..]);
-    *frame = mended;
+    let mut sanitized = BytesMut::from(&frame[..3]);
+    sanitized.put_u32((end - 7 - omit.len()) as u32);
+    sanitized.put_slice(&frame[7..FLAGS_AT]);
+    sanitized.put_u16(flags);
+    sanitized.put_slice(&frame[start..omit.start]);
+    sanitized.put_slice(&frame[omit.end..]);
+    *frame = sanitized;
 }
 
 /// Where the headers table lies among the properties, and whether lapin can read it.
@@ -152,7 +152,7 @@ mod tests {
 
     const HAS_ID: u16 = 1 << 10;
 
-    fn mended(flags: u16, properties: &[u8]) -> BasicProperties {
+    fn sanitized(flags: u16, properties: &[u8]) -> BasicProperties {
         let mut bytes = BytesMut::from(&[HEADER, 0, 1][..]);
         bytes.put_u32(14 + properties.len() as u32);
         bytes.put_slice(&[0, 60, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
@@ -173,7 +173,7 @@ mod tests {
     #[test]
     fn only_the_bytes_that_are_not_utf8_change() {
         let table = long(b"\x02k\xFFt\x01");
-        let read = mended(HAS_HEADERS | HAS_ID, &[&table[..], b"\x04\xC3\xA9\xC3a"].concat());
+        let read = sanitized(HAS_HEADERS | HAS_ID, &[&table[..], b"\x04\xC3\xA9\xC3a"].concat());
         assert_eq!(read.correlation_id().as_ref().unwrap().as_str(), "é?a");
         assert!(read.headers().as_ref().unwrap().contains_key("k?"));
     }
@@ -183,7 +183,7 @@ mod tests {
         let deep = (0..100).fold(long(b""), |inner, _| long(&[b"\x01kF", &inner[..]].concat()));
         let huge = long(&[b"\x01kS", &long(&[0; FRAME_MAX])[..]].concat());
         for table in [deep, huge, long(b"\x01kZ")] {
-            let read = mended(HAS_HEADERS | HAS_ID, &[&table[..], b"\x02id"].concat());
+            let read = sanitized(HAS_HEADERS | HAS_ID, &[&table[..], b"\x02id"].concat());
             assert_eq!(read, BasicProperties::default().with_correlation_id("id".into()));
         }
     }
@@ -192,15 +192,15 @@ mod tests {
     fn any_damage_leaves_a_header_that_lapin_reads() {
         let table = long(&[b"\x01aA", &long(b"I\0\0\0\x01V")[..], b"\x01sS", &long(b"x")].concat());
         let sound = [&table[..], b"\x02id"].concat();
-        assert_eq!(mended(HAS_HEADERS | HAS_ID, &sound).headers().iter().count(), 1);
+        assert_eq!(sanitized(HAS_HEADERS | HAS_ID, &sound).headers().iter().count(), 1);
         for at in 0..sound.len() {
-            mended(HAS_HEADERS | HAS_ID, &sound[..at]);
+            sanitized(HAS_HEADERS | HAS_ID, &sound[..at]);
             for byte in 0..=255 {
                 let mut damaged = sound.clone();
                 damaged[at] = byte;
-                mended(HAS_HEADERS | HAS_ID, &damaged);
+                sanitized(HAS_HEADERS | HAS_ID, &damaged);
             }
         }
-        (0..=u16::MAX).step_by(7).for_each(|flags| drop(mended(flags, &sound)));
+        (0..=u16::MAX).step_by(7).for_each(|flags| drop(sanitized(flags, &sound)));
     }
 }

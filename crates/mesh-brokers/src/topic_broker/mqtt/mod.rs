@@ -26,12 +26,12 @@ use super::{
 };
 use crate::{
     dial::{Dialer, login, unreachable},
-    line::Session,
+    reconnect::Session,
     socket::{explain, hung_up},
 };
 
 /// Mosquitto hangs up on a topic with more levels.
-const MOST_LEVELS: usize = 200;
+const MAX_LEVELS: usize = 200;
 
 pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
     let qos = match broker.take_option::<String>("qos")?.as_deref() {
@@ -98,7 +98,7 @@ impl Topics for Mqtt {
         };
         let why = match topic.chars().find(|&c| banned(c)) {
             Some(c) => format!("it holds {c:?}"),
-            None if topic.split('/').count() > MOST_LEVELS => "it has too many levels".to_owned(),
+            None if topic.split('/').count() > MAX_LEVELS => "it has too many levels".to_owned(),
             None if topic.starts_with("$share/") => "it names a shared subscription".to_owned(),
             None => return Ok(()),
         };
@@ -113,7 +113,7 @@ impl Topics for Mqtt {
         let (wanted, before) = (filters(wanted), self.filters.lock().clone());
         // The new come first, so that nothing is missed when `#` replaces topics or they replace it.
         let overlap = wanted.contains("#") != before.contains("#");
-        let _twins = overlap.then(|| self.pump.expect_twins());
+        let _overlap = overlap.then(|| self.pump.expect_duplicates());
         for new in wanted.difference(&before) {
             let subscribe =
                 |pkid| Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(new, self.qos) });

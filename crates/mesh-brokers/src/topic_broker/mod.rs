@@ -33,7 +33,7 @@ use tokio::{
 
 use crate::{
     dial::Dialer,
-    line::{Client, Handle, Line, Session},
+    reconnect::{Client, Handle, ReconnectingConnection, Session},
 };
 
 /// A session with one such broker.
@@ -66,7 +66,7 @@ trait Topics: Session + Sized {
     fn flush(&self) -> impl Future<Output = Result<()>> + Send;
 }
 
-struct Plain<T: Topics> {
+struct TopicBroker<T: Topics> {
     options: T::Options,
     routes: Arc<Routes>,
     /// Held while subscriptions change.
@@ -78,7 +78,7 @@ async fn start<T: Topics>(
     limits: &Limits,
     options: T::Options,
 ) -> Result<Arc<dyn PubSub>> {
-    let client = |dropped| Plain::<T> {
+    let client = |dropped| TopicBroker::<T> {
         options,
         routes: Arc::new(Routes::new(limits.queued_messages, dropped)),
         turn: Mutex::default(),
@@ -86,7 +86,7 @@ async fn start<T: Topics>(
     Ok(Handle::start(dialer, limits, client).await?)
 }
 
-impl<T: Topics> Client for Plain<T> {
+impl<T: Topics> Client for TopicBroker<T> {
     type Session = T;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<T> {
@@ -106,13 +106,13 @@ impl<T: Topics> Client for Plain<T> {
 }
 
 #[async_trait]
-impl<T: Topics> PubSub for Handle<Plain<T>> {
+impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
     fn has_groups(&self) -> bool {
         false
     }
 
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         refuse::<T>(reply.is_some(), "reply addresses")?;
         T::check_topic(to.as_str())?;
         check_payload(payload.len(), self.max_payload())?;
@@ -121,15 +121,15 @@ impl<T: Topics> PubSub for Handle<Plain<T>> {
     }
 
     async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         refuse::<T>(group.is_some(), "groups")?;
         T::check_topic(pattern)?;
-        let (pattern, client) = (Pattern::new(pattern)?, &self.line.client);
+        let (pattern, client) = (Pattern::new(pattern)?, &self.connection.client);
         let subscribe = async {
             let _turn = client.turn.lock().await;
             let (id, messages) = client.routes.add(pattern);
-            let (line, runtime) = (self.line.clone(), runtime::Handle::current());
-            let subscription = Subscription { id, messages, line, runtime };
+            let (connection, runtime) = (self.connection.clone(), runtime::Handle::current());
+            let subscription = Subscription { id, messages, connection, runtime };
             session.cover(client.routes.wanted()).await?;
             session.check().map(|()| Inbox::new(subscription))
         };
@@ -137,7 +137,7 @@ impl<T: Topics> PubSub for Handle<Plain<T>> {
     }
 
     async fn flush(&self) -> Result<()> {
-        let session = self.line.session()?;
+        let session = self.connection.session()?;
         session.guard(session.flush()).await
     }
 }
@@ -152,7 +152,7 @@ fn refuse<T: Topics>(asked: bool, what: &str) -> Result<()> {
 struct Subscription<T: Topics> {
     id: u64,
     messages: mpsc::Receiver<Message>,
-    line: Arc<Line<Plain<T>>>,
+    connection: Arc<ReconnectingConnection<TopicBroker<T>>>,
     runtime: runtime::Handle,
 }
 
@@ -163,26 +163,26 @@ impl<T: Topics> Source<Message> for Subscription<T> {
     }
 
     async fn stop(&mut self) {
-        self.line.client.routes.stop_wanting(self.id);
-        shed(&self.line).await;
-        self.line.client.routes.remove(self.id);
+        self.connection.client.routes.stop_wanting(self.id);
+        shed(&self.connection).await;
+        self.connection.client.routes.remove(self.id);
     }
 }
 
 impl<T: Topics> Drop for Subscription<T> {
     fn drop(&mut self) {
-        if self.line.client.routes.remove(self.id) {
-            let line = self.line.clone();
-            self.runtime.spawn(async move { shed(&line).await });
+        if self.connection.client.routes.remove(self.id) {
+            let connection = self.connection.clone();
+            self.runtime.spawn(async move { shed(&connection).await });
         }
     }
 }
 
 /// Gives up the subscriptions that are no longer wanted, and takes in what was on its way.
-async fn shed<T: Topics>(line: &Line<Plain<T>>) {
-    if let Ok(session) = line.session() {
+async fn shed<T: Topics>(connection: &ReconnectingConnection<TopicBroker<T>>) {
+    if let Ok(session) = connection.session() {
         let shed = async {
-            line.client.restore(&session).await?;
+            connection.client.restore(&session).await?;
             session.flush().await
         };
         // A lost session has no subscriptions, which is all that was asked.

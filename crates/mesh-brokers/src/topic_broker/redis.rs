@@ -34,7 +34,7 @@ use super::{
 };
 use crate::{
     dial::{Dialer, login, unreachable},
-    line::{Session, disconnected},
+    reconnect::{Session, disconnected},
     socket::explain,
 };
 

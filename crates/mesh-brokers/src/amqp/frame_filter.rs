@@ -1,6 +1,6 @@
 //! The stream between the socket and lapin, which makes up for what lapin lacks.
 //!
-//! Inward it [mends](super::mend) frames that lapin would hang up on, takes out returned messages
+//! Inward it [sanitizes](super::sanitize) frames that lapin would hang up on, takes out returned messages
 //! (lapin would hold them for a publisher confirm), and bounds the deliveries that need no
 //! acknowledgement. Outward it measures how much waits for the socket.
 
@@ -29,10 +29,10 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{convert, mend};
+use super::{convert, sanitize};
 use crate::{
     dial::unreachable,
-    line::Dropped,
+    reconnect::Dropped,
     socket::{Socket, explain},
 };
 
@@ -45,7 +45,7 @@ const OUTGOING_BYTES: usize = 1 << 20;
 /// RabbitMQ can exceed [`FRAME_MAX`] with a header, but not by this much.
 const LONGEST_FRAME: usize = 16 << 20;
 
-/// What the gates of all sessions of a connection share.
+/// What the filters of all sessions of a connection share.
 pub(super) struct Hooks {
     pub(super) returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
     /// How many unread deliveries a consumer without acknowledgements may have.
@@ -53,7 +53,7 @@ pub(super) struct Hooks {
     pub(super) dropped: Dropped,
 }
 
-/// The session's side of a gate.
+/// The session's side of a filter.
 pub(super) struct Control {
     pub(super) lost: CancellationToken,
     /// The first I/O error, which lapin does not always pass on.
@@ -66,12 +66,12 @@ pub(super) struct Control {
     room: Notify,
 }
 
-/// lapin's side of a gate.
-pub(super) struct Gate {
+/// lapin's side of a filter.
+pub(super) struct FrameFilter {
     control: Arc<Control>,
     hooks: Arc<Hooks>,
     raw: BytesMut,
-    vetted: BytesMut,
+    filtered: BytesMut,
     /// By channel, the message whose frames are being kept from lapin.
     diverted: HashMap<u16, Diverted>,
 }
@@ -133,7 +133,7 @@ impl Control {
     }
 }
 
-impl Gate {
+impl FrameFilter {
     pub(super) fn new(socket: Socket, hooks: Arc<Hooks>) -> (Self, Arc<Control>) {
         let control = Arc::new(Control {
             lost: CancellationToken::new(),
@@ -144,18 +144,18 @@ impl Gate {
             unsent: AtomicUsize::new(0),
             room: Notify::new(),
         });
-        let gate = Self {
+        let filter = Self {
             control: control.clone(),
             hooks,
             raw: BytesMut::new(),
-            vetted: BytesMut::new(),
+            filtered: BytesMut::new(),
             diverted: HashMap::new(),
         };
-        (gate, control)
+        (filter, control)
     }
 
-    /// Moves every whole frame from `raw` to `vetted`, unless it is diverted.
-    fn vet(&mut self) -> io::Result<()> {
+    /// Moves every whole frame from `raw` to `filtered`, unless it is diverted.
+    fn filter(&mut self) -> io::Result<()> {
         while let Some(&[kind, c0, c1, s0, s1, s2, s3]) = self.raw.first_chunk() {
             let length = (u32::from_be_bytes([s0, s1, s2, s3]) as usize).saturating_add(8);
             if length > LONGEST_FRAME || !matches!(kind, 1..=3 | 8) {
@@ -167,9 +167,9 @@ impl Gate {
                 break;
             }
             let mut frame = self.raw.split_to(length);
-            mend::frame(&mut frame);
+            sanitize::frame(&mut frame);
             if !self.divert(u16::from_be_bytes([c0, c1]), &frame) {
-                self.vetted.unsplit(frame);
+                self.filtered.unsplit(frame);
             }
         }
         Ok(())
@@ -178,8 +178,8 @@ impl Gate {
     /// True if the frame belongs to a message that lapin is not to see.
     fn divert(&mut self, channel: u16, frame: &[u8]) -> bool {
         let returned = match (frame[0], &frame[7..]) {
-            (mend::METHOD, [0, 60, 0, 60, ..]) if self.overflows(channel) => None,
-            (mend::METHOD, [0, 60, 0, 50, ..]) => match parse_frame(frame) {
+            (sanitize::METHOD, [0, 60, 0, 60, ..]) if self.overflows(channel) => None,
+            (sanitize::METHOD, [0, 60, 0, 50, ..]) => match parse_frame(frame) {
                 Ok((_, AMQPFrame::Method(_, AMQPClass::Basic(basic::AMQPMethod::Return(r))))) => {
                     let mut message = Message::new(r.exchange, r.routing_key, Default::default());
                     message.mandatory = true;
@@ -187,7 +187,9 @@ impl Gate {
                 }
                 _ => None,
             },
-            (mend::HEADER | mend::BODY, _) => return self.continue_diverted(channel, frame),
+            (sanitize::HEADER | sanitize::BODY, _) => {
+                return self.continue_diverted(channel, frame);
+            }
             _ => return false,
         };
         self.diverted.insert(channel, Diverted { returned, body: BytesMut::new(), missing: 0 });
@@ -211,7 +213,7 @@ impl Gate {
         let Some(diverted) = self.diverted.get_mut(&channel) else {
             return false;
         };
-        if frame[0] == mend::BODY {
+        if frame[0] == sanitize::BODY {
             let chunk = &frame[7..frame.len() - 1];
             diverted.missing = diverted.missing.saturating_sub(chunk.len() as u64);
             if diverted.returned.is_some() {
@@ -234,33 +236,33 @@ impl Gate {
     }
 }
 
-impl AsyncRead for Gate {
+impl AsyncRead for FrameFilter {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let gate = self.get_mut();
-        while gate.vetted.is_empty() {
+        let filter = self.get_mut();
+        while filter.filtered.is_empty() {
             // Letting go of the empty buffer lets `raw` reuse the allocation that they share.
-            gate.vetted = BytesMut::new();
-            gate.raw.reserve(32 * 1024);
-            let read = gate
+            filter.filtered = BytesMut::new();
+            filter.raw.reserve(32 * 1024);
+            let read = filter
                 .control
-                .poll(0, cx, |mut socket, cx| pin!(socket.read_buf(&mut gate.raw)).poll(cx));
+                .poll(0, cx, |mut socket, cx| pin!(socket.read_buf(&mut filter.raw)).poll(cx));
             if ready!(read)? == 0 {
                 return Poll::Ready(Ok(()));
             }
-            gate.vet()?;
+            filter.filter()?;
         }
-        let length = gate.vetted.len().min(out.remaining());
-        out.put_slice(&gate.vetted[..length]);
-        gate.vetted.advance(length);
+        let length = filter.filtered.len().min(out.remaining());
+        out.put_slice(&filter.filtered[..length]);
+        filter.filtered.advance(length);
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Gate {
+impl AsyncWrite for FrameFilter {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -282,7 +284,7 @@ impl AsyncWrite for Gate {
 }
 
 /// lapin drops its stream whenever it gives a connection up, for missed heartbeats too.
-impl Drop for Gate {
+impl Drop for FrameFilter {
     fn drop(&mut self) {
         self.control.cut();
     }

@@ -9,19 +9,19 @@ use std::{
 use futures_util::{FutureExt, Stream, StreamExt};
 use parking_lot::Mutex;
 
-use crate::line::Dropped;
+use crate::reconnect::Dropped;
 
-/// The feeds of one connection.
-pub(crate) struct Feeds<W, S: Stream> {
-    all: Mutex<Vec<Weak<Feed<W, S>>>>,
+/// The subscriptions of one connection.
+pub(crate) struct ResumableSubscriptions<W, S: Stream> {
+    all: Mutex<Vec<Weak<ResumableSubscription<W, S>>>>,
     capacity: usize,
     dropped: Dropped,
 }
 
 /// The messages of one subscription, across sessions.
-pub(crate) struct Feed<W, S: Stream> {
+pub(crate) struct ResumableSubscription<W, S: Stream> {
     /// What to subscribe to.
-    pub(crate) wish: W,
+    pub(crate) spec: W,
     state: Mutex<State<S>>,
     capacity: usize,
     dropped: Dropped,
@@ -44,16 +44,16 @@ enum Phase {
     Ended,
 }
 
-impl<W, S: Stream + Unpin> Feeds<W, S> {
-    /// Each feed keeps up to `capacity` unread messages from sessions that are over.
+impl<W, S: Stream + Unpin> ResumableSubscriptions<W, S> {
+    /// Each subscription keeps up to `capacity` unread messages from sessions that are over.
     pub(crate) fn new(capacity: usize, dropped: Dropped) -> Self {
         Self { all: Mutex::default(), capacity, dropped }
     }
 
-    /// Adds a feed, which stays for as long as somebody holds it.
-    pub(crate) fn add(&self, wish: W, stream: S) -> Arc<Feed<W, S>> {
-        let feed = Arc::new(Feed {
-            wish,
+    /// Adds a subscription, which stays for as long as somebody holds it.
+    pub(crate) fn add(&self, spec: W, stream: S) -> Arc<ResumableSubscription<W, S>> {
+        let subscription = Arc::new(ResumableSubscription {
+            spec,
             state: Mutex::new(State {
                 left_over: VecDeque::new(),
                 stream: Some(stream),
@@ -65,43 +65,43 @@ impl<W, S: Stream + Unpin> Feeds<W, S> {
             dropped: self.dropped.clone(),
         });
         let mut all = self.all.lock();
-        all.retain(|feed| feed.strong_count() > 0);
-        all.push(Arc::downgrade(&feed));
-        feed
+        all.retain(|subscription| subscription.strong_count() > 0);
+        all.push(Arc::downgrade(&subscription));
+        subscription
     }
 
-    /// The feeds that want a stream and have none.
-    pub(crate) fn starved(&self) -> Vec<Arc<Feed<W, S>>> {
-        let mut feeds = self.list();
-        feeds.retain(|feed| {
-            let state = feed.state.lock();
+    /// The subscriptions that want a stream and have none.
+    pub(crate) fn detached(&self) -> Vec<Arc<ResumableSubscription<W, S>>> {
+        let mut subscriptions = self.list();
+        subscriptions.retain(|subscription| {
+            let state = subscription.state.lock();
             state.phase == Phase::Open && state.stream.is_none()
         });
-        feeds
+        subscriptions
     }
 
     /// Lets go of every stream, keeping what it had received. The next ones are not read until
     /// [`resume`](Self::resume).
     pub(crate) fn release(&self, for_good: bool) {
         let phase = if for_good { Phase::Ended } else { Phase::Open };
-        self.list().iter().for_each(|feed| feed.retire(phase));
+        self.list().iter().for_each(|subscription| subscription.retire(phase));
     }
 
     /// Lets the new streams be read.
     pub(crate) fn resume(&self) {
-        for feed in self.list() {
-            let mut state = feed.state.lock();
+        for subscription in self.list() {
+            let mut state = subscription.state.lock();
             state.paused = false;
             state.reader.iter().for_each(Waker::wake_by_ref);
         }
     }
 
-    fn list(&self) -> Vec<Arc<Feed<W, S>>> {
+    fn list(&self) -> Vec<Arc<ResumableSubscription<W, S>>> {
         self.all.lock().iter().filter_map(Weak::upgrade).collect()
     }
 }
 
-impl<W, S: Stream + Unpin> Feed<W, S> {
+impl<W, S: Stream + Unpin> ResumableSubscription<W, S> {
     pub(crate) fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Option<S::Item>> {
         let mut state = self.state.lock();
         if let Some(message) = state.left_over.pop_front() {
@@ -123,7 +123,7 @@ impl<W, S: Stream + Unpin> Feed<W, S> {
         Poll::Pending
     }
 
-    /// Gives a starved feed its next stream.
+    /// Gives a detached subscription its next stream.
     pub(crate) fn attach(&self, stream: S) {
         self.put(stream, Phase::Open);
     }

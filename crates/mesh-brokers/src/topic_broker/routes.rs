@@ -10,7 +10,7 @@ use mesh_core::{
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{self, error::TrySendError};
 
-use crate::{line::Dropped, recent::Recent};
+use crate::{recent::Recent, reconnect::Dropped};
 
 /// What a subscription asks for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
