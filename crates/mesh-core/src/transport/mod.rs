@@ -30,8 +30,54 @@ pub trait Connection: fmt::Debug + Send + Sync + 'static {
     /// How many messages were lost because an [`Inbox`] was full.
     fn dropped(&self) -> u64;
 
+    /// The server in use, once one has been reached. In-memory brokers have none.
+    fn server_info(&self) -> Option<ServerInfo> {
+        None
+    }
+
+    /// Fails, with the cause, unless messages can be sent and every subscription is in place.
+    ///
+    /// The [link](Self::link) can be up while the broker blocks publishers, or while it refuses one
+    /// queue or subject. This is the question for a health check.
+    fn check_health(&self) -> Result<()> {
+        self.link().borrow().check()
+    }
+
     /// Sends what is buffered, closes the connection and ends every [`Inbox`].
     async fn close(&self);
+}
+
+/// What a server says about itself.
+///
+/// ```
+/// let info = mesh_core::transport::ServerInfo::new("RabbitMQ", Some("4.2.5"), "rabbit-1:5672");
+/// assert_eq!(info.to_string(), "RabbitMQ 4.2.5 at rabbit-1:5672");
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServerInfo {
+    /// The product's name. An MQTT broker does not give one, so this is the protocol's version.
+    pub product: String,
+    /// The product's version, if the server gives it.
+    pub version: Option<String>,
+    /// The host and port that were dialled.
+    pub address: String,
+}
+
+impl ServerInfo {
+    /// For broker clients. Text from the server is made safe to print.
+    pub fn new(product: &str, version: Option<&str>, address: impl fmt::Display) -> Self {
+        let safe = |text: &str| crate::text::printable(text).into_owned();
+        Self { product: safe(product), version: version.map(safe), address: address.to_string() }
+    }
+}
+
+impl fmt::Display for ServerInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.product)?;
+        self.version.iter().try_for_each(|version| write!(f, " {version}"))?;
+        write!(f, " at {}", self.address)
+    }
 }
 
 /// The state of a connection.
