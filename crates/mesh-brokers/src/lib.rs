@@ -14,6 +14,8 @@
 
 #[cfg(feature = "amqp")]
 mod amqp;
+#[doc(hidden)]
+pub mod commands;
 #[cfg(any(
     feature = "nats",
     feature = "redis",

@@ -3,6 +3,7 @@
 //! A refusal closes the channel that drew it. So publishing, questions and each consumer have
 //! channels of their own, and none can take another down.
 
+mod confirm;
 mod consumer;
 mod convert;
 mod frame_filter;
@@ -118,6 +119,19 @@ impl Amqp for Handle<Rabbit> {
         check_payload(message.body.len(), self.max_payload())?;
         let publish = pin!(session.publish(message));
         session.guard(publish).await
+    }
+
+    async fn publish_confirmed(&self, message: Message) -> Result<()> {
+        let session = self.connection.session()?;
+        message.check()?;
+        check_payload(message.body.len(), self.max_payload())?;
+        confirm::publish(&session, message).await
+    }
+
+    async fn declare_queue(&self, queue: Queue) -> Result<()> {
+        let session = self.connection.session()?;
+        queue.check()?;
+        session.guard(confirm::declare_queue(&session, queue)).await
     }
 
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {

@@ -48,6 +48,7 @@ pub(super) struct AmqpSession {
     asking: Mutex<Option<Channel>>,
     exchanges: RwLock<HashSet<String>>,
     max_payload: usize,
+    pub(super) confirms: super::confirm::Confirms,
     _watcher: Task,
 }
 
@@ -77,6 +78,7 @@ impl AmqpSession {
             asking: Mutex::default(),
             exchanges: RwLock::default(),
             max_payload: dialer.dial.max_payload.unwrap_or(MAX_PAYLOAD),
+            confirms: Default::default(),
             _watcher: watcher,
         })
     }

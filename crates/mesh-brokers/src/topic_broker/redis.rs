@@ -159,7 +159,7 @@ impl Session for Redis {
     }
 }
 
-fn settings(server: &Server) -> RedisConnectionInfo {
+pub(crate) fn settings(server: &Server) -> RedisConnectionInfo {
     let settings =
         RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3).set_skip_set_lib_name();
     match (&server.user, &server.password) {
@@ -213,7 +213,7 @@ fn deliver(routes: &Routes, push: PushInfo) {
     }
 }
 
-async fn until_silent(mut connection: MultiplexedConnection, period: Duration) {
+pub(crate) async fn until_silent(mut connection: MultiplexedConnection, period: Duration) {
     let ping = redis::cmd("PING");
     loop {
         tokio::time::sleep(period).await;
@@ -224,7 +224,7 @@ async fn until_silent(mut connection: MultiplexedConnection, period: Duration) {
     }
 }
 
-fn not_connected(error: &RedisError) -> Error {
+pub(crate) fn not_connected(error: &RedisError) -> Error {
     let cause =
         error.source().map(|cause| match cause.downcast_ref::<Arc<dyn StdError + Send + Sync>>() {
             Some(shared) => &**shared,

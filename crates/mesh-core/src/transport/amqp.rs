@@ -28,6 +28,18 @@ pub trait Amqp: Connection {
     /// calls, and before any later [`Receipt::ack`]. The error tells whether it may have left.
     async fn publish(&self, message: Message) -> Result<()>;
 
+    /// Publishes, and returns once the broker has confirmed that it holds the message. A
+    /// [`mandatory`](Message::mandatory) one that reached no queue is returned before that.
+    async fn publish_confirmed(&self, message: Message) -> Result<()> {
+        self.publish(message).await?;
+        self.flush().await.map_err(|error| error.with_may_have_run(true))
+    }
+
+    /// Declares and binds a queue once, and takes nothing from it.
+    async fn declare_queue(&self, queue: Queue) -> Result<()> {
+        self.consume(Queue { prefetch: Some(1), ..queue }).await.map(drop)
+    }
+
     /// Sets the function that gets each [`mandatory`](Message::mandatory) message that reached no
     /// queue. It must not block. The broker does not say which publish it was: use the properties.
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>);

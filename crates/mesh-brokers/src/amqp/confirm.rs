@@ -1,0 +1,92 @@
+//! Publishing with the broker's confirmation, and declaring a queue that nobody consumes yet.
+
+use lapin::{
+    Channel,
+    options::{BasicPublishOptions, QueueDeclareOptions},
+};
+use mesh_core::{
+    Error, ErrorKind, Result,
+    transport::amqp::{Message, Queue},
+};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{
+    convert::{refusal, take_properties, write_table},
+    session::AmqpSession,
+    validate,
+};
+use crate::reconnect::Session;
+
+/// How many messages may await their confirmation at once.
+const CHANNELS: usize = 64;
+
+/// A session's channels in confirm mode. Each carries one message at a time, so that a refusal,
+/// which closes the channel, names its message and harms no other.
+pub(super) struct Confirms {
+    idle: Mutex<Vec<Channel>>,
+    room: Semaphore,
+}
+
+impl Default for Confirms {
+    fn default() -> Self {
+        Self { idle: Mutex::default(), room: Semaphore::new(CHANNELS) }
+    }
+}
+
+pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Result<()> {
+    validate::message(&message)?;
+    let properties = take_properties(&mut message)?;
+    let Message { exchange, routing_key, mandatory, body, .. } = message;
+    let (_room, channel) = session.guard(idle_channel(session)).await?;
+    let (exchange, routing_key) = (exchange.into(), routing_key.into());
+    let options = BasicPublishOptions { mandatory, immediate: false };
+    let confirmed = async {
+        let sent = channel.basic_publish(exchange, routing_key, options, &body, properties).await;
+        sent.map_err(refusal)?.await.map_err(refusal)
+    };
+    let confirmation = session.guard(confirmed).await.map_err(|error| {
+        let is_unknown = error.kind() == ErrorKind::Disconnected;
+        error.with_may_have_run(is_unknown)
+    })?;
+    session.confirms.idle.lock().push(channel);
+    if confirmation.is_ack() {
+        return Ok(());
+    }
+    // Other queues than the one that refused may have taken it.
+    let why = "the broker did not store the message; is a queue full or unavailable?";
+    Err(Error::new(ErrorKind::Unavailable, why).with_may_have_run(true))
+}
+
+async fn idle_channel(session: &AmqpSession) -> Result<(Option<SemaphorePermit<'_>>, Channel)> {
+    let room = session.confirms.room.acquire().await.ok();
+    if let Some(channel) = session.confirms.idle.lock().pop() {
+        return Ok((room, channel));
+    }
+    let channel = session.channel().await?;
+    channel.confirm_select(Default::default()).await.map_err(refusal)?;
+    Ok((room, channel))
+}
+
+pub(super) async fn declare_queue(session: &AmqpSession, queue: Queue) -> Result<()> {
+    let (arguments, channel) = (write_table(queue.arguments)?, session.channel().await?);
+    let options = QueueDeclareOptions {
+        durable: queue.durable,
+        exclusive: queue.exclusive,
+        auto_delete: queue.auto_delete,
+        ..Default::default()
+    };
+    let name = || queue.name.as_str().into();
+    channel.queue_declare(name(), options, arguments).await.map_err(refusal)?;
+    for (exchange, key) in queue.bindings {
+        let bound = channel.queue_bind(
+            name(),
+            exchange.into(),
+            key.into(),
+            Default::default(),
+            Default::default(),
+        );
+        bound.await.map_err(refusal)?;
+    }
+    Ok(())
+}
