@@ -48,6 +48,7 @@ mod registry;
 mod routing;
 mod service;
 mod stream;
+mod transmit;
 mod transporter;
 pub mod wire;
 
@@ -62,4 +63,6 @@ pub use policy::{Bulkhead, CircuitBreaker, Retry};
 pub use routing::{Shard, Strategy, event_matches};
 pub use service::{Action, Service, Visibility};
 pub use stream::{ByteStream, ObjectStream};
+#[doc(hidden)]
+pub use transmit::Appearance;
 pub use wire::{Buffer, Date, Payload, Serializer};
