@@ -6,7 +6,7 @@ use mesh_core::{Error, Limits, Result};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    stream::Flow,
+    stream::RawStream,
     wire::{Codec, Payload, Serializer, Text},
 };
 
@@ -15,7 +15,7 @@ use crate::{
 #[derive(Default)]
 pub struct Content {
     pub(crate) value: Payload,
-    pub(crate) stream: Option<Flow>,
+    pub(crate) stream: Option<RawStream>,
 }
 
 impl Content {
@@ -40,11 +40,11 @@ impl Content {
         self.stream.is_some()
     }
 
-    pub(crate) fn streamed(stream: Flow) -> Self {
+    pub(crate) fn streamed(stream: RawStream) -> Self {
         Self { value: Payload::NULL, stream: Some(stream) }
     }
 
-    pub(crate) fn take_stream(&mut self) -> Result<Flow> {
+    pub(crate) fn take_stream(&mut self) -> Result<RawStream> {
         let missing = || Error::invalid("a stream was expected, not a value");
         self.stream.take().ok_or_else(missing)
     }

@@ -242,6 +242,10 @@ impl MoleculerError {
         }))
     }
 
+    pub(crate) fn from_payload(sent: &crate::Payload) -> Self {
+        Self::from_json(sent.parse().unwrap_or_default())
+    }
+
     /// Reads whatever a node sent as an error.
     pub(crate) fn from_json(sent: Value) -> Self {
         let mut fields = match sent {

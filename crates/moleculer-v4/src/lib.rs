@@ -37,9 +37,9 @@
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
-mod call;
+mod builder;
+mod client;
 mod content;
-mod context;
 mod error;
 mod middleware;
 mod node;
@@ -52,17 +52,19 @@ mod transmit;
 mod transporter;
 pub mod wire;
 
-pub use call::{Call, Emit, Reply};
+pub use builder::{NodeBuilder, Protocol};
+pub use client::{Call, Emit, Reply};
 pub use content::{Content, FromContent, IntoContent};
-pub use context::Context;
 pub use error::MoleculerError;
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
 pub use middleware::Next;
-pub use node::{Node, NodeBuilder, Protocol};
+pub use node::Node;
 pub use policy::{Bulkhead, CircuitBreaker, Retry};
 pub use routing::{Shard, Strategy, event_matches};
-pub use service::{Action, Service, Visibility};
+pub use service::{Action, Context, Service, Visibility};
 pub use stream::{ByteStream, ObjectStream};
 #[doc(hidden)]
 pub use transmit::Appearance;
 pub use wire::{Buffer, Date, Payload, Serializer};
+
+mesh_core::handler_forms!(<P> ctx: Context, params: P);

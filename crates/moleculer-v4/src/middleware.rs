@@ -101,5 +101,10 @@ fn invalid_params(ctx: &Context, error: Error) -> Error {
     }
     let message = format_args!("Parameters validation error! {error}");
     let error = MoleculerError::validation(message);
-    error.with_data(vec![entry]).into()
+    let error = Error::from(error.with_data(vec![entry]));
+    if !ctx.0.head.event {
+        return error;
+    }
+    ctx.core().monitor.bad_message(ctx.name(), &error);
+    error.counted()
 }

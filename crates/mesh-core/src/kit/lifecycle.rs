@@ -12,7 +12,7 @@ use std::{
 use futures_util::{FutureExt, future::join_all};
 use parking_lot::Mutex;
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, oneshot, watch},
     time::timeout_at,
 };
 
@@ -110,6 +110,20 @@ impl Lifecycle {
         }
     }
 
+    /// Starts `work`, which must not stop halfway if the returned future is dropped. It is cancelled
+    /// only when the member closes.
+    pub fn run_detached<T: Send + 'static, F>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let (sender, outcome) = oneshot::channel();
+        self.spawn(work.map(|outcome| drop(sender.send(outcome))));
+        outcome.map(|outcome| outcome.unwrap_or_else(|_| Err(closed())))
+    }
+
     /// Reads requests or events until [`stop_intake`](Self::stop_intake).
     ///
     /// # Errors
@@ -147,7 +161,7 @@ impl Lifecycle {
     /// Fails as `Closed` if the member [has reached](Self::has_reached) `phase`.
     pub fn check_before(&self, phase: Phase) -> Result<()> {
         if self.has_reached(phase) {
-            return Err(Error::new(ErrorKind::Closed, "this end has shut down"));
+            return Err(closed());
         }
         Ok(())
     }
@@ -262,4 +276,8 @@ impl Lifecycle {
             let _ = ended.changed().await;
         }
     }
+}
+
+fn closed() -> Error {
+    Error::new(ErrorKind::Closed, "this end has shut down")
 }

@@ -21,7 +21,7 @@ type Item = (Event, Option<OwnedSemaphorePermit>);
 /// The sending end of an [`event_stream`]. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct EventSink {
-    events: mpsc::UnboundedSender<Item>,
+    events: mpsc::WeakUnboundedSender<Item>,
     room: Arc<Semaphore>,
     lifecycle: Lifecycle,
 }
@@ -31,13 +31,14 @@ struct Events {
     lifecycle: Lifecycle,
 }
 
-/// A stream of events, which ends once every sink is dropped and all were read.
+/// A stream of events, which ends once the member has closed and all were read.
 ///
 /// To keep their order, feed it from a queue that runs one job at a time.
 pub fn event_stream(lifecycle: &Lifecycle) -> (EventSink, BoxStream<'static, Event>) {
     let ((sender, events), lifecycle) = (mpsc::unbounded_channel(), lifecycle.clone());
     let room = Arc::new(Semaphore::new(BUFFER_BYTES));
-    let sink = EventSink { events: sender, room, lifecycle: lifecycle.clone() };
+    let sink = EventSink { events: sender.downgrade(), room, lifecycle: lifecycle.clone() };
+    lifecycle.spawn(async move { sender.closed().await });
     (sink, Events { events, lifecycle }.boxed())
 }
 
@@ -52,7 +53,9 @@ impl EventSink {
             () = self.lifecycle.reached(Phase::Draining) => None,
         };
         // Nobody needs an event once the stream has been dropped.
-        let _ = self.events.send((event, room));
+        if let Some(events) = self.events.upgrade() {
+            let _ = events.send((event, room));
+        }
     }
 }
 

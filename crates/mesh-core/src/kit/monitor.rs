@@ -52,6 +52,7 @@ pub struct Monitor {
     dropped: AtomicU64,
     failed: AtomicU64,
     cancelled: AtomicU64,
+    warnings: AtomicU64,
     throttle: Mutex<Throttle>,
     #[cfg(feature = "metrics")]
     meters: super::metrics::Meters,
@@ -68,6 +69,7 @@ impl Monitor {
             dropped: AtomicU64::new(0),
             failed: AtomicU64::new(0),
             cancelled: AtomicU64::new(0),
+            warnings: AtomicU64::new(0),
             throttle: Mutex::default(),
             #[cfg(feature = "metrics")]
             meters: super::metrics::Meters::new(protocol),
@@ -143,6 +145,11 @@ impl Monitor {
             }
         }
         self.warn(&self.failed, 1, "a handler failed", &target, &chain);
+    }
+
+    /// Logs a warning that no counter covers, and thins it when it repeats.
+    pub fn warning(&self, source: impl Display, what: &str, why: impl Display) {
+        self.warn(&self.warnings, 1, what, &source, &why);
     }
 
     /// Counts a reply that no call was waiting for.

@@ -10,7 +10,7 @@ use mesh_core::{
 };
 use serde_json::Value;
 
-use crate::{ByteStream, Content, Context, IntoContent, Payload, node::Core, stream::Flow};
+use crate::{ByteStream, Content, Context, IntoContent, Payload, node::Core, stream::RawStream};
 
 /// Members whose names contain one of these are hidden from a watch.
 const SECRETS: [&str; 7] =
@@ -138,7 +138,7 @@ fn json(value: &Payload) -> Result<Bytes> {
     }
 }
 
-async fn collect(mut flow: Flow, core: &Core) -> Result<Bytes> {
+async fn collect(mut flow: RawStream, core: &Core) -> Result<Bytes> {
     let mut all = Vec::from(if flow.objects { "[" } else { "" });
     while let Some(chunk) = flow.chunks.try_next().await? {
         if flow.objects && all.len() > 1 {

@@ -10,20 +10,17 @@ mod watch;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use futures_util::{
-    StreamExt,
-    stream::{self, BoxStream},
-};
+use futures_util::stream::BoxStream;
 use mesh_core::{
-    Broker, Deadline, Error, ErrorKind, Limits, Result, Stats,
+    Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit,
     mesh::{Event, Handler, Mesh, Peer, Request, Response, Watch},
 };
 use serde_json::json;
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::Mutex;
 
 pub use watch::decode;
 
-use crate::{Content, Context, Node, Service, registry::Record};
+use crate::{Content, Context, Node, Service, registry::Record, service};
 
 /// The built-in actions that describe the whole cluster.
 const LISTINGS: [&str; 4] = ["$node.list", "$node.services", "$node.actions", "$node.events"];
@@ -61,8 +58,8 @@ impl Mesh for Member {
         };
         // This node answers these itself, from what it has discovered.
         if request.node.is_none() && LISTINGS.contains(&request.target.as_str()) {
-            let end = deadline.map_or(core.discovered_at, Deadline::instant);
-            tokio::time::sleep_until(core.discovered_at.min(end)).await;
+            let end = deadline.map_or(core.discovery.complete_at, Deadline::instant);
+            tokio::time::sleep_until(core.discovery.complete_at.min(end)).await;
             core.catch_up().await;
         }
         let reply = {
@@ -125,32 +122,36 @@ impl Mesh for Member {
         }
         let listeners = || self.listeners(&event.name, None).unwrap_or_default();
         self.rejoin.wait(&self.node, listeners).await;
-        core.link().check()?;
+        core.transit.link().check()?;
         if core.registry.read().catalog.groups_of(&event.name, &[]).is_empty() {
             core.catch_up().await;
         }
         emit.await?;
-        let flushed = Deadline::after(core.config.timeout).run("the broker", core.flush());
-        flushed.await.map_err(|e| e.with_may_have_run(true))
+        self.node.flush().await.map_err(|e| e.with_may_have_run(true))
     }
 
     async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>> {
-        let (sender, mut events) =
-            mpsc::channel(self.node.core.config.limits.prefetch.max(1).into());
+        let lifecycle = &self.node.core.lifecycle;
+        let (sink, events) = kit::event_stream(lifecycle);
         let wants_internal = pattern.starts_with('$');
         let forward = move |ctx: Context, data: Content| {
-            let sender = sender.clone();
+            let sink = sink.clone();
             async move {
                 if wants_internal || !ctx.name().starts_with('$') {
-                    // Nobody needs an event once the stream has been dropped.
-                    let _ = sender.send(convert::event(&ctx, data.value())?).await;
+                    sink.send(convert::event(&ctx, data.value())?).await;
                 }
                 Ok(())
             }
         };
-        let new = || Service::new(group);
-        (self.extend(group, new, |s| s.event(pattern, forward))).await?;
-        Ok(stream::poll_fn(move |cx| events.poll_recv(cx)).boxed())
+        let listen = |service: Service| {
+            let mut service = service.event(pattern, forward);
+            if let Some(listener) = service.listeners.last_mut() {
+                listener.queue = Some(lifecycle.scheduler().ordered(1));
+            }
+            service
+        };
+        self.extend(group, || Service::new(group), listen).await?;
+        Ok(events)
     }
 
     async fn watch(&self, pattern: Option<&str>) -> Result<Watch> {
@@ -159,12 +160,12 @@ impl Mesh for Member {
 
     async fn peers(&self) -> Result<Vec<Peer>> {
         let core = &self.node.core;
-        tokio::time::sleep_until(core.discovered_at).await;
-        core.link().check()?;
+        tokio::time::sleep_until(core.discovery.complete_at).await;
+        core.transit.link().check()?;
         core.catch_up().await;
         let mut peers: Vec<_> = core.registry.read().others().map(peer).collect();
         if peers.is_empty() {
-            return Err(Error::new(ErrorKind::NotFound, core.config.why_alone()));
+            return Err(Error::new(ErrorKind::NotFound, core.config.no_peers_hint()));
         }
         peers.sort_unstable_by(|a, b| a.id.cmp(&b.id));
         Ok(peers)
@@ -188,6 +189,10 @@ impl Mesh for Member {
         self.node.stats()
     }
 
+    async fn flush(&self) -> Result<()> {
+        self.node.flush().await
+    }
+
     async fn shutdown(&self) {
         self.node.shutdown().await;
         self.services.lock().await.clear();
@@ -207,7 +212,7 @@ impl Member {
         }
         let mut services = self.services.lock().await;
         let service = add(services.get(name).cloned().unwrap_or_else(new));
-        (self.node.core.install(std::slice::from_ref(&service), true)).await?;
+        service::lifecycle::install(&self.node.core, std::slice::from_ref(&service), true).await?;
         services.insert(name.to_owned(), service);
         Ok(())
     }

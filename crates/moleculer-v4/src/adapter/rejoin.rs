@@ -32,7 +32,7 @@ impl Rejoin {
     /// Returns once each of the nodes that `listeners` names has answered on the present link.
     pub(super) async fn wait(&self, node: &Node, listeners: impl Fn() -> Vec<String>) {
         loop {
-            let link = node.core.link();
+            let link = node.core.transit.link();
             let missing: Vec<String> = match (link, &mut *self.0.lock()) {
                 (Link::Up(1..), known) => {
                     known.take_if(|known| known.link != link);

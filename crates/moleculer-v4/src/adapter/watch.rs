@@ -30,7 +30,7 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 }
 
 pub(super) async fn watch(node: &Node, pattern: Option<&str>) -> Result<Watch> {
-    let mut spy = node.core.transporter.spy().await?;
+    let mut spy = node.core.transit.transporter.spy().await?;
     let (node, pattern) = (Node::borrowed(&node.core), pattern.map(str::to_owned));
     let mut filter = pattern.map(Filter::new);
     let sightings = spy.packets.filter_map(move |(topic, bytes)| {
@@ -98,8 +98,8 @@ fn sight(
     topic: String,
     bytes: &Bytes,
 ) -> Option<Sighting> {
-    node.core.topics.strip(&topic)?;
-    let packet = kind_of(&topic).and_then(|kind| node.core.decode(kind, bytes));
+    node.core.transit.topics.strip(&topic)?;
+    let packet = kind_of(&topic).and_then(|kind| node.core.transit.decode(kind, bytes));
     if !filter.is_none_or(|filter| filter.admits(&topic, packet.as_ref().ok())) {
         return None;
     }

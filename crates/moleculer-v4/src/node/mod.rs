@@ -1,27 +1,26 @@
 //! The running node.
 
-mod builder;
 mod core;
-mod discovery;
-mod events;
-mod host;
-mod intake;
-mod internal;
+pub(crate) mod discovery;
+pub(crate) mod host;
 mod lifecycle;
-mod local;
-mod serve;
+mod ping;
+mod receive;
 #[cfg(test)]
 mod tests;
-mod upkeep;
+mod timers;
+mod transit;
 
 use std::{fmt, sync::Arc, time::Duration};
 
-pub use builder::{NodeBuilder, Protocol};
-pub(crate) use local::LocalHandler;
-use mesh_core::{Broker, Result, Stats, kit::Task};
+pub(crate) use lifecycle::start;
+use mesh_core::{Broker, Deadline, Result, Stats};
+pub(crate) use ping::ping;
+pub(crate) use receive::consume_balanced;
+pub(crate) use transit::Transit;
 
-pub(crate) use self::core::{Core, new_id};
-use crate::{Call, Emit, FromContent, IntoContent, Service};
+pub(crate) use self::core::{Core, key_of, new_id};
+use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Service, service};
 
 /// A member of a Moleculer cluster: `ServiceBroker` in Node. Cheap to clone.
 ///
@@ -35,10 +34,7 @@ pub struct Node {
 }
 
 /// Ends the node's work when the program's last handle is dropped.
-struct Owner {
-    core: Arc<Core>,
-    _tasks: Vec<Task>,
-}
+struct Owner(Arc<Core>);
 
 impl Node {
     /// Sets up a node that joins the cluster at `broker`.
@@ -69,63 +65,83 @@ impl Node {
         Emit::new(&self.core, None, event, data, true)
     }
 
-    /// Starts a service on the running node: `createService` in Node. Returns once it can be called.
+    /// Starts a service on the running node: `createService` in Node. Returns once it can be
+    /// called.
+    ///
+    /// Dropping the future while it waits for dependencies gives the service up. After that, the
+    /// service starts all the same.
     pub async fn add_service(&self, service: Service) -> Result<()> {
-        self.core.add_service(service).await
+        service::lifecycle::add(&self.core, service).await
     }
 
     /// Withdraws the service with this full name, lets its handlers finish and stops it:
     /// `destroyService` in Node.
+    ///
+    /// The removal goes on if the future is dropped, and a second call waits for the first. From
+    /// one of the service's own handlers it returns at once, since the removal waits for that.
     pub async fn remove_service(&self, full_name: &str) -> Result<()> {
-        self.core.remove_service(full_name).await
+        service::lifecycle::remove(&self.core, full_name).await
     }
 
     /// Waits until each of the services with these full names runs on some node.
     pub async fn wait_for_services(&self, full_names: &[&str], timeout: Duration) -> Result<()> {
-        self.core.wait_for_services(full_names, timeout).await
+        service::lifecycle::wait_for(&self.core, full_names, timeout).await
     }
 
     /// Measures the round trip to another node, waiting up to `timeout`.
     pub async fn ping(&self, node: &str, timeout: Duration) -> Result<Duration> {
-        self.core.ping(node, timeout).await
+        ping(&self.core, node, timeout).await
     }
 
     /// Whether the connection to the broker is up; with the TCP transporter, whether the node
     /// listens. A lost connection is redialled for ever, and calls fail at once meanwhile.
     pub fn is_connected(&self) -> bool {
-        self.core.link().check().is_ok()
+        self.core.transit.link().check().is_ok()
     }
 
     /// What the node is doing and has turned away.
     pub fn stats(&self) -> Stats {
         let core = &self.core;
-        let (pending, running) = (core.pending.len(), core.workers.running());
-        core.monitor.stats(pending, running, core.transporter.dropped())
+        core.lifecycle.scheduler().stats(core.calls.len(), core.transit.transporter.dropped())
     }
 
     /// How many streams are arriving, or are being sent as params.
     pub fn open_streams(&self) -> usize {
-        self.core.streams.lock().len() + self.core.errands.running()
+        self.core.streams.len()
+    }
+
+    /// Returns once the broker has all that was sent before.
+    ///
+    /// Awaiting an event only queues it. A program that ends without [`shutdown`](Self::shutdown)
+    /// must flush, or its last events are lost.
+    pub async fn flush(&self) -> Result<()> {
+        let deadline = Deadline::after(self.core.config.timeout);
+        deadline.run("the broker", self.core.transit.flush()).await
     }
 
     /// Withdraws the services, serves what was on its way, waits up to `shutdown_grace` for the
     /// handlers, runs the `stopped` hooks and leaves. Calls that still await a reply then fail.
+    ///
+    /// It happens once, and goes on if the future is dropped. From one of this node's handlers or
+    /// hooks it returns at once, since the shutdown waits for those.
     pub async fn shutdown(&self) {
-        self.core.stopped.get_or_init(|| self.core.stop()).await;
+        self.core.lifecycle.shutdown(lifecycle::stop(self.core.clone())).await;
     }
 
     pub(crate) fn borrowed(core: &Arc<Core>) -> Self {
         Self { core: core.clone(), _owner: None }
     }
 
-    fn owning(core: Arc<Core>, _tasks: Vec<Task>) -> Self {
-        Self { core: core.clone(), _owner: Some(Arc::new(Owner { core, _tasks })) }
+    fn owning(core: Arc<Core>) -> Self {
+        Self { core: core.clone(), _owner: Some(Arc::new(Owner(core))) }
     }
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.core.abandon();
+        if self.0.lifecycle.release() {
+            self.0.close();
+        }
     }
 }
 

@@ -71,7 +71,7 @@ async fn poorly_linked(url: &str) -> (Node, watch::Sender<Link>) {
     let link = watch::Sender::new(Link::Up(0));
     connected.transporter = Arc::new(Poor { inner: connected.transporter, link: link.clone() });
     let node = Core::spawn(config, connected, settings.monitor).unwrap();
-    node.core.join(Vec::new()).await.unwrap();
+    lifecycle::join(&node.core, Vec::new()).await.unwrap();
     (node, link)
 }
 

@@ -87,7 +87,7 @@ pub(crate) struct Circuit {
 
 /// On what terms a call went through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Passage {
+pub(crate) enum Admission {
     Ordinary,
     Trial,
 }
@@ -102,25 +102,25 @@ impl Circuit {
     }
 
     /// Lets a call through or not. A trial that never reports is followed by another in time.
-    pub(crate) fn admit(&mut self, now: Instant) -> Option<Passage> {
+    pub(crate) fn admit(&mut self, now: Instant) -> Option<Admission> {
         if !self.open {
-            return Some(Passage::Ordinary);
+            return Some(Admission::Ordinary);
         }
         (now - self.since >= self.policy.half_open_after).then(|| {
             self.since = now;
-            Passage::Trial
+            Admission::Trial
         })
     }
 
     /// Notes how a call ended, and names the change that this caused.
     pub(crate) fn record(
         &mut self,
-        passage: Passage,
+        admission: Admission,
         failed: bool,
         now: Instant,
     ) -> Option<&'static str> {
         if self.open {
-            return (passage == Passage::Trial).then(|| self.set_open(failed, now));
+            return (admission == Admission::Trial).then(|| self.set_open(failed, now));
         }
         if now - self.since >= self.policy.window {
             *self = Self::new(self.policy, now);
@@ -141,7 +141,7 @@ impl Circuit {
 
 #[cfg(test)]
 mod tests {
-    use super::{Passage::*, *};
+    use super::{Admission::*, *};
 
     #[test]
     fn it_opens_tries_once_and_closes() {

@@ -32,12 +32,12 @@ impl Bulkhead {
 
 /// The bulkhead of one handler.
 #[derive(Debug)]
-pub(crate) struct Compartment {
+pub(crate) struct BulkheadState {
     admitted: Semaphore,
     running: Semaphore,
 }
 
-impl Compartment {
+impl BulkheadState {
     pub(crate) fn new(policy: Bulkhead) -> Self {
         Self {
             admitted: Semaphore::new(policy.concurrency + policy.queue),

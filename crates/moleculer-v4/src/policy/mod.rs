@@ -7,9 +7,9 @@ mod retry;
 use std::time::Duration;
 
 pub use breaker::CircuitBreaker;
-pub(crate) use breaker::{Circuit, Passage};
+pub(crate) use breaker::{Admission, Circuit};
 pub use bulkhead::Bulkhead;
-pub(crate) use bulkhead::Compartment;
+pub(crate) use bulkhead::BulkheadState;
 pub use retry::Retry;
 use serde_json::Value;
 

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::{Defaults, Peer};
 use crate::{
-    policy::{Circuit, CircuitBreaker, Passage, Retry, from_millis},
+    policy::{Admission, Circuit, CircuitBreaker, Retry, from_millis},
     routing::{Candidate, Shard, Strategy},
 };
 
@@ -64,11 +64,11 @@ impl Endpoint {
     }
 
     fn admit(self: &Arc<Self>, now: Instant) -> Option<Choice> {
-        let passage = match &self.circuit {
+        let admission = match &self.circuit {
             Some(circuit) => circuit.lock().admit(now)?,
-            None => Passage::Ordinary,
+            None => Admission::Ordinary,
         };
-        Some(Choice { endpoint: self.clone(), passage })
+        Some(Choice { endpoint: self.clone(), admission })
     }
 }
 
@@ -86,7 +86,7 @@ impl Candidate for Arc<Endpoint> {
 #[derive(Debug)]
 pub(crate) struct Choice {
     pub(crate) endpoint: Arc<Endpoint>,
-    pub(crate) passage: Passage,
+    pub(crate) admission: Admission,
 }
 
 /// The instances of one action, or of one pattern in one group, sorted by node id.

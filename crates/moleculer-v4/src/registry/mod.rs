@@ -5,7 +5,11 @@ mod endpoint;
 mod peer;
 mod report;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use catalog::{Catalog, Offer};
 pub(crate) use catalog::{Miss, Recipient, full_name};
@@ -57,7 +61,7 @@ pub(crate) struct Record {
 
 /// What an INFO meant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum News {
+pub(crate) enum RegistryChange {
     Nothing,
     Updated,
     Connected,
@@ -87,6 +91,16 @@ impl Registry {
         peer.filter(|peer| !peer.is_gone())
     }
 
+    /// The node that sent a request or an event, noting that it must hear of this node's withdrawal
+    /// before that ends.
+    pub(crate) fn note_sender(&self, sender: &str) -> Option<&Arc<Peer>> {
+        let peer = self.online(sender)?;
+        if !peer.sends_to_us.load(Relaxed) {
+            peer.sends_to_us.store(true, Relaxed);
+        }
+        Some(peer)
+    }
+
     /// The other nodes that are online.
     pub(crate) fn others(&self) -> impl Iterator<Item = &Record> {
         let all = self.nodes.values();
@@ -101,19 +115,21 @@ impl Registry {
         mut about: About,
         services: Vec<Value>,
         now: Instant,
-    ) -> Result<News> {
+    ) -> Result<RegistryChange> {
         about.seq = about.seq.max(1);
         let news = self.weigh(&peer, &about, services.is_empty());
         let mut heard = now;
         match (news, self.nodes.get(&peer.id)) {
-            (News::Nothing, _) => return Ok(news),
-            (News::Updated, Some(known)) => (peer, heard) = (known.peer.clone(), known.heard),
+            (RegistryChange::Nothing, _) => return Ok(news),
+            (RegistryChange::Updated, Some(known)) => {
+                (peer, heard) = (known.peer.clone(), known.heard)
+            }
             (_, Some(_)) => drop(self.disconnect(&peer.id, now)),
             (_, None) => self.make_room()?,
         }
         let old = self.nodes.remove(&peer.id);
         for offer in old.iter().flat_map(|record| &record.offers) {
-            if news == News::Updated {
+            if news == RegistryChange::Updated {
                 self.catalog.remove(offer, now);
             }
         }
@@ -158,8 +174,8 @@ impl Registry {
         silent.map(|record| record.peer.id.clone()).collect()
     }
 
-    /// Starts every node's timeout afresh, for when the silence was this node's own deafness.
-    pub(crate) fn pardon(&mut self, now: Instant) {
+    /// Starts every node's timeout afresh, for when this node itself could not receive.
+    pub(crate) fn reset_heartbeats(&mut self, now: Instant) {
         let online = self.nodes.values_mut().filter(|r| !r.peer.is_gone());
         online.for_each(|record| record.heard = now);
     }
@@ -170,9 +186,9 @@ impl Registry {
         self.catalog.forget_vacant(MEMORY, now);
     }
 
-    fn weigh(&self, peer: &Peer, about: &About, withdrawal: bool) -> News {
+    fn weigh(&self, peer: &Peer, about: &About, withdrawal: bool) -> RegistryChange {
         let Some(known) = self.nodes.get(&peer.id) else {
-            return News::Connected;
+            return RegistryChange::Connected;
         };
         let same = known.about.instance_id == about.instance_id;
         if same {
@@ -180,11 +196,11 @@ impl Registry {
         }
         match (known.peer.is_gone(), same) {
             // The INFO with which it began to stop, overtaken by its DISCONNECT.
-            (true, true) if withdrawal => News::Nothing,
-            (true, _) => News::Reconnected,
-            (false, false) => News::Restarted,
-            (false, true) if about.seq > known.about.seq => News::Updated,
-            (false, true) => News::Nothing,
+            (true, true) if withdrawal => RegistryChange::Nothing,
+            (true, _) => RegistryChange::Reconnected,
+            (false, false) => RegistryChange::Restarted,
+            (false, true) if about.seq > known.about.seq => RegistryChange::Updated,
+            (false, true) => RegistryChange::Nothing,
         }
     }
 

@@ -34,6 +34,7 @@ pub struct Action {
     pub(crate) visibility: Visibility,
     pub(crate) bulkhead: Option<Bulkhead>,
     pub(crate) fallback: Option<Fallback>,
+    pub(crate) cancel_at_deadline: Option<bool>,
     /// What INFO says of it.
     pub(crate) definition: Map<String, Value>,
 }
@@ -71,6 +72,7 @@ impl Action {
             visibility: Visibility::default(),
             bulkhead: None,
             fallback: None,
+            cancel_at_deadline: None,
             definition: Map::new(),
         }
     }
@@ -86,6 +88,15 @@ impl Action {
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
         self.property("timeout", to_millis(timeout))
+    }
+
+    /// Whether the handler is cancelled once its caller has stopped waiting. Defaults to the
+    /// [node's setting](crate::NodeBuilder::cancel_at_deadline). Turn it off for work that must not
+    /// stop halfway, such as a debit and its credit.
+    #[must_use]
+    pub fn cancel_at_deadline(mut self, cancel: bool) -> Self {
+        self.cancel_at_deadline = Some(cancel);
+        self
     }
 
     /// The retry policy for callers to use.

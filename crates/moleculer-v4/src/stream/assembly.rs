@@ -13,7 +13,7 @@ use futures_util::{StreamExt, stream};
 use mesh_core::{Error, ErrorKind, Limits, Result};
 use tokio::{sync::mpsc, time::Instant};
 
-use super::{Flow, bytes_of, reorder::Reorder};
+use super::{RawStream, bytes_of, reorder::Reorder};
 use crate::wire::{Kind, Payload};
 
 /// What a stream and a chunk cost beside their bytes, so that empty ones are bounded too.
@@ -21,7 +21,7 @@ const STREAM_COST: usize = 4096;
 const CHUNK_COST: usize = 128;
 
 /// How long a missing packet is waited for, and a stream that nobody reads is remembered.
-const PATIENCE: Duration = Duration::from_secs(30);
+const GAP_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// `kind` tells an upload from a download.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -93,7 +93,7 @@ impl Assembly {
         piece: Piece,
         bytes: usize,
         now: Instant,
-    ) -> Result<Option<Flow>> {
+    ) -> Result<Option<RawStream>> {
         if !self.contains(&id) {
             let cost = STREAM_COST + 2 * (id.sender.len() + id.id.len());
             if self.total.load(Relaxed) + cost > self.limits.reassembly_bytes {
@@ -125,7 +125,7 @@ impl Assembly {
             let read = stream.to_reader.as_ref().is_some_and(|to| !to.is_closed());
             let (limit, why) = match read && !stream.reorder.has_gap() {
                 true => (idle, "the stream's sender has gone silent"),
-                false => (idle.min(PATIENCE), "a packet of the stream was lost"),
+                false => (idle.min(GAP_TIMEOUT), "a packet of the stream was lost"),
             };
             let alive = now - stream.moved < limit;
             if !alive {
@@ -157,7 +157,7 @@ impl Incoming {
         bytes: usize,
         limits: &Limits,
         now: Instant,
-    ) -> Result<Option<Flow>> {
+    ) -> Result<Option<RawStream>> {
         self.last_seen |= matches!(piece, Piece::End | Piece::Failure(_));
         let opened = match piece {
             Piece::Open { objects } => self.reader.take().map(|reader| flow(objects, reader)),
@@ -250,7 +250,7 @@ impl Drop for Held {
 }
 
 /// Only the sender's own last packet ends the stream cleanly.
-fn flow(objects: bool, reader: mpsc::UnboundedReceiver<Item>) -> Flow {
+fn flow(objects: bool, reader: mpsc::UnboundedReceiver<Item>) -> RawStream {
     let chunks = stream::unfold(Some(reader), |reader| async {
         let mut reader = reader?;
         let error = match reader.recv().await.map(|(piece, _)| piece) {
@@ -263,7 +263,7 @@ fn flow(objects: bool, reader: mpsc::UnboundedReceiver<Item>) -> Flow {
         Some((Err(error), None))
     });
     let chunks = chunks.fuse().boxed();
-    Flow { objects, chunks }
+    RawStream { objects, chunks }
 }
 
 fn overflow(limit: usize, name: &str) -> Error {

@@ -1,8 +1,9 @@
 //! Streams of bytes or objects, as params or as a result.
 
 mod assembly;
-mod outlet;
+mod open;
 mod reorder;
+mod sender;
 
 use std::{
     fmt, io,
@@ -10,14 +11,14 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-pub(crate) use assembly::{Assembly, Piece, StreamId};
 use bytes::Bytes;
 use futures_util::{
     Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
 use mesh_core::{Error, Result};
-pub(crate) use outlet::Outlet;
+pub(crate) use open::Streams;
+pub(crate) use sender::StreamSender;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncRead, ReadBuf};
 
@@ -64,7 +65,7 @@ pub struct ByteStream {
 pub struct ObjectStream<T>(BoxStream<'static, Result<T>>);
 
 /// Either kind of stream, as it travels.
-pub(crate) struct Flow {
+pub(crate) struct RawStream {
     pub(crate) objects: bool,
     pub(crate) chunks: BoxStream<'static, Result<Payload>>,
 }
@@ -137,7 +138,10 @@ impl<T> Stream for ObjectStream<T> {
 
 impl IntoContent for ByteStream {
     fn into_content(self, _: &Codec) -> Result<Content> {
-        Ok(Content::streamed(Flow { objects: false, chunks: self.map_ok(Payload::buffer).boxed() }))
+        Ok(Content::streamed(RawStream {
+            objects: false,
+            chunks: self.map_ok(Payload::buffer).boxed(),
+        }))
     }
 }
 
@@ -155,7 +159,7 @@ impl<T: Serialize + 'static> IntoContent for ObjectStream<T> {
             null if null.is_nullish() => Err(Error::invalid("a stream cannot carry null")),
             object => Ok(object),
         };
-        Ok(Content::streamed(Flow { objects: true, chunks: self.0.map(encode).boxed() }))
+        Ok(Content::streamed(RawStream { objects: true, chunks: self.0.map(encode).boxed() }))
     }
 }
 

@@ -6,32 +6,32 @@ use futures_util::StreamExt;
 use mesh_core::{Error, ErrorKind, Result, kit::Backoff};
 use tokio::sync::oneshot;
 
-use super::{Flow, OBJECT_MODE, STREAM_ERROR, bytes_of};
+use super::{OBJECT_MODE, RawStream, STREAM_ERROR, bytes_of};
 use crate::{
     MoleculerError, content,
-    node::Core,
+    node::{self, Core},
     registry::Peer,
     transporter::Topic,
     wire::{Body, Payload, Version},
 };
 
-/// Node's `maxChunkSize`.
-const LARGEST_CHUNK: usize = 256 * 1024;
+/// Node.js's `maxChunkSize`.
+const MAX_CHUNK_BYTES: usize = 256 * 1024;
 
 /// Room for a longer `seq` and for the length fields of a chunk.
 const SLACK: usize = 64;
 
 /// How often a stream whose source is quiet checks that its reader's node is still there.
-const LOOK_AROUND: Duration = Duration::from_secs(1);
+const READER_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How long a failure waits for its reader's node to show that it has seen the stream.
-const SLOW_READER: Duration = Duration::from_secs(5);
+const READER_PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Tries to report a failure while the link is down; about half a minute of them.
-const FAREWELL_TRIES: usize = 24;
+const MAX_CLOSE_ATTEMPTS: usize = 24;
 
 /// The sending end of one stream.
-pub(crate) struct Outlet {
+pub(crate) struct StreamSender {
     core: Arc<Core>,
     topic: Topic,
     version: Version,
@@ -54,7 +54,7 @@ impl Upload {
     }
 }
 
-impl Outlet {
+impl StreamSender {
     pub(crate) fn new(
         core: &Arc<Core>,
         topic: Topic,
@@ -66,19 +66,18 @@ impl Outlet {
     }
 
     /// Opens the stream and sends the rest in the background. A failure fails the call `key`.
-    pub(crate) async fn upload(mut self, flow: Flow, key: u128) -> Result<Upload> {
+    pub(crate) async fn upload(mut self, flow: RawStream, key: u128) -> Result<Upload> {
         let core = self.core.clone();
-        let slot = core.errands.try_reserve()?;
+        let slot = core.streams.reserve_upload()?;
         self.open(flow.objects).await?;
         let (upload, verdict) = oneshot::channel();
         slot.spawn(async move {
             let outcome = tokio::select! {
-                outcome = self.pour(flow) => outcome,
+                outcome = self.send_all(flow) => outcome,
                 Err(_) = verdict => Err(Error::failed("the caller gave up the upload")),
             };
             if let Err(error) = &outcome {
-                let error = error.clone().with_may_have_run(true);
-                self.core.pending.complete(&key, Err(error));
+                self.core.calls.fail(key, error.clone());
             }
             self.close(outcome).await;
         });
@@ -102,16 +101,16 @@ impl Outlet {
             mark(&self.core, self.version, rest, OBJECT_MODE, true)?;
         }
         let empty = fill(self.template.clone(), 0, true, Payload::NULL);
-        let envelope = self.core.encode(self.version, empty)?.len() + SLACK;
-        self.room = self.core.max_packet().saturating_sub(envelope);
+        let envelope = self.core.transit.encode(self.version, empty)?.len() + SLACK;
+        self.room = self.core.transit.max_packet().saturating_sub(envelope);
         self.send(first, true, params).await
     }
 
     /// Sends the chunks, each as soon as the transporter takes it.
-    pub(crate) async fn pour(&mut self, flow: Flow) -> Result<()> {
+    pub(crate) async fn send_all(&mut self, flow: RawStream) -> Result<()> {
         let mut chunks = AssertUnwindSafe(flow.chunks).catch_unwind();
         loop {
-            let next = tokio::time::timeout(LOOK_AROUND, chunks.next()).await;
+            let next = tokio::time::timeout(READER_CHECK_INTERVAL, chunks.next()).await;
             if self.reader_is_gone() {
                 let why = "the stream's reader has gone";
                 return Err(Error::new(ErrorKind::Unavailable, why));
@@ -141,7 +140,7 @@ impl Outlet {
         };
         let Ok(last) = last else { return };
         let mut backoff = Backoff::default();
-        for _ in 0..FAREWELL_TRIES {
+        for _ in 0..MAX_CLOSE_ATTEMPTS {
             if self.reader_is_gone() {
                 return;
             }
@@ -153,7 +152,7 @@ impl Outlet {
         }
     }
 
-    /// Node loses a failure that it reads together with the opening packet, since its program has
+    /// Node.js loses a failure that it reads together with the opening packet, since its program has
     /// not yet had the stream to listen to; the stream then never ends. A round trip parts them.
     async fn let_reader_listen(&self) {
         let Some(peer) = self.peer.as_ref().filter(|peer| !peer.is_gone()) else {
@@ -163,15 +162,15 @@ impl Outlet {
             .is_some_and(|record| record.about.client["type"] == "nodejs");
         if is_node {
             // A reader that does not answer is told all the same.
-            let _ = self.core.ping(&peer.id, SLOW_READER).await;
+            let _ = node::ping(&self.core, &peer.id, READER_PING_TIMEOUT).await;
         }
     }
 
     async fn send_bytes(&mut self, chunk: &Payload) -> Result<()> {
         let mut rest = bytes_of(chunk)?;
         while !rest.is_empty() {
-            let most = &rest[..rest.len().min(LARGEST_CHUNK)];
-            let fits = self.core.codec_for(self.version).buffer_fit(most, self.room);
+            let most = &rest[..rest.len().min(MAX_CHUNK_BYTES)];
+            let fits = self.core.transit.codec_for(self.version).buffer_fit(most, self.room);
             let part = Payload::buffer(rest.split_to(fits.max(1)));
             self.send(self.template.clone(), true, part).await?;
         }
@@ -182,7 +181,7 @@ impl Outlet {
         let packet = fill(packet, self.seq, more, value);
         let exhausted = || Error::new(ErrorKind::TooLarge, "the stream has too many chunks");
         let next = self.seq.checked_add(1).ok_or_else(exhausted)?;
-        self.core.send(&self.topic, self.version, packet).await?;
+        self.core.transit.send(&self.topic, self.version, packet).await?;
         self.seq = next;
         Ok(())
     }

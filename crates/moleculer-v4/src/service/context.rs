@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::{
     Call, Content, Emit, FromContent, IntoContent, Node, content,
     node::Core,
-    stream::Flow,
+    stream::RawStream,
     wire::{Payload, Text},
 };
 
@@ -39,6 +39,8 @@ pub(crate) struct Head {
     pub(crate) tracing: Option<bool>,
     pub(crate) deadline: Option<Deadline>,
     pub(crate) broadcast: bool,
+    /// Whether the context is that of an event's handler.
+    pub(crate) event: bool,
     /// The service whose handler or hook has the context.
     pub(crate) service: Option<Text>,
 }
@@ -48,7 +50,7 @@ pub(crate) struct State {
     pub(crate) meta: Payload,
     pub(crate) headers: Payload,
     pub(crate) response_headers: Payload,
-    pub(crate) stream: Option<Flow>,
+    pub(crate) stream: Option<RawStream>,
 }
 
 impl Context {
@@ -141,9 +143,21 @@ impl Context {
         self.0.head.tracing
     }
 
-    /// When the caller stops waiting and the handler is cancelled.
+    /// When the caller stops waiting and, [by default](crate::NodeBuilder::cancel_at_deadline), the
+    /// handler is cancelled.
     pub fn deadline(&self) -> Option<Deadline> {
         self.0.head.deadline
+    }
+
+    /// Runs `work` in the background. It outlives the handler and its deadline, and a shutdown
+    /// waits for it. Calls that it makes through this context still share that deadline, so make
+    /// them through [`node`](Self::node).
+    ///
+    /// # Errors
+    ///
+    /// `Overloaded` if there is no room within `queued_bytes`, and `Closed` after shutdown.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+        self.core().lifecycle.scheduler().spawn(work)
     }
 
     /// This node: `ctx.broker` in Node. Unlike other handles, this one does not keep it running.

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mesh_core::{Error, Result, text};
+use mesh_core::{Error, Result, kit::Phase, text};
 use serde_json::Value;
 use tokio::time::Instant;
 
@@ -10,16 +10,17 @@ use super::dispatch::Options;
 use crate::{
     Context, Payload, Shard, Visibility,
     error::Class,
-    node::{Core, LocalHandler},
+    node::Core,
     registry::{Choice, Miss},
+    service::LocalHandler,
 };
 
 /// How long a call waits for an action that may be starting, once discovery is over.
-const LAST_CHANCE: Duration = Duration::from_millis(100);
+const LATE_ACTION_GRACE: Duration = Duration::from_millis(100);
 
 /// Where one try of a call goes.
 pub(super) struct Route {
-    /// `None` for a private action, which the registry does not list.
+    /// `None` for an action on this node that the registry did not choose.
     pub(super) choice: Option<Choice>,
     pub(super) way: Way,
 }
@@ -41,7 +42,7 @@ pub(super) fn find(
     now: Instant,
 ) -> Result<Route, Miss> {
     let (core, action) = (ctx.core(), ctx.name());
-    let local = core.local.read().action(action);
+    let local = core.services.read().action(action);
     let visibility = local.as_ref().map(|handler| handler.visibility);
     let named = options.node.as_deref();
     if let Some(handler) = &local
@@ -55,10 +56,28 @@ pub(super) fn find(
     let stays = action.starts_with("$node.") || visibility == Some(Visibility::Protected);
     let node = named.or_else(|| stays.then(|| core.id.as_str()));
     let key = |shard: &Shard| shard_key(shard, ctx, params);
-    let choice = (core.registry.read().catalog).choose(action, node, &key, now)?;
+    let choice = core.registry.read().catalog.choose(action, node, &key, now);
+    let here = |handler| Route { choice: None, way: Way::Local(handler) };
+    let choice = match choice {
+        Ok(choice) => choice,
+        // A service that is being removed can still call its own actions.
+        Err(miss) => {
+            let caller = ctx.caller().filter(|_| named.is_none_or(|node| core.id == node));
+            let own = caller.and_then(|caller| core.services.read().leaving_action(caller, action));
+            return own.map(here).ok_or(miss);
+        }
+    };
+    // The broker has no subscription of a stopping node to hand the call back to.
+    if core.transit.balanced
+        && node.is_none()
+        && core.lifecycle.has_reached(Phase::Stopping)
+        && let Some(handler) = local.clone().filter(|_| visibility != Some(Visibility::Private))
+    {
+        return Ok(here(handler));
+    }
     let way = match choice.endpoint.peer.local {
         // The broker would deal the packets of one upload to several instances.
-        _ if core.balanced && node.is_none() && !streamed => Way::Balanced,
+        _ if core.transit.balanced && node.is_none() && !streamed => Way::Balanced,
         true => Way::Local(local.ok_or(Miss::NoInstance)?),
         false => Way::Direct,
     };
@@ -76,19 +95,20 @@ pub(super) async fn wait(
 ) -> Result<Route> {
     let core = ctx.core();
     let look = || find(ctx, options, params, streamed, Instant::now());
-    core.link().check()?;
+    core.transit.link().check()?;
     if miss != Miss::CircuitOpen {
-        let patience = options.timeout.unwrap_or(core.config.timeout);
-        let patience = ctx.deadline().map_or(patience, |d| d.remaining().min(patience));
-        let until = core.discovered_at.max(Instant::now() + LAST_CHANCE);
+        let timeout = options.timeout.unwrap_or(core.config.timeout);
+        let timeout = ctx.deadline().map_or(timeout, |d| d.remaining().min(timeout));
+        let until = core.discovery.complete_at.max(Instant::now() + LATE_ACTION_GRACE);
         let search = async {
-            let appeared = tokio::time::timeout_at(until, core.until(|| look().ok())).await;
+            let appeared =
+                tokio::time::timeout_at(until, core.discovery.until(|| look().ok())).await;
             if appeared.is_err() {
                 core.catch_up().await;
             }
             appeared.ok()
         };
-        if let Ok(Some(route)) = tokio::time::timeout(patience, search).await {
+        if let Ok(Some(route)) = tokio::time::timeout(timeout, search).await {
             return Ok(route);
         }
     }
@@ -112,7 +132,7 @@ fn explain(core: &Core, action: &str, node: Option<&str>, miss: Miss) -> Error {
             let others = registry.catalog.action_names().filter(|n| *n != action);
             let hint = match text::suggest(action, others) {
                 hint if hint.is_empty() && registry.others().next().is_none() => {
-                    format!("; {}", core.config.why_alone())
+                    format!("; {}", core.config.no_peers_hint())
                 }
                 hint => hint,
             };

@@ -1,20 +1,17 @@
-//! Calls and events as a program makes them.
-
-mod dispatch;
-mod draft;
-mod emit;
-mod route;
+//! One call with its options.
 
 use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
-pub(crate) use dispatch::Answer;
-use dispatch::Options;
-use draft::{Draft, draft_setters};
-pub use emit::Emit;
 use futures_util::{FutureExt, future::BoxFuture};
 use mesh_core::{Deadline, Error, ErrorKind, Result};
 
-use crate::{Content, Context, FromContent, IntoContent, Next, Payload, node::Core};
+use super::{
+    dispatch::{self, Options},
+    draft::{Draft, draft_setters},
+};
+use crate::{
+    Content, Context, FromContent, IntoContent, MoleculerError, Next, Payload, node::Core,
+};
 
 /// A call that is sent when it is awaited.
 ///
@@ -111,7 +108,8 @@ impl<'a, R: FromContent> Call<'a, R> {
         async move {
             let (key, ctx, params) = drafted?;
             if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
-                return Err(core.too_deep(level));
+                let too_deep = MoleculerError::max_call_level(&core.id, level);
+                return Err(Error::from(too_deep).with_may_have_run(false));
             }
             let work = pin!(async {
                 match core.config.call_middleware.as_slice() {

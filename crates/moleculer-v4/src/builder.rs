@@ -5,10 +5,12 @@ use std::{fmt, str::FromStr, time::Duration};
 use mesh_core::{Broker, Error, Limits, Result, text};
 use serde_json::{Value, json};
 
-use super::{Node, host, lifecycle};
 use crate::{
-    Bulkhead, CircuitBreaker, Content, Context, Next, Retry, Serializer, Service, Strategy,
-    middleware::Middleware, registry::Defaults, wire::Version,
+    Bulkhead, CircuitBreaker, Content, Context, Next, Node, Retry, Serializer, Service, Strategy,
+    middleware::Middleware,
+    node::{self, host},
+    registry::Defaults,
+    wire::Version,
 };
 
 /// The versions of the protocol that a node speaks.
@@ -20,8 +22,9 @@ pub enum Protocol {
     V4,
     /// That of Moleculer 0.15.
     V5,
-    /// To each node its own. What goes to everyone is sent in both, and Node logs a warning for
-    /// the copy that it cannot read. With [`Serializer::JsonExt`], protocol 4 gets plain JSON.
+    /// Both: each node is addressed in its own. What goes to everyone is sent twice, and Node.js
+    /// logs a warning for the copy that it cannot read. With [`Serializer::JsonExt`], protocol 4
+    /// gets plain JSON.
     Both,
 }
 
@@ -32,7 +35,7 @@ pub struct NodeBuilder {
     broker: Broker,
     services: Vec<Service>,
     protocol: Option<Protocol>,
-    pub(super) config: Config,
+    pub(crate) config: Config,
 }
 
 #[derive(Debug)]
@@ -43,6 +46,7 @@ pub(crate) struct Config {
     pub(crate) protocol: Protocol,
     pub(crate) limits: Limits,
     pub(crate) timeout: Duration,
+    pub(crate) cancel_at_deadline: bool,
     pub(crate) metadata: Value,
     pub(crate) defaults: Defaults,
     pub(crate) bulkhead: Option<Bulkhead>,
@@ -79,21 +83,29 @@ impl NodeBuilder {
         self
     }
 
-    /// The cluster's serializer; JSON (`serializer`).
+    /// The cluster's serializer (`serializer`). Defaults to JSON.
     pub fn serializer(mut self, serializer: Serializer) -> Self {
         self.config.serializer = serializer;
         self
     }
 
-    /// The protocol; 4, or 5 with JSONExt (`protocol=4`, `5` or `both`).
+    /// The protocol's version (`protocol=4`, `5` or `both`). Defaults to 4, or to 5 with JSONExt.
     pub fn protocol(mut self, protocol: Protocol) -> Self {
         self.protocol = Some(protocol);
         self
     }
 
-    /// How long a call may take if neither it nor its action says; 10 seconds.
+    /// How long a call may take if neither it nor its action says. Defaults to 10 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.config.timeout = timeout;
+        self
+    }
+
+    /// Whether an action's handler is cancelled once its caller has stopped waiting
+    /// (`cancel_at_deadline`). Defaults to true. With false, handlers run to their end, as in
+    /// Node.js. [`Action::cancel_at_deadline`](crate::Action::cancel_at_deadline) overrides it.
+    pub fn cancel_at_deadline(mut self, cancel: bool) -> Self {
+        self.config.cancel_at_deadline = cancel;
         self
     }
 
@@ -109,37 +121,37 @@ impl NodeBuilder {
         self
     }
 
-    /// How an instance is chosen for actions that ask for no strategy; each in turn.
+    /// How an instance is chosen for actions that ask for no strategy. Defaults to round robin.
     pub fn strategy(mut self, strategy: Strategy) -> Self {
         self.config.defaults.strategy = strategy;
         self
     }
 
-    /// Whether an instance on this node is chosen before any other; true.
+    /// Whether an instance on this node is chosen before any other. Defaults to true.
     pub fn prefer_local(mut self, prefer: bool) -> Self {
         self.config.defaults.prefer_local = prefer;
         self
     }
 
-    /// Tries failed calls again; off.
+    /// Tries failed calls again. Defaults to off.
     pub fn retry(mut self, retry: Retry) -> Self {
         self.config.defaults.retry = Some(retry);
         self
     }
 
-    /// Spares instances that keep failing; off.
+    /// Stops calling, for a while, an instance that keeps failing. Defaults to off.
     pub fn circuit_breaker(mut self, breaker: CircuitBreaker) -> Self {
         self.config.defaults.breaker = Some(breaker);
         self
     }
 
-    /// Gives each action and event handler a bulkhead, unless it has its own; off.
+    /// Gives each action and event handler a bulkhead, unless it has its own. Defaults to off.
     pub fn bulkhead(mut self, bulkhead: Bulkhead) -> Self {
         self.config.bulkhead = Some(bulkhead);
         self
     }
 
-    /// Refuses to nest calls deeper than `level`; 0, which is no limit.
+    /// Refuses to nest calls deeper than `level`. Defaults to 0, which is no limit.
     pub fn max_call_level(mut self, level: u32) -> Self {
         self.config.max_call_level = Some(level).filter(|level| *level > 0);
         self
@@ -152,8 +164,8 @@ impl NodeBuilder {
         self
     }
 
-    /// How often this node shows that it is alive, and after what silence it gives up another;
-    /// 10 and 30 seconds (`heartbeat` and `heartbeat_timeout`).
+    /// How often this node shows that it is alive, and after what silence it gives up another
+    /// (`heartbeat` and `heartbeat_timeout`). Defaults to 10 and 30 seconds.
     pub fn heartbeat(mut self, interval: Duration, timeout: Duration) -> Self {
         self.config.heartbeat_interval = interval;
         self.config.heartbeat_timeout = timeout;
@@ -161,19 +173,19 @@ impl NodeBuilder {
     }
 
     /// For how long after starting a call or an event waits for the nodes that it needs to be
-    /// discovered; 1 second with a broker (`discovery`).
+    /// discovered (`discovery`). Defaults to 1 second with a broker.
     pub fn discovery_time(mut self, time: Duration) -> Self {
         self.config.discovery_time = Some(time);
         self
     }
 
-    /// How long a service waits for its dependencies before it fails to start; 5 minutes.
+    /// How long a service waits for its dependencies before it fails to start. Defaults to 5 minutes.
     pub fn dependency_timeout(mut self, timeout: Duration) -> Self {
         self.config.dependency_timeout = timeout;
         self
     }
 
-    /// After what silence an arriving stream fails; 5 minutes.
+    /// After what silence an arriving stream fails. Defaults to 5 minutes.
     pub fn stream_timeout(mut self, timeout: Duration) -> Self {
         self.config.stream_timeout = timeout;
         self
@@ -227,10 +239,10 @@ impl NodeBuilder {
         self.take_options()?;
         self.config.check()?;
         self.services.iter().try_for_each(Service::check)?;
-        lifecycle::start(self.broker, self.config, self.services).await
+        node::start(self.broker, self.config, self.services).await
     }
 
-    pub(super) fn new(broker: Broker) -> Self {
+    pub(crate) fn new(broker: Broker) -> Self {
         let host = host::name().to_lowercase();
         let host = host.replace(|c: char| !c.is_alphanumeric(), "-");
         let config = Config {
@@ -240,6 +252,7 @@ impl NodeBuilder {
             protocol: Protocol::default(),
             limits: Limits::default(),
             timeout: Duration::from_secs(10),
+            cancel_at_deadline: true,
             metadata: json!({}),
             defaults: Defaults { prefer_local: true, ..Defaults::default() },
             bulkhead: None,
@@ -267,6 +280,7 @@ impl NodeBuilder {
         lay(&mut config.id, broker.take_option("node")?);
         lay(&mut config.namespace, broker.take_option("namespace")?);
         lay(&mut config.serializer, broker.take_option("serializer")?);
+        lay(&mut config.cancel_at_deadline, broker.take_option("cancel_at_deadline")?);
         let balancer = broker.take_option::<bool>("balancer")?;
         lay(&mut config.disable_balancer, balancer.map(|on| !on));
         let natural = match config.serializer.speaks(Version::V4) {
@@ -292,7 +306,7 @@ impl Config {
         }
     }
 
-    pub(crate) fn why_alone(&self) -> String {
+    pub(crate) fn no_peers_hint(&self) -> String {
         let (namespace, serializer, protocol) = (&self.namespace, self.serializer, self.protocol);
         format!(
             "no other node was seen: check that one is running, with the same namespace \

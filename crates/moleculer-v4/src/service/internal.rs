@@ -5,18 +5,18 @@ use std::future::{Ready, ready};
 use mesh_core::{Error, Result};
 use serde_json::{Value, json};
 
-use super::{Core, host};
 use crate::{
     Context, MoleculerError, Service,
+    node::{Core, host},
     policy::to_millis,
     registry::{Flags, Registry},
 };
 
-pub(super) fn service() -> Service {
+pub(crate) fn service() -> Service {
     Service::new("$node")
         .action("list", |ctx, flags| {
             let core = ctx.core();
-            ready(Ok(core.registry.read().list_nodes(flags, core.started)))
+            ready(Ok(core.registry.read().list_nodes(flags, core.discovery.started)))
         })
         .action("services", listing(Registry::list_services))
         .action("actions", listing(Registry::list_actions))
@@ -52,7 +52,7 @@ fn options(core: &Core) -> Value {
         "heartbeatInterval": config.heartbeat_interval.as_secs_f64(),
         "heartbeatTimeout": config.heartbeat_timeout.as_secs_f64(),
         "dependencyTimeout": to_millis(config.dependency_timeout),
-        "disableBalancer": core.balanced,
+        "disableBalancer": core.transit.balanced,
         "registry": {"strategy": defaults.strategy.name(), "preferLocal": defaults.prefer_local},
         "retryPolicy": defaults.retry.map_or_else(off, |retry| retry.describe()),
         "circuitBreaker": defaults.breaker.map_or_else(off, |breaker| breaker.describe()),

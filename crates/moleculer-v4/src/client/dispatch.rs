@@ -2,24 +2,28 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use mesh_core::{Deadline, Error, ErrorKind, Result};
+use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase};
 use serde_json::json;
 use tokio::time::{Instant, timeout_at};
 
-use super::route::{self, Route, Way};
+use super::{
+    Answer,
+    route::{self, Route, Way},
+};
 use crate::{
     Content, Context, MoleculerError, Node, Payload, Retry,
-    context::Head,
     error::Class,
-    node::{Core, LocalHandler, new_id},
-    policy::{Passage, to_millis},
+    node::{Core, new_id},
+    policy::{Admission, to_millis},
     registry::{Choice, Endpoint, Peer},
-    stream::{Flow, Outlet},
+    service::LocalHandler,
+    service::context::Head,
+    stream::{RawStream, StreamSender},
     wire::{Body, Request, Text, Version},
 };
 
 /// How many instances that have just withdrawn an action one call steps over.
-const MOST_DETOURS: u32 = 3;
+const MAX_DETOURS: u32 = 3;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Options {
@@ -27,13 +31,6 @@ pub(super) struct Options {
     pub(super) node: Option<String>,
     pub(super) retries: Option<u32>,
     pub(super) nested: bool,
-}
-
-/// What a handler answered.
-pub(crate) struct Answer {
-    pub(crate) outcome: Result<Content, MoleculerError>,
-    pub(crate) meta: Payload,
-    pub(crate) headers: Payload,
 }
 
 /// One try of a call.
@@ -67,15 +64,15 @@ pub(super) async fn dispatch(
         let attempt = Attempt::new(ctx, options, &route, key.take(), began);
         let outcome = attempt.run(&route, options, params).await;
         if let Some(choice) = &route.choice {
-            judge(ctx.core(), choice, &route.way, outcome.as_ref().err());
+            record_outcome(ctx.core(), choice, &route.way, outcome.as_ref().err());
         }
         let Err(error) = outcome else { return outcome };
         // A queue delivers a request again when a link breaks, so a refusal may follow a run.
-        may_have_run |=
-            error.may_have_run() || (error.is_remote() && ctx.core().transporter.has_queues());
-        if !streamed && options.node.is_none() && detours < MOST_DETOURS && withdrawn(&error) {
+        may_have_run |= error.may_have_run()
+            || (error.is_remote() && ctx.core().transit.transporter.has_queues());
+        if !streamed && options.node.is_none() && detours < MAX_DETOURS && withdrawn(&error) {
             detours += 1;
-            ctx.core().lanes.infos.catch_up().await;
+            ctx.core().receivers().infos.catch_up().await;
             continue;
         }
         match pause(ctx, options, &route, &error, retries).filter(|_| !streamed) {
@@ -116,7 +113,16 @@ impl<'a> Attempt<'a> {
             return Err(fail(Class::Skipped).with_may_have_run(false));
         }
         let answer = match (&route.way, route.endpoint()) {
-            (Way::Local(handler), _) => Box::pin(self.local(handler, options, params)).await?,
+            (Way::Local(handler), _) => {
+                let local = Box::pin(self.local(handler, options, params));
+                // A handler that is cancelled at the deadline answers by itself.
+                if handler.cancel_at_deadline {
+                    local.await?
+                } else {
+                    let answer = timeout_at(self.deadline.instant(), local).await;
+                    answer.map_err(|_| fail(Class::Timeout))??
+                }
+            }
             (_, Some(endpoint)) => {
                 let remote = pin!(self.remote(endpoint, node.is_none(), params));
                 let answer = timeout_at(self.deadline.instant(), remote).await;
@@ -136,14 +142,18 @@ impl<'a> Attempt<'a> {
 
     async fn local(
         &self,
-        handler: &LocalHandler,
+        handler: &Arc<LocalHandler>,
         options: &Options,
         params: Content,
     ) -> Result<Answer> {
         let core = self.ctx.core();
-        // A nested call runs in its parent's slot.
-        let counted = !options.nested && !core.is_refusing();
-        let _slot = counted.then(|| core.workers.try_reserve()).transpose()?;
+        let (queue, bytes) = (&handler.queue, params.value.len());
+        // A call that a handler makes runs in that handler's place.
+        let nested = options.nested
+            || core.lifecycle.scheduler().is_current()
+            || core.lifecycle.has_reached(Phase::Draining);
+        let permit =
+            if nested { queue.try_reserve_nested(bytes) } else { queue.try_reserve(bytes) }?;
         let head = Head {
             id: self.id.clone(),
             deadline: Some(self.deadline),
@@ -152,22 +162,23 @@ impl<'a> Attempt<'a> {
         };
         let (meta, headers) = self.ctx.outgoing();
         let callee = Context::new(core, head, meta, headers);
-        let outcome = handler.run(&callee, params).await;
-        let (meta, headers) = callee.returning();
-        Ok(Answer {
-            outcome: outcome.map_err(|error| MoleculerError::of(&error, &core.id)),
-            meta,
-            headers,
-        })
+        let handler = handler.clone();
+        let work = async move {
+            let outcome = handler.run(&callee, params).await;
+            let outcome = outcome.map_err(|error| MoleculerError::of(&error, &callee.core().id));
+            let (meta, headers) = callee.returning();
+            Ok(Answer { outcome, meta, headers })
+        };
+        permit.run(Box::pin(work)).await
     }
 
     async fn remote(&self, to: &Arc<Endpoint>, balanced: bool, params: Content) -> Result<Answer> {
         let (core, action, peer) = (self.ctx.core(), self.ctx.name(), &to.peer);
-        let ticket = (core.pending).register(self.key, (!balanced).then(|| to.clone()))?;
+        let ticket = core.calls.register(self.key, (!balanced).then(|| to.clone()))?;
         let request = |params| Body::Request(self.request(params));
         if balanced {
-            let topic = core.topics.to_action(action)?;
-            core.send(&topic, peer.lowest_version(), request(params.value)).await?;
+            let topic = core.transit.topics.to_action(action)?;
+            core.transit.send(&topic, peer.lowest_version(), request(params.value)).await?;
             return ticket.await;
         }
         // Its calls were failed before this one was registered.
@@ -175,7 +186,7 @@ impl<'a> Attempt<'a> {
             return Err(Class::NotAvailable.error(action, Some(&peer.id)).into());
         }
         let Some(flow) = params.stream else {
-            core.send(&peer.requests, peer.version(), request(params.value)).await?;
+            core.transit.send(&peer.requests, peer.version(), request(params.value)).await?;
             return ticket.await;
         };
         Box::pin(self.upload(peer, request(params.value), flow, ticket)).await
@@ -185,7 +196,7 @@ impl<'a> Attempt<'a> {
         &self,
         peer: &Arc<Peer>,
         request: Body,
-        flow: Flow,
+        flow: RawStream,
         ticket: impl Future<Output = Result<Answer>>,
     ) -> Result<Answer> {
         if let Body::Request(request) = &request
@@ -196,8 +207,9 @@ impl<'a> Attempt<'a> {
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
         let (topic, version) = (peer.requests.clone(), peer.version());
-        let outlet = Outlet::new(self.ctx.core(), topic, version, Some(peer.clone()), request);
-        let upload = outlet.upload(flow, self.key).await?;
+        let sender =
+            StreamSender::new(self.ctx.core(), topic, version, Some(peer.clone()), request);
+        let upload = sender.upload(flow, self.key).await?;
         let answer = ticket.await?;
         if answer.outcome.is_ok() {
             upload.let_finish();
@@ -255,8 +267,8 @@ fn pause(
 }
 
 /// Tells the instance's circuit breaker how a try ended.
-fn judge(core: &Arc<Core>, choice: &Choice, way: &Way, error: Option<&Error>) {
-    let Choice { endpoint, passage } = choice;
+fn record_outcome(core: &Arc<Core>, choice: &Choice, way: &Way, error: Option<&Error>) {
+    let Choice { endpoint, admission } = choice;
     let Some(circuit) = &endpoint.circuit else {
         return;
     };
@@ -269,14 +281,12 @@ fn judge(core: &Arc<Core>, choice: &Choice, way: &Way, error: Option<&Error>) {
         let there = error.node_id().is_none_or(|id| *id == *endpoint.peer.id);
         there && error.code().is_some_and(|code| code >= 500)
     });
-    let change = circuit.lock().record(*passage, failed, Instant::now());
-    let (Some(change), Ok(slot)) = (change, core.errands.try_reserve()) else {
-        return;
-    };
-    let trial = (*passage == Passage::Trial).then_some("half-opened");
+    let change = circuit.lock().record(*admission, failed, Instant::now());
+    let Some(change) = change else { return };
+    let trial = (*admission == Admission::Trial).then_some("half-opened");
     let node = Node::borrowed(core);
     let data = json!({"nodeID": *endpoint.peer.id, "service": *endpoint.service, "action": *endpoint.name});
-    slot.spawn(async move {
+    core.lifecycle.spawn(async move {
         for change in trial.into_iter().chain([change]) {
             let event = format!("$circuit-breaker.{change}");
             if let Err(error) = node.broadcast(&event, &data).await {

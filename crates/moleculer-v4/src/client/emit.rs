@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use futures_util::{FutureExt, future::BoxFuture};
-use mesh_core::{Error, ErrorKind, Result};
+use mesh_core::{
+    Error, ErrorKind, Result,
+    kit::{self, Phase},
+};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{
@@ -14,6 +17,7 @@ use crate::{
     Context, IntoContent, Payload, Shard,
     node::{Core, new_id},
     registry::Recipient,
+    service::events,
     wire::{Body, Event},
 };
 
@@ -21,6 +25,8 @@ use crate::{
 ///
 /// Nothing acknowledges an event, and one that nobody listens to is not sent at all. So that none
 /// is lost to discovery, an event sent just after the node started waits for that.
+///
+/// Awaiting it queues it for the broker; see [`Node::flush`](crate::Node::flush).
 #[derive(Debug)]
 #[must_use = "an event is sent only when it is awaited"]
 pub struct Emit<'a> {
@@ -67,16 +73,16 @@ impl<'a> Emit<'a> {
             let why = "an event cannot carry a stream";
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
-        core.check_open()?;
+        core.lifecycle.check_before(Phase::Closed)?;
         let mut event = packet(&ctx, content.value, self.broadcast);
         if self.local {
             event.groups = self.groups.into_iter().map(Into::into).collect();
             return deliver_here(core, event).await;
         }
-        if Instant::now() < core.discovered_at {
+        if Instant::now() < core.discovery.complete_at {
             Box::pin(await_discovery(core, ctx.name(), &self.groups)).await;
         }
-        if core.balanced && !self.broadcast {
+        if core.transit.balanced && !self.broadcast {
             return to_groups(core, event, &self.groups).await;
         }
         let recipients = {
@@ -87,7 +93,7 @@ impl<'a> Emit<'a> {
                 false => catalog.emit_to(ctx.name(), &self.groups, &key, Instant::now()),
             }
         };
-        let grouped = !self.broadcast || !self.groups.is_empty() || core.balanced;
+        let grouped = !self.broadcast || !self.groups.is_empty() || core.transit.balanced;
         to_nodes(core, event, recipients, grouped).await
     }
 }
@@ -97,7 +103,7 @@ impl<'a> IntoFuture for Emit<'a> {
     type IntoFuture = BoxFuture<'a, Result<()>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        self.send().boxed()
+        self.send().inspect(|_| kit::hand_over()).boxed()
     }
 }
 
@@ -121,9 +127,10 @@ fn packet(ctx: &Context, data: Payload, broadcast: bool) -> Event {
 
 /// Gives every node half of the discovery time to answer, and a first listener all of it.
 async fn await_discovery(core: &Core, event: &str, groups: &[String]) {
-    sleep_until(core.discovered_at - core.discovery_time / 2).await;
+    let (started, complete_at) = (core.discovery.started, core.discovery.complete_at);
+    sleep_until(started + (complete_at - started) / 2).await;
     let listens = || core.registry.read().catalog.groups_of(event, groups).pop();
-    if timeout_at(core.discovered_at, core.until(listens)).await.is_err() {
+    if timeout_at(complete_at, core.discovery.until(listens)).await.is_err() {
         core.catch_up().await;
     }
 }
@@ -135,48 +142,55 @@ async fn to_nodes(
     recipients: Vec<Recipient>,
     grouped: bool,
 ) -> Result<()> {
-    let mut outcome = Outcome::default();
+    let mut progress = Progress::default();
     for Recipient { peer, groups } in recipients {
-        let mut event = outcome.copy(&event);
+        let mut event = progress.copy(&event);
         if grouped {
             event.groups = groups.iter().map(|group| (**group).into()).collect();
         }
-        outcome.note(match peer.local {
+        progress.note(match peer.local {
             true => deliver_here(core, event).await,
-            false => (core.send(&peer.events, peer.version(), Body::Event(event))).await,
+            false => (core.transit.send(&peer.events, peer.version(), Body::Event(event))).await,
         });
     }
-    outcome.finish()
+    progress.finish()
 }
 
 async fn to_groups(core: &Arc<Core>, event: Event, only: &[String]) -> Result<()> {
     let groups = core.registry.read().catalog.groups_of(&event.event, only);
-    let mut outcome = Outcome::default();
+    let mut progress = Progress::default();
     for (group, listener) in groups {
-        let topic = core.topics.to_group(&group, &event.event, &listener.name)?;
-        let mut event = outcome.copy(&event);
+        let topic = core.transit.topics.to_group(&group, &event.event, &listener.name)?;
+        let mut event = progress.copy(&event);
         event.groups = vec![(*group).into()];
+        // The broker has no subscription of a stopping node to hand the event back to.
+        if core.lifecycle.has_reached(Phase::Stopping)
+            && core.services.read().listens_to(&event.event, Some(&group))
+        {
+            progress.note(deliver_here(core, event).await);
+            continue;
+        }
         let version = listener.peer.lowest_version();
-        outcome.note(core.send(&topic, version, Body::Event(event)).await);
+        progress.note(core.transit.send(&topic, version, Body::Event(event)).await);
     }
-    outcome.finish()
+    progress.finish()
 }
 
 async fn deliver_here(core: &Arc<Core>, event: Event) -> Result<()> {
     // Nothing else here yields, and a loop of events would starve their handlers.
     tokio::task::coop::consume_budget().await;
-    core.deliver(&core.id, event, None)
+    events::deliver_locally(core, event)
 }
 
 /// How the packets of one event fared.
 #[derive(Default)]
-struct Outcome {
+struct Progress {
     tried: bool,
     sent: bool,
     failure: Option<Error>,
 }
 
-impl Outcome {
+impl Progress {
     /// Each packet has an id of its own.
     fn copy(&self, event: &Event) -> Event {
         let mut event = event.clone();

@@ -6,8 +6,8 @@ use mesh_core::{Error, Result};
 
 use crate::{
     Content, Context, IntoContent,
-    context::Head,
     node::{Core, new_id},
+    service::context::Head,
     wire::Payload,
 };
 

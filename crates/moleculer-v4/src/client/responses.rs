@@ -1,0 +1,97 @@
+//! The calls that await a RESPONSE, and the packets that end them.
+
+use std::sync::Arc;
+
+use mesh_core::{
+    Error, Result,
+    kit::{Pending, Ticket},
+};
+
+use crate::{
+    Content, MoleculerError, Payload,
+    error::Class,
+    node::{Core, key_of},
+    registry::Endpoint,
+    wire::{Response, Text},
+};
+
+/// What a handler answered.
+pub(crate) struct Answer {
+    pub(crate) outcome: Result<Content, MoleculerError>,
+    pub(crate) meta: Payload,
+    pub(crate) headers: Payload,
+}
+
+/// The instance that a call went to, unless the broker chose that.
+type Callee = Option<Arc<Endpoint>>;
+
+/// The calls that await a RESPONSE, by the number of their id.
+pub(crate) struct Calls(Pending<u128, Answer, Callee>);
+
+impl Calls {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self(Pending::new(limit))
+    }
+
+    pub(super) fn register(
+        &self,
+        key: u128,
+        to: Callee,
+    ) -> Result<Ticket<'_, u128, Answer, Callee>> {
+        self.0.register(key, to)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Ends one call that was sent.
+    pub(crate) fn fail(&self, key: u128, error: Error) {
+        self.0.complete(&key, Err(error.with_may_have_run(true)));
+    }
+
+    pub(crate) fn fail_all(&self, error: &Error) {
+        self.0.fail_where(|_, _| Some(error.clone()));
+    }
+
+    /// Ends the calls to an instance of `node` that has gone.
+    pub(crate) fn fail_to(&self, node: &str) {
+        self.0.fail_where(|_, endpoint| {
+            let gone = |at: &&Arc<Endpoint>| at.peer.is_gone() && *at.peer.id == *node;
+            let error = Class::Rejected.error(&endpoint.as_ref().filter(gone)?.name, Some(node));
+            Some(Error::from(error).with_may_have_run(true))
+        });
+    }
+
+    pub(crate) fn close(&self) {
+        self.0.close();
+    }
+}
+
+pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, bytes: usize) {
+    let Some(key) = key_of(&response.id) else {
+        return core.monitor.late_reply();
+    };
+    let outcome = if response.stream == Some(true) || response.seq.is_some_and(|seq| seq > 0) {
+        let awaited = core.calls.0.with_tag(&key, |_| ()).is_some();
+        if !awaited && !core.streams.is_downloading(sender, &response.id) {
+            return core.monitor.late_reply();
+        }
+        match core.streams.on_download(core.codec(), sender, &mut response, bytes) {
+            Ok(Some(stream)) => Ok(Content::streamed(stream)),
+            Ok(None) => return,
+            Err(error) => {
+                core.monitor.refused(sender, &error);
+                return core.calls.fail(key, error);
+            }
+        }
+    } else if response.success {
+        Ok(response.data.into())
+    } else {
+        Err(MoleculerError::from_payload(&response.error))
+    };
+    let answer = Answer { outcome, meta: response.meta, headers: response.headers };
+    if !core.calls.0.complete(&key, Ok(answer)) {
+        core.monitor.late_reply();
+    }
+}

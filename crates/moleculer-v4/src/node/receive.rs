@@ -1,0 +1,158 @@
+//! Handing each packet that arrives to the code for its kind.
+//!
+//! Three tasks read: one for calls and events, one for INFO and one for the rest, so that a large
+//! INFO delays no call. Where order matters across them, the last waits for the others to catch up.
+
+use std::sync::Arc;
+
+use mesh_core::{
+    Error, ErrorKind, Result,
+    kit::{Consumer, Receive, copy_out},
+    transport::{Inbox, amqp::Receipt},
+};
+
+use super::{Core, discovery, key_of, ping};
+use crate::{
+    MoleculerError, client,
+    service::{events, requests},
+    transporter::Frame,
+    wire::{Body, Kind, Packet},
+};
+
+pub(crate) struct Receivers {
+    /// Requests, responses and events.
+    pub(crate) traffic: Consumer,
+    pub(crate) infos: Consumer,
+    pub(crate) control: Consumer,
+}
+
+impl Receivers {
+    pub(super) fn spawn(core: &Arc<Core>, inboxes: Vec<(Kind, Inbox<Frame>)>) -> Self {
+        let (mut traffic, mut infos, mut control) = (Vec::new(), Vec::new(), Vec::new());
+        for (kind, inbox) in inboxes {
+            match kind {
+                Kind::Request | Kind::Response | Kind::Event => traffic.push(inbox),
+                Kind::Info => infos.push(inbox),
+                _ => control.push(inbox),
+            }
+        }
+        let read = |inboxes| {
+            let node = core.clone();
+            core.lifecycle.read(inboxes, move |frame| receive(&node, frame))
+        };
+        let control = core.lifecycle.read(control, Control(core.clone()));
+        Self { traffic: read(traffic), infos: read(infos), control }
+    }
+}
+
+/// Reads a subscription that the broker balances.
+pub(crate) fn consume_balanced(core: &Arc<Core>, inbox: Inbox<Frame>) -> Result<Consumer> {
+    core.lifecycle.consume(vec![inbox], Balanced(core.clone()))
+}
+
+struct Control(Arc<Core>);
+
+impl Receive<Frame> for Control {
+    /// A PONG tells a stopping node that its withdrawal was seen and that no more calls will come,
+    /// and a DISCONNECT fails the calls that were not answered before it.
+    async fn receive(&mut self, frame: Frame) {
+        let receivers = self.0.receivers();
+        if matches!(frame.kind, Kind::Ping | Kind::Disconnect) {
+            receivers.infos.catch_up().await;
+        }
+        if matches!(frame.kind, Kind::Pong | Kind::Disconnect) {
+            receivers.traffic.catch_up().await;
+        }
+        receive(&self.0, frame);
+    }
+}
+
+struct Balanced(Arc<Core>);
+
+impl Receive<Frame> for Balanced {
+    /// An event from a queue waits for room, since the broker keeps the ones behind it.
+    async fn receive(&mut self, frame: Frame) {
+        let core = &self.0;
+        if frame.kind != Kind::Event || !core.transit.transporter.has_queues() {
+            return receive(core, frame);
+        }
+        let bytes = frame.bytes.len();
+        if let Some((Packet { sender, body: Body::Event(event), .. }, receipt)) =
+            decode(core, frame)
+        {
+            events::on_queued_event(core, sender, event, bytes, receipt).await;
+        }
+    }
+}
+
+/// Deals with one packet. It never waits.
+fn receive(core: &Arc<Core>, frame: Frame) {
+    let bytes = frame.bytes.len();
+    let Some((Packet { version, sender, body }, receipt)) = decode(core, frame) else {
+        return;
+    };
+    match body {
+        Body::Request(request) => {
+            requests::on_request(core, version, sender, request, bytes, receipt);
+        }
+        Body::Response(response) => client::on_response(core, &sender, response, bytes),
+        Body::Event(event) => events::on_event(core, sender, event, bytes, receipt),
+        Body::Info(info) => discovery::on_info(core, version, &sender, info),
+        _ if sender == core.id => {}
+        Body::Discover => core.discovery.answer(&core.transit, version, &sender),
+        Body::Heartbeat(heartbeat) => discovery::on_heartbeat(core, version, &sender, &heartbeat),
+        Body::Disconnect => discovery::on_disconnect(core, version, &sender),
+        Body::Ping(received) => ping::on_ping(core, version, &sender, received),
+        Body::Pong(pong) => ping::on_pong(core, &sender, &pong),
+        _ => {}
+    }
+}
+
+/// `None` for a packet that cannot be used, which has then been dealt with.
+#[inline]
+fn decode(core: &Core, frame: Frame) -> Option<(Packet, Receipt)> {
+    let packet = match core.transit.decode(frame.kind, &copy_out(&frame.bytes)) {
+        Ok(packet) => packet,
+        Err(error) => {
+            undecodable(core, frame, error);
+            return None;
+        }
+    };
+    let Packet { version, sender, .. } = &packet;
+    if core.config.protocol.versions().contains(version) {
+        return Some((packet, frame.receipt));
+    }
+    // A known node that speaks both versions says everything twice.
+    if core.registry.read().online(sender).is_none() || frame.kind == Kind::Request {
+        let why = format_args!("it speaks protocol {version}, and this node does not");
+        core.monitor.refused(sender, why);
+    }
+    frame.receipt.ack();
+    None
+}
+
+/// Ends the call that a broken REQUEST or RESPONSE belongs to, if that can be told.
+fn undecodable(core: &Core, frame: Frame, error: Error) {
+    core.monitor.bad_message(frame.kind, &error);
+    let is_call = matches!(frame.kind, Kind::Request | Kind::Response);
+    let call = is_call.then(|| core.codec().identify(&frame.bytes));
+    match call.flatten() {
+        Some((version, sender, id)) if frame.kind == Kind::Request => {
+            let error = match error.kind() {
+                ErrorKind::TooLarge => error,
+                _ => MoleculerError::new(error)
+                    .with_name("InvalidPacketDataError")
+                    .with_type("INVALID_PACKET_DATA")
+                    .into(),
+            };
+            return requests::refuse(core, version, &sender, id, &error, frame.receipt);
+        }
+        Some((_, _, id)) => {
+            if let Some(key) = key_of(&id) {
+                core.calls.fail(key, error);
+            }
+        }
+        None => {}
+    }
+    frame.receipt.ack();
+}

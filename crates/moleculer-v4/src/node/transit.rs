@@ -1,0 +1,188 @@
+//! Encoding, decoding and sending packets: `Transit` in Node.js.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mesh_core::{
+    Result,
+    kit::{Lifecycle, Phase},
+    transport::{Link, amqp::Receipt},
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+
+use crate::{
+    Protocol,
+    builder::Config,
+    transporter::{Topic, Topics, Transporter},
+    wire::{Body, Codec, Kind, Packet, Text, Version},
+};
+
+/// How much may wait in the outbox, and what a packet costs there beside its own bytes.
+const OUTBOX_BYTES: usize = 32 << 20;
+const OUTBOX_ITEM_BYTES: usize = 256;
+
+pub(crate) struct Transit {
+    pub(crate) transporter: Arc<dyn Transporter>,
+    pub(crate) topics: Topics,
+    /// Whether the broker chooses instances.
+    pub(crate) balanced: bool,
+    node: Text,
+    protocol: Protocol,
+    /// For protocols 4 and 5.
+    codecs: [Codec; 2],
+    message_bytes: usize,
+    link: watch::Receiver<Link>,
+    outbox: mpsc::UnboundedSender<OutboxItem>,
+    outbox_room: Arc<Semaphore>,
+    lifecycle: Lifecycle,
+}
+
+enum OutboxItem {
+    Packet(Topic, Bytes, Receipt, OwnedSemaphorePermit),
+    /// Dropped once all before it has been sent.
+    Marker(oneshot::Sender<()>),
+}
+
+impl Transit {
+    pub(super) fn new(
+        config: &Config,
+        transporter: Arc<dyn Transporter>,
+        topics: Topics,
+        lifecycle: &Lifecycle,
+    ) -> Self {
+        if config.disable_balancer && !transporter.can_balance() {
+            tracing::warn!("this transporter cannot balance, so the node's own balancer stays on");
+        }
+        let (outbox, items) = mpsc::unbounded_channel();
+        lifecycle.spawn(send_outbox(transporter.clone(), items));
+        let codec = |version| Codec::new(config.serializer_for(version), &config.limits);
+        Self {
+            balanced: config.disable_balancer && transporter.can_balance(),
+            node: config.id.as_str().into(),
+            protocol: config.protocol,
+            codecs: [Version::V4, Version::V5].map(codec),
+            message_bytes: config.limits.message_bytes,
+            link: transporter.link(),
+            outbox_room: Arc::new(Semaphore::new(OUTBOX_BYTES)),
+            lifecycle: lifecycle.clone(),
+            outbox,
+            transporter,
+            topics,
+        }
+    }
+
+    pub(crate) fn link(&self) -> Link {
+        if self.lifecycle.has_reached(Phase::Closed) { Link::Closed } else { *self.link.borrow() }
+    }
+
+    /// The codec in which values are first written.
+    pub(crate) fn codec(&self) -> &Codec {
+        &self.codecs[1]
+    }
+
+    pub(crate) fn codec_for(&self, version: Version) -> &Codec {
+        &self.codecs[usize::from(version != Version::V4)]
+    }
+
+    /// Decodes a packet with the serializer of its version.
+    #[inline]
+    pub(crate) fn decode(&self, kind: Kind, bytes: &Bytes) -> Result<Packet> {
+        let [old, new] = &self.codecs;
+        if old.serializer() == new.serializer() {
+            return new.decode(kind, bytes);
+        }
+        let packet = new.decode(kind, bytes);
+        let is_v4 = |packet: &Packet| packet.version == Version::V4;
+        if packet.as_ref().is_ok_and(|p| !is_v4(p)) {
+            return packet;
+        }
+        let plain = old.decode(kind, bytes).ok().filter(is_v4);
+        plain.map_or(packet, Ok)
+    }
+
+    pub(crate) fn encode(&self, version: Version, body: Body) -> Result<Bytes> {
+        let packet = Packet::new(version, self.node.clone(), body);
+        self.codec_for(version).encode(&packet)
+    }
+
+    pub(crate) fn max_packet(&self) -> usize {
+        self.transporter.max_payload().min(self.message_bytes)
+    }
+
+    /// Sends a packet, waiting while the outgoing buffer is full.
+    pub(crate) fn send<'a>(
+        &'a self,
+        to: &'a Topic,
+        version: Version,
+        body: Body,
+    ) -> impl Future<Output = Result<()>> + use<'a> {
+        // Encoded first, so that the future holds bytes and not a whole packet.
+        let packet = self.encode(version, body);
+        async move { self.transporter.send(to, packet?).await }
+    }
+
+    /// Sends a packet to every node, once in each version.
+    pub(crate) async fn broadcast(&self, kind: Kind, body: Body) -> Result<()> {
+        let topic = self.topics.to_all(kind)?;
+        for &version in self.protocol.versions() {
+            self.send(&topic, version, body.clone()).await?;
+        }
+        Ok(())
+    }
+
+    /// Queues a packet for `node`, for code that must not wait.
+    pub(crate) fn post(&self, kind: Kind, node: &str, version: Version, body: Body) {
+        self.post_encoded(kind, node, self.encode(version, body), Receipt::default());
+    }
+
+    /// Like [`post`](Self::post). `receipt` is acknowledged once the packet has been sent.
+    pub(crate) fn post_encoded(
+        &self,
+        kind: Kind,
+        node: &str,
+        packet: Result<Bytes>,
+        receipt: Receipt,
+    ) {
+        let monitor = self.lifecycle.scheduler().monitor();
+        let (to, packet) =
+            match self.topics.to_node(kind, &node.into()).and_then(|to| Ok((to, packet?))) {
+                Ok(sound) => sound,
+                Err(error) => {
+                    monitor.bad_message("a packet that needs an answer", error);
+                    return receipt.ack();
+                }
+            };
+        // Every answer to a DISCOVER shares the one INFO.
+        let own_bytes = if kind == Kind::Info { 0 } else { packet.len() };
+        let bytes = (own_bytes + OUTBOX_ITEM_BYTES).min(OUTBOX_BYTES);
+        match self.outbox_room.clone().try_acquire_many_owned(bytes as u32) {
+            Ok(room) => drop(self.outbox.send(OutboxItem::Packet(to, packet, receipt, room))),
+            Err(_) => monitor.refused("the outbox", "too many answers are waiting to be sent"),
+        }
+    }
+
+    /// Returns once everything that was posted or sent has left.
+    pub(crate) async fn flush(&self) -> Result<()> {
+        let (marker, passed) = oneshot::channel();
+        drop(self.outbox.send(OutboxItem::Marker(marker)));
+        let _ = passed.await;
+        self.transporter.flush().await
+    }
+}
+
+async fn send_outbox(
+    transporter: Arc<dyn Transporter>,
+    mut items: mpsc::UnboundedReceiver<OutboxItem>,
+) {
+    while let Some(item) = items.recv().await {
+        match item {
+            OutboxItem::Marker(marker) => drop(marker),
+            OutboxItem::Packet(to, packet, receipt, _room) => {
+                if let Err(error) = transporter.send(&to, packet).await {
+                    tracing::debug!(%error, "could not send {}", to.kind);
+                }
+                receipt.ack();
+            }
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! REQUEST packets that arrive, and their answers.
+
+use std::sync::Arc;
+
+use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase, transport::amqp::Receipt};
+
+use super::{LocalHandler, context::Head};
+use crate::{
+    Content, Context, MoleculerError, Visibility,
+    error::Class,
+    node::Core,
+    policy::from_millis,
+    registry::Peer,
+    stream::{RawStream, StreamSender},
+    transporter::Topic,
+    wire::{Body, Kind, Payload, Request, Response, Text, Version},
+};
+
+/// Where the answer to a request goes.
+struct Caller {
+    version: Version,
+    address: Address,
+}
+
+enum Address {
+    Known(Arc<Peer>),
+    /// A node that has sent no INFO is served too.
+    Stranger(Box<Topic>),
+}
+
+pub(crate) fn on_request(
+    core: &Arc<Core>,
+    version: Version,
+    sender: Text,
+    mut request: Request,
+    bytes: usize,
+    mut receipt: Receipt,
+) {
+    let mut stream = None;
+    if request.stream || request.seq.is_some_and(|seq| seq > 0) {
+        // An unacknowledged packet would hold back the chunks that its handler is waiting for.
+        std::mem::take(&mut receipt).ack();
+        match core.streams.on_upload(core.codec(), &sender, &mut request, bytes) {
+            Ok(None) => return,
+            Ok(opened) => stream = opened,
+            Err(error) => {
+                core.monitor.refused(&sender, &error);
+                if request.seq.unwrap_or(0) == 0 {
+                    refuse(core, version, &sender, request.id, &error, receipt);
+                }
+                return;
+            }
+        }
+    }
+    let admitted = find_handler(core, &request.action).and_then(|handler| {
+        let permit = handler.queue.try_reserve(bytes).map_err(|why| {
+            let full = Class::QueueFull.error(&request.action, Some(&core.id));
+            full.explained(format_args!(": {why}"))
+        })?;
+        Ok((handler, permit, Caller::new(core, version, &sender)?))
+    });
+    let (handler, permit, caller) = match admitted {
+        Ok(admitted) => admitted,
+        Err(error) => {
+            core.monitor.refused(&sender, &error);
+            return refuse(core, version, &sender, request.id, &error, receipt);
+        }
+    };
+    let head = Head {
+        id: request.id,
+        name: request.action,
+        sender,
+        level: request.level.max(1),
+        request_id: request.request_id,
+        parent_id: request.parent_id,
+        caller: request.caller,
+        tracing: request.tracing,
+        deadline: from_millis(request.timeout).map(Deadline::after),
+        service: Some(handler.service.clone()),
+        ..Head::default()
+    };
+    let ctx = Context::new(core, head, request.meta, request.headers);
+    let value = request.params;
+    permit.start(|| async move {
+        let outcome = handler.run(&ctx, Content { value, stream }).await;
+        caller.answer(&ctx, outcome, receipt).await;
+    });
+}
+
+/// Answers a request that no handler got.
+pub(crate) fn refuse(
+    core: &Core,
+    version: Version,
+    sender: &str,
+    id: Text,
+    error: &Error,
+    receipt: Receipt,
+) {
+    let packet = failure(core, Response { id, ..Response::default() }, error);
+    let packet = packet.and_then(|packet| core.transit.encode(version, packet));
+    core.transit.post_encoded(Kind::Response, sender, packet, receipt);
+}
+
+fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
+    let class = match core.services.read().action(action) {
+        _ if core.lifecycle.has_reached(Phase::Draining) => Class::NotAvailable,
+        Some(handler) if handler.visibility != Visibility::Private => return Ok(handler),
+        _ => Class::NotFound,
+    };
+    Err(class.error(action, Some(&core.id)).into())
+}
+
+fn failure(core: &Core, response: Response, error: &Error) -> Result<Body> {
+    let error = MoleculerError::of(error, &core.id).into_json();
+    Ok(Body::Response(Response {
+        success: false,
+        data: Payload::NULL,
+        error: core.codec().payload(&error)?,
+        ..response
+    }))
+}
+
+impl Caller {
+    fn new(core: &Core, version: Version, sender: &str) -> Result<Self> {
+        let known = core.registry.read().note_sender(sender).cloned();
+        let stranger = || core.transit.topics.to_node(Kind::Response, &sender.into());
+        let address = match known {
+            Some(peer) => Address::Known(peer),
+            None => Address::Stranger(stranger()?.into()),
+        };
+        Ok(Self { version, address })
+    }
+
+    async fn answer(&self, ctx: &Context, outcome: Result<Content>, mut receipt: Receipt) {
+        let (core, (meta, headers)) = (ctx.core(), ctx.returning());
+        let mut response = Response {
+            id: ctx.0.head.id.clone(),
+            success: true,
+            meta,
+            headers,
+            ..Response::default()
+        };
+        let sent = match outcome {
+            Ok(Content { stream: Some(flow), .. }) => {
+                Box::pin(self.stream(core, response, flow, &mut receipt)).await
+            }
+            Ok(Content { value, .. }) => {
+                response.data = value;
+                (core.transit.send(self.topic(), self.version, Body::Response(response))).await
+            }
+            Err(error) => Box::pin(self.fail(core, response, error)).await,
+        };
+        let sent = match sent {
+            Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Invalid) => {
+                let bare = Response { id: ctx.0.head.id.clone(), ..Response::default() };
+                let error = error.context("the response cannot be sent");
+                core.monitor.failed(ctx.name(), &error);
+                Box::pin(self.fail(core, bare, error)).await
+            }
+            sent => sent,
+        };
+        if let Err(error) = sent {
+            tracing::debug!(%error, "could not send a response");
+        }
+        receipt.ack();
+    }
+
+    async fn fail(&self, core: &Core, response: Response, error: Error) -> Result<()> {
+        let packet = failure(core, response, &error)?;
+        core.transit.send(self.topic(), self.version, packet).await
+    }
+
+    async fn stream(
+        &self,
+        core: &Arc<Core>,
+        response: Response,
+        flow: RawStream,
+        receipt: &mut Receipt,
+    ) -> Result<()> {
+        let peer = match &self.address {
+            Address::Known(peer) => Some(peer.clone()),
+            Address::Stranger(_) => None,
+        };
+        let (topic, template) = (self.topic().clone(), Body::Response(response));
+        let mut sender = StreamSender::new(core, topic, self.version, peer, template);
+        sender.open(flow.objects).await?;
+        std::mem::take(receipt).ack();
+        let outcome = sender.send_all(flow).await;
+        sender.close(outcome).await;
+        Ok(())
+    }
+
+    fn topic(&self) -> &Topic {
+        match &self.address {
+            Address::Known(peer) => &peer.responses,
+            Address::Stranger(topic) => topic,
+        }
+    }
+}
