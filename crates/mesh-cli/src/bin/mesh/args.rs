@@ -166,7 +166,7 @@ pub(crate) struct Serve {
 
 #[derive(clap::Args)]
 pub(crate) struct Metrics {
-    /// Serve Prometheus metrics at /metrics on this loopback port, or on IP:PORT
+    /// Serve /health, and Prometheus metrics at /metrics, on this loopback port, or on IP:PORT
     #[arg(long = "metrics", value_name = "PORT", value_parser = listen_address)]
     pub(crate) address: Option<SocketAddr>,
 }
@@ -246,7 +246,7 @@ pub(crate) struct Bench {
 pub(crate) struct Bridge {
     /// A TOML file of routes
     pub(crate) file: PathBuf,
-    /// Only check the file and print its routes
+    /// Only check the file, without connecting, and print its routes
     #[arg(long)]
     pub(crate) check: bool,
     #[command(flatten)]

@@ -9,6 +9,7 @@ mod demo;
 mod environment;
 mod exec;
 mod gate;
+mod health;
 mod list;
 mod output;
 mod payload;

@@ -12,9 +12,10 @@ use crate::{
     args::Serve,
     environment::mesh_url,
     exec::Exec,
+    health::Health,
     output::Output,
     payload,
-    session::{serve_metrics, stopped, with_mesh},
+    session::{stopped, with_mesh},
 };
 
 pub(crate) async fn run(args: Serve, out: &Output) -> Result<()> {
@@ -32,9 +33,10 @@ pub(crate) async fn run(args: Serve, out: &Output) -> Result<()> {
         }
         (None, None) => Arc::new(echo),
     };
-    let _metrics = serve_metrics(&args.metrics).await?;
+    let health = Health::start(&args.metrics).await?;
     let serving = with_mesh(&url, limits, async |mesh| {
         mesh.serve(&args.target, handler).await?;
+        let _serving = health.serving(vec![mesh.clone()]);
         out.ready().await?;
         std::future::pending().await
     });

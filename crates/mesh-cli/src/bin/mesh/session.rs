@@ -3,9 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use mesh_cli::{MeshUrl, stop_signal};
-use mesh_core::{Error, ErrorKind, Limits, Result, kit::Task, mesh::Mesh};
-
-use crate::{args::Metrics, output::note};
+use mesh_core::{Error, ErrorKind, Limits, Result, mesh::Mesh};
 
 /// The detail of the error with which Ctrl-C or SIGTERM ends unfinished work.
 #[derive(Debug)]
@@ -57,20 +55,4 @@ pub(crate) fn stopped(outcome: Result<()>) -> Result<()> {
         Err(error) if error.detail::<Interrupted>().is_some() => Ok(()),
         outcome => outcome,
     }
-}
-
-/// Starts serving metrics, if they were asked for.
-pub(crate) async fn serve_metrics(metrics: &Metrics) -> Result<Option<Task>> {
-    let Some(address) = metrics.address else {
-        return Ok(None);
-    };
-    let refused = |error| Error::invalid(format_args!("cannot listen on {address}: {error}"));
-    let listener = tokio::net::TcpListener::bind(address).await.map_err(refused)?;
-    note(format_args!("metrics are at http://{}/metrics", listener.local_addr()?));
-    let routes = mesh_cli::prometheus::install()?;
-    Ok(Some(Task::spawn(async {
-        if let Err(error) = axum::serve(listener, routes).await {
-            note(format_args!("metrics are no longer served: {error}"));
-        }
-    })))
 }

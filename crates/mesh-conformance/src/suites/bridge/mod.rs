@@ -1,7 +1,11 @@
 //! `mesh bridge`, run as a process between real brokers.
 
+mod checking;
+mod events;
 mod foreign;
+mod outages;
 mod pairs;
+mod rig;
 mod running;
 
 use anyhow::Result;
@@ -17,6 +21,8 @@ use crate::{
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     pairs::run(lab, report).await?;
     running::run(lab, report).await;
+    events::run(lab, report).await;
+    outages::run(lab, report).await;
     foreign::run(lab, report).await
 }
 

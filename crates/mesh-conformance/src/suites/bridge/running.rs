@@ -21,6 +21,8 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
     let group = report.group("mesh bridge", "all", "itself");
     group.case(Other, "a loop is refused before connecting", looping(lab)).await;
     group.case(Other, "a file saved by Windows is read", windows(lab)).await;
+    let rule = "--check finds what needs no connection, and prints timeouts with their unit";
+    group.case(Other, rule, super::checking::finds_mistakes(lab)).await;
     group.case(Other, "concurrency is bounded", bounded(lab)).await;
     group.case(Other, "only listed headers cross, and paths are kept", headers(lab)).await;
     group.case(Other, "either broker may restart", restarts(lab)).await;
@@ -33,13 +35,14 @@ async fn looping(lab: &Lab) -> Result<()> {
 }
 
 async fn windows(lab: &Lab) -> Result<()> {
-    let text = route(("kaa+nats://u:${SECRET}@h", "a.b.c"), ("ensq+nsq://${HOST}", "d"));
+    let text = route(("kaa+nats://u:${SECRET}@h", "a.cdtp.request"), ("ensq+nsq://${HOST}", "d"));
     let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let file = lab
         .file("bridge.toml", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())?;
     let mut check = mesh(&["bridge", "--check"])?;
     let output = lab.output(check.arg(file).env("SECRET", "p@/:").env("HOST", "n"), b"").await?;
-    assert_eq!(output.expect(0)?.text(), "serve kaa+nats://h a.b.c -> call ensq+nsq://n d\n");
+    let expected = "serve kaa+nats://h a.cdtp.request -> call ensq+nsq://n d\n";
+    assert_eq!(output.expect(0)?.text(), expected);
     Ok(())
 }
 

@@ -1,84 +1,73 @@
-//! Carrying a call or an event from one end of a route to the other.
+//! Carrying a call from one end of a route to the other.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures_util::{StreamExt, stream::BoxStream};
 use mesh_cli::Protocol;
 use mesh_core::{
     Deadline, Error, ErrorKind, Result,
-    kit::Backoff,
-    mesh::{Event, Handler, Headers, Mesh, Request, Response},
+    mesh::{Handler, Mesh, Request, Response},
 };
+use serde_json::Value;
 
-use super::config::{End, Kind, Route};
+use super::{
+    config::{DEFAULT_TIMEOUT, Kind, Route},
+    counters::{Counters, Outcome},
+    headers::{self, Content},
+};
 use crate::{gate::Gate, payload};
 
-/// The timeout of a route that sets none, where the caller's is not known.
-const USUAL_TIMEOUT: Duration = Duration::from_secs(10);
+/// How many calls may wait for their turn on one route.
+pub(super) const MAX_WAITING: usize = 10_000;
 
 /// A route, and the mesh at its far end. As a handler it stands in for the far target.
 pub(super) struct Forward {
     route: Arc<Route>,
     far: Arc<dyn Mesh>,
     gate: Gate,
-    json: (bool, bool),
+    counters: Arc<Counters>,
+    near_json: bool,
+    far_json: bool,
 }
 
 impl Forward {
-    pub(super) fn new(route: Arc<Route>, far: Arc<dyn Mesh>) -> Self {
-        let json = (route.from.url.carries_json(), route.to.url.carries_json());
-        Self { gate: Gate::new(route.concurrency), route, far, json }
+    pub(super) fn new(route: Arc<Route>, far: Arc<dyn Mesh>, counters: Arc<Counters>) -> Self {
+        let (near_json, far_json) = (route.from.url.carries_json(), route.to.url.carries_json());
+        Self { gate: Gate::new(route.concurrency), route, far, counters, near_json, far_json }
     }
 
-    /// Passes events on one at a time, which keeps their order, until the near mesh shuts down.
-    pub(super) async fn relay(self, mut events: BoxStream<'static, Event>) {
-        while let Some(mut event) = events.next().await {
-            let to = &self.route.to;
-            event.name = match self.route.kind {
-                Kind::Event { renames: true, .. } => to.name.clone(),
-                _ => format!("{}{}", to.name, event.name),
-            };
-            self.cross(&mut event.headers, self.json.0 && !event.payload.is_empty(), to);
-            if let Err(error) = self.emit(&event).await {
-                tracing::warn!(
-                    "the event {:?} did not reach {}: {:?}",
-                    event.name,
-                    to.url,
-                    error.to_string()
-                );
-            }
+    async fn call(&self, mut request: Request) -> Result<Response> {
+        let route = &*self.route;
+        if request.binary && self.far_json && route.to.url.protocol != Protocol::Moleculer {
+            let why =
+                format_args!("{} carries only JSON, not a stream of bytes", route.to.url.protocol);
+            return Err(Error::invalid(why));
         }
+        self.readdress(&mut request);
+        let content = Content::of(&request.payload, self.near_json, request.binary);
+        headers::cross(route, &mut request.headers, content, &route.to);
+
+        let mut response = self.far.call(request).await.map_err(for_the_caller)?;
+        if route.to.url.protocol == Protocol::Postman {
+            response.binary = headers::is_download(&response.headers);
+        }
+        self.convert(&mut response)?;
+        let content = Content::of(&response.payload, self.far_json, response.binary);
+        headers::cross(route, &mut response.headers, content, &route.from);
+        Ok(response)
     }
 
-    /// Waits out a broker that is being redialled, for as long as the route's timeout.
-    async fn emit(&self, event: &Event) -> Result<()> {
-        let deadline = Deadline::after(self.route.timeout.unwrap_or(USUAL_TIMEOUT));
-        let mut backoff = Backoff::default();
-        loop {
-            match deadline.run(&event.name, self.far.emit(event.clone())).await {
-                Err(error) if is_outage(&error) && !deadline.remaining().is_zero() => {
-                    backoff.sleep().await
-                }
-                outcome => return outcome,
-            }
+    /// Gives a reply a form that the caller's mesh carries. Bytes are never read as JSON.
+    fn convert(&self, response: &mut Response) -> Result<()> {
+        let has_streams = self.route.from.url.protocol == Protocol::Moleculer;
+        if self.near_json && response.binary && !has_streams {
+            let text = str::from_utf8(&response.payload);
+            let text = text.map_err(|_| Error::failed("the reply is neither JSON nor text"))?;
+            response.payload = Value::from(text).to_string().into();
+        } else if self.near_json && !response.binary && !self.far_json {
+            response.payload = payload::json_or_string(std::mem::take(&mut response.payload))?;
         }
-    }
-
-    /// Keeps the headers that the route lets through, and tells HTTP when a body is JSON.
-    fn cross(&self, headers: &mut Headers, is_json: bool, towards: &End) {
-        let (route, to_http) = (&self.route, towards.url.protocol == Protocol::Postman);
-        let all_http = to_http && route.from.url.protocol == route.to.url.protocol;
-        headers.retain(|(name, _)| {
-            all_http && payload::describes_body(name)
-                || route.headers.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
-        });
-        if to_http
-            && is_json
-            && !headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("content-type"))
-        {
-            headers.push(("Content-Type".into(), "application/json".into()));
-        }
+        Ok(())
     }
 
     /// Gives the request the far end's target and method. Between two ends of one protocol, the
@@ -102,33 +91,22 @@ impl Forward {
 #[async_trait]
 impl Handler for Forward {
     async fn handle(&self, mut request: Request) -> Result<Response> {
+        let entry = self.counters.enter();
+        if self.counters.waiting() as usize > MAX_WAITING + usize::from(self.route.concurrency) {
+            let why = format_args!("{MAX_WAITING} calls already wait on this route of the bridge");
+            return Err(Error::new(ErrorKind::Overloaded, why));
+        }
         let deadline =
             [request.deadline, self.route.timeout.map(Deadline::after)].into_iter().flatten().min();
-        let deadline = deadline.unwrap_or_else(|| Deadline::after(USUAL_TIMEOUT));
+        let deadline = deadline.unwrap_or_else(|| Deadline::after(DEFAULT_TIMEOUT));
         let _turn = self.gate.enter(deadline).await?;
         request.deadline = Some(deadline);
-        self.readdress(&mut request);
-        self.cross(
-            &mut request.headers,
-            self.json.0 && !request.payload.is_empty(),
-            &self.route.to,
-        );
-
-        let mut response = self.far.call(request).await.map_err(for_the_caller)?;
-        if self.json == (true, false) {
-            response.payload = payload::json_or_string(response.payload)?;
-        }
-        self.cross(
-            &mut response.headers,
-            self.json.1 && !response.payload.is_empty(),
-            &self.route.from,
-        );
+        // From here on the call has been sent, even if this handler is cancelled.
+        let entry = entry.assuming(Outcome::Failed);
+        let response = self.call(request).await?;
+        entry.finish(Outcome::Passed);
         Ok(response)
     }
-}
-
-fn is_outage(error: &Error) -> bool {
-    error.kind() == ErrorKind::Disconnected && !error.may_have_run()
 }
 
 /// To the caller, whose own broker is fine, trouble with the far one is an unavailable service.

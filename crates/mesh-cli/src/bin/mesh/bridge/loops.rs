@@ -42,13 +42,13 @@ fn search(
 /// Whether what `sender` sends could be taken by `taker`, if they are in one mesh.
 fn names_meet(sender: &Route, taker: &Route) -> bool {
     let (protocol, served) = (sender.to.url.protocol, &taker.from.name);
-    let sent = match sender.kind {
-        Kind::Event { renames: false, .. } => format!("{}{}", sender.to.name, sender.from.name),
+    let sent = match &sender.kind {
+        Kind::Event(events) if !events.renames => format!("{}{}", sender.to.name, sender.from.name),
         _ => sender.to.name.clone(),
     };
     match (&sender.kind, &taker.kind) {
         (Kind::Call { .. }, Kind::Call { .. }) => reaches(protocol, &sent, served),
-        (Kind::Event { .. }, Kind::Event { .. }) => may_overlap(&sent, served),
+        (Kind::Event(_), Kind::Event(_)) => may_overlap(&sent, served),
         // In these two an event is a message to a service like any other.
         _ => {
             matches!(protocol, Protocol::Postman | Protocol::Ensq)
@@ -72,16 +72,16 @@ fn reaches(protocol: Protocol, called: &str, served: &str) -> bool {
 }
 
 /// Whether two patterns could match one name, judging by their text outside all wildcards.
-fn may_overlap(a: &str, b: &str) -> bool {
+pub(super) fn may_overlap(a: &str, b: &str) -> bool {
     const WILD: [char; 4] = ['*', '#', '>', '?'];
     fn ends(pattern: &str) -> (&str, &str) {
         // `a.#` matches `a`, so the dot beside a `#` is not fixed text.
         let head = pattern.split(WILD).next().unwrap_or_default();
         let tail = pattern.rsplit(WILD).next().unwrap_or_default();
-        match pattern.contains('#') {
-            true => (head.trim_end_matches('.'), tail.trim_start_matches('.')),
-            false => (head, tail),
+        if pattern.contains('#') {
+            return (head.trim_end_matches('.'), tail.trim_start_matches('.'));
         }
+        (head, tail)
     }
     let covers = |pattern: &str, other: &str| {
         let ((head, tail), (other_head, other_tail)) = (ends(pattern), ends(other));
@@ -93,7 +93,7 @@ fn may_overlap(a: &str, b: &str) -> bool {
 }
 
 /// What tells one mesh from another.
-struct Place {
+pub(super) struct Place {
     protocol: Protocol,
     servers: BTreeSet<String>,
     /// The virtual host, namespace and serializer.
@@ -101,7 +101,7 @@ struct Place {
 }
 
 impl Place {
-    fn of(url: &MeshUrl) -> Self {
+    pub(super) fn of(url: &MeshUrl) -> Self {
         let shown = url.broker.to_string();
         let (scheme, rest) = shown.split_once("://").unwrap_or_default();
         let (servers, path) = rest.split_once('/').unwrap_or((rest, ""));
@@ -116,7 +116,7 @@ impl Place {
         }
     }
 
-    fn is(&self, other: &Self) -> bool {
+    pub(super) fn is(&self, other: &Self) -> bool {
         (self.protocol, &self.partition) == (other.protocol, &other.partition)
             && !self.servers.is_disjoint(&other.servers)
     }

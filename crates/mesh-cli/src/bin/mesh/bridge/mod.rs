@@ -1,114 +1,127 @@
 //! `mesh bridge`: a service of one mesh appears in another.
 
+mod check;
 mod config;
+mod copies;
+mod counters;
 mod forward;
+mod groups;
+mod headers;
 mod loops;
+mod members;
+mod relay;
 
 use std::sync::Arc;
 
-use config::{End, Kind, Route};
+use config::{Kind, Route};
+use copies::Copies;
+use counters::Counters;
 use forward::Forward;
 use futures_util::future::join_all;
-use mesh_cli::toml_file::TomlFile;
-use mesh_core::{Limits, Result, Secret, kit::Task, mesh::Mesh};
-use serde_json::json;
+use loops::Place;
+use members::{Members, Side};
+use mesh_cli::{Protocol, toml_file::TomlFile};
+use mesh_core::{Deadline, Limits, Result, kit::Task};
+use relay::Relay;
 
 use crate::{
     args::Bridge,
+    health::Health,
     output::Output,
-    session::{leave, serve_metrics, stopped, until_signal},
+    session::{leave, stopped, until_signal},
 };
 
 pub(crate) async fn run(args: Bridge, out: &Output) -> Result<()> {
-    let routes = config::routes(&TomlFile::read(&args.file)?)?;
+    let file = TomlFile::read(&args.file)?;
+    let routes = config::routes(&file)?;
     if args.check {
-        return describe(&routes, out).await;
+        return check::run(&file, &routes, out).await;
     }
-    let _metrics = serve_metrics(&args.metrics).await?;
-    let mut bridge = Running::default();
+    let health = Health::start(&args.metrics).await?;
+    let routes: Vec<_> = routes.into_iter().map(Arc::new).collect();
+    let mut bridge = Running::new(&routes);
     let outcome = until_signal(async {
-        for (n, route) in routes.into_iter().enumerate() {
-            let opened = bridge.open(Arc::new(route)).await;
-            opened.map_err(|error| error.context(format_args!("route {}", n + 1)))?;
+        for route in &routes {
+            let opened = bridge.open(route, &routes).await;
+            opened.map_err(|error| error.context(format_args!("route {}", route.number)))?;
         }
+        let _serving = health.serving(bridge.members.on(Side::Near));
         out.ready().await?;
         std::future::pending().await
     })
     .await;
-    stopped(leave(bridge.shutdown()).await.and(outcome))
+    let left = leave(bridge.shutdown()).await;
+    bridge.counters.iter().for_each(|counters| counters.report());
+    stopped(left.and(outcome))
 }
 
-/// The meshes that the routes have joined.
-#[derive(Default)]
+/// The routes that have been opened.
 struct Running {
-    members: Vec<Member>,
-    relays: Vec<Task>,
-}
-
-struct Member {
-    key: Secret,
-    /// Whether requests or events come in through it.
-    near: bool,
-    mesh: Arc<dyn Mesh>,
+    members: Members,
+    /// One for each route of the file.
+    counters: Vec<Arc<Counters>>,
+    relays: Vec<Arc<Relay>>,
+    /// Each reads one subscription into its relays.
+    readers: Vec<Task>,
 }
 
 impl Running {
-    async fn open(&mut self, route: Arc<Route>) -> Result<()> {
-        let forward = Forward::new(route.clone(), self.join(&route.to, false).await?);
-        let near = self.join(&route.from, true).await?;
-        match &route.kind {
-            Kind::Call { .. } => near.serve(&route.from.name, Arc::new(forward)).await?,
-            Kind::Event { group, .. } => {
-                let events = near.listen(&route.from.name, group).await?;
-                self.relays.push(Task::spawn(forward.relay(events)));
+    fn new(routes: &[Arc<Route>]) -> Self {
+        let counters = routes.iter().map(|route| Counters::new(route.number)).collect();
+        Self { members: Members::new(routes), counters, relays: Vec::new(), readers: Vec::new() }
+    }
+
+    async fn open(&mut self, route: &Arc<Route>, all: &[Arc<Route>]) -> Result<()> {
+        let Kind::Event(events) = &route.kind else {
+            let far = self.members.far(route).await?;
+            let forward = Forward::new(route.clone(), far, self.counters[route.number - 1].clone());
+            let (near, _) = self.members.near(route).await?;
+            return near.serve(&route.from.name, Arc::new(forward)).await;
+        };
+        let sharing: Vec<_> = all.iter().filter(|other| share_subscription(route, other)).collect();
+        if sharing[0].number != route.number {
+            return Ok(());
+        }
+        let mut relays = Vec::new();
+        for &route in &sharing {
+            if let Kind::Event(events) = &route.kind {
+                let far = self.members.far(route).await?;
+                let (counters, is_alone) =
+                    (self.counters[route.number - 1].clone(), sharing.len() == 1);
+                relays.push(Relay::new(route.clone(), events.clone(), far, counters, is_alone));
             }
         }
+        let (near, node) = self.members.near(route).await?;
+        let stream = near.listen(&route.from.name, &events.group).await?;
+        let copies = match node.filter(|_| route.from.url.protocol == Protocol::Moleculer) {
+            Some(node) => Some(Copies::join(near, node, &events.fingerprint).await?),
+            None => None,
+        };
+        self.relays.extend(relays.iter().cloned());
+        self.readers.push(Task::spawn(relay::distribute(stream, relays, copies)));
         Ok(())
     }
 
-    /// Routes share a member for each URL and side, so that the near sides can drain while the far
-    /// ones still call. A URL that fixes the member's name or port can be joined only once.
-    async fn join(&mut self, end: &End, near: bool) -> Result<Arc<dyn Mesh>> {
-        let only_once = end.url.option("node").or(end.url.option("listen")).is_some();
-        let fits =
-            |member: &&mut Member| member.key == end.key && (only_once || member.near == near);
-        if let Some(member) = self.members.iter_mut().find(fits) {
-            member.near |= near;
-            return Ok(member.mesh.clone());
-        }
-        let mesh = end.url.join(Limits::default()).await?;
-        self.members.push(Member { key: end.key.clone(), near, mesh: mesh.clone() });
-        Ok(mesh)
-    }
-
-    async fn shutdown(self) {
-        let side = |near| self.members.iter().filter(move |member| member.near == near);
-        join_all(side(true).map(|member| member.mesh.shutdown())).await;
-        let relayed = join_all(self.relays.into_iter().map(Task::join));
-        if tokio::time::timeout(Limits::default().shutdown_grace, relayed).await.is_err() {
+    /// The near sides hand over all that they have received, and the far sides leave last.
+    async fn shutdown(&mut self) {
+        self.relays.iter().for_each(|relay| relay.begin_stopping());
+        self.members.shutdown(Side::Near).await;
+        let grace = Deadline::after(Limits::default().shutdown_grace);
+        let read = join_all(self.readers.drain(..).map(Task::join));
+        if tokio::time::timeout_at(grace.instant(), read).await.is_err() {
             tracing::warn!("stopping with events that were not passed on");
         }
-        join_all(side(false).map(|member| member.mesh.shutdown())).await;
+        join_all(self.relays.iter().map(|relay| relay.drain(grace))).await;
+        self.members.shutdown(Side::Far).await;
     }
 }
 
-async fn describe(routes: &[Route], out: &Output) -> Result<()> {
-    for Route { from, to, kind, .. } in routes {
-        let (near, far, rest) = match kind {
-            Kind::Call { .. } => ("serve", "call", ""),
-            Kind::Event { renames, .. } => {
-                ("listen", "emit", if *renames { "" } else { "<event>" })
-            }
-        };
-        let (from_url, to_url, to_name) =
-            (from.url.to_string(), to.url.to_string(), format!("{}{rest}", to.name));
-        if out.json {
-            let line = json!({ near: { "url": from_url, "name": from.name }, far: { "url": to_url, "name": to_name } });
-            out.json_line(&line).await?;
-        } else {
-            out.line(format_args!("{near} {from_url} {} -> {far} {to_url} {to_name}", from.name))
-                .await?;
-        }
-    }
-    Ok(())
+/// postman has no groups: two listeners of one service would split its events, so the routes that
+/// take them read one subscription.
+fn share_subscription(a: &Route, b: &Route) -> bool {
+    a.number == b.number
+        || matches!(b.kind, Kind::Event(_))
+            && a.from.url.protocol == Protocol::Postman
+            && a.from.name == b.from.name
+            && Place::of(&a.from.url).is(&Place::of(&b.from.url))
 }

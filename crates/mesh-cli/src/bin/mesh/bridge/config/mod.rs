@@ -1,18 +1,27 @@
 //! The file of routes.
 
-use std::time::Duration;
+mod form;
 
+use std::{fmt::Display, time::Duration};
+
+use form::{CallForm, EmitForm, FileForm, ListenForm, RouteForm, ServeForm, Text};
 use mesh_cli::{MeshUrl, Protocol, toml_file::TomlFile};
-use mesh_core::{Result, Secret, text};
-use serde::Deserialize;
+use mesh_core::{Error, Result, Secret, text};
 use toml::Spanned;
 
-use super::loops;
-use crate::environment::expand;
+use super::{groups, loops};
+use crate::{environment::expand, output::redact};
+
+/// The timeout of a route that sets none, where the caller's is not known.
+pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+const DEFAULT_QUEUE_BYTES: usize = 256 << 20;
 
 /// One checked route.
 #[derive(Debug)]
 pub(super) struct Route {
+    /// Its place among the file's routes, from 1.
+    pub(super) number: usize,
     pub(super) from: End,
     pub(super) to: End,
     pub(super) kind: Kind,
@@ -32,77 +41,52 @@ pub(super) struct End {
     pub(super) key: Secret,
     /// A target, a pattern, an event's name, or the prefix of one.
     pub(super) name: String,
+    pub(super) url_at: Position,
+    pub(super) name_at: Position,
 }
 
 #[derive(Debug)]
 pub(super) enum Kind {
-    Call {
-        method: Option<String>,
-    },
-    /// With `renames`, every event gets the name of the far end; otherwise that is its prefix.
-    Event {
-        group: String,
-        renames: bool,
-    },
+    Call { method: Option<String> },
+    Event(Events),
 }
 
-type Text = Spanned<String>;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct FileForm {
-    #[serde(default)]
-    route: Vec<Spanned<RouteForm>>,
+/// What only an event route has.
+#[derive(Clone, Debug)]
+pub(super) struct Events {
+    /// It is empty until [`groups::assign`] if the file names none.
+    pub(super) group: String,
+    /// Whether every event gets the name of the far end. Otherwise that is its prefix.
+    pub(super) renames: bool,
+    /// Whether every event leaves as a broadcast. Each stays what it was if this is `None`.
+    pub(super) broadcast: Option<bool>,
+    pub(super) queue_bytes: usize,
+    /// Tells this route from others. It is the same in every copy of a bridge, whatever the
+    /// environment, the logins and the order of the routes.
+    pub(super) fingerprint: String,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RouteForm {
-    serve: Option<ServeForm>,
-    call: Option<CallForm>,
-    listen: Option<ListenForm>,
-    emit: Option<EmitForm>,
-    timeout: Option<Spanned<toml::Value>>,
-    concurrency: Option<std::num::NonZeroU16>,
-    #[serde(default)]
-    headers: Vec<String>,
+/// Where a value stands in the file.
+#[derive(Debug)]
+pub(super) struct Position {
+    key: &'static str,
+    offset: usize,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ServeForm {
-    url: Text,
-    target: Text,
-}
+impl Position {
+    fn of(key: &'static str, written: &Text) -> Self {
+        Self { key, offset: written.span().start }
+    }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct CallForm {
-    url: Text,
-    target: Text,
-    method: Option<Text>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ListenForm {
-    url: Text,
-    event: Text,
-    group: Option<Text>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct EmitForm {
-    url: Text,
-    event: Option<Text>,
-    prefix: Option<Text>,
+    pub(super) fn error(&self, file: &TomlFile, why: impl Display) -> Error {
+        file.error(self.offset, self.key, why)
+    }
 }
 
 pub(super) fn routes(file: &TomlFile) -> Result<Vec<Route>> {
     let form: FileForm = file.parse()?;
-    let routes =
-        form.route.iter().map(|route| Reader(file).route(route)).collect::<Result<Vec<_>>>()?;
+    let routes = form.route.iter().zip(1..).map(|(route, n)| Reader(file).route(route, n));
+    let mut routes = routes.collect::<Result<Vec<_>>>()?;
     if routes.is_empty() {
         return Err(file.error(0, "", "there is no [[route]]"));
     }
@@ -116,17 +100,18 @@ pub(super) fn routes(file: &TomlFile) -> Result<Vec<Route>> {
         );
         return Err(file.error(routes[cycle[0]].offset, "", why));
     }
+    groups::assign(&mut routes);
     Ok(routes)
 }
 
 struct Reader<'a>(&'a TomlFile);
 
 impl Reader<'_> {
-    fn route(&self, spanned: &Spanned<RouteForm>) -> Result<Route> {
+    fn route(&self, spanned: &Spanned<RouteForm>, number: usize) -> Result<Route> {
         let (form, offset) = (spanned.get_ref(), spanned.span().start);
         let (from, to, kind) = match (&form.serve, &form.call, &form.listen, &form.emit) {
             (Some(serve), Some(call), None, None) => self.call(serve, call)?,
-            (None, None, Some(listen), Some(emit)) => self.event(listen, emit)?,
+            (None, None, Some(listen), Some(emit)) => self.event(listen, emit, form)?,
             _ => {
                 return Err(self.0.error(
                     offset,
@@ -141,7 +126,11 @@ impl Reader<'_> {
         if let Some(protocol) = without_headers.next().filter(|_| !form.headers.is_empty()) {
             return Err(self.0.error(offset, "headers", format_args!("{protocol} has no headers")));
         }
+        if let (Kind::Call { .. }, Some(bytes)) = (&kind, &form.queue_bytes) {
+            return Err(self.0.error(bytes.span().start, "queue_bytes", "only events are queued"));
+        }
         Ok(Route {
+            number,
             from,
             to,
             kind,
@@ -153,8 +142,8 @@ impl Reader<'_> {
     }
 
     fn call(&self, serve: &ServeForm, call: &CallForm) -> Result<(End, End, Kind)> {
-        let from = self.end("serve.url", &serve.url, self.text("serve.target", &serve.target)?)?;
-        let to = self.end("call.url", &call.url, self.text("call.target", &call.target)?)?;
+        let from = self.end(("serve.url", &serve.url), Some(("serve.target", &serve.target)))?;
+        let to = self.end(("call.url", &call.url), Some(("call.target", &call.target)))?;
         let method = self.optional("call.method", &call.method)?;
         if let Some((method, written)) = method.as_deref().zip(call.method.as_ref()) {
             let refuse = |why: &str| Err(self.0.error(written.span().start, "call.method", why));
@@ -167,7 +156,12 @@ impl Reader<'_> {
         Ok((from, to, Kind::Call { method }))
     }
 
-    fn event(&self, listen: &ListenForm, emit: &EmitForm) -> Result<(End, End, Kind)> {
+    fn event(
+        &self,
+        listen: &ListenForm,
+        emit: &EmitForm,
+        form: &RouteForm,
+    ) -> Result<(End, End, Kind)> {
         if let (Some(_), Some(prefix)) = (&emit.event, &emit.prefix) {
             return Err(self.0.error(
                 prefix.span().start,
@@ -175,23 +169,44 @@ impl Reader<'_> {
                 "it cannot go with event",
             ));
         }
-        let name = self
-            .optional("emit.event", &emit.event)?
-            .or(self.optional("emit.prefix", &emit.prefix)?);
-        let group =
-            self.optional("listen.group", &listen.group)?.unwrap_or_else(|| "mesh-bridge".into());
-        Ok((
-            self.end("listen.url", &listen.url, self.text("listen.event", &listen.event)?)?,
-            self.end("emit.url", &emit.url, name.unwrap_or_default())?,
-            Kind::Event { group, renames: emit.event.is_some() },
-        ))
+        let prefix = emit.prefix.as_ref().map(|prefix| ("emit.prefix", prefix));
+        let name = emit.event.as_ref().map(|event| ("emit.event", event)).or(prefix);
+        let from = self.end(("listen.url", &listen.url), Some(("listen.event", &listen.event)))?;
+        let to = self.end(("emit.url", &emit.url), name)?;
+        if let Some(broadcast) =
+            emit.broadcast.as_ref().filter(|_| to.url.protocol != Protocol::Moleculer)
+        {
+            let why = "only Moleculer tells a broadcast from an emit";
+            return Err(self.0.error(broadcast.span().start, "emit.broadcast", why));
+        }
+        let written =
+            [Some(&listen.event), Some(&emit.url), emit.event.as_ref(), emit.prefix.as_ref()];
+        let written =
+            written.map(|text| text.map(|text| identity(text.get_ref())).unwrap_or_default());
+        let events = Events {
+            group: self.optional("listen.group", &listen.group)?.unwrap_or_default(),
+            renames: emit.event.is_some(),
+            broadcast: emit.broadcast.as_ref().map(|broadcast| *broadcast.get_ref()),
+            queue_bytes: form
+                .queue_bytes
+                .as_ref()
+                .map_or(DEFAULT_QUEUE_BYTES, |n| n.get_ref().get()),
+            fingerprint: groups::fingerprint(&written.join("\n")),
+        };
+        Ok((from, to, Kind::Event(events)))
     }
 
-    fn end(&self, key: &str, written: &Text, name: String) -> Result<End> {
-        let text = self.text(key, written)?;
-        let url =
-            MeshUrl::parse(&text).map_err(|why| self.0.error(written.span().start, key, why))?;
-        Ok(End { url, key: text.into(), name })
+    /// Each of `url` and `name` is a key with its value.
+    fn end(&self, url: (&'static str, &Text), name: Option<(&'static str, &Text)>) -> Result<End> {
+        let (text, url_at) = (self.text(url.0, url.1)?, Position::of(url.0, url.1));
+        let (name_key, name_text) = name.unwrap_or(url);
+        Ok(End {
+            url: MeshUrl::parse(&text).map_err(|why| url_at.error(self.0, why))?,
+            key: text.into(),
+            name: name.map(|(key, name)| self.text(key, name)).transpose()?.unwrap_or_default(),
+            url_at,
+            name_at: Position::of(name_key, name_text),
+        })
     }
 
     fn timeout(&self, written: &Spanned<toml::Value>) -> Result<Duration> {
@@ -222,6 +237,13 @@ impl Reader<'_> {
             expanded => expanded.map_err(|why| self.0.error(written.span().start, key, why)),
         }
     }
+}
+
+/// A written value without what may differ between copies of one route: a URL's login and node id.
+fn identity(written: &str) -> String {
+    let written = redact(written);
+    let parts = written.split(['?', '&']).filter(|part| !part.starts_with("node="));
+    parts.collect::<Vec<_>>().join("&")
 }
 
 #[cfg(test)]
@@ -288,6 +310,25 @@ mod tests {
         assert!(back("lab.**").unwrap_err().contains("loop"));
         assert!(back("**").unwrap_err().contains("loop"));
         assert!(back("user.*").is_ok());
+    }
+
+    #[test]
+    fn only_routes_that_could_take_one_event_get_groups_of_their_own() {
+        let groups = |routes: &[&String]| -> Vec<String> {
+            let text: String = routes.iter().map(|route| route.as_str()).collect();
+            let group = |route: Route| match route.kind {
+                Kind::Event(events) => events.group,
+                Kind::Call { .. } => unreachable!(),
+            };
+            read(&text).unwrap().into_iter().map(group).collect()
+        };
+        let kaa = |pattern, far| event(("kaa+nats://h", pattern), (far, ""));
+        let (all, tenants) = (kaa("*.>", NATS), kaa("*.tenant.>", "dripline+amqp://u:1@h?node=a"));
+        assert_eq!(groups(&[&tenants, &kaa("*.endpoint.>", NATS)]), ["mesh-bridge"; 2]);
+        let (both, copy) =
+            (groups(&[&all, &tenants]), kaa("*.tenant.>", "dripline+amqp://u:2@h?node=b"));
+        assert!(both[0] != both[1] && both[0].starts_with("mesh-bridge-"));
+        assert_eq!(groups(&[&copy, &all]), [&*both[1], &*both[0]]);
     }
 
     #[test]
