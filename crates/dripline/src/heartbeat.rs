@@ -13,7 +13,7 @@ use crate::{
     wire::{Kind, Message, new_id},
 };
 
-/// Tells from heartbeats which services are alive. It is told the time.
+/// Tells from heartbeats which services are alive. Apart from `expect`, it is told the time.
 ///
 /// ```
 /// # async fn watch(client: dripline::Client) -> dripline::Result<()> {
@@ -32,7 +32,14 @@ pub struct HeartbeatMonitor {
     warning: Duration,
     critical: Duration,
     most: usize,
-    latest: BTreeMap<String, Option<SystemTime>>,
+    latest: BTreeMap<String, Latest>,
+}
+
+/// A service's last heartbeat or, if none has come, the time from which one was expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Latest {
+    was_heard: bool,
+    time: SystemTime,
 }
 
 /// How recently a service was heard from.
@@ -45,7 +52,7 @@ pub enum Health {
     Warning,
     /// Longer ago than the critical age.
     Critical,
-    /// It is expected, but has not been heard from.
+    /// It is expected, and has not been heard from, but is not late yet.
     Unknown,
 }
 
@@ -63,9 +70,11 @@ impl HeartbeatMonitor {
         Self { warning, critical, most: limits.known_nodes, latest: BTreeMap::new() }
     }
 
-    /// Reports this service even if it is never heard from.
+    /// Reports this service even if it is never heard from. Its silence counts from this call, so
+    /// one that never starts turns critical.
     pub fn expect(&mut self, service: impl Into<String>) {
-        self.latest.entry(service.into()).or_default();
+        let expected = Latest { was_heard: false, time: SystemTime::now() };
+        self.latest.entry(service.into()).or_insert(expected);
     }
 
     /// Notes a heartbeat. It is as old as its timestamp says, but no newer than `now`.
@@ -77,25 +86,36 @@ impl HeartbeatMonitor {
         }
 
         let Beat { name } = heartbeat.parse()?;
-        crate::names::check_pattern("service name", &name)?;
-        if self.latest.len() >= self.most && !self.latest.contains_key(&name) {
+        self.observe_as(&name, heartbeat, now)
+    }
+
+    /// Like [`observe`](Self::observe), with the service named by the caller and not by the payload.
+    pub fn observe_as(&mut self, service: &str, alert: &Message, now: SystemTime) -> Result<()> {
+        crate::names::check_pattern("service name", service)?;
+        if self.latest.len() >= self.most && !self.latest.contains_key(service) {
             let message = format_args!("{} services are known (known_nodes)", self.most);
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
-        let time = heartbeat.time().map_or(now, |time| time.min(now));
-        let latest = self.latest.entry(name).or_default();
-        *latest = Some(time).max(*latest);
+        let heard =
+            Latest { was_heard: true, time: alert.time().map_or(now, |time| time.min(now)) };
+        let latest = self.latest.entry(service.into()).or_insert(heard);
+        *latest = heard.max(*latest);
         Ok(())
+    }
+
+    /// How long a known service has been silent.
+    pub fn silence(&self, service: &str, now: SystemTime) -> Option<Duration> {
+        self.latest.get(service).map(|latest| now.duration_since(latest.time).unwrap_or_default())
     }
 
     /// Every known service and its health, by name.
     pub fn report(&self, now: SystemTime) -> impl Iterator<Item = (&str, Health)> {
         self.latest.iter().map(move |(name, latest)| {
-            let health = match latest.map(|time| now.duration_since(time).unwrap_or_default()) {
-                None => Health::Unknown,
-                Some(age) if age > self.critical => Health::Critical,
-                Some(age) if age > self.warning => Health::Warning,
-                Some(_) => Health::Ok,
+            let health = match now.duration_since(latest.time).unwrap_or_default() {
+                age if age > self.critical => Health::Critical,
+                age if age > self.warning => Health::Warning,
+                _ if latest.was_heard => Health::Ok,
+                _ => Health::Unknown,
             };
             (name.as_str(), health)
         })

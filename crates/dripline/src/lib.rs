@@ -25,7 +25,7 @@
 //! | --- | --- |
 //! | call, lock, broadcast, and send or receive alerts | [`Client`] |
 //! | answer requests | [`Service`], [`Endpoint`] |
-//! | calibrate and log readings | [`Sensor`] |
+//! | calibrate and log readings | [`Sensor`], [`Formula`] |
 //! | tell which services are alive | [`HeartbeatMonitor`] |
 //! | read a lab's configuration and auth files | `Config` |
 //!
@@ -42,6 +42,7 @@ mod client;
 #[cfg(feature = "config")]
 mod config;
 mod error;
+mod formula;
 mod heartbeat;
 mod loose;
 mod names;
@@ -54,8 +55,9 @@ pub mod wire;
 pub use bytes::Bytes;
 pub use client::{Call, Client, ClientBuilder, Reply, Subscription};
 #[cfg(feature = "config")]
-pub use config::{Config, ConfigLoader};
+pub use config::{Config, ConfigLoader, Keys, Origin};
 pub use error::DriplineError;
+pub use formula::{Formula, Functions, Template};
 pub use heartbeat::{Health, HeartbeatMonitor};
 pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
 pub use sensor::{Reading, Sensor};

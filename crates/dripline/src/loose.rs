@@ -3,6 +3,7 @@
 use std::{str::FromStr, time::Duration};
 
 use mesh_core::text;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::{Error, Result};
@@ -13,6 +14,32 @@ pub(crate) fn string(value: &Value) -> Result<String> {
         Value::Number(_) | Value::Bool(_) => Ok(value.to_string()),
         _ => Err(Error::invalid("it must be a string")),
     }
+}
+
+/// dripline-cpp takes off one pair of single quotes, which is how a lab writes the text `007`.
+pub(crate) fn unquoted(text: &str) -> &str {
+    text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')).unwrap_or(text)
+}
+
+/// The finite number that a value is, or that its text spells, such as `+1.50000E+00`.
+pub(crate) fn as_number(value: &Value) -> Option<f64> {
+    let spelt = || value.as_str()?.trim().parse().ok().filter(|x: &f64| x.is_finite());
+    value.as_f64().or_else(spelt)
+}
+
+/// Reads a `T` from the value as it is, or else from the number, text or switch that it spells.
+pub(crate) fn typed<T: DeserializeOwned>(value: &Value) -> Result<T> {
+    T::deserialize(value).or_else(|error| {
+        let whole = as_number(value).filter(|x| x.fract() == 0.0 && x.abs() < 2_f64.powi(53));
+        let spellings = [
+            number::<i64>(value).ok().or(whole.map(|x| x as i64)).map(Value::from),
+            as_number(value).map(Value::from),
+            string(value).ok().map(Value::from),
+            boolean(value).ok().map(Value::from),
+        ];
+        let fitting = spellings.into_iter().flatten().find_map(|other| T::deserialize(other).ok());
+        fitting.ok_or_else(|| Error::invalid(error))
+    })
 }
 
 pub(crate) fn boolean(value: &Value) -> Result<bool> {

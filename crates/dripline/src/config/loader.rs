@@ -1,17 +1,18 @@
 //! Gathering a configuration from its sources.
 
-use std::{collections::HashMap, fmt, path::PathBuf};
+use std::{fmt, path::PathBuf, sync::Arc};
 
 use mesh_core::Secret;
 use serde_json::{Map, Value};
 
 use super::{
-    Config, credentials,
-    tree::{self, Section},
+    Config, Environment, Logins,
+    credentials::{self, AuthFile},
+    layer::{Layer, MESH},
+    tree,
 };
 use crate::{Broker, Result};
 
-const MESH: &str = "dripline_mesh";
 const LOGIN_AND_MESH: &[&str] = &[MESH, "auth_file", "auth_groups"];
 const MESH_KEYS: &[&str] = &[
     "broker",
@@ -27,7 +28,8 @@ const MESH_KEYS: &[&str] = &[
 /// The sources of a [`Config`].
 ///
 /// Settings, weakest first: the defaults, `.dripline_mesh.yaml` in the home directory, the
-/// [`file`](Self::file), and [`set`](Self::set). Then each `ENV{NAME}` in a string is replaced.
+/// [`file`](Self::file), and [`set`](Self::set). Then a string loses the single quotes around it,
+/// and each `ENV{NAME}` in it is replaced. The layout of dripline-python 4 is read too.
 ///
 /// Credentials, weakest first: `guest`, the `auth_file`, `DRIPLINE_USER` and `DRIPLINE_PASSWORD`,
 /// the [`password_file`](Self::password_file), and [`username`](Self::username) and
@@ -38,7 +40,8 @@ pub struct ConfigLoader {
     file: Option<PathBuf>,
     encoding: Option<String>,
     overrides: Map<String, Value>,
-    environment: Option<HashMap<String, String>>,
+    environment: Environment,
+    auth_file_is_optional: bool,
 }
 
 impl ConfigLoader {
@@ -54,7 +57,8 @@ impl ConfigLoader {
         self
     }
 
-    /// Overrides a key, such as `auth_file` or `dripline_mesh.broker`. The last call wins.
+    /// Overrides a key, such as `auth_file` or `dripline_mesh.broker`. The last call wins. A number
+    /// picks an item of a list in the file, as in `endpoints.0.initial_value`.
     pub fn set(mut self, key: &str, value: impl Into<Value>) -> Self {
         let nest = |inner, key: &str| Value::from_iter([(key, inner)]);
         if let Value::Object(over) = key.rsplit('.').fold(value.into(), nest) {
@@ -87,19 +91,28 @@ impl ConfigLoader {
         V: Into<String>,
     {
         let variables = variables.into_iter().map(|(k, v)| (k.into(), v.into()));
-        self.environment = Some(variables.collect());
+        self.environment = Environment(Some(variables.collect()));
         self
     }
 
-    /// Reads everything. An error names the file and line, or the key.
+    /// Only logs a warning if the `auth_file` does not exist. This is for checking a file away
+    /// from the host that it runs on.
+    pub fn allow_missing_auth_file(mut self) -> Self {
+        self.auth_file_is_optional = true;
+        self
+    }
+
+    /// Reads everything. An error names the file and line, or else the key, and then has the
+    /// key's [`Origin`](crate::Origin).
     pub fn load(self) -> Result<Config> {
-        let env = |name: &str| match &self.environment {
-            Some(variables) => variables.get(name).cloned(),
-            None => std::env::var(name).ok(),
-        };
-        let mut merged = Value::from(self.merged(env("HOME").or_else(|| env("USERPROFILE")))?);
-        tree::expand(&mut merged, &env)?;
-        let top = Section::of(&merged)?;
+        let env = |name: &str| self.environment.get(name);
+        let mut given = self.merged(env("HOME").or_else(|| env("USERPROFILE")))?;
+        tree::expand(&mut given, &env)?;
+        let auth_file = AuthFile::read(given.section(), &env, self.auth_file_is_optional)?;
+        let filed = auth_file.as_ref().map(AuthFile::mesh_settings).unwrap_or_default();
+        let mut merged = Layer { keys: filed, ..Layer::default() }.under(MESH);
+        merged.merge(given);
+        let top = merged.section();
         let mesh = top.section(MESH)?;
         for (key, hint) in mesh.unknown_keys(MESH_KEYS) {
             tracing::warn!("{MESH}: ignoring the key {key:?}{hint}");
@@ -115,37 +128,33 @@ impl ConfigLoader {
         }
 
         let mut broker = Broker::new(&super::broker_url(mesh)?);
-        let login = credentials::find(top, &env)?;
+        let login = credentials::find("dripline", top, auth_file.as_ref(), &env)?;
         if login.iter().any(Option::is_some) {
             let [user, password] = login.map(|text| text.unwrap_or_else(|| "guest".into()));
             broker = broker.credentials(user.expose(), password);
         }
-        let mut keys = top.0.cloned().unwrap_or_default();
-        keys.retain(|key, _| !LOGIN_AND_MESH.contains(&key.as_str()));
+        let mut own = merged.clone();
+        own.keys.retain(|key, _| !LOGIN_AND_MESH.contains(&key.as_str()));
         Ok(Config {
             broker,
             settings: super::settings(mesh, top)?,
             attempts_given: mesh.get("max_connection_attempts", Ok)?.is_some(),
             return_codes: (mesh.get("return_codes", super::return_codes)?).unwrap_or_default(),
-            keys,
+            top: own,
+            logins: Arc::new(Logins { settings: merged, auth_file, environment: self.environment }),
         })
     }
 
-    fn merged(&self, home: Option<String>) -> Result<Map<String, Value>> {
-        let mut merged = Map::new();
+    fn merged(&self, home: Option<String>) -> Result<Layer> {
+        let mut merged = Layer::default();
         let mesh_file = home.map(|home| PathBuf::from(home).join(".dripline_mesh.yaml"));
         if let Some(path) = mesh_file.filter(|path| path.exists()) {
-            merged.insert(MESH.into(), tree::read_map(&path, None)?.into());
+            merged = Layer::read(&path, None)?.under(MESH);
         }
         if let Some(path) = &self.file {
-            let mut file = tree::read_map(path, self.encoding.as_deref())?;
-            // Older service files nest everything under this key.
-            if let Some(Value::Object(nested)) = file.remove("runtime-config") {
-                tree::merge(&mut file, nested);
-            }
-            tree::merge(&mut merged, file);
+            merged.merge(Layer::read(path, self.encoding.as_deref())?.upgraded());
         }
-        tree::merge(&mut merged, self.overrides.clone());
+        merged.merge(Layer { keys: self.overrides.clone(), ..Layer::default() }.upgraded());
         Ok(merged)
     }
 }

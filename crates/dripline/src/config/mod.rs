@@ -1,13 +1,21 @@
 //! The configuration files and environment variables that dripline-cpp reads.
 
 mod credentials;
+mod keys;
+mod layer;
 mod loader;
+mod origin;
 mod service_file;
 mod tree;
 
-use std::{fmt, time::Duration};
+use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
+use credentials::AuthFile;
+pub use keys::Keys;
+use layer::Layer;
 pub use loader::ConfigLoader;
+use mesh_core::Secret;
+pub use origin::Origin;
 use serde_json::{Map, Value};
 use tree::Section;
 
@@ -29,7 +37,29 @@ pub struct Config {
     /// Whether `max_connection_attempts` was given, since its default depends on the use.
     attempts_given: bool,
     return_codes: Vec<CustomCode>,
-    keys: Map<String, Value>,
+    /// The top-level keys, without those of the mesh and the logins.
+    top: Layer,
+    logins: Arc<Logins>,
+}
+
+/// The sources of the logins other than the broker's, which are looked up when asked for.
+struct Logins {
+    settings: Layer,
+    auth_file: Option<AuthFile>,
+    environment: Environment,
+}
+
+/// The variables that were given, or else those of the process.
+#[derive(Clone, Default)]
+struct Environment(Option<HashMap<String, String>>);
+
+impl Environment {
+    fn get(&self, name: &str) -> Option<String> {
+        match &self.0 {
+            Some(variables) => variables.get(name).cloned(),
+            None => std::env::var(name).ok(),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -63,7 +93,17 @@ impl Config {
     /// The top-level keys other than `dripline_mesh`, `auth_file` and `auth_groups`, for the
     /// program's own settings.
     pub fn keys(&self) -> &Map<String, Value> {
-        &self.keys
+        &self.top.keys
+    }
+
+    /// The user and the password for another `group` than the broker's, each if any source has it.
+    ///
+    /// For the group `postgres` the sources are, weakest first: that group in the auth file, the
+    /// variables `POSTGRES_USER` and `POSTGRES_PASSWORD`, and the key `auth_groups`.
+    pub fn login(&self, group: &str) -> Result<[Option<Secret>; 2]> {
+        let Logins { settings, auth_file, environment } = &*self.logins;
+        let env = |name: &str| environment.get(name);
+        credentials::find(group, settings.section(), auth_file.as_ref(), &env)
     }
 
     /// The code that the mesh's `return_codes` list under this name.

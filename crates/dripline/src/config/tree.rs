@@ -6,32 +6,46 @@ use mesh_core::text;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-use crate::{Error, Result};
+use super::{layer::Layer, origin::Origins};
+use crate::{Error, Result, loose};
 
 /// Looks an environment variable up.
 pub(super) type Env<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// A map of settings, or the absence of one.
 #[derive(Clone, Copy)]
-pub(super) struct Section<'a>(pub(super) Option<&'a Map<String, Value>>);
+pub(super) struct Section<'a> {
+    pub(super) keys: Option<&'a Map<String, Value>>,
+    origins: Option<&'a Origins>,
+}
+
+impl Layer {
+    pub(super) fn section(&self) -> Section<'_> {
+        Section { keys: Some(&self.keys), origins: Some(&self.origins) }
+    }
+}
 
 impl<'a> Section<'a> {
+    pub(super) fn new(keys: &'a Map<String, Value>) -> Self {
+        Self { keys: Some(keys), origins: None }
+    }
+
     pub(super) fn of(value: &'a Value) -> Result<Self> {
         match value {
-            Value::Null | Value::Object(_) => Ok(Self(value.as_object())),
+            Value::Null | Value::Object(_) => Ok(Self { keys: value.as_object(), origins: None }),
             _ => Err(Error::invalid("it must be a map of names to values")),
         }
     }
 
-    /// The setting, unless it is absent or null. An error names the key.
+    /// The setting, unless it is absent or null. An error names the key and has its origin.
     pub(super) fn get<T>(
         self,
         key: &str,
         read: impl FnOnce(&'a Value) -> Result<T>,
     ) -> Result<Option<T>> {
-        let value = self.0.and_then(|map| map.get(key));
+        let value = self.keys.and_then(|map| map.get(key));
         let read = value.filter(|value| !value.is_null()).map(read);
-        read.transpose().map_err(|error| error.context(key))
+        read.transpose().map_err(|error| Origins::locate(self.origins_of(key), error.context(key)))
     }
 
     pub(super) fn or<T>(self, key: &str, read: fn(&Value) -> Result<T>, default: T) -> Result<T> {
@@ -39,17 +53,29 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn required<T>(self, key: &str, read: fn(&Value) -> Result<T>) -> Result<T> {
-        let missing = || Error::invalid(format_args!("the key {key:?} is missing"));
+        let missing = || {
+            let mut others = self.keys.into_iter().flat_map(Map::keys);
+            let near =
+                others.find(|other| *other != key && !text::suggest(other, [key]).is_empty());
+            let hint = near.map(|near| format!("; there is only {near:?}")).unwrap_or_default();
+            let error = Error::invalid(format_args!("the key {key:?} is missing{hint}"));
+            Origins::locate(self.origins, error)
+        };
         self.get(key, read)?.ok_or_else(missing)
     }
 
     pub(super) fn section(self, key: &str) -> Result<Self> {
-        Ok(self.get(key, Self::of)?.unwrap_or(Self(None)))
+        let keys = self.get(key, Self::of)?.and_then(|section| section.keys);
+        Ok(Self { keys, origins: self.origins_of(key) })
+    }
+
+    fn origins_of(self, key: &str) -> Option<&'a Origins> {
+        self.origins?.children.get(key)
     }
 
     /// The keys that are not `known`, each with a word on what it may have meant.
     pub(super) fn unknown_keys(self, known: &[&str]) -> Vec<(&'a str, String)> {
-        let keys = self.0.into_iter().flat_map(Map::keys).map(String::as_str);
+        let keys = self.keys.into_iter().flat_map(Map::keys).map(String::as_str);
         let unknown = keys.filter(|key| !known.contains(key));
         unknown.map(|key| (key, text::suggest(key, known))).collect()
     }
@@ -73,9 +99,10 @@ pub(super) fn read<T: DeserializeOwned>(path: &Path, encoding: Option<&str>) -> 
             return Err(Error::invalid(message));
         }
     };
-    let parsed = match is_json {
-        true => serde_json::from_str(&content).map_err(Error::invalid),
-        false => yaml(&content),
+    let parsed = if is_json {
+        serde_json::from_str(&content).map_err(Error::invalid)
+    } else {
+        yaml(&content)
     };
     parsed.map_err(|error| error.context(path.display()))
 }
@@ -84,31 +111,66 @@ pub(super) fn read<T: DeserializeOwned>(path: &Path, encoding: Option<&str>) -> 
 pub(super) fn read_map(path: &Path, encoding: Option<&str>) -> Result<Map<String, Value>> {
     let tree: Value = read(path, encoding)?;
     let section = Section::of(&tree).map_err(|error| error.context(path.display()))?;
-    Ok(section.0.cloned().unwrap_or_default())
+    Ok(section.keys.cloned().unwrap_or_default())
 }
 
 /// Lays `over` on `base`. Maps are merged key by key, and anything else is replaced.
 pub(super) fn merge(base: &mut Map<String, Value>, over: Map<String, Value>) {
     for (key, value) in over {
-        match (base.get_mut(&key), value) {
-            (Some(Value::Object(base)), Value::Object(over)) => merge(base, over),
-            // A heading whose lines are all commented out.
-            (Some(Value::Object(_)), Value::Null) => {}
-            (_, value) => drop(base.insert(key, value)),
-        }
+        merge_value(base.entry(key).or_insert(Value::Null), value);
     }
 }
 
-/// Replaces each `ENV{NAME}` in the strings of a tree.
-pub(super) fn expand(value: &mut Value, env: Env) -> Result<()> {
-    match value {
-        Value::String(text) => *text = expand_text(text, env)?,
-        Value::Array(items) => items.iter_mut().try_for_each(|item| expand(item, env))?,
-        Value::Object(map) => {
-            for (key, item) in map {
-                expand(item, env).map_err(|error| error.context(key))?;
+fn merge_value(base: &mut Value, over: Value) {
+    let index =
+        |key: &str, items: &[Value]| key.parse().ok().filter(|at: &usize| *at < items.len());
+    match (base, over) {
+        (Value::Object(base), Value::Object(over)) => merge(base, over),
+        // An override such as `endpoints.0.initial_value`.
+        (Value::Array(items), Value::Object(over))
+            if over.keys().all(|key| index(key, items).is_some()) =>
+        {
+            for (key, value) in over {
+                if let Some(at) = index(&key, items) {
+                    merge_value(&mut items[at], value);
+                }
             }
         }
+        // A heading whose lines are all commented out.
+        (Value::Object(_), Value::Null) => {}
+        (base, over) => *base = over,
+    }
+}
+
+/// Replaces each `ENV{NAME}` in the strings of a layer, and takes off single quotes around them.
+pub(super) fn expand(layer: &mut Layer, env: Env) -> Result<()> {
+    expand_map(&mut layer.keys, Some(&layer.origins), env)
+}
+
+fn expand_map(map: &mut Map<String, Value>, origins: Option<&Origins>, env: Env) -> Result<()> {
+    for (key, value) in map {
+        let origins = origins.and_then(|origins| origins.children.get(key));
+        let expanded = expand_value(key, value, origins, env);
+        expanded.map_err(|error| Origins::locate(origins, error.context(key)))?;
+    }
+    Ok(())
+}
+
+fn expand_value(key: &str, value: &mut Value, origins: Option<&Origins>, env: Env) -> Result<()> {
+    match value {
+        Value::String(text) => {
+            // A password is taken as typed, and a formula may begin and end with strings of its own.
+            let is_formula = ["calibration", "set_value_map"].contains(&key);
+            let as_typed = key == "value" || (is_formula && text.matches('\'').count() > 2);
+            *text = expand_text(if as_typed { text } else { loose::unquoted(text) }, env)?;
+        }
+        Value::Array(items) => {
+            for (index, item) in items.iter_mut().enumerate() {
+                let origins = origins.and_then(|origins| origins.children.get(&index.to_string()));
+                expand_value(key, item, origins, env)?;
+            }
+        }
+        Value::Object(map) => expand_map(map, origins, env)?,
         _ => {}
     }
     Ok(())
@@ -126,10 +188,12 @@ fn expand_text(mut rest: &str, env: Env) -> Result<String> {
     Ok(expanded + rest)
 }
 
-fn yaml<T: DeserializeOwned>(content: &str) -> Result<T> {
+pub(super) fn yaml<T: DeserializeOwned>(content: &str) -> Result<T> {
     // A snippet could quote a password. `on` and `no` are names of valve positions here.
+    // dripline-cpp reads `010` as 8.
     let options = serde_saphyr::options! {
         strict_booleans: true,
+        legacy_octal_numbers: true,
         with_snippet: false,
     };
     serde_saphyr::from_str_with_options(content, options).map_err(|error| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::logging::Logging;
-use crate::{Error, Result, loose};
+use crate::{Result, loose};
 
 pub(crate) struct Attribute {
     pub(crate) name: &'static str,
@@ -19,7 +19,7 @@ macro_rules! attributes {
             name: stringify!($name),
             get: |logging| $show(logging.$name.to_owned()),
             set: |logging, value| {
-                logging.$name = $read(value).map_err(|e: Error| e.context(stringify!($name)))?;
+                logging.$name = $read(value)?;
                 Ok(())
             },
         }),*];

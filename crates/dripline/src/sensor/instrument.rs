@@ -26,7 +26,7 @@ use crate::{
 const FIRST_READING: Duration = Duration::from_millis(150);
 
 pub(super) type Read = Box<dyn Fn() -> BoxFuture<'static, Result<Value>> + Send + Sync>;
-pub(super) type Write = Box<dyn Fn(Value) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+pub(super) type Write = Box<dyn Fn(Value) -> BoxFuture<'static, Result<Value>> + Send + Sync>;
 
 pub(crate) struct Instrument {
     pub(super) name: String,
@@ -98,7 +98,8 @@ impl Instrument {
                     async move { Ok(json!({ "values": [value] })) }
                 })
                 .set(attribute.name, move |_, value: Value| {
-                    std::future::ready(writer.change(|logging| (attribute.set)(logging, &value)))
+                    let changed = writer.change(|logging| (attribute.set)(logging, &value));
+                    std::future::ready(changed.map_err(|error| error.context(attribute.name)))
                 });
         }
         endpoint
@@ -110,10 +111,10 @@ impl Instrument {
             move |_, ()| {
                 std::future::ready(this.change(|logging| {
                     logging.stopped = stopped;
-                    match stopped || logging.period().is_some() {
-                        true => Ok(()),
-                        false => Err(Error::invalid("set log_interval before start_logging")),
+                    if !stopped && logging.period().is_none() {
+                        return Err(Error::invalid("set log_interval before start_logging"));
                     }
+                    Ok(())
                 }))
             }
         };
@@ -128,7 +129,7 @@ impl Instrument {
     }
 
     /// Changes the settings, unless that would make them unsound.
-    fn change(&self, edit: impl FnOnce(&mut Logging) -> Result<()>) -> Result<()> {
+    pub(super) fn change(&self, edit: impl FnOnce(&mut Logging) -> Result<()>) -> Result<()> {
         let mut outcome = Ok(());
         self.logging.send_modify(|logging| {
             let mut edited = logging.clone();
@@ -150,18 +151,18 @@ impl Instrument {
     async fn set(
         self: Arc<Self>,
         context: Context,
-        written: BoxFuture<'static, Result<()>>,
-    ) -> Result<Option<Reading>> {
-        written.await?;
+        written: BoxFuture<'static, Result<Value>>,
+    ) -> Result<Value> {
+        let reply = written.await?;
         if !self.logging.borrow().get_on_set {
-            return Ok(None);
+            return Ok(reply);
         }
         let reading = self.reading().await?;
         let log_on_set = self.logging.borrow().log_on_set;
         if let Some(reading) = reading.clone().filter(|_| log_on_set) {
             self.publish(context.client(), reading).await?;
         }
-        Ok(reading)
+        serde_json::to_value(reading).map_err(Error::failed)
     }
 
     async fn log_if_due(&self, client: &Client) -> Result<()> {

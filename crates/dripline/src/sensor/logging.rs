@@ -6,7 +6,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::Reading;
-use crate::{Error, Result, names};
+use crate::{Error, Result, loose, names};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -55,10 +55,8 @@ impl Logging {
             "log_on_set needs get_on_set"
         } else if !self.log_interval.is_zero() && self.log_interval < SHORTEST_INTERVAL {
             "log_interval must be 0 or at least 100 ms"
-        } else if !changes.iter().all(|limit| *limit >= 0.0) {
-            "max_absolute_change and max_fractional_change must be 0 or more"
-        } else if !["value_raw", "value_cal"].contains(&self.check_field.as_str()) {
-            "check_field must be value_raw or value_cal"
+        } else if changes.iter().any(|limit| limit.is_nan()) {
+            "max_absolute_change and max_fractional_change must be numbers"
         } else {
             return names::check_key("routing key of the log", &self.routing_key(name));
         };
@@ -79,7 +77,7 @@ impl Logging {
             return true;
         };
         let (old, new) = (self.checked(&last.reading), self.checked(reading));
-        let Some((old, new)) = old.as_f64().zip(new.as_f64()) else {
+        let Some((old, new)) = loose::as_number(old).zip(loose::as_number(new)) else {
             return old != new;
         };
         // The fraction is multiplied out, so that values around zero divide by nothing.

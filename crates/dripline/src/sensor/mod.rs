@@ -5,12 +5,18 @@ mod instrument;
 mod logging;
 mod reading;
 
-use std::{fmt, future::ready, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    future::ready,
+    sync::{Arc, Once},
+    time::Duration,
+};
 
 pub(crate) use attributes::ATTRIBUTES;
 pub(crate) use instrument::Instrument;
 use instrument::Write;
 use logging::Logging;
+use mesh_core::text::printable;
 use parking_lot::Mutex;
 use reading::Calibration;
 pub use reading::Reading;
@@ -18,7 +24,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::sync::watch;
 
-use crate::{Endpoint, Error, Result};
+use crate::{Endpoint, Error, Formula, Result, loose};
 
 /// An endpoint whose get returns a [`Reading`], and which can publish readings as alerts: what
 /// dripline-python calls an entity. Turn it into an [`Endpoint`] to add more handlers.
@@ -62,32 +68,49 @@ impl Sensor {
         Self { instrument, write: None }
     }
 
-    /// A sensor that holds whatever it was last set to: dripline-python's `KeyValueStore`.
+    /// A sensor that holds whatever it was last set to: dripline-python's `KeyValueStore`. As
+    /// there, text that it is set to loses the single quotes around it.
     pub fn key_value_store(name: impl Into<String>, initial_value: impl Into<Value>) -> Self {
         let value = Arc::new(Mutex::new(initial_value.into()));
         let stored = value.clone();
         Self::new(name, move || ready(Ok(value.lock().clone()))).on_set(move |value| {
-            *stored.lock() = value;
+            *stored.lock() = match value {
+                Value::String(text) => loose::unquoted(&text).into(),
+                other => other,
+            };
             ready(Ok(()))
         })
     }
 
     /// Makes it settable. A value that is not a `V` is answered with 304.
-    pub fn on_set<F, V, Fut>(mut self, write: F) -> Self
+    pub fn on_set<F, V, Fut>(self, write: F) -> Self
     where
         F: Fn(V) -> Fut + Send + Sync + 'static,
         V: DeserializeOwned,
         Fut: Future<Output = Result<()>> + Send + 'static,
     {
-        self.write = Some(Box::new(move |value| match V::deserialize(value) {
-            Ok(value) => Box::pin(write(value)),
-            Err(error) => Box::pin(ready(Err(Error::invalid(error)))),
+        self.on_set_with_reply(write)
+    }
+
+    /// Like [`on_set`](Self::on_set), with a result, such as what the instrument said. That is the
+    /// reply's payload unless [`get_on_set`](Self::get_on_set) is on.
+    pub fn on_set_with_reply<F, V, Fut, R>(mut self, write: F) -> Self
+    where
+        F: Fn(V) -> Fut + Send + Sync + 'static,
+        V: DeserializeOwned,
+        Fut: Future<Output = Result<R>> + Send + 'static,
+        R: Serialize,
+    {
+        self.write = Some(Box::new(move |value| {
+            let written = V::deserialize(value).map(&write).map_err(Error::invalid);
+            Box::pin(async { serde_json::to_value(written?.await?).map_err(Error::failed) })
         }));
         self
     }
 
-    /// Computes `value_cal`. It is left out if the raw value is not a `Raw`, or the result is
-    /// `None` or not a finite number.
+    /// Computes `value_cal`. Text that reads as a number, such as `+1.50000E+00`, fits a numeric
+    /// `Raw`. It is left out if the raw value is not a `Raw`, or the result is `None` or not a
+    /// finite number.
     pub fn calibration<F, Raw, Cal>(mut self, calibrate: F) -> Self
     where
         F: Fn(Raw) -> Cal + Send + Sync + 'static,
@@ -95,9 +118,29 @@ impl Sensor {
         Cal: Serialize,
     {
         self.instrument.calibration = Calibration::Function(Box::new(move |raw| {
-            serde_json::to_value(calibrate(Raw::deserialize(raw).ok()?)).ok()
+            let raw =
+                if raw.is_string() { loose::typed(raw).ok() } else { Raw::deserialize(raw).ok() };
+            serde_json::to_value(calibrate(raw?)).ok()
         }));
         self
+    }
+
+    /// Computes `value_cal` with a formula such as `2*{}`. It is left out if the formula fails, and
+    /// the first such failure is logged.
+    pub fn calibration_formula(self, formula: Formula) -> Self {
+        let (name, first_failure) = (self.instrument.name.clone(), Once::new());
+        // A formula with a warning has had its failure foretold.
+        let is_expected_to_work = formula.warnings().is_empty();
+        self.calibration(move |raw: Value| {
+            let result = formula.evaluate(&raw);
+            if let (Err(error), true) = (&result, is_expected_to_work) {
+                let error = error.to_string();
+                first_failure.call_once(|| {
+                    tracing::warn!("{name}: a reading has no value_cal: {}", printable(&error));
+                });
+            }
+            result.ok()
+        })
     }
 
     /// Looks `value_cal` up by the raw value. One that the table lacks is answered with 304.
@@ -133,7 +176,8 @@ impl Sensor {
 
     /// Publishes a scheduled reading only if it differs from the last published one by more than
     /// `max_absolute_change`, or by more than `max_fractional_change` of their mean, or if that one
-    /// is `max_interval` old. Any change of a value that is not a number counts.
+    /// is `max_interval` old. Any change of a value that is not a number counts, and text
+    /// that reads as a number is one. A negative limit publishes every number.
     ///
     /// `f64::INFINITY` and `Duration::MAX` switch a rule off.
     pub fn log_on_change(
@@ -155,22 +199,19 @@ impl Sensor {
         self.with(|logging| logging.check_field = field.into())
     }
 
-    /// What comes before the sensor's name in an alert's routing key; `sensor_value`.
+    /// What comes before the sensor's name in an alert's routing key. Defaults to `sensor_value`.
     pub fn log_routing_key_prefix(self, prefix: &str) -> Self {
         self.with(|logging| logging.log_routing_key_prefix = prefix.into())
     }
 
-    /// Takes the logging settings that are among `keys`.
+    /// Changes one logging setting, unless that would make them unsound.
     #[cfg(feature = "config")]
-    pub(crate) fn configured(self, keys: &serde_json::Map<String, Value>) -> Result<Self> {
-        let mut logging = Logging::default();
-        for attribute in ATTRIBUTES {
-            if let Some(value) = keys.get(attribute.name).filter(|value| !value.is_null()) {
-                (attribute.set)(&mut logging, value)?;
-            }
-        }
-        logging.check(&self.instrument.name)?;
-        Ok(self.with(|settings| *settings = logging))
+    pub(crate) fn set_attribute(
+        &self,
+        attribute: &attributes::Attribute,
+        value: &Value,
+    ) -> Result<()> {
+        self.instrument.change(|logging| (attribute.set)(logging, value))
     }
 
     fn with(self, edit: impl FnOnce(&mut Logging)) -> Self {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Result, ReturnCode, error::refusal};
+use crate::{Result, ReturnCode, error::refusal, loose};
 
 /// What a sensor answers to a get, and publishes as `sensor_value.<name>`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +47,7 @@ fn is_key(key: &Value, raw: &Value) -> bool {
     match (key, raw) {
         (Value::Number(key), Value::Number(raw)) => key.as_f64() == raw.as_f64(),
         (Value::String(key), Value::Number(raw)) => key.parse().ok() == raw.as_f64(),
+        (Value::Number(key), Value::String(_)) => key.as_f64() == loose::as_number(raw),
         (Value::String(key), Value::Bool(raw)) => key.to_lowercase().parse() == Ok(*raw),
         _ => key == raw,
     }

@@ -18,9 +18,16 @@ async fn heartbeats_start_after_a_full_interval_and_keep_their_id() {
     let (mut monitor, sent) = (HeartbeatMonitor::default(), first.time().unwrap());
     monitor.expect("silent");
     monitor.observe(&first, sent + 100 * SECOND).unwrap();
-    for (age, health) in [(120, Health::Ok), (121, Health::Warning), (301, Health::Critical)] {
-        let report: Vec<_> = monitor.report(sent + age * SECOND).collect();
-        assert_eq!(report, [("e", health), ("silent", Health::Unknown)]);
+    let later = sent + 400 * SECOND;
+    let expected_at = later - monitor.silence("silent", later).unwrap();
+    for (age, heard, silent) in [
+        (120, Health::Ok, Health::Unknown),
+        (121, Health::Warning, Health::Warning),
+        (301, Health::Critical, Health::Critical),
+    ] {
+        let health = |name, now| monitor.report(now).find(|(known, _)| *known == name).unwrap().1;
+        assert_eq!(health("e", sent + age * SECOND), heard);
+        assert_eq!(health("silent", expected_at + age * SECOND), silent);
     }
 }
 

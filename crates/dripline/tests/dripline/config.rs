@@ -151,7 +151,7 @@ fn what_needs_python_or_is_misspelt_is_refused_by_name() {
     let home = Home::new();
     for (keys, expected) in [
         ("module: EthernetSCPI", "the module \"EthernetSCPI\" is Python code"),
-        ("module: KeyValueStore, calibration: '2*{}'", "calibration: it must be a table"),
+        ("module: KeyValueStore, calibration: '{}*{}'", "calibration: {} may stand only once"),
         ("module: KeyValueStore, log_intervall: 1", "did you mean \"log_interval\"?"),
         ("module: KeyValueStore, log_interval: {minute: 1}", "did you mean \"minutes\"?"),
         ("module: KeyValueStore, log_on_set: true", "log_on_set needs get_on_set"),
@@ -160,5 +160,75 @@ fn what_needs_python_or_is_misspelt_is_refused_by_name() {
         let config = home.loader(&[]).file(file).load().unwrap();
         let error = config.service("own").unwrap_err().to_string();
         assert!(error.starts_with("endpoint \"e\": ") && error.contains(expected), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_file_may_lack_a_name_and_have_formulas_and_quoted_text() {
+    let text = r#"
+endpoints:
+  - {name: serial, module: KeyValueStore, initial_value: "'007'", max_absolute_change: -1}
+  - {name: gain, module: KeyValueStore, initial_value: 1, calibration: '2*{}'}
+  - {name: mask, module: KeyValueStore, initial_value: 010, calibration: "'a' if {} else 'b'"}
+"#;
+    let home = Home::new();
+    let loader = home.loader(&[]).file(home.write("c.yaml", text));
+    let loader = loader.set("endpoints.1.initial_value", "+1.50000E+00");
+    let config = loader.set("dripline_mesh.broker", broker()).load().unwrap();
+    assert_eq!(config.name().unwrap(), "dlpy_service");
+    let _service = config.service("own").unwrap().start().await.unwrap();
+    let client = config.client().start().await.unwrap();
+    let get = async |name| client.get::<Value>(name).await.unwrap();
+    assert_eq!(get("serial").await, json!({"value_raw": "007"}));
+    assert_eq!(get("gain").await, json!({"value_raw": "+1.50000E+00", "value_cal": 3.0}));
+    assert_eq!(get("mask").await, json!({"value_raw": 8, "value_cal": "a"}));
+    client.set("serial", "'008'").await.unwrap();
+    assert_eq!(get("serial").await, json!({"value_raw": "008"}));
+}
+
+#[test]
+fn the_files_of_version_4_are_read() {
+    let home = Home::new();
+    let groups = r#"{"amqp": {"broker": "filed", "username": "u", "password": "secret"},
+                     "postgresql": {"username": "db", "password": ""}}"#;
+    home.write("auth.json", groups);
+    let load = |text: &str| home.loader(&[]).file(home.write("c.yaml", text));
+    let old = load("runtime-config: {auth_file: ~/auth.json}");
+    assert_eq!(login(old.clone()), "u:secret");
+    let config = old.clone().load().unwrap();
+    assert!(config.broker().to_string().ends_with("filed:5672"));
+    let database = config.login("postgres").unwrap().map(|part| part.unwrap().expose().to_owned());
+    assert_eq!(database, ["db", ""]);
+    let given = old.set("dripline_mesh.broker", "given").load().unwrap();
+    assert!(given.broker().to_string().ends_with("given:5672"));
+
+    let section = "dripline: {broker: rabbit, broker-port: 1, auth-file: ~/auth.json,
+                              alerts-exchange: loud, heartbeat-interval-s: 5}";
+    assert_eq!(login(load(section)), "u:secret");
+    let config = load(section).load().unwrap();
+    assert!(config.broker().to_string().ends_with("rabbit:1"));
+    assert_eq!(config.settings().alerts_exchange, "loud");
+    assert_eq!(Value::from(config.keys().clone()), json!({"heartbeat_interval_s": 5}));
+}
+
+#[test]
+fn a_mistake_has_the_file_and_line_of_its_key() {
+    let home = Home::new();
+    let store = "endpoints:\n  - name: e\n    module: KeyValueStore\n";
+    for (name, text, line) in [
+        ("c.yaml", "name: s\ndripline_mesh:\n  broker_port: many\n".into(), 3),
+        ("c.yaml", "dripline:\n\n  broker-port: many\n".into(), 3),
+        ("c.yaml", "runtime-config:\n  name: s\n  heartbeat_interval_s: soon\n".into(), 3),
+        ("c.yaml", format!("{store}    log_interval: 0.05\n"), 4),
+        ("c.yaml", format!("{store}    initial_value: ENV{{UNSET}}\n"), 4),
+        ("c.yaml", format!("{store}\n    colour: red\n"), 5),
+        ("c.yaml", format!("{store}  - module: KeyValueStore\n"), 4),
+        ("c.yaml", format!("{store}  - module: KeyValueStore\n    name: a.b\n"), 5),
+        ("c.json", "{\n\t\"endpoints\": [\n\t\t{\"name\": \"e\",\n\"module\": \"X\"}]}".into(), 4),
+    ] {
+        let file = home.write(name, &text);
+        let error = home.loader(&[]).file(&file).load().and_then(|c| c.service("s")).unwrap_err();
+        let origin = error.detail::<dripline::Origin>().map(ToString::to_string);
+        assert_eq!(origin, Some(format!("{}, line {line}", file.display())), "{text}: {error}");
     }
 }

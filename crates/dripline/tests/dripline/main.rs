@@ -6,6 +6,7 @@ mod chunking;
 mod client;
 #[cfg(feature = "config")]
 mod config;
+mod formulas;
 mod lockout;
 mod properties;
 mod sensors;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use dripline::{
-    Limits, LockoutKey, adapter,
+    Formula, Functions, Limits, LockoutKey, adapter,
     wire::{Assembler, Chunk, Message, strategies},
 };
 use mesh_core::{
@@ -115,5 +115,52 @@ proptest! {
             prop_assert!(digits == 32 || text.is_empty());
             prop_assert_eq!(key.to_string().parse::<LockoutKey>().unwrap(), key);
         }
+    }
+}
+
+/// Text made of a formula's tokens, so that much of it parses.
+fn formula_text() -> impl Strategy<Value = String> {
+    const TOKENS: &str = "{0} {0} {0:.2f} {0!r} 0 1 -1 2.5 1e308 0x 170141183460469231731687303715884105727 \
+        'é' '{0}' \" \\ + - * / // % ** << >> & ~ < == in not and if else , : ( ) [ ] . \
+        round( int( log( max( sum( hex( chr( format( .split( .replace( .join( True None";
+    let tokens: Vec<_> = TOKENS.split_whitespace().collect();
+    let soup =
+        vec(proptest::sample::select(tokens.clone()), 0..10).prop_map(|parts| parts.join(" "));
+    let [leaves, operators, functions] = [&tokens[..13], &tokens[15..28], &tokens[40..48]]
+        .map(|some| proptest::sample::select(some.to_vec()));
+    let tree = leaves.prop_map(String::from).prop_recursive(4, 16, 2, move |inner| {
+        let pair = (inner.clone(), inner);
+        prop_oneof![
+            (pair.clone(), operators.clone()).prop_map(|((a, b), op)| format!("({a} {op} {b})")),
+            (pair.clone(), functions.clone()).prop_map(|((a, b), f)| format!("{f}{a}, {b})")),
+            pair.prop_map(|(a, b)| format!("[{a}, 1][{b}::{b}]")),
+        ]
+    });
+    let damaged = fuzz::mutated(tree.clone().prop_map(String::into_bytes));
+    prop_oneof![soup, tree, damaged.prop_map(|bytes| String::from_utf8_lossy(&bytes).into_owned())]
+}
+
+proptest! {
+    #![proptest_config(fuzz::config())]
+
+    #[test]
+    fn no_formula_or_reading_panics(source in formula_text(), raw in fuzz::json()) {
+        if let Ok(formula) = Formula::new(&source, &Functions::default()) {
+            let _ = formula.evaluate(&raw);
+        }
+    }
+
+    #[test]
+    fn text_within_quotes_stays_that_text(text in prop_oneof![fuzz::text(), formula_text()]) {
+        for source in ["'{}'", "\"{}\""] {
+            let formula = Formula::new(source, &Functions::default()).unwrap();
+            prop_assert_eq!(formula.evaluate(&text.as_str().into()).unwrap(), text.trim());
+        }
+    }
+
+    #[test]
+    fn a_number_survives_being_pasted(x in proptest::num::f64::NORMAL) {
+        let formula = Formula::new("{}", &Functions::default()).unwrap();
+        prop_assert_eq!(formula.evaluate(&x.into()).unwrap(), x);
     }
 }

@@ -139,3 +139,41 @@ async fn scheduling_can_be_off_and_cannot_be_too_fast() {
     let error = Service::builder(broker(), hasty).start().await.unwrap_err();
     assert!(error.to_string().contains("at least 100 ms"), "{error}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn text_that_reads_as_a_number_is_calibrated() {
+    let store = |name| Sensor::key_value_store(name, Value::Null);
+    let lab = Lab::with(store("float").calibration(|v: f64| 2.0 * v), |service| {
+        let whole = store("whole").calibration(|v: u8| v + 1);
+        let table = store("table").calibration_table([(1, "on")]);
+        service.endpoint(whole).endpoint(table).endpoint(store("text").calibration(|v: String| v))
+    })
+    .await;
+    for (name, raw, calibrated) in [
+        ("float", "+1.50000E+00", json!(3.0)),
+        ("float", " -2\r", json!(-4.0)),
+        ("float", "OVLD", Value::Null),
+        ("float", "nan", Value::Null),
+        ("whole", "+7.000E+00", json!(8)),
+        ("whole", "7.5", Value::Null),
+        ("table", "+1", json!("on")),
+        ("text", "007", json!("007")),
+    ] {
+        lab.client.set(name, raw).await.unwrap();
+        let reading: Value = lab.client.get(name).await.unwrap();
+        assert_eq!((&reading["value_raw"], &reading["value_cal"]), (&json!(raw), &calibrated));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_band_holds_for_numeric_text_and_a_negative_one_logs_everything() {
+    let texts = json!(["+1.000E+01", "+1.001E+01", "+1.002E+01", "+2.000E+01"]);
+    for (values, limit, logged) in [
+        (texts, 0.5, json!(["+1.000E+01", "+2.000E+01"])),
+        (json!([1, 1, 1]), -1.0, json!([1, 1, 1])),
+    ] {
+        let sensor = scripted(values).log_on_change(limit, f64::INFINITY, NEVER);
+        let (_lab, mut alerts) = watched(sensor.check_field("any_name")).await;
+        assert_eq!(raw_values(&mut alerts, 10).await, logged);
+    }
+}
