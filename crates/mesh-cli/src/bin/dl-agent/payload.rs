@@ -22,7 +22,7 @@ impl Payload {
 
     /// Adds `name=value`, or else a positional argument.
     pub(crate) fn add(&mut self, argument: &str) -> Result<()> {
-        match argument.split_once('=') {
+        match argument.split_once('=').filter(|_| !argument.starts_with('\'')) {
             Some((name, value)) => self.add_named(name, value),
             None => {
                 self.add_positional(argument);
@@ -77,10 +77,7 @@ impl Payload {
 fn descend<'a>(parent: &'a mut Value, part: &str) -> Result<&'a mut Value> {
     let is_index = part.bytes().all(|byte| byte.is_ascii_digit());
     if parent.is_null() {
-        *parent = match is_index {
-            true => Value::Array(Vec::new()),
-            false => Value::Object(Map::new()),
-        };
+        *parent = if is_index { Value::Array(Vec::new()) } else { Value::Object(Map::new()) };
     }
     match parent {
         Value::Object(fields) => Ok(fields.entry(part).or_insert(Value::Null)),
@@ -98,11 +95,15 @@ fn descend<'a>(parent: &'a mut Value, part: &str) -> Result<&'a mut Value> {
 }
 
 /// Only a whole argument is a number: `10V` and `0x10` stay as they were typed. So does a number
-/// that JSON readers cannot hold.
+/// that JSON readers cannot hold. Single quotes make text of anything, and are taken off.
 fn typed(text: &str) -> Value {
-    let number = match text.contains(['.', 'e', 'E']) {
-        true => text.parse().ok().and_then(Number::from_f64),
-        false => text.parse().ok().and_then(Number::from_i128),
+    if let Some(quoted) = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
+        return quoted.into();
+    }
+    let number = if text.contains(['.', 'e', 'E']) {
+        text.parse().ok().and_then(Number::from_f64)
+    } else {
+        text.parse().ok().and_then(Number::from_i128)
     };
     let value = number.map(Value::Number);
     let value = value.or_else(|| text.parse().ok().map(Value::Bool));
@@ -128,6 +129,14 @@ mod tests {
         assert_eq!(typed["values"], expected);
         let texts = "text 1.2.3.4 10V 0x10 null True nan inf 1e999 1,5 18446744073709551616";
         assert_eq!(payload(texts).unwrap()["values"], Value::from_iter(texts.split(' ')));
+    }
+
+    #[test]
+    fn single_quotes_make_text_and_are_taken_off() {
+        assert_eq!(
+            payload("'007' 'true' '' ' it's serial='1e3' 'a=b'").unwrap(),
+            json!({"values": ["007", "true", "", "'", "it's", "a=b"], "serial": "1e3"})
+        );
     }
 
     #[test]
