@@ -23,7 +23,7 @@ const CRATES: [(&str, &[&str]); 5] = [
 const HEAVY: [&str; 7] =
     ["async-nats", "lapin", "redis", "rumqttc-v4-next", "hyper", "axum", "clap"];
 
-const PROGRAMS: [&str; 4] = ["mesh", "postman", "dl-agent", "dl-mon"];
+const PROGRAMS: [&str; 5] = ["mesh", "postman", "dl-serve", "dl-agent", "dl-mon"];
 
 pub(crate) fn check() -> Result<()> {
     let folder = tempfile::tempdir()?;

@@ -1,14 +1,13 @@
 //! What `dl-agent` and `dl-mon` share: options, output and exit statuses.
 
-mod options;
 mod output;
 
 use std::{ffi::OsString, process::ExitCode};
 
 use clap::Parser;
+pub use dl_serve::Options;
 use dripline::{Config, Error, ErrorKind, ReturnCode};
 use mesh_core::text::printable;
-pub use options::Options;
 pub use output::{Printer, Style};
 
 /// Parses a command line. Bad usage ends the program as a client error, and not with the usual 2,
@@ -17,12 +16,18 @@ pub fn parse<P: Parser>(arguments: impl IntoIterator<Item = OsString>) -> P {
     P::try_parse_from(arguments).unwrap_or_else(|error| {
         // There is nowhere left to report a closed output.
         let _ = error.print();
-        let code = match error.use_stderr() {
-            true => ReturnCode::CLIENT_ERROR,
-            false => ReturnCode::SUCCESS,
-        };
+        let code = if error.use_stderr() { ReturnCode::CLIENT_ERROR } else { ReturnCode::SUCCESS };
         std::process::exit(exit_status(code).into())
     })
+}
+
+/// Starts logging and reads the configuration. `settings` are `name=value` arguments.
+pub fn load<'a>(
+    options: &Options,
+    settings: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> Result<Config, Error> {
+    crate::logging::init(options.level(), std::io::stderr);
+    options.loader(settings).load()
 }
 
 /// Whether the configuration switches `key` on. As in dripline-cpp, quotes mean nothing.

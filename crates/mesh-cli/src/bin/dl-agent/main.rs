@@ -22,7 +22,7 @@ async fn main() -> ExitCode {
 
 async fn run(cli: Cli) -> Result<ReturnCode> {
     let settings = cli.arguments.iter().filter_map(|a| order::setting(a));
-    let config = cli.options.load(settings)?;
+    let config = dl::load(&cli.options, settings)?;
     let order = Order::new(&cli, &config)?;
     let mut printer = Printer::new(cli.style, &config)?;
     if cli.dry_run_msg {

@@ -52,7 +52,7 @@ async fn run(cli: Cli) -> Result<()> {
         setting
             .ok_or_else(|| Error::invalid("give patterns after -r or -a, settings as name=value"))
     });
-    let config = cli.options.load(settings.collect::<Result<Vec<_>>>()?)?;
+    let config = dl::load(&cli.options, settings.collect::<Result<Vec<_>>>()?)?;
     let requests = patterns(cli.requests, &config, "request_keys")?;
     let alerts = patterns(cli.alerts, &config, "alert_keys")?;
     if requests.is_empty() && alerts.is_empty() {

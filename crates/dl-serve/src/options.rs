@@ -3,11 +3,13 @@
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args};
-use dripline::{Config, Result};
+use dripline::{Config, ConfigLoader};
 use mesh_core::Secret;
+use serde_json::Value;
 use tracing::Level;
 
-/// The options that every dripline program has.
+/// The options that every dripline program has. It is public for `dl-agent` and `dl-mon`, and is
+/// not a stable API.
 #[derive(Args, Debug)]
 #[command(next_help_heading = "Mesh")]
 pub struct Options {
@@ -47,7 +49,7 @@ pub struct Options {
     /// The first word of a heartbeat's routing key [default: heartbeat]
     #[arg(long, value_name = "WORD")]
     heartbeat_routing_key: Option<String>,
-    /// How often to try a broker that does not answer [default: 1]
+    /// How often to try a broker that does not answer [default: 1, or 10 for a service]
     #[arg(long, value_name = "COUNT")]
     max_connection_attempts: Option<u32>,
     /// Log more, on standard error
@@ -65,13 +67,12 @@ impl Options {
         matches!(first, Some("dripline_mesh" | "auth_file" | "auth_groups"))
     }
 
-    /// Starts logging and reads the configuration. `settings` are `name=value` arguments, which
-    /// beat the files and yield to the options.
-    pub fn load<'a>(
+    /// The sources of the configuration. `settings` are `name=value` arguments, which beat the
+    /// files and yield to the options.
+    pub fn loader<'a>(
         &self,
-        settings: impl IntoIterator<Item = (&'a str, &'a str)>,
-    ) -> Result<Config> {
-        crate::logging::init(self.level(), std::io::stderr);
+        settings: impl IntoIterator<Item = (&'a str, impl Into<Value>)>,
+    ) -> ConfigLoader {
         let mut loader = Config::loader();
         if let Some(path) = &self.config {
             loader = loader.file(path);
@@ -97,7 +98,11 @@ impl Options {
         if let Some(password) = &self.password {
             loader = loader.password(password.clone());
         }
-        loader.load()
+        loader
+    }
+
+    pub(crate) fn has_auth_file(&self) -> bool {
+        self.auth_file.is_some()
     }
 
     fn mesh_settings(&self) -> impl Iterator<Item = (&'static str, String)> {
@@ -114,7 +119,8 @@ impl Options {
         settings.into_iter().filter_map(|(key, value)| Some((key, value?)))
     }
 
-    fn level(&self) -> Level {
+    /// The least severe messages that are logged.
+    pub fn level(&self) -> Level {
         match i16::from(self.verbose) - i16::from(self.quiet) {
             ..=-2 => Level::ERROR,
             -1 => Level::WARN,
