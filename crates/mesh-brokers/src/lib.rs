@@ -60,11 +60,11 @@ pub async fn pubsub(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> 
     match broker.scheme()? {
         "mem" => Ok(mem::pubsub(&mem_name(broker)?, limits)),
         #[cfg(feature = "nats")]
-        "nats" | "tls" => nats::connect(broker, limits).await,
+        "nats" | "tls" => erased(nats::connect(broker, limits)).await,
         #[cfg(feature = "redis")]
-        "redis" | "rediss" => topic_broker::redis::connect(broker, limits).await,
+        "redis" | "rediss" => erased(topic_broker::redis::connect(broker, limits)).await,
         #[cfg(feature = "mqtt")]
-        "mqtt" | "mqtts" => topic_broker::mqtt::connect(broker, limits).await,
+        "mqtt" | "mqtts" => erased(topic_broker::mqtt::connect(broker, limits)).await,
         scheme => Err(wrong_scheme(scheme, &["nats", "tls", "redis", "rediss", "mqtt", "mqtts"])),
     }
 }
@@ -74,7 +74,7 @@ pub async fn amqp(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
     match broker.scheme()? {
         "mem" => Ok(mem::amqp(&mem_name(broker)?, limits)),
         #[cfg(feature = "amqp")]
-        "amqp" | "amqps" => amqp::connect(broker, limits).await,
+        "amqp" | "amqps" => erased(amqp::connect(broker, limits)).await,
         scheme => Err(wrong_scheme(scheme, &["amqp", "amqps"])),
     }
 }
@@ -95,9 +95,24 @@ pub async fn nsq(broker: Broker, limits: &Limits) -> Result<Arc<dyn Nsq>> {
     match broker.scheme()? {
         "mem" => Ok(mem::nsq(&mem_name(broker)?, limits)),
         #[cfg(feature = "nsq")]
-        "nsq" | "nsqs" => nsq::connect(broker, limits).await,
+        "nsq" | "nsqs" => erased(nsq::connect(broker, limits)).await,
         scheme => Err(wrong_scheme(scheme, &["nsq", "nsqs"])),
     }
+}
+
+/// Hides a client library's types. The compiler would otherwise walk them all to prove that a
+/// user's task is `Send`, and reach its recursion limit.
+#[cfg(any(
+    feature = "amqp",
+    feature = "mqtt",
+    feature = "nats",
+    feature = "nsq",
+    feature = "redis"
+))]
+fn erased<'a, T>(
+    connect: impl Future<Output = T> + Send + 'a,
+) -> std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>> {
+    Box::pin(connect)
 }
 
 fn mem_name(broker: Broker) -> Result<String> {
