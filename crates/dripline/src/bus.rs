@@ -4,13 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use mesh_core::{
     kit::{Backoff, Monitor},
-    transport::amqp::{Amqp, Exchange, ExchangeKind, Queue},
+    transport::{
+        Inbox,
+        amqp::{Amqp, Exchange, ExchangeKind, Queue},
+    },
 };
 
 use crate::{
-    Broker, ErrorKind, Limits, Result, Settings,
-    reader::Reader,
-    wire::{Assembler, Kind, Message},
+    Broker, Error, ErrorKind, Limits, Result, Settings,
+    reader::{Reader, Received},
+    wire::{Assembler, Kind, Message, json},
 };
 
 #[derive(Debug)]
@@ -63,14 +66,29 @@ impl Bus {
         bindings: Vec<(String, String)>,
         paced: bool,
         message_wait: Duration,
-    ) -> Result<Reader> {
+    ) -> Result<Inbox<Received>> {
         let mut queue = Queue::new(name);
         (queue.exclusive, queue.auto_delete) = (true, true);
         queue.bindings = bindings;
         queue.prefetch = paced.then_some(self.limits.prefetch);
         let inbox = self.amqp.consume(queue).await?;
         let assembler = Assembler::new(message_wait, &self.limits);
-        Ok(Reader::new(inbox, assembler, self.monitor.clone()))
+        Ok(Reader::inbox(inbox, assembler, self.monitor.clone()))
+    }
+
+    /// A whole message with a JSON payload, or else its routing key and fault, which is counted.
+    pub(crate) fn check(&self, received: Received) -> Result<Message, (String, Error)> {
+        match received {
+            Received::Whole(message) => match json::check(&message.payload, self.limits.nesting) {
+                Ok(()) => Ok(message),
+                Err(error) => {
+                    self.monitor.bad_message(&message.routing_key, &error);
+                    Err((message.routing_key, error))
+                }
+            },
+            Received::Broken(broken) => Err((broken.message.routing_key, broken.error)),
+            Received::Undecodable { routing_key, error } => Err((routing_key, error)),
+        }
     }
 
     pub(crate) fn on_requests(&self, key: impl Into<String>) -> (String, String) {

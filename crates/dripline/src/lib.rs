@@ -59,8 +59,16 @@ pub use config::{Config, ConfigLoader, Keys, Origin};
 pub use error::DriplineError;
 pub use formula::{Formula, Functions, Template};
 pub use heartbeat::{Health, HeartbeatMonitor};
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
 pub use sensor::{Reading, Sensor};
 pub use service::{Context, Endpoint, Service, ServiceBuilder};
 pub use settings::Settings;
 pub use wire::{LockoutKey, Operation, ReturnCode};
+
+mesh_core::handler_forms!(<P> context: Context, arguments: P);
+
+/// [`blocking`], [`with_state`] and [`fallible`] for handlers that take only a [`Context`]: those
+/// of [`Endpoint::get`], [`Endpoint::condition`] and [`Endpoint::fallback`].
+pub mod getter {
+    mesh_core::handler_forms!(<> context: crate::Context);
+}

@@ -1,12 +1,19 @@
 //! The whole messages of one queue.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
+use async_trait::async_trait;
+use futures_util::StreamExt;
 use mesh_core::{
     kit::Monitor,
-    transport::{Inbox, amqp::Delivery},
+    transport::{Inbox, Source, amqp::Delivery},
 };
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, Sleep, sleep};
 
 use crate::{
     Error, ErrorKind,
@@ -17,11 +24,12 @@ use crate::{
 /// Under a flood they would do so for ever, so an expiry that is this late goes first.
 const LATEST_EXPIRY: Duration = Duration::from_secs(10);
 
-#[derive(Debug)]
 pub(crate) struct Reader {
     inbox: Inbox<Delivery>,
     assembler: Assembler,
     monitor: Arc<Monitor>,
+    /// Fires when an incomplete message expires.
+    expiry: Pin<Box<Sleep>>,
 }
 
 /// What came off a queue. All but `Whole` have been counted and logged.
@@ -33,32 +41,41 @@ pub(crate) enum Received {
     Undecodable { routing_key: String, error: Error },
 }
 
-impl Reader {
-    pub(crate) fn new(inbox: Inbox<Delivery>, assembler: Assembler, monitor: Arc<Monitor>) -> Self {
-        Self { inbox, assembler, monitor }
-    }
-
-    /// `None` once stopped or closed. Dropping the future loses nothing.
-    pub(crate) async fn next(&mut self) -> Option<Received> {
+#[async_trait]
+impl Source<Received> for Reader {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Received>> {
         loop {
-            let delivery = match self.assembler.next_expiry().map(Instant::from_std) {
-                None => Some(self.inbox.next().await),
-                Some(due) if due.elapsed() > LATEST_EXPIRY => None,
-                Some(due) => timeout_at(due, self.inbox.next()).await.ok(),
-            };
-            let now = Instant::now().into_std();
-            let received = match delivery {
-                Some(delivery) => self.take(delivery?, now),
-                None => self.assembler.expire(now).map(|b| self.broken(b)),
+            let due = self.assembler.next_expiry().map(Instant::from_std);
+            let overdue = due.is_some_and(|due| due.elapsed() > LATEST_EXPIRY);
+            let polled = if overdue { Poll::Pending } else { self.inbox.poll_next_unpin(cx) };
+            let received = match (polled, due) {
+                (Poll::Ready(None), _) => return Poll::Ready(None),
+                (Poll::Ready(Some(delivery)), _) => self.take(delivery, Instant::now().into_std()),
+                (Poll::Pending, None) => return Poll::Pending,
+                (Poll::Pending, Some(due)) => {
+                    self.expiry.as_mut().reset(due);
+                    ready!(self.expiry.as_mut().poll(cx));
+                    self.assembler.expire(Instant::now().into_std()).map(|b| self.broken(b))
+                }
             };
             if received.is_some() {
-                return received;
+                return Poll::Ready(received);
             }
         }
     }
 
-    pub(crate) async fn stop(&mut self) {
+    async fn stop(&mut self) {
         self.inbox.stop().await;
+    }
+}
+
+impl Reader {
+    pub(crate) fn inbox(
+        inbox: Inbox<Delivery>,
+        assembler: Assembler,
+        monitor: Arc<Monitor>,
+    ) -> Inbox<Received> {
+        Inbox::new(Self { inbox, assembler, monitor, expiry: Box::pin(sleep(Duration::ZERO)) })
     }
 
     fn take(&mut self, delivery: Delivery, now: std::time::Instant) -> Option<Received> {

@@ -35,17 +35,17 @@
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
-mod call;
-mod caller;
-mod endpoint;
+mod client;
+mod service;
 pub mod wire;
 
 pub use bytes::Bytes;
-pub use call::Call;
-pub use caller::{Caller, CallerBuilder};
-pub use endpoint::{Context, Endpoint, EndpointBuilder};
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
+pub use client::{Call, Caller, CallerBuilder};
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
+pub use service::{Context, Endpoint, EndpointBuilder};
 pub use wire::{Body, Encoding, bert::Term};
 
 /// The label of this protocol's spans and metrics.
 const PROTOCOL: &str = "ensq";
+
+mesh_core::handler_forms!(<P> context: Context, request: P);

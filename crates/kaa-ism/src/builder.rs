@@ -32,25 +32,25 @@ impl ReplicaBuilder {
         Self { broker, settings }
     }
 
-    /// The replica's id, which must be unique in the cluster; a random UUID.
+    /// The replica's id, which must be unique in the cluster. Defaults to a random UUID.
     pub fn id(mut self, id: impl Into<String>) -> Self {
         self.settings.id = id.into();
         self
     }
 
-    /// How long a call waits, which is also its request's lifetime; 10 seconds.
+    /// How long a call waits, which is also its request's lifetime. Defaults to 10 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings.timeout = timeout;
         self
     }
 
-    /// How far a sender's clock may lag before its messages count as expired; 1 second.
+    /// How far a sender's clock may lag before its messages count as expired. Defaults to 1 second.
     pub fn clock_skew(mut self, skew: Duration) -> Self {
         self.settings.clock_skew = skew;
         self
     }
 
-    /// The layout in which records are read and written; the current one.
+    /// The layout in which records are read and written. Defaults to the current one.
     pub fn layout(mut self, layout: Layout) -> Self {
         self.settings.layout = layout;
         self

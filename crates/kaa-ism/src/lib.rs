@@ -39,7 +39,11 @@ pub use builder::ReplicaBuilder;
 pub use bytes::Bytes;
 pub use client::{Call, Emit, Post, Session, Target};
 pub use error::KaaError;
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Secret, Stats};
+pub use mesh_core::{
+    Broker, Deadline, Error, ErrorKind, Limits, Result, Secret, Stats, kit::run_blocking,
+};
 pub use replica::Replica;
 pub use service::{Context, Subscribe};
 pub use wire::{Acknowledged, Event, Layout, Message, Request, Value};
+
+mesh_core::handler_forms!(<P> ctx: Context, record: P);

@@ -1,22 +1,14 @@
 //! What the handles, tasks and handlers of one replica share, and how it starts and stops.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, SystemTime},
 };
 
 use mesh_core::{
-    Deadline, Error, Limits, Result, Stats,
-    kit::{Monitor, Task, Workers},
-    transport::{
-        Inbox,
-        pubsub::{Message, PubSub},
-    },
-};
-use parking_lot::Mutex;
-use tokio::{
-    sync::{OnceCell, mpsc, oneshot},
-    time::timeout_at,
+    Error, Limits, Result, Stats,
+    kit::{Consumer, Lifecycle, Monitor, Phase, Receive, copy_out},
+    transport::pubsub::{Message, PubSub},
 };
 
 use crate::{
@@ -45,55 +37,34 @@ pub(crate) struct Settings {
 pub(crate) struct Member {
     pub(crate) settings: Settings,
     pub(crate) bus: Arc<dyn PubSub>,
-    pub(crate) monitor: Monitor,
-    pub(crate) workers: Workers,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) lifecycle: Lifecycle,
     pub(crate) calls: Calls,
     pub(crate) endpoints: Endpoints,
     /// Reads the replica's own subjects. It never waits for a handler, since replies come there.
-    reader: Mutex<Option<Task>>,
-    orders: mpsc::Sender<Order>,
-    stopped: OnceCell<()>,
+    reader: OnceLock<Consumer>,
 }
 
-/// Makes a reader yield now and then. What its messages gave rise to then leaves, so the broker and
-/// the other end work while the rest is read.
-#[derive(Default)]
-pub(crate) struct Pace(u8);
-
-impl Pace {
-    pub(crate) async fn step(&mut self) {
-        self.0 = (self.0 + 1) % 32;
-        if self.0 == 0 {
-            tokio::task::yield_now().await;
-        }
-    }
-}
-
-/// What the reader of the replica's own subjects can be asked to do.
-enum Order {
-    /// Say when all that has arrived has been read.
-    CatchUp(oneshot::Sender<()>),
-    /// Unsubscribe, read what was on its way, and end.
-    Leave,
-}
+/// Takes what arrives on the replica's own subjects.
+struct OwnSubjects(Arc<Member>);
 
 impl Member {
     pub(crate) async fn start(bus: Arc<dyn PubSub>, settings: Settings) -> Result<Arc<Self>> {
         let own = format!("{}{}.>", Scope::Replica.prefix(), settings.id);
         let inbox = bus.subscribe(&own, None).await?;
-        let (orders, ordered) = mpsc::channel(1024);
+        let monitor = Arc::new(Monitor::new("kaa"));
         let member = Arc::new(Self {
             bus,
-            monitor: Monitor::new("kaa"),
-            workers: Workers::new(settings.limits.running_handlers),
+            lifecycle: Lifecycle::new(&settings.limits, monitor.clone()),
+            monitor,
             calls: Calls::new(&settings.id, settings.limits.pending_calls),
             endpoints: Endpoints::default(),
-            reader: Mutex::default(),
-            orders,
-            stopped: OnceCell::new(),
+            reader: OnceLock::new(),
             settings,
         });
-        *member.reader.lock() = Some(Task::spawn(member.clone().read(inbox, ordered)));
+        member
+            .reader
+            .get_or_init(|| member.lifecycle.read(vec![inbox], OwnSubjects(member.clone())));
         Ok(member)
     }
 
@@ -132,98 +103,56 @@ impl Member {
     /// Returns once the broker has all that was sent, and its notices about that have been read.
     pub(crate) async fn settle(&self) -> Result<()> {
         self.bus.flush().await?;
-        let (done, caught_up) = oneshot::channel();
-        // A reader that has ended has nothing left to read.
-        let _ = self.orders.send(Order::CatchUp(done)).await;
-        let _ = caught_up.await;
+        self.reader.wait().catch_up().await;
         Ok(())
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.monitor.stats(self.calls.len(), self.workers.running(), self.bus.dropped())
+        self.lifecycle.scheduler().stats(self.calls.len(), self.bus.dropped())
     }
 
-    pub(crate) async fn shutdown(&self) {
-        let stop = async {
-            let grace = Deadline::after(self.settings.limits.shutdown_grace);
-            let intake = async {
-                self.endpoints.stop().await;
-                // With the link down nothing is on its way.
-                let _ = self.settle().await;
-            };
-            let _ = timeout_at(grace.instant(), intake).await;
-            self.workers.drain(grace.remaining()).await;
-            self.calls.close();
-            let _ = timeout_at(grace.instant(), self.leave()).await;
-            self.bus.close().await;
-            self.cancel();
-        };
-        self.stopped.get_or_init(|| stop).await;
-    }
-
-    /// Ends every task, and with them their references to this.
-    pub(crate) fn cancel(&self) {
-        self.workers.cancel();
+    /// The steps of a shutdown.
+    pub(crate) async fn stop(self: Arc<Self>) {
+        let (lifecycle, grace) = (&self.lifecycle, self.lifecycle.grace());
+        lifecycle.stop_intake(grace).await;
+        lifecycle.best_effort("take what was on its way", self.settle()).await;
+        lifecycle.enter(Phase::Draining);
+        lifecycle.scheduler().drain(grace).await;
         self.calls.close();
+        // Closing alone would leave a moment in which the broker still routes messages here, and
+        // they would be lost instead of drawing the notice on which a session falls back.
+        let unsubscribe = async {
+            self.reader.wait().stop().await;
+            Ok(())
+        };
+        lifecycle.best_effort("unsubscribe", unsubscribe).await;
+        self.bus.close().await;
         self.endpoints.clear();
-        self.reader.lock().take();
     }
+}
 
-    /// Closing alone would leave a moment in which the broker still routes messages here, and they
-    /// would be lost instead of drawing the notice on which a session falls back.
-    async fn leave(&self) {
-        let reader = self.reader.lock().take();
-        if let (Some(reader), Ok(())) = (reader, self.orders.send(Order::Leave).await) {
-            reader.join().await;
-        }
-    }
-
-    async fn read(self: Arc<Self>, mut inbox: Inbox<Message>, mut orders: mpsc::Receiver<Order>) {
-        let mut pace = Pace::default();
-        loop {
-            tokio::select! {
-                biased;
-                Some(order) = orders.recv() => match order {
-                    Order::Leave => inbox.stop().await,
-                    Order::CatchUp(done) => {
-                        let queued = std::iter::from_fn(|| inbox.try_next());
-                        for message in queued.take(self.settings.limits.queued_messages) {
-                            self.sort(message).await;
-                        }
-                        let _ = done.send(());
-                    }
-                },
-                message = inbox.next() => match message {
-                    Some(message) => {
-                        self.sort(message).await;
-                        pace.step().await;
-                    }
-                    None => return,
-                },
-            }
-        }
-    }
-
-    /// Hands a message on a replica subject to the call that awaits it, or else to a handler.
-    async fn sort(self: &Arc<Self>, message: Message) {
-        let subject = message.subject.clone();
+impl Receive<Message> for OwnSubjects {
+    /// Hands a message to the call that awaits it, or else to a handler.
+    async fn receive(&mut self, mut message: Message) {
+        let (member, subject) = (&self.0, message.subject.clone());
         let address = match Address::parse(subject.as_str()) {
             Ok(address) => address,
-            Err(error) => return self.monitor.bad_message(&subject, error),
+            Err(error) => return member.monitor.bad_message(&subject, error),
         };
-        let lane = self.calls.known_lane(&address.path);
+        let reply_to = member.calls.known_subject(&address.path);
         if message.no_responders {
-            return lane.iter().for_each(|lane| self.calls.notice(lane, address.call));
+            return reply_to.iter().for_each(|to| member.calls.notice(to, address.call));
         }
-        let unclaimed = match &lane {
-            Some(lane) => self.take_reply(lane, address.call, message),
+        message.payload = copy_out(&message.payload);
+        let unclaimed = match &reply_to {
+            Some(reply_to) => member.take_reply(reply_to, address.call, message),
             None => Some(message),
         };
         let Some(message) = unclaimed else { return };
-        match self.endpoints.on_replica(&address.path) {
-            Some(endpoint) => self.deliver(&endpoint, message).await,
-            None if lane.is_some() => self.monitor.late_reply(),
-            None => self.monitor.refused(&subject, "this replica has no handler for it"),
+        match member.endpoints.on_replica(&address.path) {
+            Some(endpoint) => endpoint.deliver(member, message).await,
+            None if reply_to.is_some() => member.monitor.late_reply(),
+            None => member.monitor.refused(&subject, "this replica has no handler for it"),
         }
     }
 }

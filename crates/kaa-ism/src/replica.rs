@@ -22,7 +22,10 @@ struct Owner(Arc<Member>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.cancel();
+        if self.0.lifecycle.release() {
+            self.0.calls.close();
+            self.0.endpoints.clear();
+        }
     }
 }
 
@@ -110,6 +113,7 @@ impl Replica {
     {
         let answer = |ctx: &Context, response: Result<_>| Ok(Some(ctx.encode(&response?)));
         Subscribe::to::<R>(&self.member, handler::erase(Context::record, handler, answer))
+            .answering()
     }
 
     /// Handles a type of message, sent to this instance or to this replica, and leaves any answer
@@ -149,6 +153,9 @@ impl Replica {
     }
 
     /// Returns once the broker has all that was sent before.
+    ///
+    /// Awaiting an event or a one-way message only queues it. A program that ends without
+    /// [`shutdown`](Self::shutdown) must flush, or its last messages are lost.
     pub async fn flush(&self) -> Result<()> {
         let deadline = Deadline::after(self.member.settings.timeout);
         deadline.run("the broker", self.member.bus.flush()).await
@@ -165,8 +172,11 @@ impl Replica {
     }
 
     /// Leaves the queue groups, serves what was on its way, finishes running handlers, and closes.
+    ///
+    /// It happens once, and goes on if the future is dropped. From one of this replica's handlers
+    /// it returns at once, since the shutdown waits for those.
     pub async fn shutdown(&self) {
-        self.member.shutdown().await;
+        self.member.lifecycle.shutdown(self.member.clone().stop()).await;
     }
 
     pub(crate) fn owning(member: Arc<Member>) -> Self {

@@ -1,4 +1,4 @@
-//! The handle that programs hold, and its builder.
+//! The handle that programs hold.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -6,16 +6,16 @@ use bytes::Bytes;
 use http::{Request, Response};
 use mesh_core::{
     Deadline,
-    kit::{Monitor, Task},
+    kit::{Lifecycle, Monitor},
     transport::amqp::Amqp,
 };
 use tower_service::Service;
 
 use crate::{
-    Body, Broker, Call, Client, Limits, Result, Stats,
+    Body, Broker, Call, Client, InstanceBuilder, Limits, Result, Stats,
     body::BoxError,
     client::Caller,
-    service::{self, Server},
+    service,
     wire::{check_service_id, names::Naming},
 };
 
@@ -29,8 +29,6 @@ pub struct Instance(Arc<Inner>);
 struct Inner {
     shared: Arc<Shared>,
     caller: Arc<Caller>,
-    server: Server,
-    _replies: Task,
 }
 
 /// What the calling and the serving half both use.
@@ -41,32 +39,15 @@ pub(crate) struct Shared {
     pub(crate) timeout: Duration,
     pub(crate) handler_timeout: Duration,
     pub(crate) retry_after: Duration,
-    pub(crate) monitor: Monitor,
-}
-
-/// The settings of an [`Instance`] that has not connected yet.
-#[derive(Debug)]
-#[must_use = "nothing connects until `start` is awaited"]
-pub struct InstanceBuilder {
-    broker: Broker,
-    id: String,
-    timeout: Duration,
-    handler_timeout: Duration,
-    retry_after: Duration,
-    limits: Limits,
+    pub(crate) cancel_at_deadline: bool,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) lifecycle: Lifecycle,
 }
 
 impl Instance {
     /// Describes an instance of the service `id`, which is also the name that it calls under.
     pub fn builder(broker: impl Into<Broker>, id: impl Into<String>) -> InstanceBuilder {
-        InstanceBuilder {
-            broker: broker.into(),
-            id: id.into(),
-            timeout: Duration::from_secs(10),
-            handler_timeout: Duration::from_secs(300),
-            retry_after: Duration::from_secs(60),
-            limits: Limits::default(),
-        }
+        InstanceBuilder::new(broker.into(), id.into())
     }
 
     /// The id of this instance's service.
@@ -118,13 +99,14 @@ impl Instance {
         B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
     {
         let handler = service::from_tower(service, self.shared().limits.message_bytes);
-        self.0.server.serve(id, handler).await.map(drop)
+        let queue = self.shared().lifecycle.scheduler().requests();
+        service::serve(self.shared(), id, handler, queue).await.map(drop)
     }
 
     /// How many instances of `service` take requests from the queue that a call would go to.
     pub async fn instances(&self, service: &str) -> Result<u32> {
         check_service_id(service)?;
-        let Shared { amqp, timeout, .. } = self.shared();
+        let Shared { amqp, timeout, .. } = &**self.shared();
         let count = async {
             for naming in Naming::ALL {
                 if let Some(count) = amqp.consumers(&naming.request_queue(service)).await? {
@@ -143,85 +125,53 @@ impl Instance {
 
     /// What this instance is doing and has turned away.
     pub fn stats(&self) -> Stats {
-        let Shared { amqp, monitor, .. } = self.shared();
-        monitor.stats(self.0.caller.pending(), self.0.server.running(), amqp.dropped())
+        let Shared { amqp, lifecycle, .. } = &**self.shared();
+        lifecycle.scheduler().stats(self.0.caller.pending(), amqp.dropped())
+    }
+
+    /// Returns once the broker has all that was sent before.
+    ///
+    /// Calls and one-way requests already wait for that. Only the last responses of a program that
+    /// ends without [`shutdown`](Self::shutdown) need it.
+    pub async fn flush(&self) -> Result<()> {
+        let Shared { amqp, timeout, .. } = &**self.shared();
+        Deadline::after(*timeout).run("the broker", amqp.flush()).await
     }
 
     /// Takes no more requests, for good, and answers those that it has taken, for up to
     /// [`shutdown_grace`](Limits::shutdown_grace). Calls keep working.
+    ///
+    /// It happens once, and goes on if the future is dropped. From one of this instance's handlers
+    /// it returns at once, since it waits for those.
     pub async fn stop_serving(&self) {
-        self.0.server.stop().await;
+        self.shared().lifecycle.drain().await;
     }
 
-    /// [Stops serving](Self::stop_serving), fails the calls that still wait, and disconnects.
+    /// [Stops serving](Self::stop_serving), fails the calls that still wait, and disconnects. It
+    /// too goes on if the future is dropped, and returns at once to a handler.
     pub async fn shutdown(&self) {
-        self.stop_serving().await;
-        self.0.caller.close();
-        self.shared().amqp.close().await;
+        let (shared, caller) = (self.shared().clone(), self.0.caller.clone());
+        let steps = async move {
+            shared.lifecycle.drain().await;
+            caller.close();
+            shared.amqp.close().await;
+        };
+        self.shared().lifecycle.shutdown(steps).await;
     }
 
-    pub(crate) fn shared(&self) -> &Shared {
+    pub(crate) async fn start(shared: Arc<Shared>) -> Result<Self> {
+        let caller = Caller::start(shared.clone()).await?;
+        Ok(Self(Arc::new(Inner { shared, caller })))
+    }
+
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
         &self.0.shared
-    }
-
-    pub(crate) fn server(&self) -> &Server {
-        &self.0.server
     }
 }
 
-impl InstanceBuilder {
-    /// How long a call waits for its response; 10 seconds. [`Call::timeout`] overrides it.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
-        self
-    }
-
-    /// The longest that a handler runs before it is cancelled and 504 is answered; 5 minutes.
-    ///
-    /// A handler has less if its caller has: one of this crate says how long it waits, and the Go
-    /// sidecar is answered within 14 seconds, because an answer after 15 stops it for good.
-    pub fn handler_timeout(mut self, timeout: Duration) -> Self {
-        self.handler_timeout = timeout;
-        self
-    }
-
-    /// How long calls to a service fail unsent after it has answered `no_available_instances`.
-    /// Defaults to the specification's minute; with zero, every call is sent. The URL option
-    /// `retry_after` overrides it.
-    pub fn retry_after(mut self, time: Duration) -> Self {
-        self.retry_after = time;
-        self
-    }
-
-    /// The bounds on messages, waiting calls and running handlers.
-    pub fn limits(mut self, limits: Limits) -> Self {
-        self.limits = limits;
-        self
-    }
-
-    /// Connects, and declares this instance's response queue.
-    pub async fn start(mut self) -> Result<Instance> {
-        check_service_id(&self.id)?;
-        if let Some(time) = self.broker.take_option::<String>("retry_after")? {
-            let time = mesh_core::text::duration(&time);
-            self.retry_after = time.map_err(|error| error.context("option retry_after"))?;
-        }
-        let shared = Arc::new(Shared {
-            id: self.id,
-            amqp: mesh_brokers::amqp(self.broker, &self.limits).await?,
-            limits: self.limits,
-            timeout: self.timeout,
-            handler_timeout: self.handler_timeout,
-            retry_after: self.retry_after,
-            monitor: Monitor::new("postman"),
-        });
-        let (caller, replies) = Caller::start(shared.clone()).await?;
-        Ok(Instance(Arc::new(Inner {
-            server: Server::new(shared.clone()),
-            shared,
-            caller,
-            _replies: replies,
-        })))
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.shared.lifecycle.release();
     }
 }
 

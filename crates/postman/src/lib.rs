@@ -32,6 +32,7 @@
 
 pub mod adapter;
 mod body;
+mod builder;
 mod client;
 mod error;
 mod instance;
@@ -39,11 +40,14 @@ mod service;
 pub mod wire;
 
 pub use body::Body;
+pub use builder::InstanceBuilder;
 pub use bytes::Bytes;
 pub use client::{Call, Client, RequestId};
 pub use error::{PostmanError, unhealthy};
 pub use http;
-pub use instance::{Instance, InstanceBuilder};
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats};
+pub use instance::Instance;
+pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
 pub use service::{Context, ServiceFn, service_fn};
 pub use wire::ErrorCode;
+
+mesh_core::handler_forms!(<> request: http::Request<Bytes>);

@@ -8,10 +8,11 @@ use std::{sync::Arc, time::Duration};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{
-    StreamExt,
+    FutureExt, StreamExt,
     stream::{self, BoxStream},
 };
 use mesh_core::{
+    kit::Lifecycle,
     mesh::{Event, Handler, Headers, Mesh, Peer, Request, Response, Sighting, Watch, unsupported},
     text,
     transport::amqp::check_name,
@@ -44,7 +45,8 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
     }
     let client = builder.start().await?;
     Ok(Arc::new(Member {
-        serving: Serving::new(client.clone(), node, heartbeat_interval),
+        serving: Serving::new(client.clone(), node, heartbeat_interval).into(),
+        lifecycle: Lifecycle::new(&client.bus().limits, client.bus().monitor.clone()),
         client: client.with_key(key.unwrap_or(LockoutKey::NONE)),
         ping_wait: ping_wait.unwrap_or(Duration::from_secs(1)),
     }))
@@ -66,7 +68,9 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 #[derive(Debug)]
 struct Member {
     client: Client,
-    serving: Serving,
+    serving: Arc<Serving>,
+    /// Makes the services and the client shut down as one.
+    lifecycle: Lifecycle,
     ping_wait: Duration,
 }
 
@@ -156,14 +160,25 @@ impl Mesh for Member {
     }
 
     fn stats(&self) -> mesh_core::Stats {
-        let mut stats = self.client.stats();
-        stats.running_handlers = self.serving.running_handlers();
-        stats
+        self.serving.stats()
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.client.flush().await
     }
 
     async fn shutdown(&self) {
-        self.serving.shutdown().await;
-        self.client.shutdown().await;
+        let (serving, client) = (self.serving.clone(), self.client.clone());
+        let shut_down = self.lifecycle.shutdown(async move {
+            serving.shutdown().await;
+            client.shutdown().await;
+        });
+        if self.serving.is_current() {
+            // The first poll starts it, and it waits for this handler.
+            shut_down.now_or_never();
+        } else {
+            shut_down.await;
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use mesh_core::{
 use parking_lot::{Mutex, RwLock};
 
 use crate::{
-    Client, Context, Endpoint, Error, ErrorKind, Operation, Result, Service, names, service,
+    Client, Context, Endpoint, Error, ErrorKind, Operation, Result, Service, Stats, names, service,
 };
 
 pub(super) struct Serving {
@@ -66,9 +66,19 @@ impl Serving {
         self.services.lock().contains_key(service)
     }
 
-    pub(super) fn running_handlers(&self) -> usize {
-        let services = self.services.lock();
-        services.values().map(|s| s.stats().running_handlers).sum()
+    /// Adds the services' running handlers and waiting requests to the client's figures.
+    pub(super) fn stats(&self) -> Stats {
+        let mut total = self.client.stats();
+        for stats in self.services.lock().values().map(Service::stats) {
+            total.running_handlers += stats.running_handlers;
+            total.waiting_messages += stats.waiting_messages;
+        }
+        total
+    }
+
+    /// Whether the calling code is a handler of one of the services.
+    pub(super) fn is_current(&self) -> bool {
+        self.services.lock().values().any(Service::is_current)
     }
 
     pub(super) async fn shutdown(&self) {

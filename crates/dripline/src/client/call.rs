@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use mesh_core::{Deadline, transport::Link};
+use mesh_core::{Deadline, kit::TimeLimit, transport::Link};
 use serde::Serialize;
 use uuid::Uuid;
 
@@ -27,8 +27,7 @@ pub struct Call<'a> {
     specifier: Option<&'a str>,
     payload: Result<Bytes>,
     key: LockoutKey,
-    timeout: Duration,
-    deadline: Option<Deadline>,
+    time: TimeLimit,
     correlation_id: Option<&'a str>,
 }
 
@@ -64,16 +63,17 @@ impl<'a> Call<'a> {
         self
     }
 
-    /// Waits this long instead of the client's timeout. The service is not told, so a request that
-    /// has timed out may yet run.
+    /// Waits this long from when it is awaited, instead of the client's timeout. The service is not
+    /// told, so a request that has timed out may yet run.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        (self.timeout, self.deadline) = (timeout, None);
+        self.time.set_timeout(timeout);
         self
     }
 
-    /// Waits until then instead of the client's timeout. Nothing is sent if it has passed.
+    /// Waits until then instead of the client's timeout. Nothing is sent if it has passed. With a
+    /// [`timeout`](Self::timeout) too, the earlier holds.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
-        self.deadline = Some(deadline);
+        self.time.set_deadline(deadline);
         self
     }
 
@@ -94,8 +94,9 @@ impl<'a> Call<'a> {
     pub async fn collect(self, window: Duration) -> Result<Vec<Reply>> {
         let (bus, id) = (self.client.bus(), Uuid::new_v4());
         let gather = async {
-            let end = Deadline::after(window);
-            let deadline = self.deadline.map_or(end, |deadline| deadline.min(end));
+            let mut time = self.time;
+            time.set_timeout(window);
+            let deadline = time.start(window);
             let request = self.request(id, deadline)?;
             let (pending, most) = (&self.client.inner.replies.pending, bus.limits.known_nodes);
             let mut arriving = pending.register_many(id, self.link()?, most)?;
@@ -129,8 +130,7 @@ impl<'a> Call<'a> {
             specifier: None,
             payload: Ok(Bytes::new()),
             key: client.key,
-            timeout: client.inner.timeout,
-            deadline: None,
+            time: TimeLimit::default(),
             correlation_id: None,
         }
     }
@@ -140,15 +140,15 @@ impl<'a> Call<'a> {
         self.finish(Reply::into_result)
     }
 
-    async fn finish(self, judge: fn(Reply) -> Result<Reply>) -> Result<Reply> {
+    async fn finish(self, check: fn(Reply) -> Result<Reply>) -> Result<Reply> {
         let (bus, id) = (self.client.bus(), Uuid::new_v4());
-        let deadline = self.deadline.unwrap_or_else(|| Deadline::after(self.timeout));
+        let deadline = self.time.start(self.client.inner.timeout);
         let exchange = async {
             let request = self.request(id, deadline)?;
             let pending = &self.client.inner.replies.pending;
             let ticket = pending.register(id, self.link()?)?;
             bus.send(request).await?;
-            judge(Reply::new(ticket.await?, bus)?)
+            check(Reply::new(ticket.await?, bus)?)
         };
         let exchange = deadline.run(self.target, exchange);
         match self.correlation_id {
@@ -170,10 +170,7 @@ impl<'a> Call<'a> {
         names::check_key("endpoint name", routing_key)?;
         names::check_text("specifier", specifier)?;
         // The service is not told the deadline, so it would run a command that nobody waits for.
-        if deadline.remaining().is_zero() {
-            let why = format_args!("no time is left to call {:?}", self.target);
-            return Err(Error::new(ErrorKind::Timeout, why).with_may_have_run(false));
-        }
+        deadline.check(self.target)?;
         let kind = Kind::Request { operation: self.operation, lockout_key: Some(self.key) };
         let (correlation_id, reply_to) = self.client.inner.replies.address(id, self.correlation_id);
         let (key, sender) = (routing_key.into(), self.client.sender());

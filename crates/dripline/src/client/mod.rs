@@ -1,5 +1,6 @@
 //! Calling endpoints, and sending and receiving alerts.
 
+mod builder;
 mod call;
 mod lockout;
 mod replies;
@@ -8,16 +9,17 @@ mod subscription;
 
 use std::{fmt, sync::Arc, time::Duration};
 
+pub use builder::ClientBuilder;
 use bytes::Bytes;
 pub use call::Call;
-use mesh_core::Deadline;
+use mesh_core::{Deadline, kit::Lifecycle};
 use replies::Replies;
 pub use reply::Reply;
 use serde::{Serialize, de::DeserializeOwned};
 pub use subscription::Subscription;
 
 use crate::{
-    Broker, Limits, LockoutKey, Operation, Result, Settings, Stats,
+    Broker, LockoutKey, Operation, Result, Stats,
     bus::Bus,
     names,
     wire::{Kind, Message, SenderInfo, json},
@@ -38,68 +40,20 @@ pub struct Client {
 struct Inner {
     bus: Bus,
     replies: Replies,
+    lifecycle: Lifecycle,
     timeout: Duration,
 }
 
-/// The options of a [`Client`].
-#[derive(Clone, Debug)]
-#[must_use = "nothing connects until `start` is awaited"]
-pub struct ClientBuilder {
-    broker: Broker,
-    name: String,
-    pub(crate) settings: Settings,
-    limits: Limits,
-    timeout: Duration,
-}
-
-impl ClientBuilder {
-    /// The service name that its messages carry; `unknown`.
-    pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.name = name.into();
-        self
-    }
-
-    /// The mesh's exchanges and sizes, if they are not the usual ones.
-    pub fn settings(mut self, settings: Settings) -> Self {
-        self.settings = settings;
-        self
-    }
-
-    /// How long a call waits for its reply; 10 seconds.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
-        self
-    }
-
-    /// The bounds on messages and pending calls.
-    pub fn limits(mut self, limits: Limits) -> Self {
-        self.limits = limits;
-        self
-    }
-
-    /// Connects, and declares the exchanges and the reply queue.
-    pub async fn start(self) -> Result<Client> {
-        names::check_pattern("service name", &self.name)?;
-        let bus = Bus::connect(self.broker, self.settings, self.limits).await?;
-        let inner = Inner { replies: Replies::open(&bus).await?, bus, timeout: self.timeout };
-        Ok(Client {
-            inner: Arc::new(inner),
-            sender: Arc::new(SenderInfo::local(&self.name)),
-            key: LockoutKey::NONE,
-        })
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.lifecycle.release();
     }
 }
 
 impl Client {
     /// Describes a client of the mesh at `broker`: `amqp://`, `amqps://` or `mem://`.
     pub fn builder(broker: impl Into<Broker>) -> ClientBuilder {
-        ClientBuilder {
-            broker: broker.into(),
-            name: "unknown".into(),
-            settings: Settings::default(),
-            limits: Limits::default(),
-            timeout: Duration::from_secs(10),
-        }
+        ClientBuilder::new(broker.into())
     }
 
     /// Reads a value. A sensor answers with a [`Reading`](crate::Reading).
@@ -206,11 +160,20 @@ impl Client {
         bus.monitor.stats(pending, 0, bus.amqp.dropped())
     }
 
+    /// Returns once the broker has all that was sent before.
+    ///
+    /// Calls and alerts already wait for that. Only the last replies and sensor readings of a
+    /// program that ends without a shutdown need it.
+    pub async fn flush(&self) -> Result<()> {
+        Deadline::after(self.inner.timeout).run("the broker", self.bus().amqp.flush()).await
+    }
+
     /// Fails the calls that still wait, ends its subscriptions and closes the connection, for every
-    /// clone.
+    /// clone. It happens once, and goes on if the future is dropped.
     pub async fn shutdown(&self) {
         self.inner.replies.pending.close();
-        self.bus().amqp.close().await;
+        let amqp = self.bus().amqp.clone();
+        self.inner.lifecycle.shutdown(async move { amqp.close().await }).await;
     }
 
     pub(crate) fn bus(&self) -> &Bus {

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use mesh_core::{
-    kit::{Monitor, Pending, Task},
+    kit::{Lifecycle, Monitor, Pending},
     transport::{Link, amqp},
 };
 use tokio::sync::watch;
@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::{
     Error, ErrorKind, Result,
     bus::Bus,
-    reader::{Reader, Received},
+    reader::Received,
     wire::{Kind, Message},
 };
 
@@ -26,26 +26,26 @@ pub(super) struct Replies {
     pub(super) pending: Arc<Calls>,
     pub(super) link: watch::Receiver<Link>,
     queue: String,
-    _tasks: [Task; 2],
 }
 
 impl Replies {
-    pub(super) async fn open(bus: &Bus) -> Result<Self> {
+    pub(super) async fn open(bus: &Bus, lifecycle: &Lifecycle) -> Result<Self> {
         let queue = format!("reply_{}", Uuid::new_v4());
         // Replies are published to the requests exchange, not straight to a queue.
         let keys = [queue.clone(), format!("{queue}.*")];
         let bindings = keys.map(|key| bus.on_requests(key)).into();
         let wait = REPLY_WAIT.max(bus.settings.message_wait);
-        let reader = bus.open(&queue, bindings, false, wait).await?;
+        let inbox = bus.open(&queue, bindings, false, wait).await?;
 
         let pending = Arc::new(Calls::new(bus.limits.pending_calls));
         let calls = pending.clone();
         bus.amqp.on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
-        let _tasks = [
-            Task::spawn(deliver(reader, pending.clone(), bus.monitor.clone())),
-            Task::spawn(fail_on_link_loss(bus.amqp.link(), pending.clone())),
-        ];
-        Ok(Self { pending, link: bus.amqp.link(), queue, _tasks })
+        let (calls, monitor) = (pending.clone(), bus.monitor.clone());
+        lifecycle.read(vec![inbox], move |received| deliver(received, &calls, &monitor));
+        // The reply queue goes with the connection, and takes its replies along.
+        let (calls, link) = (pending.clone(), bus.amqp.link());
+        lifecycle.spawn(async move { calls.fail_on_link_loss(link).await });
+        Ok(Self { pending, link: bus.amqp.link(), queue })
     }
 
     /// The correlation id and reply address that lead back to the call `id`.
@@ -66,26 +66,24 @@ fn call_id(correlation_id: &str, reply_address: &str) -> Option<Uuid> {
     Uuid::try_parse(suffix.unwrap_or(correlation_id)).ok()
 }
 
-async fn deliver(mut reader: Reader, calls: Arc<Calls>, monitor: Arc<Monitor>) {
+fn deliver(received: Received, calls: &Calls, monitor: &Monitor) {
     let id = |reply: &Message| call_id(&reply.correlation_id, &reply.routing_key);
-    while let Some(received) = reader.next().await {
-        match received {
-            Received::Whole(reply) if matches!(reply.kind, Kind::Reply { .. }) => {
-                if !id(&reply).is_some_and(|id| calls.complete(&id, Ok(reply))) {
-                    monitor.late_reply();
-                }
+    match received {
+        Received::Whole(reply) if matches!(reply.kind, Kind::Reply { .. }) => {
+            if !id(&reply).is_some_and(|id| calls.complete(&id, Ok(reply))) {
+                monitor.late_reply();
             }
-            Received::Whole(stray) => {
-                monitor.bad_message(&stray.routing_key, "only replies belong in a reply queue");
-            }
-            Received::Broken(broken) => {
-                if let Some(id) = id(&broken.message) {
-                    let error = broken.error.context("the reply").with_may_have_run(true);
-                    calls.complete(&id, Err(error));
-                }
-            }
-            Received::Undecodable { .. } => {}
         }
+        Received::Whole(stray) => {
+            monitor.bad_message(&stray.routing_key, "only replies belong in a reply queue");
+        }
+        Received::Broken(broken) => {
+            if let Some(id) = id(&broken.message) {
+                let error = broken.error.context("the reply").with_may_have_run(true);
+                calls.complete(&id, Err(error));
+            }
+        }
+        Received::Undecodable { .. } => {}
     }
 }
 
@@ -95,15 +93,5 @@ fn fail_unroutable(calls: &Calls, request: &amqp::Message) {
         let key = &request.routing_key;
         let message = format_args!("no endpoint {key:?} is on this mesh");
         calls.complete(&id, Err(Error::new(ErrorKind::NotFound, message)));
-    }
-}
-
-/// The reply queue goes with the connection, and takes its replies along.
-async fn fail_on_link_loss(mut link: watch::Receiver<Link>, calls: Arc<Calls>) {
-    while link.changed().await.is_ok() {
-        let lost = "the connection to the broker was lost before the reply came";
-        let lost = Error::new(ErrorKind::Disconnected, lost).with_may_have_run(true);
-        // Read for each call, so that one made on a link that has just come up is left alone.
-        calls.fail_where(|_, made_on| (*made_on != *link.borrow()).then(|| lost.clone()));
     }
 }

@@ -1,13 +1,10 @@
 //! Receiving alerts, and copies of other members' traffic.
 
+use mesh_core::transport::Inbox;
 use uuid::Uuid;
 
 use super::Client;
-use crate::{
-    Error, Result, names,
-    reader::{Reader, Received},
-    wire::{Message, json},
-};
+use crate::{Error, Result, names, reader::Received, wire::Message};
 
 /// The messages that match some patterns, from [`Client::subscribe`] or [`Client::monitor`].
 ///
@@ -15,7 +12,7 @@ use crate::{
 /// sent meanwhile. Dropping it unsubscribes.
 #[derive(Debug)]
 pub struct Subscription {
-    reader: Reader,
+    pub(crate) inbox: Inbox<Received>,
     client: Client,
 }
 
@@ -32,22 +29,7 @@ impl Subscription {
 
     /// Like [`next`](Self::next), but yields a bad message's routing key and fault.
     pub(crate) async fn next_or_fault(&mut self) -> Option<Result<Message, (String, Error)>> {
-        let bus = self.client.bus();
-        Some(match self.reader.next().await? {
-            Received::Whole(message) => match json::check(&message.payload, bus.limits.nesting) {
-                Ok(()) => Ok(message),
-                Err(error) => {
-                    bus.monitor.bad_message(&message.routing_key, &error);
-                    Err((message.routing_key, error))
-                }
-            },
-            Received::Broken(broken) => Err((broken.message.routing_key, broken.error)),
-            Received::Undecodable { routing_key, error } => Err((routing_key, error)),
-        })
-    }
-
-    pub(crate) async fn stop(&mut self) {
-        self.reader.stop().await;
+        Some(self.client.bus().check(self.inbox.next().await?))
     }
 
     pub(super) async fn open<P>(client: &Client, requests: &[P], alerts: &[P]) -> Result<Self>
@@ -65,6 +47,6 @@ impl Subscription {
             names::check_pattern("pattern", pattern)?;
         }
         let (queue, wait) = (format!("monitor_{}", Uuid::new_v4()), bus.settings.message_wait);
-        Ok(Self { reader: bus.open(&queue, bindings, true, wait).await?, client: client.clone() })
+        Ok(Self { inbox: bus.open(&queue, bindings, true, wait).await?, client: client.clone() })
     }
 }

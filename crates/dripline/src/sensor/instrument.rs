@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Client, Context, Endpoint, Error, Result,
-    service::Lane,
+    service::RequestQueue,
     wire::{Kind, json},
 };
 
@@ -37,9 +37,9 @@ pub(crate) struct Instrument {
 }
 
 impl Instrument {
-    /// Takes readings for ever, each in its turn on `lane`. Those that a busy lane has no time for
+    /// Takes readings for ever, each in its turn in `queue`. Those that a busy queue has no time for
     /// are skipped, not saved up.
-    pub(crate) async fn schedule(self: Arc<Self>, lane: Lane, client: Client) {
+    pub(crate) async fn schedule(self: Arc<Self>, queue: RequestQueue, client: Client) {
         let mut settings = self.logging.subscribe();
         loop {
             let period = settings.borrow_and_update().period();
@@ -54,7 +54,7 @@ impl Instrument {
                 if timeout_at(next, replanned).await.is_ok() {
                     break;
                 }
-                lane.log(self.clone(), client.clone()).await;
+                queue.log(self.clone(), client.clone()).await;
                 // Counted from the plan rather than from now, so that readings do not drift.
                 let late = next.elapsed().as_nanos() % period.as_nanos();
                 next = Deadline::after(period - Duration::from_nanos(late as u64)).instant();
@@ -65,9 +65,8 @@ impl Instrument {
     pub(crate) async fn log_on_schedule(&self, client: &Client) {
         let monitor = &client.bus().monitor;
         let logged = monitor.handle(&self.name, "schedule", self.log_if_due(client));
-        if let Err(error) = logged.await {
-            tracing::warn!(sensor = self.name, %error, "a scheduled reading was not logged");
-        }
+        // A failure has been counted and logged, and the next reading may go better.
+        let _ = logged.await;
     }
 
     pub(super) fn into_endpoint(self, write: Option<Write>) -> Endpoint {

@@ -2,9 +2,7 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use mesh_core::kit::Task;
-
-use super::{Endpoint, Service, consumer::Consumer, endpoint::Mode};
+use super::{Endpoint, Service, alerts::AlertHandler, endpoint::Mode};
 use crate::{
     Client, ClientBuilder, Error, Limits, Result, Settings, heartbeat, names, wire::Message,
 };
@@ -22,7 +20,7 @@ pub struct ServiceBuilder {
 pub(crate) struct Plan {
     own: Endpoint,
     children: Vec<Endpoint>,
-    consumers: Vec<Consumer>,
+    alert_handlers: Vec<AlertHandler>,
     pub(crate) heartbeat_interval: Duration,
     scheduling: bool,
 }
@@ -43,20 +41,20 @@ impl ServiceBuilder {
         F: Fn(Client, Message) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<()>> + Send + 'static,
     {
-        self.plan.consumers.push(Consumer {
+        self.plan.alert_handlers.push(AlertHandler {
             patterns: patterns.iter().map(|p| p.as_ref().to_owned()).collect(),
             handler: Box::new(move |client, alert| Box::pin(handler(client, alert))),
         });
         self
     }
 
-    /// The time between heartbeats, and before the first; 60 seconds. Zero sends none.
+    /// The time between heartbeats, and before the first. Defaults to 60 seconds. Zero sends none.
     pub fn heartbeat_interval(mut self, interval: Duration) -> Self {
         self.plan.heartbeat_interval = interval;
         self
     }
 
-    /// Whether sensors are logged on their schedules; they are.
+    /// Whether sensors are logged on their schedules. Defaults to true.
     pub fn enable_scheduling(mut self, enable: bool) -> Self {
         self.plan.scheduling = enable;
         self
@@ -68,8 +66,8 @@ impl ServiceBuilder {
         self
     }
 
-    /// How long the service's own calls wait for their replies; 10 seconds. Handlers have no
-    /// time limit.
+    /// How long the service's own calls wait for their replies. Defaults to 10 seconds. Handlers
+    /// have no time limit.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.client = self.client.timeout(timeout);
         self
@@ -104,7 +102,7 @@ impl Plan {
         Self {
             own,
             children: Vec::new(),
-            consumers: Vec::new(),
+            alert_handlers: Vec::new(),
             heartbeat_interval: Duration::from_secs(60),
             scheduling: true,
         }
@@ -126,15 +124,13 @@ impl Plan {
             service.attach(child).await?;
         }
         let client = service.client();
-        for consumer in self.consumers {
-            let alerts = client.subscribe(&consumer.patterns).await?;
-            let task = Task::spawn(consumer.run(client.clone(), alerts, service.progress()));
-            service.0.tasks.lock().draining.push(task);
+        for handler in self.alert_handlers {
+            handler.start(client, &service.0.lifecycle).await?;
         }
         if !self.heartbeat_interval.is_zero() {
             let beat =
                 heartbeat::beat(client.clone(), name, heartbeat_key, self.heartbeat_interval);
-            service.0.tasks.lock().timers.push(Task::spawn(beat));
+            service.0.lifecycle.spawn_while_running(beat);
         }
         Ok(service)
     }

@@ -57,6 +57,17 @@ impl Context {
         *self.0.status.lock() = (code, message.into());
     }
 
+    /// Runs `work` in the background, out of turn. It outlives the handler, and a shutdown waits
+    /// for it.
+    ///
+    /// # Errors
+    ///
+    /// `Invalid` outside the handler's own task, `Overloaded` if there is no room within
+    /// `queued_bytes`, and `Closed` after shutdown.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+        mesh_core::kit::spawn_from_handler(work)
+    }
+
     pub(super) fn new(request: Message, client: Client) -> Self {
         Self(Arc::new(Inner {
             request,

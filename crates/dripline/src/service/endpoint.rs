@@ -18,8 +18,8 @@ pub(super) type Handler = Box<dyn Fn(Context) -> BoxFuture<'static, Result<Bytes
 /// a value with 303, and arguments that do not fit the handler's type with 304.
 ///
 /// A handler's error is answered with the code of its [`DriplineError`](crate::DriplineError), or
-/// else the nearest for its kind; a panic with 999. A handler must not block its thread: wrap a
-/// blocking driver in [`tokio::task::spawn_blocking`].
+/// else the nearest for its kind; a panic with 999. Wrap a handler that calls a blocking driver in
+/// [`blocking`](crate::blocking).
 #[must_use = "an endpoint does nothing until a service hosts it"]
 pub struct Endpoint {
     pub(super) name: String,

@@ -1,9 +1,6 @@
 //! An endpoint at work: which handler or built-in command answers a request.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use mesh_core::text;
@@ -24,26 +21,15 @@ const LONGEST_QUOTE: usize = 4096;
 pub(super) struct Hosted {
     pub(super) endpoint: Endpoint,
     lockout: Mutex<Lockout>,
-    /// The handlers of the whole service that are running.
-    running: Arc<AtomicUsize>,
-}
-
-/// Counts a handler as running until dropped.
-struct Running<'a>(&'a AtomicUsize);
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
 }
 
 impl Hosted {
-    pub(super) fn new(endpoint: Endpoint, running: Arc<AtomicUsize>) -> Arc<Self> {
-        Arc::new(Self { endpoint, lockout: Mutex::default(), running })
+    pub(super) fn new(endpoint: Endpoint) -> Arc<Self> {
+        Arc::new(Self { endpoint, lockout: Mutex::default() })
     }
 
     /// Carries a request out and replies.
-    pub(super) async fn serve(&self, context: Context) {
+    pub(super) async fn serve(self: Arc<Self>, context: Context) {
         let (monitor, request) = (&context.client().bus().monitor, context.request());
         let (name, id) = (&self.endpoint.name, &request.correlation_id);
         let outcome = monitor.handle(name, id, self.answer(&context)).await;
@@ -60,8 +46,6 @@ impl Hosted {
             (Operation::Cmd, "set_condition") => self.condition(context)?,
             _ => self.handler(context)?,
         };
-        self.running.fetch_add(1, Relaxed);
-        let _running = Running(&self.running);
         handler(context.clone()).await
     }
 
@@ -112,7 +96,9 @@ impl Hosted {
         if operation != Operation::Get {
             let monitor = &context.client().bus().monitor;
             let admitted = self.lockout.lock().admit(offered_key(context));
-            admitted.inspect_err(|error| monitor.refused(&endpoint.name, error))?;
+            admitted
+                .inspect_err(|error| monitor.refused(&endpoint.name, error))
+                .map_err(Error::counted)?;
         }
         let specifier = context.specifier();
         let handler = handlers.get(specifier).or(endpoint.fallback.as_ref());
@@ -155,7 +141,7 @@ fn check_payload(context: &Context) -> Result<()> {
     let (bus, request) = (context.client().bus(), context.request());
     json::check(&request.payload, bus.limits.nesting).map_err(|error| {
         bus.monitor.bad_message(&request.routing_key, &error);
-        undecodable(&error, &request.payload)
+        undecodable(&error, &request.payload).counted()
     })
 }
 

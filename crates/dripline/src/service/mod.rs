@@ -1,56 +1,40 @@
 //! Hosting endpoints.
 //!
-//! Each queue has an intake, which only sorts, and a lane, which runs handlers in turn. `ping` and
-//! `set_condition` bypass the lane, so a slow instrument delays neither.
+//! Each queue has a consumer, which only sorts, and a line in which handlers take turns. `ping` and
+//! `set_condition` bypass the line, so a slow instrument delays neither.
 
+mod alerts;
 mod args;
 mod builder;
-mod consumer;
 mod context;
 mod endpoint;
 mod hosted;
-mod intake;
-mod lane;
 mod lockout;
-mod phase;
+mod queue;
+mod requests;
 
-use std::{
-    collections::HashMap,
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 pub(crate) use builder::Plan;
 pub use builder::ServiceBuilder;
 pub use context::Context;
 pub use endpoint::Endpoint;
 pub(crate) use endpoint::is_built_in;
-use futures_util::future::join_all;
 use hosted::Hosted;
 pub(crate) use hosted::unknown;
-use intake::Intake;
-pub(crate) use lane::Lane;
 use mesh_core::{
     Deadline,
-    kit::{Task, Workers},
+    kit::{Lifecycle, Phase, WorkQueue},
 };
-use parking_lot::Mutex;
-use phase::{Phase, Progress};
-use tokio::{
-    sync::{OnceCell, watch},
-    time::{timeout, timeout_at},
-};
+pub(crate) use queue::RequestQueue;
+use requests::Requests;
 
 use crate::{Broker, Client, ErrorKind, Result, Stats};
 
 /// How many `set_condition` handlers may run at once, and how many other replies be on their way.
-const OUT_OF_TURN: usize = 1024;
+const MAX_OUT_OF_TURN: usize = 1024;
 /// How long the last refusals may take to leave, after the grace period.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 
 /// A running service: an endpoint that hosts others. Cheap to clone; dropping the last handle
 /// stops it abruptly.
@@ -64,21 +48,9 @@ struct Inner {
     client: Client,
     owns_client: bool,
     scheduling: bool,
-    running: Arc<AtomicUsize>,
-    concurrent: Workers,
-    conditions: Workers,
-    errands: Workers,
-    phase: watch::Sender<Phase>,
-    tasks: Mutex<Tasks>,
-    shut_down: OnceCell<()>,
-}
-
-#[derive(Default)]
-struct Tasks {
-    /// Heartbeats and schedules, which shutdown cancels.
-    timers: Vec<Task>,
-    /// Intakes, lanes and alert consumers, which end by themselves once stopping.
-    draining: Vec<Task>,
+    conditions: WorkQueue,
+    replies: WorkQueue,
+    lifecycle: Lifecycle,
 }
 
 impl Service {
@@ -100,15 +72,28 @@ impl Service {
 
     /// What this service is doing and has turned away.
     pub fn stats(&self) -> Stats {
-        let mut stats = self.0.client.stats();
-        stats.running_handlers = self.0.running.load(Relaxed);
-        stats
+        let client = &self.0.client;
+        let (pending, dropped) = (client.stats().pending_calls, client.bus().amqp.dropped());
+        self.0.lifecycle.scheduler().stats(pending, dropped)
+    }
+
+    /// Returns once the broker has all that was sent before; see [`Client::flush`].
+    pub async fn flush(&self) -> Result<()> {
+        self.0.client.flush().await
     }
 
     /// Stops taking requests, serves those it has taken, and closes the connection. After
     /// [`Limits::shutdown_grace`](crate::Limits) it cancels running handlers and refuses the rest.
+    ///
+    /// It happens once, and goes on if the future is dropped. From one of this service's handlers
+    /// it returns at once, since the shutdown waits for those.
     pub async fn shutdown(&self) {
-        self.0.shut_down.get_or_init(|| self.0.wind_down()).await;
+        self.0.lifecycle.shutdown(self.0.clone().stop()).await;
+    }
+
+    /// Whether the calling code is one of its handlers.
+    pub(crate) fn is_current(&self) -> bool {
+        self.0.lifecycle.scheduler().is_current()
     }
 
     /// Adds a child with a queue of its own.
@@ -118,29 +103,22 @@ impl Service {
     }
 
     fn new(client: Client, owns_client: bool, scheduling: bool) -> Self {
+        let lifecycle = Lifecycle::new(&client.bus().limits, client.bus().monitor.clone());
         Self(Arc::new(Inner {
-            concurrent: Workers::new(client.bus().limits.running_handlers),
             client,
             owns_client,
             scheduling,
-            running: Arc::default(),
-            conditions: Workers::new(OUT_OF_TURN),
-            errands: Workers::new(OUT_OF_TURN),
-            phase: watch::Sender::new(Phase::Serving),
-            tasks: Mutex::default(),
-            shut_down: OnceCell::new(),
+            conditions: lifecycle.scheduler().reserved(MAX_OUT_OF_TURN),
+            replies: lifecycle.scheduler().reserved(MAX_OUT_OF_TURN),
+            lifecycle,
         }))
-    }
-
-    fn progress(&self) -> Progress {
-        Progress(self.0.phase.subscribe())
     }
 
     /// Serves `owner` and `others` from one queue, which is named after `owner`.
     async fn open(&self, owner: Endpoint, others: Vec<Endpoint>, broadcast: bool) -> Result<()> {
         let (inner, queue) = (&*self.0, owner.name.clone());
         let bus = inner.client.bus();
-        let host = |e: Endpoint| (e.name.clone(), Hosted::new(e, inner.running.clone()));
+        let host = |e: Endpoint| (e.name.clone(), Hosted::new(e));
         let hosted: Vec<_> = std::iter::once(owner).chain(others).map(host).collect();
         let mut endpoints: HashMap<_, _> = hosted.iter().cloned().collect();
         if broadcast {
@@ -150,61 +128,49 @@ impl Service {
         let bind = |name| bus.on_requests(format!("{name}.#"));
         let bindings = endpoints.keys().map(bind).collect();
         let opened = bus.open(&queue, bindings, true, bus.settings.message_wait);
-        let reader = opened.await.map_err(|error| match error.kind() {
+        let inbox = opened.await.map_err(|error| match error.kind() {
             ErrorKind::Denied => error.context(format_args!("is {queue:?} running already?")),
             _ => error,
         })?;
 
-        let (lane, runner) = Lane::start(&bus.limits, inner.concurrent.clone(), self.progress());
-        let mut tasks = inner.tasks.lock();
+        let queue = RequestQueue::new(&inner.lifecycle);
         for (_, hosted) in hosted.iter().filter(|_| inner.scheduling) {
             if let Some(instrument) = hosted.endpoint.instrument.clone() {
-                let schedule = instrument.schedule(lane.clone(), inner.client.clone());
-                tasks.timers.push(Task::spawn(schedule));
+                let schedule = instrument.schedule(queue.clone(), inner.client.clone());
+                inner.lifecycle.spawn_while_running(schedule);
             }
         }
-        let intake = Intake {
+        let requests = Requests {
             client: inner.client.clone(),
             endpoints,
-            lane,
+            queue,
             conditions: inner.conditions.clone(),
-            errands: inner.errands.clone(),
+            replies: inner.replies.clone(),
         };
-        let intake = Task::spawn(intake.run(reader, self.progress()));
-        tasks.draining.extend([intake, runner]);
-        Ok(())
+        inner.lifecycle.consume(vec![inbox], requests).map(drop)
     }
 }
 
 impl Inner {
-    async fn wind_down(&self) {
-        let grace = Deadline::after(self.client.bus().limits.shutdown_grace);
-        let Tasks { timers, draining } = std::mem::take(&mut *self.tasks.lock());
-        drop(timers);
-        self.phase.send_replace(Phase::Stopping);
-        let mut drained = Box::pin(join_all(draining.into_iter().map(Task::join)));
-        if timeout_at(grace.instant(), &mut drained).await.is_err() {
-            tracing::warn!("cancelling handlers that outlasted shutdown_grace");
-            self.phase.send_replace(Phase::Overdue);
-            let _ = timeout(LAST_WORDS, &mut drained).await;
+    /// The steps of a shutdown.
+    async fn stop(self: Arc<Self>) {
+        let (scheduler, grace) = (self.lifecycle.scheduler(), self.lifecycle.grace());
+        self.lifecycle.stop_intake(grace).await;
+        if !scheduler.idle(grace).await {
+            // The requests that then get their turn are refused, so that their callers know.
+            self.lifecycle.enter(Phase::Closed);
+            scheduler.cancel_running();
         }
-        drop(drained);
-        for workers in self.workers() {
-            workers.drain(grace.remaining()).await;
-        }
+        scheduler.drain(Deadline::after(REFUSAL_GRACE)).await;
         if self.owns_client {
             self.client.shutdown().await;
         }
-    }
-
-    fn workers(&self) -> [&Workers; 3] {
-        [&self.concurrent, &self.conditions, &self.errands]
     }
 }
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.workers().into_iter().for_each(Workers::cancel);
+        self.lifecycle.release();
     }
 }
 

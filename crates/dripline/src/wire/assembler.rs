@@ -11,6 +11,9 @@ use super::{
 };
 use crate::{Error, ErrorKind, Limits};
 
+/// How many ids of recent messages are remembered at the least, to drop a repeat.
+const MAX_SEEN: usize = 65_536;
+
 /// What it costs to hold a chunk, beyond its bytes.
 const CHUNK_OVERHEAD: usize = 64;
 /// How much of a broken message is quoted.
@@ -73,7 +76,7 @@ impl Assembler {
             ages: BTreeMap::new(),
             serial: 0,
             held: 0,
-            seen: Seen::new(limits.queued_messages),
+            seen: Seen::new(limits.queued_messages.min(MAX_SEEN)),
         }
     }
 

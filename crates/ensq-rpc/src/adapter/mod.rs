@@ -24,8 +24,8 @@ use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 use crate::{
-    Body, Caller, Encoding, Endpoint, PROTOCOL, caller,
-    endpoint::{Handler, Outcome, Server},
+    Body, Caller, Encoding, Endpoint, PROTOCOL, client,
+    service::{Handler, Outcome, Server},
 };
 
 /// Connects. Beside those of [`mesh_brokers::nsq`], the URL's options are:
@@ -68,7 +68,7 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
     Ok(Arc::new(Member {
         server: Server::connect(broker, serving.settings, monitor.clone()).await?,
         calling: calling.settings,
-        caller: OnceCell::new(),
+        caller: Arc::default(),
         ids: ids::Ids::default(),
         monitor,
         limits,
@@ -93,9 +93,9 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 #[derive(Debug)]
 struct Member {
     server: Server,
-    calling: caller::Settings,
+    calling: client::Settings,
     /// Started by the first call, so that a member that only serves needs no reply topic.
-    caller: OnceCell<Caller>,
+    caller: Arc<OnceCell<Caller>>,
     ids: ids::Ids,
     monitor: Arc<Monitor>,
     limits: Limits,
@@ -223,12 +223,14 @@ impl Mesh for Member {
     }
 
     async fn shutdown(&self) {
-        // Handlers may be making calls of their own.
-        self.server.drain().await;
-        if let Some(caller) = self.caller.get() {
-            caller.shutdown().await;
-        }
-        self.server.close().await;
+        // The caller stops last, since handlers may be making calls of their own.
+        let caller = self.caller.clone();
+        let stop_calling = async move {
+            if let Some(caller) = caller.get() {
+                caller.shutdown().await;
+            }
+        };
+        self.server.shutdown(stop_calling).await;
     }
 }
 

@@ -1,12 +1,12 @@
 //! Sending: calls, one-way messages and events.
 
-mod calls;
-mod ledger;
-mod letter;
-mod outgoing;
+mod call;
+mod message;
+mod replies;
 mod session;
+mod tracker;
 
-pub(crate) use calls::Calls;
-pub(crate) use letter::{Body, Letter, To};
-pub use outgoing::{Call, Emit, Post};
+pub use call::{Call, Emit, Post};
+pub(crate) use message::{Body, OutgoingMessage, To};
+pub(crate) use replies::Calls;
 pub use session::{Session, Target};

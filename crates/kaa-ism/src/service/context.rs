@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use mesh_core::{Deadline, Error, ErrorKind, Result, text::printable, transport::pubsub};
+use mesh_core::{Deadline, Error, ErrorKind, Result, kit, transport::pubsub};
 
 use super::Rules;
 use crate::{
@@ -36,7 +36,7 @@ tokio::task_local! {
 /// The message that a handler was called for. Cheap to clone.
 ///
 /// The handler runs in a `tracing` span that has the correlation id, and whatever it sends carries
-/// that id. A task that it spawns must pass the id on by itself.
+/// that id. So does what it [spawns](Self::spawn); any other task must pass the id on by itself.
 #[derive(Clone)]
 pub struct Context(Arc<Delivery>);
 
@@ -118,7 +118,17 @@ impl Context {
             let (_, last) = M::SCHEMA.template().fixed(None)?.rsplit_once('.').unwrap_or_default();
             to = Subject::checked(to)?.with_last_token(last)?.into_inner();
         }
-        self.publish(&to, self.encode(answer)).await
+        self.publish(&to, self.encode(answer)).await.inspect(|()| kit::hand_over())
+    }
+
+    /// Runs `work` in the background, where what it sends carries this message's correlation id. It
+    /// outlives the handler, and a shutdown waits for it.
+    ///
+    /// # Errors
+    ///
+    /// `Overloaded` if there is no room within `queued_bytes`, and `Closed` after shutdown.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+        self.member().lifecycle.scheduler().spawn(HANDLING.scope(self.clone(), work))
     }
 
     pub(super) fn new(
@@ -156,6 +166,21 @@ impl Context {
 
     pub(crate) fn undecodable(&self, error: &Error) {
         self.member().undecodable(&self.0.message, self.correlation_id(), error);
+    }
+
+    /// Whether the message expired while it waited for its turn, which is then counted.
+    pub(super) fn expired_while_waiting(&self) -> bool {
+        let waited = self.0.deadline.filter(|_| !self.0.rules.answers);
+        let skew = self.member().settings.clock_skew;
+        let expired = waited.is_some_and(|deadline| deadline.instant().elapsed() > skew);
+        if expired {
+            self.member().monitor.refused(&self.0.message.subject, "it expired before its turn");
+        }
+        expired
+    }
+
+    pub(super) fn failed(&self, error: &Error) {
+        self.member().monitor.failed(self.0.schema.template().0, error);
     }
 
     pub(super) fn run<T>(
@@ -201,28 +226,32 @@ impl Context {
         }
     }
 
-    /// Sends a handler's answer or error, and logs what cannot be sent.
+    /// Sends a handler's answer or error.
     pub(crate) async fn conclude(&self, answer: Result<Option<Bytes>>) {
         let error = match answer {
             Ok(answer) => match self.respond(answer).await {
                 Ok(()) => return,
-                Err(error) if error.kind() == ErrorKind::TooLarge => error,
-                Err(error) => return self.warn("the answer was not sent", &error),
+                Err(error) if error.kind() == ErrorKind::TooLarge => {
+                    self.failed(&error);
+                    error
+                }
+                Err(error) => {
+                    let subject = &self.0.message.subject;
+                    return self.member().monitor.warning(subject, "an answer was not sent", error);
+                }
             },
             Err(error) => error,
         };
-        if !self.refuse(&error).await {
-            self.warn("a handler failed, and the sender was not told", &error);
-        }
+        self.refuse(&error).await;
     }
 
-    /// Answers with the status of `error`. False if that is not possible.
-    pub(super) async fn refuse(&self, error: &Error) -> bool {
-        match self.overlay(b"", Some(error)) {
-            Ok(answer @ Some(_)) if !self.0.answered.load(Relaxed) => {
-                self.respond(answer).await.is_ok()
-            }
-            _ => false,
+    /// Answers with the status of `error`, which has been logged, if that is possible.
+    pub(super) async fn refuse(&self, error: &Error) {
+        if let Ok(answer) = self.overlay(b"", Some(error))
+            && !self.0.answered.load(Relaxed)
+            && let Err(error) = self.respond(answer).await
+        {
+            tracing::debug!(%error, "could not send an error's status");
         }
     }
 
@@ -250,17 +279,6 @@ impl Context {
             request: Some(self.datum()),
             ..self.member().stamp(self.correlation_id())
         }
-    }
-
-    fn warn(&self, what: &str, error: &Error) {
-        let id = self.correlation_id();
-        tracing::warn!(
-            protocol = "kaa",
-            subject = %printable(self.0.message.subject.as_str()),
-            id = %printable(&id[..id.floor_char_boundary(500)]),
-            "{what}: {}",
-            printable(&error.to_string())
-        );
     }
 
     fn datum(&self) -> Datum<'_> {

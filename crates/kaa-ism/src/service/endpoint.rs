@@ -3,17 +3,16 @@
 use std::sync::Arc;
 
 use mesh_core::{
-    Deadline, Error, ErrorKind, Result,
-    kit::Task,
-    transport::{Inbox, pubsub::Message},
+    Deadline, Error, Result,
+    kit::{Permit, Phase, Receive, WorkQueue, copy_out},
+    transport::pubsub::Message,
 };
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::oneshot;
 
 use super::{Context, handler::Handler};
 use crate::{
     catalogue,
-    member::{Member, Pace},
+    member::Member,
     wire::{
         Schema,
         subject::{Address, Scope},
@@ -29,35 +28,30 @@ pub(crate) struct Rules {
     pub(crate) schema: Option<&'static Schema>,
     pub(crate) ignore_own: bool,
     pub(crate) in_order: bool,
+    /// Whether it serves calls. Anything else waits in a queue of its own.
+    pub(crate) answers: bool,
+    /// Whether another subscription of this replica may have the same pattern.
+    pub(crate) may_split: bool,
 }
 
 pub(crate) struct Endpoint {
-    pub(super) rules: Arc<Rules>,
-    pub(super) handler: Handler,
+    rules: Arc<Rules>,
+    handler: Handler,
+    queue: WorkQueue,
     /// The pattern of the paths that it takes on the replica's own subjects.
-    pub(super) on_replica: Option<String>,
+    on_replica: Option<String>,
 }
 
 /// The subscriptions of a replica.
 #[derive(Default)]
 pub(crate) struct Endpoints {
     on_replica: RwLock<Vec<Arc<Endpoint>>>,
-    intake: Mutex<Intake>,
+    /// The patterns that no second subscription may have.
+    taken: Mutex<Vec<String>>,
 }
 
-#[derive(Default)]
-struct Intake {
-    readers: Vec<Reader>,
-    closed: bool,
-}
-
-struct Reader {
-    /// The pattern, if no second subscription may have it.
-    exclusive: Option<String>,
-    /// Dropped to stop it.
-    _running: oneshot::Sender<()>,
-    task: Task,
-}
+/// Takes what arrives on an endpoint's own subscriptions.
+struct Subscriber(Arc<Member>, Arc<Endpoint>);
 
 impl Endpoints {
     pub(crate) fn on_replica(&self, path: &str) -> Option<Arc<Endpoint>> {
@@ -68,134 +62,104 @@ impl Endpoints {
         self.on_replica.read().iter().find(takes).cloned()
     }
 
-    /// Unsubscribes, and returns once all that was on its way has been given to handlers.
-    pub(crate) async fn stop(&self) {
-        let tasks: Vec<_> = self.close().into_iter().map(|reader| reader.task).collect();
-        for task in tasks {
-            task.join().await;
-        }
-    }
-
     pub(crate) fn clear(&self) {
-        let handlers = std::mem::take(&mut *self.on_replica.write());
-        drop((handlers, self.close()));
-    }
-
-    fn close(&self) -> Vec<Reader> {
-        let mut intake = self.intake.lock();
-        intake.closed = true;
-        std::mem::take(&mut intake.readers)
+        // Dropped outside the lock, since a handler may hold the replica's last handle.
+        let _handlers = std::mem::take(&mut *self.on_replica.write());
     }
 }
 
-impl Intake {
-    fn check(&self, patterns: &[String], exclusive: bool) -> Result<()> {
-        if self.closed {
-            return Err(Error::new(ErrorKind::Closed, "the replica has shut down"));
-        }
-        let mut taken = self.readers.iter().filter_map(|reader| reader.exclusive.as_ref());
-        match taken.find(|taken| exclusive && patterns.contains(taken)) {
-            None => Ok(()),
-            Some(pattern) => Err(Error::invalid(format_args!(
-                "{pattern} already has a handler, with which a second would split the messages"
-            ))),
-        }
+impl Endpoint {
+    pub(super) fn new(
+        member: &Member,
+        rules: Arc<Rules>,
+        handler: Handler,
+        on_replica: Option<String>,
+    ) -> Self {
+        let scheduler = member.lifecycle.scheduler();
+        let queue = match (rules.answers, rules.in_order) {
+            (true, _) => scheduler.requests(),
+            (false, true) => scheduler.ordered(1),
+            (false, false) => scheduler.ordered(member.settings.limits.running_handlers),
+        };
+        Self { rules, handler, queue, on_replica }
     }
-}
 
-impl Member {
     /// Subscribes, and returns once the broker has the subscriptions.
     pub(super) async fn subscribe(
-        self: &Arc<Self>,
-        endpoint: Endpoint,
+        self,
+        member: &Arc<Member>,
         patterns: &[String],
         group: Option<&str>,
     ) -> Result<()> {
-        let exclusive = group.is_some() || endpoint.on_replica.is_some();
-        self.endpoints.intake.lock().check(patterns, exclusive)?;
+        let exclusive = (group.is_some() || self.on_replica.is_some()) && !self.rules.may_split;
+        let wanted = if exclusive { patterns } else { &[] };
+        member.lifecycle.check_before(Phase::Stopping)?;
+        check_free(&member.endpoints.taken.lock(), wanted)?;
         let mut inboxes = Vec::new();
         for pattern in patterns {
-            inboxes.push((pattern, self.bus.subscribe(pattern, group).await?));
+            inboxes.push(member.bus.subscribe(pattern, group).await?);
         }
-        let endpoint = Arc::new(endpoint);
-        let mut intake = self.endpoints.intake.lock();
-        intake.check(patterns, exclusive)?;
+        let (endpoint, mut taken) = (Arc::new(self), member.endpoints.taken.lock());
+        check_free(&taken, wanted)?;
+        member.lifecycle.consume(inboxes, Subscriber(member.clone(), endpoint.clone()))?;
+        taken.extend_from_slice(wanted);
         if endpoint.on_replica.is_some() {
-            self.endpoints.on_replica.write().push(endpoint.clone());
-        }
-        for (pattern, inbox) in inboxes {
-            let (_running, stop) = oneshot::channel();
-            let task = Task::spawn(self.clone().take_in(endpoint.clone(), inbox, stop));
-            intake.readers.push(Reader {
-                exclusive: exclusive.then(|| pattern.clone()),
-                _running,
-                task,
-            });
+            member.endpoints.on_replica.write().push(endpoint);
         }
         Ok(())
     }
 
-    /// Starts a handler. When too many are running, an event waits and a message is refused.
-    /// Either is refused if it is too large.
-    pub(crate) async fn deliver(self: &Arc<Self>, endpoint: &Endpoint, message: Message) {
-        let Some(ctx) = self.admit(&endpoint.rules, message) else {
+    /// Starts a message's handler, or puts it in line. One that finds no room is counted, and
+    /// answered with a status if its sender asks for an answer.
+    pub(crate) async fn deliver(self: &Arc<Self>, member: &Arc<Member>, message: Message) {
+        let Some(ctx) = self.admit(member, message) else {
             return;
         };
-        let size = ctx.message().payload.len();
-        let slot = match self.settings.limits.check_message(size) {
-            Ok(()) if ctx.schema().is_event() => self.workers.reserve().await,
-            fits => fits.and_then(|()| self.workers.try_reserve()),
-        };
-        match slot {
-            Ok(_slot) if endpoint.rules.in_order => (endpoint.handler)(ctx).await,
-            Ok(slot) => slot.start((endpoint.handler)(ctx)),
-            Err(error) => {
-                let why = format!("{error} (correlation id {})", ctx.correlation_id());
-                self.monitor.refused(&ctx.message().subject, why);
-                ctx.refuse(&error).await;
+        match self.reserve(member, &ctx) {
+            Ok(permit) => {
+                let endpoint = self.clone();
+                permit.start(move || (endpoint.handler)(ctx));
             }
+            Err(error) => Box::pin(ctx.refuse(&error)).await,
         }
+    }
+
+    fn reserve(&self, member: &Member, ctx: &Context) -> Result<Permit> {
+        let (subject, bytes) = (&ctx.message().subject, ctx.message().payload.len());
+        let refused = |error: &Error| {
+            let why = format_args!("{error} (correlation id {})", ctx.correlation_id());
+            member.monitor.refused(subject, why);
+        };
+        member.settings.limits.check_message(bytes).inspect_err(refused)?;
+        member.lifecycle.check_before(Phase::Draining).inspect_err(refused)?;
+        let permit = self.queue.try_reserve(bytes + subject.as_str().len());
+        if self.rules.answers {
+            return permit.inspect_err(refused);
+        }
+        permit.inspect_err(|error| member.monitor.dropped(1, subject, error))
     }
 
     /// Reads a message's common fields. One that is turned away is counted, unless it is the
     /// replica's own event.
-    pub(crate) fn admit(self: &Arc<Self>, rules: &Arc<Rules>, message: Message) -> Option<Context> {
-        let subject = &message.subject;
+    fn admit(&self, member: &Arc<Member>, message: Message) -> Option<Context> {
+        let (rules, subject) = (&self.rules, &message.subject);
         let schema = rules.schema_on(subject.as_str());
-        let schema = schema.map_err(|error| self.monitor.refused(subject, error)).ok()?;
-        let head = self.datum(schema, &message.payload).head(rules.ignore_own);
-        let head = head.map_err(|error| self.monitor.bad_message(subject, error)).ok()?;
-        if head.originator == Some(&self.settings.id) {
+        let schema = schema.map_err(|error| member.monitor.refused(subject, error)).ok()?;
+        let head = member.datum(schema, &message.payload).head(rules.ignore_own);
+        let head = head.map_err(|error| member.monitor.bad_message(subject, error)).ok()?;
+        if head.originator == Some(&member.settings.id) {
             return None;
         }
-        let deadline = self.time_left(&message, &head).ok()?.map(Deadline::after);
+        let deadline = member.time_left(&message, &head).ok()?.map(Deadline::after);
         let id = head.correlation_id.into();
-        Some(Context::new(self, rules, schema, message, id, deadline))
+        Some(Context::new(member, rules, schema, message, id, deadline))
     }
+}
 
-    async fn take_in(
-        self: Arc<Self>,
-        endpoint: Arc<Endpoint>,
-        mut inbox: Inbox<Message>,
-        mut stop: oneshot::Receiver<()>,
-    ) {
-        let (mut stopped, mut pace) = (false, Pace::default());
-        loop {
-            tokio::select! {
-                biased;
-                _ = &mut stop, if !stopped => {
-                    stopped = true;
-                    inbox.stop().await;
-                }
-                message = inbox.next() => match message {
-                    Some(message) => {
-                        self.deliver(&endpoint, message).await;
-                        pace.step().await;
-                    }
-                    None => return,
-                },
-            }
-        }
+impl Receive<Message> for Subscriber {
+    async fn receive(&mut self, mut message: Message) {
+        message.payload = copy_out(&message.payload);
+        self.1.deliver(&self.0, message).await;
     }
 }
 
@@ -210,5 +174,14 @@ impl Rules {
             true => Ok(schema),
             false => Err(Error::invalid(format_args!("{} has no such subject", schema.name()))),
         }
+    }
+}
+
+fn check_free(taken: &[String], wanted: &[String]) -> Result<()> {
+    match wanted.iter().find(|pattern| taken.contains(pattern)) {
+        None => Ok(()),
+        Some(pattern) => Err(Error::invalid(format_args!(
+            "{pattern} already has a handler, with which a second would split the messages"
+        ))),
     }
 }

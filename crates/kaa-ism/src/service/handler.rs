@@ -27,13 +27,21 @@ where
     Box::new(move |ctx| {
         let handler = handler.clone();
         Box::pin(async move {
+            if ctx.expired_while_waiting() {
+                return;
+            }
             // Kaa has no record with which to answer a request that does not decode.
             let input = match input(&ctx) {
                 Ok(input) => input,
                 Err(error) => return ctx.undecodable(&error),
             };
             let outcome = ctx.run(pin!(async { handler(ctx.clone(), input).await })).await;
-            ctx.conclude(output(&ctx, outcome)).await;
+            let handled = outcome.is_ok();
+            let answer = output(&ctx, outcome);
+            if let (true, Err(error)) = (handled, &answer) {
+                ctx.failed(error);
+            }
+            ctx.conclude(answer).await;
         })
     })
 }

@@ -65,6 +65,21 @@ impl<'a, T> Subscribe<'a, T> {
         self
     }
 
+    /// Marks the handler as one whose caller waits, so that a request is refused rather than queued.
+    pub(crate) fn answering(mut self) -> Self {
+        self.rules.answers = self.rules.schema.is_some_and(|schema| schema.response().is_some());
+        self
+    }
+
+    /// Handles one message at a time, in the queue group of this name or in none.
+    pub(crate) fn in_order_as(mut self, group: Option<&str>) -> Self {
+        self.rules.in_order = true;
+        self.shared = group.is_some();
+        self.rules.instance = group.map_or(self.rules.instance, str::to_owned);
+        self.rules.may_split = true;
+        self
+    }
+
     fn new(member: &'a Arc<Member>, source: Source, rules: Rules, handler: Handler) -> Self {
         let (originator, only) = (None, None);
         Self { member, source, rules, handler, shared: true, originator, only, record: PhantomData }
@@ -136,8 +151,8 @@ impl<'a, T: 'a> IntoFuture for Subscribe<'a, T> {
             let (patterns, on_replica) = self.patterns()?;
             let rules = Arc::new(self.rules);
             let group = self.shared.then_some(rules.instance.as_str());
-            let endpoint = Endpoint { rules: rules.clone(), handler: self.handler, on_replica };
-            self.member.subscribe(endpoint, &patterns, group).await
+            let endpoint = Endpoint::new(self.member, rules.clone(), self.handler, on_replica);
+            endpoint.subscribe(self.member, &patterns, group).await
         })
     }
 }

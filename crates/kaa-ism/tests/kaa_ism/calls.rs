@@ -267,3 +267,18 @@ async fn a_bad_name_or_a_passed_deadline_sends_nothing() {
     assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, false));
     assert!(tap.try_next().is_none());
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_timeout_does_not_hide_a_missing_instance_for_ever() {
+    let net = Net::new();
+    let (client, _silent) = (net.replica("c", "c1").await, net.tap("kaa.v1.service.mute.>").await);
+    let (request, second) = (ask("e"), std::time::Duration::from_secs(1));
+    let call = async |to: &str| client.call(to, &request).timeout(second).await.unwrap_err().kind();
+    assert_eq!(call("mute").await, ErrorKind::Timeout);
+    let mut kinds = Vec::new();
+    for _ in 0..40 {
+        tokio::time::sleep(3 * second).await;
+        kinds.push(call("missing").await);
+    }
+    assert_eq!(kinds[1..], [ErrorKind::NotFound; 39]);
+}

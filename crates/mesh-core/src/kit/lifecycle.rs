@@ -78,7 +78,7 @@ pub enum Phase {
     Stopping,
     /// It takes nothing new, and finishes what it has taken.
     Draining,
-    /// All its tasks have ended or were cancelled.
+    /// It runs no more handlers.
     Closed,
 }
 
@@ -108,6 +108,18 @@ impl Lifecycle {
         if !self.0.tasks.lock().add(task.abort_handle()) {
             task.abort();
         }
+    }
+
+    /// Starts a task, such as a schedule, that is cancelled when the member begins to stop.
+    pub fn spawn_while_running(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let lifecycle = self.clone();
+        self.spawn(async move {
+            tokio::select! {
+                biased;
+                () = lifecycle.reached(Phase::Stopping) => {}
+                () = work => {}
+            }
+        });
     }
 
     /// Starts `work`, which must not stop halfway if the returned future is dropped. It is cancelled

@@ -1,8 +1,11 @@
 //! Following a connection as it is lost and restored.
 
+use std::hash::Hash;
+
 use tokio::sync::watch;
 
-use crate::transport::Link;
+use super::Pending;
+use crate::{Error, ErrorKind, transport::Link};
 
 /// Turns the states of a link into changes, and misses no loss however brief it was.
 #[derive(Debug)]
@@ -14,8 +17,8 @@ pub struct LinkChanges {
 /// What happened to a link. The two alternate, beginning with `Lost`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkChange {
-    /// The connection that was in this state broke, and what was on its way is gone.
-    Lost(Link),
+    /// The connection broke, and what was on its way is gone.
+    Lost,
     /// A new connection is up.
     Restored,
 }
@@ -34,10 +37,28 @@ impl LinkChanges {
         (self.seen, change) = match (seen, now) {
             (_, Link::Closed) => return None,
             (Link::Down, _) => (now, LinkChange::Restored),
-            _ => (Link::Down, LinkChange::Lost(seen)),
+            _ => (Link::Down, LinkChange::Lost),
         };
         Some(change)
     }
+}
+
+impl<K: Hash + Eq + Clone, V> Pending<K, V, Link> {
+    /// Whenever `link` is lost, fails the calls that were made on it. Each call's tag is the state
+    /// of the link when it was made. This is for replies that go with their connection.
+    pub async fn fail_on_link_loss(&self, link: watch::Receiver<Link>) {
+        let mut changes = LinkChanges::new(link.clone());
+        while changes.next().await.is_some() {
+            // Read for each call, so that one made on a link that has just come up is left alone.
+            self.fail_where(|_, made_on| (*made_on != *link.borrow()).then(link_lost));
+        }
+    }
+}
+
+/// The error of a call whose reply was lost with the connection.
+pub fn link_lost() -> Error {
+    let why = "the connection to the broker was lost before the reply came";
+    Error::new(ErrorKind::Disconnected, why).with_may_have_run(true)
 }
 
 #[cfg(test)]
@@ -49,7 +70,7 @@ mod tests {
         let link = watch::Sender::new(Link::Up(0));
         let mut changes = LinkChanges::new(link.subscribe());
         link.send_replace(Link::Up(1));
-        assert_eq!(changes.next().await, Some(LinkChange::Lost(Link::Up(0))));
+        assert_eq!(changes.next().await, Some(LinkChange::Lost));
         assert_eq!(changes.next().await, Some(LinkChange::Restored));
         link.send_replace(Link::Closed);
         assert_eq!(changes.next().await, None);

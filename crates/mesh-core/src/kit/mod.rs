@@ -25,7 +25,7 @@ pub use consumer::{Consumer, Receive, copy_out};
 #[doc(hidden)]
 pub use json::{is_json, plain_json_len};
 pub use lifecycle::{Lifecycle, Phase};
-pub use link::{LinkChange, LinkChanges};
+pub use link::{LinkChange, LinkChanges, link_lost};
 pub use listener::{EventSink, event_stream};
 pub use monitor::Monitor;
 pub use pending::{Pending, Replies, Ticket};

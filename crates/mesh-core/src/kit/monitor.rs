@@ -58,6 +58,9 @@ pub struct Monitor {
     meters: super::metrics::Meters,
 }
 
+// A panic leaves its counters and its throttle usable.
+impl std::panic::RefUnwindSafe for Monitor {}
+
 impl Monitor {
     /// A monitor whose spans and metrics are labelled `protocol`.
     pub fn new(protocol: &'static str) -> Self {

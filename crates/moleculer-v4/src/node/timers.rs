@@ -2,10 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mesh_core::{
-    Error, ErrorKind,
-    kit::{LinkChange, LinkChanges},
-};
+use mesh_core::kit::{LinkChange, LinkChanges, link_lost};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
@@ -72,7 +69,7 @@ async fn follow_link(core: &Arc<Core>) {
     while let Some(change) = changes.next().await {
         core.registry.write().reset_heartbeats(Instant::now());
         match change {
-            LinkChange::Lost(_) => went_down(core).await,
+            LinkChange::Lost => went_down(core).await,
             LinkChange::Restored => came_back(core).await,
         }
     }
@@ -80,12 +77,10 @@ async fn follow_link(core: &Arc<Core>) {
 
 async fn went_down(core: &Arc<Core>) {
     core.receivers().traffic.catch_up().await;
-    let why = "the connection to the broker was lost while waiting";
-    let error = Error::new(ErrorKind::Disconnected, why).with_may_have_run(true);
     // A queue keeps what is sent meanwhile, and a stream notices for itself what it has missed.
     if !core.transit.transporter.has_queues() {
-        core.calls.fail_all(&error);
-        core.streams.fail_all(&error);
+        core.calls.fail_all(&link_lost());
+        core.streams.fail_all(&link_lost());
     }
     raise(core, "$transporter.disconnected", || json!({"graceFul": false}));
 }

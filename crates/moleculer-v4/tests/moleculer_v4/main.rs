@@ -6,6 +6,7 @@ mod calls;
 mod discovery;
 mod events;
 mod lifecycle;
+mod overload;
 mod policies;
 mod properties;
 mod streams;

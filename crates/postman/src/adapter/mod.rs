@@ -21,7 +21,9 @@ use mesh_core::mesh::{
 use tokio::sync::mpsc;
 
 use crate::{
-    Broker, Error, Instance, Limits, Result, Stats, service::Served, service_fn, unhealthy,
+    Broker, Error, Instance, Limits, Result, Stats,
+    service::{self, Served},
+    service_fn, unhealthy,
 };
 
 /// Joins the mesh on `broker`. The URL option `node` is the service id to call under; `mesh` if
@@ -51,7 +53,7 @@ impl Mesh for Member {
         let (service, http) = convert::request_to_http(&request)?;
         let mut call = self.0.call(service, http);
         if let Some(deadline) = request.deadline {
-            call = call.timeout(deadline.remaining());
+            call = call.deadline(deadline);
         }
         convert::response_from_http(service, call.await?)
     }
@@ -62,7 +64,8 @@ impl Mesh for Member {
             let (handler, request) = (handler.clone(), convert::request_from_http(&service, http));
             async move { convert::response_to_http(handler.handle(request).await) }
         });
-        self.0.server().serve(target, answer.0).await.map(drop)
+        let queue = self.0.shared().lifecycle.scheduler().requests();
+        service::serve(self.0.shared(), target, answer.0, queue).await.map(drop)
     }
 
     async fn emit(&self, event: Event) -> Result<()> {
@@ -88,7 +91,8 @@ impl Mesh for Member {
                 Ok(response)
             }
         });
-        let served = self.0.server().serve(pattern, accept.0).await?;
+        let in_order = self.0.shared().lifecycle.scheduler().ordered(1);
+        let served = service::serve(self.0.shared(), pattern, accept.0, in_order).await?;
         let mut listener = Listener { events, served };
         Ok(stream::poll_fn(move |cx| listener.poll(cx)).boxed())
     }
@@ -109,6 +113,10 @@ impl Mesh for Member {
 
     fn stats(&self) -> Stats {
         self.0.stats()
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.0.flush().await
     }
 
     async fn shutdown(&self) {

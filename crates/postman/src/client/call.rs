@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
-use mesh_core::Deadline;
+use mesh_core::{Deadline, kit::TimeLimit};
 use uuid::Uuid;
 
 use super::Caller;
@@ -26,22 +26,24 @@ pub struct Call<'a> {
     caller: &'a Caller,
     service: &'a str,
     request: Request<Bytes>,
-    deadline: Option<Deadline>,
+    time: TimeLimit,
 }
 
 impl<'a> Call<'a> {
     pub(crate) fn new(caller: &'a Caller, service: &'a str, request: Request<Bytes>) -> Self {
-        Self { caller, service, request, deadline: None }
+        Self { caller, service, request, time: TimeLimit::default() }
     }
 
-    /// Waits this long from now, instead of the instance's timeout.
-    pub fn timeout(self, timeout: Duration) -> Self {
-        self.deadline(Deadline::after(timeout))
+    /// Waits this long from when it is awaited, instead of the instance's timeout.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.time.set_timeout(timeout);
+        self
     }
 
-    /// Waits until then, instead of the instance's timeout.
+    /// Waits until then, instead of the instance's timeout. With a [`timeout`](Self::timeout) too,
+    /// the earlier holds.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
-        self.deadline = Some(deadline);
+        self.time.set_deadline(deadline);
         self
     }
 }
@@ -51,8 +53,7 @@ impl<'a> IntoFuture for Call<'a> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let usual = || Deadline::after(self.caller.shared.timeout);
-        let deadline = self.deadline.unwrap_or_else(usual);
+        let deadline = self.time.start(self.caller.shared.timeout);
         Box::pin(self.caller.call(self.service, self.request, deadline))
     }
 }
@@ -61,7 +62,7 @@ impl fmt::Debug for Call<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Call")
             .field("service", &self.service)
-            .field("deadline", &self.deadline)
+            .field("time", &self.time)
             .finish_non_exhaustive()
     }
 }
@@ -113,7 +114,7 @@ where
             let body = deadline.run("the request's body", body).await;
             let body = body.map_err(|error| error.with_may_have_run(false))?;
             let call = instance.call(&service, Request::from_parts(head, body));
-            Ok(call.timeout(deadline.remaining()).await?.map(Body::from))
+            Ok(call.deadline(deadline).await?.map(Body::from))
         })
     }
 }

@@ -12,10 +12,10 @@ use futures_util::FutureExt;
 use http::{Request, Response};
 use mesh_core::{
     Deadline,
-    kit::{Pending, Task},
+    kit::Pending,
     transport::{
         Link,
-        amqp::{Message, Queue},
+        amqp::{Delivery, Message, Queue},
     },
 };
 use parking_lot::RwLock;
@@ -58,8 +58,8 @@ struct Outgoing<'a> {
 }
 
 impl Caller {
-    /// Declares the response queue. The task reads it.
-    pub(crate) async fn start(shared: Arc<Shared>) -> Result<(Arc<Self>, Task)> {
+    /// Declares the response queue, and reads it.
+    pub(crate) async fn start(shared: Arc<Shared>) -> Result<Arc<Self>> {
         let response_queue = format!("{}{}", Naming::Spec.response_prefix(), Uuid::new_v4());
         let mut queue = Queue::new(&response_queue);
         queue.exclusive = true;
@@ -78,8 +78,12 @@ impl Caller {
                 caller.returned(&message);
             }
         }));
-        let task = Task::spawn(caller.clone().read_replies(inbox));
-        Ok((caller, task))
+        let (lifecycle, reader, follower) =
+            (&caller.shared.lifecycle, caller.clone(), caller.clone());
+        lifecycle.read(vec![inbox], move |delivery: Delivery| reader.reply(&delivery.message));
+        lifecycle
+            .spawn(async move { follower.pending.fail_on_link_loss(follower.link.clone()).await });
+        Ok(caller)
     }
 
     pub(crate) async fn send(&self, service: &str, request: Request<Bytes>) -> Result<()> {
@@ -106,10 +110,7 @@ impl Caller {
         let outgoing = self.encode(service, &request, Some(deadline))?;
         let (monitor, method) = (&self.shared.monitor, request.into_parts().0.method);
         let call = async {
-            if deadline.remaining().is_zero() {
-                let late = format_args!("no time was left to call {service:?}");
-                return Err(Error::new(ErrorKind::Timeout, late).with_may_have_run(false));
-            }
+            deadline.check(service)?;
             // Only a one-way request ends without a response.
             let answer = deadline.run(service, self.deliver(&outgoing)).await?;
             let answer = answer.unwrap_or_default();

@@ -1,34 +1,15 @@
-//! Ending calls with what the broker brings: replies, returned requests and a lost link.
+//! Ending calls with what the broker brings: replies and returned requests.
 
-use std::sync::Arc;
-
-use mesh_core::transport::{
-    Inbox, Link,
-    amqp::{Delivery, Message},
-};
+use mesh_core::transport::amqp::Message;
 use uuid::Uuid;
 
 use super::{Caller, Outcome};
 use crate::{
-    Error, ErrorCode, ErrorKind,
+    ErrorCode,
     wire::{self, envelope},
 };
 
 impl Caller {
-    pub(super) async fn read_replies(self: Arc<Self>, mut inbox: Inbox<Delivery>) {
-        let replies = async {
-            while let Some(delivery) = inbox.next().await {
-                self.reply(&delivery.message);
-            }
-        };
-        tokio::select! {
-            biased;
-            () = replies => {}
-            () = self.follow_link() => {}
-        }
-        self.pending.close();
-    }
-
     pub(super) fn returned(&self, request: &Message) {
         let id = request.correlation_id.as_deref().unwrap_or_default();
         if let Ok(id) = Uuid::try_parse(id) {
@@ -37,20 +18,7 @@ impl Caller {
         }
     }
 
-    /// The response queue goes with its connection, and with it every reply that was due.
-    async fn follow_link(&self) {
-        let mut link = self.link.clone();
-        while link.changed().await.is_ok() && *link.borrow() != Link::Closed {
-            self.pending.fail_where(|_, left_on| {
-                (*left_on != *link.borrow()).then(|| {
-                    let message = "the connection to the broker broke before the response came";
-                    Error::new(ErrorKind::Disconnected, message).with_may_have_run(true)
-                })
-            });
-        }
-    }
-
-    fn reply(&self, message: &Message) {
+    pub(super) fn reply(&self, message: &Message) {
         let (monitor, source) = (&self.shared.monitor, &self.response_queue);
         let decoded = wire::Response::from_bytes(message.body.clone());
         let id = match &decoded {

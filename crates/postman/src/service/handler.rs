@@ -57,7 +57,19 @@ impl Context {
         self.last_attempt
     }
 
-    /// When the handler is cancelled. Pass what remains on as the timeout of further calls.
+    /// Runs `work` in the background. It outlives the handler and its deadline, and a shutdown
+    /// waits for it.
+    ///
+    /// # Errors
+    ///
+    /// `Invalid` outside the handler's own task, `Overloaded` if there is no room within
+    /// `queued_bytes`, and `Closed` after shutdown.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+        mesh_core::kit::spawn_from_handler(work)
+    }
+
+    /// When the handler is cancelled,
+    /// [by default](crate::InstanceBuilder::cancel_at_deadline). Pass what remains on as the timeout of further calls.
     pub fn deadline(&self) -> Deadline {
         self.deadline
     }
@@ -118,8 +130,8 @@ where
     Arc::new(move |request| {
         let mut service = service.clone();
         Box::pin(async move {
-            poll_fn(|cx| service.poll_ready(cx)).await.map_err(unbox)?;
-            let response = service.call(request.map(Body::from)).await.map_err(unbox)?;
+            poll_fn(|cx| service.poll_ready(cx)).await.map_err(Error::other)?;
+            let response = service.call(request.map(Body::from)).await.map_err(Error::other)?;
             let (head, body) = response.into_parts();
             let body = body::collect(body, limit).await.map_err(unsendable)?;
             Ok(Response::from_parts(head, body))
@@ -130,9 +142,4 @@ where
 /// A response that cannot be sent is a 502: a 413 would blame the request.
 pub(super) fn unsendable(why: Error) -> Error {
     Error::malformed(why).context("the response cannot be sent")
-}
-
-fn unbox(error: impl Into<BoxError>) -> Error {
-    let error: BoxError = error.into();
-    error.downcast().map_or_else(Error::failed, |error| *error)
 }

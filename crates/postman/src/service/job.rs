@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The Go sidecar waits 15 seconds, and an answer after that stops it from reading any other.
-const GO_PATIENCE: Duration = Duration::from_secs(14);
+const GO_TIMEOUT: Duration = Duration::from_secs(14);
 
 /// How far past its deadline an answer to the Go sidecar is still safe to send.
 const GO_SLACK: Duration = Duration::from_millis(700);
@@ -29,7 +29,7 @@ pub(super) struct Job {
     pub(super) request: wire::Request,
     undecodable: Option<Error>,
     /// When the caller stops waiting, if it waits and that is known.
-    pub(super) patience: Option<Deadline>,
+    pub(super) caller_deadline: Option<Deadline>,
 }
 
 impl Job {
@@ -43,12 +43,12 @@ impl Job {
             message,
             undecodable: decoded.as_ref().err().cloned(),
             request: decoded.unwrap_or_default(),
-            patience: None,
+            caller_deadline: None,
         };
         let stated = envelope::number(&job.message, envelope::TIMEOUT_MS);
-        job.patience = stated
+        job.caller_deadline = stated
             .map(|millis| Duration::from_millis(millis.into()))
-            .or(job.is_from_go().then_some(GO_PATIENCE))
+            .or(job.is_from_go().then_some(GO_TIMEOUT))
             .filter(|_| !job.request.response_queue.is_empty())
             .map(Deadline::after);
         job
@@ -117,7 +117,7 @@ impl Job {
     async fn serve(&self, request: Request<Bytes>) -> Option<Message> {
         let method = request.method().clone();
         let handled = self.handle(request).await;
-        let expired = self.patience.is_some_and(|end| end.remaining().is_zero());
+        let expired = self.caller_deadline.is_some_and(|end| end.remaining().is_zero());
         match handled {
             // A caller that stated its timeout has stopped listening.
             _ if expired && !self.is_from_go() => None,
@@ -132,24 +132,14 @@ impl Job {
             Err(error) if error.detail::<Unhealthy>().is_some() => {
                 Box::pin(self.hand_back(error)).await
             }
-            Err(error) => {
-                if self.request.response_queue.is_empty() {
-                    let error = error.to_string();
-                    let error = mesh_core::text::printable(&error);
-                    tracing::warn!(
-                        service = self.source.service,
-                        "a one-way request failed: {error}"
-                    );
-                }
-                self.failure(&error)
-            }
+            Err(error) => self.failure(&error),
         }
     }
 
     async fn handle(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
         let Source { shared, service, handler, .. } = &*self.source;
         let longest = Deadline::after(shared.handler_timeout);
-        let deadline = self.patience.map_or(longest, |end| end.min(longest));
+        let deadline = self.caller_deadline.map_or(longest, |end| end.min(longest));
         if deadline.remaining().is_zero() {
             let error = Error::new(ErrorKind::Timeout, "the request expired before it could run");
             self.refused(&error);
@@ -162,9 +152,25 @@ impl Job {
             from_go: self.is_from_go(),
             last_attempt: self.is_last_attempt(),
             deadline,
-            caller_waits: self.patience.is_some(),
+            caller_waits: self.caller_deadline.is_some(),
         });
-        let work = deadline.run(service, async { handler(request).await });
+        let end = if shared.cancel_at_deadline { deadline } else { longest };
+        let work = async {
+            match tokio::time::timeout_at(end.instant(), handler(request)).await {
+                // It is counted as refused when it is handed back.
+                Ok(Err(error)) if error.detail::<Unhealthy>().is_some() => Err(error.counted()),
+                Ok(outcome) => outcome,
+                Err(_) => {
+                    shared.monitor.cancelled(
+                        1,
+                        service,
+                        "its deadline passed (cancel_at_deadline)",
+                    );
+                    let why = format_args!("no answer from {service:?} before the timeout");
+                    Err(Error::new(ErrorKind::Timeout, why).counted())
+                }
+            }
+        };
         shared.monitor.handle(service, &self.request.id, work).await
     }
 
@@ -193,7 +199,7 @@ impl Job {
             return None;
         }
         let overdue = |end: Deadline| end.instant().elapsed() > GO_SLACK;
-        if self.is_from_go() && self.patience.is_some_and(overdue) {
+        if self.is_from_go() && self.caller_deadline.is_some_and(overdue) {
             self.refused(&Error::failed("the answer is too late for a Go caller"));
             return None;
         }

@@ -13,13 +13,13 @@ use crate::{
 };
 
 /// The specification sets no bound on `retry`; without one a request would circle for ever.
-const MOST_RETRIES: u32 = 5;
+const MAX_RETRIES: u32 = 5;
 
 /// The specification's bound on `unhealthy_count`.
-const MOST_UNHEALTHY: u32 = 3;
+const MAX_UNHEALTHY: u32 = 3;
 
 /// With the pauses between them, these passes take about half a minute.
-const MOST_PASSES: u32 = 128;
+const MAX_PASSES: u32 = 128;
 
 impl Job {
     /// The copy or the error reply for a request of a version that is not ours.
@@ -29,7 +29,7 @@ impl Job {
         // The Go sidecar serves any version, and dies of a header entry without a colon.
         let deadly = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
         let retry = self.count(RETRY);
-        if retry >= MOST_RETRIES || deadly || self.message.body.is_empty() {
+        if retry >= MAX_RETRIES || deadly || self.message.body.is_empty() {
             return self.error_reply(ErrorCode::InvalidVersion);
         }
         Some(self.copy(RETRY, retry + 1))
@@ -53,7 +53,7 @@ impl Job {
         let Some(consumers) = consumers.unwrap_or(Some(0)) else {
             return self.error_reply(ErrorCode::NoAvailableInstances);
         };
-        if is_repeat && consumers as usize > marks.len() && passes < MOST_PASSES {
+        if is_repeat && consumers as usize > marks.len() && passes < MAX_PASSES {
             tokio::time::sleep(Duration::from_millis(1 << passes.min(8))).await;
             return Some(self.copy(UNHEALTHY_PASSES, passes + 1));
         }
@@ -69,7 +69,7 @@ impl Job {
     }
 
     pub(super) fn is_last_attempt(&self) -> bool {
-        self.count(UNHEALTHY_COUNT) >= MOST_UNHEALTHY
+        self.count(UNHEALTHY_COUNT) >= MAX_UNHEALTHY
     }
 
     fn count(&self, header: &str) -> u32 {
@@ -82,8 +82,8 @@ impl Job {
         copy.exchange.clear();
         copy.routing_key.clone_from(&self.source.queue);
         envelope::set_number(&mut copy, header, count);
-        if let Some(patience) = self.patience {
-            envelope::set_timeout(&mut copy, patience.remaining());
+        if let Some(caller_deadline) = self.caller_deadline {
+            envelope::set_timeout(&mut copy, caller_deadline.remaining());
         }
         copy
     }

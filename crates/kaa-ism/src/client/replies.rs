@@ -1,7 +1,7 @@
 //! Reply subjects, and matching what arrives on them to calls.
 //!
 //! A request names Kaa's usual reply subject, `kaa.v1.replica.{id}.{protocol}.{type}`, whenever its
-//! [`Ledger`] allows. Otherwise it names one of its own, with `~{serial}` before the type.
+//! [`NoResponderTracker`] allows. Otherwise it names one of its own, with `~{serial}` before the type.
 
 use std::sync::{
     Arc,
@@ -18,7 +18,7 @@ use mesh_core::{
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
-use super::ledger::{Key, Ledger, Need, Outcome};
+use super::tracker::{ClaimOptions, Key, NoResponderTracker, Outcome};
 use crate::{
     member::Member,
     wire::{
@@ -31,26 +31,26 @@ use crate::{
 pub(crate) struct Calls {
     /// Each call's tag is the key that its response must have.
     pub(super) pending: Pending<Key, Message, Key>,
-    lanes: RwLock<HashMap<&'static str, Arc<Lane>>>,
+    subjects: RwLock<HashMap<&'static str, Arc<ReplySubject>>>,
     serial: AtomicU64,
     replica: String,
     limit: usize,
 }
 
 /// The reply subject of one type of response.
-pub(crate) struct Lane {
+pub(crate) struct ReplySubject {
     number: u32,
     schema: &'static Schema,
     subject: Subject,
-    ledger: Mutex<Ledger>,
+    tracker: Mutex<NoResponderTracker>,
 }
 
-/// One message's use of a lane. Its entry in the pending table must be dropped first.
+/// One message's use of a reply subject. Its entry in the pending table must be dropped first.
 pub(super) struct Claim<'a> {
     calls: &'a Calls,
-    lane: &'a Lane,
+    reply_to: &'a ReplySubject,
     serial: u64,
-    /// The subject of its own, if it could not share the lane's.
+    /// The subject of its own, if it could not share the reply subject's.
     private: Option<Subject>,
     /// Its place in the pending table.
     pub(super) key: Key,
@@ -59,7 +59,7 @@ pub(super) struct Claim<'a> {
     pub(super) outcome: Outcome,
 }
 
-/// What follows a lane's number in a key.
+/// What follows a reply subject's number in a key.
 #[derive(Clone, Copy)]
 enum Marker {
     Pairing,
@@ -71,7 +71,7 @@ impl Calls {
     pub(crate) fn new(replica: &str, limit: usize) -> Self {
         Self {
             pending: Pending::new(limit),
-            lanes: RwLock::default(),
+            subjects: RwLock::default(),
             serial: AtomicU64::new(1),
             replica: replica.to_owned(),
             limit,
@@ -86,74 +86,75 @@ impl Calls {
         self.pending.close();
     }
 
-    pub(crate) fn known_lane(&self, path: &str) -> Option<Arc<Lane>> {
-        self.lanes.read().get(path).cloned()
+    pub(crate) fn known_subject(&self, path: &str) -> Option<Arc<ReplySubject>> {
+        self.subjects.read().get(path).cloned()
     }
 
     /// The subject on which this replica receives `schema`, for a message that awaits nothing.
     pub(crate) fn reply_subject(&self, schema: &'static Schema) -> Result<Subject> {
-        let lane = self.lane(schema)?;
-        lane.ledger.lock().stray(Instant::now());
-        Ok(lane.subject.clone())
+        let reply_to = self.subject_for(schema)?;
+        reply_to.tracker.lock().add_unawaited(Instant::now());
+        Ok(reply_to.subject.clone())
     }
 
     /// Takes note of NATS's word that a message which named this reply subject had no subscriber.
-    pub(crate) fn notice(&self, lane: &Lane, call: Option<u64>) {
+    pub(crate) fn notice(&self, reply_to: &ReplySubject, call: Option<u64>) {
         match call {
-            Some(serial) => self.refuse([lane.numbered(Marker::PrivateSubject, serial)]),
+            Some(serial) => self.refuse([reply_to.numbered(Marker::PrivateSubject, serial)]),
             None => {
-                let mut ledger = lane.ledger.lock();
-                self.refuse(ledger.notice(Instant::now()));
+                let mut tracker = reply_to.tracker.lock();
+                self.refuse(tracker.notice(Instant::now()));
             }
         }
     }
 
-    pub(super) fn lane(&self, schema: &'static Schema) -> Result<Arc<Lane>> {
-        let lane = match self.known_lane(schema.template().0) {
-            Some(lane) => lane,
-            None => self.add_lane(schema)?,
+    pub(super) fn subject_for(&self, schema: &'static Schema) -> Result<Arc<ReplySubject>> {
+        let reply_to = match self.known_subject(schema.template().0) {
+            Some(reply_to) => reply_to,
+            None => self.add_subject(schema)?,
         };
-        if lane.schema != schema {
+        if reply_to.schema != schema {
             return Err(Error::invalid(format_args!(
                 "{schema:?} and {:?} are both expected on {}",
-                lane.schema, lane.subject
+                reply_to.schema, reply_to.subject
             )));
         }
-        Ok(lane)
+        Ok(reply_to)
     }
 
     /// Claims a reply subject for a message. `wanted` is the key of its response, if it awaits one.
     pub(super) fn claim<'a>(
         &'a self,
-        lane: &'a Lane,
+        reply_to: &'a ReplySubject,
         wanted: Option<&Key>,
-        need: Need,
+        options: ClaimOptions,
     ) -> Result<Claim<'a>> {
         let serial = self.serial.fetch_add(1, Relaxed);
-        let wanted = wanted.cloned().unwrap_or_else(|| lane.numbered(Marker::NoResponse, serial));
-        let shared = lane.ledger.lock().claim(&wanted, serial, need, Instant::now());
+        let wanted =
+            wanted.cloned().unwrap_or_else(|| reply_to.numbered(Marker::NoResponse, serial));
+        let shared = reply_to.tracker.lock().claim(&wanted, serial, options, Instant::now());
         let (key, private) = if shared {
             (wanted.clone(), None)
         } else {
-            let (protocol, name) = lane.schema.template().0.split_once('.').unwrap_or_default();
+            let (protocol, name) = reply_to.schema.template().0.split_once('.').unwrap_or_default();
             let path = format!("{protocol}.~{serial}.{name}");
             let subject = Scope::Replica.subject(&self.replica, &path)?;
-            (lane.numbered(Marker::PrivateSubject, serial), Some(subject))
+            (reply_to.numbered(Marker::PrivateSubject, serial), Some(subject))
         };
-        Ok(Claim { calls: self, lane, serial, private, key, wanted, outcome: Outcome::Settled })
+        Ok(Claim { calls: self, reply_to, serial, private, key, wanted, outcome: Outcome::Settled })
     }
 
-    fn add_lane(&self, schema: &'static Schema) -> Result<Arc<Lane>> {
+    fn add_subject(&self, schema: &'static Schema) -> Result<Arc<ReplySubject>> {
         let path = schema.template().fixed(None)?;
         let subject = Scope::Replica.subject(&self.replica, path)?;
-        let mut lanes = self.lanes.write();
-        let number = lanes.len() as u32;
-        let ledger = Mutex::new(Ledger::new(self.limit, Instant::now()));
-        let lane = Lane { number, schema, subject, ledger };
-        Ok(lanes.entry(path).or_insert(Arc::new(lane)).clone())
+        let mut subjects = self.subjects.write();
+        let number = subjects.len() as u32;
+        let tracker = Mutex::new(NoResponderTracker::new(self.limit, Instant::now()));
+        let reply_to = ReplySubject { number, schema, subject, tracker };
+        Ok(subjects.entry(path).or_insert(Arc::new(reply_to)).clone())
     }
 
-    /// Keys from a ledger are refused under its lock, so that none is claimed again meanwhile.
+    /// Keys from a tracker are refused under its lock, so that none is claimed again meanwhile.
     fn refuse(&self, keys: impl IntoIterator<Item = Key>) {
         for key in keys {
             let refusal = Error::new(ErrorKind::NotFound, "nobody subscribes to it");
@@ -162,8 +163,8 @@ impl Calls {
     }
 }
 
-impl Lane {
-    /// The key that pairs a request with its response on this lane.
+impl ReplySubject {
+    /// The key that pairs a request with its response on this reply subject.
     pub(super) fn pairing(&self, datum: Datum<'_>, head: &Head<'_>) -> Result<Vec<u8>> {
         let mut key = self.key(Marker::Pairing);
         datum.pairing(self.schema, head, &mut key)?;
@@ -171,7 +172,7 @@ impl Lane {
     }
 
     pub(super) fn has_notices(&self) -> bool {
-        self.ledger.lock().has_notices()
+        self.tracker.lock().has_notices()
     }
 
     fn numbered(&self, marker: Marker, serial: u64) -> Key {
@@ -197,7 +198,7 @@ impl Claim<'_> {
     ) -> Result<()> {
         // Set first: if this future is dropped, the message may have left.
         self.outcome = Outcome::Abandoned;
-        let reply = self.private.as_ref().unwrap_or(&self.lane.subject);
+        let reply = self.private.as_ref().unwrap_or(&self.reply_to.subject);
         let sent = bus.publish(to, Some(reply), payload).await;
         sent.inspect_err(|_| self.outcome = Outcome::Settled)
     }
@@ -206,8 +207,8 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         if self.private.is_none() {
-            let mut ledger = self.lane.ledger.lock();
-            let refused = ledger.release(&self.key, self.serial, self.outcome, Instant::now());
+            let mut tracker = self.reply_to.tracker.lock();
+            let refused = tracker.release(&self.key, self.serial, self.outcome, Instant::now());
             self.calls.refuse(refused);
         }
     }
@@ -217,16 +218,16 @@ impl Member {
     /// Hands a message to the call that awaits it, or gives it back.
     pub(crate) fn take_reply(
         &self,
-        lane: &Lane,
+        reply_to: &ReplySubject,
         call: Option<u64>,
         message: Message,
     ) -> Option<Message> {
-        let datum = self.datum(lane.schema, &message.payload);
-        let read = datum.head(false).and_then(|head| Ok((lane.pairing(datum, &head)?, head)));
+        let datum = self.datum(reply_to.schema, &message.payload);
+        let read = datum.head(false).and_then(|head| Ok((reply_to.pairing(datum, &head)?, head)));
         let (pairing, head) =
             read.map_err(|e| self.monitor.bad_message(&message.subject, e)).ok()?;
         self.time_left(&message, &head).ok()?;
-        let private = call.map(|serial| lane.numbered(Marker::PrivateSubject, serial));
+        let private = call.map(|serial| reply_to.numbered(Marker::PrivateSubject, serial));
         let key = private.as_deref().unwrap_or(&pairing);
         let pending = &self.calls.pending;
         if pending.with_tag(key, |wanted| **wanted == *pairing) != Some(true) {

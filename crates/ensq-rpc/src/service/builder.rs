@@ -1,25 +1,10 @@
-//! The serving side.
+//! An endpoint's handlers and settings, and connecting.
 
-mod handler;
-mod server;
-
-use std::sync::Arc;
-
-pub use handler::Context;
-pub(crate) use handler::{Handler, Outcome};
-use mesh_core::{Broker, Error, Limits, Result, Stats, kit::Monitor, transport::nsq::Name};
+use mesh_core::{Broker, Error, Limits, Result, kit::Monitor, transport::nsq::Name};
 use serde::{Serialize, de::DeserializeOwned};
-pub(crate) use server::Server;
 
+use super::{Context, Endpoint, Handler, Server};
 use crate::{Body, Encoding, PROTOCOL};
-
-/// Answers the requests on one or more topics. Cheap to clone; dropping the last clone cancels its
-/// handlers, whose requests nsqd then delivers again.
-///
-/// A request is finished once nsqd has its response. Instances that read a topic on the same
-/// channel share its requests.
-#[derive(Clone, Debug)]
-pub struct Endpoint(Arc<Server>);
 
 /// Sets up an [`Endpoint`].
 #[derive(Debug)]
@@ -32,19 +17,17 @@ pub struct EndpointBuilder {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
-    channel: String,
-    encodings: Vec<Encoding>,
-    allowed: Vec<String>,
-    max_attempts: u16,
-    limits: Limits,
+    pub(super) channel: String,
+    pub(super) encodings: Vec<Encoding>,
+    pub(super) allowed: Vec<String>,
+    pub(super) max_attempts: u16,
+    pub(super) limits: Limits,
 }
 
-impl Endpoint {
-    /// An endpoint on this broker, such as `nsq://nsq-1,nsq-2`, `nsq://?lookupd=lookup-1` or
-    /// `mem://name`. It reads from every nsqd that is given or is found to have its topics.
-    pub fn builder(broker: impl Into<Broker>) -> EndpointBuilder {
-        EndpointBuilder {
-            broker: broker.into(),
+impl EndpointBuilder {
+    pub(super) fn new(broker: Broker) -> Self {
+        Self {
+            broker,
             settings: Settings {
                 channel: "rpc".to_owned(),
                 encodings: Encoding::ASSIGNED.to_vec(),
@@ -56,24 +39,6 @@ impl Endpoint {
         }
     }
 
-    /// Whether it has a connection to any nsqd. A lost one is redialled for ever.
-    pub fn is_connected(&self) -> bool {
-        self.0.nsq().link().borrow().check().is_ok()
-    }
-
-    /// What it is doing and has turned away.
-    pub fn stats(&self) -> Stats {
-        self.0.stats()
-    }
-
-    /// Takes no more requests, answers those that it has, then closes the connections.
-    pub async fn shutdown(&self) {
-        self.0.drain().await;
-        self.0.close().await;
-    }
-}
-
-impl EndpointBuilder {
     /// Answers the requests on `topic`, each in its own encoding.
     ///
     /// The protocol has no error reply. If the body does not fit `T`, or the handler fails or
@@ -109,14 +74,16 @@ impl EndpointBuilder {
         self
     }
 
-    /// The channel to read; `rpc`. Every channel gets its own copy of each request, so all
-    /// instances of a service must use the same.
+    /// The channel to read. Defaults to `rpc`. Every channel gets its own copy of each request, so
+    /// all instances of a service must use the same.
     pub fn channel(mut self, channel: impl Into<String>) -> Self {
         self.settings.channel = channel.into();
         self
     }
 
-    /// The encodings to accept besides JSON, which is compulsory; binary, BERT and MessagePack.
+    /// The encodings to accept besides JSON, which is compulsory. Defaults to binary, BERT and
+    /// MessagePack.
+    ///
     /// A request in another is asked for again as JSON. Of binary and bincode, which look the same,
     /// the first listed counts.
     pub fn encodings(mut self, encodings: impl IntoIterator<Item = Encoding>) -> Self {
@@ -137,14 +104,15 @@ impl EndpointBuilder {
     }
 
     /// How often a request is delivered before it is given up and counted as
-    /// [dropped](Stats::dropped); 5, and zero is no limit. It comes again if its instance died or
-    /// its response could not be published.
+    /// [dropped](crate::Stats::dropped). Defaults to 5; zero is no limit. It comes again if its
+    /// instance died or its response could not be published.
     pub fn max_attempts(mut self, attempts: u16) -> Self {
         self.settings.max_attempts = attempts;
         self
     }
 
-    /// Its bounds. [`prefetch`](Limits::prefetch) requests of each topic are handled at once.
+    /// The bounds on messages and handlers.
+    /// [`prefetch`](Limits::prefetch) requests of each topic are handled at once.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.settings.limits = limits;
         self

@@ -2,55 +2,35 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use mesh_core::kit::Workers;
+use mesh_core::kit::{Receive, WorkQueue};
 
 use super::{
     Context,
     hosted::{Hosted, undecodable},
-    lane::Lane,
-    phase::{Phase, Progress},
+    queue::RequestQueue,
 };
 use crate::{
     Client, Error, ErrorKind, Operation, ReturnCode,
     error::refusal,
     names,
-    reader::{Reader, Received},
+    reader::Received,
     wire::{Broken, Kind, Message},
 };
 
-/// Sorts the messages of one queue.
-pub(super) struct Intake {
+/// Takes the messages of one queue.
+pub(super) struct Requests {
     pub(super) client: Client,
     /// By the first word of the routing key.
     pub(super) endpoints: HashMap<String, Arc<Hosted>>,
-    pub(super) lane: Lane,
+    pub(super) queue: RequestQueue,
     /// Run `set_condition` handlers, and nothing else.
-    pub(super) conditions: Workers,
+    pub(super) conditions: WorkQueue,
     /// Send the replies that need no handler.
-    pub(super) errands: Workers,
+    pub(super) replies: WorkQueue,
 }
 
-impl Intake {
-    pub(super) async fn run(self, mut reader: Reader, progress: Progress) {
-        // A message is never left half sorted, so the stop is seen only while waiting for one.
-        let mut stopping = std::pin::pin!(progress.reached(Phase::Stopping));
-        loop {
-            tokio::select! {
-                biased;
-                () = &mut stopping => break,
-                received = reader.next() => match received {
-                    Some(received) => self.sort(received).await,
-                    None => return,
-                },
-            }
-        }
-        reader.stop().await;
-        while let Some(received) = reader.next().await {
-            self.sort(received).await;
-        }
-    }
-
-    async fn sort(&self, received: Received) {
+impl Receive<Received> for Requests {
+    async fn receive(&mut self, received: Received) {
         let is_request = |message: &Message| matches!(message.kind, Kind::Request { .. });
         match received {
             Received::Whole(request) if is_request(&request) => {
@@ -77,7 +57,9 @@ impl Intake {
             Received::Broken(_) | Received::Undecodable { .. } => {}
         }
     }
+}
 
+impl Requests {
     async fn admit(&self, context: &Context) -> Result<(), Error> {
         let name = names::split(&context.request().routing_key).0;
         let hosted = self.endpoints.get(name).ok_or_else(|| {
@@ -85,19 +67,20 @@ impl Intake {
             refusal(ReturnCode::INVALID_ROUTING_KEY, message)
         })?;
         // Neither of these takes its turn at the instrument.
-        let slot = match (context.operation(), context.command()) {
-            (Operation::Cmd, "set_condition") => self.conditions.try_reserve()?,
-            (Operation::Cmd, "ping") => self.errands.reserve().await?,
-            _ => return self.lane.offer(hosted, context),
+        let bytes = context.request().weight();
+        let permit = match (context.operation(), context.command()) {
+            (Operation::Cmd, "set_condition") => self.conditions.try_reserve(bytes)?,
+            (Operation::Cmd, "ping") => self.replies.reserve(bytes).await?,
+            _ => return self.queue.offer(hosted, context),
         };
         let (hosted, context) = (hosted.clone(), context.clone());
-        slot.spawn(async move { hosted.serve(context).await });
+        permit.start(|| hosted.serve(context));
         Ok(())
     }
 
     async fn refuse(&self, context: Context, error: Error) {
-        if let Ok(slot) = self.errands.reserve().await {
-            slot.spawn(async move { context.reply(Err(error)).await });
+        if let Ok(permit) = self.replies.reserve(context.request().weight()).await {
+            permit.start(|| async move { context.reply(Err(error)).await });
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{fmt, time::Duration};
 
 use futures_util::future::BoxFuture;
-use mesh_core::{Deadline, Limits, Result};
+use mesh_core::{Deadline, Limits, Result, kit::TimeLimit};
 use uuid::Uuid;
 
 use crate::{Body, Caller, Encoding};
@@ -14,22 +14,22 @@ pub struct Call<'a, R> {
     pub(crate) caller: &'a Caller,
     pub(crate) topic: &'a str,
     pub(crate) encoding: Encoding,
-    pub(crate) timeout: Duration,
-    pub(crate) deadline: Option<Deadline>,
+    pub(crate) time: TimeLimit,
     pub(crate) write: Box<dyn Fn(Encoding) -> Result<Body> + Send + Sync + 'a>,
     pub(crate) read: fn(Body, &Limits) -> Result<R>,
 }
 
 impl<R> Call<'_, R> {
-    /// Waits this long instead of the caller's timeout.
+    /// Waits this long from when it is awaited, instead of the caller's timeout.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        (self.timeout, self.deadline) = (timeout, None);
+        self.time.set_timeout(timeout);
         self
     }
 
-    /// Waits until then instead of the caller's timeout. Nothing is sent if it has passed.
+    /// Waits until then instead of the caller's timeout. Nothing is sent if it has passed. With a
+    /// [`timeout`](Self::timeout) too, the earlier holds.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
-        self.deadline = Some(deadline);
+        self.time.set_deadline(deadline);
         self
     }
 
@@ -45,7 +45,7 @@ impl<'a, R: 'a> IntoFuture for Call<'a, R> {
     type IntoFuture = BoxFuture<'a, Result<R>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let deadline = self.deadline.unwrap_or_else(|| Deadline::after(self.timeout));
+        let deadline = self.time.start(self.caller.0.settings.timeout);
         Box::pin((self.caller).exchange(
             (Uuid::new_v4(), self.topic),
             self.encoding,

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::BoxStream};
 use mesh_core::{
-    Broker, Error, Limits, Result, Stats,
+    Broker, Error, Limits, Result, Stats, kit,
     mesh::{Event, Handler, Headers, Mesh, Peer, Request, Response, Sighting, Watch, unsupported},
     text,
     transport::pubsub,
@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 
 use crate::{
     Context, KaaError, Layout, Replica, Subscribe, catalogue,
-    client::{Body, Letter, To},
-    service::{Rules, handler},
+    client::{Body, OutgoingMessage, To},
+    service::handler,
     wire::{
         Filter, Schema,
         datum::Datum,
@@ -91,10 +91,16 @@ impl Mesh for Kaa {
             Error::invalid(format_args!("{} is not a request; emit it instead", schema.name()))
         })?;
         let member = &self.0.member;
-        let mut letter =
-            Letter::new(member, schema, Body::Json(&request.payload), To::Subject(subject));
-        letter.correlation_id = request.correlation_id.as_deref();
-        letter.deadline = request.deadline;
+        let mut outgoing = OutgoingMessage::new(
+            member,
+            schema,
+            Body::Json(&request.payload),
+            To::Subject(subject),
+        );
+        outgoing.correlation_id = request.correlation_id.as_deref();
+        if let Some(deadline) = request.deadline {
+            outgoing.time.set_deadline(deadline);
+        }
         let open = |payload: &Bytes| {
             let datum = member.datum(response, payload);
             let text = json::write(datum, Secrets::Shown)?;
@@ -103,7 +109,7 @@ impl Mesh for Kaa {
                 Err(error) => Err(error.with_payload(text)),
             }
         };
-        letter.call(response, open).await
+        outgoing.call(response, open).await
     }
 
     async fn serve(&self, target: &str, handler: Arc<dyn Handler>) -> Result<()> {
@@ -122,6 +128,7 @@ impl Mesh for Kaa {
         };
         let handler = handler::erase(Context::to_json, forward, answer);
         Subscribe::<()>::as_instance(&self.0.member, address.name, schema, handler)
+            .answering()
             .variant(schema.template().variant(&address.path))
             .await
     }
@@ -129,26 +136,31 @@ impl Mesh for Kaa {
     async fn emit(&self, event: Event) -> Result<()> {
         refuse_extras(&event.headers, None)?;
         let (schema, subject) = resolve(&event.name, true).map_err(Error::invalid)?;
-        let mut letter =
-            Letter::new(&self.0.member, schema, Body::Json(&event.payload), To::Subject(subject));
-        letter.correlation_id = event.correlation_id.as_deref();
-        letter.post().await?;
+        let mut outgoing = OutgoingMessage::new(
+            &self.0.member,
+            schema,
+            Body::Json(&event.payload),
+            To::Subject(subject),
+        );
+        outgoing.correlation_id = event.correlation_id.as_deref();
+        outgoing.post().await?;
         self.0.flush().await.map_err(|error| error.with_may_have_run(true))
     }
 
     async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>> {
-        let (member, filter) = (self.0.member.clone(), Filter::events(pattern)?);
+        let (member, filter) = (&self.0.member, Filter::events(pattern)?);
         let group = (!group.is_empty()).then(|| token("a queue group", group)).transpose()?;
-        let inbox = member.bus.subscribe(filter.as_str(), group).await?;
-        let instance = group.unwrap_or(self.0.instance()).to_owned();
-        let rules = Arc::new(Rules { instance, ..Rules::default() });
-        let events = inbox.filter_map(move |message| {
-            let fits = member.settings.limits.check_message(message.payload.len());
-            let fits = fits.map_err(|error| member.monitor.refused(&message.subject, error));
-            let admitted = fits.ok().and_then(|()| member.admit(&rules, message));
-            async move { take_event(admitted?).await }
-        });
-        Ok(events.boxed())
+        let (sink, events) = kit::event_stream(&member.lifecycle);
+        let forward = move |ctx: Context, payload: Bytes| {
+            let sink = sink.clone();
+            async move {
+                sink.send(event(&ctx, payload)).await;
+                Ok(())
+            }
+        };
+        let handler = handler::erase(Context::to_json, forward, Context::acknowledgement);
+        Subscribe::<Filter>::matching(member, filter, handler).in_order_as(group).await?;
+        Ok(events)
     }
 
     async fn watch(&self, pattern: Option<&str>) -> Result<Watch> {
@@ -191,6 +203,10 @@ impl Mesh for Kaa {
         self.0.stats()
     }
 
+    async fn flush(&self) -> Result<()> {
+        self.0.flush().await
+    }
+
     async fn shutdown(&self) {
         self.0.shutdown().await;
     }
@@ -230,14 +246,12 @@ fn answer(ctx: &Context, reply: Result<Response>) -> Result<Option<Bytes>> {
     }
 }
 
-/// Converts an event, and acknowledges it if its sender asks.
-async fn take_event(ctx: Context) -> Option<Event> {
-    let payload = ctx.to_json().map_err(|error| ctx.undecodable(&error)).ok()?;
-    ctx.conclude(ctx.acknowledgement(Ok(()))).await;
-    let name = ctx.message().subject.as_str().strip_prefix(Scope::Events.prefix())?;
+fn event(ctx: &Context, payload: Bytes) -> Event {
+    let subject = ctx.message().subject.as_str();
+    let name = subject.strip_prefix(Scope::Events.prefix()).unwrap_or(subject);
     let mut event = Event::new(name, payload);
-    event.correlation_id = correlation_id(&ctx);
-    Some(event)
+    event.correlation_id = correlation_id(ctx);
+    event
 }
 
 fn correlation_id(ctx: &Context) -> Option<String> {

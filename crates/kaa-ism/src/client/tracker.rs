@@ -15,10 +15,10 @@ use std::{
 use foldhash::HashMap;
 use tokio::time::Instant;
 
-/// How long the response to an abandoned call is reckoned with.
+/// For how long the response to an abandoned call may still come.
 const QUARANTINE: Duration = Duration::from_secs(600);
 
-/// How long a notice is reckoned with. A silent link is given up sooner.
+/// For how long after a message its notice may still come. A silent link is given up sooner.
 const NOTICE_DELAY: Duration = Duration::from_secs(30);
 
 /// What a response is matched by.
@@ -26,7 +26,7 @@ pub(super) type Key = Arc<[u8]>;
 
 /// What a message needs of the shared subject.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Need {
+pub(super) struct ClaimOptions {
     /// Its key was made up for it, so no earlier message had it.
     pub(super) fresh: bool,
     /// A notice about it must be recognised.
@@ -44,11 +44,11 @@ pub(super) enum Outcome {
     Abandoned,
 }
 
-pub(super) struct Ledger {
+pub(super) struct NoResponderTracker {
     /// Unanswered messages that somebody waits for, with the serial number of each claim.
     open: HashMap<Key, u64>,
     /// Unanswered messages that nobody waits for, and when the last was added.
-    strays: (usize, Instant),
+    unawaited: (usize, Instant),
     /// Notices that have not been blamed on anything.
     notices: usize,
     /// The hashes of abandoned keys, and the order in which they lapse.
@@ -58,11 +58,11 @@ pub(super) struct Ledger {
     limit: usize,
 }
 
-impl Ledger {
+impl NoResponderTracker {
     pub(super) fn new(limit: usize, now: Instant) -> Self {
         Self {
             open: HashMap::default(),
-            strays: (0, now),
+            unawaited: (0, now),
             notices: 0,
             quarantine: Default::default(),
             incomplete_until: now,
@@ -71,10 +71,18 @@ impl Ledger {
     }
 
     /// Lets a message use the shared subject, if that is safe.
-    pub(super) fn claim(&mut self, key: &Key, serial: u64, need: Need, now: Instant) -> bool {
+    pub(super) fn claim(
+        &mut self,
+        key: &Key,
+        serial: u64,
+        options: ClaimOptions,
+        now: Instant,
+    ) -> bool {
         self.forget(now);
-        let crowded = need.alone && self.open.len() + self.strays.0 > 0;
-        if crowded || (!need.fresh && self.is_in_doubt(key, now)) {
+        let crowded = options.alone && self.open.len() + self.unawaited.0 > 0;
+        // Notices that cannot be attributed make every later one ambiguous too. Each call that then
+        // timed out would renew the doubt, so messages keep away until it has lapsed.
+        if crowded || self.has_notices() || (!options.fresh && self.is_in_doubt(key, now)) {
             return false;
         }
         self.open.insert(key.clone(), serial);
@@ -101,22 +109,22 @@ impl Ledger {
             self.quarantine(key, now);
         }
         if outcome == Outcome::Abandoned {
-            self.stray(now);
+            self.add_unawaited(now);
         }
-        self.verdict()
+        self.attribute_notices()
     }
 
     /// Counts a message that names the shared subject and that nobody waits for.
-    pub(super) fn stray(&mut self, now: Instant) {
+    pub(super) fn add_unawaited(&mut self, now: Instant) {
         self.forget(now);
-        self.strays = (self.strays.0 + 1, now);
+        self.unawaited = (self.unawaited.0 + 1, now);
     }
 
     /// Counts a notice. Returns the messages that are now known to have had no subscriber.
     pub(super) fn notice(&mut self, now: Instant) -> Vec<Key> {
         self.forget(now);
         self.notices += 1;
-        self.verdict()
+        self.attribute_notices()
     }
 
     /// Whether a notice has come that could be about any open message.
@@ -124,8 +132,8 @@ impl Ledger {
         self.notices > 0
     }
 
-    fn verdict(&mut self) -> Vec<Key> {
-        let unanswered = self.open.len() + self.strays.0;
+    fn attribute_notices(&mut self) -> Vec<Key> {
+        let unanswered = self.open.len() + self.unawaited.0;
         if self.notices == 0 || self.notices < unanswered {
             return Vec::new();
         }
@@ -133,7 +141,7 @@ impl Ledger {
         if std::mem::take(&mut self.notices) > unanswered {
             return Vec::new();
         }
-        self.strays.0 = 0;
+        self.unawaited.0 = 0;
         std::mem::take(&mut self.open).into_keys().collect()
     }
 
@@ -159,9 +167,9 @@ impl Ledger {
         while let Some((_, hash)) = order.pop_front_if(|(until, _)| *until <= now) {
             hashes.remove(&hash);
         }
-        if self.strays.0 > 0 && now > self.strays.1 + NOTICE_DELAY {
+        if self.unawaited.0 > 0 && now > self.unawaited.1 + NOTICE_DELAY {
             // Any of the notices may have been theirs.
-            self.notices = self.notices.saturating_sub(std::mem::take(&mut self.strays.0));
+            self.notices = self.notices.saturating_sub(std::mem::take(&mut self.unawaited.0));
         }
     }
 }
@@ -170,13 +178,13 @@ impl Ledger {
 mod tests {
     use super::*;
 
-    const SHARED: Need = Need { fresh: false, alone: false };
+    const SHARED: ClaimOptions = ClaimOptions { fresh: false, alone: false };
 
-    fn ledger(open: &[u8]) -> (Ledger, Instant) {
+    fn tracker(open: &[u8]) -> (NoResponderTracker, Instant) {
         let now = Instant::now();
-        let mut ledger = Ledger::new(2, now);
-        assert!(open.iter().all(|&n| ledger.claim(&key(n), n.into(), SHARED, now)));
-        (ledger, now)
+        let mut tracker = NoResponderTracker::new(2, now);
+        assert!(open.iter().all(|&n| tracker.claim(&key(n), n.into(), SHARED, now)));
+        (tracker, now)
     }
 
     fn key(n: u8) -> Key {
@@ -185,45 +193,45 @@ mod tests {
 
     #[test]
     fn a_notice_is_blamed_once_the_others_are_answered() {
-        let (mut ledger, now) = ledger(&[1, 2]);
-        assert_eq!(ledger.notice(now), []);
-        assert_eq!(ledger.release(&key(1), 1, Outcome::Settled, now), [key(2)]);
+        let (mut tracker, now) = tracker(&[1, 2]);
+        assert_eq!(tracker.notice(now), []);
+        assert_eq!(tracker.release(&key(1), 1, Outcome::Settled, now), [key(2)]);
     }
 
     #[test]
     fn as_many_notices_as_messages_refuse_them_all() {
-        let (mut ledger, now) = ledger(&[1, 2]);
-        ledger.notice(now);
-        assert_eq!(ledger.notice(now).len(), 2);
+        let (mut tracker, now) = tracker(&[1, 2]);
+        tracker.notice(now);
+        assert_eq!(tracker.notice(now).len(), 2);
     }
 
     #[test]
     fn the_notice_of_an_abandoned_call_is_not_blamed_on_the_next() {
-        let (mut ledger, now) = ledger(&[1, 2]);
-        ledger.release(&key(1), 1, Outcome::Abandoned, now);
-        assert_eq!(ledger.notice(now), []);
+        let (mut tracker, now) = tracker(&[1, 2]);
+        tracker.release(&key(1), 1, Outcome::Abandoned, now);
+        assert_eq!(tracker.notice(now), []);
         let later = now + NOTICE_DELAY * 2;
-        assert!(ledger.claim(&key(3), 3, SHARED, later));
-        assert_eq!(ledger.release(&key(3), 3, Outcome::Settled, later), []);
-        assert_eq!(ledger.notice(later), [key(2)]);
+        assert!(tracker.claim(&key(3), 3, SHARED, later));
+        assert_eq!(tracker.release(&key(3), 3, Outcome::Settled, later), []);
+        assert_eq!(tracker.notice(later), [key(2)]);
     }
 
     #[test]
     fn a_key_is_withheld_while_in_use_or_lately_abandoned() {
-        let (mut ledger, now) = ledger(&[1]);
-        assert!(!ledger.claim(&key(1), 7, SHARED, now));
-        ledger.release(&key(1), 1, Outcome::Abandoned, now);
-        assert!(!ledger.claim(&key(1), 8, SHARED, now));
-        assert!(ledger.claim(&key(1), 9, SHARED, now + QUARANTINE));
+        let (mut tracker, now) = tracker(&[1]);
+        assert!(!tracker.claim(&key(1), 7, SHARED, now));
+        tracker.release(&key(1), 1, Outcome::Abandoned, now);
+        assert!(!tracker.claim(&key(1), 8, SHARED, now));
+        assert!(tracker.claim(&key(1), 9, SHARED, now + QUARANTINE));
     }
 
     #[test]
     fn a_full_quarantine_trusts_only_fresh_keys() {
-        let (mut ledger, now) = ledger(&[1, 2, 3]);
+        let (mut tracker, now) = tracker(&[1, 2, 3]);
         for n in 1..=3 {
-            ledger.release(&key(n), n.into(), Outcome::Abandoned, now);
+            tracker.release(&key(n), n.into(), Outcome::Abandoned, now);
         }
-        assert!(!ledger.claim(&key(3), 8, SHARED, now));
-        assert!(ledger.claim(&key(4), 9, Need { fresh: true, ..SHARED }, now));
+        assert!(!tracker.claim(&key(3), 8, SHARED, now));
+        assert!(tracker.claim(&key(4), 9, ClaimOptions { fresh: true, ..SHARED }, now));
     }
 }

@@ -1,33 +1,32 @@
 //! Taking requests from topics, and the life of each from its envelope to its FIN.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use mesh_core::{
     Broker, Deadline, Error, ErrorKind, Result, Stats,
-    kit::{Backoff, Monitor, Task, Workers},
-    text::printable,
+    kit::{Backoff, Lifecycle, Monitor, Phase, Receive, WorkQueue, copy_out},
     transport::{
-        Inbox, check_payload,
+        check_payload,
         nsq::{Address, AllowList, Message, Name, Nsq, Subscription},
     },
 };
-use tokio::sync::{Mutex, watch};
+use tokio::sync::Mutex;
 use uuid::Uuid;
 
 use super::{Context, Handler, Outcome, Settings};
 use crate::wire::{self, Body, Response};
 
 /// How long a response is offered to an nsqd that is down, before its request is handed back.
-const REPLY_PATIENCE: Duration = Duration::from_secs(3);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEUE_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(crate) struct Server {
     shared: Arc<Shared>,
-    workers: Workers,
-    stopping: watch::Sender<bool>,
-    intakes: Mutex<HashMap<Name, Task>>,
+    lifecycle: Lifecycle,
+    /// Locked while a topic is being subscribed to.
+    topics: Mutex<HashSet<Name>>,
 }
 
 #[derive(Debug)]
@@ -44,7 +43,11 @@ struct Route {
     shared: Arc<Shared>,
     topic: Name,
     handler: Handler,
+    queue: WorkQueue,
 }
+
+/// Takes the requests of one topic.
+struct Requests(Arc<Route>);
 
 impl Server {
     pub(crate) async fn connect(
@@ -56,7 +59,7 @@ impl Server {
         let allowed = (settings.allowed.join(",").parse::<AllowList>())
             .map_err(|error| error.context("allow_reply_to"))?;
         Ok(Self {
-            workers: Workers::new(settings.limits.running_handlers),
+            lifecycle: Lifecycle::new(&settings.limits, monitor.clone()),
             shared: Arc::new(Shared {
                 nsq: mesh_brokers::nsq(broker, &settings.limits).await?,
                 monitor,
@@ -64,8 +67,7 @@ impl Server {
                 channel,
                 allowed,
             }),
-            stopping: watch::Sender::new(false),
-            intakes: Mutex::default(),
+            topics: Mutex::default(),
         })
     }
 
@@ -75,11 +77,9 @@ impl Server {
 
     pub(crate) async fn serve(&self, topic: &str, handler: Handler) -> Result<()> {
         let (topic, shared) = (Name::new(topic)?, self.shared.clone());
-        let mut intakes = self.intakes.lock().await;
-        if *self.stopping.borrow() {
-            return Err(Error::new(ErrorKind::Closed, "this end has shut down"));
-        }
-        if intakes.contains_key(&topic) {
+        let mut topics = self.topics.lock().await;
+        self.lifecycle.check_before(Phase::Stopping)?;
+        if topics.contains(&topic) {
             return Err(Error::invalid(format_args!("{topic:?} is already served")));
         }
         // Requests that cannot run yet are better left for another instance.
@@ -88,73 +88,47 @@ impl Server {
         let mut subscription = Subscription::new(topic, shared.channel, prefetch);
         subscription.max_attempts = shared.settings.max_attempts;
         let inbox = shared.nsq.subscribe(subscription).await?;
-        let route = Arc::new(Route { shared, topic, handler });
-        let intake = route.take_in(inbox, self.workers.clone(), self.stopping.subscribe());
-        intakes.insert(topic, Task::spawn(intake));
+        let route = Route { shared, topic, handler, queue: self.lifecycle.scheduler().requests() };
+        self.lifecycle.consume(vec![inbox], Requests(route.into()))?;
+        topics.insert(topic);
         Ok(())
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let Shared { monitor, nsq, .. } = &*self.shared;
-        monitor.stats(0, self.workers.running(), nsq.dropped())
+        self.lifecycle.scheduler().stats(0, self.shared.nsq.dropped())
     }
 
-    /// Stops intake, and answers what was on its way or running, within the grace.
-    pub(crate) async fn drain(&self) {
-        // Held throughout, so that a second shutdown waits for the first.
-        let mut intakes = self.intakes.lock().await;
-        self.stopping.send_replace(true);
-        if intakes.is_empty() && self.workers.running() == 0 {
-            return;
-        }
-        let grace = Deadline::after(self.shared.settings.limits.shutdown_grace);
-        for (_, intake) in intakes.drain() {
-            // One that is late is cancelled, and its requests go back to nsqd.
-            let _ = tokio::time::timeout_at(grace.instant(), intake.join()).await;
-        }
-        self.workers.drain(grace.remaining()).await;
-    }
-
-    pub(crate) async fn close(&self) {
-        self.shared.nsq.close().await;
+    /// Answers what was on its way or running, within the grace. It then runs `before_closing`, and
+    /// closes the connections.
+    pub(crate) async fn shutdown(&self, before_closing: impl Future<Output = ()> + Send + 'static) {
+        let (lifecycle, nsq) = (self.lifecycle.clone(), self.shared.nsq.clone());
+        let steps = async move {
+            lifecycle.drain().await;
+            before_closing.await;
+            nsq.close().await;
+        };
+        self.lifecycle.shutdown(steps).await;
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        // Intake ends first, or a cancelled request would come straight back and use up an attempt.
-        self.intakes.get_mut().clear();
-        self.workers.cancel();
+        self.lifecycle.release();
+    }
+}
+
+impl Receive<Message> for Requests {
+    async fn receive(&mut self, mut message: Message) {
+        message.body = copy_out(&message.body);
+        // Once the endpoint has stopped, the request goes back to nsqd.
+        if let Ok(permit) = self.0.queue.reserve(message.body.len()).await {
+            let route = self.0.clone();
+            permit.start(|| route.process(message));
+        }
     }
 }
 
 impl Route {
-    async fn take_in(
-        self: Arc<Self>,
-        mut inbox: Inbox<Message>,
-        workers: Workers,
-        mut stopping: watch::Receiver<bool>,
-    ) {
-        let mut stop = std::pin::pin!(async { drop(stopping.wait_for(|stop| *stop).await) });
-        let mut stopped = false;
-        loop {
-            let message = tokio::select! {
-                biased;
-                () = &mut stop, if !stopped => {
-                    inbox.stop().await;
-                    stopped = true;
-                    continue;
-                }
-                message = inbox.next() => message,
-            };
-            let Some(message) = message else { return };
-            let Ok(slot) = workers.reserve().await else {
-                return;
-            };
-            slot.spawn(self.clone().process(message));
-        }
-    }
-
     async fn process(self: Arc<Self>, message: Message) {
         let Err(error) = self.answer(message.body, message.attempts).await else {
             return message.receipt.finish();
@@ -162,8 +136,8 @@ impl Route {
         let (monitor, topic) = (&self.shared.monitor, &self.topic);
         match error.kind() {
             ErrorKind::Malformed => monitor.bad_message(topic, error),
-            kind if is_passing(kind) => {
-                tracing::warn!(%topic, "handing a request back: {}", printable(&error.to_string()));
+            kind if is_transient(kind) => {
+                monitor.warning(topic, "handing a request back", error);
                 return message.receipt.requeue(REQUEUE_DELAY);
             }
             _ => monitor.refused(topic, error),
@@ -215,14 +189,13 @@ impl Route {
         let (shared, topic) = (&*self.shared, &self.topic);
         let (monitor, limits) = (&shared.monitor, &shared.settings.limits);
         let Context { id, encoding, .. } = context;
-        let mut undecodable = false;
         let handling = async {
             let body = match (self.handler.begin)(context, body, limits) {
                 Outcome::Running(handler) => handler.await?,
                 Outcome::Reencode => return Ok(Response::reencode(id)),
                 Outcome::Undecodable(error) => {
-                    undecodable = true;
-                    return Err(Error::invalid(error));
+                    monitor.bad_message(topic, &error);
+                    return Err(Error::invalid(error).counted());
                 }
             };
             check_payload(Response::OVERHEAD + body.bytes.len(), shared.nsq.max_payload())?;
@@ -232,13 +205,7 @@ impl Route {
             Ok(response) => return Some(response),
             Err(error) => error,
         };
-        let body = (self.handler.on_error)(&error, encoding);
-        if undecodable {
-            monitor.bad_message(topic, error);
-        } else if body.is_none() {
-            tracing::warn!(%topic, "no response is sent: {}", printable(&error.to_string()));
-        }
-        body.map(|body| Response::new(id, body))
+        (self.handler.on_error)(&error, encoding).map(|body| Response::new(id, body))
     }
 
     /// Publishing twice does no harm, since a caller takes one response for each id.
@@ -246,11 +213,11 @@ impl Route {
         let mut retries = None;
         loop {
             let error = match self.shared.nsq.publish(nsqd, topic, response.clone()).await {
-                Err(error) if is_passing(error.kind()) => error,
+                Err(error) if is_transient(error.kind()) => error,
                 outcome => return outcome,
             };
-            let (until, backoff) = retries
-                .get_or_insert_with(|| (Deadline::after(REPLY_PATIENCE), Backoff::default()));
+            let (until, backoff) =
+                retries.get_or_insert_with(|| (Deadline::after(REPLY_TIMEOUT), Backoff::default()));
             if until.remaining().is_zero() || error.kind() == ErrorKind::Closed {
                 return Err(error);
             }
@@ -260,7 +227,7 @@ impl Route {
 }
 
 /// Whether another try, later or by another instance, may go better.
-fn is_passing(kind: ErrorKind) -> bool {
+fn is_transient(kind: ErrorKind) -> bool {
     use ErrorKind::{Closed, Disconnected, Overloaded, Unavailable, Unreachable};
     matches!(kind, Closed | Disconnected | Overloaded | Unavailable | Unreachable)
 }

@@ -5,16 +5,17 @@ use std::{borrow::Cow, pin::pin, time::Duration};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use mesh_core::{
-    Deadline, Error, ErrorKind, Result,
+    Deadline, ErrorKind, Result,
+    kit::{self, TimeLimit},
     transport::pubsub::{Message, Subject},
 };
 use uuid::{Uuid, fmt::Hyphenated};
 
 use super::{
     Session,
-    calls::Lane,
-    ledger::{Key, Need, Outcome},
+    replies::ReplySubject,
     session::pinned_subject,
+    tracker::{ClaimOptions, Key, Outcome},
 };
 use crate::{
     Context,
@@ -27,13 +28,13 @@ use crate::{
     },
 };
 
-pub(crate) struct Letter<'a> {
+pub(crate) struct OutgoingMessage<'a> {
     pub(super) member: &'a Member,
     schema: &'static Schema,
     body: Body<'a>,
     to: To<'a>,
     pub(crate) correlation_id: Option<&'a str>,
-    pub(crate) deadline: Option<Deadline>,
+    pub(crate) time: TimeLimit,
     pub(super) lifetime: Option<Duration>,
     pub(super) variant: Option<&'a str>,
     pub(super) extra: Option<&'a str>,
@@ -64,8 +65,8 @@ pub(crate) enum To<'a> {
     Subject(Subject),
 }
 
-/// A letter that has been encoded and addressed.
-struct Sealed {
+/// A message that has been encoded and addressed.
+struct Encoded {
     payload: Bytes,
     /// Where it goes unless it is pinned.
     subject: Subject,
@@ -76,7 +77,7 @@ struct Sealed {
     deadline: Deadline,
 }
 
-impl<'a> Letter<'a> {
+impl<'a> OutgoingMessage<'a> {
     pub(crate) fn new(
         member: &'a Member,
         schema: &'static Schema,
@@ -89,7 +90,7 @@ impl<'a> Letter<'a> {
             body,
             to,
             correlation_id: None,
-            deadline: None,
+            time: TimeLimit::default(),
             lifetime: None,
             variant: None,
             extra: None,
@@ -103,24 +104,30 @@ impl<'a> Letter<'a> {
         response: &'static Schema,
         open: impl FnOnce(&Bytes) -> Result<T>,
     ) -> Result<T> {
-        let (member, sealed) = (self.member, self.seal(true)?);
-        let lane = member.calls.lane(response)?;
-        let (id, wanted, need) = self.pairing(&sealed, &lane, response)?;
+        let (member, encoded) = (self.member, self.prepare(true)?);
+        let reply_to = member.calls.subject_for(response)?;
+        let (id, wanted, options) = self.pairing(&encoded, &reply_to, response)?;
         let call = pin!(async {
             let exchange = pin!(async {
-                if let Some((pin, subject)) = &sealed.pinned {
+                if let Some((pin, subject)) = &encoded.pinned {
                     match self
-                        .request(&sealed, subject, &lane, &wanted, Need { alone: true, ..need })
+                        .request(
+                            &encoded,
+                            subject,
+                            &reply_to,
+                            &wanted,
+                            ClaimOptions { alone: true, ..options },
+                        )
                         .await
                     {
                         Err(error) if error.kind() == ErrorKind::NotFound => self.release(pin),
                         ended => return ended,
                     }
                 }
-                self.request(&sealed, &sealed.subject, &lane, &wanted, need).await
+                self.request(&encoded, &encoded.subject, &reply_to, &wanted, options).await
             });
-            let reply = sealed.deadline.run(sealed.first_stop(), exchange).await;
-            self.follow(&sealed, response, &reply);
+            let reply = encoded.deadline.run(encoded.initial_subject(), exchange).await;
+            self.follow(&encoded, response, &reply);
             let reply = reply?;
             open(&reply.payload).inspect_err(|error| {
                 if error.kind() == ErrorKind::Malformed {
@@ -133,25 +140,27 @@ impl<'a> Letter<'a> {
 
     /// Sends a message or an event that awaits no response.
     pub(crate) async fn post(&self) -> Result<()> {
-        let (member, sealed) = (self.member, self.seal(false)?);
+        let (member, encoded) = (self.member, self.prepare(false)?);
         let reply_as = match self.to {
             To::Session(session) => self.reply_as.or(self.schema.response()).or(session.heard()),
             _ => self.reply_as,
         };
         let post = async {
-            if let Some((pin, subject)) = &sealed.pinned {
-                let lane = member.calls.lane(reply_as.unwrap_or(self.schema))?;
-                if self.reaches(&sealed, subject, &lane).await? {
+            if let Some((pin, subject)) = &encoded.pinned {
+                let reply_to = member.calls.subject_for(reply_as.unwrap_or(self.schema))?;
+                if self.reaches(&encoded, subject, &reply_to).await? {
                     return Ok(());
                 }
                 self.release(pin);
             }
             let reply = reply_as.map(|schema| member.calls.reply_subject(schema)).transpose()?;
-            member.bus.publish(&sealed.subject, reply.as_ref(), sealed.payload.clone()).await
+            member.bus.publish(&encoded.subject, reply.as_ref(), encoded.payload.clone()).await
         };
-        let id = member.datum(self.schema, &sealed.payload).head(false)?.correlation_id;
-        let post = sealed.deadline.run(sealed.first_stop(), post);
-        member.monitor.call(self.schema.template().0, id, post).await
+        let id = member.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
+        let post = encoded.deadline.run(encoded.initial_subject(), post);
+        member.monitor.call(self.schema.template().0, id, post).await?;
+        kit::hand_over();
+        Ok(())
     }
 
     /// Sends an event, and gathers acknowledgements until there are `enough` or time is up.
@@ -161,26 +170,26 @@ impl<'a> Letter<'a> {
         enough: usize,
         open: impl Fn(&Bytes) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let (member, sealed) = (self.member, self.seal(false)?);
-        let lane = member.calls.lane(response)?;
-        let (id, wanted, need) = self.pairing(&sealed, &lane, response)?;
+        let (member, encoded) = (self.member, self.prepare(false)?);
+        let reply_to = member.calls.subject_for(response)?;
+        let (id, wanted, options) = self.pairing(&encoded, &reply_to, response)?;
         let most = member.settings.limits.known_nodes;
         let gather = async {
-            let mut claim = member.calls.claim(&lane, Some(&wanted), need)?;
+            let mut claim = member.calls.claim(&reply_to, Some(&wanted), options)?;
             let mut replies =
                 member.calls.pending.register_many(claim.key.clone(), wanted.clone(), most)?;
-            let publish = claim.publish(&*member.bus, &sealed.subject, sealed.payload.clone());
-            sealed.deadline.run(sealed.first_stop(), publish).await?;
+            let publish = claim.publish(&*member.bus, &encoded.subject, encoded.payload.clone());
+            encoded.deadline.run(encoded.initial_subject(), publish).await?;
             let mut gathered = Vec::new();
             while gathered.len() < enough.min(most) {
-                let reply = match tokio::time::timeout_at(sealed.deadline.instant(), replies.next())
-                    .await
-                {
-                    Ok(Ok(reply)) => reply,
-                    Ok(Err(error)) if error.kind() == ErrorKind::TooLarge => continue,
-                    Ok(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
-                    _ => break,
-                };
+                let reply =
+                    match tokio::time::timeout_at(encoded.deadline.instant(), replies.next()).await
+                    {
+                        Ok(Ok(reply)) => reply,
+                        Ok(Err(error)) if error.kind() == ErrorKind::TooLarge => continue,
+                        Ok(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
+                        _ => break,
+                    };
                 claim.outcome = Outcome::Heard;
                 let opened =
                     open(&reply.payload).inspect_err(|e| member.undecodable(&reply, id, e));
@@ -193,49 +202,49 @@ impl<'a> Letter<'a> {
 
     async fn request(
         &self,
-        sealed: &Sealed,
+        encoded: &Encoded,
         to: &Subject,
-        lane: &Lane,
+        reply_to: &ReplySubject,
         wanted: &Key,
-        need: Need,
+        options: ClaimOptions,
     ) -> Result<Message> {
         let calls = &self.member.calls;
-        let mut claim = calls.claim(lane, Some(wanted), need)?;
+        let mut claim = calls.claim(reply_to, Some(wanted), options)?;
         let ticket = calls.pending.register(claim.key.clone(), wanted.clone())?;
-        claim.publish(&*self.member.bus, to, sealed.payload.clone()).await?;
+        claim.publish(&*self.member.bus, to, encoded.payload.clone()).await?;
         let reply = ticket.await.map_err(|error| error.context(to))?;
         claim.outcome = Outcome::Settled;
         Ok(reply)
     }
 
     /// Sends a message, and tells whether it may have had a subscriber.
-    async fn reaches(&self, sealed: &Sealed, to: &Subject, lane: &Lane) -> Result<bool> {
+    async fn reaches(
+        &self,
+        encoded: &Encoded,
+        to: &Subject,
+        reply_to: &ReplySubject,
+    ) -> Result<bool> {
         let calls = &self.member.calls;
-        let mut claim = calls.claim(lane, None, Need { fresh: true, alone: true })?;
+        let mut claim = calls.claim(reply_to, None, ClaimOptions { fresh: true, alone: true })?;
         let ticket = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
-        claim.publish(&*self.member.bus, to, sealed.payload.clone()).await?;
+        claim.publish(&*self.member.bus, to, encoded.payload.clone()).await?;
         self.member.settle().await.map_err(|error| error.with_may_have_run(true))?;
-        if !lane.has_notices() {
+        if !reply_to.has_notices() {
             claim.outcome = Outcome::Settled;
         }
         let verdict = tokio::task::unconstrained(ticket).now_or_never();
         Ok(!matches!(verdict, Some(Err(error)) if error.kind() == ErrorKind::NotFound))
     }
 
-    fn seal(&self, expires_with_deadline: bool) -> Result<Sealed> {
+    fn prepare(&self, expires_with_deadline: bool) -> Result<Encoded> {
         let member = self.member;
-        let (deadline, wait) = match self.deadline {
-            Some(deadline) => (deadline, deadline.remaining()),
-            None => (Deadline::after(member.settings.timeout), member.settings.timeout),
-        };
-        if wait.is_zero() {
-            let error = Error::new(ErrorKind::Timeout, "the deadline passed before sending");
-            return Err(error.with_may_have_run(false));
-        }
+        let deadline = self.time.start(member.settings.timeout);
+        deadline.check(self.schema.name())?;
+        let wait = deadline.remaining();
         let (payload, fresh) =
             self.encode(self.lifetime.or(expires_with_deadline.then_some(wait)))?;
         let (subject, pinned) = self.address(&payload)?;
-        Ok(Sealed { payload, subject, pinned, fresh, deadline })
+        Ok(Encoded { payload, subject, pinned, fresh, deadline })
     }
 
     /// The payload, and whether its correlation id is a new one.
@@ -283,21 +292,22 @@ impl<'a> Letter<'a> {
         Ok((scope.subject(name, &path)?, pinned.transpose()?))
     }
 
-    /// The letter's correlation id, the key of its response, and what it needs of the lane.
+    /// The message's correlation id, the key of its response, and what it needs of the reply subject.
     fn pairing<'s>(
         &self,
-        sealed: &'s Sealed,
-        lane: &Lane,
+        encoded: &'s Encoded,
+        reply_to: &ReplySubject,
         response: &Schema,
-    ) -> Result<(&'s str, Key, Need)> {
-        let datum = self.member.datum(self.schema, &sealed.payload);
+    ) -> Result<(&'s str, Key, ClaimOptions)> {
+        let datum = self.member.datum(self.schema, &encoded.payload);
         let head = datum.head(false)?;
-        let need = Need { fresh: sealed.fresh && !response.has(Role::Key), alone: false };
-        Ok((head.correlation_id, lane.pairing(datum, &head)?.into(), need))
+        let options =
+            ClaimOptions { fresh: encoded.fresh && !response.has(Role::Key), alone: false };
+        Ok((head.correlation_id, reply_to.pairing(datum, &head)?.into(), options))
     }
 
     /// Moves a session to the replica that answered, or away from one that seems to be gone.
-    fn follow(&self, sealed: &Sealed, response: &'static Schema, reply: &Result<Message>) {
+    fn follow(&self, encoded: &Encoded, response: &'static Schema, reply: &Result<Message>) {
         let To::Session(session) = self.to else {
             return;
         };
@@ -307,7 +317,7 @@ impl<'a> Letter<'a> {
         match reply {
             Ok(reply) if !leaving(reply) => session.hear(response, reply.reply.as_ref()),
             Err(error) if error.kind() != ErrorKind::Timeout => {}
-            _ => sealed.pinned.iter().for_each(|(pin, _)| session.release(pin)),
+            _ => encoded.pinned.iter().for_each(|(pin, _)| session.release(pin)),
         }
     }
 
@@ -319,13 +329,13 @@ impl<'a> Letter<'a> {
     }
 }
 
-impl Sealed {
-    fn first_stop(&self) -> &str {
+impl Encoded {
+    fn initial_subject(&self) -> &str {
         self.pinned.as_ref().map_or(&self.subject, |(_, subject)| subject).as_str()
     }
 }
 
-impl std::fmt::Debug for Letter<'_> {
+impl std::fmt::Debug for OutgoingMessage<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} to {:?}", self.schema.name(), self.to)
     }

@@ -31,6 +31,16 @@ impl Context {
     pub fn encoding(&self) -> Encoding {
         self.encoding
     }
+
+    /// Runs `work` in the background. It outlives the handler, and a shutdown waits for it.
+    ///
+    /// # Errors
+    ///
+    /// `Invalid` outside the handler's own task, `Overloaded` if there is no room within
+    /// `queued_bytes`, and `Closed` after shutdown.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+        mesh_core::kit::spawn_from_handler(work)
+    }
 }
 
 /// What a handler makes of a request, at first sight.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use mesh_core::{Deadline, Result};
 
-use super::{Body, Letter, Target, To};
+use super::{Body, OutgoingMessage, Target, To};
 use crate::{
     Acknowledged, Event, KaaError, Message, Request,
     member::Member,
@@ -17,7 +17,7 @@ use crate::{
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Call<'a, R> {
-    letter: Letter<'a>,
+    outgoing: OutgoingMessage<'a>,
     any_status: bool,
     request: PhantomData<&'a R>,
 }
@@ -27,47 +27,49 @@ pub struct Call<'a, R> {
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Post<'a> {
-    letter: Letter<'a>,
+    outgoing: OutgoingMessage<'a>,
 }
 
 /// An event that is sent when awaited. It ends once the event is queued for the broker.
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Emit<'a, E> {
-    letter: Letter<'a>,
+    outgoing: OutgoingMessage<'a>,
     event: PhantomData<&'a E>,
 }
 
 macro_rules! common_options {
     () => {
-        /// Waits this long from now, instead of the replica's timeout.
-        pub fn timeout(self, timeout: Duration) -> Self {
-            self.deadline(Deadline::after(timeout))
+        /// Waits this long from when it is awaited, instead of the replica's timeout.
+        pub fn timeout(mut self, timeout: Duration) -> Self {
+            self.outgoing.time.set_timeout(timeout);
+            self
         }
 
-        /// Waits until then, instead of the replica's timeout.
+        /// Waits until then, instead of the replica's timeout. With a
+        /// [`timeout`](Self::timeout) too, the earlier holds.
         pub fn deadline(mut self, deadline: Deadline) -> Self {
-            self.letter.deadline = Some(deadline);
+            self.outgoing.time.set_deadline(deadline);
             self
         }
 
         /// Sets the record's `timeout`, after which receivers drop it. Without this a request
         /// expires when its call does, and other messages never.
         pub fn expires_in(mut self, lifetime: Duration) -> Self {
-            self.letter.lifetime = Some(lifetime);
+            self.outgoing.lifetime = Some(lifetime);
             self
         }
 
         /// Sends this correlation id. Otherwise it is the record's own, or else that of the
         /// message which this task is handling, or else a new one.
         pub fn correlation_id(mut self, id: &'a str) -> Self {
-            self.letter.correlation_id = Some(id);
+            self.outgoing.correlation_id = Some(id);
             self
         }
 
         /// Chooses among the record's subjects, such as `upsert` or `delete`.
         pub fn variant(mut self, variant: &'a str) -> Self {
-            self.letter.variant = Some(variant);
+            self.outgoing.variant = Some(variant);
             self
         }
     };
@@ -75,8 +77,8 @@ macro_rules! common_options {
 
 impl<'a, R: Request> Call<'a, R> {
     pub(crate) fn new(member: &'a Member, to: Target<'a>, request: &'a R) -> Self {
-        let letter = Letter::new(member, R::SCHEMA, Body::Typed(request), to.0);
-        Self { letter, any_status: false, request: PhantomData }
+        let outgoing = OutgoingMessage::new(member, R::SCHEMA, Body::Typed(request), to.0);
+        Self { outgoing, any_status: false, request: PhantomData }
     }
 
     common_options!();
@@ -94,21 +96,21 @@ impl<'a, R: Request> IntoFuture for Call<'a, R> {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let (member, schema) = (self.letter.member, R::Response::SCHEMA);
+            let (member, schema) = (self.outgoing.member, R::Response::SCHEMA);
             let open = |payload: &Bytes| {
                 if !self.any_status {
                     KaaError::check(member.datum(schema, payload).status()?)?;
                 }
                 Record::decode(payload, member.layout(schema))
             };
-            self.letter.call(schema, open).await
+            self.outgoing.call(schema, open).await
         })
     }
 }
 
 impl<'a> Post<'a> {
     pub(crate) fn new<M: Message>(member: &'a Member, to: Target<'a>, message: &'a M) -> Self {
-        Self { letter: Letter::new(member, M::SCHEMA, Body::Typed(message), to.0) }
+        Self { outgoing: OutgoingMessage::new(member, M::SCHEMA, Body::Typed(message), to.0) }
     }
 
     common_options!();
@@ -116,7 +118,7 @@ impl<'a> Post<'a> {
     /// Names this replica's subject for `M` as the reply subject. What comes back goes to its
     /// [`receive`](crate::Replica::receive) handlers. A message in a session names one anyway.
     pub fn reply_to<M: Message>(mut self) -> Self {
-        self.letter.reply_as = Some(M::SCHEMA);
+        self.outgoing.reply_as = Some(M::SCHEMA);
         self
     }
 }
@@ -126,21 +128,24 @@ impl<'a> IntoFuture for Post<'a> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move { self.letter.post().await })
+        Box::pin(async move { self.outgoing.post().await })
     }
 }
 
 impl<'a, E: Event> Emit<'a, E> {
     pub(crate) fn new(member: &'a Member, event: &'a E) -> Self {
         let to = To::Named(Scope::Events, &member.settings.instance);
-        Self { letter: Letter::new(member, E::SCHEMA, Body::Typed(event), to), event: PhantomData }
+        Self {
+            outgoing: OutgoingMessage::new(member, E::SCHEMA, Body::Typed(event), to),
+            event: PhantomData,
+        }
     }
 
     common_options!();
 
     /// Appends dot-separated tokens to the event's subject.
     pub fn extra(mut self, tokens: &'a str) -> Self {
-        self.letter.extra = Some(tokens);
+        self.outgoing.extra = Some(tokens);
         self
     }
 }
@@ -155,8 +160,8 @@ impl<E: Acknowledged> Emit<'_, E> {
     /// As [`acknowledgements`](Self::acknowledgements), but ends once `enough` have come.
     pub async fn first_acknowledgements(self, enough: usize) -> Result<Vec<E::Acknowledgement>> {
         let schema = E::Acknowledgement::SCHEMA;
-        let layout = self.letter.member.layout(schema);
-        self.letter.gather(schema, enough, |payload| Record::decode(payload, layout)).await
+        let layout = self.outgoing.member.layout(schema);
+        self.outgoing.gather(schema, enough, |payload| Record::decode(payload, layout)).await
     }
 }
 
@@ -165,6 +170,6 @@ impl<'a, E: Event> IntoFuture for Emit<'a, E> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Post { letter: self.letter }.into_future()
+        Post { outgoing: self.outgoing }.into_future()
     }
 }

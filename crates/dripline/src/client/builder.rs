@@ -1,0 +1,71 @@
+//! A client's settings, and connecting.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::kit::Lifecycle;
+
+use super::{Inner, Replies};
+use crate::{
+    Broker, Client, Limits, LockoutKey, Result, Settings, bus::Bus, names, wire::SenderInfo,
+};
+
+/// The options of a [`Client`].
+#[derive(Clone, Debug)]
+#[must_use = "nothing connects until `start` is awaited"]
+pub struct ClientBuilder {
+    broker: Broker,
+    name: String,
+    pub(crate) settings: Settings,
+    limits: Limits,
+    timeout: Duration,
+}
+
+impl ClientBuilder {
+    pub(super) fn new(broker: Broker) -> Self {
+        Self {
+            broker,
+            name: "unknown".into(),
+            settings: Settings::default(),
+            limits: Limits::default(),
+            timeout: Duration::from_secs(10),
+        }
+    }
+
+    /// The service name that its messages carry. Defaults to `unknown`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = name.into();
+        self
+    }
+
+    /// The mesh's exchanges and sizes, if they are not the usual ones.
+    pub fn settings(mut self, settings: Settings) -> Self {
+        self.settings = settings;
+        self
+    }
+
+    /// How long a call waits for its reply. Defaults to 10 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The bounds on messages and pending calls.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    /// Connects, and declares the exchanges and the reply queue.
+    pub async fn start(self) -> Result<Client> {
+        names::check_pattern("service name", &self.name)?;
+        let bus = Bus::connect(self.broker, self.settings, self.limits).await?;
+        let lifecycle = Lifecycle::new(&bus.limits, bus.monitor.clone());
+        let replies = Replies::open(&bus, &lifecycle).await?;
+        let inner = Inner { replies, bus, lifecycle, timeout: self.timeout };
+        Ok(Client {
+            inner: Arc::new(inner),
+            sender: Arc::new(SenderInfo::local(&self.name)),
+            key: LockoutKey::NONE,
+        })
+    }
+}

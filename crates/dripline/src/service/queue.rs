@@ -1,0 +1,70 @@
+//! The line in which requests and scheduled readings wait for their turn.
+
+use std::sync::Arc;
+
+use mesh_core::kit::{Lifecycle, Phase, WorkQueue};
+use tokio::sync::oneshot;
+
+use super::{Context, endpoint::Mode, hosted::Hosted};
+use crate::{Client, Error, ErrorKind, Result, sensor::Instrument};
+
+/// The line of one AMQP queue. Cheap to clone.
+#[derive(Clone, Debug)]
+pub(crate) struct RequestQueue {
+    /// Runs one job at a time.
+    in_turn: WorkQueue,
+    /// Runs the handlers of concurrent endpoints.
+    concurrent: WorkQueue,
+    lifecycle: Lifecycle,
+}
+
+impl RequestQueue {
+    pub(super) fn new(lifecycle: &Lifecycle) -> Self {
+        let scheduler = lifecycle.scheduler();
+        Self {
+            in_turn: scheduler.ordered(1),
+            concurrent: scheduler.requests(),
+            lifecycle: lifecycle.clone(),
+        }
+    }
+
+    /// Puts a request in line. It never waits: that would hold up a `set_condition` behind it.
+    pub(super) fn offer(&self, endpoint: &Arc<Hosted>, context: &Context) -> Result<()> {
+        let (hosted, context) = (endpoint.clone(), context.clone());
+        let bytes = context.request().weight();
+        if hosted.endpoint.mode == Mode::Concurrent
+            && let Ok(permit) = self.concurrent.try_reserve(bytes)
+        {
+            permit.start(|| hosted.serve(context));
+            return Ok(());
+        }
+        let queue = self.clone();
+        self.in_turn.try_reserve(bytes)?.start(|| queue.take_turn(hosted, context));
+        Ok(())
+    }
+
+    /// Takes a scheduled reading in its turn, and returns when that is done.
+    pub(crate) async fn log(&self, instrument: Arc<Instrument>, client: Client) {
+        let Ok(permit) = self.in_turn.reserve(0).await else { return };
+        let ((done, finished), lifecycle) = (oneshot::channel::<()>(), self.lifecycle.clone());
+        permit.start(|| async move {
+            if !lifecycle.has_reached(Phase::Closed) {
+                instrument.log_on_schedule(&client).await;
+            }
+            drop(done);
+        });
+        let _ = finished.await;
+    }
+
+    async fn take_turn(self, hosted: Arc<Hosted>, context: Context) {
+        if self.lifecycle.has_reached(Phase::Closed) {
+            let error = Error::new(ErrorKind::Closed, "the service shut down before its turn");
+            context.client().bus().monitor.refused(&context.request().routing_key, &error);
+            context.reply(Err(error)).await;
+        } else if hosted.endpoint.mode != Mode::Concurrent {
+            hosted.serve(context).await;
+        } else if let Ok(permit) = self.concurrent.reserve(context.request().weight()).await {
+            permit.start(|| hosted.serve(context));
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! A caller's settings, and connecting.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::{
+    Broker, Error, Limits, Result,
+    kit::{Lifecycle, Monitor},
+    transport::nsq::{Address, Name, Nsq, Subscription},
+};
+use uuid::Uuid;
+
+use super::{Caller, Inner, replies::Replies};
+use crate::{Encoding, PROTOCOL};
+
+/// Responses are finished as they are read, so this only has to keep the connection busy.
+const PREFETCH: u16 = 2500;
+
+/// Sets up a [`Caller`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct CallerBuilder {
+    broker: Broker,
+    pub(crate) settings: Settings,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    name: String,
+    pub(crate) encoding: Encoding,
+    pub(crate) timeout: Duration,
+    pub(super) limits: Limits,
+    pub(super) advertise: Option<Address>,
+}
+
+impl CallerBuilder {
+    pub(super) fn new(broker: Broker) -> Self {
+        Self {
+            broker,
+            settings: Settings {
+                name: "rpc".to_owned(),
+                encoding: Encoding::Json,
+                timeout: Duration::from_secs(10),
+                limits: Limits::default(),
+                advertise: None,
+            },
+        }
+    }
+
+    /// The encoding of requests. Defaults to JSON.
+    pub fn encoding(mut self, encoding: Encoding) -> Self {
+        self.settings.encoding = encoding;
+        self
+    }
+
+    /// How long a call waits. Defaults to 10 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout;
+        self
+    }
+
+    /// The bounds on messages and on calls that await a response.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.settings.limits = limits;
+        self
+    }
+
+    /// How its reply topic, `<name>-<random>#ephemeral`, begins: up to 37 characters. Defaults to
+    /// `rpc`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = name.into();
+        self
+    }
+
+    /// The address that endpoints know this caller's one nsqd by, if it is not the one that the
+    /// caller dials, such as `localhost` or a tunnel.
+    pub fn advertise(mut self, host: &str, port: u16) -> Self {
+        self.settings.advertise = Some(Address::new(host, port));
+        self
+    }
+
+    /// Connects, and returns once nsqd has the reply topic.
+    pub async fn start(self) -> Result<Caller> {
+        self.settings.reply_topic()?;
+        let nsq = mesh_brokers::nsq(self.broker, &self.settings.limits).await?;
+        (self.settings.attach(nsq, Monitor::new(PROTOCOL).into())).await
+    }
+}
+
+impl Settings {
+    /// A new reply topic, once the whole reply address is seen to fit an envelope.
+    pub(crate) fn reply_topic(&self) -> Result<Name> {
+        if let Some(Address { host, port, .. }) = &self.advertise
+            && (*port == 0 || !(1..=255).contains(&host.len()))
+        {
+            let why = "the advertised address needs a port and a host of 1 to 255 bytes";
+            return Err(Error::invalid(why));
+        }
+        let (high, low) = Uuid::new_v4().as_u64_pair();
+        Name::new(format!("{}-{:016x}#ephemeral", self.name, high ^ low))
+            .map_err(|error| error.context("the caller's name makes no reply topic"))
+    }
+
+    pub(crate) async fn attach(self, nsq: Arc<dyn Nsq>, monitor: Arc<Monitor>) -> Result<Caller> {
+        let reply_topic = self.reply_topic()?;
+        let subscription = Subscription::new(reply_topic, Name::new("rpc#ephemeral")?, PREFETCH);
+        let mailbox = nsq.subscribe_one(subscription).await?;
+        let lifecycle = Lifecycle::new(&self.limits, monitor);
+        let replies = Replies::read(mailbox, reply_topic, &lifecycle, self.limits.pending_calls);
+        Ok(Caller(Arc::new(Inner { nsq, settings: self, reply_topic, replies, lifecycle })))
+    }
+}

@@ -1,0 +1,55 @@
+//! The serving side.
+
+mod builder;
+mod handler;
+mod server;
+
+use std::sync::Arc;
+
+pub use builder::EndpointBuilder;
+use builder::Settings;
+pub use handler::Context;
+pub(crate) use handler::{Handler, Outcome};
+use mesh_core::{Broker, Result, Stats};
+pub(crate) use server::Server;
+
+/// Answers the requests on one or more topics. Cheap to clone; dropping the last clone cancels its
+/// handlers, whose requests nsqd then delivers again.
+///
+/// A request is finished once nsqd has its response. Instances that read a topic on the same
+/// channel share its requests.
+#[derive(Clone, Debug)]
+pub struct Endpoint(Arc<Server>);
+
+impl Endpoint {
+    /// An endpoint on this broker, such as `nsq://nsq-1,nsq-2`, `nsq://?lookupd=lookup-1` or
+    /// `mem://name`. It reads from every nsqd that is given or is found to have its topics.
+    pub fn builder(broker: impl Into<Broker>) -> EndpointBuilder {
+        EndpointBuilder::new(broker.into())
+    }
+
+    /// Whether it has a connection to any nsqd. A lost one is redialled for ever.
+    pub fn is_connected(&self) -> bool {
+        self.0.nsq().link().borrow().check().is_ok()
+    }
+
+    /// What it is doing and has turned away.
+    pub fn stats(&self) -> Stats {
+        self.0.stats()
+    }
+
+    /// Fails if no nsqd is connected. It has nothing to wait for, since a request is finished only
+    /// after nsqd has its response. It exists so that every protocol's handle can be ended the same
+    /// way.
+    pub async fn flush(&self) -> Result<()> {
+        self.0.nsq().link().borrow().check()
+    }
+
+    /// Takes no more requests, answers those that it has, then closes the connections.
+    ///
+    /// It happens once, and goes on if the future is dropped. From one of this endpoint's handlers
+    /// it returns at once, since the shutdown waits for those.
+    pub async fn shutdown(&self) {
+        self.0.shutdown(async {}).await;
+    }
+}

@@ -1,0 +1,96 @@
+//! An instance's settings, and connecting.
+
+use std::{sync::Arc, time::Duration};
+
+use mesh_core::kit::{Lifecycle, Monitor};
+
+use crate::{Broker, Instance, Limits, Result, instance::Shared, wire::check_service_id};
+
+/// The settings of an [`Instance`] that has not connected yet.
+#[derive(Debug)]
+#[must_use = "nothing connects until `start` is awaited"]
+pub struct InstanceBuilder {
+    broker: Broker,
+    id: String,
+    timeout: Duration,
+    handler_timeout: Duration,
+    retry_after: Duration,
+    cancel_at_deadline: bool,
+    limits: Limits,
+}
+
+impl InstanceBuilder {
+    pub(crate) fn new(broker: Broker, id: String) -> Self {
+        Self {
+            broker,
+            id,
+            timeout: Duration::from_secs(10),
+            handler_timeout: Duration::from_secs(300),
+            retry_after: Duration::from_secs(60),
+            cancel_at_deadline: true,
+            limits: Limits::default(),
+        }
+    }
+
+    /// How long a call waits for its response. Defaults to 10 seconds;
+    /// [`Call::timeout`](crate::Call::timeout) overrides it.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The longest that a handler runs before it is cancelled and 504 is answered. Defaults to 5
+    /// minutes.
+    ///
+    /// A handler has less if its caller has: one of this crate says how long it waits, and the Go
+    /// sidecar is answered within 14 seconds, because an answer after 15 stops it for good.
+    pub fn handler_timeout(mut self, timeout: Duration) -> Self {
+        self.handler_timeout = timeout;
+        self
+    }
+
+    /// How long calls to a service fail unsent after it has answered `no_available_instances`.
+    /// Defaults to the specification's minute; with zero, every call is sent. The URL option
+    /// `retry_after` overrides it.
+    pub fn retry_after(mut self, time: Duration) -> Self {
+        self.retry_after = time;
+        self
+    }
+
+    /// Whether a handler is cancelled once its caller has stopped waiting. Defaults to true. With
+    /// false it runs on, up to [`handler_timeout`](Self::handler_timeout), and its answer is
+    /// dropped. The URL option `cancel_at_deadline` overrides it.
+    pub fn cancel_at_deadline(mut self, cancel: bool) -> Self {
+        self.cancel_at_deadline = cancel;
+        self
+    }
+
+    /// The bounds on messages, waiting calls and running handlers.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    /// Connects, and declares this instance's response queue.
+    pub async fn start(mut self) -> Result<Instance> {
+        check_service_id(&self.id)?;
+        if let Some(time) = self.broker.take_option::<String>("retry_after")? {
+            let time = mesh_core::text::duration(&time);
+            self.retry_after = time.map_err(|error| error.context("option retry_after"))?;
+        }
+        let cancel = self.broker.take_option("cancel_at_deadline")?;
+        let monitor = Arc::new(Monitor::new("postman"));
+        let shared = Arc::new(Shared {
+            id: self.id,
+            amqp: mesh_brokers::amqp(self.broker, &self.limits).await?,
+            lifecycle: Lifecycle::new(&self.limits, monitor.clone()),
+            cancel_at_deadline: cancel.unwrap_or(self.cancel_at_deadline),
+            limits: self.limits,
+            timeout: self.timeout,
+            handler_timeout: self.handler_timeout,
+            retry_after: self.retry_after,
+            monitor,
+        });
+        Instance::start(shared).await
+    }
+}
