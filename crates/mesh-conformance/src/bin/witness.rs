@@ -5,24 +5,37 @@ use std::{fs::File, io::Write, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use mesh_cli::MeshUrl;
+use futures_util::{StreamExt, stream::BoxStream};
+use mesh_cli::{MeshUrl, Protocol};
 use mesh_conformance::faults::venue::{number, text};
 use mesh_core::{
     Deadline, ErrorKind, Limits,
-    mesh::{Mesh, Request, Response},
+    mesh::{Event, Mesh, Request, Response},
 };
-use tokio::task::JoinSet;
+use tokio::{runtime::Builder, task::JoinSet};
 
 /// How many calls may be pending with `--tight`.
 const PENDING: usize = 8;
 
-/// Serves a target until killed, and prints `ready` once it can be called.
+/// Serves a target until it is told to stop, and prints `ready` once it can be called.
 #[derive(Parser)]
 struct Args {
     url: String,
     target: String,
     /// The file to which the number of each request is appended
     runs: PathBuf,
+    /// Listen to this event too
+    #[arg(long, value_name = "NAME", requires = "events")]
+    listen: Option<String>,
+    /// The file to which the number of each event is appended
+    #[arg(long, value_name = "FILE")]
+    events: Option<PathBuf>,
+    /// Handle no event
+    #[arg(long)]
+    stuck: bool,
+    /// Run on one thread, with this limit on waiting messages
+    #[arg(long, value_name = "BYTES")]
+    queued_bytes: Option<usize>,
     /// Answer nothing
     #[arg(long)]
     stall: bool,
@@ -40,9 +53,16 @@ struct Args {
     password: Option<String>,
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<()> {
+fn main() -> Result<()> {
     let args = Args::parse();
+    // The stacks of worker threads would count against a memory cap.
+    let capped = args.tight || args.queued_bytes.is_some();
+    let mut runtime =
+        if capped { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    runtime.enable_all().build()?.block_on(serve(args))
+}
+
+async fn serve(args: Args) -> Result<()> {
     let mut url = MeshUrl::parse(&args.url)?;
     if let Some(password) = args.password {
         url.broker = url.broker.credentials("app", password);
@@ -55,6 +75,7 @@ async fn main() -> Result<()> {
         false => mesh_cli::logging::init(tracing::Level::INFO, std::io::stderr),
     }
     let mut limits = Limits::default();
+    limits.queued_bytes = args.queued_bytes.unwrap_or(limits.queued_bytes);
     if args.tight {
         (limits.message_bytes, limits.reassembly_bytes) = (64 << 10, 1 << 20);
         (limits.running_handlers, limits.prefetch, limits.queued_messages) = (8, 8, 16);
@@ -81,9 +102,39 @@ async fn main() -> Result<()> {
             Ok(Response::new(request.payload))
         }
     };
+    let stop = mesh_cli::stop_signal();
     mesh.serve(&args.target, Arc::new(handler)).await?;
+    let mut listener = JoinSet::new();
+    if let (Some(name), Some(file)) = (args.listen, args.events) {
+        let events = mesh.listen(&name, "listeners").await?;
+        let file = File::options().create(true).append(true).open(file)?;
+        listener.spawn(note_events(events, url.protocol, file, args.stuck));
+    }
     println!("ready");
-    std::future::pending().await
+    stop.await;
+    mesh.shutdown().await;
+    listener.join_all().await.into_iter().collect()
+}
+
+/// An event whose text ends in `slow` takes a millisecond or more.
+async fn note_events(
+    mut events: BoxStream<'static, Event>,
+    protocol: Protocol,
+    mut file: File,
+    stuck: bool,
+) -> Result<()> {
+    if stuck {
+        std::future::pending::<()>().await;
+    }
+    while let Some(event) = events.next().await {
+        let text = text(protocol, &event.payload);
+        if text.ends_with("slow") {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        let number = number(&text).context("an event has no number")?;
+        file.write_all(format!("{number}\n").as_bytes())?;
+    }
+    Ok(())
 }
 
 /// The target answers only the first call. Of the others, all that cannot be pending must be refused.

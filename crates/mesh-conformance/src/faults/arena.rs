@@ -1,7 +1,7 @@
 //! One network with a caller and service processes for each protocol on it, and faults done to them.
 
 use std::{
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -26,9 +26,11 @@ use crate::{
     relay::{Break, Flow, Relay},
 };
 
+/// How many events make a burst.
+const BURST: usize = 4000;
+
 pub(crate) struct Arena {
     pub(crate) lanes: Vec<Lane>,
-    pub(crate) outages: Vec<Outage>,
     /// Of this process, which holds the callers.
     pub(crate) memory: Memory,
     pub(crate) network: Network,
@@ -39,14 +41,16 @@ pub(crate) struct Arena {
 /// One protocol's caller and services.
 pub(crate) struct Lane {
     pub(crate) traffic: Arc<Traffic>,
-    /// Of the first service process, which is killed only if there is no second.
+    pub(crate) outages: Vec<Outage>,
+    /// Of the first service process, which lives until a rolling restart if there is a second.
     pub(crate) memory: Memory,
     instances: Vec<Instance>,
 }
 
 struct Instance {
     venue: Venue,
-    runs: PathBuf,
+    /// Where it notes its requests and its events.
+    files: [PathBuf; 2],
     process: Process,
 }
 
@@ -63,8 +67,7 @@ impl Arena {
             Lane::new(lab, caller, services, epoch)
         });
         let lanes = try_join_all(lanes).await?;
-        let (outages, memory) = Default::default();
-        Ok(Self { lanes, outages, memory, network, lab: lab.clone(), epoch })
+        Ok(Self { lanes, memory: Memory::default(), network, lab: lab.clone(), epoch })
     }
 
     /// Has each lane make at least `calls` calls, with each fault in the midst of a share of them.
@@ -99,6 +102,7 @@ impl Arena {
     async fn suffer(&mut self, fault: Fault) -> Result<()> {
         let start = since(self.epoch);
         let frozen = matches!(fault, Fault::Flow(Side::Callers | Side::Both, Flow::Frozen));
+        let first_events: Vec<_> = self.lanes.iter().map(|l| l.traffic.events.started()).collect();
         let (network, server) = (&self.network, self.network.server.as_ref());
         match fault {
             Fault::Break(side, how) => {
@@ -120,17 +124,48 @@ impl Arena {
             }
             Fault::BrokerKilled => server.context("no broker")?.kill().await?,
             Fault::BrokerStopped => server.context("no broker")?.stop().await?,
-            Fault::ServiceKilled => {
-                try_join_all(self.lanes.iter_mut().map(|lane| lane.replace_one(&self.lab))).await?;
+            Fault::ServiceKilled => self.replace_last("KILL").await?,
+            Fault::Overload => {
+                join_all(self.lanes.iter().map(|lane| lane.traffic.events.burst(BURST))).await;
+            }
+            Fault::Redeployed => {
+                for _ in 0..3 {
+                    self.replace_last("TERM").await?;
+                }
+            }
+            Fault::RollingRestart => {
+                let each = self.lanes.iter_mut().map(async |lane| {
+                    for index in 0..lane.instances.len() {
+                        lane.replace(&self.lab, index, "TERM").await?;
+                    }
+                    anyhow::Ok(())
+                });
+                try_join_all(each).await?;
             }
         }
-        if let Some(server) = server {
+        if let Some(server) = &self.network.server {
             server.start().await?;
         }
         let end = since(self.epoch);
-        self.outages.push(Outage { what: format!("{fault:?}"), start, end, frozen });
+        for (lane, first_event) in self.lanes.iter_mut().zip(first_events) {
+            let harmless = match fault {
+                Fault::Overload => true,
+                Fault::Redeployed | Fault::RollingRestart => lane.instances.len() > 1,
+                _ => false,
+            };
+            if harmless {
+                lane.traffic.events.until_handled(first_event).await;
+            }
+            lane.outages.push(Outage { what: format!("{fault:?}"), start, end, frozen, harmless });
+        }
         try_join_all(self.lanes.iter().map(Lane::recover)).await?;
         Ok(())
+    }
+
+    async fn replace_last(&mut self, signal: &str) -> Result<()> {
+        let each =
+            self.lanes.iter_mut().map(|l| l.replace(&self.lab, l.instances.len() - 1, signal));
+        try_join_all(each).await.map(drop)
     }
 
     /// Gives up silently: the history shows what failed to happen.
@@ -147,26 +182,30 @@ impl Lane {
             Traffic::new(venue.clone(), venue.join().await?, &lab.folder("history")?, epoch)?;
         let mut instances = Vec::new();
         for (n, venue) in services.into_iter().enumerate() {
-            let runs = traffic.runs.join(n.to_string());
-            let process = start(lab, &venue, &runs).await?;
-            instances.push(Instance { venue, runs, process });
+            let files = [&traffic.runs, &traffic.events.handled].map(|f| f.join(n.to_string()));
+            let process = start(lab, &venue, &files).await?;
+            instances.push(Instance { venue, files, process });
         }
         venue.until_served(&*traffic.caller).await?;
-        Ok(Self { traffic, memory: Memory::default(), instances })
+        Ok(Self { traffic, outages: Vec::new(), memory: Memory::default(), instances })
     }
 
-    async fn replace_one(&mut self, lab: &Lab) -> Result<()> {
-        let Instance { venue, runs, process } =
-            self.instances.last_mut().context("no service process")?;
-        process.signal("KILL")?;
-        process.wait().await?;
-        *process = start(lab, venue, runs).await?;
-        Ok(())
+    /// Ends an instance with `signal`, and starts it again. After a graceful stop, it waits until
+    /// the new process serves, as a deployment does.
+    async fn replace(&mut self, lab: &Lab, index: usize, signal: &str) -> Result<()> {
+        let Instance { venue, files, process } = &mut self.instances[index];
+        process.signal(signal)?;
+        let graceful = signal == "TERM";
+        if !process.wait().await?.success() && graceful {
+            return Err(process.failure(&format!("of {venue} did not stop cleanly")));
+        }
+        *process = start(lab, venue, files).await?;
+        if graceful { self.recover().await } else { Ok(()) }
     }
 
     /// Waits until each instance has taken a new request, and calls are answered.
     async fn recover(&self) -> Result<()> {
-        let noted = |instance: &Instance| instance.runs.metadata().map_or(0, |file| file.len());
+        let noted = |instance: &Instance| instance.files[0].metadata().map_or(0, |file| file.len());
         let before: Vec<_> = self.instances.iter().map(noted).collect();
         for (instance, before) in self.instances.iter().zip(before) {
             let serves = until("it serves", async || noted(instance) > before).await;
@@ -189,10 +228,10 @@ impl Lane {
 }
 
 /// Tries several times, since the broker may still hold the name for a process that was killed.
-async fn start(lab: &Lab, venue: &Venue, runs: &Path) -> Result<Process> {
+async fn start(lab: &Lab, venue: &Venue, [runs, events]: &[PathBuf; 2]) -> Result<Process> {
     let mut tries = 0;
     loop {
-        match lab.spawn(&mut venue.witness(runs)?)?.ready().await {
+        match lab.spawn(&mut venue.listening_witness(runs, events)?)?.ready().await {
             Err(_) if tries < 20 => tries += 1,
             started => return started,
         }

@@ -15,6 +15,9 @@ pub(crate) struct History {
     pub(crate) calls: Vec<Call>,
     /// The number of a call, for each time that a handler began it.
     pub(crate) runs: Vec<u64>,
+    pub(crate) events: Vec<Emitted>,
+    /// The number of an event, for each time that it was handled.
+    pub(crate) handled: Vec<u64>,
     pub(crate) outages: Vec<Outage>,
     /// The calls that the caller still counted as pending after the last had ended.
     pub(crate) left_pending: usize,
@@ -27,6 +30,15 @@ pub(crate) struct Call {
     pub(crate) start: u64,
     pub(crate) end: u64,
     pub(crate) outcome: Outcome,
+}
+
+/// One event that was sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Emitted {
+    pub(crate) number: u64,
+    pub(crate) start: u64,
+    /// False if sending it failed with an error that said so.
+    pub(crate) may_have_left: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,6 +63,8 @@ pub(crate) struct Outage {
     pub(crate) end: u64,
     /// Whether the caller's link was frozen, and kept so until the caller should have noticed.
     pub(crate) frozen: bool,
+    /// Whether every call of its time must be answered, and every event handled.
+    pub(crate) harmless: bool,
 }
 
 /// What a protocol is held to.
@@ -61,6 +75,8 @@ pub(crate) struct Rules {
     pub(crate) recovery: u64,
     /// How soon after a freeze calls must be refused instead of sent.
     pub(crate) notice: u64,
+    /// Whether the machine is fast enough that a call which times out must have been lost.
+    pub(crate) timely: bool,
 }
 
 /// A broken rule.
@@ -75,6 +91,9 @@ pub(crate) enum Violation {
     SlowRecovery { after: String, took: Option<u64> },
     UnnoticedFreeze { took: Option<u64> },
     LeftPending(usize),
+    CallLost { number: u64, during: String, outcome: Outcome },
+    EventLost { number: u64, during: String },
+    EventHandled { number: u64, times: usize },
 }
 
 impl History {
@@ -90,7 +109,29 @@ impl History {
             self.calls.iter().filter_map(|call| call.check(times(&runs, call.number), rules));
         let outages = self.outages.iter().flat_map(|outage| self.check_outage(outage, rules));
         let pending = (self.left_pending > 0).then_some(Violation::LeftPending(self.left_pending));
-        miscounted.chain(calls).chain(outages).chain(pending).collect()
+        miscounted
+            .chain(calls)
+            .chain(outages)
+            .chain(pending)
+            .chain(self.check_events(rules))
+            .collect()
+    }
+
+    fn check_events(&self, rules: Rules) -> Vec<Violation> {
+        let mut handled = tally(self.handled.iter().copied());
+        let mut violations = Vec::new();
+        for &Emitted { number, start, may_have_left } in &self.events {
+            let times = handled.remove(&number).unwrap_or(0);
+            let harmless = self.outages.iter().find(|outage| outage.forbids_loss_at(start));
+            if times > usize::from(may_have_left) && (rules.at_most_once || !may_have_left) {
+                violations.push(Violation::EventHandled { number, times });
+            } else if let (0, Some(outage)) = (times, harmless) {
+                violations.push(Violation::EventLost { number, during: outage.what.clone() });
+            }
+        }
+        let unsent = handled.into_iter();
+        violations.extend(unsent.map(|(number, times)| Violation::EventHandled { number, times }));
+        violations
     }
 
     /// How long after the outage's end the first call of a [`STREAK`] of new ones was answered.
@@ -126,7 +167,24 @@ impl History {
         {
             violations.push(Violation::UnnoticedFreeze { took });
         }
+        let lost = |call: &&Call| match call.outcome {
+            Outcome::NotRun(_) => true,
+            Outcome::Unknown(_) => rules.timely,
+            _ => false,
+        };
+        let during = self.calls.iter().filter(|call| outage.forbids_loss_at(call.start));
+        violations.extend(during.filter(lost).map(|call| Violation::CallLost {
+            number: call.number,
+            during: outage.what.clone(),
+            outcome: call.outcome.clone(),
+        }));
         violations
+    }
+}
+
+impl Outage {
+    fn forbids_loss_at(&self, time: u64) -> bool {
+        self.harmless && (self.start..self.end).contains(&time)
     }
 }
 
@@ -160,7 +218,7 @@ fn tally(numbers: impl Iterator<Item = u64>) -> HashMap<u64, usize> {
 mod tests {
     use super::{Violation::*, *};
 
-    const RULES: Rules = Rules { at_most_once: true, recovery: 5000, notice: 4000 };
+    const RULES: Rules = Rules { at_most_once: true, recovery: 5000, notice: 4000, timely: true };
 
     /// A call before a freeze, one lost in it, one refused in it, and a streak after it.
     fn sound() -> History {
@@ -176,7 +234,17 @@ mod tests {
             started: 13,
             calls: (0..).zip(calls).map(call).collect(),
             runs: [0, 1].into_iter().chain(3..13).collect(),
-            outages: vec![Outage { what: "freeze".into(), start: 1000, end: 6000, frozen: true }],
+            outages: vec![Outage {
+                what: "freeze".into(),
+                start: 1000,
+                end: 6000,
+                frozen: true,
+                harmless: false,
+            }],
+            events: [(0, 0, true), (1, 2000, true), (2, 5000, false)]
+                .map(|(number, start, may_have_left)| Emitted { number, start, may_have_left })
+                .into(),
+            handled: vec![0],
             left_pending: 0,
         }
     }
@@ -219,6 +287,26 @@ mod tests {
     fn a_run_that_should_not_have_been_is_caught() {
         caught(|h| h.runs.push(2), RanAlthoughDenied { number: 2, error: "down".into() });
         caught(|h| h.runs.push(1), RanAgain { number: 1, times: 2 });
+    }
+
+    #[test]
+    fn an_event_that_is_handled_too_often_is_caught() {
+        caught(|h| h.handled.push(0), EventHandled { number: 0, times: 2 });
+        caught(|h| h.handled.push(2), EventHandled { number: 2, times: 1 });
+        caught(|h| h.handled.push(9), EventHandled { number: 9, times: 1 });
+    }
+
+    #[test]
+    fn a_loss_during_a_harmless_fault_is_caught() {
+        let mut history = sound();
+        history.outages[0].harmless = true;
+        let call = |number: u64| CallLost {
+            number,
+            during: "freeze".into(),
+            outcome: history.calls[number as usize].outcome.clone(),
+        };
+        let event = |number| EventLost { number, during: "freeze".into() };
+        assert_eq!(history.check(RULES), [call(1), call(2), event(1), event(2)]);
     }
 
     #[test]

@@ -1,10 +1,11 @@
-//! Calls under a seeded schedule of faults, and the check of their history.
+//! Calls and events under a seeded schedule of faults, and the check of their history.
 //!
 //! Each broker has an arena of its own, as has Moleculer's TCP transporter, and all run at once. The
 //! callers are in this process. The services are processes that write down every request that they
 //! begin.
 
 pub(crate) mod arena;
+mod events;
 mod history;
 mod memory;
 mod network;
@@ -19,6 +20,7 @@ use arena::Arena;
 use futures_util::future::try_join_all;
 use history::{History, Outcome, Rules};
 use mesh_cli::Protocol;
+use schedule::Fault;
 
 use crate::{
     lab::{Kind, Lab, PATIENCE},
@@ -56,11 +58,11 @@ pub async fn run(
     ensure!(!brokers.is_empty(), "--faults takes the names of protocols, not {protocols:?}");
     let lanes = brokers.iter().map(|(_, chosen)| chosen.len() as u64).sum();
     let count =
-        (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::KINDS);
+        (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::LONG_KINDS);
     let arenas = brokers.iter().map(async |(kind, chosen)| {
-        let faults = schedule::draw(seed ^ schedule::salt(*kind) << 32);
+        let faults = schedule::draw_long(seed ^ schedule::salt(*kind) << 32);
         let possible = faults.filter(|fault| kind.is_some() || !fault.needs_broker());
-        let faults: Vec<_> = possible.take(count).collect();
+        let faults: Vec<_> = possible.take(count).chain([Fault::RollingRestart]).collect();
         let mut arena = Arena::new(lab, *kind, chosen).await?;
         arena.run(&faults, calls.div_ceil(lanes)).await.map(|()| arena)
     });
@@ -69,18 +71,18 @@ pub async fn run(
     for arena in &arenas {
         rows.extend(judge(arena, report, "the history has no violation", Timing::Promised)?);
         // Until each kind of fault has been met twice, buffers are still finding their sizes.
-        if count >= 2 * schedule::KINDS {
+        if count >= 2 * schedule::LONG_KINDS {
             judge_memory(arena, report);
         }
     }
     let made: u64 =
         arenas.iter().flat_map(|arena| &arena.lanes).map(|lane| lane.traffic.started()).sum();
     println!("{}", mesh_cli::table::aligned(&rows));
-    println!("{made} calls and {} faults, seed {seed}\n", count * arenas.len());
+    println!("{made} calls and {} faults, seed {seed}\n", (count + 1) * arenas.len());
     Ok(())
 }
 
-const HEAD: [&str; 11] = [
+const HEAD: [&str; 13] = [
     "MESH",
     "FAULTS",
     "CALLS",
@@ -88,6 +90,8 @@ const HEAD: [&str; 11] = [
     "NOT RUN",
     "UNKNOWN",
     "RERUNS",
+    "EVENTS",
+    "HANDLED",
     "RECOVERY",
     "FREEZE SEEN",
     "SERVICE MEMORY",
@@ -107,11 +111,12 @@ pub(crate) fn judge(
     };
     let mut rows = Vec::new();
     for lane in &arena.lanes {
-        let (venue, history) = (&lane.traffic.venue, lane.traffic.history(arena.outages.clone())?);
+        let (venue, history) = (&lane.traffic.venue, lane.traffic.history(lane.outages.clone())?);
         let rules = Rules {
             at_most_once: !venue.redelivers(),
             recovery: limit(RECOVERY),
             notice: limit(arena.network.notice()),
+            timely: timing == Timing::Promised,
         };
         let violations = history.check(rules);
         let verdict = match violations.len() {
@@ -153,6 +158,8 @@ fn figures(history: &History) -> impl Iterator<Item = String> {
         ended(|outcome| matches!(outcome, Outcome::NotRun(_))),
         ended(|outcome| matches!(outcome, Outcome::Unknown(_))),
         history.runs.len() - distinct.len(),
+        history.events.len(),
+        history.handled.len(),
     ];
     let freezes = history.outages.iter().filter(|outage| outage.frozen);
     let slowest = [

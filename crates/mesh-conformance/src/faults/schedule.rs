@@ -21,6 +21,12 @@ pub(crate) enum Fault {
     BrokerStopped,
     /// One process of each service is killed, and started again.
     ServiceKilled,
+    /// Each service gets a burst of events for a slow listener.
+    Overload,
+    /// One process of each service is asked to stop and is started again, three times.
+    Redeployed,
+    /// Every process of each service in turn is asked to stop and is started again.
+    RollingRestart,
 }
 
 impl Fault {
@@ -37,8 +43,9 @@ pub(crate) enum Side {
     Both,
 }
 
-/// How many faults it takes to have had one of each kind.
+/// How many faults of [`draw`] and of [`draw_long`] it takes to have had one of each kind.
 pub(crate) const KINDS: usize = 10;
+pub(crate) const LONG_KINDS: usize = KINDS + 2;
 
 /// What sets one arena's seed apart from the others'.
 pub(crate) fn salt(broker: Option<Kind>) -> u64 {
@@ -49,6 +56,16 @@ pub(crate) fn salt(broker: Option<Kind>) -> u64 {
 pub(crate) fn draw(seed: u64) -> impl Iterator<Item = Fault> {
     let mut rng = Rng::with_seed(seed);
     std::iter::repeat_with(move || deck(&mut rng)).flatten()
+}
+
+/// The faults of a long run: those of [`draw`], with overload or a redeployment after every five.
+pub(crate) fn draw_long(seed: u64) -> impl Iterator<Item = Fault> {
+    let extra = |n: usize| match n % KINDS {
+        4 => Some(Fault::Overload),
+        9 => Some(Fault::Redeployed),
+        _ => None,
+    };
+    draw(seed).enumerate().flat_map(move |(n, fault)| [fault].into_iter().chain(extra(n)))
 }
 
 fn deck(rng: &mut Rng) -> [Fault; KINDS] {

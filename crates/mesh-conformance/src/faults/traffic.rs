@@ -15,6 +15,7 @@ use anyhow::Result;
 use futures_util::future::join_all;
 use mesh_core::{Deadline, mesh::Mesh};
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
@@ -22,6 +23,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    events::Emitter,
     history::{Call, History, Outage, Outcome, STREAK},
     venue::{Venue, number, text},
 };
@@ -40,6 +42,7 @@ pub(crate) struct Traffic {
     pub(crate) caller: Arc<dyn Mesh>,
     /// The folder in which each service process notes what it runs.
     pub(crate) runs: PathBuf,
+    pub(crate) events: Emitter,
     /// When the latest of the calls that were refused unsent had started.
     pub(crate) last_refused: AtomicU64,
     epoch: Instant,
@@ -53,6 +56,24 @@ pub(crate) fn since(epoch: Instant) -> u64 {
     epoch.elapsed().as_millis() as u64
 }
 
+/// Reads a file with a JSON value on each line.
+pub(super) fn lines<T: DeserializeOwned>(path: &Path) -> Result<Vec<T>> {
+    BufReader::new(File::open(path)?)
+        .lines()
+        .map(|line| Ok(serde_json::from_str(&line?)?))
+        .collect()
+}
+
+/// Visits each number that the service processes have noted in `folder`.
+pub(super) fn numbers(folder: &Path, mut visit: impl FnMut(u64)) -> Result<()> {
+    for file in std::fs::read_dir(folder)? {
+        for line in BufReader::new(File::open(file?.path())?).lines() {
+            visit(line?.parse()?);
+        }
+    }
+    Ok(())
+}
+
 impl Traffic {
     pub(crate) fn new(
         venue: Venue,
@@ -63,6 +84,7 @@ impl Traffic {
         let (runs, log_path) = (folder.join("runs"), folder.join("calls"));
         std::fs::create_dir(&runs)?;
         Ok(Arc::new(Self {
+            events: Emitter::new(venue.clone(), caller.clone(), folder, epoch)?,
             venue,
             caller,
             runs,
@@ -78,16 +100,20 @@ impl Traffic {
         self.started.load(Relaxed)
     }
 
-    /// Makes `count` calls as fast as they are answered.
+    /// Makes `count` calls as fast as they are answered, with an event after every sixteenth.
     pub(crate) async fn batch(self: Arc<Self>, count: u64) {
         let (taken, mut workers) = (Arc::new(AtomicU64::new(0)), JoinSet::new());
         for _ in 0..CONCURRENCY {
             let (traffic, taken) = (self.clone(), taken.clone());
             workers.spawn(async move {
-                while taken.fetch_add(1, Relaxed) < count {
+                while let n = taken.fetch_add(1, Relaxed)
+                    && n < count
+                {
                     // An outage is not to use up the batch on calls that fail at once.
                     if !traffic.call().await {
                         sleep(Duration::from_millis(250)).await;
+                    } else if n % 16 == 0 {
+                        traffic.events.emit("").await;
                     }
                 }
             });
@@ -95,13 +121,13 @@ impl Traffic {
         workers.join_all().await;
     }
 
-    /// Starts a call every 50 ms, whatever becomes of the others, until told to stop.
+    /// Starts a call and an event every 50 ms, whatever becomes of the others, until told to stop.
     pub(crate) async fn trickle(self: Arc<Self>, stop: CancellationToken) {
         let mut calls = JoinSet::new();
         while stop.run_until_cancelled(sleep(Duration::from_millis(50))).await.is_some() {
             while calls.try_join_next().is_some() {}
             let traffic = self.clone();
-            calls.spawn(async move { traffic.call().await });
+            calls.spawn(async move { tokio::join!(traffic.call(), traffic.events.emit("")) });
         }
         calls.join_all().await;
     }
@@ -115,18 +141,14 @@ impl Traffic {
     /// Reads back what was written down. No call may be going on.
     pub(crate) fn history(&self, outages: Vec<Outage>) -> Result<History> {
         self.log.lock().flush()?;
-        let lines = |path: &Path| File::open(path).map(|file| BufReader::new(file).lines());
         let mut runs = Vec::new();
-        for file in std::fs::read_dir(&self.runs)? {
-            for line in lines(&file?.path())? {
-                runs.push(line?.parse()?);
-            }
-        }
+        numbers(&self.runs, |number| runs.push(number))?;
+        let (events, handled) = self.events.history()?;
         Ok(History {
             started: self.started(),
-            calls: lines(&self.log_path)?
-                .map(|line| Ok(serde_json::from_str(&line?)?))
-                .collect::<Result<_>>()?,
+            calls: lines(&self.log_path)?,
+            events,
+            handled,
             runs,
             outages,
             left_pending: self.caller.stats().pending_calls,
@@ -198,7 +220,7 @@ mod tests {
         let traffic = Traffic::new(venue, caller, &folder, Instant::now())?;
         std::fs::write(traffic.runs.join("one"), "0\n1\n")?;
         assert!(traffic.call().await && traffic.call().await);
-        let rules = Rules { at_most_once: true, recovery: 0, notice: 0 };
+        let rules = Rules { at_most_once: true, recovery: 0, notice: 0, timely: true };
         let (number, outcome) = (1, Outcome::Answered(0));
         assert_eq!(
             traffic.history(Vec::new())?.check(rules),

@@ -3,10 +3,11 @@
 use std::{fmt, path::Path, process::Command, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use futures_util::stream::BoxStream;
 use mesh_cli::Protocol;
 use mesh_core::{
     Deadline, Limits,
-    mesh::{Handler, Mesh, Request, Response},
+    mesh::{Event, Handler, Mesh, Request, Response},
 };
 use serde_json::Value;
 
@@ -144,12 +145,43 @@ impl Venue {
         Ok(command)
     }
 
+    /// The same for a process that also listens, and notes each event's number in `events`.
+    pub fn listening_witness(&self, runs: &Path, events: &Path) -> Result<Command> {
+        let mut command = self.witness(runs)?;
+        if let Some(name) = self.event_name() {
+            command.arg("--listen").arg(name).arg("--events").arg(events);
+        }
+        Ok(command)
+    }
+
     /// A request that an echo service answers with the same [`text`], which must need no escaping.
     pub fn request(&self, text: &str, timeout: Duration) -> Request {
         let payload = format!(r#"{{"{}":"{text}"}}"#, self.protocol.echo_field());
         let mut request = Request::new(self.target(), payload);
         request.deadline = Some(Deadline::after(timeout));
         request
+    }
+
+    /// The name of the service's event, if the protocol has events.
+    pub fn event_name(&self) -> Option<String> {
+        let name = &self.name;
+        match self.protocol {
+            Protocol::Moleculer | Protocol::Dripline => Some(format!("{name}.happened")),
+            Protocol::Postman => Some(format!("{name}-events")),
+            Protocol::Kaa => Some(format!("{name}.endpoint.lifecycle.registered")),
+            Protocol::Ensq => None,
+        }
+    }
+
+    /// An event with this [`text`], which must need no escaping.
+    pub fn event(&self, text: &str) -> Event {
+        Event::new(self.event_name().unwrap_or_default(), self.request(text, PATIENCE).payload)
+    }
+
+    /// Has `member` listen to the service's event.
+    pub async fn listen(&self, member: &dyn Mesh) -> Result<BoxStream<'static, Event>> {
+        let name = self.event_name().context("the protocol has no events")?;
+        Ok(member.listen(&name, "listeners").await?)
     }
 
     /// Makes one call, which must be echoed.

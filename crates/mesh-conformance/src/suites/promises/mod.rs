@@ -1,12 +1,15 @@
 //! The promises that every protocol makes, checked in the same way on every broker.
 
 mod calls;
+mod handlers;
 mod limits;
 mod names;
 mod outages;
+mod overload;
 mod scale;
 mod secrets;
 mod strangers;
+mod typed;
 
 use std::sync::Arc;
 
@@ -52,10 +55,14 @@ async fn in_memory(lab: &Lab, group: &Group, protocol: Protocol) {
     // The kind of broker is not looked at.
     let venue =
         || Venue::new(lab, protocol, Kind::Nats, format!("mem://{}", lab.unique("promises")));
-    let rule = "A6: nothing is published for a name that is refused";
+    let rule = "nothing is published for a name that is refused";
     group.case(Other, rule, names::unpublished(venue())).await;
     let rule = "ten times the bytes or calls cost about ten times as much";
     group.case(Other, rule, scale::calls(venue().patient())).await;
+    let rule = "the earlier of a deadline and a timeout holds, counted from the await";
+    group.case(Other, rule, typed::time_limits(venue())).await;
+    let rule = "a handler's failures are counted, and logged with their sources but not every time";
+    group.case(Other, rule, handlers::failures_are_reported(venue().patient())).await;
     if protocol == Protocol::Moleculer {
         let rule = "1,000 nodes of 50 actions cost about ten times as much as 100";
         group.case(Other, rule, scale::nodes(venue())).await;
@@ -79,10 +86,13 @@ async fn anywhere<T>(lab: &Lab, group: &Group, setting: impl AsyncFn() -> Result
         };
     }
     cases! { group;
-        "A1: thousands of calls that time out or are dropped leave nothing behind" => at!(calls::abandoned),
-        "A2: replies in reverse order reach their own callers" => at!(calls::reversed),
-        "A5: no call fails when an instance stops under load" => at!(calls::graceful),
+        "thousands of calls that time out or are dropped leave nothing behind" => at!(calls::abandoned),
+        "replies in reverse order reach their own callers" => at!(calls::reversed),
+        "no call fails when an instance stops under load" => at!(calls::graceful),
         "a panicking handler fails only its call" => at!(calls::panicking),
+        "a handler that blocks its thread holds up no other call" => at!(handlers::blocking),
+        "a handler that awaits its own shutdown answers, and the service leaves" => at!(handlers::own_shutdown),
+        "a shutdown that is dropped midway and called again goes on" => at!(handlers::interrupted_shutdown),
         "a message past message_bytes is refused, in either direction" => at!(limits::message_bytes),
         "a call past pending_calls is refused" => at!(limits::pending_calls),
         "requests past running_handlers wait or are refused" => at!(limits::running_handlers),
@@ -113,11 +123,29 @@ async fn over_tcp(lab: &Lab, report: &Report) {
 async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Venue) {
     anywhere(lab, group, async || Ok((venue(), ()))).await;
     cases! { group;
-        "A3: a service can be called the moment it is ready" => calls::ready(venue()),
-        "A6: an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
+        "a service can be called the moment it is ready" => calls::ready(venue()),
+        "an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
         "a bad message is counted once, and the next is served" => strangers::garbage(venue().patient(), port),
     }
-    match (venue().protocol, venue().kind) {
+    let (protocol, patient) = (venue().protocol, || venue().patient());
+    if venue().event_name().is_some() {
+        cases! { group;
+            "a backlog of events refuses no call, and loses no event" => overload::backlog(patient()),
+            "past queued_bytes, handled, dropped and refused events add up to those sent" => overload::exact_count(patient()),
+        }
+    }
+    if matches!(protocol, Protocol::Moleculer | Protocol::Postman) {
+        let rule = "a handler past its deadline is cancelled and counted, or left to finish";
+        group.case(Other, rule, handlers::past_the_deadline(patient())).await;
+    }
+    if venue().kind == Kind::Nats {
+        cases! { group;
+            "small waiting events keep no large read buffer in memory" => overload::small_among_large(lab, patient()),
+            "a stuck listener under a memory cap outlasts large events" => overload::large_events(lab, patient()),
+            "events that are flushed outlive their program" => typed::flush_before_exit(venue().with("keepalive=30")),
+        }
+    }
+    match (protocol, venue().kind) {
         (Protocol::Moleculer, Kind::Nats) => {
             let rule = "a service under a memory cap outlasts unfinished streams and new nodes";
             group.case(Other, rule, strangers::unfinished_streams(lab, venue().patient())).await;

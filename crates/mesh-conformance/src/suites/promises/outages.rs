@@ -42,24 +42,29 @@ pub(super) async fn run(
             group.case(Other, rule, redelivered(venue(), server.port())).await;
         }
         if matches!(protocol, Protocol::Moleculer | Protocol::Dripline) {
-            let rule = "A4: no burst of stale heartbeats follows an outage";
+            let rule = "no burst of stale heartbeats follows an outage";
             group.case(Other, rule, heartbeats(venue(), server.port())).await;
         }
         if kind == Kind::Nats {
-            let rule = "A4: calls go on when the server in use, of a cluster of three, is killed";
+            let rule = "calls go on when the server in use, of a cluster of three, is killed";
             group.case(Other, rule, cluster(lab, venue())).await;
         }
     });
     futures_util::future::join_all(each).await;
     let group = report.group("promises", kind.label(), "faults");
     let rule = match kind {
-        Kind::Amqp => {
-            "A4: after three restarts each queue has its consumers once, and a lock holds"
-        }
-        _ => "A4: every instance serves again after each of three restarts",
+        Kind::Amqp => "after three restarts each queue has its consumers once, and a lock holds",
+        _ => "every instance serves again after each of three restarts",
     };
     group.long_case(Other, rule, LONG, restarts(lab, report, kind, protocols)).await;
     short_run(lab, report, Some(kind), protocols).await;
+    let deploy = async {
+        let mut arena = Arena::new(lab, Some(kind), protocols).await?;
+        arena.run(&[Fault::Overload, Fault::RollingRestart], 600).await?;
+        let rule = "overload and a rolling restart lose no call and no event";
+        faults::judge(&arena, report, rule, Timing::Patient).map(drop)
+    };
+    group.long_case(Other, "every instance serves after a rolling restart", LONG, deploy).await;
     // A case that failed may have left it stopped.
     server.start().await
 }
@@ -77,12 +82,7 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
         locked = Some((service, caller));
     }
     arena.run(&[Fault::BrokerKilled, Fault::BrokerStopped, Fault::BrokerKilled], 1500).await?;
-    faults::judge(
-        &arena,
-        report,
-        "A4: calls under three restarts keep every rule",
-        Timing::Patient,
-    )?;
+    faults::judge(&arena, report, "calls under three restarts keep every rule", Timing::Patient)?;
     // On the other brokers a second subscription shows in the history, as a request run twice.
     let Some((_service, caller)) = locked else {
         return Ok(());

@@ -1,0 +1,171 @@
+//! Handlers that block, fail, outlast their callers or stop their own service.
+
+use std::{
+    io,
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{FutureExt, future::try_join_all};
+use mesh_core::{
+    Error, ErrorKind,
+    mesh::{Mesh, Request},
+};
+use parking_lot::Mutex;
+use tokio::{runtime::Runtime, sync::watch};
+
+use super::{Gate, alone};
+use crate::{
+    faults::venue::{Venue, echo, text},
+    lab::{PATIENCE, until},
+};
+
+/// A runtime that can be dropped from async code.
+struct Workers(Option<Runtime>);
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// The handler sends an event before it blocks, which wakes the task that owns the connection.
+pub(super) async fn blocking(venue: Venue) -> Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let (handle, _workers) = (runtime.handle().clone(), Workers(Some(runtime)));
+    let ((unblock, blocked), began) = (mpsc::channel::<()>(), watch::Sender::new(false));
+    let (blocked, has_begun, at) =
+        (Arc::new(Mutex::new(blocked)), began.subscribe(), venue.clone());
+    let service = handle.spawn(async move {
+        let (member, target) = (at.join().await?, at.target());
+        let own = Arc::downgrade(&member);
+        let handler = move |request: Request| {
+            let (blocked, began, own, at) =
+                (blocked.clone(), began.clone(), own.clone(), at.clone());
+            async move {
+                if text(at.protocol, &request.payload) == "block" {
+                    if let Some(own) = own.upgrade() {
+                        // Polled once: the handler does not let go of its thread.
+                        own.emit(at.event("blocking")).now_or_never();
+                    }
+                    began.send_replace(true);
+                    let _ = blocked.lock().recv_timeout(PATIENCE * 2);
+                }
+                echo(request).await
+            }
+        };
+        member.serve(&target, Arc::new(handler)).await?;
+        anyhow::Ok(member)
+    });
+    let (_service, caller) = (service.await??, venue.join().await?);
+    venue.until_served(&*caller).await?;
+    let others = async {
+        until("the handler blocks", async || *has_begun.borrow()).await?;
+        for _ in 0..10 {
+            venue.echoes(&*caller, "other").await?;
+        }
+        Ok(unblock.send(())?)
+    };
+    tokio::try_join!(venue.echoes(&*caller, "block"), others).map(drop)
+}
+
+#[derive(Clone, Default)]
+struct Log(Arc<Mutex<Vec<u8>>>);
+
+impl io::Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.lock().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) async fn failures_are_reported(venue: Venue) -> Result<()> {
+    alone(async move || {
+        let log = Log::default();
+        let writer = log.clone();
+        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone()).finish();
+        let _logging = tracing::subscriber::set_default(subscriber);
+        let failing = async |_| {
+            let cause = anyhow::anyhow!("the disk is full").context("cannot write the row");
+            Err(Error::from(cause.context("cannot save")))
+        };
+        let (service, caller) = (venue.serve(failing).await?, venue.join().await?);
+        for _ in 0..200 {
+            let error =
+                caller.call(venue.request("x", PATIENCE)).await.err().context("it worked")?;
+            ensure!(!error.to_string().contains("disk"), "the caller was told the sources");
+        }
+        assert_eq!(service.stats().failed_handlers, 200);
+        let log = String::from_utf8(log.0.lock().clone())?;
+        let chain = "cannot save: cannot write the row: the disk is full";
+        let lines =
+            log.lines().filter(|line| line.contains("WARN") && line.contains(chain)).count();
+        ensure!((1..100).contains(&lines), "{lines} warnings in {log:.1000}");
+        Ok(())
+    })
+    .await
+}
+
+/// For the protocols that carry the caller's deadline and cancel by it.
+pub(super) async fn past_the_deadline(venue: Venue) -> Result<()> {
+    let caller = venue.join().await?;
+    for cancel in [true, false] {
+        let (gate, service) = (Gate::default(), venue.with(format!("cancel_at_deadline={cancel}")));
+        let service = service.serve(gate.clone()).await?;
+        while gate.arrived() == 0 {
+            let late = caller.call(venue.request("late", Duration::from_millis(500))).await;
+            ensure!(late.is_err());
+        }
+        if cancel {
+            until("it is counted", async || service.stats().cancelled_handlers > 0).await?;
+        } else {
+            // A second call's timeout is well past the first one's deadline at the service.
+            let later = caller.call(venue.request("later", Duration::from_millis(500))).await;
+            ensure!(later.is_err_and(|error| error.kind() == ErrorKind::Timeout));
+            let stats = service.stats();
+            ensure!(stats.running_handlers > 0 && stats.cancelled_handlers == 0, "{stats:?}");
+        }
+        gate.open();
+        service.shutdown().await;
+    }
+    Ok(())
+}
+
+pub(super) async fn own_shutdown(venue: Venue) -> Result<()> {
+    let endless = |limits: &mut mesh_core::Limits| limits.shutdown_grace = PATIENCE * 10;
+    let (service, caller) = (venue.join_with(endless).await?, venue.join().await?);
+    let own = Arc::downgrade(&service);
+    let quit = move |request| {
+        let own = own.upgrade();
+        async move {
+            own.ok_or_else(|| Error::failed("the service is gone"))?.shutdown().await;
+            echo(request).await
+        }
+    };
+    service.serve(&venue.target(), Arc::new(quit)).await?;
+    venue.echoes(&*caller, "goodbye").await?;
+    until("it has left", async || !service.is_connected()).await
+}
+
+pub(super) async fn interrupted_shutdown(venue: Venue) -> Result<()> {
+    let gate = Gate::default();
+    let (service, caller) = (venue.serve(gate.clone()).await?, venue.join().await?);
+    let calls = try_join_all((0..5).map(|_| venue.echoes(&*caller, "taken")));
+    let stop = async {
+        gate.until_arrived(5).await?;
+        for _ in 0..2 {
+            ensure!(
+                service.shutdown().now_or_never().is_none(),
+                "it did not wait for its handlers"
+            );
+        }
+        gate.open();
+        until("it has left", async || !Mesh::is_connected(&*service)).await
+    };
+    tokio::try_join!(calls, stop).map(drop)
+}
