@@ -36,7 +36,11 @@ impl Default for Confirms {
 
 pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Result<()> {
     validate::message(&message)?;
-    let properties = take_properties(&mut message)?;
+    let mut properties = take_properties(&mut message)?;
+    // amqplib always sends a table, and `@moleculer/channels` crashes on a retry without one.
+    if properties.headers().is_none() {
+        properties = properties.with_headers(Default::default());
+    }
     let Message { exchange, routing_key, mandatory, body, .. } = message;
     let (_room, channel) = session.guard(idle_channel(session)).await?;
     let (exchange, routing_key) = (exchange.into(), routing_key.into());
