@@ -83,6 +83,10 @@ async fn conform(args: &Args) -> Result<bool> {
 async fn run(args: &Args, lab: &Lab, report: &Report) -> Result<()> {
     if args.faults {
         let names: Vec<_> = args.suites.iter().map(|suite| suite.name).collect();
+        if names == ["channels"] {
+            suites::channels::faults::run(lab, report, args.calls, args.seed).await;
+            return Ok(());
+        }
         return faults::run(lab, report, &names, args.calls, args.seed).await;
     }
     let committed = lab::root().join("tests/vectors");

@@ -60,6 +60,9 @@ pub(crate) struct Config {
     pub(crate) call_middleware: Vec<Middleware>,
     pub(crate) action_middleware: Vec<Middleware>,
     pub(crate) event_middleware: Vec<Middleware>,
+    pub(crate) transmit: crate::transmit::Options,
+    pub(crate) discoverer: crate::transporter::discoverer::Options,
+    pub(crate) channels: Option<crate::Channels>,
 }
 
 impl NodeBuilder {
@@ -266,6 +269,9 @@ impl NodeBuilder {
             call_middleware: Vec::new(),
             action_middleware: Vec::new(),
             event_middleware: Vec::new(),
+            transmit: Default::default(),
+            discoverer: Default::default(),
+            channels: None,
         };
         Self { broker, services: Vec::new(), protocol: None, config }
     }
@@ -289,6 +295,9 @@ impl NodeBuilder {
         };
         let protocol = broker.take_option("protocol")?.or(self.protocol);
         config.protocol = protocol.unwrap_or(natural);
+        config.transmit.take_from(broker)?;
+        config.discoverer.take_from(broker)?;
+        crate::Channels::take_from(&mut config.channels, broker)?;
         let mut time = |name| Ok::<_, Error>(broker.take_option(name)?.map(|Time(time)| time));
         lay(&mut config.heartbeat_interval, time("heartbeat")?);
         lay(&mut config.heartbeat_timeout, time("heartbeat_timeout")?);
@@ -311,7 +320,8 @@ impl Config {
         format!(
             "no other node was seen: check that one is running, with the same namespace \
              ({namespace:?}), serializer ({serializer}) and protocol version ({protocol}; \
-             Moleculer 0.14 speaks 4, and 0.15 speaks 5)"
+             Moleculer 0.14 speaks 4, and 0.15 speaks 5), and with the same compression, \
+             encryption and discoverer"
         )
     }
 

@@ -34,10 +34,13 @@
 //! | `amqp` | `amqp://` |
 //! | `tcp` | `tcp://`, which needs no broker |
 //! | `tls` | `tls://`, `rediss://`, `mqtts://` and `amqps://` |
+//! | `compression` | `Compression`, and the option `compression` |
+//! | `encryption` | `Encryption`, and the option `encryption_key_file` |
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
 mod builder;
+mod channels;
 mod client;
 mod content;
 mod error;
@@ -53,6 +56,7 @@ mod transporter;
 pub mod wire;
 
 pub use builder::{NodeBuilder, Protocol};
+pub use channels::{Channel, ChannelSend, Channels};
 pub use client::{Call, Emit, Reply};
 pub use content::{Content, FromContent, IntoContent};
 pub use error::MoleculerError;
@@ -65,6 +69,11 @@ pub use service::{Action, Context, Service, Visibility};
 pub use stream::{ByteStream, ObjectStream};
 #[doc(hidden)]
 pub use transmit::Appearance;
+#[cfg(feature = "compression")]
+pub use transmit::Compression;
+#[cfg(feature = "encryption")]
+pub use transmit::Encryption;
+pub use transmit::PacketHook;
 pub use wire::{Buffer, Date, Payload, Serializer};
 
 mesh_core::handler_forms!(<P> ctx: Context, params: P);

@@ -28,7 +28,7 @@ function stayOnLoopback() {
 
 stayOnLoopback();
 const config = JSON.parse(process.argv[2]);
-const { ServiceBroker, Errors } = require(`moleculer${config.moleculer}`);
+const { ServiceBroker, Errors, Middlewares } = require(`moleculer${config.moleculer}`);
 
 /** @param {unknown[]} parts */
 const complain = (...parts) => console.error(...parts);
@@ -44,7 +44,14 @@ const keepHeaders = {
     return next(kind, packet);
   },
 };
-const broker = new ServiceBroker({ logLevel: "warn", middlewares: [keepHeaders], ...config.broker });
+/** @type {[string, ...unknown[]][]} */
+const transmit = config.transmit ?? [];
+const broker = new ServiceBroker({
+  logLevel: "warn",
+  middlewares: [keepHeaders, ...transmit.map(([name, ...rest]) => Middlewares.Transmit[name](...rest))],
+  ...config.broker,
+  ...config.options,
+});
 
 /** @param {any} command */
 async function call({ action, params, upload, ...options }) {

@@ -97,6 +97,11 @@ impl Process {
         self.collectors.extend(self.stdout.take().map(|pipe| collect(pipe, &self.log)));
     }
 
+    /// Hands over the rest of its standard output, for a task of the caller's to read.
+    pub fn take_lines(&mut self) -> Result<tokio::io::Lines<BufReader<ChildStdout>>> {
+        Ok(self.stdout.take().context("its standard output is not being read")?.lines())
+    }
+
     /// Closes the reading end of its standard output, as `head` does.
     pub fn close_stdout(&mut self) {
         self.stdout = None;

@@ -2,6 +2,7 @@
 
 mod bridge;
 mod brokers;
+pub mod channels;
 mod cli;
 mod dripline;
 mod ensq;
@@ -67,6 +68,7 @@ macro_rules! suite {
 pub const ALL: &[Suite] = &[
     suite!(brokers),
     suite!(moleculer, "moleculer-v4"),
+    suite!(channels),
     suite!(postman, "postman"),
     suite!(dripline, "dripline"),
     suite!(ensq, "ensq-rpc"),

@@ -165,7 +165,10 @@ impl Mesh for Member {
         core.catch_up().await;
         let mut peers: Vec<_> = core.registry.read().others().map(peer).collect();
         if peers.is_empty() {
-            return Err(Error::new(ErrorKind::NotFound, core.config.no_peers_hint()));
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                crate::node::strangers::no_peers_hint(core),
+            ));
         }
         peers.sort_unstable_by(|a, b| a.id.cmp(&b.id));
         Ok(peers)

@@ -132,7 +132,7 @@ fn explain(core: &Core, action: &str, node: Option<&str>, miss: Miss) -> Error {
             let others = registry.catalog.action_names().filter(|n| *n != action);
             let hint = match text::suggest(action, others) {
                 hint if hint.is_empty() && registry.others().next().is_none() => {
-                    format!("; {}", core.config.no_peers_hint())
+                    format!("; {}", crate::node::strangers::no_peers_hint(core))
                 }
                 hint => hint,
             };

@@ -8,14 +8,19 @@ use mesh_core::{
 };
 use parking_lot::RwLock;
 
-use super::{Node, Transit, discovery::Discovery, ping::Pings, receive::Receivers, timers};
+use super::{
+    Node, Transit, discovery::Discovery, ping::Pings, receive::Receivers, strangers::Strangers,
+    timers,
+};
 use crate::{
     builder::Config,
+    channels::ChannelHub,
     client::Calls,
     registry::Registry,
     service::Services,
     stream::Streams,
-    transporter::Connected,
+    transmit::Pipeline,
+    transporter::{Connected, Settings},
     wire::{Codec, Text},
 };
 
@@ -36,6 +41,10 @@ pub(crate) struct Core {
     pub(crate) services: Services,
     pub(crate) calls: Calls,
     pub(crate) streams: Streams,
+    pub(crate) channels: ChannelHub,
+    /// What packets pass on their way out and in, and the advice that unreadable ones led to.
+    pub(crate) hooks: Arc<Pipeline>,
+    pub(super) strangers: Strangers,
     receivers: OnceLock<Receivers>,
 }
 
@@ -54,7 +63,13 @@ pub(crate) fn key_of(id: &Text) -> Option<u128> {
 
 impl Core {
     /// A node that listens, but has no services and has not yet spoken.
-    pub(super) fn spawn(config: Config, to: Connected, monitor: Arc<Monitor>) -> Result<Node> {
+    pub(super) fn spawn(
+        config: Config,
+        to: Connected,
+        settings: Settings,
+        channels: ChannelHub,
+    ) -> Result<Node> {
+        let Settings { monitor, hooks, .. } = settings;
         let limits = &config.limits;
         let discovery = Discovery::new(&config, &to)?;
         let lifecycle = Lifecycle::new(limits, monitor.clone());
@@ -67,6 +82,9 @@ impl Core {
             calls: Calls::new(limits.pending_calls),
             streams: Streams::new(limits),
             receivers: OnceLock::new(),
+            strangers: Strangers::default(),
+            channels,
+            hooks,
             discovery,
             lifecycle,
             monitor,
@@ -90,6 +108,7 @@ impl Core {
     /// Takes in every INFO that the broker had before now.
     pub(crate) async fn catch_up(&self) {
         self.lifecycle.best_effort("reach the broker", self.transit.transporter.flush()).await;
+        self.transit.transporter.refresh().await;
         self.receivers().infos.catch_up().await;
     }
 
@@ -98,6 +117,7 @@ impl Core {
         self.calls.close();
         self.pings.close();
         self.streams.close();
+        self.channels.abandon();
         self.services.clear();
         self.discovery.notify_changed();
     }

@@ -13,7 +13,9 @@ use super::{Core, Node, discovery::unless_down};
 use crate::{
     Service,
     builder::Config,
+    channels::ChannelHub,
     service::{events, internal, lifecycle as services},
+    transmit::Pipeline,
     transporter::{self, Settings},
     wire::{Body, Kind},
 };
@@ -24,7 +26,8 @@ const UPLOAD_GRACE: Duration = Duration::from_secs(1);
 pub(crate) async fn start(broker: Broker, config: Config, services: Vec<Service>) -> Result<Node> {
     let settings = settings(&config);
     let connected = transporter::connect(broker, &settings).await?;
-    let node = Core::spawn(config, connected, settings.monitor)?;
+    let channels = ChannelHub::connect(&config).await?;
+    let node = Core::spawn(config, connected, settings, channels)?;
     if let Err(error) = join(&node.core, services).await {
         node.shutdown().await;
         return Err(error);
@@ -39,19 +42,24 @@ pub(super) fn settings(config: &Config) -> Settings {
         serializer: config.serializer,
         version: config.protocol.versions()[0],
         limits: config.limits.clone(),
+        hooks: Arc::new(Pipeline::new(&config.transmit, config.serializer, &config.limits)),
+        discoverer: config.discoverer.clone(),
+        heartbeat: (config.heartbeat_interval, config.heartbeat_timeout),
         monitor: Arc::new(Monitor::new("moleculer")),
     }
 }
 
 /// Services are announced one by one, so that those of two nodes can wait for each other.
 pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
-    let at_once = |s: &Service| s.dependencies.is_empty() && s.started.is_none();
+    let at_once =
+        |s: &Service| s.dependencies.is_empty() && s.started.is_none() && s.channels.is_empty();
     let (mut ready, slow): (Vec<_>, Vec<_>) = all.into_iter().partition(at_once);
     ready.insert(0, internal::service());
     services::install(core, &ready, false).await?;
     events::raise(core, "$transporter.connected", || json!({"wasReconnect": false}));
     unless_down(core.transit.broadcast(Kind::Discover, Body::Discover).await)?;
     try_join_all(slow.into_iter().map(|service| services::add(core, service))).await?;
+    core.channels.open();
     events::raise(core, "$broker.started", || Value::Null);
     Ok(())
 }
@@ -59,13 +67,17 @@ pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
 /// The steps of a shutdown.
 pub(super) async fn stop(core: Arc<Core>) {
     let (lifecycle, transit) = (&core.lifecycle, &core.transit);
-    lifecycle.best_effort("withdraw the services", services::withdraw_all(&core)).await;
-    services::linger(&core).await;
+    let finish_calls = async {
+        lifecycle.best_effort("withdraw the services", services::withdraw_all(&core)).await;
+        services::linger(&core).await;
 
-    // A late call is refused, so that its caller asks another node. A late event is still handled.
-    lifecycle.enter(Phase::Draining);
-    let grace = lifecycle.grace();
-    lifecycle.scheduler().idle(grace).await;
+        // A late call is refused, so that its caller asks another node. A late event is still handled.
+        lifecycle.enter(Phase::Draining);
+        let grace = lifecycle.grace();
+        lifecycle.scheduler().idle(grace).await;
+        grace
+    };
+    let ((), grace) = tokio::join!(core.channels.stop(None), finish_calls);
     events::raise(&core, "$broker.stopped", || Value::Null);
     services::stop_all(&core).await;
     lifecycle.scheduler().drain(grace).await;
@@ -82,7 +94,7 @@ pub(super) async fn stop(core: Arc<Core>) {
     lifecycle.enter(Phase::Closed);
     core.close();
     let close = async {
-        transit.transporter.close().await;
+        tokio::join!(transit.transporter.close(), core.channels.close());
         Ok(())
     };
     lifecycle.best_effort("close the connection", close).await;

@@ -6,6 +6,7 @@ pub(crate) mod host;
 mod lifecycle;
 mod ping;
 mod receive;
+pub(crate) mod strangers;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -93,10 +94,11 @@ impl Node {
         ping(&self.core, node, timeout).await
     }
 
-    /// Whether the connection to the broker is up; with the TCP transporter, whether the node
-    /// listens. A lost connection is redialled for ever, and calls fail at once meanwhile.
+    /// Whether the connection to the broker is up, and that to the channels' broker if there is one.
+    /// With the TCP transporter, whether the node listens. A lost connection is redialled for ever,
+    /// and calls fail at once meanwhile.
     pub fn is_connected(&self) -> bool {
-        self.core.transit.link().check().is_ok()
+        self.core.transit.link().check().is_ok() && self.core.channels.is_connected()
     }
 
     /// What the node is doing and has turned away.

@@ -133,6 +133,7 @@ fn decode(core: &Core, frame: Frame) -> Option<(Packet, Receipt)> {
 
 /// Ends the call that a broken REQUEST or RESPONSE belongs to, if that can be told.
 fn undecodable(core: &Core, frame: Frame, error: Error) {
+    core.hooks.undecodable(frame.kind, &frame.bytes, &error);
     core.monitor.bad_message(frame.kind, &error);
     let is_call = matches!(frame.kind, Kind::Request | Kind::Response);
     let call = is_call.then(|| core.codec().identify(&frame.bytes));

@@ -70,7 +70,8 @@ async fn poorly_linked(url: &str) -> (Node, watch::Sender<Link>) {
     let mut connected = transporter::connect(url.into(), &settings).await.unwrap();
     let link = watch::Sender::new(Link::Up(0));
     connected.transporter = Arc::new(Poor { inner: connected.transporter, link: link.clone() });
-    let node = Core::spawn(config, connected, settings.monitor).unwrap();
+    let channels = crate::channels::ChannelHub::connect(&config).await.unwrap();
+    let node = Core::spawn(config, connected, settings, channels).unwrap();
     lifecycle::join(&node.core, Vec::new()).await.unwrap();
     (node, link)
 }

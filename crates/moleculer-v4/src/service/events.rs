@@ -92,7 +92,9 @@ impl Delivery {
         event: Event,
         receipt: Receipt,
     ) -> (Arc<Self>, Vec<Arc<LocalHandler>>) {
-        core.registry.read().note_sender(&sender);
+        if core.registry.read().note_sender(&sender).is_none() {
+            crate::node::strangers::on_stranger(core, &sender);
+        }
         let services = core.services.read();
         let mut handlers = services.handlers(&event);
         if services.is_stopped() {

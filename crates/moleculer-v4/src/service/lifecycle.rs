@@ -21,7 +21,7 @@ use super::{
     table::{RunningService, Stage},
 };
 use crate::{
-    Context, Payload, Service,
+    Context, Payload, Service, channels,
     node::{self, Core, discovery, discovery::unless_down},
     wire::Text,
 };
@@ -52,7 +52,13 @@ pub(crate) async fn add(core: &Arc<Core>, service: Service) -> Result<()> {
     let start = async move {
         let started = run_hook(&node, &running.name, service.started.as_ref()).await;
         started.map_err(|error| error.context(context))?;
-        let installed = install(&node, &[service], false).await;
+        let installed = async {
+            let subscriptions = channels::subscribe(&node, &service).await?;
+            install(&node, &[service], false).await?;
+            node.channels.start(&running.name, subscriptions);
+            Ok(())
+        };
+        let installed = installed.await;
         if installed.is_err() {
             run_stopped(&node, &running).await;
         }
@@ -80,7 +86,7 @@ pub(crate) async fn install(core: &Arc<Core>, new: &[Service], replace: bool) ->
 pub(crate) async fn remove(core: &Arc<Core>, name: &str) -> Result<()> {
     core.lifecycle.check_before(Phase::Stopping)?;
     let service = core.services.read().find(name)?;
-    let from_own_handler = service.is_current();
+    let from_own_handler = service.is_current() || core.channels.is_current(name);
     let node = core.clone();
     let removed = core.lifecycle.run_detached(async move {
         service.removed.get_or_init(|| withdraw_and_stop(&node, &service)).await.clone()
@@ -93,7 +99,7 @@ async fn withdraw_and_stop(core: &Arc<Core>, service: &Arc<RunningService>) -> R
     core.services.write().advance(service, Stage::Withdrawn);
     let announced = announce(core).await;
     drop(announcing);
-    linger(core).await;
+    tokio::join!(linger(core), core.channels.stop(Some(&service.name)));
     core.services.write().advance(service, Stage::Draining);
     let _ = timeout_at(core.lifecycle.grace().instant(), service.idle()).await;
     run_stopped(core, service).await;
@@ -128,7 +134,7 @@ pub(crate) async fn wait_for(core: &Core, names: &[&str], time: Duration) -> Res
     waited.unwrap_or_else(|_| {
         let mut why = format!("the services {:?} did not appear in {time:?}", missing());
         if core.registry.read().others().next().is_none() {
-            why = format!("{why}; {}", core.config.no_peers_hint());
+            why = format!("{why}; {}", node::strangers::no_peers_hint(core));
         }
         Err(Error::new(ErrorKind::Timeout, why).with_may_have_run(false))
     })

@@ -8,7 +8,7 @@ use super::{LocalHandler, context::Head};
 use crate::{
     Content, Context, MoleculerError, Visibility,
     error::Class,
-    node::Core,
+    node::{Core, strangers},
     policy::from_millis,
     registry::Peer,
     stream::{RawStream, StreamSender},
@@ -59,6 +59,9 @@ pub(crate) fn on_request(
         })?;
         Ok((handler, permit, Caller::new(core, version, &sender)?))
     });
+    if let Ok((.., Caller { address: Address::Stranger(_), .. })) = admitted {
+        strangers::on_stranger(core, &sender);
+    }
     let (handler, permit, caller) = match admitted {
         Ok(admitted) => admitted,
         Err(error) => {

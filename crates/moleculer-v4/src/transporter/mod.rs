@@ -1,6 +1,8 @@
 //! Carrying serialized packets between nodes, by a broker or without one.
 
 mod amqp;
+pub(crate) mod discoverer;
+mod hooked;
 mod pubsub;
 #[cfg(feature = "tcp")]
 mod tcp;
@@ -18,7 +20,10 @@ use mesh_core::{
 };
 pub(crate) use topic::{Topic, Topics};
 
-use crate::wire::{Kind, Serializer, Version};
+use crate::{
+    transmit::Pipeline,
+    wire::{Kind, Serializer, Version},
+};
 
 const SCHEMES: [&str; 10] =
     ["nats", "tls", "redis", "rediss", "mqtt", "mqtts", "amqp", "amqps", "tcp", "mem"];
@@ -49,6 +54,10 @@ pub(crate) struct Settings {
     pub(crate) version: Version,
     pub(crate) limits: Limits,
     pub(crate) monitor: Arc<Monitor>,
+    pub(crate) hooks: Arc<Pipeline>,
+    pub(crate) discoverer: discoverer::Options,
+    /// The interval and the timeout.
+    pub(crate) heartbeat: (Duration, Duration),
 }
 
 /// A way to reach the other nodes.
@@ -59,6 +68,9 @@ pub(crate) trait Transporter: Connection {
 
     /// Returns once everything that was sent before has left.
     async fn flush(&self) -> Result<()>;
+
+    /// Looks for other nodes now, if they are only looked for from time to time.
+    async fn refresh(&self) {}
 
     /// For how long after joining other nodes may still be unknown.
     fn discovery_time(&self) -> Duration {
@@ -139,13 +151,14 @@ pub(crate) async fn connect(mut broker: Broker, settings: &Settings) -> Result<C
     };
     let topics = Topics::new(&settings.namespace, separator.unwrap_or('.'))?;
     topics.to_node(Kind::Request, &settings.node).map_err(|error| error.context("bad node id"))?;
-    match scheme.as_str() {
+    let connected = match scheme.as_str() {
         "mem" if broker.take_option("amqp")? == Some(true) => {
             amqp::connect(broker, topics, settings).await
         }
         "amqp" | "amqps" => amqp::connect(broker, topics, settings).await,
         #[cfg(feature = "tcp")]
-        "tcp" => tcp::connect(broker, topics, settings).await,
+        // Its own gossip passes the hooks too, so it runs them itself.
+        "tcp" => return tcp::connect(broker, topics, settings).await,
         #[cfg(not(feature = "tcp"))]
         "tcp" => Err(Error::new(
             ErrorKind::Unsupported,
@@ -157,7 +170,8 @@ pub(crate) async fn connect(mut broker: Broker, settings: &Settings) -> Result<C
             SCHEMES.join(", "),
             text::suggest(other, SCHEMES)
         ))),
-    }
+    };
+    discoverer::wrap(hooked::wrap(connected?, settings), settings).await
 }
 
 fn cannot_balance() -> Error {

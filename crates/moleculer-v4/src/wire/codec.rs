@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::{
     Body, Kind, Packet, Payload, Text, Version,
     envelope::{self, Call, Empty, Head, Record, avro, named, protobuf},
-    value::{self, Format, Outcome, Writer},
+    value::{self, Format, Outcome, Reader, Writer},
 };
 
 /// Room for the fields of an ordinary packet beside its payloads.
@@ -78,7 +78,7 @@ impl Serializer {
         }
     }
 
-    fn has_schema(self) -> bool {
+    pub(crate) fn has_schema(self) -> bool {
         matches!(self, Self::ProtoBuf | Self::Avro)
     }
 
@@ -184,6 +184,27 @@ impl Codec {
     /// [`encode`](Self::encode) only copies it. `()` becomes undefined and `None` null.
     pub fn payload<T: Serialize + ?Sized>(&self, value: &T) -> Result<Payload> {
         Payload::serialized(self.serializer.format(), value)
+    }
+
+    /// Writes a value that stands alone, outside any packet. Undefined becomes null.
+    pub(crate) fn encode_value(&self, value: &Payload) -> Result<Bytes> {
+        let mut writer = Writer::new(self.serializer.format(), Vec::with_capacity(value.len()));
+        let value = if value.is_undefined() { &Payload::NULL } else { value };
+        value.write(&mut writer).map_err(|fault| Error::invalid(fault).context("cannot encode"))?;
+        let bytes = writer.into_bytes();
+        self.check_size(bytes.len())?;
+        Ok(bytes.into())
+    }
+
+    /// Reads a value that stands alone, checking all of it.
+    pub(crate) fn decode_value(&self, bytes: &Bytes) -> Result<Payload> {
+        self.check_size(bytes.len())?;
+        let read =
+            Reader::new(self.serializer.format(), bytes, self.nesting).and_then(|mut reader| {
+                let value = reader.payload(bytes)?;
+                reader.end().map(|()| value)
+            });
+        read.map_err(|why| Error::malformed(format_args!("not a {} value: {why}", self.serializer)))
     }
 
     /// How many of the leading bytes of `data` take at most `room` bytes as a Buffer in a packet.

@@ -3,8 +3,10 @@
 mod adapter;
 mod balanced;
 mod calls;
+mod channels;
 mod discovery;
 mod events;
+mod hooks;
 mod lifecycle;
 mod overload;
 mod policies;

@@ -141,7 +141,8 @@ pub(crate) struct CallOptions {
 }
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("answer").required(true))]
+#[command(group = clap::ArgGroup::new("answer"))]
+#[command(group = clap::ArgGroup::new("work").required(true).multiple(true).args(["echo", "reply", "exec", "channel"]))]
 pub(crate) struct Serve {
     /// The mesh, such as moleculer+nats://localhost:4222
     pub(crate) url: String,
@@ -157,6 +158,12 @@ pub(crate) struct Serve {
     /// MESH_TARGET, MESH_METHOD and MESH_CORRELATION_ID in its environment
     #[arg(long, value_name = "COMMAND", group = "answer")]
     pub(crate) exec: Option<String>,
+    /// Consume a Moleculer channel: print each message, or give it to --exec. The URL needs channels=
+    #[arg(long, conflicts_with = "reply")]
+    pub(crate) channel: bool,
+    /// The channel's group, whose members share the messages
+    #[arg(long, value_name = "NAME", default_value = "mesh", requires = "channel")]
+    pub(crate) group: String,
     /// How many commands may run at once
     #[arg(short, long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(1..))]
     pub(crate) concurrency: u16,
@@ -183,6 +190,9 @@ pub(crate) struct Emit {
     /// An HTTP header or a Moleculer meta entry; may be repeated
     #[arg(short = 'H', long = "header", value_name = "NAME: VALUE")]
     pub(crate) headers: Vec<String>,
+    /// Send to a Moleculer channel, and wait until the broker has stored it. The URL needs channels=
+    #[arg(long)]
+    pub(crate) channel: bool,
 }
 
 #[derive(clap::Args)]

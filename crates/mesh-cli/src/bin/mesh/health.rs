@@ -17,8 +17,8 @@ pub(crate) struct Health {
 
 enum State {
     Starting,
-    /// It takes requests or events from these.
-    Serving(Vec<Arc<dyn Mesh>>),
+    /// It takes work, whenever this says that it is connected.
+    Serving(Box<dyn Fn() -> bool + Send>),
     Stopping,
 }
 
@@ -51,7 +51,14 @@ impl Health {
     }
 
     pub(crate) fn serving(&self, meshes: Vec<Arc<dyn Mesh>>) -> Serving<'_> {
-        *self.state.lock() = State::Serving(meshes);
+        self.serving_while(move || meshes.iter().any(|mesh| mesh.is_connected()))
+    }
+
+    pub(crate) fn serving_while(
+        &self,
+        is_connected: impl Fn() -> bool + Send + 'static,
+    ) -> Serving<'_> {
+        *self.state.lock() = State::Serving(Box::new(is_connected));
         Serving(self)
     }
 }
@@ -60,7 +67,7 @@ impl State {
     fn word(&self) -> &'static str {
         match self {
             Self::Starting => "starting",
-            Self::Serving(meshes) if meshes.iter().any(|mesh| mesh.is_connected()) => "ok",
+            Self::Serving(is_connected) if is_connected() => "ok",
             Self::Serving(_) => "disconnected",
             Self::Stopping => "stopping",
         }

@@ -4,6 +4,7 @@ mod args;
 mod bench;
 mod bridge;
 mod call;
+mod channel;
 mod decode;
 mod demo;
 mod environment;
@@ -56,6 +57,8 @@ async fn run(command: Command, out: &Output) -> Result<()> {
     match command {
         Command::Demo => demo::run(out).await,
         Command::Call(args) => call::call(args, out).await,
+        Command::Serve(args) if args.channel => channel::serve(args, out).await,
+        Command::Emit(args) if args.channel => channel::emit(args).await,
         Command::Serve(args) => serve::run(args, out).await,
         Command::Emit(args) => call::emit(args).await,
         Command::Watch(args) => watch::run(args, out).await,

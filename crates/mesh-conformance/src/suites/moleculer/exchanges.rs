@@ -37,6 +37,15 @@ exchanges! {
     introspection: "ping and the $node actions answer",
 }
 
+/// One exchange for each kind of packet, for clusters that differ only in how packets travel.
+pub(super) async fn main_ones(from: &Side, to: &Side) -> Result<()> {
+    calls(from, to).await?;
+    events(from, to).await?;
+    uploads(from, to).await?;
+    downloads(from, to).await?;
+    introspection(from, to).await
+}
+
 /// Fails unless every member of `expected` is in `actual`, at any depth of objects.
 pub(super) fn expect(actual: &Value, expected: &Value) -> Result<()> {
     fn holds(actual: &Value, expected: &Value) -> bool {

@@ -1,12 +1,14 @@
 //! Moleculer against npm's `moleculer` 0.14 and 0.15.
 
 mod clusters;
+mod discoverer;
 mod exchanges;
 mod policies;
 mod probe;
 mod schemas;
 mod side;
 mod streams;
+mod transmit;
 mod values;
 mod vectors;
 
@@ -66,6 +68,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         run_mixed(lab, report),
         run_streams(lab, report)
     );
+    tokio::join!(transmit::run(lab, report), discoverer::run(lab, report));
     Ok(())
 }
 

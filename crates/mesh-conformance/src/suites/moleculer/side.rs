@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use moleculer_v4::{
-    Content, Error, MoleculerError, Node, NodeBuilder, Payload, Protocol, Serializer,
+    Broker, Content, Error, MoleculerError, Node, NodeBuilder, Payload, Protocol, Serializer,
 };
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -39,6 +39,10 @@ pub(super) struct Cluster {
     pub pattern: &'static str,
     /// On MQTT, whether topics have levels and packets go at QoS 1.
     pub mqtt_levels: bool,
+    /// Further URL options of the Rust nodes.
+    pub url_options: Vec<(&'static str, String)>,
+    /// Further settings of `peer.js`: broker `options`, `transmit` middlewares, another `runtime`.
+    pub node_js: Value,
     /// For TCP, the nodes started so far, as `host:port/nodeID`.
     peers: Vec<String>,
 }
@@ -92,6 +96,8 @@ impl Cluster {
             heartbeat: None,
             pattern: "thing.*",
             mqtt_levels: false,
+            url_options: Vec::new(),
+            node_js: json!({}),
             peers: Vec::new(),
         })
     }
@@ -137,6 +143,8 @@ impl Cluster {
             Some(_) => self.url.clone(),
             None => format!("tcp://{}", self.list(id)?),
         };
+        let options = self.url_options.iter();
+        let url = options.fold(Broker::new(&url), |url, (name, value)| url.option(name, value));
         let builder = Node::builder(url).id(id).namespace(&self.namespace);
         let mut builder = builder.serializer(self.serializer).timeout(PATIENCE);
         if let Some((interval, timeout)) = self.heartbeat {
@@ -169,6 +177,8 @@ impl Cluster {
             "moleculer": if make == Make::Node15 { 15 } else { 14 },
             "service": service,
             "pattern": self.pattern,
+            "options": self.node_js["options"],
+            "transmit": self.node_js["transmit"],
             "broker": {
                 "nodeID": id,
                 "namespace": self.namespace,
@@ -181,6 +191,10 @@ impl Cluster {
             },
         });
         let mut command = lab::node("moleculer/peer.js")?;
+        if let Some(runtime) = self.node_js["runtime"].as_str() {
+            let script = std::mem::replace(&mut command, std::process::Command::new(runtime));
+            command.args(script.get_args());
+        }
         self.lab.spawn(command.arg(config.to_string()))?.ready().await
     }
 

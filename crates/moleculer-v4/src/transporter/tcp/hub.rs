@@ -26,7 +26,10 @@ use super::{
     options::{Address, Options},
     outbound::{self, Outbox, Pump},
 };
-use crate::wire::{Body, Codec, Hello, Packet, Ping, Text, Version};
+use crate::{
+    transmit::Pipeline,
+    wire::{Body, Codec, Hello, Packet, Ping, Text, Version},
+};
 
 /// The id of the pings with which a quiet peer is tested. Their answers stay in the transporter.
 pub(super) const PROBE_ID: Text = Text::from_static("tcp-keepalive");
@@ -44,6 +47,7 @@ pub(super) struct Hub {
     pub address: SocketAddr,
     pub options: Options,
     pub codec: Codec,
+    pub hooks: Arc<Pipeline>,
     pub limits: Limits,
     pub monitor: Arc<Monitor>,
     pub state: Mutex<State>,
@@ -86,6 +90,7 @@ impl Hub {
             address,
             options,
             codec: Codec::new(settings.serializer, limits),
+            hooks: settings.hooks.clone(),
             limits: limits.clone(),
             monitor: settings.monitor.clone(),
             state: Mutex::new(state),
@@ -233,7 +238,7 @@ impl Hub {
 
     fn queue(&self, version: Version, outbox: &Outbox, body: Body) -> Result<()> {
         let packet = Packet::new(version, &*self.id, body);
-        let bytes = self.codec.encode(&packet)?;
+        let bytes = self.hooks.send(packet.kind(), self.codec.encode(&packet)?)?;
         check_payload(bytes.len(), self.options.max_payload)?;
         outbox.offer(packet.kind(), bytes)
     }

@@ -117,10 +117,20 @@ impl Incoming {
     }
 
     async fn receive(&mut self, kind: Kind, bytes: Bytes) -> Result<()> {
+        let bytes = match self.hub.hooks.receive(kind, bytes) {
+            Err(error) if kind != Kind::GossipHello => {
+                self.hub.monitor.bad_message(self.from, error);
+                return Ok(());
+            }
+            bytes => bytes?,
+        };
         let room = self.hub.inbox_room.clone();
         let room = room.acquire_many_owned(weight(&bytes, INBOX_BYTES)).await;
         match kind {
-            Kind::GossipHello => self.hello(&self.hub.codec.decode(kind, &bytes)?)?,
+            Kind::GossipHello => {
+                let hello = self.hub.codec.decode(kind, &bytes);
+                self.hello(&hello.inspect_err(|e| self.hub.hooks.undecodable(kind, &bytes, e))?)?;
+            }
             Kind::GossipRequest | Kind::GossipResponse => {
                 if let Err(error) = self.gossip(kind, &bytes, room.ok()) {
                     self.hub.turn_away(self.from, &error);

@@ -94,6 +94,8 @@ impl Tcp {
             return Ok(());
         }
         let outbox = self.hub.outbox(&mut self.hub.state.lock(), node)?;
+        let packet = self.hub.hooks.send(kind, packet)?;
+        check_payload(packet.len(), self.hub.options.max_payload)?;
         outbox.send(kind, packet).await
     }
 
@@ -123,7 +125,9 @@ impl Tcp {
 impl Transporter for Tcp {
     async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
         self.link.borrow().check()?;
-        check_payload(packet.len(), self.max_payload())?;
+        if self.hub.hooks.is_empty() {
+            check_payload(packet.len(), self.max_payload())?;
+        }
         match (to.kind, &to.node) {
             (Kind::Info | Kind::Heartbeat | Kind::Disconnect, None) => {
                 self.absorb(to.kind, &packet)
@@ -166,7 +170,7 @@ impl Connection for Tcp {
     }
 
     fn max_payload(&self) -> usize {
-        self.hub.options.max_payload
+        self.hub.hooks.room_within(self.hub.options.max_payload)
     }
 
     fn dropped(&self) -> u64 {

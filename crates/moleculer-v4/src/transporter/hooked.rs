@@ -1,0 +1,131 @@
+//! A broker's transporter with the node's packet hooks around it.
+
+use std::{
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use mesh_core::{
+    Result,
+    kit::Monitor,
+    transport::{Connection, Inbox, Link, Source},
+};
+use tokio::sync::watch;
+
+use super::{Connected, Frame, Settings, Shared, Spy, Topic, Transporter};
+use crate::{transmit::Pipeline, wire::Kind};
+
+/// Puts the hooks around a transporter and its inboxes. Without hooks nothing is added.
+pub(super) fn wrap(connected: Connected, settings: &Settings) -> Connected {
+    if settings.hooks.is_empty() {
+        return connected;
+    }
+    let hooked = Hooked {
+        inner: connected.transporter,
+        hooks: settings.hooks.clone(),
+        monitor: settings.monitor.clone(),
+    };
+    let inboxes = connected.inboxes.into_iter();
+    let inboxes = inboxes.map(|(kind, inbox)| (kind, hooked.inbox(inbox))).collect();
+    Connected { transporter: Arc::new(hooked), inboxes, topics: connected.topics }
+}
+
+#[derive(Debug)]
+struct Hooked {
+    inner: Arc<dyn Transporter>,
+    hooks: Arc<Pipeline>,
+    monitor: Arc<Monitor>,
+}
+
+impl Hooked {
+    fn inbox(&self, inner: Inbox<Frame>) -> Inbox<Frame> {
+        Inbox::new(HookedInbox { inner, hooks: self.hooks.clone(), monitor: self.monitor.clone() })
+    }
+}
+
+#[async_trait]
+impl Transporter for Hooked {
+    async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
+        self.inner.send(to, self.hooks.send(to.kind, packet)?).await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.inner.flush().await
+    }
+
+    fn discovery_time(&self) -> Duration {
+        self.inner.discovery_time()
+    }
+
+    fn has_queues(&self) -> bool {
+        self.inner.has_queues()
+    }
+
+    fn can_balance(&self) -> bool {
+        self.inner.can_balance()
+    }
+
+    async fn share(&self, what: &Shared) -> Result<Inbox<Frame>> {
+        Ok(self.inbox(self.inner.share(what).await?))
+    }
+
+    async fn spy(&self) -> Result<Spy> {
+        let (spy, hooks) = (self.inner.spy().await?, self.hooks.clone());
+        // A packet that the hooks refuse is shown as it came.
+        let packets = spy.packets.map(move |(topic, packet)| {
+            let kind = Kind::from_topic(&topic);
+            let plain = kind.and_then(|kind| hooks.receive(kind, packet.clone()).ok());
+            (topic, plain.unwrap_or(packet))
+        });
+        Ok(Spy { packets: packets.boxed(), caveats: spy.caveats })
+    }
+}
+
+#[async_trait]
+impl Connection for Hooked {
+    fn link(&self) -> watch::Receiver<Link> {
+        self.inner.link()
+    }
+
+    fn max_payload(&self) -> usize {
+        self.hooks.room_within(self.inner.max_payload())
+    }
+
+    fn dropped(&self) -> u64 {
+        self.inner.dropped()
+    }
+
+    async fn close(&self) {
+        self.inner.close().await;
+    }
+}
+
+struct HookedInbox {
+    inner: Inbox<Frame>,
+    hooks: Arc<Pipeline>,
+    monitor: Arc<Monitor>,
+}
+
+#[async_trait]
+impl Source<Frame> for HookedInbox {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+        while let Some(frame) = ready!(self.inner.poll_next_unpin(cx)) {
+            match self.hooks.receive(frame.kind, frame.bytes) {
+                Ok(bytes) => return Poll::Ready(Some(Frame { bytes, ..frame })),
+                Err(error) => {
+                    self.monitor.bad_message(frame.kind, error);
+                    frame.receipt.ack();
+                }
+            }
+        }
+        Poll::Ready(None)
+    }
+
+    async fn stop(&mut self) {
+        self.inner.stop().await;
+    }
+}
