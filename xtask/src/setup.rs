@@ -83,6 +83,11 @@ fn install_packages() -> Result<()> {
     if !succeeds(&mut command(root(), "python3", &["-c", "import ensurepip"])) {
         missing.push("python3-venv");
     }
+    // Debian keeps PostgreSQL's programs off PATH, in a folder for each version.
+    let mut versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
+    if !installed("initdb") && !versions.any(|version| version.path().join("bin/initdb").exists()) {
+        missing.push("postgresql");
+    }
     if missing.is_empty() {
         return Ok(());
     }

@@ -4,6 +4,7 @@ mod bridge;
 mod brokers;
 pub mod channels;
 mod cli;
+mod dl_serve;
 mod dripline;
 mod ensq;
 mod kaa;
@@ -71,6 +72,7 @@ pub const ALL: &[Suite] = &[
     suite!(channels),
     suite!(postman, "postman"),
     suite!(dripline, "dripline"),
+    suite!(dl_serve),
     suite!(ensq, "ensq-rpc"),
     suite!(kaa, "kaa-ism"),
     suite!(cli),
