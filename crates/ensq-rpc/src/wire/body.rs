@@ -8,8 +8,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     bert::{self, Term},
-    binary, json,
-    shallow::Shallow,
+    binary, bounded, json,
 };
 
 /// How a [`Body`] is written.
@@ -110,12 +109,13 @@ impl Body {
     }
 
     /// Reads a value, within the [`nesting`](Limits::nesting) and
-    /// [`message_bytes`](Limits::message_bytes) of `limits`. A failure is `Malformed`.
+    /// [`message_bytes`](Limits::message_bytes) of `limits`. Nesting above 256 counts as 256. A
+    /// failure is `Malformed`.
     pub fn decode<T: DeserializeOwned>(&self, limits: &Limits) -> Result<T> {
         let value = match self.encoding {
             Encoding::Binary => binary::decode(&self.bytes),
             Encoding::Json => json::decode(&self.bytes, limits),
-            Encoding::Bert => Term::decode(&self.bytes, limits).and_then(bert::from_term),
+            Encoding::Bert => bert::from_bytes(&self.bytes, limits),
             Encoding::MessagePack => from_msgpack(&self.bytes, limits),
             #[cfg(feature = "bincode")]
             Encoding::Bincode => from_bincode(&self.bytes, limits),
@@ -123,15 +123,19 @@ impl Body {
         value.map_err(|error| self.malformed(&error))
     }
 
-    /// The same value in another encoding. Binary has no values, so its bytes pass as they are, and
-    /// must already be valid in the other encoding. A number that does not fit is an error.
+    /// The same value in another encoding. Binary has no values, so its bytes pass as they are if
+    /// they are valid in the other encoding. Other text becomes a JSON string, as it does in Erlang,
+    /// and anything else is an error. So is a number that does not fit.
     pub fn transcode(&self, to: Encoding, limits: &Limits) -> Result<Self> {
         if self.encoding == to || to.code() == 0 {
             return Ok(Self::new(to, self.bytes.clone()));
         }
         if self.encoding.code() == 0 {
             let same = Self::new(to, self.bytes.clone());
-            return same.validate(limits).map(|()| same);
+            return match (same.validate(limits), str::from_utf8(&self.bytes)) {
+                (Err(_), Ok(text)) if to == Encoding::Json => Self::encode(to, text),
+                (checked, _) => checked.map(|()| same),
+            };
         }
         let term = self.to_term(limits)?;
         match to {
@@ -179,10 +183,9 @@ fn to_msgpack<T: Serialize + ?Sized>(value: &T) -> Result<Bytes> {
 }
 
 fn from_msgpack<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T> {
-    Shallow::decode(bytes, limits, |input| {
+    read_all(bytes, limits, |input, nesting| {
         let mut deserializer = rmp_serde::Deserializer::new(input).with_human_readable();
-        deserializer.set_max_depth(limits.nesting.min(1023) + 1);
-        T::deserialize(&mut deserializer)
+        bounded::deserialize(&mut deserializer, nesting)
     })
 }
 
@@ -191,5 +194,24 @@ fn from_msgpack<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T>
 fn from_bincode<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T> {
     use bincode::Options;
     let options = bincode::options().with_fixint_encoding().with_limit(bytes.len() as u64);
-    Shallow::decode(bytes, limits, |input| options.deserialize_from(input))
+    read_all(bytes, limits, |input, nesting| {
+        let mut deserializer = bincode::Deserializer::with_reader(input, options);
+        bounded::deserialize(&mut deserializer, nesting)
+    })
+}
+
+/// Runs `decode` with the nesting that it may read. It must read all of `bytes`.
+fn read_all<T, E: fmt::Display>(
+    bytes: &[u8],
+    limits: &Limits,
+    decode: impl Fn(&mut &[u8], usize) -> Result<T, E>,
+) -> Result<T> {
+    bounded::with_stack(bounded::nesting(limits), |nesting| {
+        let mut input = bytes;
+        let value = decode(&mut input, nesting).map_err(Error::malformed)?;
+        match input.len() {
+            0 => Ok(value),
+            more => Err(Error::malformed(format_args!("{more} bytes follow it"))),
+        }
+    })
 }

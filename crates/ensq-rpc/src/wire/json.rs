@@ -6,11 +6,20 @@ use mesh_core::{Error, Limits, Result};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::bert::Term;
+use super::{
+    bert::Term,
+    bounded::{self, MAX_NESTING},
+};
 
 pub(super) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8], limits: &Limits) -> Result<T> {
-    check_nesting(bytes, limits.nesting)?;
-    serde_json::from_slice(bytes).map_err(Error::malformed)
+    check_nesting(bytes, bounded::nesting(limits))?;
+    // A type can recurse without reading, so it is bounded too.
+    let value = bounded::with_stack(MAX_NESTING, |nesting| {
+        let mut parser = serde_json::Deserializer::from_slice(bytes);
+        let value = bounded::deserialize(&mut parser, nesting)?;
+        parser.end().map(|()| value)
+    });
+    value.map_err(Error::malformed)
 }
 
 /// Checks the syntax and builds nothing.

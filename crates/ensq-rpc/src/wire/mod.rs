@@ -16,9 +16,10 @@
 pub mod bert;
 mod binary;
 mod body;
+mod bounded;
 mod envelope;
 mod json;
-mod shallow;
+mod key;
 #[cfg(feature = "proptest")]
 pub mod strategies;
 

@@ -164,3 +164,89 @@ fn a_list_in_many_segments_is_one_flat_list() {
     let term = Term::decode(&bytes.into(), &Limits::default()).unwrap();
     assert_eq!(term, Term::List(vec![Term::Integer(7); 50_001]));
 }
+
+#[test]
+fn a_type_that_recurses_without_reading_is_stopped() {
+    #[derive(Debug, Deserialize)]
+    struct Chain(#[expect(dead_code)] Option<Box<Chain>>);
+
+    for encoding in [Encoding::Json, Encoding::Bert, Encoding::MessagePack] {
+        let error = Body::encode(encoding, &1).unwrap().decode::<Chain>(&Limits::default());
+        assert!(error.unwrap_err().to_string().contains("nesting"), "{encoding}");
+    }
+}
+
+#[test]
+fn keys_that_came_from_json_reach_a_map_of_numbers() {
+    #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+    struct Id(i8);
+
+    let limits = Limits::default();
+    for encoding in [Encoding::Json, Encoding::Bert, Encoding::MessagePack] {
+        let sent = |json| Body::new(Encoding::Json, json).transcode(encoding, &limits).unwrap();
+        let numbers: BTreeMap<u32, String> = sent(r#"{"1":"a"}"#).decode(&limits).unwrap();
+        assert_eq!(numbers, [(1, "a".into())].into());
+        let texts: BTreeMap<String, String> = sent(r#"{"1":"a"}"#).decode(&limits).unwrap();
+        assert_eq!(texts, [("1".into(), "a".into())].into());
+        let nested: BTreeMap<Id, BTreeMap<bool, u8>> =
+            sent(r#"{"-1":{"true":2}}"#).decode(&limits).unwrap();
+        assert_eq!(nested, [(Id(-1), [(true, 2)].into())].into());
+        for json in [r#"{"a":1}"#, r#"{"01":1}"#, r#"{"256":1}"#, r#"{"1":"1"}"#] {
+            assert!(sent(json).decode::<BTreeMap<u8, u8>>(&limits).is_err(), "{encoding}: {json}");
+        }
+    }
+}
+
+#[test]
+fn binary_text_becomes_a_json_string_unless_it_is_json() {
+    let as_json = |bytes: &'static [u8]| {
+        let json = Body::new(Encoding::Binary, bytes).transcode(Encoding::Json, &Limits::default());
+        json.ok().map(|json| json.bytes)
+    };
+    assert_eq!(as_json(b"plain text").unwrap(), r#""plain text""#);
+    assert_eq!(as_json(b"[1]").unwrap(), "[1]");
+    assert_eq!(as_json(b"\xff"), None);
+}
+
+#[test]
+fn variants_results_and_characters_are_read_where_serde_buffers() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "type")]
+    enum Tagged {
+        Job { count: u32, command: Command, outcome: Result<u8, String>, grade: char },
+    }
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Envelope {
+        extra: Term,
+        jobs: Vec<Tagged>,
+    }
+
+    let job =
+        |n| Tagged::Job { count: 97, command: Command::Add(1, n), outcome: Ok(8), grade: 'a' };
+    let erlang =
+        r#"#{type => <<"Job">>,count => 97,command => {add,1,2},outcome => {ok,8},grade => 97}"#;
+    written_as(job(2), erlang);
+
+    // A field that takes any term is left as it is, and a long list takes no more tries.
+    let extra = tuple([atom("ok"), Term::Integer(97)]);
+    let envelope = Envelope { extra, jobs: (0..1000).map(job).collect() };
+    let body = Body::encode(Encoding::Bert, &envelope).unwrap();
+    assert_eq!(body.decode::<Envelope>(&Limits::default()).unwrap(), envelope);
+}
+
+#[test]
+fn some_of_a_variant_that_means_nothing_is_refused() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(rename_all = "lowercase")]
+    enum Word {
+        Undefined,
+        Null,
+        Nil,
+    }
+
+    for word in [Word::Undefined, Word::Null, Word::Nil] {
+        let error = Body::encode(Encoding::Bert, &Some(word)).unwrap_err().to_string();
+        assert!(error.contains("would be read as None"), "{error}");
+    }
+    written_as((Some(vec![Word::Nil]), Word::Null), "{[nil],null}");
+}

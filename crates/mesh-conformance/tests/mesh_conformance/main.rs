@@ -1,6 +1,8 @@
 //! The checks on the vectors, which need no broker.
 
 mod damage;
+mod derive_forms;
+mod nesting;
 mod properties;
 
 use mesh_conformance::{

@@ -1,6 +1,7 @@
 //! A term to any serde value.
 
-use mesh_core::Error;
+use bytes::Bytes;
+use mesh_core::{Error, Limits};
 use serde::{
     de::{
         self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor,
@@ -9,12 +10,33 @@ use serde::{
     forward_to_deserialize_any,
 };
 
-use super::{Failure, TERM, Term, byte_list};
+use super::{Failure, TERM, Term, ambiguous, byte_list};
+use crate::wire::bounded::{self, MAX_NESTING};
 
 type Result<T> = std::result::Result<T, Failure>;
 
+pub(in crate::wire) fn from_bytes<T: DeserializeOwned>(
+    bytes: &Bytes,
+    limits: &Limits,
+) -> mesh_core::Result<T> {
+    let mut first = Some(Term::decode(bytes, limits)?);
+    // Decoding uses a term up, and most need only one try.
+    let mut term =
+        || first.take().map_or_else(|| Term::decode(bytes, limits).map_err(Failure::new), Ok);
+    decode(&mut term).or_else(|failure| {
+        let again = |term: Term| decode(|| Ok(term.clone()));
+        let resolved = failure.clue.and_then(|clue| ambiguous::resolve(&term().ok()?, clue, again));
+        resolved.ok_or_else(|| Error::malformed(failure))
+    })
+}
+
 pub(in crate::wire) fn from_term<T: DeserializeOwned>(term: Term) -> mesh_core::Result<T> {
-    T::deserialize(Input(term)).map_err(Error::malformed)
+    decode(|| Ok(term.clone())).map_err(Error::malformed)
+}
+
+/// The term's own depth has been checked against the limits, but a type can recurse without reading.
+fn decode<T: DeserializeOwned>(mut term: impl FnMut() -> Result<Term>) -> Result<T> {
+    bounded::with_stack(MAX_NESTING, |nesting| bounded::deserialize(Input(term()?), nesting))
 }
 
 struct Input(Term);
@@ -41,7 +63,7 @@ impl<'de> Deserializer<'de> for Input {
                 (_, Ok(n)) => visitor.visit_i64(n),
                 _ => visitor.visit_i128(n),
             },
-            Term::BigInteger { .. } => Err(Failure("an integer has over 128 bits".into())),
+            Term::BigInteger { .. } => Err(Failure::new("an integer has over 128 bits")),
             Term::Float(x) => visitor.visit_f64(x),
             Term::Atom(name) => match name.parse() {
                 Ok(truth) => visitor.visit_bool(truth),
@@ -52,7 +74,13 @@ impl<'de> Deserializer<'de> for Input {
                 Err(_) => visitor.visit_bytes(&bytes),
             },
             Term::Tuple(items) | Term::List(items) => sequence(items, visitor),
-            Term::ImproperList(..) => Err(Failure("a list is improper".into())),
+            // The mark that `ambiguous` puts on a number.
+            Term::ImproperList(items, code)
+                if let ([], Some(c)) = (&items[..], character(&code)) =>
+            {
+                visitor.visit_char(c)
+            }
+            Term::ImproperList(..) => Err(Failure::new("a list is improper")),
             Term::Map(pairs) => map(pairs, visitor),
         }
     }
@@ -107,10 +135,7 @@ impl<'de> Deserializer<'de> for Input {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.0.is_nothing() {
-            true => visitor.visit_none(),
-            false => visitor.visit_some(self),
-        }
+        if self.0.is_nothing() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
@@ -157,7 +182,7 @@ impl<'de> Deserializer<'de> for Input {
             [Term::Tuple(only)] if only.is_empty() => Some(Vec::new()),
             _ => items.into_iter().map(pair).collect(),
         };
-        map(pairs.ok_or_else(|| Failure("a list is not of {Key, Value}".into()))?, visitor)
+        map(pairs.ok_or_else(|| Failure::new("a list is not of {Key, Value}"))?, visitor)
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -187,7 +212,7 @@ impl<'de> Deserializer<'de> for Input {
             ("Result", Some("error")) => "Err".to_owned(),
             (_, Some(variant)) => variant.to_owned(),
             _ => {
-                return Err(Failure(format!(
+                return Err(Failure::new(format!(
                     "a {name} is neither an atom nor a tuple that begins with one"
                 )));
             }
@@ -239,9 +264,10 @@ impl<'de> de::VariantAccess<'de> for Variant {
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value> {
-        match self.fields.len() == len {
-            true => sequence(self.fields, visitor),
-            false => self.content().deserialize_seq(visitor),
+        if self.fields.len() == len {
+            sequence(self.fields, visitor)
+        } else {
+            self.content().deserialize_seq(visitor)
         }
     }
 

@@ -19,6 +19,8 @@
 //! | enum | `name`, or `{name, Field, ...}` | a map of one pair |
 //! | `Result` | `{ok, Value}`, `{error, Why}` | `ok`, for `Ok(())` |
 //!
+//! `Some` of a variant named `undefined`, `null` or `nil` is refused, since it would be read as `None`.
+//!
 //! ```
 //! use ensq_rpc::{Body, Encoding, Limits, Term};
 //!
@@ -28,6 +30,7 @@
 //! # Ok::<(), ensq_rpc::Error>(())
 //! ```
 
+mod ambiguous;
 mod de;
 mod read;
 mod ser;
@@ -37,7 +40,8 @@ mod write;
 
 use std::fmt;
 
-pub(super) use de::from_term;
+use ambiguous::Clue;
+pub(super) use de::{from_bytes, from_term};
 use mesh_core::{Error, Limits};
 pub(super) use ser::to_vec;
 pub use term::Term;
@@ -73,11 +77,21 @@ const TERM: &str = "$ensq_rpc::Term";
 
 /// An error in the form that serde needs.
 #[derive(Debug)]
-struct Failure(String);
+struct Failure {
+    message: String,
+    /// Set if another reading of an ambiguous term might succeed.
+    clue: Option<Clue>,
+}
+
+impl Failure {
+    fn new(message: impl fmt::Display) -> Self {
+        Self { message: message.to_string(), clue: None }
+    }
+}
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.message)
     }
 }
 
@@ -85,13 +99,19 @@ impl std::error::Error for Failure {}
 
 impl serde::ser::Error for Failure {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self(message.to_string())
+        Self::new(message)
     }
 }
 
 impl serde::de::Error for Failure {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self(message.to_string())
+        let message = message.to_string();
+        Self { clue: Clue::of_message(&message), message }
+    }
+
+    fn invalid_type(found: serde::de::Unexpected, wanted: &dyn serde::de::Expected) -> Self {
+        let message = format!("invalid type: {found}, expected {wanted}");
+        Self { clue: Clue::of_invalid_type(found, &wanted.to_string()), message }
     }
 }
 

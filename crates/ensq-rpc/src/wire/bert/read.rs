@@ -4,6 +4,7 @@ use bytes::Bytes;
 use mesh_core::{Error, Limits, Result};
 
 use super::{LONGEST_ATOM, Term, tag, too_deep};
+use crate::wire::bounded::nesting;
 
 /// About what a term takes in memory, though one byte can ask for it.
 const BYTES_PER_TERM: usize = 32;
@@ -118,8 +119,8 @@ impl<'a> Reader<'a> {
     }
 
     fn items(&mut self, items: &mut Vec<Term>, count: usize, depth: usize) -> Result<()> {
-        if depth >= self.limits.nesting {
-            return Err(too_deep(self.limits.nesting));
+        if depth >= nesting(self.limits) {
+            return Err(too_deep(nesting(self.limits)));
         }
         if count > self.rest.len() {
             return Err(cut_short());
@@ -148,9 +149,8 @@ impl<'a> Reader<'a> {
         let digits = &digits[..digits.iter().rposition(|&d| d != 0).map_or(0, |at| at + 1)];
         let magnitude = (digits.len() <= 16)
             .then(|| (digits.iter().rev()).fold(0u128, |n, &digit| n << 8 | u128::from(digit)));
-        let small = magnitude.and_then(|magnitude| match negative {
-            true => 0i128.checked_sub_unsigned(magnitude),
-            false => magnitude.try_into().ok(),
+        let small = magnitude.and_then(|magnitude| {
+            if negative { 0i128.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
         });
         Ok(small.map(Term::Integer).unwrap_or_else(|| {
             let digits = digits.to_vec();

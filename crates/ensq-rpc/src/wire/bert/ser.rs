@@ -3,20 +3,22 @@
 use mesh_core::Error;
 use serde::{Serialize, ser};
 
-use super::{Failure, TERM, tag, write::Writer};
+use super::{Failure, TERM, Term, tag, write::Writer};
 
 type Result<T = ()> = std::result::Result<T, Failure>;
 
 pub(in crate::wire) fn to_vec<T: Serialize + ?Sized>(value: &T) -> mesh_core::Result<Vec<u8>> {
-    let mut serializer = Serializer { writer: Writer::new(), whole_term: false };
+    let mut serializer = Serializer { writer: Writer::new(), whole_term: false, some_at: None };
     value.serialize(&mut serializer).map_err(Error::invalid)?;
     Ok(serializer.writer.out)
 }
 
 struct Serializer {
     writer: Writer,
-    /// Whether the next bytes are a [`Term`](super::Term) that has encoded itself.
+    /// Whether the next bytes are a [`Term`] that has encoded itself.
     whole_term: bool,
+    /// Where the content of the innermost `Some` begins, while that is being written.
+    some_at: Option<usize>,
 }
 
 /// A list or map, whose count is filled in at its end.
@@ -108,7 +110,10 @@ impl<'a> ser::Serializer for &'a mut Serializer {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result {
-        value.serialize(self)
+        self.some_at = Some(self.writer.out.len());
+        value.serialize(&mut *self)?;
+        self.some_at = None;
+        Ok(())
     }
 
     fn serialize_unit(self) -> Result {
@@ -119,7 +124,11 @@ impl<'a> ser::Serializer for &'a mut Serializer {
         self.serialize_unit()
     }
 
-    fn serialize_unit_variant(self, _: &str, _: u32, variant: &str) -> Result {
+    fn serialize_unit_variant(self, name: &str, _: u32, variant: &str) -> Result {
+        if self.some_at == Some(self.writer.out.len()) && Term::atom(variant).is_nothing() {
+            let why = format!("Some({name}::{variant}) would be read as None; rename the variant");
+            return Err(Failure::new(why));
+        }
         self.writer.atom(variant)
     }
 

@@ -51,7 +51,7 @@ impl Term {
     /// Reads what `term_to_binary` writes, compressed or not. Like `binary_to_term`, it ignores
     /// bytes after the term. Binaries are slices of `bytes`.
     ///
-    /// [`nesting`](Limits::nesting) bounds the depth. [`message_bytes`](Limits::message_bytes)
+    /// [`nesting`](Limits::nesting) bounds the depth, up to 256. [`message_bytes`](Limits::message_bytes)
     /// bounds the unpacked size, and the count of terms at one for every 32 bytes.
     pub fn decode(bytes: &Bytes, limits: &Limits) -> Result<Self> {
         read::term(bytes, limits)

@@ -93,9 +93,10 @@ impl<'de> Visitor<'de> for Encoded {
     }
 
     fn visit_newtype_struct<D: Deserializer<'de>>(self, content: D) -> Result<Term, D::Error> {
-        match content.is_human_readable() {
-            true => content.deserialize_any(Plain),
-            false => content.deserialize_bytes(Self(Some(Limits::default()))),
+        if content.is_human_readable() {
+            content.deserialize_any(Plain)
+        } else {
+            content.deserialize_bytes(Self(Some(Limits::default())))
         }
     }
 }

@@ -64,7 +64,7 @@ impl Writer {
 
     pub(super) fn float(&mut self, number: f64) -> Result {
         if !number.is_finite() {
-            return Err(Failure(format!("Erlang has no float {number}")));
+            return Err(Failure::new(format!("Erlang has no float {number}")));
         }
         self.out.push(tag::FLOAT);
         self.out.put_f64(number);
@@ -74,7 +74,7 @@ impl Writer {
     pub(super) fn atom(&mut self, name: &str) -> Result {
         let characters = name.chars().count();
         if characters > LONGEST_ATOM {
-            return Err(Failure(format!(
+            return Err(Failure::new(format!(
                 "an atom has {characters} characters, and {LONGEST_ATOM} fit"
             )));
         }
@@ -109,7 +109,7 @@ impl Writer {
     }
 
     pub(super) fn close(&mut self, start: usize, count: usize) -> Result {
-        let count = u32::try_from(count).map_err(|_| Failure("a length is over 32 bits".into()))?;
+        let count = u32::try_from(count).map_err(|_| Failure::new("a length is over 32 bits"))?;
         self.out[start + 1..start + 5].copy_from_slice(&count.to_be_bytes());
         Ok(())
     }
