@@ -3,6 +3,7 @@
 mod damage;
 mod derive_forms;
 mod nesting;
+mod own_recordings;
 mod properties;
 
 use mesh_conformance::{

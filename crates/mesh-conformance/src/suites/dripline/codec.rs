@@ -1,6 +1,9 @@
 //! The recorded messages against the codec.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, ensure};
 use dripline::{
@@ -19,26 +22,53 @@ use crate::{
 /// The probes that the reference drops for their form, and that we take all the same.
 const TAKEN: [&str; 3] = ["bare_uuid_message_id", "reply_to_absent", "message_id_reused"];
 
-/// Every real message must decode, and encode to the same AMQP messages again.
-pub(super) fn check(file: &VectorFile, group: &Group) {
+/// Every real message must decode, and encode to the same AMQP messages again. Only of the
+/// `is_bundled` probes is it known why each went unanswered.
+pub(super) fn check(file: &VectorFile, group: &Group, is_bundled: bool) {
     let mut assembler = assembler();
-    let mut chunks = Vec::new();
-    file.check_each(group, |line| {
-        let amqp = recording::to_amqp(line)?;
-        let decoded = Chunk::decode(amqp.clone());
-        if line["origin"] == "synthetic" {
-            let is_bad = line["no_reply"] == true && !TAKEN.contains(&recording::name(line).0);
-            ensure!(decoded.is_err() == is_bad, "it decodes as {decoded:?}");
-            return Ok(());
+    // By message id, since the chunks of different messages may alternate.
+    let mut incomplete = HashMap::<String, Vec<(u32, amqp::Message)>>::new();
+    for line in &file.vectors {
+        let is_probe = line["origin"] == "synthetic";
+        if is_probe && line["no_reply"] == true && !is_bundled {
+            group.skip(&file.rule(line), "the recording does not tell why it went unanswered");
+            continue;
         }
-        let chunk = decoded?;
-        let is_last = chunk.index + 1 == chunk.count;
-        chunks.truncate(chunk.index as usize);
-        chunks.push(amqp);
-        let whole = assembler.insert(chunk, Instant::now()).map_err(|b| b.error)?;
-        ensure!(whole.is_some() == is_last, "the last chunk must complete it");
-        whole.map_or(Ok(()), |whole| check_whole(whole, line, &chunks))
-    });
+        group.check(&file.rule(line), || {
+            let mut amqp = recording::to_amqp(line)?;
+            let decoded = Chunk::decode(amqp.clone());
+            if is_probe {
+                let is_bad = line["no_reply"] == true && !TAKEN.contains(&recording::name(line).0);
+                ensure!(decoded.is_err() == is_bad, "it decodes as {decoded:?}");
+                return Ok(());
+            }
+            if !is_bundled {
+                amqp.headers.iter_mut().for_each(|(_, field)| make_unsigned(field));
+            }
+            let chunk = decoded?;
+            let (id, count) = (chunk.message.id.clone(), chunk.count as usize);
+            let chunks = incomplete.entry(id.clone()).or_default();
+            chunks.push((chunk.index, amqp));
+            let whole = assembler.insert(chunk, Instant::now()).map_err(|b| b.error)?;
+            ensure!(whole.is_some() == (chunks.len() == count), "the last chunk must complete it");
+            let Some(whole) = whole else { return Ok(()) };
+            let mut chunks = incomplete.remove(&id).unwrap_or_default();
+            chunks.sort_by_key(|(index, _)| *index);
+            check_whole(whole, line, &chunks.into_iter().map(|(_, amqp)| amqp).collect::<Vec<_>>())
+        });
+    }
+}
+
+/// dripline-cpp 2.10.4 and 2.10.5 send signed integers. We send what every release reads.
+fn make_unsigned(field: &mut amqp::Field) {
+    let unsigned = match *field {
+        amqp::Field::I32(n) => n.try_into(),
+        amqp::Field::I64(n) => n.try_into(),
+        _ => return,
+    };
+    if let Ok(n) = unsigned {
+        *field = amqp::Field::U32(n);
+    }
 }
 
 /// The bodies in a file, and the message ids, which hold the only counts.
@@ -73,12 +103,14 @@ pub(super) fn assembler() -> Assembler {
 
 fn check_whole(message: Message, line: &Value, chunks: &[amqp::Message]) -> Result<()> {
     let fields = message.to_json()?;
-    ensure!(message.kind.as_str() == recording::name(line).1, "it is a {:?}", message.kind);
+    let role = recording::name(line).1;
+    ensure!(role.is_empty() || message.kind.as_str() == role, "it is a {:?}", message.kind);
     for name in ["return_code", "return_message", "message_operation", "lockout_key", "specifier"] {
         ensure!(fields[name] == *header(line, name), "{name} is {}", fields[name]);
     }
     message.time().context("its timestamp is not a time")?;
-    if message.routing_key.starts_with("sensor_value.") {
+    // A C++ service may publish anything under this key.
+    if message.routing_key.starts_with("sensor_value.") && line["origin"] == "dripline-python" {
         message.parse::<Reading>()?;
     }
 

@@ -10,11 +10,12 @@ mod live;
 mod local;
 mod monitor;
 mod original;
+mod own_recording;
 mod peer;
 mod recording;
 mod replay;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 pub(super) use codec::samples;
 use local::Local;
 use peer::Peer;
@@ -57,12 +58,13 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     original::run(lab, &rabbit, &group("dripline-cpp")).await
 }
 
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
+/// Checks one file of vectors, without a broker or peer. It may be of anybody's mesh.
 pub(super) async fn check_vectors(lab: &Lab, file: &VectorFile, group: &Group) -> Result<()> {
-    let is_conversation = CONVERSATIONS.contains(&file.name.as_str());
-    ensure!(is_conversation || file.name == ALERTS, "nothing checks {}", file.name);
-    codec::check(file, group);
-    if is_conversation {
+    let is_bundled = own_recording::is_bundled_conversation(file);
+    codec::check(file, group, is_bundled);
+    if !is_bundled {
+        own_recording::check(lab, file, group).await;
+    } else if CONVERSATIONS.contains(&file.name.as_str()) {
         let name = lab.unique("dripline");
         let mut caller = Local::new(&name).await?;
         for (rule, outcome) in replay(file, &format!("mem://{name}"), &mut caller).await? {

@@ -32,7 +32,10 @@ pub(in crate::suites) async fn check_vectors(
             "requests.jsonl" => group.check(&rule, || request(vector)),
             "responses.jsonl" => group.check(&rule, || response(vector)),
             "decoder-verdicts.jsonl" => group.check(&rule, || verdict(vector)),
-            "reencode-flow.jsonl" => group.case(Direction::Other, &rule, reencode(vector)).await,
+            "reencode-flow.jsonl" => match why_not_repeatable(vector) {
+                Some(reason) => group.skip(&rule, reason),
+                None => group.case(Direction::Other, &rule, reencode(vector)).await,
+            },
             "nsq-dialogues.jsonl" | "nsq-clients.jsonl" => {
                 group.case(Direction::Other, &rule, frames(vector)).await;
             }
@@ -126,13 +129,27 @@ fn verdict(vector: &Value) -> Result<()> {
     Ok(())
 }
 
+/// Why our caller cannot take the Erlang caller's part in a re-encode exchange, if it cannot.
+fn why_not_repeatable(vector: &Value) -> Option<&'static str> {
+    let steps = vector["steps"].as_array()?;
+    let first = Request::decode(bytes(steps.first()?, "hex").ok()?.into()).ok()?;
+    match Encoding::from_code(first.encoding) {
+        None => Some("its first request has an encoding that is not assigned"),
+        Some(Encoding::Json) => Some("it began as JSON, which we never resend"),
+        Some(_) if steps.len() > 4 => Some("it was resent more than once, which we never do"),
+        Some(_) if steps.len() == 3 => Some("the recording has no answer to the second request"),
+        Some(_) => None,
+    }
+}
+
 /// Our caller, against the captured endpoint, sends what the Erlang caller sent.
 async fn reencode(vector: &Value) -> Result<()> {
     let steps = vector["steps"].as_array().context("no steps")?;
-    let first = Request::decode(bytes(&steps[0], "hex")?.into())?;
-    let (url, value) =
-        (format!("mem://{}", fastrand::u64(..)), Term::decode(&first.body, &Limits::default())?);
-    let (caller, nsq) = (Caller::builder(&url).encoding(Encoding::Bert), client(&url).await?);
+    let first = Request::decode(bytes(steps.first().context("no steps")?, "hex")?.into())?;
+    let encoding = Encoding::from_code(first.encoding).context("the encoding is not assigned")?;
+    let value: Term = Body::new(encoding, first.body).decode(&Limits::default())?;
+    let url = format!("mem://{}", fastrand::u64(..));
+    let (caller, nsq) = (Caller::builder(&url).encoding(encoding), client(&url).await?);
     let (caller, mut inbox) =
         (caller.timeout(PATIENCE).start().await?, subscribe(&*nsq, "t", "c", 9).await?);
     let endpoint = async {
@@ -162,10 +179,21 @@ async fn reencode(vector: &Value) -> Result<()> {
         "same_id_as_first_request": first.id == last.id,
         "encoding": last.encoding,
         "body_hex": hex::encode(&last.body),
-        "caller_result": format!("{{ok,{answer}}}"),
+        "caller_result": format!("{{ok,{}}}", with_property_lists(answer)),
     });
     assert_eq!(found, vector["expect"]);
     Ok(())
+}
+
+/// A JSON value as Erlang has it: an object is a list of pairs, or `[{}]` if it is empty.
+fn with_property_lists(value: Term) -> Term {
+    let pair = |(key, value)| Term::Tuple(vec![key, with_property_lists(value)]);
+    match value {
+        Term::Map(pairs) if pairs.is_empty() => Term::List(vec![Term::Tuple(Vec::new())]),
+        Term::Map(pairs) => Term::List(pairs.into_iter().map(pair).collect()),
+        Term::List(items) => Term::List(items.into_iter().map(with_property_lists).collect()),
+        other => other,
+    }
 }
 
 /// Each frame that nsqd sent has its expected meaning to our client.
