@@ -10,6 +10,7 @@ macro_rules! pages {
 pages! {
     readme "README.md",
     cli "docs/cli.md",
+    dl_serve "docs/dl-serve.md",
     dripline "docs/dripline.md",
     ensq_rpc "docs/ensq-rpc.md",
     kaa_ism "docs/kaa-ism.md",
