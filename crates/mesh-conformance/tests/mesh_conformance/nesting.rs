@@ -23,6 +23,14 @@ struct Tree {
     size: Option<u64>,
 }
 
+/// A recursive type of which 256 levels do not fit a worker's stack without optimisation.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+struct Large {
+    child: Option<Box<Large>>,
+    samples: [[u64; 32]; 4],
+}
+
 /// serde reads all of this into a buffer, and then recurses over that.
 #[derive(Debug, Deserialize)]
 #[serde(untagged)]
@@ -75,6 +83,7 @@ fn ensq_rpc_reads_256_levels_and_refuses_more() {
         {
             let deepest = Body::new(encoding, write(256));
             deepest.decode::<Tree>(limits).unwrap();
+            deepest.decode::<Large>(limits).unwrap();
             deepest.decode::<Term>(limits).unwrap();
             deepest.decode::<Value>(limits).unwrap();
             assert_eq!(deepest.decode::<Buffered>(limits).unwrap().depth(), 256);
@@ -127,6 +136,7 @@ fn moleculer_reads_512_levels_and_refuses_more() {
                 panic!("it is no response");
             };
             read.data.parse::<Tree>().unwrap();
+            read.data.parse::<Large>().unwrap();
             assert_eq!(read.data.parse::<Buffered>().unwrap().depth(), depth);
 
             let (start, level): (&[u8], &[u8]) = match serializer {

@@ -69,9 +69,23 @@ impl Payload {
     /// A struct or a map reads undefined and null as `{}`, `()` accepts anything, and a whole
     /// number fits an integer however it was written.
     pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Mismatch> {
+        // A level of a large type takes over 10 KiB of stack without optimisation. So a value that
+        // turns out to be deep is read again, on a stack of its own.
+        const SHALLOW_NESTING: usize = 32;
+        const DEEP_STACK_BYTES: usize = 64 << 20;
+
+        let read = |mut reader| T::deserialize(Source::new(&mut reader));
         let parsed = match &self.0 {
             Repr::Buffer(bytes) => T::deserialize(SoleBuffer(bytes)),
-            _ => (self.reader()).and_then(|mut reader| T::deserialize(Source::new(&mut reader))),
+            Repr::Undefined => self.reader().and_then(read),
+            Repr::Encoded(format, bytes) => {
+                match Reader::new(*format, bytes, SHALLOW_NESTING).and_then(read) {
+                    Err(fault) if fault.to_string().ends_with("(nesting)") => {
+                        stacker::grow(DEEP_STACK_BYTES, || self.reader().and_then(read))
+                    }
+                    parsed => parsed,
+                }
+            }
         };
         Ok(parsed?)
     }
