@@ -46,9 +46,10 @@ impl MeshUrl {
         let protocol: Protocol = protocol.parse()?;
         if !protocol.schemes().contains(&broker) {
             let whole = protocol.schemes().iter().map(|broker| format!("{protocol}+{broker}"));
-            let hint = match text::suggest(broker, protocol.schemes()).is_empty() {
-                true => String::new(),
-                false => text::suggest(&scheme, whole),
+            let hint = if text::suggest(broker, protocol.schemes()).is_empty() {
+                String::new()
+            } else {
+                text::suggest(&scheme, whole)
             };
             let all = protocol.schemes().join(", ");
             return Err(Error::invalid(format_args!(

@@ -39,12 +39,13 @@ pub struct Broker {
     /// Options that somebody has asked for: the ones to suggest for a misspelt one.
     known: Vec<&'static str>,
     check_only: bool,
+    ignores_unknown: bool,
 }
 
 impl Broker {
     /// The broker at `url`.
     pub fn new(url: &str) -> Self {
-        Self { url: url::parse(url), known: Vec::new(), check_only: false }
+        Self { url: url::parse(url), known: Vec::new(), check_only: false, ignores_unknown: false }
     }
 
     /// Logs in with these instead of any in the URL.
@@ -127,6 +128,14 @@ impl Broker {
         self
     }
 
+    /// Lets a bare connection be made from a URL that also has a protocol's options.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn ignore_unknown_options(mut self) -> Self {
+        self.ignores_unknown = true;
+        self
+    }
+
     /// The URL's scheme, in lower case.
     pub fn scheme(&self) -> Result<&str> {
         self.url.as_ref().map(|url| url.scheme.as_str()).map_err(Error::clone)
@@ -154,7 +163,7 @@ impl Broker {
         let keepalive = self.take_period("keepalive")?.max(Duration::from_secs(1));
         let max_payload = self.take_option("max_payload")?;
         let url::Url { scheme, servers, path, options } = self.url?;
-        if let Some((name, _)) = options.first() {
+        if let Some((name, _)) = options.first().filter(|_| !self.ignores_unknown) {
             let hint = match text::suggest(name, &self.known) {
                 hint if hint.is_empty() => format!("; the options are {}", self.known.join(", ")),
                 hint => hint,

@@ -13,6 +13,15 @@ broker.createService({
   actions: {
     /** @param {import("moleculer14").Context<{a: number, b: number}>} ctx */
     add: (ctx) => ctx.params.a + ctx.params.b,
+    sqrt: {
+      params: { n: "number|positive", digits: { type: "number", optional: true } },
+      rest: "GET /sqrt/:n",
+      timeout: 30000,
+      /** @param {import("moleculer14").Context<{n: number}>} ctx */
+      handler: (ctx) => Math.sqrt(ctx.params.n),
+    },
+    /** @param {import("moleculer14").Context} ctx */
+    whoami: (ctx) => ({ node: broker.nodeID, meta: ctx.meta }),
     fail() {
       throw new Errors.MoleculerError("the abacus is broken", 500, "ABACUS");
     },

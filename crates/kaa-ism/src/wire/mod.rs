@@ -18,6 +18,7 @@ mod avro;
 mod binary;
 pub(crate) mod datum;
 mod declare;
+mod describe;
 pub(crate) mod json;
 mod layout;
 mod record;

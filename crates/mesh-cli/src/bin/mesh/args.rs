@@ -6,8 +6,6 @@ use clap::{ArgAction, Parser, Subcommand, value_parser};
 use mesh_cli::Protocol;
 use mesh_core::text;
 
-use crate::output::redact;
-
 const OVERVIEW: &str = "\
 A mesh is named <protocol>+<broker>://[user:password@]host[:port][?option=value]
 
@@ -18,10 +16,12 @@ A mesh is named <protocol>+<broker>://[user:password@]host[:port][?option=value]
   ensq       nsq                           the topic
   kaa        nats                          instance.protocol.message-type
 
-For TLS use tls, rediss, mqtts, amqps or nsqs. ${NAME} in a URL is taken from the environment.
+For TLS use tls, rediss, mqtts, amqps or nsqs. ${NAME} in a URL is taken from the environment,
+and with MESH_URL set the URL may be left out.
 
 Examples:
   mesh demo
+  mesh doctor moleculer+nats://localhost
   mesh list moleculer+nats://localhost
   mesh call moleculer+nats://localhost math.add '{\"a\":5,\"b\":3}'
   mesh serve dripline+amqp://localhost probe --echo
@@ -58,6 +58,7 @@ Examples:
   mesh call dripline+amqp://localhost gain '{\"values\":[2.5]}' --method set
   mesh call 'ensq+nsq://localhost?encoding=bert' jobs @job.json
   mesh call kaa+nats://localhost epr.efmp.ep-filters-request '{\"endpointId\":\"e1\"}'")]
+    #[command(visible_alias = "req")]
     Call(Call),
     /// Stand in for a service; prints `ready` once it can be called
     #[command(after_help = "\
@@ -71,16 +72,34 @@ Examples:
 Examples:
   mesh emit moleculer+nats://localhost user.created '{\"id\":7}'
   mesh emit dripline+amqp://localhost sensor_value.gain '{\"value_raw\":1.5}'")]
+    #[command(visible_alias = "pub")]
     Emit(Emit),
     /// Show decoded traffic without taking any from its owner
     #[command(after_help = "\
 Examples:
   mesh watch moleculer+nats://localhost
   mesh watch dripline+amqp://localhost 'sensor_value.#' --json")]
+    #[command(visible_alias = "sub")]
     Watch(Watch),
     /// List nodes and services
     #[command(after_help = "Example:\n  mesh list 'moleculer+redis://localhost?namespace=dev'")]
+    #[command(visible_alias = "ls")]
     List(List),
+    /// Show a target's params, route, timeout and instances, or a Kaa record's fields
+    #[command(after_help = "\
+Examples:
+  mesh describe moleculer+nats://localhost users.create
+  mesh describe kaa+nats://localhost ecr.cdtp.request")]
+    Describe(Describe),
+    /// Measure the round trip to each peer, or else to the broker
+    #[command(after_help = "Example:\n  mesh ping moleculer+nats://localhost")]
+    Ping(Ping),
+    /// Show calls a second, errors and latency by target
+    #[command(after_help = "Example:\n  mesh top moleculer+nats://localhost 'users.*'")]
+    Top(Top),
+    /// Check the broker, work out the cluster's settings, and print the URL that joins it
+    #[command(after_help = "Example:\n  mesh doctor moleculer+nats://localhost")]
+    Doctor(Doctor),
     /// Print one captured message as JSON
     #[command(after_help = "\
 Examples:
@@ -113,13 +132,19 @@ Example file:
 
 #[derive(clap::Args)]
 pub(crate) struct Call {
-    /// The mesh, such as moleculer+nats://localhost:4222
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
     pub(crate) url: String,
     /// What to call
     pub(crate) target: String,
     /// The payload; `-` reads stdin and `@file` a file
     #[arg(allow_negative_numbers = true)]
     pub(crate) payload: Option<String>,
+    /// Moleculer's meta, as a JSON object; `@file` reads a file
+    #[arg(long, value_name = "JSON")]
+    pub(crate) meta: Option<String>,
+    /// The Moleculer node that must answer
+    #[arg(long, value_name = "ID")]
+    pub(crate) node: Option<String>,
     #[command(flatten)]
     pub(crate) options: CallOptions,
 }
@@ -144,7 +169,7 @@ pub(crate) struct CallOptions {
 #[command(group = clap::ArgGroup::new("answer"))]
 #[command(group = clap::ArgGroup::new("work").required(true).multiple(true).args(["echo", "reply", "exec", "channel"]))]
 pub(crate) struct Serve {
-    /// The mesh, such as moleculer+nats://localhost:4222
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
     pub(crate) url: String,
     /// What to serve
     pub(crate) target: String,
@@ -180,7 +205,7 @@ pub(crate) struct Metrics {
 
 #[derive(clap::Args)]
 pub(crate) struct Emit {
-    /// The mesh, such as moleculer+nats://localhost:4222
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
     pub(crate) url: String,
     /// The event's name
     pub(crate) event: String,
@@ -197,19 +222,66 @@ pub(crate) struct Emit {
 
 #[derive(clap::Args)]
 pub(crate) struct Watch {
-    /// The mesh, such as moleculer+nats://localhost:4222
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
     pub(crate) url: String,
     /// What to show, in the protocol's own pattern syntax [default: everything]
     pub(crate) pattern: Option<String>,
-    /// Stop after this many messages
+    /// Show every message in full, as a pipe gets them, and not a line for each call and event
+    #[arg(short, long)]
+    pub(crate) all: bool,
+    /// Stop after this many lines
     #[arg(short = 'n', long, value_name = "N")]
     pub(crate) count: Option<usize>,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct List {
-    /// The mesh, such as moleculer+nats://localhost:4222
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
     pub(crate) url: String,
+    /// Only the peers, targets and events whose names contain this, or match it with * and **
+    pub(crate) pattern: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Describe {
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
+    pub(crate) url: String,
+    /// What to describe; in Moleculer also an event or a whole service
+    pub(crate) target: String,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Ping {
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
+    pub(crate) url: String,
+    /// A Moleculer node or a dripline endpoint [default: every peer]
+    pub(crate) peer: Option<String>,
+    /// How many times
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 1)]
+    pub(crate) count: usize,
+    /// How long to wait for an answer
+    #[arg(short, long, default_value = "2s", value_parser = text::duration)]
+    pub(crate) timeout: Duration,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Top {
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
+    pub(crate) url: String,
+    /// What to count, as for watch [default: everything]
+    pub(crate) pattern: Option<String>,
+    /// Stop after this many seconds
+    #[arg(short = 'n', long, value_name = "N")]
+    pub(crate) count: Option<usize>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Doctor {
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
+    pub(crate) url: String,
+    /// How long to listen [default: Moleculer 11s, unless the URL's namespace answers; Kaa 3s]
+    #[arg(long, value_name = "TIME", value_parser = text::duration)]
+    pub(crate) wait: Option<Duration>,
 }
 
 #[derive(clap::Args)]
@@ -229,7 +301,7 @@ pub(crate) struct Decode {
 
 #[derive(clap::Args)]
 pub(crate) struct Bench {
-    /// The mesh, such as moleculer+nats://localhost:4222
+    /// The mesh, such as moleculer+nats://localhost:4222; may be left out if MESH_URL is set
     pub(crate) url: String,
     /// What to call
     pub(crate) target: String,
@@ -261,21 +333,6 @@ pub(crate) struct Bridge {
     pub(crate) check: bool,
     #[command(flatten)]
     pub(crate) metrics: Metrics,
-}
-
-impl Args {
-    /// Parses the arguments, or exits. clap quotes an argument that is out of place, and that may
-    /// be a URL with a password.
-    pub(crate) fn from_command_line() -> Self {
-        Self::try_parse().unwrap_or_else(|error| {
-            let message = error.to_string();
-            if error.kind() != clap::error::ErrorKind::DisplayHelp && redact(&message) != message {
-                eprint!("{}", redact(&message));
-                std::process::exit(2);
-            }
-            error.exit()
-        })
-    }
 }
 
 fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -12,9 +12,10 @@ pub(crate) async fn run(args: Decode, out: &Output) -> Result<()> {
     // The bytes are this command's input, so whatever is wrong with them is bad input.
     let sighting = args.protocol.decode(&args.topic, args.serializer.as_deref(), &bytes);
     let message = sighting.map_err(Error::invalid)?.message;
-    match out.terminal && !out.json {
-        true => out.payload(format!("{message:#}").as_bytes(), true).await,
-        false => out.json_line(&message).await,
+    if out.terminal && !out.json {
+        out.payload(format!("{message:#}").as_bytes(), true).await
+    } else {
+        out.json_line(&message).await
     }
 }
 

@@ -68,9 +68,10 @@ const SCENES: [Scene; 5] = [
 pub(crate) async fn run(out: &Output) -> Result<()> {
     for scene in &SCENES {
         let (messages, reply) = play(scene).await.map_err(|error| error.context(scene.protocol))?;
-        match out.json {
-            true => out.json_line(&as_json(scene, &messages, &reply)).await?,
-            false => out.line(as_text(scene, &messages, &reply, out)).await?,
+        if out.json {
+            out.json_line(&as_json(scene, &messages, &reply)).await?
+        } else {
+            out.line(as_text(scene, &messages, &reply, out)).await?
         }
     }
     Ok(())

@@ -6,7 +6,14 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 /// Expands and parses a mesh's URL.
 pub(crate) fn mesh_url(text: &str) -> Result<MeshUrl> {
-    MeshUrl::parse(&expand(text)?)
+    let url = expand(text)?;
+    MeshUrl::parse(&url).map_err(|error| {
+        if url.contains("://") {
+            error
+        } else {
+            Error::invalid(format_args!("{error}; give it first, or set MESH_URL"))
+        }
+    })
 }
 
 /// Replaces `${NAME}` and `${NAME:-default}` from the environment; `$${` is a plain `${`. A value
@@ -34,9 +41,10 @@ fn expand_with(mut text: &str, variable: impl Fn(&str) -> Option<String>) -> Res
         let in_login = expanded.contains("://")
             && !expanded.contains('?')
             && after.split('?').next().is_some_and(|address| address.contains('@'));
-        match in_login {
-            true => expanded.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC)),
-            false => expanded.push_str(&value),
+        if in_login {
+            expanded.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC))
+        } else {
+            expanded.push_str(&value)
         }
         text = after;
     }

@@ -16,6 +16,13 @@ pub(crate) async fn run(args: List, out: &Output) -> Result<()> {
     if peers.is_empty() {
         return Err(nobody(&url));
     }
+    if let Some(pattern) = &args.pattern {
+        peers.retain_mut(|peer| narrow(peer, pattern));
+        if peers.is_empty() {
+            let why = format_args!("no peer, target or event matches {pattern:?}");
+            return Err(Error::new(ErrorKind::NotFound, why));
+        }
+    }
     peers.sort_by(|a, b| a.id.cmp(&b.id));
     if out.json {
         for peer in &peers {
@@ -35,6 +42,20 @@ pub(crate) async fn run(args: List, out: &Output) -> Result<()> {
     out.write(format!("{}\n{body}", out.paint(Style::Bold, head)).as_bytes()).await
 }
 
+/// Keeps what matches, which is everything if the peer's id does. False if that is nothing.
+fn narrow(peer: &mut Peer, pattern: &str) -> bool {
+    // The wildcards of every broker will do.
+    let pattern = pattern.replace(['#', '>'], "**");
+    let matches =
+        |name: &String| name.contains(&pattern) || moleculer_v4::event_matches(&pattern, name);
+    if matches(&peer.id) {
+        return true;
+    }
+    peer.targets.retain(matches);
+    peer.events.retain(matches);
+    !(peer.targets.is_empty() && peer.events.is_empty())
+}
+
 /// A row for each target and event. With `brief`, only the first names the peer.
 fn rows(peer: &Peer, brief: bool) -> Vec<Vec<String>> {
     let targets = peer.targets.iter().map(|name| ["target", name]);
@@ -52,12 +73,14 @@ fn rows(peer: &Peer, brief: bool) -> Vec<Vec<String>> {
     offers.into_iter().enumerate().map(row).collect()
 }
 
-fn nobody(url: &MeshUrl) -> Error {
+pub(crate) fn nobody(url: &MeshUrl) -> Error {
     let causes = match url.protocol {
         Protocol::Moleculer => "another namespace, serializer or protocol version",
         Protocol::Dripline => "another virtual host or requests exchange",
         _ => "another broker",
     };
-    let message = format_args!("no peer is seen at {url}; any that are running may use {causes}");
+    let message = format_args!(
+        "no peer is seen at {url}; any that are running may use {causes}; try `mesh doctor`"
+    );
     Error::new(ErrorKind::NotFound, message)
 }

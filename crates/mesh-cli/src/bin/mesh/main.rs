@@ -1,21 +1,29 @@
 //! `mesh`: call, serve, watch and bridge any of the five meshes.
 
+mod activity;
 mod args;
 mod bench;
 mod bridge;
 mod call;
 mod channel;
+mod connection;
 mod decode;
 mod demo;
+mod describe;
+mod doctor;
 mod environment;
 mod exec;
 mod gate;
 mod health;
+mod invocation;
 mod list;
 mod output;
+mod pattern;
 mod payload;
+mod ping;
 mod serve;
 mod session;
+mod top;
 mod watch;
 
 use args::{Args, Command};
@@ -26,7 +34,7 @@ use tokio::runtime::Builder;
 use tracing::Level;
 
 fn main() {
-    let args = Args::from_command_line();
+    let args = invocation::parse();
     let levels = [Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
     mesh_cli::logging::init(levels[usize::from(args.verbose).min(3)], std::io::stderr);
     let mut runtime = match args.threads {
@@ -63,6 +71,10 @@ async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Emit(args) => call::emit(args).await,
         Command::Watch(args) => watch::run(args, out).await,
         Command::List(args) => list::run(args, out).await,
+        Command::Describe(args) => describe::run(args, out).await,
+        Command::Ping(args) => ping::run(args, out).await,
+        Command::Top(args) => top::run(args, out).await,
+        Command::Doctor(args) => doctor::run(args, out).await,
         Command::Decode(args) => decode::run(args, out).await,
         Command::Bench(args) => bench::run(args, out).await,
         Command::Bridge(args) => bridge::run(args, out).await,

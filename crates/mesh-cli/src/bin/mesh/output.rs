@@ -5,6 +5,8 @@ use std::{
     io::{self, IsTerminal, Write},
 };
 
+use anstream::{AutoStream, ColorChoice};
+use anstyle::AnsiColor;
 use mesh_core::{Error, ErrorKind, Result, text::printable};
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
@@ -18,22 +20,32 @@ pub(crate) struct Output {
     colour: bool,
 }
 
-/// Select Graphic Rendition codes.
 #[derive(Clone, Copy)]
 pub(crate) enum Style {
-    Bold = 1,
-    Dim = 2,
-    Red = 31,
-    Green = 32,
-    Cyan = 36,
+    Bold,
+    Dim,
+    Red,
+    Green,
+    Yellow,
+    Cyan,
 }
 
 impl Output {
     pub(crate) fn new(json: bool) -> Self {
         let terminal = io::stdout().is_terminal();
-        let unwanted = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
-            || std::env::var_os("TERM").is_some_and(|term| term == "dumb");
-        Self { json, terminal, colour: terminal && !unwanted }
+        let is_wanted = AutoStream::choice(&io::stdout()) != ColorChoice::Never;
+        Self { json, terminal, colour: terminal && is_wanted }
+    }
+
+    /// The terminal's columns and rows.
+    pub(crate) fn size(&self) -> (usize, usize) {
+        #[cfg(unix)]
+        if let Ok(size) = rustix::termios::tcgetwinsize(io::stdout())
+            && size.ws_col > 0
+        {
+            return (size.ws_col.into(), size.ws_row.into());
+        }
+        (120, 24)
     }
 
     /// Writes off the runtime's thread, so that a stalled reader does not stop the heartbeats.
@@ -72,7 +84,10 @@ impl Output {
         let message = redact(&error.to_string());
         let origin = if error.is_remote() { "remote error" } else { "error" };
         note(format_args!("{origin}: {message}"));
-        if self.json {
+        if !self.json {
+            let details = validation_details(error).into_iter().filter(|d| !message.contains(d));
+            details.for_each(|detail| note(format_args!("  {detail}")));
+        } else {
             let mut fields = json!({
                 "kind": error.kind().as_str(),
                 "message": message,
@@ -87,11 +102,24 @@ impl Output {
     }
 
     pub(crate) fn paint(&self, style: Style, text: impl Display) -> String {
-        match self.colour {
-            true => format!("\x1b[{}m{text}\x1b[0m", style as u8),
-            false => text.to_string(),
-        }
+        let style = match style {
+            _ if !self.colour => anstyle::Style::new(),
+            Style::Bold => anstyle::Style::new().bold(),
+            Style::Dim => anstyle::Style::new().dimmed(),
+            Style::Red => AnsiColor::Red.on_default(),
+            Style::Green => AnsiColor::Green.on_default(),
+            Style::Yellow => AnsiColor::Yellow.on_default(),
+            Style::Cyan => AnsiColor::Cyan.on_default(),
+        };
+        format!("{style}{text}{style:#}")
     }
+}
+
+/// The messages of a Moleculer validation error, whose own message names no field.
+fn validation_details(error: &Error) -> Vec<String> {
+    let failures = error.payload().and_then(|data| serde_json::from_slice::<Vec<Value>>(data).ok());
+    let failures = failures.unwrap_or_default().into_iter().filter(|f| f.get("field").is_some());
+    failures.filter_map(|failure| Some(failure["message"].as_str()?.to_owned())).collect()
 }
 
 /// One line on stderr. Unlike `eprintln!`, it does not panic if that is closed.

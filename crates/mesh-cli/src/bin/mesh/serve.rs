@@ -53,8 +53,9 @@ async fn echo(mut request: Request) -> Result<Response> {
 /// Plain words are sent as a JSON string, but what is meant as JSON must be valid.
 async fn fixed_reply(argument: &str, url: &MeshUrl) -> Result<Response> {
     let plain = !argument.trim_start().starts_with(['{', '[', '"', '@']) && argument != "-";
-    Ok(Response::new(match plain && url.carries_json() {
-        true => payload::json_or_string(argument.to_owned().into())?,
-        false => payload::for_mesh(Some(argument), url).await?,
+    Ok(Response::new(if plain && url.carries_json() {
+        payload::json_or_string(argument.to_owned().into())?
+    } else {
+        payload::for_mesh(Some(argument), url).await?
     }))
 }

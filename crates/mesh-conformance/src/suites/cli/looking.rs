@@ -68,6 +68,10 @@ pub(super) async fn usage(lab: &Lab) -> Result<()> {
     let misplaced =
         run(&["list", "kaa+mem://a", "kaa+nats://u:hunter2@127.0.0.1"]).await?.expect(2)?;
     ensure!(!misplaced.stderr.contains("hunter2"), "{}", misplaced.stderr);
+    let bare = run(&[]).await?.expect(2)?.stderr;
+    ensure!(bare.contains("://[user:password@]host"), "{bare}");
+    let foreign = run(&["sub", "moleculer+mem://a", "user.>", "-n", "0"]).await?.expect(0)?.stderr;
+    ensure!(foreign.contains("did you mean \"user.**\"?"), "{foreign}");
     ensure!(run(&["completions", "bash"]).await?.expect(0)?.text().contains("--correlation-id"));
     Ok(())
 }
@@ -129,7 +133,7 @@ async fn watcher(place: &Place, topic: &str) -> Result<Process> {
     Ok(process)
 }
 
-async fn line_with(process: &mut Process, text: &str) -> Result<String> {
+pub(super) async fn line_with(process: &mut Process, text: &str) -> Result<String> {
     loop {
         let line = process.line().await?;
         if line.contains(text) {

@@ -1,6 +1,8 @@
 //! The `mesh` program, run as a process against real brokers.
 
 mod calls;
+mod doctor;
+mod explaining;
 mod looking;
 mod stock;
 
@@ -21,12 +23,15 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     group.case(Other, "demo runs all five protocols", looking::demo(lab)).await;
     group.case(Other, "decode reads hex, raw bytes and rubbish", looking::decode(lab)).await;
     group.case(Other, "mistakes draw the nearest real name", looking::usage(lab)).await;
+    group.case(Other, "serve --metrics answers /health", explaining::health(lab)).await;
     for protocol in Protocol::ALL {
         let place = Place::new(lab, protocol).await?;
         let group = report.group(&format!("mesh {protocol}"), place.kind.label(), "itself");
         calls::run(&place, &group).await;
         looking::run(&place, &group).await;
+        explaining::run(&place, &group).await;
     }
+    doctor::run(lab, report).await;
     stock::run(lab, report).await
 }
 
@@ -83,7 +88,7 @@ impl Place {
 
 pub(super) fn mesh(args: &[&str]) -> Result<Command> {
     let mut command = lab::program("mesh")?;
-    command.args(args);
+    command.args(args).env_remove("MESH_URL");
     Ok(command)
 }
 

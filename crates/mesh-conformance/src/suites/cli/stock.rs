@@ -1,10 +1,10 @@
 //! `mesh` beside a Node Moleculer program that has its default settings.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use mesh_cli::{MeshUrl, Protocol};
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{Place, refusal};
+use super::{Place, mesh, refusal};
 use crate::{
     lab::{self, Lab, Process},
     report::{
@@ -30,7 +30,60 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         Ok(())
     };
     group.case(PeerCalls, "serve --echo answers", serving).await;
+    group
+        .case(WeCall, "MESH_URL, the aliases, --meta, --node and a pattern", shorthand(&place))
+        .await;
+    group
+        .case(WeCall, "describe shows params, route, timeout and instances", describe(&place))
+        .await;
+    let listing = async {
+        let nodes = place.run("call", &["$node.list"]).await?.expect(0)?.text();
+        ensure!(nodes.contains("nodejs"), "{nodes}");
+        Ok(())
+    };
+    group.case(WeCall, "$node.list waits for discovery", listing).await;
+    let validation = async {
+        let said = place.run("call", &["math.sqrt", r#"{"n":-1}"#]).await?.expect(1)?.stderr;
+        ensure!(said.contains("The 'n' field must be a positive number"), "{said}");
+        Ok(())
+    };
+    group.case(WeCall, "a validation error names the field", validation).await;
+    let unheard =
+        async { refusal(place.run("pub", &["user.created"]).await?, 0, "nobody listens") };
+    group.case(WeCall, "emit says that nobody listens", unheard).await;
     Ok(())
+}
+
+async fn shorthand(place: &Place) -> Result<()> {
+    let _second = stock_node(place).await?;
+    let run =
+        async |args: &[&str]| place.lab.output(mesh(args)?.env("MESH_URL", &place.url), b"").await;
+    let listed = run(&["ls", "*.who*"]).await?.expect(0)?.text();
+    ensure!(
+        listed.lines().count() == 2 && listed.lines().all(|row| row.ends_with("math.whoami")),
+        "{listed}"
+    );
+    for node in listed.lines().filter_map(|row| row.split('\t').next()) {
+        let meta = json!({ "user": { "id": 7 } });
+        let reply =
+            run(&["req", "math.whoami", "--node", node, "--meta", &meta.to_string()]).await?;
+        let reply: Value = serde_json::from_slice(&reply.expect(0)?.stdout)?;
+        assert_eq!(reply, json!({ "node": node, "meta": meta }));
+    }
+    refusal(run(&["req", "math.whoami", "--meta", "[1]"]).await?, 2, "JSON object")?;
+    refusal(run(&["ls", "absent"]).await?, 3, "matches")
+}
+
+async fn describe(place: &Place) -> Result<()> {
+    let output = place.run("describe", &["math.sqrt", "--json"]).await?.expect(0)?;
+    let action: Value = serde_json::from_slice(&output.stdout)?;
+    assert_eq!(action["params"]["n"], "number|positive");
+    assert_eq!(
+        [&action["rest"], &action["timeout_ms"]],
+        [&json!(["GET /math/sqrt/:n"]), &json!(30000)]
+    );
+    assert_eq!(action["instances"].as_array().map(Vec::len), Some(1));
+    refusal(place.run("describe", &["math.sqtr"]).await?, 3, "did you mean \"math.sqrt\"?")
 }
 
 /// Starts the Node program in the Moleculer mesh of `place`.
