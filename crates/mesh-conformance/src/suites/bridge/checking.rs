@@ -47,6 +47,10 @@ pub(super) async fn finds_mistakes(lab: &Lab) -> Result<()> {
         calling(&kaa, "a.cdtp.request") + "timeout = 500\n",
         event_route((&nats, "a.*"), (&kaa, "a.tenant.lifecycle.updated")) + "timeout = \"250ms\"\n",
         event_route((&nats, "a.b"), (&lab_url, "b")),
+        route(
+            (&format!("{nats}?discoverer=redis://{address}&channels=redis://{address}"), "c.d"),
+            (&web, "c"),
+        ),
         route((&ensq, "a"), (&url("moleculer+tcp", "/peer"), "a.b")),
         route((&lab_url, "a"), (&format!("ensq+nsq://?lookupd={address}"), "b")),
     ];

@@ -1,7 +1,7 @@
 //! `mesh doctor`, given only a broker's address.
 
 use anyhow::{Result, ensure};
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use mesh_cli::Protocol;
 use serde_json::{Value, json};
 
@@ -16,10 +16,13 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
     let rule =
         "it finds each cluster's settings, prints URLs that join, and stays unknown to nodes";
     group(Kind::Nats, "Node").case(Other, rule, clusters(lab)).await;
-    for kind in [Kind::Redis, Kind::Mqtt, Kind::Amqp] {
-        let rule = "it corrects a wrong serializer";
-        group(kind, "Node").case(Other, rule, wrong_serializer(lab, kind)).await;
-    }
+    // Each of these mostly waits for heartbeats.
+    let corrects = async |kind| {
+        group(kind, "Node")
+            .case(Other, "it corrects a wrong serializer", wrong_serializer(lab, kind))
+            .await;
+    };
+    join_all([Kind::Redis, Kind::Mqtt, Kind::Amqp].map(corrects)).await;
     let rule = "it names a closed port, a refused login, a missing right and an empty broker";
     group(Kind::Nats, "-").case(Other, rule, failures(lab)).await;
     group(Kind::Amqp, "-").case(Other, "it examines the other four protocols", others(lab)).await;
@@ -81,7 +84,7 @@ async fn clusters(lab: &Lab) -> Result<()> {
         assert_eq!(node.ask(&json!({})).await?, json!([id]));
     }
     let urls = findings.urls();
-    try_join_all([(0, "a"), (1, "b")].map(|(n, id)| lists(lab, urls[n], id))).await?;
+    try_join_all([(0, "a"), (1, "b"), (3, "d")].map(|(n, id)| lists(lab, urls[n], id))).await?;
     Ok(())
 }
 
