@@ -41,7 +41,7 @@ pub(crate) fn check() -> Result<()> {
 
         let packaged =
             format!("{name} = {{ path = {:?}, default-features = false }}", unpacked.join(name));
-        let patch = ["mesh-core", "mesh-brokers"]
+        let patch = ["mesh-core", "mesh-brokers", "mesh-health"]
             .map(|n| format!("{n} = {{ path = {:?} }}\n", unpacked.join(n)));
         let example = unpacked.join(name).join(&hello);
         let project = outside.project(name, &packaged, &patch.concat(), &example)?;

@@ -4,7 +4,7 @@ use std::{io::Write, process::ExitCode};
 
 use clap::Parser;
 use dripline::{Config, Error, Origin, Result};
-use mesh_core::text::printable;
+use mesh_core::{kit::stop_signal, text::printable};
 use serde_json::Value;
 use tracing::{Level, level_filters::LevelFilter};
 use tracing_subscriber::{filter::Targets, prelude::*};
@@ -151,31 +151,4 @@ fn start_logging(level: Level) {
         .with(targets)
         .with(lines.with_writer(std::io::stderr))
         .try_init();
-}
-
-/// Resolves at the next Ctrl-C or SIGTERM. The handlers are in place when this returns, so call it
-/// before announcing readiness.
-#[cfg(unix)]
-fn stop_signal() -> impl Future<Output = ()> + Send + 'static {
-    use tokio::signal::unix::{SignalKind, signal};
-
-    let signals = (signal(SignalKind::interrupt()), signal(SignalKind::terminate()));
-    async move {
-        // Without handlers, the signal's default action ends the process.
-        let (Ok(mut interrupt), Ok(mut terminate)) = signals else {
-            return std::future::pending().await;
-        };
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-}
-
-/// Resolves at the next Ctrl-C.
-#[cfg(not(unix))]
-async fn stop_signal() {
-    if tokio::signal::ctrl_c().await.is_err() {
-        std::future::pending().await
-    }
 }

@@ -34,6 +34,8 @@
 //! | `amqp` | yes | the RabbitMQ client; without it there is only `mem://` |
 //! | `config` | yes | `Config`, with its YAML reader |
 //! | `tls` | no | `amqps://` |
+//! | `metrics` | no | Counters and latencies, through the `metrics` crate |
+//! | `health` | no | `HealthServer`, for `/health` and `/metrics` |
 //! | `proptest` | no | `wire::strategies` |
 
 pub mod adapter;
@@ -59,7 +61,12 @@ pub use config::{Config, ConfigLoader, Keys, Origin};
 pub use error::DriplineError;
 pub use formula::{Formula, Functions, Template};
 pub use heartbeat::{Health, HeartbeatMonitor};
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
+pub use mesh_core::{
+    Broker, Deadline, Error, ErrorKind, Limits, Probe, Result, Stats, join_all, run_blocking,
+    try_join_all,
+};
+#[cfg(feature = "health")]
+pub use mesh_health::HealthServer;
 pub use sensor::{Reading, Sensor};
 pub use service::{Context, Endpoint, Service, ServiceBuilder};
 pub use settings::Settings;

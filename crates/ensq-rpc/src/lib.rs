@@ -32,6 +32,8 @@
 //! | `nsq` (default) | `nsq://`; without it there is only `mem://` |
 //! | `tls` | `nsqs://` |
 //! | `bincode` | `Encoding::Bincode` |
+//! | `metrics` | Counters and latencies, through the `metrics` crate |
+//! | `health` | `HealthServer`, for `/health` and `/metrics` |
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
@@ -41,7 +43,12 @@ pub mod wire;
 
 pub use bytes::Bytes;
 pub use client::{Call, Caller, CallerBuilder};
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
+pub use mesh_core::{
+    Broker, Deadline, Error, ErrorKind, Limits, Probe, Result, Stats, join_all, run_blocking,
+    try_join_all,
+};
+#[cfg(feature = "health")]
+pub use mesh_health::HealthServer;
 pub use service::{Context, Endpoint, EndpointBuilder};
 pub use wire::{Body, Encoding, bert::Term};
 

@@ -71,7 +71,8 @@ impl ReplicaBuilder {
 
     /// Connects, and subscribes to the replica's own subjects.
     pub async fn start(self) -> Result<Replica> {
-        let Self { broker, settings } = self;
+        let Self { mut broker, mut settings } = self;
+        broker.take_common("kaa", &mut settings.limits)?;
         Scope::Service.check_name(&settings.instance)?;
         Scope::Replica.check_name(&settings.id)?;
         let broker = on_nats(broker, from_env)?;

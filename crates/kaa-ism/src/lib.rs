@@ -40,8 +40,11 @@ pub use bytes::Bytes;
 pub use client::{Call, Emit, Post, Session, Target};
 pub use error::KaaError;
 pub use mesh_core::{
-    Broker, Deadline, Error, ErrorKind, Limits, Result, Secret, Stats, kit::run_blocking,
+    Broker, Deadline, Error, ErrorKind, Limits, Probe, Result, Secret, Stats, join_all,
+    run_blocking, try_join_all,
 };
+#[cfg(feature = "health")]
+pub use mesh_health::HealthServer;
 pub use replica::Replica;
 pub use service::{Context, Subscribe};
 pub use wire::{Acknowledged, Event, Layout, Message, Request, Value};

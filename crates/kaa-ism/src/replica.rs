@@ -5,8 +5,8 @@ use std::sync::Arc;
 use mesh_core::{Broker, Deadline, Result, Stats};
 
 use crate::{
-    Call, Context, Emit, Event, Message, Post, ReplicaBuilder, Request, Subscribe, Target, builder,
-    member::Member, service::handler, wire::Filter,
+    Call, Context, Emit, Event, Message, Post, Probe, ReplicaBuilder, Request, Subscribe, Target,
+    builder, member::Member, service::handler, wire::Filter,
 };
 
 /// One process of a service instance. Cheap to clone; dropping the last handle cancels its tasks.
@@ -164,6 +164,17 @@ impl Replica {
     /// Whether the connection to the broker is up now.
     pub fn is_connected(&self) -> bool {
         self.member.bus.link().borrow().check().is_ok()
+    }
+
+    /// A means to ask whether it is ready to serve, for a health check.
+    pub fn probe(&self) -> Probe {
+        Probe::new(&self.member.lifecycle, self.member.bus.clone())
+    }
+
+    /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
+    /// returns at once. It also returns when something else has shut it down.
+    pub async fn run_until_signal(&self) {
+        self.member.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
     /// What this replica is doing and has turned away. Expired messages count as refused.

@@ -5,13 +5,12 @@ pub mod dl;
 pub mod logging;
 pub mod prometheus;
 mod protocol;
-mod signal;
 pub mod table;
 pub mod toml_file;
 pub mod units;
 mod url;
 
 pub use cpu::cpu_time;
+pub use mesh_core::kit::stop_signal;
 pub use protocol::Protocol;
-pub use signal::stop_signal;
 pub use url::{MeshUrl, checked, join};

@@ -11,4 +11,6 @@ pub mod relay;
 pub mod report;
 pub mod standin;
 pub mod suites;
+#[cfg(test)]
+mod tutorial;
 pub mod vectors;

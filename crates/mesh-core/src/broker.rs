@@ -1,9 +1,14 @@
 //! Where a broker is and how to connect to it.
 
-use std::{fmt, path::Path, time::Duration};
+use std::{
+    fmt,
+    num::{NonZeroU16, NonZeroUsize},
+    path::Path,
+    time::Duration,
+};
 
 use crate::{
-    Error, Result, Secret, text,
+    Error, Limits, Result, Secret, text,
     transport::{Dial, url},
 };
 
@@ -23,7 +28,8 @@ use crate::{
 /// | `mem` | | in-memory broker of this process; the host is its name | |
 ///
 /// Several hosts, or several whole URLs separated by commas, are members of one cluster. Each
-/// setter names the URL option that does the same. A mistake is reported on connecting.
+/// setter names the URL option that does the same. A mistake is reported on connecting. The
+/// scheme may begin with the protocol, as for the `mesh` tool: `moleculer+nats://`.
 ///
 /// ```
 /// use mesh_core::Broker;
@@ -40,12 +46,47 @@ pub struct Broker {
     known: Vec<&'static str>,
     check_only: bool,
     ignores_unknown: bool,
+    /// What stood before a `+` in the scheme.
+    protocol: Option<&'static str>,
 }
+
+/// The names that may stand before a `+` in the scheme.
+const PROTOCOLS: [&str; 5] = ["moleculer", "postman", "dripline", "ensq", "kaa"];
 
 impl Broker {
     /// The broker at `url`.
     pub fn new(url: &str) -> Self {
-        Self { url: url::parse(url), known: Vec::new(), check_only: false, ignores_unknown: false }
+        let prefixed = url.trim_start().split_once('+').and_then(|(prefix, rest)| {
+            Some((PROTOCOLS.into_iter().find(|name| name.eq_ignore_ascii_case(prefix))?, rest))
+        });
+        let (protocol, url) = prefixed.map_or((None, url), |(name, rest)| (Some(name), rest));
+        Self {
+            url: url::parse(url),
+            known: Vec::new(),
+            check_only: false,
+            ignores_unknown: false,
+            protocol,
+        }
+    }
+
+    /// The broker that the environment variable `MESH_URL` names, as for the `mesh` tool.
+    ///
+    /// # Errors
+    ///
+    /// `Invalid` if the variable is unset or is no URL.
+    pub fn from_env() -> Result<Self> {
+        let url = std::env::var("MESH_URL").ok().filter(|url| !url.trim().is_empty());
+        let unset =
+            || Error::invalid("MESH_URL is not set; name a broker, as in nats://localhost:4222");
+        let broker = Self::new(&url.ok_or_else(unset)?);
+        broker.scheme().map_err(|error| error.context("MESH_URL"))?;
+        Ok(broker)
+    }
+
+    /// A new in-memory broker, which only those who get a clone of this can join. Tests that each
+    /// have their own can run at once.
+    pub fn in_memory() -> Self {
+        Self::new(&format!("mem://private-{:032x}", fastrand::u128(..)))
     }
 
     /// Logs in with these instead of any in the URL.
@@ -78,14 +119,15 @@ impl Broker {
         self.option("wait", true)
     }
 
-    /// The time allowed to each attempt to connect and log in; 5 seconds (`connect_timeout`).
+    /// The time allowed to each attempt to connect and log in (`connect_timeout`). Defaults to 5
+    /// seconds.
     #[must_use]
     pub fn connect_timeout(self, timeout: Duration) -> Self {
         self.option("connect_timeout", timeout.as_secs_f64())
     }
 
-    /// How often an idle connection is probed; 5 seconds, and at least 1 (`keepalive`). A link
-    /// that has gone silent is given up within four such periods.
+    /// How often an idle connection is probed (`keepalive`). Defaults to 5 seconds, and is at
+    /// least 1. A link that has gone silent is given up within four such periods.
     #[must_use]
     pub fn keepalive(self, period: Duration) -> Self {
         self.option("keepalive", period.as_secs_f64())
@@ -139,6 +181,28 @@ impl Broker {
     /// The URL's scheme, in lower case.
     pub fn scheme(&self) -> Result<&str> {
         self.url.as_ref().map(|url| url.scheme.as_str()).map_err(Error::clone)
+    }
+
+    /// Internal: refuses a URL that names another protocol, and takes the options that set limits.
+    #[doc(hidden)]
+    pub fn take_common(&mut self, protocol: &str, limits: &mut Limits) -> Result<()> {
+        if let Some(other) = self.protocol.filter(|named| *named != protocol) {
+            return Err(Error::invalid(format_args!("the URL is for {other}, not for {protocol}")));
+        }
+        for (name, limit) in [
+            ("message_bytes", &mut limits.message_bytes),
+            ("queued_bytes", &mut limits.queued_bytes),
+            ("running_handlers", &mut limits.running_handlers),
+        ] {
+            *limit = self.take_option(name)?.map_or(*limit, NonZeroUsize::get);
+        }
+        limits.prefetch = self.take_option("prefetch")?.map_or(limits.prefetch, NonZeroU16::get);
+        if let Some(grace) = self.take_option::<String>("shutdown_grace")? {
+            let grace = text::duration(&grace);
+            limits.shutdown_grace =
+                grace.map_err(|error| error.context("option shutdown_grace"))?;
+        }
+        Ok(())
     }
 
     /// For protocol and broker code: removes an option that the caller understands, and parses it.

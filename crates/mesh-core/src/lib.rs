@@ -25,6 +25,7 @@
 //! ```
 
 mod broker;
+mod calls;
 mod deadline;
 mod error;
 #[cfg(feature = "proptest")]
@@ -40,8 +41,11 @@ pub mod text;
 pub mod transport;
 
 pub use broker::Broker;
+#[doc(hidden)]
+pub use calls::NotYetAFuture;
+pub use calls::{join_all, try_join_all};
 pub use deadline::Deadline;
 pub use error::{Error, ErrorKind, Result};
-pub use kit::monitor::Stats;
+pub use kit::{Probe, monitor::Stats, run_blocking};
 pub use limits::Limits;
 pub use secret::Secret;

@@ -55,6 +55,8 @@ pub(crate) struct Config {
     pub(crate) heartbeat_interval: Duration,
     pub(crate) heartbeat_timeout: Duration,
     pub(crate) discovery_time: Option<Duration>,
+    /// On an in-memory broker, how many other nodes it had when this one connected.
+    pub(crate) local_peers: Option<usize>,
     pub(crate) dependency_timeout: Duration,
     pub(crate) stream_timeout: Duration,
     pub(crate) call_middleware: Vec<Middleware>,
@@ -176,7 +178,8 @@ impl NodeBuilder {
     }
 
     /// For how long after starting a call or an event waits for the nodes that it needs to be
-    /// discovered (`discovery`). Defaults to 1 second with a broker.
+    /// discovered (`discovery`). Defaults to 1 second with a broker. On `mem://` a node
+    /// knows the others once it has started, and waits for nothing.
     pub fn discovery_time(mut self, time: Duration) -> Self {
         self.config.discovery_time = Some(time);
         self
@@ -264,6 +267,7 @@ impl NodeBuilder {
             heartbeat_interval: Duration::from_secs(10),
             heartbeat_timeout: Duration::from_secs(30),
             discovery_time: None,
+            local_peers: None,
             dependency_timeout: Duration::from_secs(300),
             stream_timeout: Duration::from_secs(300),
             call_middleware: Vec::new(),
@@ -283,6 +287,7 @@ impl NodeBuilder {
             }
         }
         let (broker, config) = (&mut self.broker, &mut self.config);
+        broker.take_common("moleculer", &mut config.limits)?;
         lay(&mut config.id, broker.take_option("node")?);
         lay(&mut config.namespace, broker.take_option("namespace")?);
         lay(&mut config.serializer, broker.take_option("serializer")?);

@@ -79,6 +79,10 @@ pub trait IntoContent {
 /// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
 ///
 /// Only this crate implements it.
+#[diagnostic::on_unimplemented(
+    message = "params or a result cannot be read as `{Self}`",
+    note = "name a type that implements `Deserialize`; to discard a call's result, write `call::<()>(…)`"
+)]
 pub trait FromContent: Sized {
     /// Takes what it needs from `content`.
     #[doc(hidden)]
@@ -91,6 +95,7 @@ impl<T: Serialize> IntoContent for T {
     }
 }
 
+#[diagnostic::do_not_recommend]
 impl<T: DeserializeOwned> FromContent for T {
     fn from_content(content: &mut Content) -> Result<Self> {
         let parsed = content.value.parse();

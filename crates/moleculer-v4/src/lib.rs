@@ -36,6 +36,8 @@
 //! | `tls` | `tls://`, `rediss://`, `mqtts://` and `amqps://` |
 //! | `compression` | `Compression`, and the option `compression` |
 //! | `encryption` | `Encryption`, and the option `encryption_key_file` |
+//! | `metrics` | Counters and latencies, through the `metrics` crate |
+//! | `health` | `HealthServer`, for `/health` and `/metrics` |
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
@@ -60,7 +62,12 @@ pub use channels::{Channel, ChannelSend, Channels};
 pub use client::{Call, Emit, Reply};
 pub use content::{Content, FromContent, IntoContent};
 pub use error::MoleculerError;
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
+pub use mesh_core::{
+    Broker, Deadline, Error, ErrorKind, Limits, Probe, Result, Stats, join_all, run_blocking,
+    try_join_all,
+};
+#[cfg(feature = "health")]
+pub use mesh_health::HealthServer;
 pub use middleware::Next;
 pub use node::Node;
 pub use policy::{Bulkhead, CircuitBreaker, Retry};

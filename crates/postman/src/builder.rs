@@ -74,6 +74,7 @@ impl InstanceBuilder {
     /// Connects, and declares this instance's response queue.
     pub async fn start(mut self) -> Result<Instance> {
         check_service_id(&self.id)?;
+        self.broker.take_common("postman", &mut self.limits)?;
         if let Some(time) = self.broker.take_option::<String>("retry_after")? {
             let time = mesh_core::text::duration(&time);
             self.retry_after = time.map_err(|error| error.context("option retry_after"))?;

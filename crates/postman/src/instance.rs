@@ -12,7 +12,7 @@ use mesh_core::{
 use tower_service::Service;
 
 use crate::{
-    Body, Broker, Call, Client, InstanceBuilder, Limits, Result, Stats,
+    Body, Broker, Call, Client, InstanceBuilder, Limits, Probe, Result, Stats,
     body::BoxError,
     client::Caller,
     service,
@@ -121,6 +121,17 @@ impl Instance {
     /// Whether the connection to the broker is up. A lost one is redialled for ever.
     pub fn is_connected(&self) -> bool {
         self.shared().amqp.link().borrow().check().is_ok()
+    }
+
+    /// A means to ask whether it is ready to serve, for a health check.
+    pub fn probe(&self) -> Probe {
+        Probe::new(&self.shared().lifecycle, self.shared().amqp.clone())
+    }
+
+    /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
+    /// returns at once. It also returns when something else has shut it down.
+    pub async fn run_until_signal(&self) {
+        self.shared().lifecycle.run_until_signal(self.shutdown()).await;
     }
 
     /// What this instance is doing and has turned away.

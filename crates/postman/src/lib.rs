@@ -28,6 +28,8 @@
 //! | --- | --- |
 //! | `amqp` (default) | `amqp://` |
 //! | `tls` | `amqps://` |
+//! | `metrics` | Counters and latencies, through the `metrics` crate |
+//! | `health` | `HealthServer`, for `/health` and `/metrics` |
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
@@ -46,7 +48,12 @@ pub use client::{Call, Client, RequestId};
 pub use error::{PostmanError, unhealthy};
 pub use http;
 pub use instance::Instance;
-pub use mesh_core::{Broker, Deadline, Error, ErrorKind, Limits, Result, Stats, kit::run_blocking};
+pub use mesh_core::{
+    Broker, Deadline, Error, ErrorKind, Limits, Probe, Result, Stats, join_all, run_blocking,
+    try_join_all,
+};
+#[cfg(feature = "health")]
+pub use mesh_health::HealthServer;
 pub use service::{Context, ServiceFn, service_fn};
 pub use wire::ErrorCode;
 

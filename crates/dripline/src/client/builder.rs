@@ -56,7 +56,8 @@ impl ClientBuilder {
     }
 
     /// Connects, and declares the exchanges and the reply queue.
-    pub async fn start(self) -> Result<Client> {
+    pub async fn start(mut self) -> Result<Client> {
+        self.broker.take_common("dripline", &mut self.limits)?;
         names::check_pattern("service name", &self.name)?;
         let bus = Bus::connect(self.broker, self.settings, self.limits).await?;
         let lifecycle = Lifecycle::new(&bus.limits, bus.monitor.clone());

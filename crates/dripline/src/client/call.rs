@@ -195,6 +195,8 @@ impl<'a> Call<'a> {
     }
 }
 
+mesh_core::explain_into_future!(Call);
+
 impl<'a> IntoFuture for Call<'a> {
     type Output = Result<Reply>;
     type IntoFuture = BoxFuture<'a, Result<Reply>>;

@@ -29,7 +29,7 @@ use mesh_core::{
 pub(crate) use queue::RequestQueue;
 use requests::Requests;
 
-use crate::{Broker, Client, ErrorKind, Result, Stats};
+use crate::{Broker, Client, ErrorKind, Probe, Result, Stats};
 
 /// How many `set_condition` handlers may run at once, and how many other replies be on their way.
 const MAX_OUT_OF_TURN: usize = 1024;
@@ -68,6 +68,17 @@ impl Service {
     /// Whether the connection to the broker is up, so that requests can arrive.
     pub fn is_connected(&self) -> bool {
         self.0.client.is_connected()
+    }
+
+    /// A means to ask whether it is ready to serve, for a health check.
+    pub fn probe(&self) -> Probe {
+        Probe::new(&self.0.lifecycle, self.0.client.bus().amqp.clone())
+    }
+
+    /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
+    /// returns at once. It also returns when something else has shut it down.
+    pub async fn run_until_signal(&self) {
+        self.0.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
     /// What this service is doing and has turned away.

@@ -38,7 +38,8 @@ use crate::{
 /// | `max_attempts` | 5 | how often a request is delivered |
 /// | `node` | `rpc` | how the reply topic begins |
 /// | `advertise` | | the `host:port` that endpoints know this caller's nsqd by |
-pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
+pub async fn join(mut broker: Broker, mut limits: Limits) -> Result<Arc<dyn Mesh>> {
+    broker.take_common(PROTOCOL, &mut limits)?;
     let mut calling = Caller::builder(&broker).limits(limits.clone());
     if let Some(encoding) = broker.take_option("encoding")? {
         calling = calling.encoding(encoding);

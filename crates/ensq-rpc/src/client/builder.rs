@@ -79,7 +79,8 @@ impl CallerBuilder {
     }
 
     /// Connects, and returns once nsqd has the reply topic.
-    pub async fn start(self) -> Result<Caller> {
+    pub async fn start(mut self) -> Result<Caller> {
+        self.broker.take_common(PROTOCOL, &mut self.settings.limits)?;
         self.settings.reply_topic()?;
         let nsq = mesh_brokers::nsq(self.broker, &self.settings.limits).await?;
         (self.settings.attach(nsq, Monitor::new(PROTOCOL).into())).await

@@ -40,6 +40,8 @@ impl<R> Call<'_, R> {
     }
 }
 
+mesh_core::explain_into_future!(Call<R>);
+
 impl<'a, R: 'a> IntoFuture for Call<'a, R> {
     type Output = Result<R>;
     type IntoFuture = BoxFuture<'a, Result<R>>;

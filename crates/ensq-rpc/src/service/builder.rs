@@ -119,7 +119,8 @@ impl EndpointBuilder {
     }
 
     /// Connects, and returns once the nsqds that can be reached have its consumers.
-    pub async fn start(self) -> Result<Endpoint> {
+    pub async fn start(mut self) -> Result<Endpoint> {
+        self.broker.take_common(PROTOCOL, &mut self.settings.limits)?;
         if self.handlers.is_empty() {
             return Err(Error::invalid("an endpoint needs a topic to serve"));
         }

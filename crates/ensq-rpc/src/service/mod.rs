@@ -10,7 +10,7 @@ pub use builder::EndpointBuilder;
 use builder::Settings;
 pub use handler::Context;
 pub(crate) use handler::{Handler, Outcome};
-use mesh_core::{Broker, Result, Stats};
+use mesh_core::{Broker, Probe, Result, Stats};
 pub(crate) use server::Server;
 
 /// Answers the requests on one or more topics. Cheap to clone; dropping the last clone cancels its
@@ -31,6 +31,17 @@ impl Endpoint {
     /// Whether it has a connection to any nsqd. A lost one is redialled for ever.
     pub fn is_connected(&self) -> bool {
         self.0.nsq().link().borrow().check().is_ok()
+    }
+
+    /// A means to ask whether it is ready to serve, for a health check.
+    pub fn probe(&self) -> Probe {
+        Probe::new(&self.0.lifecycle, self.0.nsq().clone())
+    }
+
+    /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
+    /// returns at once. It also returns when something else has shut it down.
+    pub async fn run_until_signal(&self) {
+        self.0.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
     /// What it is doing and has turned away.

@@ -24,7 +24,7 @@ const REQUEUE_DELAY: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub(crate) struct Server {
     shared: Arc<Shared>,
-    lifecycle: Lifecycle,
+    pub(super) lifecycle: Lifecycle,
     /// Locked while a topic is being subscribed to.
     topics: Mutex<HashSet<Name>>,
 }

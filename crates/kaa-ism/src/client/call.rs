@@ -90,6 +90,8 @@ impl<'a, R: Request> Call<'a, R> {
     }
 }
 
+mesh_core::explain_into_future!(Call<R>);
+
 impl<'a, R: Request> IntoFuture for Call<'a, R> {
     type Output = Result<R::Response>;
     type IntoFuture = BoxFuture<'a, Self::Output>;
@@ -122,6 +124,8 @@ impl<'a> Post<'a> {
         self
     }
 }
+
+mesh_core::explain_into_future!(Post);
 
 impl<'a> IntoFuture for Post<'a> {
     type Output = Result<()>;
@@ -164,6 +168,8 @@ impl<E: Acknowledged> Emit<'_, E> {
         self.outgoing.gather(schema, enough, |payload| Record::decode(payload, layout)).await
     }
 }
+
+mesh_core::explain_into_future!(Emit<E>);
 
 impl<'a, E: Event> IntoFuture for Emit<'a, E> {
     type Output = Result<()>;

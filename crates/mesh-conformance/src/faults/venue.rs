@@ -175,7 +175,11 @@ impl Venue {
 
     /// An event with this [`text`], which must need no escaping.
     pub fn event(&self, text: &str) -> Event {
-        Event::new(self.event_name().unwrap_or_default(), self.request(text, PATIENCE).payload)
+        let payload = match self.protocol {
+            Protocol::Kaa => format!(r#"{{"appVersionName":"v1","endpointId":"{text}"}}"#).into(),
+            _ => self.request(text, PATIENCE).payload,
+        };
+        Event::new(self.event_name().unwrap_or_default(), payload)
     }
 
     /// Has `member` listen to the service's event.

@@ -16,7 +16,7 @@ use tokio::{
     time::timeout_at,
 };
 
-use super::{Consumer, Monitor, Receive, Scheduler, task::Tasks};
+use super::{Consumer, Monitor, Receive, Scheduler, stop_signal, task::Tasks};
 use crate::{Deadline, Error, ErrorKind, Limits, Result, transport::Inbox};
 
 /// The longest that one step which needs the broker holds up a shutdown.
@@ -234,6 +234,20 @@ impl Lifecycle {
             lifecycle.abort();
         };
         self.once(&self.0.shut_down, steps).await;
+    }
+
+    /// Waits for Ctrl-C or SIGTERM, or for the member to close by itself, and then awaits
+    /// `shutdown`. A second signal ends that wait.
+    pub async fn run_until_signal(&self, shutdown: impl Future<Output = ()>) {
+        tokio::select! {
+            () = stop_signal() => tracing::info!("shutting down; a second signal stops at once"),
+            () = self.reached(Phase::Closed) => {}
+        }
+        tokio::select! {
+            biased;
+            () = stop_signal() => tracing::warn!("not waiting for the shutdown to end"),
+            () = shutdown => {}
+        }
     }
 
     /// Runs a user's hook as part of a shutdown. Like a handler, it does not wait for that shutdown.

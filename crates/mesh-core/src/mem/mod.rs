@@ -18,7 +18,7 @@ pub use amqp::amqp;
 use bytes::Bytes;
 pub use nsq::nsq;
 use parking_lot::Mutex;
-pub use pubsub::pubsub;
+pub use pubsub::{pubsub, subscribers};
 use tokio::sync::broadcast;
 
 /// Sees every message published on the in-memory brokers of one name.

@@ -37,6 +37,12 @@ pub fn pubsub(name: &str, limits: &Limits) -> Arc<dyn PubSub> {
     })
 }
 
+/// Internal: how many subscriptions to exactly `subject` the in-memory broker of this name has.
+#[doc(hidden)]
+pub fn subscribers(name: &str, subject: &str) -> usize {
+    named::<Mutex<Hub>>(name).lock().subscribers.get(subject).map_or(0, Vec::len)
+}
+
 #[derive(Debug, Default)]
 struct Hub {
     /// By subject; every subscription with a wildcard is under the empty one.

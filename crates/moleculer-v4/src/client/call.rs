@@ -146,6 +146,8 @@ impl<'a, R: FromContent> Call<'a, R> {
     }
 }
 
+mesh_core::explain_into_future!(Call<R>);
+
 impl<'a, R: FromContent + Send + 'a> IntoFuture for Call<'a, R> {
     type Output = Result<R>;
     type IntoFuture = BoxFuture<'a, Result<R>>;

@@ -81,6 +81,9 @@ impl<'a> Emit<'a> {
         }
         if Instant::now() < core.discovery.complete_at {
             Box::pin(await_discovery(core, ctx.name(), &self.groups)).await;
+        } else if core.config.local_peers.is_some() {
+            // A test may have started the listener a moment ago.
+            core.receivers().infos.catch_up().await;
         }
         if core.transit.balanced && !self.broadcast {
             return to_groups(core, event, &self.groups).await;
@@ -97,6 +100,8 @@ impl<'a> Emit<'a> {
         to_nodes(core, event, recipients, grouped).await
     }
 }
+
+mesh_core::explain_into_future!(Emit);
 
 impl<'a> IntoFuture for Emit<'a> {
     type Output = Result<()>;

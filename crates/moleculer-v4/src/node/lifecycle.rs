@@ -23,9 +23,22 @@ use crate::{
 /// How long uploads may take to end once their calls have.
 const UPLOAD_GRACE: Duration = Duration::from_secs(1);
 
-pub(crate) async fn start(broker: Broker, config: Config, services: Vec<Service>) -> Result<Node> {
+/// How long a node on an in-memory broker waits for another that does not answer.
+const LOCAL_PEER_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(crate) async fn start(
+    broker: Broker,
+    mut config: Config,
+    services: Vec<Service>,
+) -> Result<Node> {
     let settings = settings(&config);
+    let in_memory = broker.to_string().strip_prefix("mem://").map(str::to_owned);
     let connected = transporter::connect(broker, &settings).await?;
+    if let Some(name) = in_memory.filter(|_| config.discovery_time.is_none()) {
+        let everyone = connected.topics.to_all(Kind::Discover)?.subject;
+        config.local_peers = mesh_core::mem::subscribers(&name, everyone.as_str()).checked_sub(1);
+        config.discovery_time = config.local_peers.map(|_| Duration::ZERO);
+    }
     let channels = ChannelHub::connect(&config).await?;
     let node = Core::spawn(config, connected, settings, channels)?;
     if let Err(error) = join(&node.core, services).await {
@@ -58,6 +71,10 @@ pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
     services::install(core, &ready, false).await?;
     events::raise(core, "$transporter.connected", || json!({"wasReconnect": false}));
     unless_down(core.transit.broadcast(Kind::Discover, Body::Discover).await)?;
+    if let Some(peers) = core.config.local_peers {
+        let all_known = || (core.registry.read().others().count() >= peers).then_some(());
+        let _ = tokio::time::timeout(LOCAL_PEER_TIMEOUT, core.discovery.until(all_known)).await;
+    }
     try_join_all(slow.into_iter().map(|service| services::add(core, service))).await?;
     core.channels.open();
     events::raise(core, "$broker.started", || Value::Null);

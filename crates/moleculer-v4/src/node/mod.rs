@@ -21,7 +21,7 @@ pub(crate) use receive::consume_balanced;
 pub(crate) use transit::Transit;
 
 pub(crate) use self::core::{Core, key_of, new_id};
-use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Service, service};
+use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Probe, Service, service};
 
 /// A member of a Moleculer cluster: `ServiceBroker` in Node. Cheap to clone.
 ///
@@ -99,6 +99,17 @@ impl Node {
     /// and calls fail at once meanwhile.
     pub fn is_connected(&self) -> bool {
         self.core.transit.link().check().is_ok() && self.core.channels.is_connected()
+    }
+
+    /// A means to ask whether it is ready to serve, for a health check.
+    pub fn probe(&self) -> Probe {
+        Probe::new(&self.core.lifecycle, self.core.transit.transporter.clone())
+    }
+
+    /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
+    /// returns at once. It also returns when something else has shut it down.
+    pub async fn run_until_signal(&self) {
+        self.core.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
     /// What the node is doing and has turned away.

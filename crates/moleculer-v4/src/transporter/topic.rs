@@ -12,7 +12,7 @@ pub(crate) struct Topic {
     pub(crate) kind: Kind,
     /// `None` for everyone, or for whichever instance the broker chooses.
     pub(crate) node: Option<Arc<str>>,
-    pub(super) subject: Subject,
+    pub(crate) subject: Subject,
     /// For a balanced event, the queue of the subscription that it matches.
     pub(super) queue: Option<Arc<str>>,
 }

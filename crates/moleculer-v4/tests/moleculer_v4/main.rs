@@ -14,5 +14,6 @@ mod properties;
 mod streams;
 mod support;
 mod tcp;
+mod testing;
 mod versions;
 mod wire;

@@ -48,6 +48,8 @@ impl<'a> Call<'a> {
     }
 }
 
+mesh_core::explain_into_future!(Call);
+
 impl<'a> IntoFuture for Call<'a> {
     type Output = Result<Response<Bytes>>;
     type IntoFuture = BoxFuture<'a, Self::Output>;

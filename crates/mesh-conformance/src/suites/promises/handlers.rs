@@ -2,18 +2,28 @@
 
 use std::{
     io,
-    sync::{Arc, mpsc},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc,
+    },
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 use futures_util::{FutureExt, future::try_join_all};
+use kaa_ism::catalogue::{
+    efmp::{EndpointFiltersRequest, EndpointFiltersResponse},
+    elce::RegisteredEvent,
+};
+use mesh_cli::{MeshUrl, Protocol};
 use mesh_core::{
     Error, ErrorKind,
     mesh::{Mesh, Request},
 };
 use parking_lot::Mutex;
-use tokio::{runtime::Runtime, sync::watch};
+use serde_json::Value;
+use tokio::runtime::Runtime;
 
 use super::{Gate, alone};
 use crate::{
@@ -30,39 +40,81 @@ impl Drop for Workers {
     }
 }
 
-/// The handler sends an event before it blocks, which wakes the task that owns the connection.
+/// Blocks its thread on the request `block`, until it is let go.
+struct Blocker {
+    has_begun: AtomicBool,
+    let_go: Mutex<mpsc::Receiver<()>>,
+}
+
+impl Blocker {
+    fn block(&self) {
+        self.has_begun.store(true, Relaxed);
+        let _ = self.let_go.lock().recv_timeout(PATIENCE * 2);
+    }
+}
+
+/// Serves with `blocker`. Where awaiting an event only queues it, the handler sends one before it
+/// blocks, which wakes the task that owns the connection.
+async fn serve_blocking(venue: Venue, blocker: Arc<Blocker>) -> Result<Box<dyn Send>> {
+    let broker = MeshUrl::parse(&venue.url())?.broker;
+    match venue.protocol {
+        Protocol::Moleculer => {
+            let echo =
+                moleculer_v4::with_state(&blocker, |blocker, ctx, params: Value| async move {
+                    if params["data"] == "block" {
+                        ctx.emit(&ctx.name().replace("echo", "happened"), ()).await?;
+                        blocker.block();
+                    }
+                    Ok(params)
+                });
+            let service = moleculer_v4::Service::new(&venue.name).action("echo", echo);
+            let node = moleculer_v4::Node::builder(broker.option("discovery", 0)).service(service);
+            let node = node.start().await?;
+            node.wait_for_services(&["listeners"], PATIENCE).await?;
+            Ok(Box::new(node))
+        }
+        Protocol::Kaa => {
+            let echo = kaa_ism::with_state(
+                &blocker,
+                |blocker, ctx, ask: EndpointFiltersRequest| async move {
+                    if ask.endpoint_id == "block" {
+                        ctx.replica().emit(&RegisteredEvent::default()).await?;
+                        blocker.block();
+                    }
+                    Ok(EndpointFiltersResponse::default().endpoint_id(ask.endpoint_id))
+                },
+            );
+            let replica = kaa_ism::Replica::builder(broker, &venue.name).start().await?;
+            replica.serve(echo).await?;
+            Ok(Box::new(replica))
+        }
+        protocol => {
+            let handler = move |request: Request| {
+                if text(protocol, &request.payload) == "block" {
+                    blocker.block();
+                }
+                echo(request)
+            };
+            Ok(Box::new(venue.serve(handler).await?))
+        }
+    }
+}
+
 pub(super) async fn blocking(venue: Venue) -> Result<()> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     let (handle, _workers) = (runtime.handle().clone(), Workers(Some(runtime)));
-    let ((unblock, blocked), began) = (mpsc::channel::<()>(), watch::Sender::new(false));
-    let (blocked, has_begun, at) =
-        (Arc::new(Mutex::new(blocked)), began.subscribe(), venue.clone());
-    let service = handle.spawn(async move {
-        let (member, target) = (at.join().await?, at.target());
-        let own = Arc::downgrade(&member);
-        let handler = move |request: Request| {
-            let (blocked, began, own, at) =
-                (blocked.clone(), began.clone(), own.clone(), at.clone());
-            async move {
-                if text(at.protocol, &request.payload) == "block" {
-                    if let Some(own) = own.upgrade() {
-                        // Polled once: the handler does not let go of its thread.
-                        own.emit(at.event("blocking")).now_or_never();
-                    }
-                    began.send_replace(true);
-                    let _ = blocked.lock().recv_timeout(PATIENCE * 2);
-                }
-                echo(request).await
-            }
-        };
-        member.serve(&target, Arc::new(handler)).await?;
-        anyhow::Ok(member)
-    });
-    let (_service, caller) = (service.await??, venue.join().await?);
+    let (unblock, let_go) = mpsc::channel();
+    let blocker = Arc::new(Blocker { has_begun: false.into(), let_go: let_go.into() });
+    let caller = venue.join().await?;
+    let _events = match venue.protocol {
+        Protocol::Moleculer => Some(venue.listen(&*caller).await?),
+        _ => None,
+    };
+    let _service = handle.spawn(serve_blocking(venue.clone(), blocker.clone())).await??;
     venue.until_served(&*caller).await?;
     let others = async {
-        until("the handler blocks", async || *has_begun.borrow()).await?;
+        until("the handler blocks", async || blocker.has_begun.load(Relaxed)).await?;
         for _ in 0..10 {
             venue.echoes(&*caller, "other").await?;
         }

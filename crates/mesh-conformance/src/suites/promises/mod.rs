@@ -1,6 +1,7 @@
 //! The promises that every protocol makes, checked in the same way on every broker.
 
 mod calls;
+mod deployment;
 mod handlers;
 mod limits;
 mod names;
@@ -125,6 +126,7 @@ async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Ve
     cases! { group;
         "a service can be called the moment it is ready" => calls::ready(venue()),
         "an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
+        "a service from MESH_URL reports its health, and finishes its call on SIGTERM" => deployment::graceful_stop(lab, venue().patient()),
         "a bad message is counted once, and the next is served" => strangers::garbage(venue().patient(), port),
     }
     let (protocol, patient) = (venue().protocol, || venue().patient());

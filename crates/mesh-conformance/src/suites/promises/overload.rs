@@ -12,6 +12,13 @@ use crate::{
     lab::{Lab, Process, until},
 };
 
+/// A member that has reached the service, and whose events do not wait for further discovery.
+async fn sender(venue: &Venue) -> Result<Arc<dyn Mesh>> {
+    let discovers = venue.protocol == Protocol::Moleculer;
+    let sender = if discovers { venue.with("discovery=0") } else { venue.clone() }.join().await?;
+    venue.until_served(&*sender).await.map(|()| sender)
+}
+
 async fn emit_many(venue: &Venue, sender: &dyn Mesh, count: usize, padding: usize) -> Result<()> {
     let padding = "x".repeat(padding);
     let events =
@@ -26,11 +33,10 @@ fn waits_at_broker(venue: &Venue) -> bool {
 
 pub(super) async fn backlog(venue: Venue) -> Result<()> {
     const EVENTS: usize = 1000;
-    let (service, sender) =
-        (venue.join_with(|limits| limits.running_handlers = 4).await?, venue.join().await?);
+    let service = venue.join_with(|limits| limits.running_handlers = 4).await?;
     let events = venue.listen(&*service).await?;
     service.serve(&venue.target(), Arc::new(echo)).await?;
-    venue.until_served(&*sender).await?;
+    let sender = sender(&venue).await?;
     emit_many(&venue, &*sender, EVENTS, 0).await?;
     for _ in 0..20 {
         venue.echoes(&*sender, "meanwhile").await?;
@@ -47,11 +53,10 @@ pub(super) async fn backlog(venue: Venue) -> Result<()> {
 /// The stream takes 4 MiB, and the subscription's queue two thirds of one more.
 pub(super) async fn exact_count(venue: Venue) -> Result<()> {
     const EVENTS: usize = 400;
-    let (service, sender) =
-        (venue.join_with(|limits| limits.queued_bytes = 1 << 20).await?, venue.join().await?);
+    let service = venue.join_with(|limits| limits.queued_bytes = 1 << 20).await?;
     let mut events = venue.listen(&*service).await?;
     service.serve(&venue.target(), Arc::new(echo)).await?;
-    venue.until_served(&*sender).await?;
+    let sender = sender(&venue).await?;
     emit_many(&venue, &*sender, EVENTS, 16_000).await?;
     let lost = || service.stats().dropped + service.stats().refused;
     if !waits_at_broker(&venue) {
@@ -84,8 +89,8 @@ async fn stuck(lab: &Lab, venue: &Venue, queued_bytes: usize) -> Result<Process>
 
 /// The first events fill the stream, so that the rest wait as they were received.
 pub(super) async fn small_among_large(lab: &Lab, venue: Venue) -> Result<()> {
-    let (service, sender) = (stuck(lab, &venue, 384 << 20).await?, venue.join().await?);
-    venue.until_served(&*sender).await?;
+    let service = stuck(lab, &venue, 384 << 20).await?;
+    let sender = sender(&venue).await?;
     emit_many(&venue, &*sender, 260, 0).await?;
     let large = "x".repeat(600_000);
     for _ in 0..100 {
@@ -97,8 +102,8 @@ pub(super) async fn small_among_large(lab: &Lab, venue: Venue) -> Result<()> {
 }
 
 pub(super) async fn large_events(lab: &Lab, venue: Venue) -> Result<()> {
-    let (service, sender) = (stuck(lab, &venue, 8 << 20).await?, venue.join().await?);
-    venue.until_served(&*sender).await?;
+    let service = stuck(lab, &venue, 8 << 20).await?;
+    let sender = sender(&venue).await?;
     for _ in 0..25 {
         emit_many(&venue, &*sender, 4, 600_000).await?;
         let called = venue.echoes(&*sender, "meanwhile").await;

@@ -32,7 +32,7 @@ pub(super) async fn run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Pro
             in_libraries(lab, &venue, &relay).await?;
             in_programs(lab, &venue).await
         };
-        let rule = "A8: a password given by URL, setter, file or environment shows nowhere";
+        let rule = "a password given by URL, setter, file or environment shows nowhere";
         super::group(report, protocol, kind).case(Other, rule, case).await;
     }
 }
