@@ -13,6 +13,7 @@ pub(crate) fn everything() -> Result<()> {
     lint()?;
     run(&mut cargo("test --locked --workspace --all-features"))?;
     crate::codegen::run(true)?;
+    crate::compat::check()?;
     conformance(&[])
 }
 

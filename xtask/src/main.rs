@@ -3,6 +3,7 @@
 mod bench;
 mod checks;
 mod codegen;
+mod compat;
 mod fuzz;
 mod package;
 mod setup;
@@ -20,6 +21,7 @@ Usage: cargo xtask <task>
   lint         Only check formatting, lints and types, in Rust and in the peers
   fuzz         Run the codecs' properties for longer: --cases N, --seed S, --only CRATE
   package      Use the committed crates and programs from outside the checkout
+  compat       Check the first release's examples and configuration files against today's code
   codegen      Write the generated code; --check only tells whether it is current
   bench        Measure speed beside bare broker clients and the originals; --help lists its options
   conformance  Run the cases against real brokers and peers; --help lists its options";
@@ -41,6 +43,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["setup"] => setup::install(),
         ["fuzz", rest @ ..] => fuzz::properties(rest),
         ["package"] => package::check(),
+        ["compat"] => compat::check(),
         ["lint"] => checks::lint(),
         ["codegen"] => codegen::run(false),
         ["codegen", "--check"] => codegen::run(true),

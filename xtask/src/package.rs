@@ -19,6 +19,9 @@ const CRATES: [(&str, &[&str]); 5] = [
     ("kaa-ism", &["async-nats"]),
 ];
 
+/// The crates that the protocol crates depend on.
+const SHARED: [&str; 3] = ["mesh-core", "mesh-brokers", "mesh-health"];
+
 /// What no library's user should compile without asking for it.
 const HEAVY: [&str; 7] =
     ["async-nats", "lapin", "redis", "rumqttc-v4-next", "hyper", "axum", "clap"];
@@ -41,8 +44,7 @@ pub(crate) fn check() -> Result<()> {
 
         let packaged =
             format!("{name} = {{ path = {:?}, default-features = false }}", unpacked.join(name));
-        let patch = ["mesh-core", "mesh-brokers", "mesh-health"]
-            .map(|n| format!("{n} = {{ path = {:?} }}\n", unpacked.join(n)));
+        let patch = SHARED.map(|n| format!("{n} = {{ path = {:?} }}\n", unpacked.join(n)));
         let example = unpacked.join(name).join(&hello);
         let project = outside.project(name, &packaged, &patch.concat(), &example)?;
         outside.tree_has_only(&project, name, &[])?;
@@ -64,7 +66,7 @@ impl Outside<'_> {
     /// Compiles each library with no feature and with each feature alone.
     fn features(&self) -> Result<()> {
         let mut failed = Vec::new();
-        for name in ["mesh-core", "mesh-brokers"].into_iter().chain(CRATES.map(|(name, ..)| name)) {
+        for name in SHARED.into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let manifest =
                 fs::read_to_string(self.clone_path().join(format!("crates/{name}/Cargo.toml")))?;
             let table = manifest.lines().skip_while(|line| *line != "[features]").skip(1);
@@ -93,7 +95,7 @@ impl Outside<'_> {
             fs::remove_dir_all(&archives)?;
         }
         run(&mut self.cargo(&self.clone_path(), "package --quiet --workspace --no-verify"))?;
-        for name in ["mesh-core", "mesh-brokers"].into_iter().chain(CRATES.map(|(name, ..)| name)) {
+        for name in SHARED.into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let archive = archives.join(format!("{name}-{}.crate", env!("CARGO_PKG_VERSION")));
             fs::create_dir_all(unpacked.join(name))?;
             run(command(&unpacked.join(name), "tar", &["--strip-components=1", "-xzf"])
