@@ -52,8 +52,9 @@ pub(crate) fn boolean(value: &Value) -> Result<bool> {
 
 pub(crate) fn number<T: FromStr>(value: &Value) -> Result<T> {
     let text = string(value).unwrap_or_default();
-    let text = text.trim();
-    let parsed = text.strip_suffix(".0").unwrap_or(text).parse();
+    // YAML spells infinity `.inf`, and a lab may switch a limit off with it.
+    let text = text.trim().replace(".inf", "inf");
+    let parsed = text.strip_suffix(".0").unwrap_or(&text).parse();
     parsed.map_err(|_| Error::invalid(format_args!("{value} is not a number in the allowed range")))
 }
 

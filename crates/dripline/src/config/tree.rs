@@ -190,10 +190,11 @@ fn expand_text(mut rest: &str, env: Env) -> Result<String> {
 
 pub(super) fn yaml<T: DeserializeOwned>(content: &str) -> Result<T> {
     // A snippet could quote a password. `on` and `no` are names of valve positions here.
-    // dripline-cpp reads `010` as 8.
+    // dripline-cpp reads `010` as 8. JSON has no infinity, so `.inf` is kept as text.
     let options = serde_saphyr::options! {
         strict_booleans: true,
         legacy_octal_numbers: true,
+        non_finite_float_policy: serde_saphyr::NonFiniteFloatPolicy::AsString,
         with_snippet: false,
     };
     serde_saphyr::from_str_with_options(content, options).map_err(|error| {

@@ -168,7 +168,8 @@ async fn a_file_may_lack_a_name_and_have_formulas_and_quoted_text() {
     let text = r#"
 endpoints:
   - {name: serial, module: KeyValueStore, initial_value: "'007'", max_absolute_change: -1}
-  - {name: gain, module: KeyValueStore, initial_value: 1, calibration: '2*{}'}
+  - {name: gain, module: KeyValueStore, initial_value: 1, calibration: '2*{}',
+     max_fractional_change: .inf}
   - {name: mask, module: KeyValueStore, initial_value: 010, calibration: "'a' if {} else 'b'"}
 "#;
     let home = Home::new();
