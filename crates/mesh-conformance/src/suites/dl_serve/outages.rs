@@ -63,7 +63,9 @@ pub(super) async fn run(lab: &Lab, postgres: &mut Postgres) -> Result<()> {
     drop(instrument);
     let is_away = async || code(mesh.client.get::<Value>("volt").await) == Some(201);
     lab::until("the instrument is missed", is_away).await?;
-    lab::until("a scheduled reading fails", async || meter.log().contains("not logged")).await?;
+    let is_failed_reading = |line: &str| line.contains("count") && line.contains("cannot connect");
+    lab::until("a scheduled reading fails", async || meter.log().lines().any(is_failed_reading))
+        .await?;
     let _instrument = mesh.instrument(port).await?;
     all_is_well("after the instrument's outage").await?;
 
