@@ -43,6 +43,9 @@ use crate::{
 /// The longest that Redis may hold up an announcement, or a call to an unknown action.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// How often a node beats whose heartbeats are switched off.
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
+
 /// The shortest time between two scans, however often the node asks for one.
 const MIN_SCAN_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -59,7 +62,10 @@ pub(super) async fn wrap(mut connected: Connected, settings: &Settings) -> Resul
     let redis = redis.map_err(|error| error.context("the discoverer"))?;
     let store = Arc::new(Store::new(redis, &connected.topics.prefix));
     let values = Codec::new(settings.discoverer.serializer, &settings.limits);
+    // A node without beats would not be found, nor one whose key expires between two of them.
     let (interval, expiry) = settings.heartbeat;
+    let interval = if interval.is_zero() { DEFAULT_INTERVAL } else { interval };
+    let expiry = if expiry > interval { expiry } else { interval.saturating_mul(3) };
     let (frames, inbox) = mpsc::channel(QUEUED_FRAMES);
     let scanner = Scanner::new(store.clone(), values, frames, settings);
     let state = Arc::new(State {
@@ -167,7 +173,7 @@ impl State {
         let info = self.codec.decode(Kind::Info, packet)?;
         let cpu = {
             let mut sent = self.sent.lock();
-            sent.infos.retain(|(old, _)| old.version != info.version);
+            sent.infos.retain(|(old, _)| old.version != info.version && seq(old) == seq(&info));
             sent.infos.push((info.clone(), packet.clone()));
             sent.cpu
         };
@@ -281,6 +287,13 @@ impl Connection for Discoverer {
             self.state.store.redis.close().await;
         };
         tokio::join!(redis, self.state.inner.close());
+    }
+}
+
+fn seq(packet: &Packet) -> Option<u32> {
+    match &packet.body {
+        Body::Info(info) => Some(info.seq),
+        _ => None,
     }
 }
 
