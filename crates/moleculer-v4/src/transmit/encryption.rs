@@ -187,7 +187,12 @@ fn derive(password: &[u8], length: usize) -> Vec<u8> {
 /// exactly the length of a raw key, or is not text, is taken as it is.
 fn key_in(content: &[u8], raw_length: Option<usize>) -> Vec<u8> {
     match text::decode(content) {
-        Ok(text) if raw_length != Some(content.len()) => text.trim_end_matches(['\r', '\n']).into(),
+        Ok(text) if raw_length != Some(content.len()) => {
+            // A password may end in a space, so spaces go only from a key that is too long with them.
+            let line = text.trim_end_matches(['\r', '\n']);
+            let is_too_long = raw_length.is_some_and(|length| line.len() > length);
+            if is_too_long { line.trim_end().into() } else { line.into() }
+        }
         _ => content.to_vec(),
     }
 }
@@ -238,5 +243,7 @@ mod tests {
             assert_eq!(key_in(content, None), b"key");
         }
         assert_eq!(key_in(b"ab\n", Some(3)), b"ab\n");
+        assert_eq!(key_in(b"key \r\n", Some(3)), b"key");
+        assert_eq!(key_in(b"key \r\n", None), b"key ");
     }
 }
