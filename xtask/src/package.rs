@@ -12,11 +12,11 @@ use crate::shell::{built, cargo, command, output, root, run};
 
 /// Each protocol crate, and the broker libraries that it needs by default.
 const CRATES: [(&str, &[&str]); 5] = [
-    ("moleculer-v4", &["async-nats"]),
+    ("moleculer-v4", &[]),
     ("postman", &["lapin"]),
     ("dripline", &["lapin"]),
     ("ensq-rpc", &[]),
-    ("kaa-ism", &["async-nats"]),
+    ("kaa-ism", &[]),
 ];
 
 /// The crates that the protocol crates depend on.

@@ -1,10 +1,5 @@
 //! Choosing a server: the first connection, and redialling after a loss.
 
-#![cfg_attr(
-    not(any(feature = "amqp", feature = "mqtt", feature = "nsq", feature = "redis")),
-    allow(dead_code, reason = "async-nats opens its own sockets")
-)]
-
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::Backoff,
@@ -18,6 +13,8 @@ use crate::socket::{Security, Socket};
 pub(crate) struct Dialer {
     pub(crate) dial: Dial,
     pub(crate) security: Security,
+    /// How many of the servers the URL names. The rest were advertised by those.
+    given: usize,
     next: usize,
 }
 
@@ -30,13 +27,39 @@ impl Dialer {
         for server in &mut dial.servers {
             server.port.get_or_insert(if dial.tls { tls_port } else { plain_port });
         }
-        Ok(Self { security: Security::new(&dial)?, dial, next: 0 })
+        Ok(Self { security: Security::new(&dial)?, given: dial.servers.len(), dial, next: 0 })
     }
 
     /// Opens a socket to `server`, in TLS from the first byte if the scheme says so.
     pub(crate) async fn open(&self, server: &Server) -> Result<Socket> {
         let tcp = crate::socket::connect(&server.host, server.port.unwrap_or_default()).await?;
-        self.security.wrap(&server.host, tcp).await
+        self.security.wrap(self.certificate_name(server), tcp).await
+    }
+
+    /// The name that the certificate of `server` must have. A cluster advertises bare addresses,
+    /// which certificates seldom list, so for those it is the URL's first host.
+    pub(crate) fn certificate_name<'a>(&'a self, server: &'a Server) -> &'a str {
+        let is_advertised = self.dial.servers[self.given..].contains(server);
+        let is_address = server.host.parse::<std::net::IpAddr>().is_ok();
+        let server = if is_advertised && is_address { &self.dial.servers[0] } else { server };
+        self.dial.server_name.as_deref().unwrap_or(&server.host)
+    }
+
+    /// Dials these too from now on, in place of those that were advertised before.
+    #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
+    pub(crate) fn learn(&mut self, advertised: Vec<Server>) {
+        if advertised.is_empty() {
+            return;
+        }
+        let servers = &mut self.dial.servers;
+        servers.truncate(self.given);
+        for server in advertised.into_iter().take(256) {
+            if !servers.iter().any(|known| (&known.host, known.port) == (&server.host, server.port))
+            {
+                servers.push(server);
+            }
+        }
+        self.next %= servers.len();
     }
 
     /// Tries each server once, or until one is up if the user asked to wait. A refused login or
@@ -109,6 +132,17 @@ impl Dialer {
             }
         }
     }
+}
+
+/// Refuses a URL with a path, for a broker to which it would mean nothing.
+#[cfg(any(feature = "nats", feature = "mqtt", feature = "nsq"))]
+pub(crate) fn refuse_path(dial: &Dial) -> Result<()> {
+    if dial.path.is_none() {
+        return Ok(());
+    }
+    let is_nsq = dial.scheme.starts_with("nsq");
+    let hint = if is_nsq { "" } else { "; for a Moleculer namespace, write ?namespace=NAME" };
+    Err(Error::invalid(format_args!("bad broker URL: {}:// takes no path{hint}", dial.scheme)))
 }
 
 /// A server that is down, or is not the kind of broker that was expected.

@@ -14,6 +14,8 @@
 
 #[cfg(feature = "amqp")]
 mod amqp;
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
+mod broker_log;
 #[doc(hidden)]
 pub mod commands;
 #[cfg(any(
@@ -26,12 +28,16 @@ pub mod commands;
 mod dial;
 #[cfg(feature = "nats")]
 mod nats;
+#[cfg(any(feature = "nats", feature = "mqtt"))]
+mod outgoing;
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
+mod permissions;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
 mod recent;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
 mod reconnect;
-#[cfg(any(feature = "nats", feature = "amqp"))]
-mod resumable;
+#[cfg(feature = "redis")]
+mod redis_server;
 #[cfg(any(
     feature = "nats",
     feature = "redis",

@@ -1,10 +1,12 @@
 //! A connection that outlives its sockets: one session at a time, redialled when it is lost.
 
 use std::{
+    convert::Infallible,
     fmt,
+    pin::pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -13,13 +15,17 @@ use async_trait::async_trait;
 use mesh_core::{
     Error, ErrorKind, Limits, Result,
     kit::{Backoff, Task},
-    transport::{Connection, Dial, Link, Server},
+    transport::{Connection, Dial, Link, Server, ServerInfo, budget::Budget},
 };
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::dial::Dialer;
+
+/// After this many refusals in a row, restoring slows down: each is a line in the broker's log.
+const QUICK_RETRIES: u32 = 30;
+const SLOW_RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What one kind of broker adds to a [`ReconnectingConnection`]: its handshake and subscriptions.
 pub(crate) trait Client: Send + Sync + Sized + 'static {
@@ -33,7 +39,8 @@ pub(crate) trait Client: Send + Sync + Sized + 'static {
         server: Server,
     ) -> impl Future<Output = Result<Self::Session>> + Send;
 
-    /// Declares and subscribes whatever `session` lacks. It is retried until it succeeds.
+    /// Declares and subscribes whatever `session` lacks. One refusal must not keep it from the
+    /// rest. It is retried until it succeeds.
     fn restore(&self, session: &Self::Session) -> impl Future<Output = Result<()>> + Send;
 
     /// Lets go of a session that is over. With `for_good`, ends every inbox too.
@@ -41,6 +48,15 @@ pub(crate) trait Client: Send + Sync + Sized + 'static {
 
     /// Hears that a restored session can be sent on.
     fn resume(&self) {}
+
+    /// Subscribes on `new` while `old`, which is [leaving](Session::leaving), still serves.
+    fn take_over(
+        &self,
+        _old: &Self::Session,
+        new: &Self::Session,
+    ) -> impl Future<Output = Result<()>> + Send {
+        self.restore(new)
+    }
 }
 
 /// One socket to a broker.
@@ -54,9 +70,26 @@ pub(crate) trait Session: Send + Sync + 'static {
     /// The largest payload that the broker takes, as far as is known.
     fn max_payload(&self) -> usize;
 
+    fn server_info(&self) -> ServerInfo;
+
     /// Resolves when something must be restored although the socket is sound.
     fn damaged(&self) -> impl Future<Output = ()> + Send {
         std::future::pending()
+    }
+
+    /// Resolves when the server asks its clients to move to another.
+    fn leaving(&self) -> impl Future<Output = ()> + Send {
+        std::future::pending()
+    }
+
+    /// Takes in what is still on its way, after another session has taken over.
+    fn drain(&self) -> impl Future<Output = Result<()>> + Send {
+        self.finish()
+    }
+
+    /// Other members of the cluster that the server has named, and that may be dialled.
+    fn advertised(&self) -> Vec<Server> {
+        Vec::new()
     }
 
     /// Gives up the socket without a word.
@@ -66,10 +99,12 @@ pub(crate) trait Session: Send + Sync + 'static {
 
     /// Fails if the session is lost.
     fn check(&self) -> Result<()> {
-        match self.lost().is_cancelled() {
-            true => Err(disconnected()),
-            false => Ok(()),
-        }
+        if self.lost().is_cancelled() { Err(disconnected()) } else { Ok(()) }
+    }
+
+    /// Fails while the broker reads nothing from this session.
+    fn check_unblocked(&self) -> Result<()> {
+        Ok(())
     }
 
     /// Runs `work` unless the session is lost first.
@@ -99,22 +134,13 @@ pub(crate) struct ReconnectingConnection<C: Client> {
     dial: Dial,
     link: watch::Sender<Link>,
     session: RwLock<Option<Arc<C::Session>>>,
+    /// Why a subscription is missing, while one is.
+    unrestored: Mutex<Option<Error>>,
     message_bytes: usize,
-    max_payload: AtomicUsize,
-    dropped: Dropped,
-}
-
-/// Counts the messages that were lost to a full inbox.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Dropped(Arc<AtomicU64>);
-
-impl Dropped {
-    pub(crate) fn count(&self) {
-        let total = self.0.fetch_add(1, Relaxed) + 1;
-        if total.is_power_of_two() {
-            tracing::warn!(total, "dropping messages: an inbox is full (queued_messages)");
-        }
-    }
+    /// What the latest session said when it began, for the time without one.
+    last_server: Mutex<Option<ServerInfo>>,
+    last_max_payload: AtomicUsize,
+    budget: Budget,
 }
 
 /// The error for work that a lost session cut short.
@@ -127,19 +153,21 @@ impl<C: Client> Handle<C> {
     pub(crate) async fn start(
         mut dialer: Dialer,
         limits: &Limits,
-        client: impl FnOnce(Dropped) -> C,
+        client: impl FnOnce(Budget) -> C,
     ) -> Result<Arc<Self>> {
-        let dropped = Dropped::default();
-        let client = client(dropped.clone());
+        let budget = Budget::new(limits);
+        let client = client(budget.clone());
         let session = Arc::new(dialer.first(|dialer, server| client.open(dialer, server)).await?);
         let connection = Arc::new(ReconnectingConnection {
             client,
             dial: dialer.dial.clone(),
             link: watch::Sender::new(Link::Down),
             session: RwLock::new(None),
+            unrestored: Mutex::default(),
             message_bytes: limits.message_bytes,
-            max_payload: AtomicUsize::new(0),
-            dropped,
+            last_server: Mutex::default(),
+            last_max_payload: AtomicUsize::new(0),
+            budget,
         });
         connection.enter(Link::Up(0), Some(session.clone()));
         let reconnect_task = Mutex::new(Some(Task::spawn(connection.clone().run(dialer, session))));
@@ -157,48 +185,122 @@ impl<C: Client> ReconnectingConnection<C> {
         }
     }
 
+    /// The largest payload that may be published on `session`.
+    pub(crate) fn payload_limit(&self, session: &C::Session) -> usize {
+        session.max_payload().min(self.message_bytes)
+    }
+
     async fn run(self: Arc<Self>, mut dialer: Dialer, mut session: Arc<C::Session>) {
-        for reconnections in 1.. {
-            while session.lost().run_until_cancelled(session.damaged()).await.is_some()
-                && self.restore(&session).await.is_ok()
-            {}
-            if !self.enter(Link::Down, None) {
-                return;
-            }
-            tracing::warn!("lost the connection to the broker; redialling");
-            loop {
-                self.client.release(false);
-                drop(session);
-                session = Arc::new(dialer.again(|d, server| self.client.open(d, server)).await);
-                if self.restore(&session).await.is_ok() {
-                    break;
+        let (mut reconnections, mut is_first) = (0, true);
+        let mut _draining = None;
+        loop {
+            let restored = Notify::new();
+            let maintain = async {
+                if std::mem::take(&mut is_first) {
+                    session.damaged().await;
                 }
-                session.abort();
+                self.maintain(&session, &restored).await
+            };
+            let serve = async {
+                if *self.link.borrow() == Link::Down {
+                    // Past this, a declaration that hangs no longer holds back the others.
+                    let limit = self.dial.connect_timeout * 2;
+                    let _ = tokio::time::timeout(limit, restored.notified()).await;
+                    reconnections += 1;
+                    if self.enter(Link::Up(reconnections), Some(session.clone())) {
+                        self.client.resume();
+                        tracing::info!(reconnections, "reconnected to the broker");
+                    }
+                }
+                self.successor(&mut dialer, &session).await
+            };
+            let successor = tokio::select! {
+                biased;
+                () = session.lost().cancelled() => None,
+                never = maintain => match never {},
+                successor = serve => Some(successor),
+            };
+            if let Some(successor) = successor {
+                if !self.replace(successor.clone()) {
+                    return;
+                }
+                let old = std::mem::replace(&mut session, successor);
+                _draining = Some(Task::spawn(async move { drop(old.guard(old.drain()).await) }));
+                continue;
             }
-            if !self.enter(Link::Up(reconnections), Some(session.clone())) {
+            let was_up = *self.link.borrow() != Link::Down;
+            if was_up && self.enter(Link::Down, None) {
+                tracing::warn!("lost the connection to the broker; redialling");
+            }
+            if *self.link.borrow() == Link::Closed {
                 return;
             }
-            self.client.resume();
-            tracing::info!(reconnections, "reconnected to the broker");
+            session.abort();
+            self.client.release(false);
+            dialer.learn(session.advertised());
+            drop(session);
+            session = Arc::new(dialer.again(|d, server| self.client.open(d, server)).await);
         }
     }
 
-    /// Fails only with the session. A refusal is waited out: after a break that the broker has
-    /// not noticed yet, it still holds the exclusive queues of the session before.
-    async fn restore(&self, session: &C::Session) -> Result<()> {
-        let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
-        let mut told = String::new();
-        let retry = async {
-            while let Err(error) = self.client.restore(session).await {
-                if error.kind() != ErrorKind::Disconnected && error.to_string() != told {
-                    tracing::warn!("cannot restore a subscription yet: {error}");
-                    told = error.to_string();
+    /// Restores what `session` lacks, and tells `restored` after each attempt. A refusal is waited
+    /// out: an operator may give a permission back, or the broker let go of an exclusive queue.
+    async fn maintain(&self, session: &C::Session, restored: &Notify) -> Infallible {
+        loop {
+            let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
+            for attempt in 0_u32.. {
+                let outcome = self.client.restore(session).await;
+                if session.check().is_ok() && *self.link.borrow() != Link::Closed {
+                    self.report(outcome.as_ref().err());
+                    restored.notify_one();
                 }
-                backoff.sleep().await;
+                if outcome.is_ok() {
+                    break;
+                }
+                let pause =
+                    if attempt < QUICK_RETRIES { backoff.pause() } else { SLOW_RETRY_INTERVAL };
+                tokio::time::sleep(pause).await;
             }
-            Ok(())
-        };
-        session.guard(retry).await
+            session.damaged().await;
+        }
+    }
+
+    /// Records how an attempt to restore went, and logs a change.
+    fn report(&self, error: Option<&Error>) {
+        let error = error.map(|error| error.clone().context("cannot restore a subscription yet"));
+        let before = std::mem::replace(&mut *self.unrestored.lock(), error.clone());
+        match (before, error) {
+            (Some(before), Some(now)) if before.to_string() == now.to_string() => {}
+            (_, Some(now)) => tracing::warn!("{now}"),
+            (Some(_), None) => tracing::info!("every subscription is restored"),
+            (None, None) => {}
+        }
+    }
+
+    /// Waits until the server asks its clients to leave, and prepares a session on another.
+    async fn successor(&self, dialer: &mut Dialer, old: &C::Session) -> Arc<C::Session> {
+        old.leaving().await;
+        tracing::info!("{} is shutting down; moving to another server", old.server_info());
+        loop {
+            dialer.learn(old.advertised());
+            let new = dialer.again(|d, server| self.client.open(d, server)).await;
+            // A refused subscription is retried on the new session, like any other.
+            let _ = new.guard(pin!(self.client.take_over(old, &new))).await;
+            if new.check().is_ok() {
+                return Arc::new(new);
+            }
+        }
+    }
+
+    /// Sends on `session` from now on, with no change that a watcher of the link could see.
+    fn replace(&self, session: Arc<C::Session>) -> bool {
+        let link = self.link.borrow();
+        let is_open = *link != Link::Closed;
+        if is_open {
+            self.remember(&session);
+            *self.session.write() = Some(session);
+        }
+        is_open
     }
 
     /// Changes state and aborts the session before. False once closed, which is final.
@@ -207,16 +309,18 @@ impl<C: Client> ReconnectingConnection<C> {
             if *state == Link::Closed {
                 return false;
             }
-            if let Some(session) = &session {
-                let limit = session.max_payload().min(self.message_bytes);
-                self.max_payload.store(limit, Relaxed);
-            }
+            session.iter().for_each(|session| self.remember(session));
             if let Some(before) = std::mem::replace(&mut *self.session.write(), session) {
                 before.abort();
             }
             *state = link;
             true
         })
+    }
+
+    fn remember(&self, session: &C::Session) {
+        self.last_max_payload.store(self.payload_limit(session), Relaxed);
+        *self.last_server.lock() = Some(session.server_info());
     }
 
     fn end(&self) {
@@ -232,11 +336,23 @@ impl<C: Client> Connection for Handle<C> {
     }
 
     fn max_payload(&self) -> usize {
-        self.connection.max_payload.load(Relaxed)
+        match &*self.connection.session.read() {
+            Some(session) => self.connection.payload_limit(session),
+            None => self.connection.last_max_payload.load(Relaxed),
+        }
     }
 
     fn dropped(&self) -> u64 {
-        self.connection.dropped.0.load(Relaxed)
+        self.connection.budget.dropped()
+    }
+
+    fn server_info(&self) -> Option<ServerInfo> {
+        self.connection.last_server.lock().clone()
+    }
+
+    fn check_health(&self) -> Result<()> {
+        self.connection.session()?.check_unblocked()?;
+        self.connection.unrestored.lock().clone().map_or(Ok(()), Err)
     }
 
     async fn close(&self) {
@@ -247,17 +363,14 @@ impl<C: Client> Connection for Handle<C> {
             *state = Link::Closed;
             last = connection.session.write().take();
         });
+        self.reconnect_task.lock().take();
         if let Some(session) = last {
-            let finish = session.guard(session.finish());
-            if !matches!(
-                tokio::time::timeout(connection.dial.keepalive * 4, finish).await,
-                Ok(Ok(()))
-            ) {
+            let (finish, limit) = (session.guard(session.finish()), connection.dial.keepalive * 4);
+            if !matches!(tokio::time::timeout(limit, finish).await, Ok(Ok(()))) {
                 tracing::debug!("the broker did not confirm the close");
             }
             session.abort();
         }
-        self.reconnect_task.lock().take();
         connection.end();
     }
 }

@@ -1,10 +1,5 @@
 //! TCP sockets, with or without TLS.
 
-#![cfg_attr(
-    not(any(feature = "amqp", feature = "mqtt", feature = "nsq", feature = "redis")),
-    allow(dead_code, reason = "async-nats opens its own sockets")
-)]
-
 use std::io;
 
 use mesh_core::{Error, ErrorKind, Result, transport::Dial};
@@ -34,12 +29,7 @@ pub(crate) async fn connect(host: &str, port: u16) -> Result<TcpStream> {
 pub(crate) fn explain(error: &io::Error) -> Error {
     #[cfg(feature = "tls")]
     if let Some(tls) = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
-        let hint = match tls {
-            rustls::Error::AlertReceived(_) => {
-                "; does the server accept this client's certificate?"
-            }
-            _ => "",
-        };
+        let hint = crate::tls::hint(tls);
         return Error::new(ErrorKind::Tls, format_args!("TLS failed: {tls}{hint}"));
     }
     match error.kind() {
@@ -79,7 +69,13 @@ impl Security {
         };
         let name = host.to_owned().try_into().map_err(|error| failed(&error))?;
         let handshake = tokio_rustls::TlsConnector::from(config.clone()).connect(name, tcp);
-        Ok(Box::new(handshake.await.map_err(|error| failed(&error))?))
+        match handshake.await {
+            Ok(socket) => Ok(Box::new(socket)),
+            Err(error) if error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => {
+                Err(explain(&error))
+            }
+            Err(error) => Err(failed(&error)),
+        }
     }
 }
 

@@ -47,6 +47,32 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
     config.map(Arc::new).map_err(|error| unusable(key_path, error))
 }
 
+/// What to do about a failed handshake, to follow rustls's own words.
+pub(crate) fn hint(error: &rustls::Error) -> &'static str {
+    use rustls::{CertificateError as Certificate, Error::InvalidCertificate};
+    match error {
+        rustls::Error::AlertReceived(_) => "; does the server accept this client's certificate?",
+        InvalidCertificate(Certificate::UnknownIssuer) => {
+            "; name the authority that signed the server's certificate with the option ca=FILE"
+        }
+        InvalidCertificate(Certificate::NotValidForNameContext { .. }) => {
+            "; dial a name that its subjectAltName lists, or give one as the option server_name"
+        }
+        // rustls has no variants of its own for these.
+        InvalidCertificate(Certificate::Other(cause)) => match cause.to_string() {
+            cause if cause.contains("CaUsedAsEndEntity") => {
+                "; the server presents an authority's certificate, as a self-signed one is by \
+                 default; make it with basicConstraints=CA:FALSE, and give that file as ca"
+            }
+            cause if cause.contains("UnsupportedCertVersion") => {
+                "; the server's certificate is X.509 version 1; make it with a subjectAltName"
+            }
+            _ => "",
+        },
+        _ => "",
+    }
+}
+
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     CertificateDer::pem_slice_iter(text::read(path)?.as_bytes())
         .collect::<Result<Vec<_>, _>>()

@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     Error, Limits, Result, Secret, text,
-    transport::{Dial, url},
+    transport::{Dial, aliases, url},
 };
 
 /// Where a broker is and how to connect to it. Every builder takes one, or just its URL:
@@ -22,12 +22,13 @@ use crate::{
 /// | --- | --- | --- | --- |
 /// | `nats` | `tls` | NATS; a user without a password is a token | |
 /// | `amqp` | `amqps` | RabbitMQ | virtual host |
-/// | `redis` | `rediss` | Redis | |
-/// | `mqtt` | `mqtts` | MQTT 3.1.1 | |
+/// | `redis` | `rediss` | Redis | database number |
+/// | `mqtt` | `mqtts` | MQTT 5 or 3.1.1 | |
 /// | `nsq` | `nsqs` | nsqd | |
 /// | `mem` | | in-memory broker of this process; the host is its name | |
 ///
-/// Several hosts, or several whole URLs separated by commas, are members of one cluster. Each
+/// Several hosts, or several whole URLs separated by commas, are members of one cluster. As in
+/// Node.js, AMQP URLs may be separated by semicolons, and NATS URLs share the first login. Each
 /// setter names the URL option that does the same. A mistake is reported on connecting. The
 /// scheme may begin with the protocol, as for the `mesh` tool: `moleculer+nats://`.
 ///
@@ -137,10 +138,12 @@ impl Broker {
     /// announce its size limit.
     #[must_use]
     pub fn option(mut self, name: &str, value: impl fmt::Display) -> Self {
-        if let Ok(url) = &mut self.url {
-            url.options.retain(|(key, _)| key != name);
-            url.options.push((name.to_owned(), value.to_string().into()));
-        }
+        let value = value.to_string();
+        self.url = self.url.and_then(|mut url| {
+            let kept_as = aliases::name_of(&url.scheme, name, &value);
+            url.options.retain(|(key, _)| key != kept_as);
+            aliases::add_option(&mut url, name, value.into()).map(|()| url)
+        });
         self
     }
 
@@ -206,6 +209,7 @@ impl Broker {
     }
 
     /// For protocol and broker code: removes an option that the caller understands, and parses it.
+    #[doc(hidden)]
     pub fn take_option<T>(&mut self, name: &'static str) -> Result<Option<T>>
     where
         T: std::str::FromStr<Err: fmt::Display>,
@@ -219,6 +223,7 @@ impl Broker {
     }
 
     /// For broker code: the settings to connect with. An option that nobody took is an error.
+    #[doc(hidden)]
     pub fn into_dial(mut self) -> Result<Dial> {
         let (ca, cert, key) =
             (self.take_option("ca")?, self.take_option("cert")?, self.take_option("key")?);
@@ -226,6 +231,8 @@ impl Broker {
         let connect_timeout = self.take_period("connect_timeout")?;
         let keepalive = self.take_period("keepalive")?.max(Duration::from_secs(1));
         let max_payload = self.take_option("max_payload")?;
+        let (server_name, client_name) =
+            (self.take_option("server_name")?, self.take_option("client_name")?);
         let url::Url { scheme, servers, path, options } = self.url?;
         if let Some((name, _)) = options.first().filter(|_| !self.ignores_unknown) {
             let hint = match text::suggest(name, &self.known) {
@@ -254,6 +261,8 @@ impl Broker {
             tls,
             ca,
             identity,
+            server_name,
+            client_name,
             wait,
             connect_timeout,
             keepalive,

@@ -1,9 +1,8 @@
 //! Publishing with the broker's confirmation, and declaring a queue that nobody consumes yet.
 
-use lapin::{
-    Channel,
-    options::{BasicPublishOptions, QueueDeclareOptions},
-};
+use std::sync::Arc;
+
+use lapin::{Channel, options::BasicPublishOptions};
 use mesh_core::{
     Error, ErrorKind, Result,
     transport::amqp::{Message, Queue},
@@ -12,7 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
-    convert::{refusal, take_properties, write_table},
+    convert::{refusal, take_properties},
+    declare,
     session::AmqpSession,
     validate,
 };
@@ -24,7 +24,7 @@ const CHANNELS: usize = 64;
 /// A session's channels in confirm mode. Each carries one message at a time, so that a refusal,
 /// which closes the channel, names its message and harms no other.
 pub(super) struct Confirms {
-    idle: Mutex<Vec<Channel>>,
+    idle: Mutex<Vec<Arc<Channel>>>,
     room: Semaphore,
 }
 
@@ -50,7 +50,7 @@ pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Resu
         sent.map_err(refusal)?.await.map_err(refusal)
     };
     let confirmation = session.guard(confirmed).await.map_err(|error| {
-        let is_unknown = error.kind() == ErrorKind::Disconnected;
+        let is_unknown = matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Unavailable);
         error.with_may_have_run(is_unknown)
     })?;
     session.confirms.idle.lock().push(channel);
@@ -62,7 +62,9 @@ pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Resu
     Err(Error::new(ErrorKind::Unavailable, why).with_may_have_run(true))
 }
 
-async fn idle_channel(session: &AmqpSession) -> Result<(Option<SemaphorePermit<'_>>, Channel)> {
+async fn idle_channel(
+    session: &AmqpSession,
+) -> Result<(Option<SemaphorePermit<'_>>, Arc<Channel>)> {
     let room = session.confirms.room.acquire().await.ok();
     if let Some(channel) = session.confirms.idle.lock().pop() {
         return Ok((room, channel));
@@ -73,24 +75,6 @@ async fn idle_channel(session: &AmqpSession) -> Result<(Option<SemaphorePermit<'
 }
 
 pub(super) async fn declare_queue(session: &AmqpSession, queue: Queue) -> Result<()> {
-    let (arguments, channel) = (write_table(queue.arguments)?, session.channel().await?);
-    let options = QueueDeclareOptions {
-        durable: queue.durable,
-        exclusive: queue.exclusive,
-        auto_delete: queue.auto_delete,
-        ..Default::default()
-    };
-    let name = || queue.name.as_str().into();
-    channel.queue_declare(name(), options, arguments).await.map_err(refusal)?;
-    for (exchange, key) in queue.bindings {
-        let bound = channel.queue_bind(
-            name(),
-            exchange.into(),
-            key.into(),
-            Default::default(),
-            Default::default(),
-        );
-        bound.await.map_err(refusal)?;
-    }
-    Ok(())
+    declare::as_named(session, &queue, &queue.name).await?;
+    declare::bind(&*session.channel().await?, &queue, &queue.name).await
 }

@@ -2,19 +2,14 @@
 
 use std::{
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use async_trait::async_trait;
 use futures_util::{FutureExt, Stream, StreamExt};
-use lapin::{
-    Channel,
-    options::{BasicConsumeOptions, BasicRejectOptions, QueueDeclareOptions},
-};
+use lapin::{Channel, options::BasicConsumeOptions};
 use mesh_core::{
     Result,
     transport::{
@@ -22,18 +17,29 @@ use mesh_core::{
         amqp::{Delivery, Message, Queue, Receipt},
     },
 };
-use tokio::{runtime, sync::Notify};
-use tokio_util::sync::CancellationToken;
+use parking_lot::Mutex;
+use tokio::runtime;
 
 use super::{
-    convert::{read_properties, refusal, write_table},
+    control::{ConsumerChannel, Control},
+    convert::{read_properties, refusal},
+    declare,
+    resumable::ResumableSubscription,
     session::AmqpSession,
+    unsettled::{Tag, Unsettled},
 };
-use crate::{reconnect::Session, resumable::ResumableSubscription};
+
+/// A consumer, in the terms to make it again.
+pub(super) struct ConsumerSpec {
+    pub(super) queue: Queue,
+    /// The name under which the queue was last declared; `None` before the first time.
+    declared_as: Mutex<Option<String>>,
+    unsettled: Arc<Unsettled>,
+}
 
 /// What stands behind an inbox.
 pub(super) struct Consumer {
-    subscription: Arc<ResumableSubscription<Queue, Deliveries>>,
+    subscription: Arc<ResumableSubscription>,
     runtime: runtime::Handle,
 }
 
@@ -41,14 +47,32 @@ pub(super) struct Consumer {
 pub(super) struct Deliveries {
     consumer: lapin::Consumer,
     channel: Arc<Channel>,
-    /// The filter's count of what waits here; `None` if deliveries are acknowledged.
-    unread: Option<Arc<AtomicUsize>>,
-    lost: CancellationToken,
-    damage: Arc<Notify>,
+    state: Arc<ConsumerChannel>,
+    unsettled: Arc<Unsettled>,
+    control: Arc<Control>,
+}
+
+impl ConsumerSpec {
+    pub(super) fn new(queue: Queue) -> Self {
+        Self { queue, declared_as: Mutex::default(), unsettled: Arc::default() }
+    }
+
+    /// Brings back the bindings of a queue that is being consumed, which go with their exchange.
+    pub(super) async fn rebind(&self, session: &AmqpSession) -> Result<()> {
+        let (queue, name) = (&self.queue, self.declared_as.lock().clone().unwrap_or_default());
+        if queue.bindings.is_empty() {
+            return Ok(());
+        }
+        if name != queue.name && queue.current_name.is_none() {
+            // Once the proper name is free again, holding it keeps a second instance out.
+            let _ = declare::as_named(session, queue, &queue.name).await;
+        }
+        declare::bind(&*session.channel().await?, queue, &name).await
+    }
 }
 
 impl Consumer {
-    pub(super) fn new(subscription: Arc<ResumableSubscription<Queue, Deliveries>>) -> Self {
+    pub(super) fn new(subscription: Arc<ResumableSubscription>) -> Self {
         Self { subscription, runtime: runtime::Handle::current() }
     }
 }
@@ -87,47 +111,58 @@ impl Drop for Consumer {
 }
 
 impl Deliveries {
-    /// Declares, binds and consumes.
-    pub(super) async fn start(session: &AmqpSession, queue: &Queue) -> Result<Self> {
-        let arguments = write_table(queue.arguments.clone())?;
-        let channel = session.channel().await?;
-        let unread = queue.prefetch.is_none().then(Arc::default);
-        match &unread {
-            Some(unread) => {
-                session.control.0.unread.lock().insert(channel.id(), Arc::clone(unread))
-            }
-            None => session.control.0.unread.lock().remove(&channel.id()),
-        };
-        let consumer = consume(&channel, queue, arguments).await.map_err(refusal)?;
-        Ok(Self {
-            consumer,
-            channel: Arc::new(channel),
-            unread,
-            lost: session.lost().clone(),
-            damage: session.damage.clone(),
-        })
+    /// Declares, binds and consumes, within `limit`.
+    pub(super) async fn start(
+        session: &AmqpSession,
+        spec: &ConsumerSpec,
+        limit: Duration,
+    ) -> Result<Self> {
+        let started = tokio::time::timeout(limit, Self::consume(session, spec)).await;
+        started.unwrap_or_else(|_| Err(declare::no_answer(&spec.queue.name, limit)))
     }
 
-    /// Ends once the broker has sent its last delivery, or cannot send any more.
+    async fn consume(session: &AmqpSession, spec: &ConsumerSpec) -> Result<Self> {
+        let (queue, control) = (&spec.queue, session.control.0.clone());
+        let resuming = spec.declared_as.lock().is_some();
+        let name = declare::queue(session, queue, resuming).await?;
+        let channel = session.channel().await?;
+        declare::bind(&channel, queue, &name).await?;
+        if let Some(prefetch) = queue.prefetch {
+            channel.basic_qos(prefetch.max(1), Default::default()).await.map_err(refusal)?;
+        }
+        let no_ack = queue.prefetch.is_none();
+        let state = Arc::new(ConsumerChannel::new(name.clone(), !no_ack, &session.hooks.budget));
+        control.consumers.lock().insert(channel.id(), state.clone());
+        let options = BasicConsumeOptions { no_ack, ..Default::default() };
+        let consumer =
+            channel.basic_consume(name.as_str().into(), "".into(), options, Default::default());
+        let consumer = consumer.await.map_err(refusal)?;
+        *spec.declared_as.lock() = Some(name);
+        let unsettled = spec.unsettled.clone();
+        Ok(Self { consumer, channel, state, unsettled, control })
+    }
+
+    /// Ends once the broker has sent its last delivery, or cannot be heard from for now.
     fn cancel(&self) -> impl Future<Output = ()> + use<> {
-        let (channel, tag, lost) = (self.channel.clone(), self.consumer.tag(), self.lost.clone());
+        let (channel, tag) = (self.channel.clone(), self.consumer.tag());
+        let control = self.control.clone();
         async move {
-            lost.run_until_cancelled(channel.basic_cancel(tag, Default::default())).await;
+            tokio::select! {
+                biased;
+                _ = channel.basic_cancel(tag, Default::default()) => {}
+                () = control.lost.cancelled() => {}
+                _ = control.until_blocked() => {}
+            }
         }
     }
 
-    fn receipt(&self, tag: u64) -> Receipt {
-        let channel = self.channel.clone();
-        // The first poll queues the frame, behind all that was published before. If the channel
-        // is gone, the broker has requeued the message already.
-        Receipt::new(move |ack| {
-            let _ = match ack {
-                true => channel.basic_ack(tag, Default::default()).now_or_never(),
-                false => {
-                    channel.basic_reject(tag, BasicRejectOptions { requeue: true }).now_or_never()
-                }
-            };
-        })
+    /// Asks for another consumer in place of this one, which the broker has ended.
+    pub(super) fn report_ended(self) {
+        self.control.damage.notify_one();
+    }
+
+    fn tag(&self, number: u64) -> Tag {
+        Tag { channel: self.channel.clone(), consumer: self.state.clone(), number }
     }
 }
 
@@ -136,45 +171,22 @@ impl Stream for Deliveries {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
         while let Some(Ok(delivery)) = ready!(self.consumer.poll_next_unpin(cx)) {
-            let receipt = match &self.unread {
-                Some(unread) => {
-                    unread.fetch_sub(1, Relaxed);
-                    Receipt::default()
-                }
+            self.state.read().into_iter().for_each(|postponed| self.tag(postponed).settle(false));
+            let (body, redelivered) = (delivery.data.into(), delivery.redelivered);
+            let receipt = if !self.state.is_acknowledged {
+                Some(Receipt::default())
+            } else if self.control.lost.is_cancelled() || self.state.closed.load(Relaxed) {
                 // The broker has taken it back, and serving it here would serve it twice.
-                None if self.lost.is_cancelled() => continue,
-                None => self.receipt(delivery.delivery_tag),
+                None
+            } else {
+                self.unsettled.track(self.tag(delivery.delivery_tag), &body, redelivered)
             };
-            let mut message =
-                Message::new(delivery.exchange, delivery.routing_key, delivery.data.into());
-            read_properties(&mut message, &delivery.properties);
-            return Poll::Ready(Some(Delivery::new(message, delivery.redelivered, receipt)));
+            if let Some(receipt) = receipt {
+                let mut message = Message::new(delivery.exchange, delivery.routing_key, body);
+                read_properties(&mut message, &delivery.properties);
+                return Poll::Ready(Some(Delivery::new(message, redelivered, receipt)));
+            }
         }
-        self.damage.notify_one();
         Poll::Ready(None)
     }
-}
-
-async fn consume(
-    channel: &Channel,
-    queue: &Queue,
-    arguments: lapin::types::FieldTable,
-) -> lapin::Result<lapin::Consumer> {
-    let name = || queue.name.as_str().into();
-    let options = QueueDeclareOptions {
-        durable: queue.durable,
-        exclusive: queue.exclusive,
-        auto_delete: queue.auto_delete,
-        ..Default::default()
-    };
-    channel.queue_declare(name(), options, arguments).await?;
-    for (exchange, key) in &queue.bindings {
-        let (exchange, key) = (exchange.as_str().into(), key.as_str().into());
-        channel.queue_bind(name(), exchange, key, Default::default(), Default::default()).await?;
-    }
-    if let Some(prefetch) = queue.prefetch {
-        channel.basic_qos(prefetch.max(1), Default::default()).await?;
-    }
-    let options = BasicConsumeOptions { no_ack: queue.prefetch.is_none(), ..Default::default() };
-    channel.basic_consume(name(), "".into(), options, Default::default()).await
 }

@@ -66,23 +66,27 @@ pub(super) fn write_table(table: Table) -> Result<FieldTable> {
 
 /// The error for a failure of lapin once connected.
 pub(super) fn refusal(error: lapin::Error) -> Error {
-    let kind = match error.kind() {
-        lapin::ErrorKind::ProtocolError(refusal) => match refusal.get_id() {
-            403 | 405 => ErrorKind::Denied,
-            404 => ErrorKind::NotFound,
-            406 => ErrorKind::Invalid,
-            _ => ErrorKind::Disconnected,
-        },
-        lapin::ErrorKind::ChannelsLimitReached => ErrorKind::Overloaded,
-        lapin::ErrorKind::SerialisationError(_) => ErrorKind::Invalid,
-        _ => return disconnected(),
-    };
     match error.kind() {
         lapin::ErrorKind::ProtocolError(refusal) => {
-            Error::new(kind, text::printable(refusal.get_message().as_str()))
+            refusal_of(refusal.get_id(), refusal.get_message().as_str())
         }
-        _ => Error::new(kind, error),
+        lapin::ErrorKind::ChannelsLimitReached => Error::new(ErrorKind::Overloaded, error),
+        lapin::ErrorKind::SerialisationError(_) => Error::invalid(error),
+        _ => disconnected(),
     }
+}
+
+/// The error for the code and text with which the broker closes a channel or connection.
+pub(super) fn refusal_of(code: u16, words: &str) -> Error {
+    let kind = match code {
+        403 | 405 => ErrorKind::Denied,
+        404 => ErrorKind::NotFound,
+        311 => ErrorKind::TooLarge,
+        406 if words.starts_with("PRECONDITION_FAILED - message size") => ErrorKind::TooLarge,
+        406 => ErrorKind::Invalid,
+        _ => ErrorKind::Disconnected,
+    };
+    Error::new(kind, text::printable(words))
 }
 
 fn nested_table(table: Table, depth: usize, bytes: &mut usize) -> Result<FieldTable> {

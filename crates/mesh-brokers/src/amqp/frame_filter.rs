@@ -1,17 +1,14 @@
 //! The stream between the socket and lapin, which makes up for what lapin lacks.
 //!
-//! Inward it [sanitizes](super::sanitize) frames that lapin would hang up on, takes out returned messages
-//! (lapin would hold them for a publisher confirm), and bounds the deliveries that need no
-//! acknowledgement. Outward it measures how much waits for the socket.
+//! Inward it [sanitizes](super::sanitize) frames that lapin would hang up on, acts on the broker's
+//! [notices](super::notices), takes out returned messages (lapin would hold them for a publisher
+//! confirm), and bounds the unread deliveries. Outward it measures how much waits for the socket.
 
 use std::{
     collections::HashMap,
     io,
     pin::{Pin, pin},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -20,50 +17,24 @@ use amq_protocol::{
     protocol::{AMQPClass, basic},
 };
 use bytes::{Buf, BytesMut};
-use futures_util::task::AtomicWaker;
-use mesh_core::{Error, transport::amqp::Message};
-use parking_lot::{Mutex, RwLock};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
-    sync::Notify,
-};
-use tokio_util::sync::CancellationToken;
+use mesh_core::transport::{amqp::Message, budget::Budget};
+use parking_lot::RwLock;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use super::{convert, sanitize};
-use crate::{
-    dial::unreachable,
-    reconnect::Dropped,
-    socket::{Socket, explain},
-};
+use super::{control::Control, convert, notices, sanitize};
+use crate::{broker_log::BrokerLog, dial::unreachable};
 
 /// The largest frame that is agreed with the broker: RabbitMQ's own default.
 pub(super) const FRAME_MAX: usize = 128 * 1024;
 
-/// Bytes that may wait for the socket before `publish` does.
-const OUTGOING_BYTES: usize = 1 << 20;
-
 /// RabbitMQ can exceed [`FRAME_MAX`] with a header, but not by this much.
-const LONGEST_FRAME: usize = 16 << 20;
+const MAX_FRAME: usize = 16 << 20;
 
 /// What the filters of all sessions of a connection share.
 pub(super) struct Hooks {
     pub(super) returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
-    /// How many unread deliveries a consumer without acknowledgements may have.
-    pub(super) capacity: usize,
-    pub(super) dropped: Dropped,
-}
-
-/// The session's side of a filter.
-pub(super) struct Control {
-    pub(super) lost: CancellationToken,
-    /// The first I/O error, which lapin does not always pass on.
-    pub(super) failure: Mutex<Option<Error>>,
-    /// The unread deliveries of each channel that has no acknowledgements to bound them.
-    pub(super) unread: Mutex<HashMap<u16, Arc<AtomicUsize>>>,
-    socket: Mutex<Option<Socket>>,
-    wakers: [AtomicWaker; 2],
-    unsent: AtomicUsize,
-    room: Notify,
+    pub(super) budget: Budget,
+    pub(super) log: BrokerLog,
 }
 
 /// lapin's side of a filter.
@@ -83,82 +54,17 @@ struct Diverted {
     missing: u64,
 }
 
-impl Control {
-    /// Closes the socket under lapin.
-    pub(super) fn cut(&self) {
-        self.lost.cancel();
-        self.socket.lock().take();
-        self.wakers.iter().for_each(AtomicWaker::wake);
-    }
-
-    /// Waits until the outgoing buffer has room.
-    pub(super) async fn room(&self) {
-        while self.unsent.load(Relaxed) >= OUTGOING_BYTES {
-            let room = self.room.notified();
-            if self.unsent.load(Relaxed) >= OUTGOING_BYTES {
-                room.await;
-            }
-        }
-    }
-
-    /// Notes that at least `bytes` are about to be handed to lapin.
-    pub(super) fn queued(&self, bytes: usize) {
-        self.unsent.fetch_add(bytes, Relaxed);
-    }
-
-    /// Notes that `bytes` have left, or have been discarded with their channel.
-    pub(super) fn sent(&self, bytes: usize) {
-        let before = self.unsent.update(Relaxed, Relaxed, |n| n.saturating_sub(bytes));
-        if before >= OUTGOING_BYTES {
-            self.room.notify_waiters();
-        }
-    }
-
-    fn poll<T>(
-        &self,
-        direction: usize,
-        cx: &mut Context<'_>,
-        io: impl FnOnce(Pin<&mut Socket>, &mut Context<'_>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        self.wakers[direction].register(cx.waker());
-        let outcome = match &mut *self.socket.lock() {
-            Some(socket) => ready!(io(Pin::new(socket), cx)),
-            None => Err(io::ErrorKind::ConnectionAborted.into()),
-        };
-        if let Err(error) = &outcome {
-            self.failure.lock().get_or_insert_with(|| explain(error));
-            self.lost.cancel();
-        }
-        Poll::Ready(outcome)
-    }
-}
-
 impl FrameFilter {
-    pub(super) fn new(socket: Socket, hooks: Arc<Hooks>) -> (Self, Arc<Control>) {
-        let control = Arc::new(Control {
-            lost: CancellationToken::new(),
-            failure: Mutex::default(),
-            unread: Mutex::default(),
-            socket: Mutex::new(Some(socket)),
-            wakers: Default::default(),
-            unsent: AtomicUsize::new(0),
-            room: Notify::new(),
-        });
-        let filter = Self {
-            control: control.clone(),
-            hooks,
-            raw: BytesMut::new(),
-            filtered: BytesMut::new(),
-            diverted: HashMap::new(),
-        };
-        (filter, control)
+    pub(super) fn new(control: Arc<Control>, hooks: Arc<Hooks>) -> Self {
+        let (raw, filtered) = (BytesMut::new(), BytesMut::new());
+        Self { control, hooks, raw, filtered, diverted: HashMap::new() }
     }
 
     /// Moves every whole frame from `raw` to `filtered`, unless it is diverted.
     fn filter(&mut self) -> io::Result<()> {
         while let Some(&[kind, c0, c1, s0, s1, s2, s3]) = self.raw.first_chunk() {
             let length = (u32::from_be_bytes([s0, s1, s2, s3]) as usize).saturating_add(8);
-            if length > LONGEST_FRAME || !matches!(kind, 1..=3 | 8) {
+            if length > MAX_FRAME || !matches!(kind, 1..=3 | 8) {
                 let why = "the server does not speak AMQP 0-9-1 here; does it expect TLS?";
                 self.control.failure.lock().get_or_insert(unreachable(why));
                 return Err(io::Error::new(io::ErrorKind::InvalidData, why));
@@ -178,7 +84,12 @@ impl FrameFilter {
     /// True if the frame belongs to a message that lapin is not to see.
     fn divert(&mut self, channel: u16, frame: &[u8]) -> bool {
         let returned = match (frame[0], &frame[7..]) {
-            (sanitize::METHOD, [0, 60, 0, 60, ..]) if self.overflows(channel) => None,
+            (sanitize::METHOD, [0, 60, 0, 60, deliver @ ..]) => {
+                if self.admit(channel, deliver) {
+                    return false;
+                }
+                None
+            }
             (sanitize::METHOD, [0, 60, 0, 50, ..]) => match parse_frame(frame) {
                 Ok((_, AMQPFrame::Method(_, AMQPClass::Basic(basic::AMQPMethod::Return(r))))) => {
                     let mut message = Message::new(r.exchange, r.routing_key, Default::default());
@@ -187,8 +98,19 @@ impl FrameFilter {
                 }
                 _ => None,
             },
-            (sanitize::HEADER | sanitize::BODY, _) => {
+            (sanitize::METHOD, _) => {
+                notices::observe(&self.control, &self.hooks.log, frame);
+                return false;
+            }
+            (sanitize::HEADER | sanitize::BODY, _) if self.diverted.contains_key(&channel) => {
                 return self.continue_diverted(channel, frame);
+            }
+            (sanitize::HEADER, [_, _, _, _, size @ ..]) => {
+                let body = size.first_chunk().map_or(0, |size| u64::from_be_bytes(*size));
+                if let Some(consumer) = self.control.consumers.lock().get(&channel) {
+                    consumer.arrived(frame.len() + body.min(u32::MAX.into()) as usize);
+                }
+                return false;
             }
             _ => return false,
         };
@@ -196,17 +118,11 @@ impl FrameFilter {
         true
     }
 
-    fn overflows(&self, channel: u16) -> bool {
-        let unread = self.control.unread.lock();
-        let Some(unread) = unread.get(&channel) else {
-            return false;
-        };
-        let full = unread.load(Relaxed) >= self.hooks.capacity;
-        match full {
-            true => self.hooks.dropped.count(),
-            false => drop(unread.fetch_add(1, Relaxed)),
-        }
-        full
+    /// `deliver` has the arguments of basic.deliver: the consumer's tag, then the delivery's.
+    fn admit(&self, channel: u16, deliver: &[u8]) -> bool {
+        let tag = deliver.first().and_then(|&length| deliver.get(1 + usize::from(length)..));
+        let tag = tag.and_then(|rest| rest.first_chunk()).map_or(0, |tag| u64::from_be_bytes(*tag));
+        self.control.consumers.lock().get(&channel).is_none_or(|consumer| consumer.admit(tag))
     }
 
     fn continue_diverted(&mut self, channel: u16, frame: &[u8]) -> bool {

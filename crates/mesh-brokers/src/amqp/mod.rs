@@ -5,17 +5,23 @@
 
 mod confirm;
 mod consumer;
+mod control;
 mod convert;
+mod declare;
 mod frame_filter;
+mod notices;
+mod publisher;
+mod resumable;
 mod runtime;
 mod sanitize;
 mod session;
+mod unsettled;
 mod validate;
 
-use std::{pin::pin, sync::Arc};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use consumer::{Consumer, Deliveries};
+use consumer::{Consumer, ConsumerSpec, Deliveries};
 use frame_filter::Hooks;
 use futures_util::future::join_all;
 use mesh_core::{
@@ -23,33 +29,42 @@ use mesh_core::{
     transport::{
         Connection, Inbox, Server,
         amqp::{Amqp, Delivery, Exchange, Message, Queue, check_name},
+        budget::Budget,
         check_payload,
     },
 };
 use parking_lot::{Mutex, RwLock};
-use session::AmqpSession;
+use resumable::ResumableSubscriptions;
+use session::{AmqpSession, Options};
 
 use crate::{
     dial::Dialer,
-    reconnect::{Client, Dropped, Handle, Session},
-    resumable::ResumableSubscriptions,
+    reconnect::{Client, Handle, Session},
 };
 
-pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
+/// How long the broker may take over declaring, binding and consuming one queue.
+const CONSUME_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
+    let options = Options::take(&mut broker)?;
     let dialer = Dialer::new(broker.into_dial()?, 5672, 5671)?;
-    let capacity = limits.queued_messages.max(1);
-    let client = |dropped: Dropped| Rabbit {
+    let client = |budget: Budget| Rabbit {
+        options,
         exchanges: Mutex::default(),
-        // A consumer's prefetch is a bound too, and nothing within it may be dropped.
-        subscriptions: ResumableSubscriptions::new(capacity.max(u16::MAX.into()), dropped.clone()),
-        hooks: Arc::new(Hooks { returned: RwLock::new(Box::new(drop)), capacity, dropped }),
+        subscriptions: ResumableSubscriptions::new(budget.clone()),
+        hooks: Arc::new(Hooks {
+            returned: RwLock::new(Box::new(drop)),
+            budget,
+            log: Default::default(),
+        }),
     };
     Ok(Handle::start(dialer, limits, client).await?)
 }
 
 struct Rabbit {
+    options: Options,
     exchanges: Mutex<Vec<Exchange>>,
-    subscriptions: ResumableSubscriptions<Queue, Deliveries>,
+    subscriptions: ResumableSubscriptions,
     hooks: Arc<Hooks>,
 }
 
@@ -57,7 +72,7 @@ impl Client for Rabbit {
     type Session = AmqpSession;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<AmqpSession> {
-        AmqpSession::open(&dialer, &server, self.hooks.clone()).await
+        AmqpSession::open(&dialer, &server, self.options, self.hooks.clone()).await
     }
 
     async fn restore(&self, session: &AmqpSession) -> Result<()> {
@@ -66,12 +81,15 @@ impl Client for Rabbit {
         for exchange in &exchanges {
             outcome = outcome.and(session.declare_exchange(exchange).await);
         }
-        // Together, since each takes several round trips and the link is down until the last.
-        let starts = self.subscriptions.detached().into_iter().map(|subscription| async move {
-            let started = Deliveries::start(session, &subscription.spec).await;
+        // Together, since each takes several round trips and one may hang.
+        let restores = self.subscriptions.open().into_iter().map(|subscription| async move {
+            if subscription.is_attached() {
+                return subscription.spec.rebind(session).await;
+            }
+            let started = Deliveries::start(session, &subscription.spec, CONSUME_TIMEOUT).await;
             started.map(|deliveries| subscription.attach(deliveries))
         });
-        join_all(starts).await.into_iter().fold(outcome, Result::and)
+        join_all(restores).await.into_iter().fold(outcome, Result::and)
     }
 
     fn release(&self, for_good: bool) {
@@ -98,8 +116,9 @@ impl Amqp for Handle<Rabbit> {
     async fn consume(&self, queue: Queue) -> Result<Inbox<Delivery>> {
         let session = self.connection.session()?;
         queue.check()?;
-        let deliveries = session.guard(Deliveries::start(&session, &queue)).await?;
-        let subscription = self.connection.client.subscriptions.add(queue, deliveries);
+        let spec = ConsumerSpec::new(queue);
+        let deliveries = session.guard(Deliveries::start(&session, &spec, CONSUME_TIMEOUT)).await?;
+        let subscription = self.connection.client.subscriptions.add(spec, deliveries);
         // A session lost before this point may have been restored without the new subscription.
         session.check()?;
         Ok(Inbox::new(Consumer::new(subscription)))
@@ -116,8 +135,8 @@ impl Amqp for Handle<Rabbit> {
         tokio::task::coop::consume_budget().await;
         let session = self.connection.session()?;
         message.check()?;
-        check_payload(message.body.len(), self.max_payload())?;
-        let publish = pin!(session.publish(message));
+        check_payload(message.body.len(), self.connection.payload_limit(&session))?;
+        let publish = pin!(session.publisher.publish(&session, message));
         session.guard(publish).await
     }
 
@@ -140,6 +159,6 @@ impl Amqp for Handle<Rabbit> {
 
     async fn flush(&self) -> Result<()> {
         let session = self.connection.session()?;
-        session.guard(session.flush()).await
+        session.guard(session.publisher.flush(&session)).await
     }
 }

@@ -19,14 +19,22 @@ use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 use super::frame_filter::FrameFilter;
 
 /// Runs the AMQP handshake over `filter`.
-pub(super) async fn handshake(uri: AMQPUri, filter: FrameFilter) -> lapin::Result<Connection> {
+pub(super) async fn handshake(
+    uri: AMQPUri,
+    name: Option<&str>,
+    filter: FrameFilter,
+) -> lapin::Result<Connection> {
     let runtime = Runtime::new(RuntimeParts::new(Tokio::current(), Timers(Tokio::current())));
     let filter = Mutex::new(Some(filter));
     let connect = async move |_, _| match filter.lock().take() {
         Some(filter) => Ok(AsyncTcpStream::Plain(filter.compat())),
         None => Err(io::Error::from(io::ErrorKind::ConnectionAborted).into()),
     };
-    Connection::connector(uri, runtime, connect, ConnectionProperties::default()).await
+    let mut properties = ConnectionProperties::default();
+    if let Some(name) = name {
+        properties = properties.with_connection_name(name.into());
+    }
+    Connection::connector(uri, runtime, connect, properties).await
 }
 
 /// A reactor whose streams are filters. It keeps time, and opens nothing.

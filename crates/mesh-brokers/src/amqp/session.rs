@@ -1,54 +1,68 @@
-//! One socket to RabbitMQ: logging in, publishing and asking.
+//! One socket to RabbitMQ: logging in and asking.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
-use futures_util::{FutureExt, StreamExt};
+use futures_util::StreamExt;
 use lapin::{
     Channel, Connection, Event,
-    options::{BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions},
-    uri::AMQPUri,
+    options::{ExchangeDeclareOptions, QueueDeclareOptions},
+    uri::{AMQPUri, SASLMechanism},
 };
 use mesh_core::{
-    Error, ErrorKind, Result,
+    Broker, Error, ErrorKind, Result,
     kit::Task,
     text,
     transport::{
-        Dial, Server,
-        amqp::{Exchange, ExchangeKind, Message, check_name},
+        Dial, Server, ServerInfo,
+        amqp::{Exchange, ExchangeKind, check_name},
     },
 };
-use parking_lot::RwLock;
-use tokio::sync::{Mutex, Notify};
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    convert::{refusal, take_properties},
-    frame_filter::{Control, FRAME_MAX, FrameFilter, Hooks},
+    control::Control,
+    convert::refusal,
+    frame_filter::{FRAME_MAX, FrameFilter, Hooks},
+    publisher::Publisher,
     runtime, validate,
 };
 use crate::{
     dial::{Dialer, login, unreachable},
-    reconnect::Session,
+    reconnect::{Session, disconnected},
     socket::hung_up,
 };
 
-/// The default `max_message_size` of RabbitMQ 3, which it does not announce.
-const MAX_PAYLOAD: usize = 128 << 20;
+/// How many questions may await their answer at once, each on a channel of its own.
+const MAX_QUESTIONS: usize = 64;
 
-/// How many exchanges are remembered to exist.
-const KNOWN_EXCHANGES: usize = 1024;
+/// How many of those channels are kept open for the next question.
+const MAX_IDLE_CHANNELS: usize = 2;
+
+const CHANNEL_CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// AMQP's own URL options.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Options {
+    heartbeat: Option<u16>,
+    mechanism: Option<SASLMechanism>,
+}
 
 pub(super) struct AmqpSession {
     connection: Connection,
     pub(super) control: CloseOnDrop,
-    /// Told when the broker has cancelled a consumer or closed the publishing channel.
-    pub(super) damage: Arc<Notify>,
-    publishing: RwLock<Arc<Channel>>,
-    /// The channel for declarations and questions, which are made one at a time.
-    asking: Mutex<Option<Channel>>,
-    exchanges: RwLock<HashSet<String>>,
-    max_payload: usize,
+    pub(super) hooks: Arc<Hooks>,
+    pub(super) publisher: Publisher,
     pub(super) confirms: super::confirm::Confirms,
+    /// The channels for declarations and questions that are not in use.
+    idle: Mutex<Vec<Arc<Channel>>>,
+    questions: tokio::sync::Semaphore,
+    server_info: ServerInfo,
+    /// How often exchanges and bindings are declared again. Nobody is told when they are deleted.
+    audit_interval: Duration,
     _watcher: Task,
 }
 
@@ -61,39 +75,72 @@ impl Drop for CloseOnDrop {
     }
 }
 
+impl Options {
+    pub(super) fn take(broker: &mut Broker) -> Result<Self> {
+        let heartbeat = broker.take_option("amqp_heartbeat").map_err(|_| {
+            Error::invalid("option heartbeat: AMQP's is a number of seconds up to 65535")
+        })?;
+        Ok(Self { heartbeat, mechanism: broker.take_option("auth_mechanism")? })
+    }
+}
+
 impl AmqpSession {
-    pub(super) async fn open(dialer: &Dialer, server: &Server, hooks: Arc<Hooks>) -> Result<Self> {
-        let uri = uri(&dialer.dial, server)?;
-        let (filter, control) = FrameFilter::new(dialer.open(server).await?, hooks);
-        let control = CloseOnDrop(control);
+    pub(super) async fn open(
+        dialer: &Dialer,
+        server: &Server,
+        options: Options,
+        hooks: Arc<Hooks>,
+    ) -> Result<Self> {
+        let (dial, uri) = (&dialer.dial, uri(&dialer.dial, server, options)?);
+        let control = CloseOnDrop(Arc::new(Control::new(dialer.open(server).await?)));
+        let filter = FrameFilter::new(control.0.clone(), hooks.clone());
         let failed = |error| not_connected(&control.0, &error);
-        let connection = runtime::handshake(uri, filter).await.map_err(failed)?;
+        let name = dial.client_name.as_deref();
+        let connection = runtime::handshake(uri, name, filter).await.map_err(failed)?;
         let watcher = Task::spawn(watch(&connection, control.0.lost.clone()));
         let publishing = connection.create_channel().await.map_err(failed)?;
+        control.0.publishing_channel.store(publishing.id(), Relaxed);
+        let (product, version) = control.0.server.lock().clone();
+        let server_info = ServerInfo::new(&product, version.as_deref(), server);
+        let max_payload = dial.max_payload.unwrap_or(default_max_payload(&server_info));
         Ok(Self {
             connection,
             control,
-            damage: Arc::default(),
-            publishing: RwLock::new(Arc::new(publishing)),
-            asking: Mutex::default(),
-            exchanges: RwLock::default(),
-            max_payload: dialer.dial.max_payload.unwrap_or(MAX_PAYLOAD),
+            hooks,
+            publisher: Publisher::new(publishing, max_payload),
             confirms: Default::default(),
+            idle: Mutex::default(),
+            questions: tokio::sync::Semaphore::new(MAX_QUESTIONS),
+            server_info,
+            audit_interval: dial.keepalive * 6,
             _watcher: watcher,
         })
     }
 
-    pub(super) async fn channel(&self) -> Result<Channel> {
-        self.connection.create_channel().await.map_err(refusal)
+    pub(super) async fn channel(&self) -> Result<Arc<Channel>> {
+        let channel = Arc::new(self.connection.create_channel().await.map_err(refusal)?);
+        self.control.0.channels.lock().insert(channel.id(), Arc::downgrade(&channel));
+        Ok(channel)
+    }
+
+    /// The error for a failure on `channel`, in the broker's words if it has closed that.
+    pub(super) fn refusal_on(&self, channel: &Channel, error: lapin::Error) -> Error {
+        let reason = self.control.0.close_reasons.lock().get(&channel.id()).cloned();
+        reason.unwrap_or_else(|| refusal(error))
     }
 
     pub(super) async fn declare_exchange(&self, exchange: &Exchange) -> Result<()> {
+        validate::exchange_name(&exchange.name)?;
         let kind = match exchange.kind {
             ExchangeKind::Fanout => lapin::ExchangeKind::Fanout,
             _ => lapin::ExchangeKind::Topic,
         };
         let options = ExchangeDeclareOptions { durable: exchange.durable, ..Default::default() };
-        self.exchange(&exchange.name, kind, options).await
+        let name = exchange.name.as_str().into();
+        self.ask(|channel| async move {
+            channel.exchange_declare(name, kind, options, Default::default()).await
+        })
+        .await
     }
 
     pub(super) async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
@@ -112,92 +159,23 @@ impl AmqpSession {
         }
     }
 
-    pub(super) async fn publish(&self, mut message: Message) -> Result<()> {
-        validate::message(&message)?;
-        let properties = take_properties(&mut message)?;
-        let Message { exchange, routing_key, mandatory, body, .. } = message;
-        // Publishing to a missing exchange would close the channel, and lose what others send.
-        if !exchange.is_empty() && !self.exchanges.read().contains(&exchange) {
-            let options = ExchangeDeclareOptions { passive: true, ..Default::default() };
-            Box::pin(self.exchange(&exchange, lapin::ExchangeKind::Topic, options)).await?;
-        }
-        let channel = self.publishing().await?;
-        self.control.0.room().await;
-        // The three frames around a body take at least this much.
-        let bytes = 39 + routing_key.len() + body.len();
-        self.control.0.queued(bytes);
-        let options = BasicPublishOptions { mandatory, immediate: false };
-        let sending =
-            channel.basic_publish(exchange.into(), routing_key.into(), options, &body, properties);
-        // The first poll queues the frames. The rest only waits for lapin's thread to write them.
-        match sending.now_or_never() {
-            Some(Err(error)) => {
-                self.control.0.sent(bytes);
-                Err(refusal(error).with_may_have_run(true))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// A channel handles its methods in order, so any answer on it comes after the routing.
-    pub(super) async fn flush(&self) -> Result<()> {
-        let channel = self.publishing().await?;
-        channel.basic_qos(0, Default::default()).await.map_err(refusal)
-    }
-
-    async fn publishing(&self) -> Result<Arc<Channel>> {
-        let channel = self.publishing.read().clone();
-        match channel.status().connected() {
-            true => Ok(channel),
-            false => Box::pin(self.reopen()).await,
-        }
-    }
-
-    async fn reopen(&self) -> Result<Arc<Channel>> {
-        let _turn = self.asking.lock().await;
-        if !self.publishing.read().status().connected() {
-            *self.publishing.write() = Arc::new(self.channel().await?);
-            tracing::warn!("the broker refused a message, and dropped those sent right after it");
-            self.exchanges.write().clear();
-            self.control.0.sent(usize::MAX);
-            self.damage.notify_one();
-        }
-        Ok(self.publishing.read().clone())
-    }
-
-    async fn exchange(
-        &self,
-        name: &str,
-        kind: lapin::ExchangeKind,
-        options: ExchangeDeclareOptions,
-    ) -> Result<()> {
-        if name.contains(['\r', '\n']) {
-            return Err(Error::invalid(format_args!("{name:?} cannot be the name of an exchange")));
-        }
-        self.ask(|channel| async move {
-            channel.exchange_declare(name.into(), kind, options, Default::default()).await
-        })
-        .await?;
-        let mut known = self.exchanges.write();
-        if known.len() >= KNOWN_EXCHANGES {
-            known.clear();
-        }
-        known.insert(name.to_owned());
-        Ok(())
-    }
-
-    async fn ask<T, F>(&self, question: impl FnOnce(Channel) -> F) -> Result<T>
+    /// Asks on a channel that nobody else uses, so that a question that hangs holds back no other.
+    pub(super) async fn ask<T, F>(&self, question: impl FnOnce(Channel) -> F) -> Result<T>
     where
         F: Future<Output = lapin::Result<T>>,
     {
-        let mut slot = self.asking.lock().await;
+        let _turn = self.questions.acquire().await;
+        let idle = self.idle.lock().pop();
         // Put back only after an answer: a refusal closes it, even if nobody waits to hear.
-        let channel = match slot.take() {
+        let channel = match idle {
             Some(channel) => channel,
             None => self.channel().await?,
         };
-        let answer = question(channel.clone()).await.map_err(refusal)?;
-        *slot = Some(channel);
+        let answer = question(Channel::clone(&channel)).await.map_err(refusal)?;
+        let mut idle = self.idle.lock();
+        if idle.len() < MAX_IDLE_CHANNELS {
+            idle.push(channel);
+        }
         Ok(answer)
     }
 }
@@ -208,26 +186,64 @@ impl Session for AmqpSession {
     }
 
     async fn finish(&self) -> Result<()> {
-        // Frames leave in order, so this answer also follows every acknowledgement.
-        self.flush().await?;
+        let start = Instant::now();
+        // lapin logs an error if the connection closes while a dropped channel is still closing.
+        let _kept_open: Vec<_> = loop {
+            // Frames leave in order, so this answer also follows every acknowledgement.
+            self.publisher.flush(self).await?;
+            let all: Option<_> =
+                self.control.0.channels.lock().values().map(Weak::upgrade).collect();
+            // A channel whose queue hangs does not close for a minute.
+            if all.is_some() || start.elapsed() > CHANNEL_CLOSE_TIMEOUT {
+                break all.unwrap_or_default();
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        };
         self.connection.close(200, "OK".into()).await.map_err(refusal)
     }
 
     fn max_payload(&self) -> usize {
-        self.max_payload
+        self.publisher.max_payload.load(Relaxed)
+    }
+
+    fn server_info(&self) -> ServerInfo {
+        self.server_info.clone()
     }
 
     async fn damaged(&self) {
-        self.damage.notified().await;
+        let control = &self.control.0;
+        let _ = tokio::time::timeout(self.audit_interval, control.damage.notified()).await;
+        let _ = control.blocked.subscribe().wait_for(Option::is_none).await;
     }
 
     fn abort(&self) {
         self.control.0.cut();
     }
+
+    fn check_unblocked(&self) -> Result<()> {
+        self.control.0.check_unblocked()
+    }
+
+    /// A broker that blocks publishers reads nothing at all from them, so no answer would come.
+    async fn guard<T>(&self, work: impl Future<Output = Result<T>> + Send) -> Result<T> {
+        self.check_unblocked()?;
+        tokio::select! {
+            biased;
+            outcome = work => outcome,
+            () = self.lost().cancelled() => Err(disconnected()),
+            error = self.control.0.until_blocked() => Err(error),
+        }
+    }
+}
+
+/// The default `max_message_size`, which RabbitMQ does not announce.
+fn default_max_payload(server: &ServerInfo) -> usize {
+    let major = server.version.as_deref().and_then(|v| v.split('.').next()?.parse::<u32>().ok());
+    if server.product.contains("RabbitMQ") && major >= Some(4) { 16 << 20 } else { 128 << 20 }
 }
 
 /// lapin's settings. It is given a socket, so it needs no address.
-fn uri(dial: &Dial, server: &Server) -> Result<AMQPUri> {
+fn uri(dial: &Dial, server: &Server, options: Options) -> Result<AMQPUri> {
     let mut uri = AMQPUri::default();
     if let Some(user) = &server.user {
         let login = &mut uri.authority.userinfo;
@@ -239,8 +255,9 @@ fn uri(dial: &Dial, server: &Server) -> Result<AMQPUri> {
         uri.vhost = host.clone();
     }
     // Either side gives up after two silent periods.
-    uri.query.heartbeat = Some(dial.keepalive.as_secs_f64().round() as u16);
+    uri.query.heartbeat = options.heartbeat.or(Some(dial.keepalive.as_secs_f64().round() as u16));
     uri.query.frame_max = Some(FRAME_MAX as u32);
+    uri.query.auth_mechanism = options.mechanism;
     Ok(uri)
 }
 
@@ -248,12 +265,8 @@ fn watch(connection: &Connection, lost: CancellationToken) -> impl Future<Output
     let (mut events, status) = (connection.events_listener().boxed(), connection.status().clone());
     async move {
         while let Some(event) = events.next().await {
-            match event {
-                Event::Error(_) if !status.connected() && !status.closing() => break,
-                Event::ConnectionBlocked(why) => {
-                    tracing::warn!("the broker holds back publishers: {}", text::printable(&why));
-                }
-                _ => {}
+            if matches!(event, Event::Error(_)) && !status.connected() && !status.closing() {
+                break;
             }
         }
         lost.cancel();
@@ -265,9 +278,10 @@ fn not_connected(control: &Control, error: &lapin::Error) -> Error {
         lapin::ErrorKind::ProtocolError(refusal) if matches!(refusal.get_id(), 403 | 530) => {
             login(text::printable(refusal.get_message().as_str()))
         }
-        _ => control.failure.lock().take().unwrap_or_else(|| match error.is_io_error() {
-            true => hung_up(),
-            false => unreachable(error),
-        }),
+        _ => control
+            .failure
+            .lock()
+            .take()
+            .unwrap_or_else(|| if error.is_io_error() { hung_up() } else { unreachable(error) }),
     }
 }

@@ -10,7 +10,16 @@ use mesh_core::{
 
 const DIRECT_REPLY: &str = "amq.rabbitmq.reply-to";
 
+/// RabbitMQ would leave out a line break, and so mean another exchange.
+pub(super) fn exchange_name(name: &str) -> Result<()> {
+    if name.contains(['\r', '\n']) {
+        return Err(Error::invalid(format_args!("{name:?} cannot be the name of an exchange")));
+    }
+    Ok(())
+}
+
 pub(super) fn message(message: &Message) -> Result<()> {
+    exchange_name(&message.exchange)?;
     let bad_copies = |(name, value): &(String, Field)| {
         matches!(name.as_str(), "CC" | "BCC") && !matches!(value, Field::Array(_))
     };

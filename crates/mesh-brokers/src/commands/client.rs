@@ -4,65 +4,45 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use mesh_core::{
-    Broker, Error, ErrorKind, Limits, Result,
-    kit::Task,
-    text,
-    transport::{Connection, Server, check_payload},
+    Broker, Error, ErrorKind, Limits, Result, text,
+    transport::{Connection, Server, ServerInfo, check_payload},
 };
-use redis::{AsyncConnectionConfig, Cmd, Value, aio::MultiplexedConnection};
+use redis::{AsyncConnectionConfig, Cmd, Value};
 use tokio_util::sync::CancellationToken;
 
 use super::{Command, Redis, Reply};
 use crate::{
     dial::Dialer,
     reconnect::{Client, Handle, Session, disconnected},
-    topic_broker::redis::{not_connected, settings, until_silent},
+    redis_server::{self, Master, Options},
 };
 
 /// The default of the server's `proto-max-bulk-len`.
 const MAX_PAYLOAD: usize = 512 << 20;
 
 pub(super) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn Redis>> {
-    let dial = broker.into_dial()?;
-    let database = dial.path.as_deref().map_or(Ok(0), str::parse);
-    let why = "bad broker URL: the path must be the number of a database";
-    let database = database.map_err(|_| Error::invalid(why))?;
-    Ok(Handle::start(Dialer::new(dial, 6379, 6379)?, limits, |_| Commands { database }).await?)
+    let (dialer, options) = redis_server::dialer(broker)?;
+    Ok(Handle::start(dialer, limits, |_| Commands { options }).await?)
 }
 
 struct Commands {
-    database: u32,
+    options: Options,
 }
 
 struct CommandSession {
-    connection: MultiplexedConnection,
-    lost: CancellationToken,
+    master: Master,
     max_payload: usize,
-    _driver: Task,
 }
 
 impl Client for Commands {
     type Session = CommandSession;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<CommandSession> {
-        let config = AsyncConnectionConfig::new().set_response_timeout(None);
-        let (socket, settings) = (dialer.open(&server).await?, settings(&server));
-        let opened = MultiplexedConnection::new_with_config(&settings, socket, config);
-        let (connection, driver) = opened.await.map_err(|error| not_connected(&error))?;
-        let lost = CancellationToken::new();
-        let (ended, probe) = (lost.clone().drop_guard(), connection.clone());
-        let keepalive = dialer.dial.keepalive;
-        let _driver = Task::spawn(async move {
-            tokio::select! {
-                () = driver => {}
-                () = until_silent(probe, keepalive) => {}
-                () = ended.token().cancelled() => {}
-            }
-        });
         let max_payload = dialer.dial.max_payload.unwrap_or(MAX_PAYLOAD);
-        let session = CommandSession { connection, lost, max_payload, _driver };
-        if self.database != 0 {
-            session.run(&Command::new("SELECT").number(self.database.into())).await?;
+        let master = Master::open(dialer, server, &self.options, AsyncConnectionConfig::new());
+        let session = CommandSession { master: master.await?, max_payload };
+        if self.options.database != 0 {
+            session.run(&Command::new("SELECT").number(self.options.database.into())).await?;
         }
         Ok(session)
     }
@@ -76,14 +56,14 @@ impl Client for Commands {
 
 impl CommandSession {
     async fn run(&self, command: &Command) -> Result<Reply> {
-        let (mut connection, command) = (self.connection.clone(), pack(command));
+        let (mut connection, command) = (self.master.connection.clone(), pack(command));
         let sent =
             async { connection.send_packed_command(&command).await.map_err(|_| disconnected()) };
         self.read(self.guard(sent).await.map_err(|error| error.with_may_have_run(true))?)
     }
 
     async fn transaction(&self, commands: &[Command]) -> Result<Reply> {
-        let (mut connection, mut pipeline) = (self.connection.clone(), redis::pipe());
+        let (mut connection, mut pipeline) = (self.master.connection.clone(), redis::pipe());
         pipeline.cmd("MULTI");
         for command in commands {
             pipeline.add_command(pack(command));
@@ -140,7 +120,7 @@ impl CommandSession {
 
 impl Session for CommandSession {
     fn lost(&self) -> &CancellationToken {
-        &self.lost
+        &self.master.lost
     }
 
     /// Every command has been answered or given up by now.
@@ -150,6 +130,10 @@ impl Session for CommandSession {
 
     fn max_payload(&self) -> usize {
         self.max_payload
+    }
+
+    fn server_info(&self) -> ServerInfo {
+        self.master.server_info.clone()
     }
 }
 

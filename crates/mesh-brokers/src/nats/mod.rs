@@ -1,69 +1,115 @@
-//! NATS, through async-nats.
+//! Our own client for core NATS.
+//!
+//! async-nats hides the server's PONGs, so it offers no round trip short of publishing somewhere,
+//! which a user with few permissions may not. It reports dropped messages and refusals through a
+//! channel that itself drops, bounds a subscription by count alone, and cannot subscribe on one
+//! server before it leaves another. Each of those is promised here.
 
+mod credentials;
+mod handshake;
+mod pump;
 mod session;
+mod subscriptions;
+mod wire;
 
 use std::{
     pin::pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
+    sync::{Arc, Weak},
+    task::{Context, Poll},
 };
 
-use async_nats::{StatusCode, Subscriber};
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::join_all;
+use handshake::Options;
 use mesh_core::{
     Broker, Limits, Result,
     transport::{
-        Connection, Inbox, Server, Source, check_payload,
+        Inbox, Server, Source,
+        budget::Receiver,
+        check_payload,
         pubsub::{Message, PubSub, Subject, check_pattern},
     },
 };
-use session::{NatsSession, PROBE_PREFIX, SubscriptionSpec};
+use parking_lot::Mutex;
+use pump::Pump;
+use session::{NatsSession, PROPAGATION_DELAY};
+use subscriptions::{SubscriptionSpec, Subscriptions};
 
 use crate::{
-    dial::Dialer,
-    recent::Recent,
-    reconnect::{Client, Dropped, Handle, ReconnectingConnection, Session},
-    resumable::{ResumableSubscription, ResumableSubscriptions},
+    dial::{Dialer, refuse_path},
+    reconnect::{Client, Handle, ReconnectingConnection, Session},
 };
 
-pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
-    let dialer = Dialer::new(broker.into_dial()?, 4222, 4222)?;
-    let capacity = limits.queued_messages.clamp(1, 1 << 28);
-    let client = |dropped: Dropped| Nats {
-        subscriptions: ResumableSubscriptions::new(capacity, dropped.clone()),
-        capacity,
-        dropped,
+pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
+    let options = Options::take(&mut broker)?;
+    let mut dial = broker.into_dial()?;
+    refuse_path(&dial)?;
+    dial.tls |= options.tls_first;
+    let client = |budget| Nats {
+        options,
+        subscriptions: Arc::new(Subscriptions::new(budget)),
+        pumps: Mutex::default(),
     };
-    Ok(Handle::start(dialer, limits, client).await?)
+    Ok(Handle::start(Dialer::new(dial, 4222, 4222)?, limits, client).await?)
 }
 
 struct Nats {
-    subscriptions: ResumableSubscriptions<SubscriptionSpec, Subscriber>,
-    capacity: usize,
-    dropped: Dropped,
+    options: Options,
+    subscriptions: Arc<Subscriptions>,
+    /// Those of the sessions that are open: two while one takes over from another.
+    pumps: Mutex<Vec<Weak<Pump>>>,
+}
+
+impl Nats {
+    fn pumps(&self) -> Vec<Arc<Pump>> {
+        self.pumps.lock().iter().filter_map(Weak::upgrade).collect()
+    }
 }
 
 impl Client for Nats {
     type Session = NatsSession;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<NatsSession> {
-        NatsSession::open(&dialer, &server, self.capacity, self.dropped.clone()).await
+        let subscriptions = self.subscriptions.clone();
+        let session = NatsSession::open(&dialer, &server, &self.options, subscriptions).await?;
+        let mut pumps = self.pumps.lock();
+        pumps.retain(|pump| pump.strong_count() > 0);
+        pumps.push(Arc::downgrade(&session.pump));
+        Ok(session)
     }
 
     async fn restore(&self, session: &NatsSession) -> Result<()> {
-        for subscription in self.subscriptions.detached() {
-            subscription.attach(session.subscribe(&subscription.spec).await?);
-        }
-        session.round_trip().await
+        session.restore().await
     }
 
     fn release(&self, for_good: bool) {
-        self.subscriptions.release(for_good);
+        if for_good {
+            self.subscriptions.clear();
+        }
     }
 
-    fn resume(&self) {
-        self.subscriptions.resume();
+    async fn take_over(&self, old: &NatsSession, new: &NatsSession) -> Result<()> {
+        *old.overlap.lock() = Some(self.subscriptions.overlap());
+        let restored = new.restore().await;
+        tokio::time::sleep(PROPAGATION_DELAY).await;
+        // Again, for the subscriptions that were made meanwhile.
+        restored.and(new.restore().await)
+    }
+}
+
+impl Handle<Nats> {
+    async fn send(
+        &self,
+        to: &Subject,
+        reply: Option<&Subject>,
+        headers: &[u8],
+        payload: &[u8],
+    ) -> Result<()> {
+        let session = self.connection.session()?;
+        check_payload(headers.len() + payload.len(), self.connection.payload_limit(&session))?;
+        let publish = pin!(session.publish(to, reply, headers, payload));
+        session.guard(publish).await
     }
 }
 
@@ -74,78 +120,72 @@ impl PubSub for Handle<Nats> {
     }
 
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()> {
-        let session = self.connection.session()?;
-        check_payload(payload.len(), self.max_payload())?;
-        let publish = pin!(session.publish(to, reply, payload));
-        session.guard(publish).await
+        self.send(to, reply, &[], &payload).await
+    }
+
+    async fn publish_with_headers(
+        &self,
+        to: &Subject,
+        reply: Option<&Subject>,
+        headers: &[(&str, &str)],
+        payload: Bytes,
+    ) -> Result<()> {
+        self.send(to, reply, &wire::header_block(headers)?, &payload).await
     }
 
     async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {
-        let session = self.connection.session()?;
+        let (connection, mut session) = (&self.connection, self.connection.session()?);
         check_pattern(pattern)?;
         group.map(check_pattern).transpose()?;
-        let spec =
-            SubscriptionSpec { pattern: pattern.to_owned(), group: group.map(str::to_owned) };
-        let subscriber = session.guard(session.subscribe_checked(&spec)).await?;
-        let subscription = self.connection.client.subscriptions.add(spec, subscriber);
-        // A session lost before this point may have been restored without the new subscription.
-        session.check()?;
-        Ok(Inbox::new(Subscription {
-            subscription,
-            connection: self.connection.clone(),
-            recent: Default::default(),
-        }))
+        let spec = SubscriptionSpec { pattern: pattern.into(), group: group.map(str::to_owned) };
+        let (id, messages) = connection.client.subscriptions.add(spec.clone());
+        let subscription = Subscription { id, messages, connection: connection.clone() };
+        loop {
+            session.subscribe(id, &spec).await?;
+            connection.client.subscriptions.set_wanted(id, true);
+            // A session that began before this point was restored without the new subscription.
+            let current = connection.session()?;
+            if Arc::ptr_eq(&current, &session) {
+                return Ok(Inbox::new(subscription));
+            }
+            session = current;
+        }
     }
 
     async fn flush(&self) -> Result<()> {
-        let session = self.connection.session()?;
-        session.guard(session.round_trip()).await
+        self.connection.session()?.flush().await
     }
 }
 
 struct Subscription {
-    subscription: Arc<ResumableSubscription<SubscriptionSpec, Subscriber>>,
+    id: u64,
+    messages: Receiver<Message>,
     connection: Arc<ReconnectingConnection<Nats>>,
-    /// The last subject and the last reply address.
-    recent: [Recent; 2],
 }
 
 #[async_trait]
 impl Source<Message> for Subscription {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
-        while let Some(received) = ready!(self.subscription.poll_next(cx)) {
-            if let Some(message) = convert(received, &mut self.recent) {
-                return Poll::Ready(Some(message));
-            }
-        }
-        Poll::Ready(None)
+        self.messages.poll_recv(cx)
     }
 
     async fn stop(&mut self) {
-        let mut subscriber = self.subscription.begin_stop();
-        if let (Some(subscriber), Ok(session)) = (&mut subscriber, self.connection.session()) {
-            // A lost session has no subscriptions, which is all that was asked.
-            let _ = session.guard(session.unsubscribe(subscriber)).await;
-        }
-        self.subscription.end(subscriber);
+        let (client, id) = (&self.connection.client, self.id);
+        client.subscriptions.set_wanted(id, false);
+        let pumps = client.pumps();
+        // A lost session has no subscriptions, which is all that was asked.
+        join_all(pumps.iter().map(|pump| pump.round_trip(move |out| pump.unsubscribe(out, id))))
+            .await;
+        client.subscriptions.remove(id);
     }
 }
 
-/// `None` for a round-trip probe, and for a subject that no member could publish to.
-fn convert(
-    received: async_nats::Message,
-    [subjects, replies]: &mut [Recent; 2],
-) -> Option<Message> {
-    if received.subject.starts_with(PROBE_PREFIX) {
-        return None;
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        let client = &self.connection.client;
+        client.subscriptions.remove(self.id);
+        for pump in client.pumps() {
+            pump.outgoing.push(|out| pump.unsubscribe(out, self.id));
+        }
     }
-    let to = subjects
-        .subject(received.subject.as_bytes())
-        .inspect_err(|error| tracing::debug!("skipped a message: {error}"))
-        .ok()?;
-    let reply = received.reply.and_then(|reply| replies.subject(reply.as_bytes()).ok());
-    let mut message = Message::new(to, reply, received.payload);
-    message.no_responders =
-        received.status == Some(StatusCode::NO_RESPONDERS) && message.payload.is_empty();
-    Some(message)
 }

@@ -1,100 +1,65 @@
-//! One socket to a NATS server.
-//!
-//! async-nats would redial by itself, but it would then send what was queued before the loss, and
-//! it cannot be told to give up. So each of its clients is used for one socket only.
+//! One socket to a NATS server: publishing and subscribing.
 
 use std::{
-    error::Error as _,
-    io,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
-use async_nats::{
-    Auth, AuthError, Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, Subscriber,
-};
-use bytes::Bytes;
-use futures_util::StreamExt;
 use mesh_core::{
-    Error, ErrorKind, Result, text,
-    transport::{Server, pubsub::Subject},
+    Broker, Error, ErrorKind, Result,
+    kit::Task,
+    transport::{Server, ServerInfo, pubsub::Subject},
 };
-use tokio::sync::{Mutex, broadcast};
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use super::{
+    handshake::{self, LoggedIn, Options},
+    pump::{Pump, is_subscription_limit},
+    subscriptions::{Overlap, SubscriptionSpec, Subscriptions},
+    wire::{self, Refused},
+};
 use crate::{
-    dial::{Dialer, login, unreachable},
-    reconnect::{Dropped, Session, disconnected},
-    socket::{explain, hung_up},
+    dial::Dialer,
+    reconnect::{Session, disconnected},
 };
 
-/// The start of the subjects on which a connection sends itself a message.
-pub(super) const PROBE_PREFIX: &str = "_INBOX.probe.";
-
-/// Messages that may wait for the socket before `publish` does.
-const OUTGOING_MESSAGES: usize = 1024;
-
-/// After this many bytes a `publish` waits for the socket, since async-nats counts only messages.
-const OUTGOING_BYTES: usize = 4 << 20;
-
-/// A subscription, in the terms to make it again.
-pub(super) struct SubscriptionSpec {
-    pub(super) pattern: String,
-    pub(super) group: Option<String>,
-}
+/// The time for a subscription, or a message, to reach every server of a cluster.
+pub(super) const PROPAGATION_DELAY: Duration = Duration::from_secs(1);
 
 pub(super) struct NatsSession {
-    client: Client,
-    lost: CancellationToken,
-    /// The server's `-ERR` lines.
-    errors: broadcast::Sender<String>,
-    /// Held while waiting to hear whether a subscription is allowed; `None` without logins.
-    permissions: Option<Mutex<()>>,
-    /// Bytes published since a `publish` last waited for the socket.
-    unflushed: AtomicUsize,
-    max_payload: usize,
-    timeout: Duration,
+    pub(super) pump: Arc<Pump>,
+    /// Set once another session is taking over.
+    pub(super) overlap: Mutex<Option<Overlap>>,
+    subscriptions: Arc<Subscriptions>,
+    server_info: ServerInfo,
+    has_headers: bool,
+    stated_max_payload: usize,
+    /// The server whose login goes to advertised ones, if those may be dialled.
+    template: Option<Server>,
+    _driver: Task,
 }
 
 impl NatsSession {
     pub(super) async fn open(
         dialer: &Dialer,
         server: &Server,
-        capacity: usize,
-        dropped: Dropped,
+        options: &Options,
+        subscriptions: Arc<Subscriptions>,
     ) -> Result<Self> {
-        let (lost, errors) = (CancellationToken::new(), broadcast::Sender::new(256));
-        let used = CancellationToken::new();
-        let on_event = on_event(lost.clone(), errors.clone(), dropped);
-        let options = log_in_once(server, used.clone())
-            .max_reconnects(1)
-            .ignore_discovered_servers()
-            // Longer than the limit that the dialler sets and reports.
-            .connection_timeout(dialer.dial.connect_timeout * 2)
-            .ping_interval(dialer.dial.keepalive)
-            .client_capacity(OUTGOING_MESSAGES)
-            .subscription_capacity(capacity)
-            .skip_subject_validation(true)
-            .event_callback(move |event| {
-                on_event(event);
-                std::future::ready(())
-            });
-        #[cfg(feature = "tls")]
-        let options = match &dialer.security.config {
-            Some(config) => options.require_tls(true).tls_client_config((**config).clone()),
-            None => options,
-        };
-        let client = options.connect(format!("nats://{server}")).await.map_err(refusal)?;
-        used.cancel();
-        let announced = client.max_payload();
+        let LoggedIn { socket, input, info } = handshake::log_in(dialer, server, options).await?;
+        let keepalive = dialer.dial.keepalive;
+        let pump = Arc::new(Pump::new(&info));
+        let run = pump.clone().run((socket, input), subscriptions.clone(), keepalive);
         Ok(Self {
-            permissions: client.server_info().auth_required.then(Mutex::default),
-            max_payload: dialer.dial.max_payload.map_or(announced, |own| own.min(announced)),
-            timeout: dialer.dial.keepalive * 4,
-            unflushed: AtomicUsize::new(0),
-            client,
-            lost,
-            errors,
+            pump,
+            overlap: Mutex::default(),
+            subscriptions,
+            server_info: ServerInfo::new("nats-server", Some(&info.version), server),
+            has_headers: info.headers,
+            stated_max_payload: dialer.dial.max_payload.unwrap_or(usize::MAX),
+            template: options.advertised.then(|| server.clone()),
+            _driver: Task::spawn(run),
         })
     }
 
@@ -102,166 +67,104 @@ impl NatsSession {
         &self,
         to: &Subject,
         reply: Option<&Subject>,
-        payload: Bytes,
+        headers: &[u8],
+        payload: &[u8],
     ) -> Result<()> {
-        let name = |subject: &Subject| {
-            async_nats::Subject::from_utf8(subject.as_bytes().clone()).map_err(Error::invalid)
-        };
-        if self.unflushed.fetch_add(payload.len(), Relaxed) >= OUTGOING_BYTES {
-            self.client.flush().await.map_err(|_| disconnected())?;
-            self.unflushed.store(payload.len(), Relaxed);
+        if !headers.is_empty() && !self.has_headers {
+            return Err(Error::new(ErrorKind::Unsupported, "this NATS server has no headers"));
         }
-        let sent = match reply {
-            Some(reply) => self.client.publish_with_reply(name(to)?, name(reply)?, payload).await,
-            None => self.client.publish(name(to)?, payload).await,
-        };
-        sent.map_err(|_| disconnected())
-    }
-
-    /// Subscribes without waiting for the server.
-    pub(super) async fn subscribe(&self, spec: &SubscriptionSpec) -> Result<Subscriber> {
-        let pattern = spec.pattern.clone();
-        let subscribed = match spec.group.clone() {
-            Some(group) => self.client.queue_subscribe(pattern, group).await,
-            None => self.client.subscribe(pattern).await,
-        };
-        subscribed.map_err(|error| match error.kind() {
-            async_nats::SubscribeErrorKind::Other => disconnected(),
-            _ => Error::invalid(format_args!("{:?}: {error}", spec.pattern)),
-        })
+        let pump = &*self.pump;
+        pump.outgoing.room().await;
+        let write = |out: &mut _| wire::publish(out, to, reply, headers, payload);
+        if !pump.is_restricted.load(Relaxed) || !pump.permissions.is_check_due(to) {
+            pump.outgoing.push(write);
+            return Ok(());
+        }
+        let errors = pump.round_trip(write);
+        let refusal = Some(Refused::Publish(to.as_str().to_owned()));
+        let verdict = async { Some(denied(errors.await?, |e| wire::refused(e) == refusal)) };
+        Box::pin(pump.permissions.check(to, verdict)).await
     }
 
     /// Subscribes, and waits until the server has accepted or refused.
-    pub(super) async fn subscribe_checked(&self, spec: &SubscriptionSpec) -> Result<Subscriber> {
-        let Some(permissions) = &self.permissions else {
-            let subscriber = self.subscribe(spec).await?;
-            return self.round_trip().await.map(|()| subscriber);
-        };
-        let _turn = permissions.lock().await;
-        let mut errors = self.errors.subscribe();
-        let subscriber = self.subscribe(spec).await?;
-        // Errors and messages reach us by different tasks, so only a later error proves that
-        // there was no earlier one. A subject that goes on after `>` draws a harmless one.
-        let marker = format!("{}.>.x", self.probe_subject());
-        let _marker = self.client.subscribe(marker.clone()).await;
-        let refused = format!("Subscription to {:?}", spec.pattern);
-        let verdict = async {
-            loop {
-                match errors.recv().await {
-                    Ok(error) if error.contains(&refused) => {
-                        return Err(Error::new(ErrorKind::Denied, error));
-                    }
-                    Ok(error) if error.contains("Invalid Subject") || error.contains(&marker) => {
-                        return Ok(());
-                    }
-                    _ => {}
-                }
-            }
-        };
-        match tokio::time::timeout(Duration::from_secs(2), verdict).await {
-            Ok(verdict) => verdict?,
-            Err(_) => self.round_trip().await?,
+    pub(super) async fn subscribe(&self, id: u64, spec: &SubscriptionSpec) -> Result<()> {
+        let errors = self.pump.round_trip(|out| self.pump.subscribe(out, id, spec));
+        let refusal = Some(Refused::Subscription(spec.pattern.clone()));
+        let errors = errors.await.ok_or_else(disconnected)?;
+        denied(errors, |error| wire::refused(error) == refusal || is_subscription_limit(error))
+    }
+
+    /// Makes every wanted subscription that the server lacks.
+    pub(super) async fn restore(&self) -> Result<()> {
+        let errors = self.pump.round_trip(|out| {
+            self.subscriptions.wanted(|id, spec| self.pump.subscribe(out, id, spec));
+        });
+        let mut errors = errors.await.ok_or_else(disconnected)?;
+        if errors.iter().any(|error| is_subscription_limit(error)) {
+            self.pump.forget_subscriptions();
         }
-        Ok(subscriber)
+        // The same refusals then give the same error, which is logged once.
+        errors.sort();
+        denied(errors, |error| {
+            matches!(wire::refused(error), Some(Refused::Subscription(_)))
+                || is_subscription_limit(error)
+        })
     }
 
-    /// Unsubscribes at the server, while `subscriber` still takes what is on its way.
-    pub(super) async fn unsubscribe(&self, subscriber: &mut Subscriber) -> Result<()> {
-        // `unsubscribe` and `drain` both discard messages in flight. A limit too large for the
-        // server to read makes it unsubscribe at once, while async-nats goes on counting.
-        subscriber.unsubscribe_after(u64::MAX).await.map_err(|_| disconnected())?;
-        self.round_trip().await
+    /// Returns once the server has handled all that was sent.
+    pub(super) async fn flush(&self) -> Result<()> {
+        self.pump.round_trip(|_| {}).await.map(drop).ok_or_else(disconnected)
     }
+}
 
-    /// Returns once the server has handled all that was sent. async-nats's `flush` only empties
-    /// its own buffer and its PONGs cannot be seen, so this sends a message to itself. For a user
-    /// who may not do that, the server's refusal serves as the answer.
-    pub(super) async fn round_trip(&self) -> Result<()> {
-        let (subject, mut errors) = (self.probe_subject(), self.errors.subscribe());
-        let mut echo = self.client.subscribe(subject.clone()).await.map_err(|_| disconnected())?;
-        let sent = self.client.publish(subject.clone(), Bytes::new()).await;
-        sent.map_err(|_| disconnected())?;
-        let refused = async { while !errors.recv().await.is_ok_and(|e| e.contains(&subject)) {} };
-        tokio::select! {
-            echo = echo.next() => echo.map(drop).ok_or_else(disconnected),
-            () = refused => Ok(()),
-            // By now a silent link has been given up, so the answer was merely not passed on.
-            () = tokio::time::sleep(self.timeout) => self.check(),
-        }
-    }
-
-    fn probe_subject(&self) -> String {
-        self.client.new_inbox().replacen("_INBOX.", PROBE_PREFIX, 1)
-    }
+/// Fails with the first of the server's `errors` that is `relevant`.
+fn denied(errors: Vec<String>, relevant: impl Fn(&str) -> bool) -> Result<()> {
+    let error = errors.into_iter().find(|error| relevant(error));
+    error.map_or(Ok(()), |error| Err(Error::new(ErrorKind::Denied, error)))
 }
 
 impl Session for NatsSession {
     fn lost(&self) -> &CancellationToken {
-        &self.lost
+        &self.pump.lost
     }
 
     async fn finish(&self) -> Result<()> {
-        self.round_trip().await
+        self.flush().await
     }
 
     fn max_payload(&self) -> usize {
-        self.max_payload
+        self.pump.max_payload.load(Relaxed).min(self.stated_max_payload)
     }
-}
 
-/// Options that log in until `used` is cancelled, which foils async-nats's one attempt to redial.
-fn log_in_once(server: &Server, used: CancellationToken) -> ConnectOptions {
-    let mut auth = Auth::new();
-    let user = server.user.as_ref().map(|user| user.expose().to_owned());
-    match &server.password {
-        Some(password) => (auth.username, auth.password) = (user, Some(password.expose().into())),
-        None => auth.token = user,
+    fn server_info(&self) -> ServerInfo {
+        self.server_info.clone()
     }
-    ConnectOptions::with_auth_callback(move |_nonce| {
-        std::future::ready(match used.is_cancelled() {
-            true => Err(AuthError::new("another client has taken over")),
-            false => Ok(auth.clone()),
-        })
-    })
-}
 
-fn on_event(
-    lost: CancellationToken,
-    errors: broadcast::Sender<String>,
-    dropped: Dropped,
-) -> impl Fn(Event) + Send + Sync {
-    // In a flood async-nats drops events, but it also drops this function when the client ends.
-    let ended = lost.drop_guard();
-    move |event| match event {
-        Event::Disconnected | Event::Closed => ended.token().cancel(),
-        Event::SlowConsumer(_) => dropped.count(),
-        Event::ServerError(error) => {
-            let error = text::printable(&error.to_string()).to_string();
-            if !error.contains(PROBE_PREFIX) && !error.contains("Invalid Subject") {
-                tracing::warn!("the broker reports: {error}");
-            }
-            let _ = errors.send(error);
-        }
-        _ => {}
+    async fn damaged(&self) {
+        self.pump.damage.notified().await;
     }
-}
 
-fn refusal(error: ConnectError) -> Error {
-    let cause = error.source();
-    let why = cause.map_or_else(|| error.to_string(), ToString::to_string);
-    match error.kind() {
-        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
-            login("authorization violation")
-        }
-        ConnectErrorKind::Tls => {
-            // What follows a semicolon is advice on async-nats's own options.
-            let why = why.split(';').next().unwrap_or_default();
-            Error::new(ErrorKind::Tls, format_args!("TLS failed: {why}"))
-        }
-        _ => match cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
-            Some(io) => explain(io),
-            None if why == "broken pipe" => hung_up(),
-            None => unreachable(why),
-        },
+    async fn leaving(&self) {
+        self.pump.lame_duck.cancelled().await;
+    }
+
+    async fn drain(&self) -> Result<()> {
+        let unsubscribe =
+            |out: &mut _| self.subscriptions.wanted(|id, _| self.pump.unsubscribe(out, id));
+        self.pump.round_trip(unsubscribe).await;
+        // The new session may yet bring copies of what this one has delivered.
+        tokio::time::sleep(PROPAGATION_DELAY).await;
+        self.flush().await
+    }
+
+    fn advertised(&self) -> Vec<Server> {
+        let server = |address: &String| {
+            let mut server = self.template.clone()?;
+            let dial = Broker::new(&format!("nats://{address}")).into_dial().ok()?;
+            let named = dial.servers.into_iter().next()?;
+            (server.host, server.port) = (named.host, Some(named.port?));
+            Some(server)
+        };
+        self.pump.connect_urls.lock().iter().filter_map(server).collect()
     }
 }

@@ -2,17 +2,25 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
+use futures_util::task::AtomicWaker;
 use mesh_core::{
     Result,
-    transport::nsq::{Address, Message, Settle, Subscription},
+    transport::{
+        budget::{Receiver, Sender},
+        nsq::{Address, Message, Settle, Subscription},
+    },
 };
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, watch};
 
 use super::{
     Shared,
@@ -30,14 +38,19 @@ pub(super) struct Group {
     pub(super) shared: Arc<Shared>,
     pub(super) subscription: Subscription,
     /// `None` once stopped. The inbox ends when each connection has dropped its copy too.
-    inbox: Mutex<Option<mpsc::Sender<Message>>>,
+    inbox: Mutex<Option<Sender<Message>>>,
     state: watch::Sender<State>,
+    /// How many messages the inbox has yielded that are not settled yet.
+    handed_out: AtomicUsize,
+    reader: AtomicWaker,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 struct State {
     /// The connections that share the prefetch.
     members: usize,
+    /// Whether the prefetch is used up although it is too small to give each connection a share.
+    saturated: bool,
     stopped: bool,
 }
 
@@ -45,14 +58,54 @@ impl Group {
     pub(super) fn new(
         shared: Arc<Shared>,
         subscription: Subscription,
-        inbox: mpsc::Sender<Message>,
+        inbox: Sender<Message>,
     ) -> Self {
         Self {
             shared,
             subscription,
             inbox: Mutex::new(Some(inbox)),
             state: watch::Sender::default(),
+            handed_out: AtomicUsize::new(0),
+            reader: AtomicWaker::new(),
         }
+    }
+
+    /// The next of `messages`, once fewer than the prefetch are unsettled.
+    ///
+    /// Each nsqd must be ready to send at least one message, or its requests would wait while the
+    /// others are idle. So more than the prefetch can arrive, and the excess waits here, the
+    /// oldest of it in `next`.
+    pub(super) fn poll_next(
+        &self,
+        messages: &mut Receiver<Message>,
+        next: &mut Option<Message>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Message>> {
+        if next.is_none() {
+            *next = ready!(messages.poll_recv(cx));
+        }
+        if next.is_some() {
+            self.reader.register(cx.waker());
+            if self.is_used_up() {
+                return Poll::Pending;
+            }
+            self.handed_out.fetch_add(1, Relaxed);
+            self.update_saturation();
+        }
+        Poll::Ready(next.take())
+    }
+
+    fn is_used_up(&self) -> bool {
+        self.handed_out.load(Relaxed) >= self.subscription.prefetch.max(1).into()
+    }
+
+    /// While saturated, no nsqd is ready, which leaves its messages to other consumers.
+    fn update_saturation(&self) {
+        self.state.send_if_modified(|state| {
+            let is_short = state.members > self.subscription.prefetch.max(1).into();
+            let saturated = is_short && self.is_used_up();
+            std::mem::replace(&mut state.saturated, saturated) != saturated
+        });
     }
 
     pub(super) fn stop(&self) {
@@ -90,7 +143,7 @@ impl Group {
             ready: 0,
             stopping: false,
             inbox: self.inbox.lock().clone(),
-            in_flight: Arc::default(),
+            in_flight: Arc::new(InFlight { group: Arc::downgrade(self), ..InFlight::default() }),
         })
     }
 }
@@ -104,7 +157,7 @@ pub(super) struct Consumer {
     ready: usize,
     stopping: bool,
     /// `None` once nsqd has confirmed CLS.
-    inbox: Option<mpsc::Sender<Message>>,
+    inbox: Option<Sender<Message>>,
     in_flight: Arc<InFlight>,
 }
 
@@ -113,6 +166,7 @@ pub(super) struct Consumer {
 struct InFlight {
     entries: Mutex<Entries>,
     written: Notify,
+    group: Weak<Group>,
 }
 
 #[derive(Default)]
@@ -132,6 +186,12 @@ impl Settle for InFlight {
             if first {
                 self.written.notify_one();
             }
+        }
+        if let Some(group) = self.group.upgrade() {
+            // A message is settled unread only after its inbox is gone.
+            group.handed_out.update(Relaxed, Relaxed, |n| n.saturating_sub(1));
+            group.update_saturation();
+            group.reader.wake();
         }
     }
 }
@@ -187,7 +247,7 @@ impl Consumer {
     /// when the share changes.
     fn adjust(&mut self, state: State) {
         let share = usize::from(self.group.subscription.prefetch) / state.members.max(1);
-        let share = share.min(self.max_ready).max(1);
+        let share = if state.saturated { 0 } else { share.min(self.max_ready).max(1) };
         if state.stopped {
             if !std::mem::replace(&mut self.stopping, true) {
                 self.wire.out.line(format_args!("CLS"));
@@ -235,13 +295,14 @@ impl Consumer {
         let Some(inbox) = &self.inbox else {
             return self.wire.out.settle(id, Some(Duration::ZERO));
         };
+        // RDY bounds the number, apart from what lost connections have left.
+        if !inbox.account().has_bytes_left() {
+            return self.wire.out.settle(id, Some(Duration::from_secs(1)));
+        }
         self.in_flight.entries.lock().unfinished.insert(id, false);
         // A message for a dropped inbox is requeued by its receipt.
-        if let Err(mpsc::error::TrySendError::Full(message)) =
-            inbox.try_send(Message::new(body, attempts, id, self.in_flight.clone()))
-        {
-            message.receipt.requeue(Duration::from_secs(1));
-        }
+        let bytes = body.len();
+        inbox.push(Message::new(body, attempts, id, self.in_flight.clone()), bytes);
     }
 
     fn discard(&mut self, id: u128) {

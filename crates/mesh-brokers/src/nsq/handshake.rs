@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::{frame::not_nsqd, wire::Wire};
 use crate::{
-    dial::{login, unreachable},
+    dial::{login, refuse_path, unreachable},
     socket::{self, Security},
 };
 
@@ -42,13 +42,20 @@ pub(super) struct Features {
     pub(super) max_rdy_count: usize,
     /// In milliseconds.
     pub(super) msg_timeout: u32,
+    pub(super) version: Option<String>,
     tls_v1: bool,
     auth_required: bool,
 }
 
 impl Default for Features {
     fn default() -> Self {
-        Self { max_rdy_count: 2500, msg_timeout: 0, tls_v1: false, auth_required: false }
+        Self {
+            max_rdy_count: 2500,
+            msg_timeout: 0,
+            version: None,
+            tls_v1: false,
+            auth_required: false,
+        }
     }
 }
 
@@ -67,6 +74,7 @@ impl Settings {
         // nsqd's own minute is how long the requests of a killed consumer would wait.
         let msg_timeout = period("msg_timeout", 4)?.min(Duration::from_secs(24 * 3600));
         let dial = broker.into_dial()?;
+        refuse_path(&dial)?;
         if dial.servers.is_empty() && lookupd.is_none() {
             return Err(Error::invalid("bad broker URL: it names neither a host nor a lookupd"));
         }
@@ -112,7 +120,7 @@ impl Settings {
         let mut clear = Wire::new(tcp, heartbeat, largest);
         clear.out.line(format_args!("  V2IDENTIFY"));
         clear.out.body(self.identity(role, heartbeat).as_bytes());
-        let mut features = match &clear.response().await?[..] {
+        let mut features = match &clear.response().await.map_err(name_the_option)?[..] {
             b"OK" => Features::default(),
             json => serde_json::from_slice(json).map_err(|_| not_nsqd())?,
         };
@@ -123,7 +131,10 @@ impl Settings {
             let why = "TLS failed: this nsqd offers none; start it with --tls-cert and --tls-key";
             return Err(Error::new(ErrorKind::Tls, why));
         }
-        let socket = self.security.wrap(&nsqd.host, clear.socket).await?;
+        let socket = self
+            .security
+            .wrap(self.dial.server_name.as_deref().unwrap_or(&nsqd.host), clear.socket)
+            .await?;
         let mut wire = Wire::new(socket, heartbeat, largest);
         if self.dial.tls {
             wire.response().await?;
@@ -137,7 +148,7 @@ impl Settings {
     fn identity(&self, role: Role, heartbeat: Duration) -> String {
         let host = gethostname::gethostname().to_string_lossy().into_owned();
         let mut identity = serde_json::json!({
-            "client_id": host.split('.').next(),
+            "client_id": self.dial.client_name.as_deref().or(host.split('.').next()),
             "hostname": host,
             "user_agent": concat!("mesh-brokers/", env!("CARGO_PKG_VERSION")),
             "feature_negotiation": true,
@@ -163,6 +174,18 @@ impl Settings {
             Err(error) if error.kind() == ErrorKind::Unreachable => Err(error),
             Err(error) => Err(login(error)),
         }
+    }
+}
+
+/// nsqd refuses a setting of IDENTIFY in its own terms, and without saying what it would take.
+fn name_the_option(error: Error) -> Error {
+    let text = error.to_string();
+    if text.contains("heartbeat interval") {
+        error.context("option keepalive must be within nsqd's --max-heartbeat-interval")
+    } else if text.contains("msg timeout") {
+        error.context("option msg_timeout must be from 1s up to nsqd's --max-msg-timeout")
+    } else {
+        error
     }
 }
 

@@ -1,6 +1,15 @@
 //! Asking nsqlookupd which nsqds there are.
 
-use futures_util::future::join_all;
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use mesh_core::{
     Broker, Error, Result,
     text::printable,
@@ -9,9 +18,13 @@ use mesh_core::{
         nsq::{Address, Name, Node},
     },
 };
+use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::Instant,
+};
 
 use super::handshake::Settings;
 use crate::{
@@ -21,12 +34,27 @@ use crate::{
 
 const PORT: u16 = 4161;
 
+/// After the first answer, how long the other nsqlookupds are waited for, unless known to be slow.
+const GRACE: Duration = Duration::from_millis(250);
+
+/// How many late answers of one nsqlookupd are kept.
+const MAX_LATE_ANSWERS: usize = 1024;
+
 /// The nsqlookupds that were given. They know nothing of each other, so each is asked.
 #[derive(Debug)]
 pub(super) struct Lookupds {
-    dialers: Vec<Dialer>,
-    largest_answer: u64,
+    all: Vec<Arc<Lookupd>>,
     max_nodes: usize,
+}
+
+#[derive(Debug)]
+struct Lookupd {
+    dialer: Dialer,
+    max_answer: u64,
+    /// Whether it has missed its time, and not answered in time since.
+    is_slow: AtomicBool,
+    /// By query, its latest answer. That stands in when the next one comes too late.
+    answers: Mutex<HashMap<String, Vec<Node>>>,
 }
 
 /// Before version 1.0 the answer came wrapped in `data`.
@@ -50,21 +78,29 @@ struct Producer {
 impl Lookupds {
     /// From the option `lookupd`: `[http[s]://]host[:port][/path]`, separated by commas.
     pub(super) fn new(list: &str, settings: &Settings) -> Result<Self> {
-        let dialer = |entry: &str| {
+        let lookupd = |entry: &str| {
             let (scheme, rest) = entry.trim().split_once("://").unwrap_or(("http", entry));
             let given = Broker::new(&format!("{scheme}://{}", rest.trim())).into_dial()?;
             if !["http", "https"].contains(&given.scheme.as_str()) {
                 return Err(Error::invalid("the scheme must be http or https"));
             }
+            if given.servers.iter().any(|server| server.user.is_some()) {
+                tracing::warn!("option lookupd: nsqlookupd has no logins, so this one is not sent");
+            }
             let mut dial = settings.dial.clone();
             dial.tls = given.scheme == "https";
             (dial.scheme, dial.servers, dial.path) = (given.scheme, given.servers, given.path);
-            Dialer::new(dial, PORT, 443)
+            dial.server_name = None;
+            Ok(Arc::new(Lookupd {
+                dialer: Dialer::new(dial, PORT, 443)?,
+                max_answer: settings.limits.message_bytes.max(1 << 20) as u64,
+                is_slow: AtomicBool::new(false),
+                answers: Mutex::default(),
+            }))
         };
-        let dialers = list.split(',').map(dialer).collect::<Result<_>>();
+        let all = list.split(',').map(lookupd).collect::<Result<_>>();
         Ok(Self {
-            dialers: dialers.map_err(|error| error.context("option lookupd"))?,
-            largest_answer: settings.limits.message_bytes.max(1 << 20) as u64,
+            all: all.map_err(|error| error.context("option lookupd"))?,
             max_nodes: settings.limits.known_nodes,
         })
     }
@@ -75,16 +111,41 @@ impl Lookupds {
             Some(topic) => format!("lookup?topic={}", escape(topic.as_str())),
             None => "nodes".to_owned(),
         };
-        let asking = self.dialers.iter().map(|dialer| self.get(dialer, &query));
-        let (mut nodes, mut errors) = (Vec::new(), Vec::new());
-        for answer in join_all(asking).await {
+        // As tasks, so that an answer that comes too late for this question is there for the next.
+        let ask = |(at, lookupd): (usize, &Arc<Lookupd>)| {
+            let (lookupd, query) = (lookupd.clone(), query.clone());
+            tokio::spawn(async move { (at, lookupd.ask(query).await) })
+        };
+        let mut asking: FuturesUnordered<_> = self.all.iter().enumerate().map(ask).collect();
+        let mut silent: HashMap<_, _> = self.all.iter().enumerate().collect();
+        let (mut nodes, mut errors, mut grace) = (Vec::new(), Vec::new(), None);
+        loop {
+            let next = match grace {
+                None => asking.next().await,
+                Some(_) if silent.values().all(|lookupd| lookupd.is_slow.load(Relaxed)) => break,
+                Some(end) => tokio::time::timeout_at(end, asking.next()).await.ok().flatten(),
+            };
+            let Some(Ok((at, answer))) = next else {
+                break;
+            };
+            silent.remove(&at);
             match answer {
-                Ok(more) => nodes.extend(more),
+                Ok(more) => {
+                    nodes.extend(more);
+                    grace.get_or_insert(Instant::now() + GRACE);
+                }
                 Err(error) => errors.push(error),
             }
         }
-        if errors.len() == self.dialers.len() {
-            return Err(errors.swap_remove(0));
+        if grace.is_none() {
+            return Err(errors
+                .into_iter()
+                .next()
+                .unwrap_or(unreachable("nsqlookupd was not asked")));
+        }
+        for lookupd in silent.values() {
+            lookupd.is_slow.store(true, Relaxed);
+            nodes.extend(lookupd.answers.lock().get(&query).into_iter().flatten().cloned());
         }
         errors.iter().for_each(|error| tracing::debug!("{error}"));
         nodes.sort_by(|a, b| a.address.cmp(&b.address));
@@ -95,11 +156,30 @@ impl Lookupds {
         }
         Ok(nodes)
     }
+}
 
-    async fn get(&self, dialer: &Dialer, query: &str) -> Result<Vec<Node>> {
-        let (dial, limit) = (&dialer.dial, dialer.dial.connect_timeout);
+impl Lookupd {
+    async fn ask(&self, query: String) -> Result<Vec<Node>> {
+        let start = Instant::now();
+        let answer = self.get(&query).await;
+        let mut answers = self.answers.lock();
+        match &answer {
+            Ok(nodes) => {
+                self.is_slow.fetch_and(start.elapsed() > GRACE, Relaxed);
+                if answers.len() >= MAX_LATE_ANSWERS {
+                    answers.clear();
+                }
+                answers.insert(query, nodes.clone());
+            }
+            Err(_) => drop(answers.remove(&query)),
+        }
+        answer
+    }
+
+    async fn get(&self, query: &str) -> Result<Vec<Node>> {
+        let (dial, limit) = (&self.dialer.dial, self.dialer.dial.connect_timeout);
         let server = &dial.servers[0];
-        tokio::time::timeout(limit, self.exchange(dialer, server, query))
+        tokio::time::timeout(limit, self.exchange(server, query))
             .await
             .unwrap_or_else(|_| Err(unreachable(format_args!("no answer within {limit:?}"))))
             .and_then(|response| parse(&response))
@@ -109,7 +189,8 @@ impl Lookupds {
     }
 
     /// HTTP/1.0, whose answer is never chunked and ends with the connection.
-    async fn exchange(&self, dialer: &Dialer, server: &Server, query: &str) -> Result<Vec<u8>> {
+    async fn exchange(&self, server: &Server, query: &str) -> Result<Vec<u8>> {
+        let dialer = &self.dialer;
         let segments = dialer.dial.path.iter().flat_map(|path| path.split('/'));
         let prefix: String = (segments.filter(|segment| !segment.is_empty()))
             .map(|segment| format!("/{}", escape(segment)))
@@ -123,7 +204,7 @@ impl Lookupds {
         let exchange = async {
             socket.write_all(request.as_bytes()).await?;
             socket.flush().await?;
-            let mut answer = socket.take(self.largest_answer);
+            let mut answer = socket.take(self.max_answer);
             answer.read_to_end(&mut response).await
         };
         match exchange.await {

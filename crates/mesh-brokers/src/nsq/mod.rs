@@ -30,7 +30,8 @@ use mesh_core::{
     Broker, Error, ErrorKind, Limits, Result,
     kit::Backoff,
     transport::{
-        Connection, Inbox, Link,
+        Connection, Inbox, Link, ServerInfo,
+        budget::Budget,
         nsq::{Address, AllowList, Mailbox, Message, Name, Node, Nsq, Subscription, check_body},
     },
 };
@@ -50,13 +51,15 @@ const MAX_PAYLOAD: usize = 1 << 20;
 /// Reaches one of the given nsqds or, if none was given, an nsqlookupd.
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn Nsq>> {
     let settings = Settings::new(broker, limits)?;
-    let client = Client {
+    let mut client = Client {
+        server_info: None,
         shared: Arc::new(Shared {
             directory: Directory::new(&settings)?,
             settings,
             link: watch::Sender::new(Link::Up(0)),
             tally: Mutex::default(),
             dropped: AtomicU64::new(0),
+            budget: Budget::new(limits),
         }),
         pool: Mutex::default(),
         groups: Mutex::default(),
@@ -66,20 +69,25 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
     settings.dial.stop_if_checking()?;
     if directory.given.is_empty() {
         let mut backoff = Backoff::default();
-        while let Err(error) = directory.discover(None).await {
-            if !settings.dial.wait || error.kind() != ErrorKind::Unreachable {
-                return Err(error);
+        let nodes = loop {
+            match directory.discover(None).await {
+                Err(error) if settings.dial.wait && error.kind() == ErrorKind::Unreachable => {
+                    backoff.sleep().await;
+                }
+                nodes => break nodes?,
             }
-            backoff.sleep().await;
-        }
+        };
+        let info = |node: &Node| ServerInfo::new("nsqd", Some(&node.version), &node.address);
+        client.server_info = nodes.first().map(info);
     } else {
         let open = |_, server| async move {
             let nsqd = address(&server);
-            let (wire, _) = settings.handshake(&nsqd, Role::Publisher).await?;
-            Ok((nsqd, wire))
+            let (wire, features) = settings.handshake(&nsqd, Role::Publisher).await?;
+            Ok((nsqd, wire, features.version))
         };
         let mut dialer = Dialer::new(settings.dial.clone(), PORT, PORT)?;
-        let (nsqd, wire) = dialer.first(open).await?;
+        let (nsqd, wire, version) = dialer.first(open).await?;
+        client.server_info = Some(ServerInfo::new("nsqd", version.as_deref(), &nsqd));
         client.add_publisher(&mut client.pool.lock(), &nsqd, Some(wire));
     }
     Ok(Arc::new(client))
@@ -87,6 +95,8 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
 
 #[derive(Debug)]
 struct Client {
+    /// The first nsqd that was reached or listed.
+    server_info: Option<ServerInfo>,
     shared: Arc<Shared>,
     pool: Mutex<Pool>,
     groups: Mutex<Vec<Weak<Group>>>,
@@ -109,6 +119,7 @@ struct Shared {
     /// How many connections are open, and how often the link has come back.
     tally: Mutex<(usize, u64)>,
     dropped: AtomicU64,
+    budget: Budget,
 }
 
 /// Counts a connection as open.
@@ -116,10 +127,7 @@ struct Connected(Arc<Shared>);
 
 impl Client {
     fn check_open(&self) -> Result<()> {
-        match self.shared.is_closed() {
-            true => Link::Closed.check(),
-            false => Ok(()),
-        }
+        if self.shared.is_closed() { Link::Closed.check() } else { Ok(()) }
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -205,6 +213,10 @@ impl Connection for Client {
         self.shared.dropped.load(Relaxed)
     }
 
+    fn server_info(&self) -> Option<ServerInfo> {
+        self.server_info.clone()
+    }
+
     async fn close(&self) {
         self.mark_closed();
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
@@ -247,11 +259,10 @@ impl Nsq for Client {
             return Ok(name);
         }
         let known = self.shared.directory.alias(name).await?;
-        known.ok_or_else(|| match allowed.allows(host, port) {
-            true => {
-                AllowList::refusal(host, port).context("`*` does not apply with an AUTH secret")
-            }
-            false => AllowList::refusal(host, port),
+        known.ok_or_else(|| {
+            let refusal = AllowList::refusal(host, port);
+            let hint = "`*` does not apply with an AUTH secret";
+            if allowed.allows(host, port) { refusal.context(hint) } else { refusal }
         })
     }
 

@@ -13,14 +13,11 @@ use mesh_core::{
     Error, ErrorKind, Result,
     kit::Backoff,
     transport::{
-        Inbox, Source,
+        Inbox, Source, budget,
         nsq::{Address, Mailbox, Message, Subscription},
     },
 };
-use tokio::{
-    sync::{mpsc, watch},
-    task::JoinSet,
-};
+use tokio::{sync::watch, task::JoinSet};
 
 use super::{
     Client,
@@ -76,13 +73,12 @@ pub(super) async fn on_one(client: &Client, subscription: Subscription) -> Resul
 
 fn open(client: &Client, subscription: Subscription) -> Result<(Arc<Group>, Inbox<Message>)> {
     client.check_open()?;
-    // RDY bounds this queue. The slack is for what a lost connection leaves in it.
-    let (inbox, messages) = mpsc::channel(usize::from(subscription.prefetch) * 2 + 256);
+    let (inbox, messages) = client.shared.budget.channel();
     let group = Arc::new(Group::new(client.shared.clone(), subscription, inbox));
     let mut groups = client.groups.lock();
     groups.retain(|group| group.strong_count() > 0);
     groups.push(Arc::downgrade(&group));
-    Ok((group.clone(), Inbox::new(Receiver { group, messages })))
+    Ok((group.clone(), Inbox::new(Receiver { group, messages, next: None })))
 }
 
 /// Stays on one given nsqd.
@@ -179,13 +175,14 @@ where
 
 struct Receiver {
     group: Arc<Group>,
-    messages: mpsc::Receiver<Message>,
+    messages: budget::Receiver<Message>,
+    next: Option<Message>,
 }
 
 #[async_trait]
 impl Source<Message> for Receiver {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
-        self.messages.poll_recv(cx)
+        self.group.poll_next(&mut self.messages, &mut self.next, cx)
     }
 
     async fn stop(&mut self) {

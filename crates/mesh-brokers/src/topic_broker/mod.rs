@@ -21,15 +21,14 @@ use bytes::Bytes;
 use mesh_core::{
     Error, ErrorKind, Limits, Result,
     transport::{
-        Connection, Inbox, Server, Source, check_payload,
+        Inbox, Server, Source,
+        budget::Receiver,
+        check_payload,
         pubsub::{Message, PubSub, Subject},
     },
 };
 use routes::{Pattern, Routes};
-use tokio::{
-    runtime,
-    sync::{Mutex, mpsc},
-};
+use tokio::{runtime, sync::Mutex};
 
 use crate::{
     dial::Dialer,
@@ -42,13 +41,13 @@ trait Topics: Session + Sized {
     const NAME: &str;
 
     /// The broker's own URL options.
-    type Options: Copy + Send + Sync;
+    type Options: Send + Sync;
 
     /// Connects and logs in. What arrives is to go to `routes`.
     fn open(
         dialer: Dialer,
         server: Server,
-        options: Self::Options,
+        options: &Self::Options,
         routes: Arc<Routes>,
     ) -> impl Future<Output = Result<Self>> + Send;
 
@@ -60,8 +59,11 @@ trait Topics: Session + Sized {
     fn publish(&self, to: &Subject, payload: Bytes) -> impl Future<Output = Result<()>> + Send;
 
     /// Changes the subscriptions to cover just `wanted`, and waits for the broker to agree.
-    /// Calls do not overlap.
-    fn cover(&self, wanted: BTreeSet<Pattern>) -> impl Future<Output = Result<()>> + Send;
+    /// Returns its refusals. Calls do not overlap.
+    fn cover(&self, wanted: BTreeSet<Pattern>) -> impl Future<Output = Result<Vec<Error>>> + Send;
+
+    /// Whether the broker has a subscription that covers `pattern`.
+    fn covers(&self, pattern: &Pattern) -> bool;
 
     fn flush(&self) -> impl Future<Output = Result<()>> + Send;
 }
@@ -78,9 +80,9 @@ async fn start<T: Topics>(
     limits: &Limits,
     options: T::Options,
 ) -> Result<Arc<dyn PubSub>> {
-    let client = |dropped| TopicBroker::<T> {
+    let client = |budget| TopicBroker::<T> {
         options,
-        routes: Arc::new(Routes::new(limits.queued_messages, dropped)),
+        routes: Arc::new(Routes::new(budget)),
         turn: Mutex::default(),
     };
     Ok(Handle::start(dialer, limits, client).await?)
@@ -90,12 +92,12 @@ impl<T: Topics> Client for TopicBroker<T> {
     type Session = T;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<T> {
-        T::open(dialer, server, self.options, self.routes.clone()).await
+        T::open(dialer, server, &self.options, self.routes.clone()).await
     }
 
     async fn restore(&self, session: &T) -> Result<()> {
         let _turn = self.turn.lock().await;
-        session.cover(self.routes.wanted()).await
+        session.cover(self.routes.wanted()).await?.into_iter().next().map_or(Ok(()), Err)
     }
 
     fn release(&self, for_good: bool) {
@@ -115,7 +117,7 @@ impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
         let session = self.connection.session()?;
         refuse::<T>(reply.is_some(), "reply addresses")?;
         T::check_topic(to.as_str())?;
-        check_payload(payload.len(), self.max_payload())?;
+        check_payload(payload.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publish(to, payload));
         session.guard(publish).await
     }
@@ -127,10 +129,14 @@ impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
         let (pattern, client) = (Pattern::new(pattern)?, &self.connection.client);
         let subscribe = async {
             let _turn = client.turn.lock().await;
-            let (id, messages) = client.routes.add(pattern);
+            let (id, messages) = client.routes.add(pattern.clone());
             let (connection, runtime) = (self.connection.clone(), runtime::Handle::current());
             let subscription = Subscription { id, messages, connection, runtime };
-            session.cover(client.routes.wanted()).await?;
+            // The refusals may be those of other subscriptions, which are being retried.
+            let refusal = session.cover(client.routes.wanted()).await?.pop();
+            if let Some(refusal) = refusal.filter(|_| !session.covers(&pattern)) {
+                return Err(refusal);
+            }
             session.check().map(|()| Inbox::new(subscription))
         };
         session.guard(subscribe).await
@@ -143,15 +149,15 @@ impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
 }
 
 fn refuse<T: Topics>(asked: bool, what: &str) -> Result<()> {
-    match asked {
-        true => Err(Error::new(ErrorKind::Unsupported, format_args!("{} has no {what}", T::NAME))),
-        false => Ok(()),
+    if asked {
+        return Err(Error::new(ErrorKind::Unsupported, format_args!("{} has no {what}", T::NAME)));
     }
+    Ok(())
 }
 
 struct Subscription<T: Topics> {
     id: u64,
-    messages: mpsc::Receiver<Message>,
+    messages: Receiver<Message>,
     connection: Arc<ReconnectingConnection<TopicBroker<T>>>,
     runtime: runtime::Handle,
 }
@@ -164,7 +170,7 @@ impl<T: Topics> Source<Message> for Subscription<T> {
 
     async fn stop(&mut self) {
         self.connection.client.routes.stop_wanting(self.id);
-        shed(&self.connection).await;
+        prune(&self.connection).await;
         self.connection.client.routes.remove(self.id);
     }
 }
@@ -173,19 +179,19 @@ impl<T: Topics> Drop for Subscription<T> {
     fn drop(&mut self) {
         if self.connection.client.routes.remove(self.id) {
             let connection = self.connection.clone();
-            self.runtime.spawn(async move { shed(&connection).await });
+            self.runtime.spawn(async move { prune(&connection).await });
         }
     }
 }
 
 /// Gives up the subscriptions that are no longer wanted, and takes in what was on its way.
-async fn shed<T: Topics>(connection: &ReconnectingConnection<TopicBroker<T>>) {
+async fn prune<T: Topics>(connection: &ReconnectingConnection<TopicBroker<T>>) {
     if let Ok(session) = connection.session() {
-        let shed = async {
-            connection.client.restore(&session).await?;
+        let prune = async {
+            let _ = connection.client.restore(&session).await;
             session.flush().await
         };
         // A lost session has no subscriptions, which is all that was asked.
-        let _ = session.guard(shed).await;
+        let _ = session.guard(prune).await;
     }
 }

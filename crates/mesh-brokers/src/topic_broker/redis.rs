@@ -2,30 +2,22 @@
 
 use std::{
     collections::BTreeSet,
-    error::Error as StdError,
-    io,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use bytes::Bytes;
 use mesh_core::{
-    Broker, Error, ErrorKind, Limits, Result,
-    kit::Task,
+    Broker, Error, ErrorKind, Limits, Result, text,
     transport::{
-        Server,
+        Server, ServerInfo,
         pubsub::{PubSub, Subject},
     },
 };
 use parking_lot::Mutex;
-use redis::{
-    AsyncConnectionConfig, Cmd, ProtocolVersion, PushInfo, PushKind, RedisConnectionInfo,
-    RedisError, Value,
-    aio::{MultiplexedConnection, SendError},
-};
+use redis::{AsyncConnectionConfig, Cmd, PushInfo, PushKind, Value, aio::SendError};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -33,9 +25,11 @@ use super::{
     routes::{Pattern, Routes, Via},
 };
 use crate::{
-    dial::{Dialer, login, unreachable},
+    broker_log::BrokerLog,
+    dial::Dialer,
+    permissions::Permissions,
     reconnect::{Session, disconnected},
-    socket::explain,
+    redis_server::{self, Master, Options},
 };
 
 /// By default Redis hangs up on a subscriber for whom it holds 32 MiB, or 8 MiB for a minute.
@@ -48,53 +42,45 @@ const OUTGOING_MESSAGES: usize = 1024;
 const OUTGOING_BYTES: usize = 4 << 20;
 
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
-    super::start::<Redis>(Dialer::new(broker.into_dial()?, 6379, 6379)?, limits, ()).await
+    let (dialer, options) = redis_server::dialer(broker)?;
+    super::start::<Redis>(dialer, limits, options).await
 }
 
 struct Redis {
-    connection: MultiplexedConnection,
+    master: Master,
     /// Channels, and globs as [`Pattern::Wild`].
     subscribed: Mutex<BTreeSet<Pattern>>,
-    lost: CancellationToken,
     /// Bytes published since a `publish` last waited for the server.
     unflushed: AtomicUsize,
     max_payload: usize,
-    _driver: Task,
+    permissions: Permissions,
+    log: BrokerLog,
 }
 
 impl Topics for Redis {
     const NAME: &str = "Redis";
-    type Options = ();
+    type Options = Options;
 
-    async fn open(dialer: Dialer, server: Server, (): (), routes: Arc<Routes>) -> Result<Self> {
+    async fn open(
+        dialer: Dialer,
+        server: Server,
+        options: &Options,
+        routes: Arc<Routes>,
+    ) -> Result<Self> {
         let config = AsyncConnectionConfig::new()
-            .set_response_timeout(None)
             .set_pipeline_buffer_size(OUTGOING_MESSAGES)
             .set_write_backpressure_boundary(64 * 1024)
             .set_push_sender(move |push| -> Result<(), SendError> {
                 deliver(&routes, push);
                 Ok(())
             });
-        let (socket, settings) = (dialer.open(&server).await?, settings(&server));
-        let opened = MultiplexedConnection::new_with_config(&settings, socket, config);
-        let (connection, driver) = opened.await.map_err(|error| not_connected(&error))?;
-        let lost = CancellationToken::new();
-        let (ended, probe) = (lost.clone().drop_guard(), connection.clone());
-        let keepalive = dialer.dial.keepalive;
-        let driver = Task::spawn(async move {
-            tokio::select! {
-                () = driver => {}
-                () = until_silent(probe, keepalive) => {}
-                () = ended.token().cancelled() => {}
-            }
-        });
         Ok(Self {
-            connection,
             subscribed: Mutex::default(),
             unflushed: AtomicUsize::new(0),
-            lost,
             max_payload: dialer.dial.max_payload.unwrap_or(MAX_PAYLOAD),
-            _driver: driver,
+            permissions: Permissions::new(),
+            log: BrokerLog::default(),
+            master: Master::open(dialer, server, options, config).await?,
         })
     }
 
@@ -104,26 +90,40 @@ impl Topics for Redis {
             self.unflushed.store(payload.len(), Relaxed);
         }
         let mut command = Cmd::with_capacity(3, 7 + to.as_bytes().len() + payload.len());
-        command.arg("PUBLISH").arg(&to.as_bytes()[..]).arg(&payload[..]).set_no_response(true);
-        self.send(&command).await
+        command.arg("PUBLISH").arg(&to.as_bytes()[..]).arg(&payload[..]);
+        if !self.permissions.is_check_due(to) {
+            return self.send(command.set_no_response(true)).await;
+        }
+        let verdict = async {
+            match self.lost().run_until_cancelled(self.send(&command)).await? {
+                Err(error) if error.kind() == ErrorKind::Disconnected => None,
+                verdict => Some(verdict),
+            }
+        };
+        let verdict = Box::pin(self.permissions.check(to, verdict)).await;
+        verdict.inspect_err(|why| self.log.warn(format_args!("the broker refuses {to}: {why}")))
     }
 
-    async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<()> {
-        let widen = |pattern| match pattern {
-            Pattern::Wild(pattern) => Pattern::Wild(glob(&pattern)),
-            exact => exact,
-        };
+    async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
         let wanted: BTreeSet<_> = wanted.into_iter().map(widen).collect();
         let before = self.subscribed.lock().clone();
         for old in before.difference(&wanted) {
             self.subscribed.lock().remove(old);
             self.send(&command("UNSUBSCRIBE", old)).await?;
         }
+        let mut refusals = Vec::new();
         for new in wanted.difference(&before) {
-            self.send(&command("SUBSCRIBE", new)).await?;
-            self.subscribed.lock().insert(new.clone());
+            match self.send(&command("SUBSCRIBE", new)).await {
+                Ok(()) => drop(self.subscribed.lock().insert(new.clone())),
+                Err(error) if error.kind() == ErrorKind::Denied => refusals.push(error),
+                Err(error) => return Err(error),
+            }
         }
-        Ok(())
+        Ok(refusals)
+    }
+
+    fn covers(&self, pattern: &Pattern) -> bool {
+        self.subscribed.lock().contains(&widen(pattern.clone()))
     }
 
     async fn flush(&self) -> Result<()> {
@@ -137,8 +137,11 @@ impl Topics for Redis {
 
 impl Redis {
     async fn send(&self, command: &Cmd) -> Result<()> {
-        match self.connection.clone().send_packed_command(command).await {
-            Ok(Value::ServerError(error)) => Err(Error::new(ErrorKind::Denied, error)),
+        match self.master.connection.clone().send_packed_command(command).await {
+            Ok(Value::ServerError(error)) => {
+                let words = format!("{} {}", error.code(), error.details().unwrap_or_default());
+                Err(Error::new(ErrorKind::Denied, text::printable(&words)))
+            }
             Ok(_) => Ok(()),
             Err(_) => Err(disconnected()),
         }
@@ -147,7 +150,7 @@ impl Redis {
 
 impl Session for Redis {
     fn lost(&self) -> &CancellationToken {
-        &self.lost
+        &self.master.lost
     }
 
     async fn finish(&self) -> Result<()> {
@@ -157,17 +160,16 @@ impl Session for Redis {
     fn max_payload(&self) -> usize {
         self.max_payload
     }
+
+    fn server_info(&self) -> ServerInfo {
+        self.master.server_info.clone()
+    }
 }
 
-pub(crate) fn settings(server: &Server) -> RedisConnectionInfo {
-    let settings =
-        RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3).set_skip_set_lib_name();
-    match (&server.user, &server.password) {
-        (Some(user), Some(password)) if !user.expose().is_empty() => {
-            settings.set_username(user.expose()).set_password(password.expose())
-        }
-        (_, Some(password)) | (Some(password), None) => settings.set_password(password.expose()),
-        (None, None) => settings,
+fn widen(pattern: Pattern) -> Pattern {
+    match pattern {
+        Pattern::Wild(pattern) => Pattern::Wild(glob(&pattern)),
+        exact => exact,
     }
 }
 
@@ -210,41 +212,6 @@ fn deliver(routes: &Routes, push: PushInfo) {
             );
         }
         _ => {}
-    }
-}
-
-pub(crate) async fn until_silent(mut connection: MultiplexedConnection, period: Duration) {
-    let ping = redis::cmd("PING");
-    loop {
-        tokio::time::sleep(period).await;
-        let answer = tokio::time::timeout(period * 2, connection.send_packed_command(&ping)).await;
-        if !matches!(answer, Ok(Ok(_))) {
-            return;
-        }
-    }
-}
-
-pub(crate) fn not_connected(error: &RedisError) -> Error {
-    let cause =
-        error.source().map(|cause| match cause.downcast_ref::<Arc<dyn StdError + Send + Sync>>() {
-            Some(shared) => &**shared,
-            None => cause,
-        });
-    if let Some(io) = cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
-        return explain(io);
-    }
-    // A server without HELLO quotes the command back, password and all, so no text is passed on.
-    match (error.kind(), error.code()) {
-        (_, Some("NOAUTH")) => login("the server wants a password"),
-        (redis::ErrorKind::AuthenticationFailed, _) | (_, Some("WRONGPASS")) => {
-            login("wrong user or password")
-        }
-        (redis::ErrorKind::RESP3NotSupported, _) => {
-            Error::new(ErrorKind::Unsupported, "the server is older than Redis 6")
-        }
-        (redis::ErrorKind::Io, _) => unreachable(error),
-        (_, Some(code)) => unreachable(format_args!("the server answers {code}")),
-        _ => unreachable("the server does not answer as Redis does; does it expect TLS?"),
     }
 }
 

@@ -5,12 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use mesh_core::{
     Result,
-    transport::pubsub::{Message, check_pattern, matches},
+    transport::{
+        budget::{Budget, Receiver, Sender},
+        pubsub::{Message, check_pattern, matches},
+    },
 };
 use parking_lot::Mutex;
-use tokio::sync::mpsc::{self, error::TrySendError};
 
-use crate::{recent::Recent, reconnect::Dropped};
+use crate::recent::Recent;
 
 /// What a subscription asks for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,8 +34,7 @@ pub(super) enum Via<'a> {
 
 pub(super) struct Routes {
     table: Mutex<Table>,
-    capacity: usize,
-    dropped: Dropped,
+    budget: Budget,
 }
 
 #[derive(Default)]
@@ -48,25 +49,23 @@ struct Route {
     id: u64,
     pattern: Pattern,
     wanted: bool,
-    inbox: mpsc::Sender<Message>,
+    inbox: Sender<Message>,
 }
 
 impl Pattern {
     pub(super) fn new(pattern: &str) -> Result<Self> {
-        Ok(match check_pattern(pattern)? {
-            true => Self::Wild(pattern.to_owned()),
-            false => Self::Exact(pattern.to_owned()),
-        })
+        let kind = if check_pattern(pattern)? { Self::Wild } else { Self::Exact };
+        Ok(kind(pattern.to_owned()))
     }
 }
 
 impl Routes {
-    pub(super) fn new(capacity: usize, dropped: Dropped) -> Self {
-        Self { table: Mutex::default(), capacity: capacity.clamp(1, 1 << 28), dropped }
+    pub(super) fn new(budget: Budget) -> Self {
+        Self { table: Mutex::default(), budget }
     }
 
-    pub(super) fn add(&self, pattern: Pattern) -> (u64, mpsc::Receiver<Message>) {
-        let (inbox, messages) = mpsc::channel(self.capacity);
+    pub(super) fn add(&self, pattern: Pattern) -> (u64, Receiver<Message>) {
+        let (inbox, messages) = self.budget.channel();
         let key = match &pattern {
             Pattern::Exact(subject) => subject.clone(),
             Pattern::Wild(_) => String::new(),
@@ -122,11 +121,9 @@ impl Routes {
                 #[cfg(feature = "mqtt")]
                 (Pattern::Wild(wild), Via::Any) => matches(wild, name),
             };
-            if takes
-                && let Err(TrySendError::Full(_)) =
-                    route.inbox.try_send(Message::new(subject.clone(), None, payload.clone()))
-            {
-                self.dropped.count();
+            if takes {
+                let message = Message::new(subject.clone(), None, payload.clone());
+                route.inbox.offer(message, name.len() + payload.len());
             }
         }
     }

@@ -15,13 +15,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use hub::{Consumer, Hub, Queued};
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 use super::{Wire, named};
 use crate::{
     Limits, Result,
     transport::{
         Connection, Inbox, Link, Source,
+        budget::{self, Budget},
         nsq::{
             Address, AllowList, Mailbox, Message, Name, Node, Nsq, Settle, Subscription, check_body,
         },
@@ -42,8 +43,9 @@ pub fn nsq(name: &str, limits: &Limits) -> Arc<dyn Nsq> {
         link: watch::Sender::new(Link::Up(0)),
         attached: watch::Sender::new(Some(address.clone())),
         address,
-        seats: Mutex::default(),
+        memberships: Mutex::default(),
         dropped: Arc::default(),
+        budget: Budget::new(limits),
         limits: limits.clone(),
     })
 }
@@ -55,8 +57,9 @@ struct Client {
     link: watch::Sender<Link>,
     attached: watch::Sender<Option<Address>>,
     address: Address,
-    seats: Mutex<Vec<Weak<Seat>>>,
+    memberships: Mutex<Vec<Weak<Membership>>>,
     dropped: Arc<AtomicU64>,
+    budget: Budget,
     limits: Limits,
 }
 
@@ -64,9 +67,9 @@ impl Client {
     fn leave(&self) {
         self.link.send_replace(Link::Closed);
         self.attached.send_replace(None);
-        let seats = std::mem::take(&mut *self.seats.lock());
-        for seat in seats.iter().filter_map(Weak::upgrade) {
-            seat.leave();
+        let memberships = std::mem::take(&mut *self.memberships.lock());
+        for membership in memberships.iter().filter_map(Weak::upgrade) {
+            membership.leave();
         }
     }
 }
@@ -100,18 +103,17 @@ impl Connection for Client {
 impl Nsq for Client {
     async fn subscribe(&self, subscription: Subscription) -> Result<Inbox<Message>> {
         self.link.borrow().check()?;
-        // The hub hands out no more than the prefetch, which is the bound of this queue.
-        let (inbox, messages) = mpsc::unbounded_channel();
-        let seat = Arc::new(Seat {
+        let (inbox, messages) = self.budget.channel();
+        let membership = Arc::new(Membership {
             hub: self.hub.clone(),
             consumer: self.hub.lock().join(&subscription, inbox),
             subscription,
         });
-        let mut seats = self.seats.lock();
-        seats.retain(|seat| seat.strong_count() > 0);
-        seats.push(Arc::downgrade(&seat));
-        Ok(Inbox::new(Feed {
-            seat,
+        let mut memberships = self.memberships.lock();
+        memberships.retain(|membership| membership.strong_count() > 0);
+        memberships.push(Arc::downgrade(&membership));
+        Ok(Inbox::new(Receiver {
+            membership,
             messages,
             largest: self.limits.message_bytes,
             dropped: self.dropped.clone(),
@@ -129,10 +131,10 @@ impl Nsq for Client {
         self.link.borrow().check()?;
         check_body(&body, self.max_payload())?;
         self.wire.record(topic.as_str(), &body);
-        match *nsqd == self.address {
-            true => self.hub.lock().publish(topic, body),
-            false => named::<Mutex<Hub>>(&nsqd.host).lock().publish(topic, body),
+        if *nsqd == self.address {
+            return self.hub.lock().publish(topic, body);
         }
+        named::<Mutex<Hub>>(&nsqd.host).lock().publish(topic, body)
     }
 
     async fn admit(&self, host: &str, port: u16, allowed: &AllowList) -> Result<Address> {
@@ -153,25 +155,25 @@ impl Nsq for Client {
 
 /// One consumer's place in a channel, kept until its inbox and all its receipts are gone.
 #[derive(Debug)]
-struct Seat {
+struct Membership {
     hub: Arc<Mutex<Hub>>,
     consumer: Consumer,
     subscription: Subscription,
 }
 
-impl Seat {
+impl Membership {
     fn leave(&self) {
         self.hub.lock().leave(&self.consumer);
     }
 }
 
-impl Drop for Seat {
+impl Drop for Membership {
     fn drop(&mut self) {
         self.leave();
     }
 }
 
-impl Settle for Seat {
+impl Settle for Membership {
     fn settle(&self, id: u128, requeue_after: Option<Duration>) {
         let mut hub = self.hub.lock();
         let (Some(message), Some(delay)) = (hub.settle(&self.consumer, id), requeue_after) else {
@@ -192,20 +194,24 @@ impl Settle for Seat {
     }
 }
 
-struct Feed {
-    seat: Arc<Seat>,
-    messages: mpsc::UnboundedReceiver<Queued>,
+struct Receiver {
+    membership: Arc<Membership>,
+    messages: budget::Receiver<Queued>,
     largest: usize,
     dropped: Arc<AtomicU64>,
 }
 
 #[async_trait]
-impl Source<Message> for Feed {
+impl Source<Message> for Receiver {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
+        // The channel may have held messages back while this inbox was full.
+        self.membership.hub.lock().deal(&self.membership.consumer);
         while let Some(queued) = std::task::ready!(self.messages.poll_recv(cx)) {
             let Queued { id, attempts, body } = queued;
-            let message = Message::new(body, attempts, id, self.seat.clone());
-            if message.body.len() <= self.largest && !self.seat.subscription.gives_up(attempts) {
+            let message = Message::new(body, attempts, id, self.membership.clone());
+            if message.body.len() <= self.largest
+                && !self.membership.subscription.gives_up(attempts)
+            {
                 return Poll::Ready(Some(message));
             }
             self.dropped.fetch_add(1, Relaxed);
@@ -215,15 +221,15 @@ impl Source<Message> for Feed {
     }
 
     async fn stop(&mut self) {
-        self.seat.hub.lock().stop(&self.seat.consumer);
+        self.membership.hub.lock().stop(&self.membership.consumer);
     }
 }
 
-impl Drop for Feed {
+impl Drop for Receiver {
     fn drop(&mut self) {
-        self.seat.hub.lock().stop(&self.seat.consumer);
-        while let Ok(unread) = self.messages.try_recv() {
-            self.seat.settle(unread.id, Some(Duration::ZERO));
+        self.membership.hub.lock().stop(&self.membership.consumer);
+        while let Some(unread) = self.messages.try_recv() {
+            self.membership.settle(unread.id, Some(Duration::ZERO));
         }
     }
 }

@@ -2,23 +2,22 @@
 
 use std::{
     collections::HashMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
     task::{Context, Poll},
 };
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 use super::{Wire, named};
 use crate::{
     Limits, Result,
     transport::{
-        Connection, Inbox, Link, Source, check_payload,
+        Connection, Inbox, Link, Source,
+        budget::{Budget, Receiver, Sender},
+        check_payload,
         pubsub::{Message, PubSub, Subject, check_pattern, matches},
     },
 };
@@ -28,11 +27,14 @@ const MAX_PAYLOAD: usize = 1 << 20;
 
 /// Connects to the in-memory subject broker of this name.
 pub fn pubsub(name: &str, limits: &Limits) -> Arc<dyn PubSub> {
+    let hub = named::<Mutex<Hub>>(name);
+    let id = hub.lock().next_id();
     Arc::new(Client {
-        hub: named(name),
+        hub,
+        id,
         wire: named(name),
         link: watch::Sender::new(Link::Up(0)),
-        dropped: Arc::default(),
+        budget: Budget::new(limits),
         limits: limits.clone(),
     })
 }
@@ -47,7 +49,7 @@ pub fn subscribers(name: &str, subject: &str) -> usize {
 struct Hub {
     /// By subject; every subscription with a wildcard is under the empty one.
     subscribers: HashMap<String, Vec<Subscriber>>,
-    next_id: u64,
+    last_id: u64,
 }
 
 #[derive(Debug)]
@@ -55,12 +57,16 @@ struct Subscriber {
     id: u64,
     pattern: String,
     group: Option<String>,
-    inbox: mpsc::Sender<Message>,
-    /// Its connection's counter, which also identifies that connection.
-    dropped: Arc<AtomicU64>,
+    inbox: Sender<Message>,
+    connection: u64,
 }
 
 impl Hub {
+    fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
     fn matching<'a>(&'a self, subject: &'a str) -> impl Iterator<Item = &'a Subscriber> {
         let under = |key| self.subscribers.get(key).into_iter().flatten();
         under(subject).chain(under("").filter(move |s| matches(&s.pattern, subject)))
@@ -86,10 +92,7 @@ impl Hub {
 
 impl Subscriber {
     fn deliver(&self, message: &Message) {
-        if self.inbox.try_send(message.clone()).is_err() && self.dropped.fetch_add(1, Relaxed) == 0
-        {
-            tracing::warn!(self.pattern, "dropping messages: the inbox is full (queued_messages)");
-        }
+        self.inbox.offer(message.clone(), message.payload.len());
     }
 }
 
@@ -98,13 +101,14 @@ struct Client {
     hub: Arc<Mutex<Hub>>,
     wire: Arc<Wire>,
     link: watch::Sender<Link>,
-    dropped: Arc<AtomicU64>,
+    id: u64,
+    budget: Budget,
     limits: Limits,
 }
 
 impl Client {
     fn owns(&self, subscriber: &Subscriber) -> bool {
-        Arc::ptr_eq(&subscriber.dropped, &self.dropped)
+        subscriber.connection == self.id
     }
 
     fn leave(&self) {
@@ -133,7 +137,7 @@ impl Connection for Client {
     }
 
     fn dropped(&self) -> u64 {
-        self.dropped.load(Relaxed)
+        self.budget.dropped()
     }
 
     async fn close(&self) {
@@ -168,16 +172,15 @@ impl PubSub for Client {
         self.link.borrow().check()?;
         let key = if check_pattern(pattern)? { "" } else { pattern }.to_owned();
         group.map(check_pattern).transpose()?;
-        let (inbox, messages) = mpsc::channel(self.limits.queued_messages.clamp(1, 1 << 28));
+        let (inbox, messages) = self.budget.channel();
         let mut hub = self.hub.lock();
-        hub.next_id += 1;
-        let id = hub.next_id;
+        let id = hub.next_id();
         hub.subscribers.entry(key.clone()).or_default().push(Subscriber {
             id,
             pattern: pattern.to_owned(),
             group: group.map(str::to_owned),
             inbox,
-            dropped: self.dropped.clone(),
+            connection: self.id,
         });
         Ok(Inbox::new(Subscription { hub: self.hub.clone(), key, id, messages }))
     }
@@ -191,7 +194,7 @@ struct Subscription {
     hub: Arc<Mutex<Hub>>,
     key: String,
     id: u64,
-    messages: mpsc::Receiver<Message>,
+    messages: Receiver<Message>,
 }
 
 impl Subscription {

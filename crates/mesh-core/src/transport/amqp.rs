@@ -1,9 +1,10 @@
 //! Brokers with exchanges, queues, typed headers and acknowledgements: AMQP 0-9-1.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use parking_lot::RwLock;
 
 use super::{Connection, Inbox};
 use crate::{Error, Result};
@@ -26,6 +27,7 @@ pub trait Amqp: Connection {
 
     /// Publishes, waiting while the outgoing buffer is full. Messages leave in the order of the
     /// calls, and before any later [`Receipt::ack`]. The error tells whether it may have left.
+    /// While the broker blocks publishers, as in a memory alarm, this fails as `Unavailable`.
     async fn publish(&self, message: Message) -> Result<()>;
 
     /// Publishes, and returns once the broker has confirmed that it holds the message. A
@@ -98,9 +100,54 @@ pub struct Queue {
     /// How many deliveries may await their [`Receipt`]. With `None` the broker expects no
     /// acknowledgement and never pauses, so the reader must not wait for anything else.
     pub prefetch: Option<u16>,
+    /// Whether it may be deleted and declared anew when the cluster member that holds it is down.
+    /// That goes without saying for a queue that is auto-deleted or has `x-expires`.
+    pub disposable: bool,
+    /// Set by [`allow_renaming`](Self::allow_renaming).
+    pub current_name: Option<QueueName>,
+}
+
+/// The name that a queue has now, which may change at a reconnection. Cheap to clone.
+///
+/// ```
+/// let mut replies = mesh_core::transport::amqp::Queue::new("replies.7f3a");
+/// let name = replies.allow_renaming();
+/// assert_eq!(name.get(), "replies.7f3a");
+/// ```
+#[derive(Clone, Debug)]
+pub struct QueueName(Arc<RwLock<String>>);
+
+impl QueueName {
+    /// The name now.
+    pub fn get(&self) -> String {
+        self.0.read().clone()
+    }
+
+    /// For broker clients: records the name under which the queue was declared.
+    pub fn set(&self, name: String) {
+        *self.0.write() = name;
+    }
+}
+
+impl fmt::Display for QueueName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.read())
+    }
+}
+
+impl PartialEq for QueueName {
+    fn eq(&self, other: &Self) -> bool {
+        self.get() == other.get()
+    }
 }
 
 impl Queue {
+    /// Lets an exclusive queue take a fresh name if the broker still holds the old one for a lost
+    /// connection. Its bindings stay the same.
+    pub fn allow_renaming(&mut self) -> QueueName {
+        self.current_name.insert(QueueName(Arc::new(RwLock::new(self.name.clone())))).clone()
+    }
+
     /// A transient, shared queue without bindings, consumed without acknowledgements.
     pub fn new(name: impl Into<String>) -> Self {
         Self { name: name.into(), ..Self::default() }

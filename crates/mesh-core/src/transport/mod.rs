@@ -4,7 +4,10 @@
 //! implementation redials a lost broker for ever and restores what was declared and subscribed.
 //! While the link is down, sending fails at once with [`ErrorKind::Disconnected`].
 
+pub(crate) mod aliases;
 pub mod amqp;
+#[doc(hidden)]
+pub mod budget;
 mod inbox;
 pub mod nsq;
 pub mod pubsub;
@@ -83,8 +86,8 @@ impl fmt::Display for ServerInfo {
 /// The state of a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
-    /// Connected, with everything restored, after this many reconnections. The count reveals a
-    /// reconnection even to a watcher that never saw `Down`.
+    /// Connected after this many reconnections, with everything restored that the broker allows.
+    /// The count reveals a reconnection even to a watcher that never saw `Down`.
     Up(u64),
     /// Being redialled.
     Down,
@@ -133,6 +136,10 @@ pub struct Dial {
     pub ca: Option<PathBuf>,
     /// The client's certificate chain and private key.
     pub identity: Option<(PathBuf, PathBuf)>,
+    /// The name that the server's certificate must have, if it is not the host that is dialled.
+    pub server_name: Option<String>,
+    /// The name under which the broker lists this connection.
+    pub client_name: Option<String>,
     /// Whether the first connection waits for a broker that is not up.
     pub wait: bool,
     /// The time allowed to each attempt.
@@ -173,9 +180,10 @@ pub struct Server {
 /// `host[:port]`.
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.contains(':') {
-            true => write!(f, "[{}]", self.host)?,
-            false => f.write_str(&self.host)?,
+        if self.host.contains(':') {
+            write!(f, "[{}]", self.host)?;
+        } else {
+            f.write_str(&self.host)?;
         }
         self.port.iter().try_for_each(|port| write!(f, ":{port}"))
     }

@@ -118,9 +118,10 @@ impl Address {
 /// `host:port`.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.contains(':') {
-            true => write!(f, "[{}]:{}", self.host, self.port),
-            false => write!(f, "{}:{}", self.host, self.port),
+        if self.host.contains(':') {
+            write!(f, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(f, "{}:{}", self.host, self.port)
         }
     }
 }
@@ -133,7 +134,7 @@ pub struct Subscription {
     pub topic: Name,
     /// Each channel gets a copy of every message, which goes to one of its consumers.
     pub channel: Name,
-    /// How many messages may be unfinished at once. The nsqds get equal shares, of at least one.
+    /// How many messages the inbox yields before one must be finished, from all nsqds together.
     pub prefetch: u16,
     /// A message that has been delivered this often is not delivered again. Zero is no limit.
     pub max_attempts: u16,

@@ -7,10 +7,10 @@ use bytes::Bytes;
 use bytestring::ByteString;
 
 use super::{Connection, Inbox};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// NATS closes a connection whose command line, with two subjects in it, is over 4,096 bytes.
-const LONGEST_SUBJECT: usize = 1024;
+const MAX_SUBJECT_BYTES: usize = 1024;
 
 /// A connection to a broker that delivers at most once, by subject.
 #[async_trait]
@@ -19,8 +19,22 @@ pub trait PubSub: Connection {
     fn has_groups(&self) -> bool;
 
     /// Queues a message for the broker, waiting while the outgoing buffer is full. On an error,
-    /// nothing was sent.
+    /// nothing was delivered.
+    ///
+    /// Now and then, and for a subject that is new or was refused, it also waits for the broker's
+    /// verdict, so that a missing permission is `Denied`.
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()>;
+
+    /// Like [`publish`](Self::publish), with headers. Only a real NATS server has them.
+    async fn publish_with_headers(
+        &self,
+        _to: &Subject,
+        _reply: Option<&Subject>,
+        _headers: &[(&str, &str)],
+        _payload: Bytes,
+    ) -> Result<()> {
+        Err(Error::new(ErrorKind::Unsupported, "this broker has no headers"))
+    }
 
     /// Subscribes, and returns once the broker has the subscription.
     ///
@@ -45,12 +59,30 @@ pub struct Message {
     /// True for the broker's own empty notice (NATS status 503) that a message which named this
     /// subject as its reply address had no subscriber.
     pub no_responders: bool,
+    /// The NATS header block, from `NATS/1.0` on, if the message has one.
+    pub headers: Option<Bytes>,
 }
 
 impl Message {
     /// An ordinary message.
     pub fn new(subject: Subject, reply: Option<Subject>, payload: Bytes) -> Self {
-        Self { subject, reply, payload, no_responders: false }
+        Self { subject, reply, payload, no_responders: false, headers: None }
+    }
+
+    /// The status of a notice from a NATS server, such as 503.
+    pub fn status(&self) -> Option<u16> {
+        self.header_lines().next()?.split_whitespace().nth(1)?.parse().ok()
+    }
+
+    /// The names and values of the headers, without those that are not UTF-8.
+    pub fn header_pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        let pairs = self.header_lines().skip(1).filter_map(|line| line.split_once(':'));
+        pairs.map(|(name, value)| (name.trim(), value.trim()))
+    }
+
+    fn header_lines(&self) -> impl Iterator<Item = &str> {
+        let lines = self.headers.iter().flat_map(|block| block.split(|&byte| byte == b'\n'));
+        lines.map(|line| str::from_utf8(line).unwrap_or_default())
     }
 }
 
@@ -84,10 +116,10 @@ impl Subject {
     }
 
     fn checked(subject: ByteString) -> Result<Self> {
-        match check_pattern(&subject)? {
-            true => Err(refuse(&subject, "`*` and `>` are wildcards")),
-            false => Ok(Self(subject)),
+        if check_pattern(&subject)? {
+            return Err(refuse(&subject, "`*` and `>` are wildcards"));
         }
+        Ok(Self(subject))
     }
 }
 
@@ -105,9 +137,9 @@ impl fmt::Debug for Subject {
 
 /// Checks a subscription pattern or group name, and tells whether it has a wildcard.
 pub fn check_pattern(pattern: &str) -> Result<bool> {
-    if pattern.len() > LONGEST_SUBJECT {
+    if pattern.len() > MAX_SUBJECT_BYTES {
         return Err(Error::invalid(format_args!(
-            "a subject of {} bytes is over the limit of {LONGEST_SUBJECT}",
+            "a subject of {} bytes is over the limit of {MAX_SUBJECT_BYTES}",
             pattern.len()
         )));
     }

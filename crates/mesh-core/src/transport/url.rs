@@ -4,7 +4,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::Server;
+use super::{Server, aliases};
 use crate::{Error, Result, Secret};
 
 #[derive(Clone, Debug, Default)]
@@ -26,17 +26,38 @@ pub(crate) fn parse(text: &str) -> Result<Url> {
         url.scheme = scheme.to_ascii_lowercase();
         add_member(&mut url, rest)?;
     }
+    if matches!(url.scheme.as_str(), "nats" | "tls") {
+        share_first_login(&mut url.servers);
+    }
     Ok(url)
 }
 
-/// Splits `a://x,a://y` before each further scheme, and leaves `a://x,y` whole.
+/// NATS clients use one login for the whole cluster, so their URLs often give it once.
+fn share_first_login(servers: &mut [Server]) {
+    let Some(first) = servers.iter().find(|server| server.user.is_some()).cloned() else {
+        return;
+    };
+    for server in servers.iter_mut().filter(|server| server.user.is_none()) {
+        (server.user, server.password) = (first.user.clone(), first.password.clone());
+    }
+}
+
+/// Splits `a://x,a://y` before each further scheme, and leaves `a://x,y` whole. Moleculer on
+/// Node.js separates AMQP URLs by semicolons instead, and each may have options.
 fn members(text: &str) -> Vec<&str> {
+    let scheme = |text| split_scheme(str::trim_start(text)).map(|(scheme, _)| scheme);
+    let is_amqp = |text| scheme(text).is_some_and(|s| s.to_ascii_lowercase().starts_with("amqp"));
+    let text = if is_amqp(text) { text.trim_end_matches(';') } else { text };
     let (mut members, mut start) = (Vec::new(), 0);
-    for (comma, _) in text.match_indices(',') {
-        let in_query = text[start..comma].contains('?');
-        if !in_query && split_scheme(text[comma + 1..].trim_start()).is_some() {
-            members.push(&text[start..comma]);
-            start = comma + 1;
+    for (at, separator) in text.match_indices([',', ';']) {
+        let rest = &text[at + 1..];
+        let splits = match separator {
+            "," => scheme(rest).is_some() && !text[start..at].contains('?'),
+            _ => is_amqp(text) && is_amqp(rest),
+        };
+        if splits {
+            members.push(&text[start..at]);
+            start = at + 1;
         }
     }
     members.push(&text[start..]);
@@ -74,13 +95,17 @@ fn add_member(url: &mut Url, text: &str) -> Result<()> {
         url.servers.push(Server { host, port, user: user.clone(), password: password.clone() });
     }
     if !path.is_empty() {
-        url.path = Some(unescape(path)?);
+        let path = unescape(path)?;
+        if url.scheme.starts_with("amqp") && url.path.as_ref().is_some_and(|other| *other != path) {
+            return Err(invalid("all of its members must name the same virtual host"));
+        }
+        url.path = Some(path);
     }
     for option in query.trim_start_matches('?').split('&').filter(|option| !option.is_empty()) {
         let (name, value) = option
             .split_once('=')
             .ok_or_else(|| invalid("each option must be written name=value"))?;
-        url.options.push((name.to_owned(), unescape(value)?.into()));
+        aliases::add_option(url, name, unescape(value)?.into())?;
     }
     Ok(())
 }
@@ -126,7 +151,15 @@ mod tests {
     #[test]
     fn hosts_share_a_login_and_whole_urls_keep_their_own() {
         assert_eq!(servers("nats://u:p@a:1,[::1]:2"), ["u|p|a:1", "u|p|[::1]:2"]);
-        assert_eq!(servers("nats://u:p@a:1, nats://b"), ["u|p|a:1", "||b"]);
+        assert_eq!(servers("redis://u:p@a:1, redis://b"), ["u|p|a:1", "||b"]);
+    }
+
+    #[test]
+    fn lists_mean_what_they_mean_in_node_js() {
+        assert_eq!(servers("nats://u:p@a:1, nats://b,nats://v:q@c"), ["u|p|a:1", "u|p|b", "v|q|c"]);
+        assert_eq!(servers("nats://a,nats://u:p@b"), ["u|p|a", "u|p|b"]);
+        assert_eq!(servers("amqp://u:p;x@a/v?heartbeat=9;amqp://b/v;"), ["u|p;x|a", "||b"]);
+        assert!(parse("amqp://a/v;amqp://b/w").is_err());
     }
 
     #[test]

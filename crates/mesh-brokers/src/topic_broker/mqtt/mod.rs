@@ -1,46 +1,48 @@
-//! MQTT 3.1.1 with clean sessions, on rumqttc's packet codec.
+//! MQTT 5 or 3.1.1 with clean sessions, on rumqttc's packet codecs.
 
+mod codec;
+mod handshake;
 mod pump;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::StreamExt;
+use codec::{MAX_PACKET, Version};
+use handshake::Options;
 use mesh_core::{
-    Broker, Error, ErrorKind, Limits, Result,
+    Broker, Error, Limits, Result,
     kit::Task,
     transport::{
-        Server,
+        Server, ServerInfo,
         pubsub::{PubSub, Subject},
     },
 };
 use parking_lot::Mutex;
-use pump::{LONGEST_PACKET, Pump};
-use rumqttc::{Codec, Connect, ConnectReturnCode, Packet, QoS, Subscribe, Unsubscribe, mqttbytes};
-use tokio::io::AsyncWriteExt;
-use tokio_util::{codec::FramedRead, sync::CancellationToken};
+use pump::Pump;
+use rumqttc_v5::{
+    Disconnect, DisconnectReasonCode, Packet, QoS, Subscribe, SubscribeFilter, Unsubscribe,
+};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Topics,
     routes::{Pattern, Routes},
 };
 use crate::{
-    dial::{Dialer, login, unreachable},
+    dial::{Dialer, refuse_path},
     reconnect::Session,
-    socket::{explain, hung_up},
 };
 
 /// Mosquitto hangs up on a topic with more levels.
 const MAX_LEVELS: usize = 200;
 
+/// The most that a PUBLISH has besides its payload: its header, the longest subject and an id.
+const PACKET_OVERHEAD: usize = 5 + (2 + 1024) + 2 + 1;
+
 pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
-    let qos = match broker.take_option::<String>("qos")?.as_deref() {
-        None | Some("0") => QoS::AtMostOnce,
-        Some("1") => QoS::AtLeastOnce,
-        Some("2") => QoS::ExactlyOnce,
-        Some(_) => return Err(Error::invalid("option qos: it must be 0, 1 or 2")),
-    };
-    super::start::<Mqtt>(Dialer::new(broker.into_dial()?, 1883, 8883)?, limits, qos).await
+    let (options, dial) = (Options::take(&mut broker)?, broker.into_dial()?);
+    refuse_path(&dial)?;
+    super::start::<Mqtt>(Dialer::new(dial, 1883, 8883)?, limits, options).await
 }
 
 struct Mqtt {
@@ -48,45 +50,32 @@ struct Mqtt {
     qos: QoS,
     filters: Mutex<BTreeSet<String>>,
     max_payload: usize,
+    server_info: ServerInfo,
     _driver: Task,
 }
 
 impl Topics for Mqtt {
     const NAME: &str = "MQTT";
-    type Options = QoS;
+    type Options = Options;
 
-    async fn open(dialer: Dialer, server: Server, qos: QoS, routes: Arc<Routes>) -> Result<Self> {
-        let keepalive = dialer.dial.keepalive;
-        let mut connect = Connect::new(format!("mesh{:016x}", fastrand::u64(..)));
-        connect.clean_session = true;
-        connect.keep_alive = (keepalive * 2).as_secs() as u16;
-        match (&server.user, &server.password) {
-            (Some(user), Some(password)) => {
-                connect.set_credentials(user.expose(), password.expose().to_owned());
-            }
-            (Some(user), None) => drop(connect.set_username(user.expose())),
-            (None, _) => {}
-        }
-        let mut hello = bytes::BytesMut::new();
-        let encoded = connect.write(&mut hello);
-        encoded.map_err(|_| Error::invalid("MQTT cannot carry this user or password"))?;
-        let (reader, mut writer) = tokio::io::split(dialer.open(&server).await?);
-        let sent = async {
-            writer.write_all(&hello).await?;
-            writer.flush().await
-        };
-        sent.await.map_err(|error| explain(&error))?;
-        let codec = Codec { max_incoming_size: LONGEST_PACKET, max_outgoing_size: LONGEST_PACKET };
-        let mut packets = FramedRead::with_capacity(reader, codec, 64 * 1024);
-        accepted(packets.next().await)?;
-        let pump = Arc::new(Pump::new(qos));
-        let room = LONGEST_PACKET - 2048;
+    async fn open(
+        dialer: Dialer,
+        server: Server,
+        options: &Options,
+        routes: Arc<Routes>,
+    ) -> Result<Self> {
+        let socket = handshake::log_in(&dialer, &server, options).await?;
+        let (terms, qos) = (socket.terms, options.qos);
+        let pump = Arc::new(Pump::new(qos, terms));
+        let room = terms.max_packet.min(MAX_PACKET).saturating_sub(PACKET_OVERHEAD);
+        let product = if terms.version == Version::V5 { "MQTT 5" } else { "MQTT 3.1.1" };
         Ok(Self {
-            _driver: Task::spawn(pump.clone().run(packets, writer, routes, keepalive)),
+            _driver: Task::spawn(pump.clone().run(socket, routes)),
             pump,
             qos,
             filters: Mutex::default(),
             max_payload: dialer.dial.max_payload.map_or(room, |own| own.min(room)),
+            server_info: ServerInfo::new(product, None, &server),
         })
     }
 
@@ -106,33 +95,47 @@ impl Topics for Mqtt {
     }
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
-        self.pump.publish(to.as_bytes().clone(), payload).await
+        self.pump.publish(to, payload).await
     }
 
-    async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<()> {
+    async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
         let (wanted, before) = (filters(wanted), self.filters.lock().clone());
         // The new come first, so that nothing is missed when `#` replaces topics or they replace it.
         let overlap = wanted.contains("#") != before.contains("#");
         let _overlap = overlap.then(|| self.pump.expect_duplicates());
+        let mut refusals = Vec::new();
         for new in wanted.difference(&before) {
-            let subscribe =
-                |pkid| Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(new, self.qos) });
-            if !self.pump.ask(subscribe).await? {
-                let message = format_args!("the broker refuses a subscription to {new:?}");
-                return Err(Error::new(ErrorKind::Denied, message));
+            let filters = vec![SubscribeFilter::new(new, self.qos)];
+            let subscribe = |pkid| Packet::Subscribe(Subscribe { pkid, filters, properties: None });
+            match self.pump.ask(subscribe).await? {
+                Ok(()) => drop(self.filters.lock().insert(new.clone())),
+                Err(why) => refusals.push(
+                    why.context(format_args!("the broker refuses a subscription to {new:?}")),
+                ),
             }
-            self.filters.lock().insert(new.clone());
         }
-        let topics: Vec<_> = before.difference(&wanted).cloned().collect();
-        if !topics.is_empty() {
+        let filters: Vec<_> = before.difference(&wanted).cloned().collect();
+        // The old stay while what is to replace them is refused.
+        if !filters.is_empty() && (!overlap || refusals.is_empty()) {
             if self.qos == QoS::ExactlyOnce {
                 // At this level the broker passes a message on only after a second exchange.
                 self.flush().await?;
             }
             self.filters.lock().retain(|filter| wanted.contains(filter));
-            self.pump.ask(|pkid| Packet::Unsubscribe(Unsubscribe { pkid, topics })).await?;
+            let unsubscribe =
+                |pkid| Packet::Unsubscribe(Unsubscribe { pkid, filters, properties: None });
+            self.pump.ask(unsubscribe).await??;
         }
-        Ok(())
+        Ok(refusals)
+    }
+
+    fn covers(&self, pattern: &Pattern) -> bool {
+        let filters = self.filters.lock();
+        match pattern {
+            Pattern::Exact(topic) if filters.contains(topic) => true,
+            Pattern::Exact(topic) if topic.starts_with('$') => false,
+            _ => filters.contains("#"),
+        }
     }
 
     async fn flush(&self) -> Result<()> {
@@ -147,13 +150,18 @@ impl Session for Mqtt {
 
     async fn finish(&self) -> Result<()> {
         self.flush().await?;
-        self.pump.send(&Packet::Disconnect)?;
+        let reason = DisconnectReasonCode::NormalDisconnection;
+        self.pump.send(Packet::Disconnect(Disconnect::new(reason)))?;
         self.pump.lost.cancelled().await;
         Ok(())
     }
 
     fn max_payload(&self) -> usize {
         self.max_payload
+    }
+
+    fn server_info(&self) -> ServerInfo {
+        self.server_info.clone()
     }
 }
 
@@ -166,20 +174,4 @@ fn filters(wanted: BTreeSet<Pattern>) -> BTreeSet<String> {
         _ => "#".to_owned(),
     };
     wanted.into_iter().map(filter).collect()
-}
-
-fn accepted(answer: Option<Result<Packet, mqttbytes::Error>>) -> Result<()> {
-    match answer {
-        Some(Ok(Packet::ConnAck(ack))) => match ack.code {
-            ConnectReturnCode::Success => Ok(()),
-            ConnectReturnCode::BadUserNamePassword => Err(login("wrong user or password")),
-            ConnectReturnCode::NotAuthorized => Err(login("not authorized")),
-            code => Err(unreachable(format_args!("the broker answers {code:?}"))),
-        },
-        Some(Err(mqttbytes::Error::Io(error))) => Err(explain(&error)),
-        Some(_) => {
-            Err(unreachable("the server does not speak MQTT 3.1.1 here; does it expect TLS?"))
-        }
-        None => Err(hung_up()),
-    }
 }

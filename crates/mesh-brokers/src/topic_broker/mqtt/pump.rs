@@ -5,58 +5,62 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
-    io,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::StreamExt;
-use mesh_core::{Error, Result};
+use mesh_core::{Result, transport::pubsub::Subject};
 use parking_lot::Mutex;
-use rumqttc::{Codec, Packet, PubAck, PubComp, PubRec, PubRel, Publish, QoS, SubscribeReasonCode};
+use rumqttc_v5::{Packet, PubAck, PubComp, PubRec, PubRel, Publish, QoS};
 use tokio::{
-    io::{AsyncWriteExt, ReadHalf, WriteHalf},
-    sync::{Notify, Semaphore, oneshot},
+    io::ReadHalf,
+    sync::{Semaphore, oneshot},
 };
 use tokio_util::{codec::FramedRead, sync::CancellationToken};
 
+use super::{
+    codec::{Incoming, Version},
+    handshake::{LoggedIn, Terms},
+};
 use crate::{
+    broker_log::BrokerLog,
+    outgoing::{Outgoing, until_silent},
+    permissions::Permissions,
     reconnect::disconnected,
     socket::Socket,
     topic_broker::routes::{Routes, Via},
 };
 
-/// The most that MQTT's length field can say.
-pub(super) const LONGEST_PACKET: usize = (1 << 28) - 1;
-
-/// Bytes that may wait for the socket before `publish` does.
-const OUTGOING_BYTES: usize = 1 << 20;
-
-/// Unfinished messages at QoS 1 or 2. Mosquitto drops those at QoS 2 beyond this number.
-const IN_FLIGHT: u32 = 20;
-
 pub(super) struct Pump {
     pub(super) lost: CancellationToken,
     qos: QoS,
+    terms: Terms,
+    outgoing: Outgoing,
+    /// Locked after `outgoing`.
     state: Mutex<State>,
-    filled: Notify,
-    emptied: Notify,
     in_flight: Semaphore,
+    permissions: Permissions,
+    log: BrokerLog,
     heard: AtomicBool,
     overlapping: AtomicBool,
 }
 
 #[derive(Default)]
 struct State {
-    outgoing: BytesMut,
     last_id: u16,
-    /// By packet id, who waits to hear whether it was granted. `None` for a message in flight.
-    unanswered: HashMap<u16, Option<oneshot::Sender<bool>>>,
+    unanswered: HashMap<u16, Unanswered>,
     pings: VecDeque<oneshot::Sender<()>>,
+}
+
+/// A numbered packet that awaits the broker's answer.
+struct Unanswered {
+    /// The topic, if it is a message.
+    topic: Option<Subject>,
+    asker: Option<oneshot::Sender<Result<()>>>,
 }
 
 /// While this lives, a message that comes twice in a row is delivered once.
@@ -69,74 +73,74 @@ impl Drop for Overlap<'_> {
 }
 
 impl Pump {
-    pub(super) fn new(qos: QoS) -> Self {
+    pub(super) fn new(qos: QoS, terms: Terms) -> Self {
         Self {
             lost: CancellationToken::new(),
             qos,
+            terms,
+            outgoing: Outgoing::default(),
             state: Mutex::default(),
-            filled: Notify::new(),
-            emptied: Notify::new(),
-            in_flight: Semaphore::new(IN_FLIGHT as usize),
+            in_flight: Semaphore::new(terms.max_in_flight.into()),
+            permissions: Permissions::new(),
+            log: BrokerLog::default(),
             heard: AtomicBool::new(true),
             overlapping: AtomicBool::new(false),
         }
     }
 
-    pub(super) async fn run(
-        self: Arc<Self>,
-        packets: FramedRead<ReadHalf<Socket>, Codec>,
-        writer: WriteHalf<Socket>,
-        routes: Arc<Routes>,
-        keepalive: Duration,
-    ) {
+    pub(super) async fn run(self: Arc<Self>, socket: LoggedIn, routes: Arc<Routes>) {
         let _ended = self.lost.drop_guard_ref();
         tokio::select! {
-            _ = self.read(packets, &routes) => {}
-            _ = self.write(writer) => {}
-            _ = self.until_silent(keepalive) => {}
             () = self.lost.cancelled() => {}
+            () = until_silent(&self.heard, self.terms.keepalive, || drop(self.ping())) => {}
+            _ = self.read(socket.packets, &routes) => {}
+            _ = self.outgoing.write_to(socket.writer) => {}
         }
     }
 
-    pub(super) async fn publish(&self, topic: Bytes, payload: Bytes) -> Result<()> {
-        // Nothing else here need yield, and a publisher in a loop would starve the pump.
-        tokio::task::coop::consume_budget().await;
-        let full = || self.state.lock().outgoing.len() >= OUTGOING_BYTES;
-        while full() {
-            let emptied = self.emptied.notified();
-            if full() {
-                emptied.await;
-            }
-        }
-        let (qos, mut pkid) = (self.qos, 0);
-        if qos != QoS::AtMostOnce {
-            self.in_flight.acquire().await.map_err(|_| disconnected())?.forget();
-            pkid = self.number(None);
-        }
-        self.send(&Packet::Publish(Publish {
-            dup: false,
-            qos,
-            retain: false,
-            topic,
-            pkid,
-            payload,
-        }))
+    pub(super) async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
+        self.outgoing.room().await;
+        let topic = to.as_bytes().clone();
+        let packet = |qos, pkid| {
+            let (dup, retain, properties) = (false, false, None);
+            Packet::Publish(Publish { dup, qos, retain, topic, pkid, payload, properties })
+        };
+        // Only MQTT 5 tells of a refusal, and only from QoS 1 up.
+        let is_checked = self.terms.version == Version::V5
+            && self.terms.max_qos > 0
+            && self.permissions.is_check_due(to);
+        let (qos, place) = match self.qos {
+            QoS::AtMostOnce if !is_checked => (QoS::AtMostOnce, None),
+            QoS::AtMostOnce => (QoS::AtLeastOnce, self.in_flight.try_acquire().ok()),
+            qos => (qos, self.in_flight.acquire().await.ok()),
+        };
+        let Some(place) = place else {
+            return self.send(packet(QoS::AtMostOnce, 0));
+        };
+        place.forget();
+        let (asker, answer) = is_checked.then(oneshot::channel).unzip();
+        self.send(packet(qos, self.number(Unanswered { topic: Some(to.clone()), asker })))?;
+        let Some(answer) = answer else {
+            return Ok(());
+        };
+        let verdict = async { self.lost.run_until_cancelled(answer).await?.ok() };
+        Box::pin(self.permissions.check(to, verdict)).await
     }
 
-    /// Sends a numbered packet, and tells whether the broker granted it.
-    pub(super) async fn ask(&self, packet: impl FnOnce(u16) -> Packet) -> Result<bool> {
+    /// Sends a numbered packet. The inner result is the broker's answer.
+    pub(super) async fn ask(&self, packet: impl FnOnce(u16) -> Packet) -> Result<Result<()>> {
         let (asker, answer) = oneshot::channel();
-        self.send(&packet(self.number(Some(asker))))?;
+        self.send(packet(self.number(Unanswered { topic: None, asker: Some(asker) })))?;
         answer.await.map_err(|_| disconnected())
     }
 
     pub(super) async fn flush(&self) -> Result<()> {
-        drop(self.in_flight.acquire_many(IN_FLIGHT).await);
+        drop(self.in_flight.acquire_many(self.terms.max_in_flight.into()).await);
         self.ping()?.await.map_err(|_| disconnected())
     }
 
-    pub(super) fn send(&self, packet: &Packet) -> Result<()> {
-        self.send_locked(&mut self.state.lock(), packet)
+    pub(super) fn send(&self, packet: Packet) -> Result<()> {
+        self.outgoing.push(|out| self.terms.version.encode(packet, out))
     }
 
     /// For the moment in which two filters overlap.
@@ -145,83 +149,73 @@ impl Pump {
         Overlap(&self.overlapping)
     }
 
-    fn send_locked(&self, state: &mut State, packet: &Packet) -> Result<()> {
-        let before = state.outgoing.len();
-        if let Err(error) = packet.write(&mut state.outgoing, LONGEST_PACKET) {
-            state.outgoing.truncate(before);
-            return Err(Error::invalid(error));
-        }
-        if before == 0 {
-            self.filled.notify_one();
-        }
-        Ok(())
-    }
-
     fn ping(&self) -> Result<oneshot::Receiver<()>> {
         let (asker, answer) = oneshot::channel();
-        let mut state = self.state.lock();
-        state.pings.push_back(asker);
-        self.send_locked(&mut state, &Packet::PingReq).map(|()| answer)
+        self.outgoing.push(|out| {
+            self.state.lock().pings.push_back(asker);
+            self.terms.version.encode(Packet::PingReq, out).map(|()| answer)
+        })
     }
 
-    fn number(&self, asker: Option<oneshot::Sender<bool>>) -> u16 {
+    fn number(&self, packet: Unanswered) -> u16 {
         let mut state = self.state.lock();
         let mut id = state.last_id.wrapping_add(1);
         while id == 0 || state.unanswered.contains_key(&id) {
             id = id.wrapping_add(1);
         }
         state.last_id = id;
-        state.unanswered.insert(id, asker);
+        state.unanswered.insert(id, packet);
         id
     }
 
-    fn answered(&self, id: u16, granted: bool) {
-        match self.state.lock().unanswered.remove(&id) {
-            Some(Some(asker)) => drop(asker.send(granted)),
-            Some(None) => self.in_flight.add_permits(1),
-            None => {}
+    fn answered(&self, id: u16, mut answer: Result<()>) {
+        let Some(Unanswered { topic, asker }) = self.state.lock().unanswered.remove(&id) else {
+            return;
+        };
+        if let Some(topic) = topic {
+            self.in_flight.add_permits(1);
+            answer = answer
+                .map_err(|why| why.context(format_args!("the broker refuses {topic}")))
+                .inspect_err(|refusal| self.log.warn(refusal));
         }
+        drop(asker.map(|asker| asker.send(answer)));
     }
 
     async fn read(
         &self,
-        mut packets: FramedRead<ReadHalf<Socket>, Codec>,
+        mut packets: FramedRead<ReadHalf<Socket>, Version>,
         routes: &Routes,
     ) -> Result<()> {
         // The ids of messages at QoS 2 that were delivered and may yet be sent again.
         let mut unreleased = HashSet::new();
-        let mut duplicate = None;
+        let mut last = None;
         while let Some(Ok(packet)) = packets.next().await {
             self.heard.store(true, Relaxed);
             match packet {
-                Packet::Publish(Publish { qos, retain, topic, pkid, payload, .. }) => {
+                Incoming::Publish { qos, retain, topic, id, payload } => {
                     match qos {
                         QoS::AtMostOnce => {}
-                        QoS::AtLeastOnce => self.send(&Packet::PubAck(PubAck::new(pkid)))?,
-                        QoS::ExactlyOnce => self.send(&Packet::PubRec(PubRec::new(pkid)))?,
+                        QoS::AtLeastOnce => self.send(Packet::PubAck(PubAck::new(id, None)))?,
+                        QoS::ExactlyOnce => self.send(Packet::PubRec(PubRec::new(id, None)))?,
                     }
-                    let repeated = qos == QoS::ExactlyOnce && !unreleased.insert(pkid);
+                    let repeated = qos == QoS::ExactlyOnce && !unreleased.insert(id);
                     // A retained message was published before the subscription, perhaps long ago.
-                    if !repeated && !retain && !self.is_duplicate(&mut duplicate, &topic, &payload)
-                    {
+                    if !repeated && !retain && !self.is_duplicate(&mut last, &topic, &payload) {
                         routes.deliver(&topic, payload, Via::Any);
                     }
                 }
-                Packet::PubRel(PubRel { pkid }) => {
-                    unreleased.remove(&pkid);
-                    self.send(&Packet::PubComp(PubComp::new(pkid)))?;
+                Incoming::PubRel(id) => {
+                    unreleased.remove(&id);
+                    self.send(Packet::PubComp(PubComp::new(id, None)))?;
                 }
-                Packet::PubRec(PubRec { pkid }) => self.send(&Packet::PubRel(PubRel::new(pkid)))?,
-                Packet::PubAck(PubAck { pkid }) | Packet::PubComp(PubComp { pkid }) => {
-                    self.answered(pkid, true);
+                Incoming::PubRec(id) => self.send(Packet::PubRel(PubRel::new(id, None)))?,
+                Incoming::Answer(id, answer) => self.answered(id, answer),
+                Incoming::PingResp => drop(self.state.lock().pings.pop_front().map(|p| p.send(()))),
+                Incoming::Disconnect(why) => {
+                    self.log.warn(format_args!("the broker closes the connection: {why}"));
+                    break;
                 }
-                Packet::SubAck(ack) => {
-                    let refused = ack.return_codes.contains(&SubscribeReasonCode::Failure);
-                    self.answered(ack.pkid, !refused);
-                }
-                Packet::UnsubAck(ack) => self.answered(ack.pkid, true),
-                Packet::PingResp => drop(self.state.lock().pings.pop_front().map(|p| p.send(()))),
-                _ => break,
+                Incoming::ConnAck(..) => break,
             }
         }
         Ok(())
@@ -238,30 +232,5 @@ impl Pump {
             *last = Some((topic.clone(), payload.clone()));
         }
         duplicate
-    }
-
-    async fn write(&self, mut writer: WriteHalf<Socket>) -> io::Result<()> {
-        let mut batch = BytesMut::new();
-        loop {
-            self.filled.notified().await;
-            std::mem::swap(&mut batch, &mut self.state.lock().outgoing);
-            self.emptied.notify_waiters();
-            writer.write_all(&batch).await?;
-            writer.flush().await?;
-            match batch.capacity() > 4 * OUTGOING_BYTES {
-                true => batch = BytesMut::new(),
-                false => batch.clear(),
-            }
-        }
-    }
-
-    async fn until_silent(&self, period: Duration) -> Result<()> {
-        let mut silent_periods = 0;
-        while silent_periods < 2 {
-            self.ping()?;
-            tokio::time::sleep(period).await;
-            silent_periods = if self.heard.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
-        }
-        Ok(())
     }
 }

@@ -5,15 +5,16 @@ use std::{
     sync::Arc,
 };
 
-use tokio::sync::mpsc;
-
 use crate::{
     Error, ErrorKind, Result,
-    transport::amqp::{Exchange, ExchangeKind, Message, Queue, matches},
+    transport::{
+        amqp::{Exchange, ExchangeKind, Message, Queue, matches},
+        budget::Sender,
+    },
 };
 
 /// A queue that nobody reads refuses further messages at this length.
-const LONGEST_QUEUE: usize = 1 << 20;
+const MAX_QUEUE_LENGTH: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct Hub {
@@ -48,7 +49,7 @@ struct Consumer {
     connection: u64,
     /// How many more unsettled messages it takes; `None` if it does not settle.
     credit: Option<u16>,
-    inbox: mpsc::UnboundedSender<Handed>,
+    inbox: Sender<Handed>,
 }
 
 #[derive(Debug)]
@@ -77,7 +78,7 @@ impl Hub {
         &mut self,
         connection: u64,
         queue: Queue,
-        inbox: mpsc::UnboundedSender<Handed>,
+        inbox: Sender<Handed>,
     ) -> Result<u64> {
         queue.bindings.iter().try_for_each(|(name, _)| self.exchange(name).map(drop))?;
         let id = self.next_id();
@@ -150,6 +151,12 @@ impl Hub {
         live.dispatch();
     }
 
+    pub(super) fn dispatch(&mut self, queue: &str) {
+        if let Some(live) = self.queues.get_mut(queue) {
+            live.dispatch();
+        }
+    }
+
     pub(super) fn cancel(&mut self, queue: &str, consumer: u64) {
         let Some(live) = self.queues.get_mut(queue) else {
             return;
@@ -191,7 +198,7 @@ impl Live {
     }
 
     fn push(&mut self, message: &Message) -> Result<()> {
-        if self.ready.len() >= LONGEST_QUEUE {
+        if self.ready.len() >= MAX_QUEUE_LENGTH {
             let name = &self.declared.name;
             return Err(Error::new(ErrorKind::Overloaded, format_args!("queue {name:?} is full")));
         }
@@ -202,7 +209,9 @@ impl Live {
 
     /// Deals ready messages in turn to the consumers that have credit.
     fn dispatch(&mut self) {
-        while let Some(turn) = self.consumers.iter().position(|c| c.credit != Some(0))
+        let is_ready =
+            |c: &Consumer| c.credit.is_none_or(|n| n > 0 && c.inbox.account().has_bytes_left());
+        while let Some(turn) = self.consumers.iter().position(is_ready)
             && let Some((message, redelivered)) = self.ready.pop_front()
         {
             let consumer = &mut self.consumers[turn];
@@ -215,8 +224,11 @@ impl Live {
                 let held = Unsettled { message: message.clone(), consumer, connection };
                 self.unsettled.insert(self.next_tag, held);
             }
-            // A consumer is cancelled before its receiver is dropped, so this cannot fail.
-            let _ = consumer.inbox.send(Handed { message, redelivered, tag });
+            let (bytes, handed) = (message.body.len(), Handed { message, redelivered, tag });
+            match tag {
+                Some(_) => consumer.inbox.push(handed, bytes),
+                None => consumer.inbox.offer(handed, bytes),
+            }
             self.consumers.rotate_left(turn + 1);
         }
     }

@@ -11,7 +11,7 @@ use std::{
 use async_trait::async_trait;
 use hub::{Handed, Hub};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 use super::{Wire, named};
 use crate::{
@@ -19,6 +19,7 @@ use crate::{
     transport::{
         Connection, Inbox, Link, Source,
         amqp::{Amqp, Delivery, Exchange, Message, Queue, Receipt, check_name},
+        budget::{Budget, Receiver},
         check_payload,
     },
 };
@@ -33,6 +34,7 @@ pub fn amqp(name: &str, limits: &Limits) -> Arc<dyn Amqp> {
         wire: named(name),
         link: watch::Sender::new(Link::Up(0)),
         max_payload: limits.message_bytes,
+        budget: Budget::new(limits),
         returned: RwLock::new(Box::new(drop)),
     })
 }
@@ -43,6 +45,7 @@ struct Client {
     wire: Arc<Wire>,
     link: watch::Sender<Link>,
     max_payload: usize,
+    budget: Budget,
     returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
 }
 
@@ -76,7 +79,7 @@ impl Connection for Client {
     }
 
     fn dropped(&self) -> u64 {
-        0
+        self.budget.dropped()
     }
 
     async fn close(&self) {
@@ -96,7 +99,7 @@ impl Amqp for Client {
         self.link.borrow().check()?;
         queue.check()?;
         let name = queue.name.as_str().into();
-        let (inbox, handed) = mpsc::unbounded_channel();
+        let (inbox, handed) = self.budget.channel();
         let id = self.hub.lock().consume(self.id, queue, inbox)?;
         Ok(Inbox::new(Consumer { hub: self.hub.clone(), queue: name, id, handed }))
     }
@@ -134,7 +137,7 @@ struct Consumer {
     hub: Arc<Mutex<Hub>>,
     queue: Arc<str>,
     id: u64,
-    handed: mpsc::UnboundedReceiver<Handed>,
+    handed: Receiver<Handed>,
 }
 
 impl Consumer {
@@ -150,7 +153,7 @@ impl Consumer {
 impl Drop for Consumer {
     fn drop(&mut self) {
         self.hub.lock().cancel(&self.queue, self.id);
-        let unread: Vec<_> = std::iter::from_fn(|| self.handed.try_recv().ok()).collect();
+        let unread: Vec<_> = std::iter::from_fn(|| self.handed.try_recv()).collect();
         // Dropping a delivery requeues it at the front, so the oldest must go last.
         unread.into_iter().rev().for_each(|handed| drop(self.delivery(handed)));
     }
@@ -159,7 +162,13 @@ impl Drop for Consumer {
 #[async_trait]
 impl Source<Delivery> for Consumer {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
-        self.handed.poll_recv(cx).map(|handed| handed.map(|handed| self.delivery(handed)))
+        let mut next = self.handed.poll_recv(cx);
+        if next.is_pending() {
+            // The queue may have held messages back while this inbox was full.
+            self.hub.lock().dispatch(&self.queue);
+            next = self.handed.poll_recv(cx);
+        }
+        next.map(|handed| handed.map(|handed| self.delivery(handed)))
     }
 
     async fn stop(&mut self) {

@@ -3,15 +3,17 @@
 use std::collections::{HashMap, VecDeque};
 
 use bytes::Bytes;
-use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
     Error, ErrorKind, Result,
-    transport::nsq::{Name, Subscription},
+    transport::{
+        budget::Sender,
+        nsq::{Name, Subscription},
+    },
 };
 
 /// Where nsqd would go on writing to disk, a publish is refused.
-const DEEPEST: usize = 1 << 20;
+const MAX_DEPTH: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct Hub {
@@ -54,7 +56,7 @@ struct Member {
     prefetch: usize,
     unfinished: HashMap<u128, Queued>,
     /// `None` once stopped.
-    inbox: Option<UnboundedSender<Queued>>,
+    inbox: Option<Sender<Queued>>,
 }
 
 impl Hub {
@@ -63,8 +65,8 @@ impl Hub {
         let message = Queued { id: self.serial, attempts: 0, body };
         let topic = self.topics.entry(*name).or_default();
         let depths = topic.channels.values().map(|channel| channel.waiting.len());
-        if depths.max().unwrap_or(topic.backlog.len()) >= DEEPEST {
-            let message = format_args!("{DEEPEST} messages already wait on the topic {name:?}");
+        if depths.max().unwrap_or(topic.backlog.len()) >= MAX_DEPTH {
+            let message = format_args!("{MAX_DEPTH} messages already wait on the topic {name:?}");
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
         for channel in topic.channels.values_mut() {
@@ -76,7 +78,7 @@ impl Hub {
         Ok(())
     }
 
-    pub(super) fn join(&mut self, to: &Subscription, inbox: UnboundedSender<Queued>) -> Consumer {
+    pub(super) fn join(&mut self, to: &Subscription, inbox: Sender<Queued>) -> Consumer {
         self.serial += 1;
         let topic = self.topics.entry(to.topic).or_default();
         let channel = topic.channels.entry(to.channel).or_default();
@@ -102,6 +104,12 @@ impl Hub {
     pub(super) fn requeue(&mut self, consumer: &Consumer, message: Queued) {
         if let Some(channel) = self.channel(consumer) {
             channel.push(message);
+        }
+    }
+
+    pub(super) fn deal(&mut self, consumer: &Consumer) {
+        if let Some(channel) = self.channel(consumer) {
+            channel.deal();
         }
     }
 
@@ -150,7 +158,10 @@ impl Channel {
 
     /// Hands the waiting messages to the members that have room, in turn.
     fn deal(&mut self) {
-        let has_room = |m: &Member| m.inbox.is_some() && m.unfinished.len() < m.prefetch;
+        let has_room = |m: &Member| {
+            m.inbox.as_ref().is_some_and(|inbox| inbox.account().has_bytes_left())
+                && m.unfinished.len() < m.prefetch
+        };
         while let Some(turn) = self.members.iter().position(has_room)
             && let Some(mut message) = self.waiting.pop_front()
         {
@@ -158,8 +169,8 @@ impl Channel {
             let member = &mut self.members[turn];
             member.unfinished.insert(message.id, message.clone());
             if let Some(inbox) = &member.inbox {
-                // An inbox stops its member before it goes away.
-                let _ = inbox.send(message);
+                let bytes = message.body.len();
+                inbox.push(message, bytes);
             }
             self.members.rotate_left(turn + 1);
         }

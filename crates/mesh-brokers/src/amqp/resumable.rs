@@ -1,36 +1,36 @@
-//! Inboxes that read a client library's own streams directly, one stream for each session.
+//! Inboxes that read lapin's own streams directly, one stream for each session.
 
 use std::{
-    collections::VecDeque,
     sync::{Arc, Weak},
     task::{Context, Poll, Waker},
 };
 
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{FutureExt, StreamExt};
+use mesh_core::transport::{
+    amqp::Delivery,
+    budget::{Budget, Receiver, Sender},
+};
 use parking_lot::Mutex;
 
-use crate::reconnect::Dropped;
+use super::consumer::{ConsumerSpec, Deliveries};
 
 /// The subscriptions of one connection.
-pub(crate) struct ResumableSubscriptions<W, S: Stream> {
-    all: Mutex<Vec<Weak<ResumableSubscription<W, S>>>>,
-    capacity: usize,
-    dropped: Dropped,
+pub(super) struct ResumableSubscriptions {
+    all: Mutex<Vec<Weak<ResumableSubscription>>>,
+    budget: Budget,
 }
 
 /// The messages of one subscription, across sessions.
-pub(crate) struct ResumableSubscription<W, S: Stream> {
+pub(super) struct ResumableSubscription {
     /// What to subscribe to.
-    pub(crate) spec: W,
-    state: Mutex<State<S>>,
-    capacity: usize,
-    dropped: Dropped,
+    pub(super) spec: ConsumerSpec,
+    state: Mutex<State>,
 }
 
-struct State<S: Stream> {
+struct State {
     /// What earlier streams had received and nobody had read.
-    left_over: VecDeque<S::Item>,
-    stream: Option<S>,
+    left_over: (Sender<Delivery>, Receiver<Delivery>),
+    stream: Option<Deliveries>,
     /// Whether the link is down, so that what a new stream brings could not be answered yet.
     paused: bool,
     phase: Phase,
@@ -44,25 +44,22 @@ enum Phase {
     Ended,
 }
 
-impl<W, S: Stream + Unpin> ResumableSubscriptions<W, S> {
-    /// Each subscription keeps up to `capacity` unread messages from sessions that are over.
-    pub(crate) fn new(capacity: usize, dropped: Dropped) -> Self {
-        Self { all: Mutex::default(), capacity, dropped }
+impl ResumableSubscriptions {
+    pub(super) fn new(budget: Budget) -> Self {
+        Self { all: Mutex::default(), budget }
     }
 
     /// Adds a subscription, which stays for as long as somebody holds it.
-    pub(crate) fn add(&self, spec: W, stream: S) -> Arc<ResumableSubscription<W, S>> {
+    pub(super) fn add(&self, spec: ConsumerSpec, stream: Deliveries) -> Arc<ResumableSubscription> {
         let subscription = Arc::new(ResumableSubscription {
             spec,
             state: Mutex::new(State {
-                left_over: VecDeque::new(),
+                left_over: self.budget.channel(),
                 stream: Some(stream),
                 paused: false,
                 phase: Phase::Open,
                 reader: None,
             }),
-            capacity: self.capacity,
-            dropped: self.dropped.clone(),
         });
         let mut all = self.all.lock();
         all.retain(|subscription| subscription.strong_count() > 0);
@@ -70,25 +67,22 @@ impl<W, S: Stream + Unpin> ResumableSubscriptions<W, S> {
         subscription
     }
 
-    /// The subscriptions that want a stream and have none.
-    pub(crate) fn detached(&self) -> Vec<Arc<ResumableSubscription<W, S>>> {
+    /// The subscriptions that have not been stopped.
+    pub(super) fn open(&self) -> Vec<Arc<ResumableSubscription>> {
         let mut subscriptions = self.list();
-        subscriptions.retain(|subscription| {
-            let state = subscription.state.lock();
-            state.phase == Phase::Open && state.stream.is_none()
-        });
+        subscriptions.retain(|subscription| subscription.state.lock().phase == Phase::Open);
         subscriptions
     }
 
     /// Lets go of every stream, keeping what it had received. The next ones are not read until
     /// [`resume`](Self::resume).
-    pub(crate) fn release(&self, for_good: bool) {
+    pub(super) fn release(&self, for_good: bool) {
         let phase = if for_good { Phase::Ended } else { Phase::Open };
         self.list().iter().for_each(|subscription| subscription.retire(phase));
     }
 
     /// Lets the new streams be read.
-    pub(crate) fn resume(&self) {
+    pub(super) fn resume(&self) {
         for subscription in self.list() {
             let mut state = subscription.state.lock();
             state.paused = false;
@@ -96,22 +90,24 @@ impl<W, S: Stream + Unpin> ResumableSubscriptions<W, S> {
         }
     }
 
-    fn list(&self) -> Vec<Arc<ResumableSubscription<W, S>>> {
+    fn list(&self) -> Vec<Arc<ResumableSubscription>> {
         self.all.lock().iter().filter_map(Weak::upgrade).collect()
     }
 }
 
-impl<W, S: Stream + Unpin> ResumableSubscription<W, S> {
-    pub(crate) fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Option<S::Item>> {
+impl ResumableSubscription {
+    pub(super) fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
         let mut state = self.state.lock();
-        if let Some(message) = state.left_over.pop_front() {
+        if let Some(message) = state.left_over.1.try_recv() {
             return Poll::Ready(Some(message));
         }
         let paused = state.paused;
         let stream = state.stream.as_mut().filter(|_| !paused);
         match stream.map(|stream| stream.poll_next_unpin(cx)) {
             Some(Poll::Ready(Some(message))) => return Poll::Ready(Some(message)),
-            Some(Poll::Ready(None)) => state.stream = None,
+            Some(Poll::Ready(None)) => {
+                state.stream.take().into_iter().for_each(Deliveries::report_ended)
+            }
             _ => {}
         }
         if state.phase == Phase::Ended {
@@ -123,13 +119,17 @@ impl<W, S: Stream + Unpin> ResumableSubscription<W, S> {
         Poll::Pending
     }
 
+    pub(super) fn is_attached(&self) -> bool {
+        self.state.lock().stream.is_some()
+    }
+
     /// Gives a detached subscription its next stream.
-    pub(crate) fn attach(&self, stream: S) {
+    pub(super) fn attach(&self, stream: Deliveries) {
         self.put(stream, Phase::Open);
     }
 
     /// Wants no further stream, and lends out the present one so that it can be cancelled.
-    pub(crate) fn begin_stop(&self) -> Option<S> {
+    pub(super) fn begin_stop(&self) -> Option<Deliveries> {
         let mut state = self.state.lock();
         if state.phase == Phase::Open {
             state.phase = Phase::Stopping;
@@ -139,14 +139,14 @@ impl<W, S: Stream + Unpin> ResumableSubscription<W, S> {
 
     /// Takes back the stream that [`begin_stop`](Self::begin_stop) lent, and ends after what it
     /// has received.
-    pub(crate) fn end(&self, stream: Option<S>) {
+    pub(super) fn end(&self, stream: Option<Deliveries>) {
         if let Some(stream) = stream {
             self.put(stream, Phase::Ended);
         }
         self.retire(Phase::Ended);
     }
 
-    fn put(&self, stream: S, unless_past: Phase) {
+    fn put(&self, stream: Deliveries, unless_past: Phase) {
         let mut state = self.state.lock();
         if state.phase <= unless_past {
             state.stream = Some(stream);
@@ -159,9 +159,11 @@ impl<W, S: Stream + Unpin> ResumableSubscription<W, S> {
         if let Some(mut stream) = state.stream.take() {
             while let Some(Some(message)) = tokio::task::unconstrained(stream.next()).now_or_never()
             {
-                match state.left_over.len() < self.capacity {
-                    true => state.left_over.push_back(message),
-                    false => self.dropped.count(),
+                // Only the remains of one session after another can add up past the bound.
+                let bytes = message.message.body.len();
+                match phase {
+                    Phase::Ended => state.left_over.0.push(message, bytes),
+                    _ => state.left_over.0.offer(message, bytes),
                 }
             }
         }

@@ -1,0 +1,208 @@
+//! Publishing, such that a refused message fails at once and takes no other with it.
+//!
+//! RabbitMQ refuses a message by closing its channel, which also discards all that follow it. So a
+//! message that might be refused first gets a dry run: it is published on a channel of its own, in
+//! a transaction that is rolled back. The broker checks it as usual, and delivers nothing.
+
+use std::{
+    collections::HashSet,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use futures_util::FutureExt;
+use lapin::{Channel, options::BasicPublishOptions};
+use mesh_core::{Error, ErrorKind, Result, transport::amqp::Message};
+use parking_lot::{Mutex, RwLock};
+
+use super::{
+    convert::{refusal, take_properties},
+    session::AmqpSession,
+    validate,
+};
+
+/// No operator is expected to limit messages to less.
+const SURELY_FITS: usize = 128 << 10;
+
+/// RabbitMQ tells of an alarm only once it has a message to hold, which it delivers when the alarm
+/// is over. A call after so long a pause gets a dry run, so that it is not that message.
+const IDLE_INTERVAL: Duration = Duration::from_secs(1);
+
+const MAX_DESTINATIONS: usize = 1024;
+
+pub(super) struct Publisher {
+    channel: RwLock<Arc<Channel>>,
+    /// The transactional channel. It is locked for a dry run, and to replace the other channel.
+    dry_runs: tokio::sync::Mutex<Option<Arc<Channel>>>,
+    accepted: Mutex<Accepted>,
+    /// Lowered when a refusal names the broker's limit.
+    pub(super) max_payload: AtomicUsize,
+}
+
+/// What the broker is known to accept.
+struct Accepted {
+    /// Exchanges, or pairs of exchange and routing key once a key has been refused.
+    destinations: HashSet<String>,
+    by_routing_key: bool,
+    bytes: usize,
+    last_published: Instant,
+}
+
+impl Publisher {
+    pub(super) fn new(channel: Channel, max_payload: usize) -> Self {
+        let accepted = Accepted {
+            destinations: HashSet::new(),
+            by_routing_key: false,
+            bytes: SURELY_FITS,
+            last_published: Instant::now(),
+        };
+        Self {
+            channel: RwLock::new(Arc::new(channel)),
+            dry_runs: Default::default(),
+            accepted: Mutex::new(accepted),
+            max_payload: AtomicUsize::new(max_payload),
+        }
+    }
+
+    pub(super) async fn publish(&self, session: &AmqpSession, mut message: Message) -> Result<()> {
+        validate::message(&message)?;
+        let properties = take_properties(&mut message)?;
+        // First, since a new channel means that a refusal has made all that was known doubtful.
+        let mut channel = self.channel(session).await?;
+        if !self.accepted.lock().covers(&message) {
+            Box::pin(self.dry_run(session, &message)).await?;
+            channel = self.channel(session).await?;
+        }
+        let (control, Message { exchange, routing_key, mandatory, body, .. }) =
+            (&session.control.0, message);
+        control.room().await;
+        // The three frames around a body take at least this much.
+        let bytes = 39 + routing_key.len() + body.len();
+        control.queued(bytes);
+        let options = BasicPublishOptions { mandatory, immediate: false };
+        let sending =
+            channel.basic_publish(exchange.into(), routing_key.into(), options, &body, properties);
+        // The first poll queues the frames. The rest only waits for lapin's thread to write them.
+        match sending.now_or_never() {
+            Some(Err(error)) => {
+                control.sent(bytes);
+                Err(refusal(error).with_may_have_run(true))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A channel handles its methods in order, so any answer on it comes after the routing.
+    pub(super) async fn flush(&self, session: &AmqpSession) -> Result<()> {
+        let channel = self.channel(session).await?;
+        let answer = channel.basic_qos(0, Default::default()).await;
+        answer.map_err(|error| session.refusal_on(&channel, error))
+    }
+
+    async fn channel(&self, session: &AmqpSession) -> Result<Arc<Channel>> {
+        let channel = self.channel.read().clone();
+        if channel.status().connected() {
+            Ok(channel)
+        } else {
+            Box::pin(self.reopen(session)).await
+        }
+    }
+
+    async fn reopen(&self, session: &AmqpSession) -> Result<Arc<Channel>> {
+        let (_turn, control) = (self.dry_runs.lock().await, &session.control.0);
+        let old = self.channel.read().clone();
+        if old.status().connected() {
+            return Ok(old);
+        }
+        let reason = control.close_reasons.lock().get(&old.id()).cloned();
+        reason.iter().for_each(|reason| self.learn_from(reason));
+        let new = session.channel().await?;
+        control.publishing_channel.store(new.id(), Relaxed);
+        control.sent(usize::MAX);
+        self.accepted.lock().destinations.clear();
+        *self.channel.write() = new.clone();
+        Ok(new)
+    }
+
+    async fn dry_run(&self, session: &AmqpSession, message: &Message) -> Result<()> {
+        let mut idle = self.dry_runs.lock().await;
+        if self.accepted.lock().covers(message) {
+            return Ok(());
+        }
+        // Put back only after an answer: a refusal closes it, even if nobody waits to hear.
+        let channel = match idle.take() {
+            Some(channel) => channel,
+            None => {
+                let channel = session.channel().await?;
+                channel.tx_select().await.map_err(refusal)?;
+                channel
+            }
+        };
+        let Message { exchange, routing_key, body, .. } = message;
+        // RabbitMQ 3 delivers to a direct reply-to address while routing, transaction or not.
+        let key = if exchange.is_empty() { "" } else { routing_key.as_str() };
+        let content = if body.len() > self.accepted.lock().bytes { &body[..] } else { &[] };
+        let (exchange, options) = (exchange.as_str().into(), Default::default());
+        let tried = async {
+            channel
+                .basic_publish(exchange, key.into(), options, content, Default::default())
+                .await?;
+            channel.tx_rollback().await
+        };
+        if let Err(error) = tried.await {
+            let error = session.refusal_on(&channel, error);
+            self.learn_from(&error);
+            if error.kind() != ErrorKind::Disconnected {
+                session.hooks.log.warn(format_args!("the broker refuses a message: {error}"));
+            }
+            return Err(error);
+        }
+        *idle = Some(channel);
+        self.accepted.lock().add(message);
+        Ok(())
+    }
+
+    fn learn_from(&self, refusal: &Error) {
+        let text = refusal.to_string();
+        if text.contains("access to topic") {
+            self.accepted.lock().by_routing_key = true;
+        }
+        if refusal.kind() == ErrorKind::TooLarge
+            && let Some(Ok(limit)) = text.rsplit(' ').next().map(str::parse)
+        {
+            self.max_payload.fetch_min(limit, Relaxed);
+        }
+    }
+}
+
+impl Accepted {
+    /// Whether `message` needs no dry run, in which case it is noted as the latest published.
+    fn covers(&mut self, message: &Message) -> bool {
+        let now = Instant::now();
+        let is_covered = message.body.len() <= self.bytes
+            && !(message.mandatory && now - self.last_published > IDLE_INTERVAL)
+            && self.destinations.contains(&*self.destination(message));
+        if is_covered {
+            self.last_published = now;
+        }
+        is_covered
+    }
+
+    fn add(&mut self, message: &Message) {
+        if self.destinations.len() >= MAX_DESTINATIONS {
+            self.destinations.clear();
+        }
+        self.destinations.insert(self.destination(message).into_owned());
+        (self.bytes, self.last_published) = (self.bytes.max(message.body.len()), Instant::now());
+    }
+
+    fn destination<'a>(&self, message: &'a Message) -> std::borrow::Cow<'a, str> {
+        if self.by_routing_key && !message.exchange.is_empty() {
+            return format!("{}\n{}", message.exchange, message.routing_key).into();
+        }
+        message.exchange.as_str().into()
+    }
+}

@@ -1,0 +1,113 @@
+//! The deliveries of one queue that await their receipt.
+//!
+//! When one outlasts RabbitMQ's `consumer_timeout`, the broker takes all of them back and delivers
+//! them again, while their handlers still run. Such a delivery is recognised here, and settled with
+//! the outcome of the first, so that no instance runs a request twice for being slow.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use lapin::{Channel, options::BasicRejectOptions};
+use mesh_core::transport::amqp::Receipt;
+use parking_lot::Mutex;
+
+use super::control::ConsumerChannel;
+
+/// No more can have been unsettled on one channel.
+const MAX_FINISHED: usize = u16::MAX as usize;
+
+/// Where and under which number the broker expects an outcome.
+pub(super) struct Tag {
+    pub(super) channel: Arc<Channel>,
+    pub(super) consumer: Arc<ConsumerChannel>,
+    pub(super) number: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Unsettled {
+    state: Mutex<State>,
+    hasher: RandomState,
+}
+
+#[derive(Default)]
+struct State {
+    /// Every protocol puts a request's id in its body, so the body identifies it.
+    running: HashMap<u64, (Tag, Bytes)>,
+    last_id: u64,
+    /// Hashes of the bodies that were acknowledged after the broker had taken them back.
+    finished: VecDeque<u64>,
+}
+
+impl Tag {
+    /// The first poll queues the frame, behind all that was published before. If the channel is
+    /// gone, the broker has requeued the message already.
+    pub(super) fn settle(&self, ack: bool) {
+        let _ = if ack {
+            self.channel.basic_ack(self.number, Default::default()).now_or_never()
+        } else {
+            let requeue = BasicRejectOptions { requeue: true };
+            self.channel.basic_reject(self.number, requeue).now_or_never()
+        };
+    }
+
+    fn has_timed_out(&self) -> bool {
+        self.consumer.timed_out.load(Relaxed)
+    }
+}
+
+impl Unsettled {
+    /// The receipt for a delivery, or `None` if this instance has it already.
+    pub(super) fn track(
+        self: &Arc<Self>,
+        tag: Tag,
+        body: &Bytes,
+        redelivered: bool,
+    ) -> Option<Receipt> {
+        let mut state = self.state.lock();
+        let tag = if redelivered { self.unless_known(&mut state, tag, body)? } else { tag };
+        state.last_id += 1;
+        let (id, this) = (state.last_id, self.clone());
+        state.running.insert(id, (tag, body.clone()));
+        Some(Receipt::new(move |ack| this.settle(id, ack)))
+    }
+
+    fn unless_known(&self, state: &mut State, tag: Tag, body: &Bytes) -> Option<Tag> {
+        let consumer = tag.consumer.clone();
+        let mut running = state.running.values_mut();
+        if let Some((first, _)) = running.find(|(tag, held)| tag.has_timed_out() && held == body) {
+            *first = tag;
+        } else {
+            let hash = (!state.finished.is_empty()).then(|| self.hasher.hash_one(body));
+            let Some(at) = state.finished.iter().position(|&done| Some(done) == hash) else {
+                return Some(tag);
+            };
+            state.finished.remove(at);
+            tag.settle(true);
+        }
+        tracing::warn!(
+            queue = consumer.queue,
+            "a message came again after the broker's consumer_timeout, and is not run again"
+        );
+        None
+    }
+
+    fn settle(&self, id: u64, ack: bool) {
+        let mut state = self.state.lock();
+        let Some((tag, body)) = state.running.remove(&id) else {
+            return;
+        };
+        if ack && tag.has_timed_out() {
+            if state.finished.len() >= MAX_FINISHED {
+                state.finished.pop_front();
+            }
+            state.finished.push_back(self.hasher.hash_one(&body));
+        }
+        drop(state);
+        tag.settle(ack);
+    }
+}

@@ -1,0 +1,223 @@
+//! Moves the operations of one NATS session, reading and writing independently.
+//!
+//! A server answers in order, so whatever it refuses, it does before the PONG that follows.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    fmt::Write,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::{Buf, BufMut, BytesMut};
+use mesh_core::{Result, text};
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncReadExt, ReadHalf},
+    sync::{Notify, oneshot},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    subscriptions::{SubscriptionSpec, Subscriptions},
+    wire::{self, Info, Op, Refused},
+};
+use crate::{
+    broker_log::BrokerLog,
+    outgoing::{Outgoing, until_silent},
+    permissions::Permissions,
+    socket::{Socket, explain},
+};
+
+const READ_SIZE: usize = 64 << 10;
+
+/// An empty read buffer that has grown past this is given back.
+const MAX_IDLE_BUFFER: usize = 4 << 20;
+
+/// How many errors are kept between two PONGs.
+const MAX_ERRORS: usize = 256;
+
+/// nats-server's default.
+const DEFAULT_MAX_PAYLOAD: usize = 1 << 20;
+
+pub(super) struct Pump {
+    pub(super) outgoing: Outgoing,
+    pub(super) lost: CancellationToken,
+    /// Cancelled when the server enters lame-duck mode.
+    pub(super) lame_duck: CancellationToken,
+    /// Told when the server has taken a subscription away.
+    pub(super) damage: Notify,
+    pub(super) permissions: Permissions,
+    /// Whether this user may lack a permission.
+    pub(super) is_restricted: AtomicBool,
+    pub(super) max_payload: AtomicUsize,
+    /// The cluster's addresses, as the server last gave them.
+    pub(super) connect_urls: Mutex<Vec<String>>,
+    /// The patterns that the server has, or is about to have, by id. Locked after `outgoing`.
+    subscribed: Mutex<HashMap<u64, String>>,
+    /// For each unanswered PING, who wants the errors that precede its PONG.
+    pings: Mutex<VecDeque<oneshot::Sender<Vec<String>>>>,
+    heard: AtomicBool,
+    log: BrokerLog,
+}
+
+impl Pump {
+    pub(super) fn new(info: &Info) -> Self {
+        let pump = Self {
+            outgoing: Outgoing::default(),
+            lost: CancellationToken::new(),
+            lame_duck: CancellationToken::new(),
+            damage: Notify::new(),
+            permissions: Permissions::new(),
+            is_restricted: AtomicBool::new(info.auth_required),
+            max_payload: AtomicUsize::new(DEFAULT_MAX_PAYLOAD),
+            connect_urls: Mutex::default(),
+            subscribed: Mutex::default(),
+            pings: Mutex::default(),
+            heard: AtomicBool::new(true),
+            log: BrokerLog::default(),
+        };
+        pump.update(info);
+        pump
+    }
+
+    pub(super) async fn run(
+        self: Arc<Self>,
+        (socket, input): (Socket, BytesMut),
+        subscriptions: Arc<Subscriptions>,
+        keepalive: Duration,
+    ) {
+        let _ended = self.lost.drop_guard_ref();
+        let (reader, writer) = tokio::io::split(socket);
+        let write = async {
+            let _ = self.outgoing.write_to(writer).await;
+            // A server says why before it hangs up, and that is still to be read.
+            std::future::pending().await
+        };
+        tokio::select! {
+            read = self.read(reader, input, &subscriptions) => {
+                read.unwrap_or_else(|error| tracing::debug!("reading from NATS: {error}"));
+            }
+            () = write => {}
+            () = until_silent(&self.heard, keepalive, || drop(self.round_trip(|_| {}))) => {}
+            () = self.lost.cancelled() => {}
+        }
+    }
+
+    /// Queues what `write` appends, and a PING. The future yields the errors that the server sent
+    /// before the PONG, or `None` if the session is lost first.
+    pub(super) fn round_trip<W: FnOnce(&mut BytesMut)>(
+        &self,
+        write: W,
+    ) -> impl Future<Output = Option<Vec<String>>> + use<'_, W> {
+        let (asker, answer) = oneshot::channel();
+        self.outgoing.push(|out| {
+            write(out);
+            out.put_slice(wire::PING);
+            self.pings.lock().push_back(asker);
+        });
+        async { self.lost.run_until_cancelled(answer).await?.ok() }
+    }
+
+    /// Appends SUB, unless the server has this subscription.
+    pub(super) fn subscribe(&self, out: &mut BytesMut, id: u64, spec: &SubscriptionSpec) {
+        if self.subscribed.lock().insert(id, spec.pattern.clone()).is_none() {
+            // Writing to a growable buffer cannot fail.
+            let _ = match &spec.group {
+                Some(group) => write!(out, "SUB {} {group} {id}\r\n", spec.pattern),
+                None => write!(out, "SUB {} {id}\r\n", spec.pattern),
+            };
+        }
+    }
+
+    /// Appends UNSUB. The server ignores one for an id that it does not have.
+    pub(super) fn unsubscribe(&self, out: &mut BytesMut, id: u64) {
+        self.subscribed.lock().remove(&id);
+        let _ = write!(out, "UNSUB {id}\r\n");
+    }
+
+    async fn read(
+        &self,
+        mut socket: ReadHalf<Socket>,
+        mut input: BytesMut,
+        subscriptions: &Subscriptions,
+    ) -> Result<()> {
+        let (session, mut errors) = (fastrand::u64(..), Vec::new());
+        let mut largest_backlog = 0;
+        loop {
+            largest_backlog = input.len().max(largest_backlog);
+            while let Some((op, length)) = wire::decode(&input)? {
+                match op {
+                    Op::Message(incoming) => subscriptions.deliver(session, &incoming),
+                    Op::Info(json) => self.update(&Info::parse(json)?),
+                    Op::Error(error) => {
+                        let error = self.refused(error);
+                        errors.extend((errors.len() < MAX_ERRORS).then_some(error));
+                    }
+                    // To a server, the messages that fill the buffer are as good as a PONG.
+                    Op::Ping if self.outgoing.is_full() => {}
+                    Op::Ping => self.outgoing.push(|out| out.put_slice(wire::PONG)),
+                    Op::Pong => {
+                        let asker = self.pings.lock().pop_front();
+                        drop(asker.map(|asker| asker.send(std::mem::take(&mut errors))));
+                    }
+                    Op::Ok => {}
+                }
+                input.advance(length);
+            }
+            if input.is_empty() && largest_backlog > MAX_IDLE_BUFFER {
+                (input, largest_backlog) = (BytesMut::new(), 0);
+            }
+            input.reserve(READ_SIZE);
+            if socket.read_buf(&mut input).await.map_err(|error| explain(&error))? == 0 {
+                return Ok(());
+            }
+            self.heard.store(true, Relaxed);
+        }
+    }
+
+    fn update(&self, info: &Info) {
+        if let Some(max_payload) = info.max_payload {
+            self.max_payload.store(max_payload, Relaxed);
+        }
+        if let Some(urls) = &info.connect_urls {
+            self.connect_urls.lock().clone_from(urls);
+        }
+        if info.lame_duck {
+            self.lame_duck.cancel();
+        }
+    }
+
+    /// Logs an error of the server and acts on it. Returns its text.
+    fn refused(&self, error: &[u8]) -> String {
+        let error = String::from_utf8_lossy(error);
+        self.log.warn(format_args!("the broker reports: {error}"));
+        match wire::refused(&error) {
+            Some(Refused::Publish(subject)) => {
+                self.is_restricted.store(true, Relaxed);
+                self.permissions.refused(&subject);
+            }
+            // The error need not name the group or id, so all with this pattern are made again.
+            // The server ignores a SUB for an id that it has.
+            Some(Refused::Subscription(pattern)) => {
+                self.subscribed.lock().retain(|_, subscribed| *subscribed != pattern);
+                self.damage.notify_one();
+            }
+            None => {}
+        }
+        text::printable(&error).into_owned()
+    }
+
+    /// Has every subscription made again, after a refusal that did not say which it was about.
+    pub(super) fn forget_subscriptions(&self) {
+        self.subscribed.lock().clear();
+    }
+}
+
+/// Whether `error` says that the connection has as many subscriptions as it may.
+pub(super) fn is_subscription_limit(error: &str) -> bool {
+    error.eq_ignore_ascii_case("maximum subscriptions exceeded")
+}

@@ -1,0 +1,82 @@
+//! The bytes that wait for a socket, for the clients that write their own: NATS and MQTT.
+
+use std::{
+    io,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
+use bytes::BytesMut;
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncWrite, AsyncWriteExt},
+    sync::Notify,
+};
+
+/// Bytes that may wait for the socket before `publish` does.
+const MAX_UNSENT: usize = 1 << 20;
+
+/// Commands are appended here, and all that have gathered leave in one write.
+#[derive(Default)]
+pub(crate) struct Outgoing {
+    buffer: Mutex<BytesMut>,
+    filled: Notify,
+    emptied: Notify,
+}
+
+impl Outgoing {
+    pub(crate) fn is_full(&self) -> bool {
+        self.buffer.lock().len() >= MAX_UNSENT
+    }
+
+    /// Waits until the buffer has room for a message.
+    pub(crate) async fn room(&self) {
+        // Nothing else here need yield, and a publisher in a loop would starve the writer.
+        tokio::task::coop::consume_budget().await;
+        while self.is_full() {
+            let emptied = self.emptied.notified();
+            if self.is_full() {
+                emptied.await;
+            }
+        }
+    }
+
+    /// Lets `write` append to the buffer. Nobody else does meanwhile.
+    pub(crate) fn push<T>(&self, write: impl FnOnce(&mut BytesMut) -> T) -> T {
+        let mut buffer = self.buffer.lock();
+        let (was_empty, outcome) = (buffer.is_empty(), write(&mut buffer));
+        drop(buffer);
+        if was_empty {
+            self.filled.notify_one();
+        }
+        outcome
+    }
+
+    /// Writes until the socket fails.
+    pub(crate) async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> io::Result<()> {
+        let mut batch = BytesMut::new();
+        loop {
+            self.filled.notified().await;
+            std::mem::swap(&mut batch, &mut self.buffer.lock());
+            if batch.len() >= MAX_UNSENT {
+                self.emptied.notify_waiters();
+            }
+            socket.write_all(&batch).await?;
+            socket.flush().await?;
+            batch.clear();
+            if batch.capacity() > 4 * MAX_UNSENT {
+                batch = BytesMut::new();
+            }
+        }
+    }
+}
+
+/// Pings once in each `period`, and returns after two in which nobody has set `heard`.
+pub(crate) async fn until_silent(heard: &AtomicBool, period: Duration, ping: impl Fn()) {
+    let mut silent_periods = 0;
+    while silent_periods < 2 {
+        ping();
+        tokio::time::sleep(period).await;
+        silent_periods = if heard.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
+    }
+}
