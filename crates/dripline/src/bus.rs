@@ -62,12 +62,11 @@ impl Bus {
     /// back while the reader is busy.
     pub(crate) async fn open(
         &self,
-        name: &str,
+        mut queue: Queue,
         bindings: Vec<(String, String)>,
         paced: bool,
         message_wait: Duration,
     ) -> Result<Inbox<Received>> {
-        let mut queue = Queue::new(name);
         (queue.exclusive, queue.auto_delete) = (true, true);
         queue.bindings = bindings;
         queue.prefetch = paced.then_some(self.limits.prefetch);
@@ -112,4 +111,11 @@ async fn dial(broker: &Broker, attempts: u32, limits: &Limits) -> Result<Arc<dyn
         }
     }
     mesh_brokers::amqp(broker.clone(), limits).await
+}
+
+/// A queue whose name means nothing to others, so that it may take another after a reconnection.
+pub(crate) fn private_queue(name: &str) -> Queue {
+    let mut queue = Queue::new(name);
+    queue.allow_renaming();
+    queue
 }

@@ -161,9 +161,9 @@ impl Replica {
         deadline.run("the broker", self.member.bus.flush()).await
     }
 
-    /// Whether the connection to the broker is up now.
+    /// Whether the broker is connected and has every subscription of this replica.
     pub fn is_connected(&self) -> bool {
-        self.member.bus.link().borrow().check().is_ok()
+        self.member.bus.check_health().is_ok()
     }
 
     /// A means to ask whether it is ready to serve, for a health check.

@@ -118,9 +118,10 @@ impl Instance {
         Deadline::after(*timeout).run("the broker", count).await
     }
 
-    /// Whether the connection to the broker is up. A lost one is redialled for ever.
+    /// Whether the broker is connected, takes messages and has every queue of this instance. A
+    /// lost connection is redialled for ever.
     pub fn is_connected(&self) -> bool {
-        self.shared().amqp.link().borrow().check().is_ok()
+        self.shared().amqp.check_health().is_ok()
     }
 
     /// A means to ask whether it is ready to serve, for a health check.

@@ -148,9 +148,9 @@ impl Client {
         Subscription::open(self, requests, alerts).await
     }
 
-    /// Whether the connection to the broker is up. While it is not, sending fails at once.
+    /// Whether the broker is connected, takes messages and has every queue of this connection.
     pub fn is_connected(&self) -> bool {
-        self.inner.replies.link.borrow().check().is_ok()
+        self.inner.bus.amqp.check_health().is_ok()
     }
 
     /// What this client is doing and has turned away.

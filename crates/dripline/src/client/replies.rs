@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use crate::{
     Error, ErrorKind, Result,
-    bus::Bus,
+    bus::{Bus, private_queue},
     reader::Received,
     wire::{Kind, Message},
 };
@@ -35,7 +35,7 @@ impl Replies {
         let keys = [queue.clone(), format!("{queue}.*")];
         let bindings = keys.map(|key| bus.on_requests(key)).into();
         let wait = REPLY_WAIT.max(bus.settings.message_wait);
-        let inbox = bus.open(&queue, bindings, false, wait).await?;
+        let inbox = bus.open(private_queue(&queue), bindings, false, wait).await?;
 
         let pending = Arc::new(Calls::new(bus.limits.pending_calls));
         let calls = pending.clone();

@@ -4,7 +4,7 @@ use mesh_core::transport::Inbox;
 use uuid::Uuid;
 
 use super::Client;
-use crate::{Error, Result, names, reader::Received, wire::Message};
+use crate::{Error, Result, bus::private_queue, names, reader::Received, wire::Message};
 
 /// The messages that match some patterns, from [`Client::subscribe`] or [`Client::monitor`].
 ///
@@ -47,6 +47,9 @@ impl Subscription {
             names::check_pattern("pattern", pattern)?;
         }
         let (queue, wait) = (format!("monitor_{}", Uuid::new_v4()), bus.settings.message_wait);
-        Ok(Self { inbox: bus.open(&queue, bindings, true, wait).await?, client: client.clone() })
+        Ok(Self {
+            inbox: bus.open(private_queue(&queue), bindings, true, wait).await?,
+            client: client.clone(),
+        })
     }
 }

@@ -25,6 +25,7 @@ pub(crate) use hosted::unknown;
 use mesh_core::{
     Deadline,
     kit::{Lifecycle, Phase, WorkQueue},
+    transport::amqp::Queue,
 };
 pub(crate) use queue::RequestQueue;
 use requests::Requests;
@@ -138,7 +139,7 @@ impl Service {
 
         let bind = |name| bus.on_requests(format!("{name}.#"));
         let bindings = endpoints.keys().map(bind).collect();
-        let opened = bus.open(&queue, bindings, true, bus.settings.message_wait);
+        let opened = bus.open(Queue::new(&queue), bindings, true, bus.settings.message_wait);
         let inbox = opened.await.map_err(|error| match error.kind() {
             ErrorKind::Denied => error.context(format_args!("is {queue:?} running already?")),
             _ => error,

@@ -37,6 +37,7 @@ use crate::{
 /// | `allow_reply_to` | | [further nsqds](crate::EndpointBuilder::allow_reply_to) to respond to |
 /// | `max_attempts` | 5 | how often a request is delivered |
 /// | `node` | `rpc` | how the reply topic begins |
+/// | `reply_topic` | `ephemeral` | or [`durable`](crate::CallerBuilder::durable_reply_topic) |
 /// | `advertise` | | the `host:port` that endpoints know this caller's nsqd by |
 pub async fn join(mut broker: Broker, mut limits: Limits) -> Result<Arc<dyn Mesh>> {
     broker.take_common(PROTOCOL, &mut limits)?;
@@ -53,6 +54,7 @@ pub async fn join(mut broker: Broker, mut limits: Limits) -> Result<Arc<dyn Mesh
             .ok_or_else(|| Error::invalid("option advertise: it must be host:port"))?;
         calling = calling.advertise(host.trim_matches(['[', ']']), port);
     }
+    calling.settings.durable_replies = crate::client::take_durable_replies(&mut broker)?;
     calling.settings.reply_topic()?;
 
     let mut serving = Endpoint::builder(&broker).limits(limits.clone());

@@ -44,7 +44,8 @@ pub(super) fn response(topic: &str, bytes: Bytes, limits: &Limits) -> Result<Sig
 
 /// Whether `topic` is named like the reply topics of this crate or of the Erlang library.
 pub(super) fn is_reply_topic(topic: &str) -> bool {
-    match topic.strip_suffix("#ephemeral").and_then(|t| t.rsplit_once('-')) {
+    let stem = topic.strip_suffix("#ephemeral").or(topic.strip_suffix(".replies"));
+    match stem.and_then(|t| t.rsplit_once('-')) {
         Some((_, end)) => end.len() == 16 && end.bytes().all(|byte| byte.is_ascii_hexdigit()),
         None => (topic.strip_prefix("rcp-")).is_some_and(|hash| hash.parse::<u64>().is_ok()),
     }

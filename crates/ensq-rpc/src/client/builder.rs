@@ -30,6 +30,7 @@ pub(crate) struct Settings {
     pub(crate) timeout: Duration,
     pub(super) limits: Limits,
     pub(super) advertise: Option<Address>,
+    pub(crate) durable_replies: bool,
 }
 
 impl CallerBuilder {
@@ -42,6 +43,7 @@ impl CallerBuilder {
                 timeout: Duration::from_secs(10),
                 limits: Limits::default(),
                 advertise: None,
+                durable_replies: false,
             },
         }
     }
@@ -78,9 +80,20 @@ impl CallerBuilder {
         self
     }
 
+    /// Has nsqd keep responses on disk when its memory queue is full, instead of dropping them
+    /// (`reply_topic=durable`). Defaults to off.
+    ///
+    /// An nsqd with `--mem-queue-size=0` needs this. The reply topic, `<name>-<random>.replies`,
+    /// then stays there until somebody deletes it.
+    pub fn durable_reply_topic(mut self) -> Self {
+        self.settings.durable_replies = true;
+        self
+    }
+
     /// Connects, and returns once nsqd has the reply topic.
     pub async fn start(mut self) -> Result<Caller> {
         self.broker.take_common(PROTOCOL, &mut self.settings.limits)?;
+        self.settings.durable_replies |= take_durable_replies(&mut self.broker)?;
         self.settings.reply_topic()?;
         let nsq = mesh_brokers::nsq(self.broker, &self.settings.limits).await?;
         (self.settings.attach(nsq, Monitor::new(PROTOCOL).into())).await
@@ -97,16 +110,27 @@ impl Settings {
             return Err(Error::invalid(why));
         }
         let (high, low) = Uuid::new_v4().as_u64_pair();
-        Name::new(format!("{}-{:016x}#ephemeral", self.name, high ^ low))
+        let ending = if self.durable_replies { ".replies" } else { "#ephemeral" };
+        Name::new(format!("{}-{:016x}{ending}", self.name, high ^ low))
             .map_err(|error| error.context("the caller's name makes no reply topic"))
     }
 
     pub(crate) async fn attach(self, nsq: Arc<dyn Nsq>, monitor: Arc<Monitor>) -> Result<Caller> {
         let reply_topic = self.reply_topic()?;
-        let subscription = Subscription::new(reply_topic, Name::new("rpc#ephemeral")?, PREFETCH);
+        let channel = if self.durable_replies { "rpc" } else { "rpc#ephemeral" };
+        let subscription = Subscription::new(reply_topic, Name::new(channel)?, PREFETCH);
         let mailbox = nsq.subscribe_one(subscription).await?;
         let lifecycle = Lifecycle::new(&self.limits, monitor);
         let replies = Replies::read(mailbox, reply_topic, &lifecycle, self.limits.pending_calls);
         Ok(Caller(Arc::new(Inner { nsq, settings: self, reply_topic, replies, lifecycle })))
+    }
+}
+
+/// Takes the URL option `reply_topic`, and tells whether it asks for a durable one.
+pub(crate) fn take_durable_replies(broker: &mut Broker) -> Result<bool> {
+    match broker.take_option::<String>("reply_topic")?.as_deref() {
+        None | Some("ephemeral") => Ok(false),
+        Some("durable") => Ok(true),
+        Some(_) => Err(Error::invalid("option reply_topic: it must be ephemeral or durable")),
     }
 }

@@ -7,7 +7,7 @@ mod replies;
 use std::sync::Arc;
 
 pub use builder::CallerBuilder;
-pub(crate) use builder::Settings;
+pub(crate) use builder::{Settings, take_durable_replies};
 pub use call::Call;
 use mesh_core::{
     Broker, Deadline, Error, ErrorKind, Limits, Result, Stats,
@@ -149,7 +149,8 @@ impl Caller {
                 }
             })
         };
-        (inner.replies.monitor.call(topic, id, deadline.run(topic, call))).await
+        let call = async { deadline.run(topic, call).await.map_err(|error| inner.explain(error)) };
+        inner.replies.monitor.call(topic, id, call).await
     }
 }
 
@@ -160,6 +161,17 @@ impl Drop for Inner {
 }
 
 impl Inner {
+    /// Adds to a timeout the one cause that nothing else would reveal.
+    fn explain(&self, error: Error) -> Error {
+        let is_unanswered = error.kind() == ErrorKind::Timeout && error.may_have_run();
+        if !is_unanswered || self.settings.durable_replies {
+            return error;
+        }
+        let hint =
+            "an nsqd with a small --mem-queue-size drops responses unless reply_topic=durable";
+        Error::new(ErrorKind::Timeout, format_args!("{error} ({hint})"))
+    }
+
     async fn send(&self, topic: &Name, id: Uuid, body: Body) -> Result<Response> {
         // Registered before the nsqd is chosen, so that no loss of that nsqd goes unnoticed.
         let mut response = self.replies.pending.register(id.into_bytes(), ())?;

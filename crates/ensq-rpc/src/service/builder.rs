@@ -121,6 +121,8 @@ impl EndpointBuilder {
     /// Connects, and returns once the nsqds that can be reached have its consumers.
     pub async fn start(mut self) -> Result<Endpoint> {
         self.broker.take_common(PROTOCOL, &mut self.settings.limits)?;
+        // It means nothing to an endpoint, which may share its URL with callers.
+        crate::client::take_durable_replies(&mut self.broker)?;
         if self.handlers.is_empty() {
             return Err(Error::invalid("an endpoint needs a topic to serve"));
         }

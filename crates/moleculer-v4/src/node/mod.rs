@@ -94,11 +94,14 @@ impl Node {
         ping(&self.core, node, timeout).await
     }
 
-    /// Whether the connection to the broker is up, and that to the channels' broker if there is one.
-    /// With the TCP transporter, whether the node listens. A lost connection is redialled for ever,
-    /// and calls fail at once meanwhile.
+    /// Whether the broker is connected, takes messages and has every subscription, and the channels'
+    /// broker is connected if there is one. With the TCP transporter, whether the node listens.
+    ///
+    /// A lost connection is redialled for ever, and calls fail at once meanwhile.
     pub fn is_connected(&self) -> bool {
-        self.core.transit.link().check().is_ok() && self.core.channels.is_connected()
+        let transit = &self.core.transit;
+        transit.link().check().and(transit.transporter.check_health()).is_ok()
+            && self.core.channels.is_connected()
     }
 
     /// A means to ask whether it is ready to serve, for a health check.

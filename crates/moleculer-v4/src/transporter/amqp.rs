@@ -76,7 +76,8 @@ impl Queues {
 
     fn durable(&self, tokens: &[&str]) -> Queue {
         let mut queue = Queue::new(self.topics.name(tokens));
-        queue.durable = true;
+        // No packet is persistent, so a queue on a cluster member that is down has nothing left.
+        (queue.durable, queue.disposable) = (true, true);
         queue
     }
 
@@ -156,6 +157,7 @@ impl Transporter for Queues {
         let id = uuid::Uuid::new_v4().to_string();
         let mut queue = Queue::new(self.topics.name(&["WATCH", &id]));
         (queue.exclusive, queue.auto_delete) = (true, true);
+        queue.allow_renaming();
         queue.bindings = self.exchanges().map(|name| (name, String::new())).collect();
         let inbox = self.broker.consume(queue).await?;
         let packets = inbox.map(|delivery| (delivery.message.exchange, delivery.message.body));

@@ -99,6 +99,10 @@ impl Connection for Hooked {
         self.inner.dropped()
     }
 
+    fn check_health(&self) -> Result<()> {
+        self.inner.check_health()
+    }
+
     async fn close(&self) {
         self.inner.close().await;
     }

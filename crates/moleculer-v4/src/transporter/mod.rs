@@ -220,6 +220,14 @@ macro_rules! connection_of_broker {
                 self.broker.dropped()
             }
 
+            fn server_info(&self) -> Option<mesh_core::transport::ServerInfo> {
+                self.broker.server_info()
+            }
+
+            fn check_health(&self) -> mesh_core::Result<()> {
+                self.broker.check_health()
+            }
+
             async fn close(&self) {
                 self.broker.close().await;
             }

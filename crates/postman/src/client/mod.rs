@@ -15,7 +15,7 @@ use mesh_core::{
     kit::Pending,
     transport::{
         Link,
-        amqp::{Delivery, Message, Queue},
+        amqp::{Delivery, Message, Queue, QueueName},
     },
 };
 use parking_lot::RwLock;
@@ -32,7 +32,7 @@ use crate::{
 /// The calling half of an instance.
 pub(crate) struct Caller {
     shared: Arc<Shared>,
-    response_queue: String,
+    response_queue: QueueName,
     /// Each call is tagged with the link that it left on.
     pending: Pending<Uuid, Outcome, Link>,
     routes: RwLock<Routes>,
@@ -60,8 +60,8 @@ struct Outgoing<'a> {
 impl Caller {
     /// Declares the response queue, and reads it.
     pub(crate) async fn start(shared: Arc<Shared>) -> Result<Arc<Self>> {
-        let response_queue = format!("{}{}", Naming::Spec.response_prefix(), Uuid::new_v4());
-        let mut queue = Queue::new(&response_queue);
+        let mut queue = Queue::new(format!("{}{}", Naming::Spec.response_prefix(), Uuid::new_v4()));
+        let response_queue = queue.allow_renaming();
         queue.exclusive = true;
         queue.auto_delete = true;
         let inbox = shared.amqp.consume(queue).await?;
@@ -135,7 +135,7 @@ impl Caller {
         let id = Uuid::new_v4();
         let message = wire::Request {
             id: spell(id),
-            response_queue: deadline.map_or_else(String::new, |_| self.response_queue.clone()),
+            response_queue: deadline.map_or_else(String::new, |_| self.response_queue.get()),
             service: self.shared.id.clone(),
             ..wire::Request::from_http(request)?
         };
@@ -206,7 +206,7 @@ impl Caller {
         message.correlation_id = Some(spell(request.id));
         envelope::set_number(&mut message, envelope::VERSION, envelope::PROTOCOL_VERSION);
         if let Some(deadline) = request.deadline {
-            message.reply_to = Some(self.response_queue.clone());
+            message.reply_to = Some(self.response_queue.get());
             envelope::set_timeout(&mut message, deadline.remaining());
         }
         message

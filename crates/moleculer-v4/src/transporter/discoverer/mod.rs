@@ -280,6 +280,10 @@ impl Connection for Discoverer {
         self.state.inner.dropped()
     }
 
+    fn check_health(&self) -> Result<()> {
+        self.state.inner.check_health()
+    }
+
     async fn close(&self) {
         self.task.lock().take();
         let redis = async {
