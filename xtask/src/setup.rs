@@ -32,7 +32,28 @@ pub(crate) fn install() -> Result<()> {
             run(&mut command(root(), "rustup", &["component", "add", component]))?;
         }
     }
-    install_peers()
+    install_peers()?;
+    install_current_brokers()
+}
+
+/// The system's RabbitMQ and Redis are years old, so the broker cases also run on today's.
+fn install_current_brokers() -> Result<()> {
+    let folder = peers().join(".brokers");
+    if ["bin/rabbitmq-server", "bin/redis-server"].iter().all(|file| folder.join(file).exists()) {
+        return Ok(());
+    }
+    if !installed("micromamba") {
+        eprintln!(
+            "The cases on RabbitMQ 4 and Redis 8 will be skipped: micromamba is not on PATH."
+        );
+        return Ok(());
+    }
+    from_conda_forge(&["rabbitmq-server=4.2", "redis-server=8"], &folder)
+}
+
+fn from_conda_forge(packages: &[&str], folder: &Path) -> Result<()> {
+    let create = ["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge"];
+    run(command(root(), "micromamba", &create).args(packages).arg("--prefix").arg(folder))
 }
 
 /// Installs the peers' libraries under `tests/peers`, which needs no privileges.
@@ -71,10 +92,7 @@ fn install_node() -> Result<()> {
         );
         return Ok(());
     }
-    let create =
-        "create --yes --quiet --override-channels --channel conda-forge nodejs=22 --prefix";
-    let create: Vec<_> = create.split(' ').collect();
-    run(command(root(), "micromamba", &create).arg(peers().join(".node")))
+    from_conda_forge(&["nodejs=22"], &peers().join(".node"))
 }
 
 fn install_packages() -> Result<()> {

@@ -44,6 +44,9 @@ async fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).collect();
     let outcome = match words.split_first() {
         Some((first, rest)) if first == "stand-in" => standin::main(rest).await.map(|()| true),
+        Some((first, [url])) if first == "stop-cleanly" => {
+            suites::operations::stop_cleanly(url).await.map(|()| true)
+        }
         _ => conform(&Args::parse()).await,
     };
     match outcome {

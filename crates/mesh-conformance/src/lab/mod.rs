@@ -2,6 +2,7 @@
 
 mod certificates;
 mod process;
+mod rabbitmq;
 mod reaper;
 mod server;
 
@@ -21,8 +22,11 @@ use anyhow::{Context, Result, bail};
 pub(crate) use certificates::Authority;
 pub use process::{Output, Process};
 use reaper::Reaper;
-pub use server::{Kind, Server, Setup};
-use tokio::{sync::Mutex, time::Instant};
+pub use server::{Generation, Kind, Server, Setup};
+use tokio::{
+    sync::{Mutex, OnceCell},
+    time::Instant,
+};
 
 /// How long any one thing is waited for. It only bounds a failure, so it suits a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -36,7 +40,7 @@ struct Shared {
     folder: PathBuf,
     reaper: Arc<Reaper>,
     serial: AtomicU64,
-    servers: Mutex<HashMap<Kind, Arc<Server>>>,
+    servers: Mutex<HashMap<(Kind, Generation), Arc<OnceCell<Arc<Server>>>>>,
 }
 
 impl Lab {
@@ -50,13 +54,14 @@ impl Lab {
     /// The run's one server of this kind with default settings, started on first use. Cases that
     /// share it use [`unique`](Self::unique) names, and leave it running.
     pub async fn shared(&self, kind: Kind) -> Result<Arc<Server>> {
-        let mut servers = self.0.servers.lock().await;
-        if let Some(server) = servers.get(&kind) {
-            return Ok(server.clone());
-        }
-        let server = Arc::new(self.private(Setup::new(kind)).await?);
-        servers.insert(kind, server.clone());
-        Ok(server)
+        self.shared_of(kind, Generation::System).await
+    }
+
+    /// Like [`shared`](Self::shared), for either generation.
+    pub async fn shared_of(&self, kind: Kind, generation: Generation) -> Result<Arc<Server>> {
+        let cell = self.0.servers.lock().await.entry((kind, generation)).or_default().clone();
+        let start = async || self.private(Setup::new(kind).generation(generation)).await;
+        cell.get_or_try_init(|| async { start().await.map(Arc::new) }).await.cloned()
     }
 
     /// A server of the caller's own, which stops when dropped.

@@ -1,16 +1,14 @@
 //! Private brokers on loopback.
 
-use std::{
-    path::{Path, PathBuf},
-    process::Command,
-    sync::Arc,
-    time::Duration,
-};
+use std::{path::PathBuf, process::Command, time::Duration};
 
 use anyhow::{Context, Result};
 use tokio::{net::TcpStream, sync::Mutex, time::Instant};
 
-use super::{Lab, PATIENCE, Process, find, free_port, reaper::Reaper};
+use super::{Lab, PATIENCE, Process, find, free_port, rabbitmq, root};
+
+/// In a configuration file, what comes before the lines of a [`Setup`].
+const ADDED_LINES: &str = "\n# Added by the case:\n";
 
 /// A kind of server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,10 +60,40 @@ impl Kind {
     }
 }
 
+/// Which build of RabbitMQ or Redis to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Generation {
+    /// The one that the system's package manager has installed.
+    System,
+    /// The one that `cargo xtask setup` takes from conda-forge.
+    Current,
+}
+
+impl Generation {
+    /// Both.
+    pub const ALL: [Self; 2] = [Self::System, Self::Current];
+
+    /// The name in the report of this generation of `kind`.
+    pub fn label(self, kind: Kind) -> &'static str {
+        match (self, kind) {
+            (Self::Current, Kind::Amqp) => "RabbitMQ 4",
+            (Self::Current, Kind::Redis) => "Redis 8",
+            _ => kind.label(),
+        }
+    }
+
+    /// The reason to skip its cases, if it is not installed.
+    pub fn why_missing(self) -> Option<&'static str> {
+        let is_missing = self == Self::Current && !current_folder().join("bin/epmd").exists();
+        is_missing.then_some("`cargo xtask setup` installs it only if micromamba is on PATH")
+    }
+}
+
 /// How to start a server.
 #[derive(Clone, Debug)]
 pub struct Setup {
     kind: Kind,
+    generation: Generation,
     config: String,
     args: Vec<String>,
 }
@@ -73,7 +101,14 @@ pub struct Setup {
 impl Setup {
     /// The server's defaults, on loopback.
     pub fn new(kind: Kind) -> Self {
-        Self { kind, config: String::new(), args: Vec::new() }
+        Self { kind, generation: Generation::System, config: String::new(), args: Vec::new() }
+    }
+
+    /// Chooses the build of RabbitMQ or Redis.
+    #[must_use]
+    pub fn generation(mut self, generation: Generation) -> Self {
+        self.generation = generation;
+        self
     }
 
     /// Adds lines to its configuration file. The NSQ servers have none.
@@ -98,28 +133,26 @@ pub struct Server {
     port: u16,
     second_port: u16,
     folder: PathBuf,
-    reaper: Arc<Reaper>,
+    lab: std::sync::Weak<super::Shared>,
     process: Mutex<Option<Process>>,
-    /// RabbitMQ's port mapper and its port. Left to itself, Erlang would leave a daemon behind.
-    epmd: Option<(Process, u16)>,
+    node: Option<rabbitmq::Node>,
 }
 
 impl Server {
     pub(super) fn new(lab: &Lab, setup: Setup) -> Result<Self> {
-        let mut epmd = None;
-        if setup.kind == Kind::Amqp {
-            let port = free_port()?;
-            let mut command = packaged("epmd", "rabbitmq-server")?;
-            command.args(["-address", "127.0.0.1", "-port", &port.to_string()]);
-            epmd = Some((lab.spawn(&mut command)?, port));
-        }
+        let is_current = setup.generation == Generation::Current;
+        let node = (setup.kind == Kind::Amqp).then(|| rabbitmq::Node::new(lab, is_current));
+        Self::as_node(lab, setup, node.transpose()?)
+    }
+
+    fn as_node(lab: &Lab, setup: Setup, node: Option<rabbitmq::Node>) -> Result<Self> {
         Ok(Self {
             port: free_port()?,
             second_port: free_port()?,
             folder: lab.folder(setup.kind.scheme())?,
-            reaper: lab.0.reaper.clone(),
+            lab: std::sync::Arc::downgrade(&lab.0),
             process: Mutex::default(),
-            epmd,
+            node,
             setup,
         })
     }
@@ -152,7 +185,7 @@ impl Server {
         }
         let mut command = self.command()?;
         command.args(&self.setup.args).current_dir(&self.folder);
-        let mut process = Process::start(&mut command, self.reaper.clone())?;
+        let mut process = self.lab()?.spawn(&mut command)?;
         process.log_stdout();
         let start = Instant::now();
         while !self.accepts().await {
@@ -180,12 +213,40 @@ impl Server {
         self.process.lock().await.as_ref().map(Process::log).unwrap_or_default()
     }
 
-    async fn end(&self, signal: &str) -> Result<()> {
+    /// Replaces the lines that were added to its configuration file, and has it read that again.
+    pub async fn reload(&self, lines: &str) -> Result<()> {
+        let path = self.folder.join("server.conf");
+        let base = std::fs::read_to_string(&path)?;
+        let base = base.split_once(ADDED_LINES).context("it has no configuration file")?.0;
+        std::fs::write(&path, format!("{base}{ADDED_LINES}{lines}\n"))?;
+        self.process.lock().await.as_ref().context("it is not running")?.signal("HUP")
+    }
+
+    /// Starts a further node of this RabbitMQ's cluster.
+    pub async fn start_sibling(&self) -> Result<Self> {
+        let (lab, node) = (self.lab()?, self.node.as_ref().context("it is not RabbitMQ")?);
+        let sibling = Self::as_node(&lab, self.setup.clone(), Some(node.sibling(&lab)))?;
+        sibling.start().await.map(|()| sibling)
+    }
+
+    /// Runs `rabbitmqctl` on this RabbitMQ node.
+    pub async fn rabbitmqctl(&self, args: &[&str]) -> Result<()> {
+        let node = self.node.as_ref().context("it is not RabbitMQ")?;
+        let mut command = node.program("rabbitmqctl", &self.folder)?;
+        self.lab()?.output(command.args(args), b"").await?.expect(0).map(drop)
+    }
+
+    /// Sends it a signal, and waits until it has gone.
+    pub async fn end(&self, signal: &str) -> Result<()> {
         if let Some(mut process) = self.process.lock().await.take() {
             process.signal(signal)?;
             process.wait().await?;
         }
         Ok(())
+    }
+
+    fn lab(&self) -> Result<Lab> {
+        self.lab.upgrade().map(Lab).context("the lab has closed")
     }
 
     async fn accepts(&self) -> bool {
@@ -203,7 +264,10 @@ impl Server {
                 command.arg("-c").arg(self.config(&format!("listen: 127.0.0.1:{port}"))?);
             }
             Kind::Redis => {
-                command = packaged("redis-server", "redis-server")?;
+                command = match self.setup.generation {
+                    Generation::System => packaged("redis-server", "redis-server")?,
+                    Generation::Current => Command::new(current_folder().join("bin/redis-server")),
+                };
                 command.arg(self.config(&format!("bind 127.0.0.1\nport {port}\nsave \"\""))?);
             }
             Kind::Mqtt => {
@@ -214,7 +278,11 @@ impl Server {
                     .arg("-c")
                     .arg(self.config(&format!("{settings}\nlistener {port} 127.0.0.1"))?);
             }
-            Kind::Amqp => command = self.rabbitmq()?,
+            Kind::Amqp => {
+                let node = self.node.as_ref().context("RabbitMQ has no node")?;
+                let config = self.config(&node.base_config(port))?;
+                command = node.server(&self.folder, config, second_port)?;
+            }
             Kind::Nsq => command = self.nsq("nsqd", port, second_port)?,
             Kind::NsqLookup => command = self.nsq("nsqlookupd", second_port, port)?,
         }
@@ -223,7 +291,7 @@ impl Server {
 
     fn config(&self, base: &str) -> Result<PathBuf> {
         let path = self.folder.join("server.conf");
-        std::fs::write(&path, format!("{base}\n{}", self.setup.config))?;
+        std::fs::write(&path, format!("{base}{ADDED_LINES}{}", self.setup.config))?;
         Ok(path)
     }
 
@@ -240,43 +308,14 @@ impl Server {
         command.arg("--broadcast-address=127.0.0.1");
         Ok(command)
     }
-
-    fn rabbitmq(&self) -> Result<Command> {
-        // The script on PATH would switch to the rabbitmq user and the system's data folder.
-        let direct = Path::new("/usr/lib/rabbitmq/bin/rabbitmq-server");
-        let mut command = match direct.exists() {
-            true => Command::new(direct),
-            false => packaged("rabbitmq-server", "rabbitmq-server")?,
-        };
-        let config = self.config(&format!(
-            "listeners.tcp.1 = 127.0.0.1:{}\ndistribution.listener.interface = 127.0.0.1\n\
-             log.console = true\nlog.console.level = warning\nlog.file = false",
-            self.port
-        ))?;
-        std::fs::write(self.folder.join("plugins"), "[].")?;
-        let epmd_port = self.epmd.as_ref().context("RabbitMQ has no epmd")?.1;
-        let no_spinning = "+sbwt none +sbwtdcpu none +sbwtdio none";
-        command
-            .env("HOME", &self.folder)
-            .env("ERL_EPMD_ADDRESS", "127.0.0.1")
-            .env("ERL_EPMD_PORT", epmd_port.to_string())
-            .env("ERL_FLAGS", "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}")
-            .env("RABBITMQ_CONF_ENV_FILE", self.folder.join("none"))
-            .env("RABBITMQ_CONFIG_FILE", config)
-            .env("RABBITMQ_DIST_PORT", self.second_port.to_string())
-            .env("RABBITMQ_ENABLED_PLUGINS_FILE", self.folder.join("plugins"))
-            .env("RABBITMQ_LOG_BASE", self.folder.join("log"))
-            .env("RABBITMQ_MNESIA_BASE", self.folder.join("data"))
-            .env("RABBITMQ_NODENAME", format!("mesh{}@localhost", self.port))
-            .env("RABBITMQ_PID_FILE", self.folder.join("pid"))
-            .env("RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS", no_spinning)
-            // Makes the script exec Erlang instead of running it as a job, in a group of its own.
-            .env("RUNNING_UNDER_SYSTEMD", "true");
-        Ok(command)
-    }
 }
 
-fn packaged(program: &str, package: &str) -> Result<Command> {
+/// Where `cargo xtask setup` puts the current generation of brokers.
+pub(super) fn current_folder() -> PathBuf {
+    root().join("tests/peers/.brokers")
+}
+
+pub(super) fn packaged(program: &str, package: &str) -> Result<Command> {
     let path = find(program).with_context(|| {
         format!("{program} is missing; install it with: sudo apt-get install {package}")
     })?;

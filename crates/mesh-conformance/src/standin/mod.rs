@@ -33,6 +33,9 @@ struct Flags {
     lookupd_tcp_address: Vec<SocketAddr>,
     #[arg(long, default_value_t = 1 << 20)]
     max_msg_size: usize,
+    /// At zero, nsqd drops what no consumer takes that instant. The stand-in then drops it all.
+    #[arg(long, default_value_t = 10_000)]
+    mem_queue_size: usize,
     #[arg(long, default_value_t = 2500)]
     max_rdy_count: usize,
     #[arg(long, default_value = "60s", value_parser = mesh_core::text::duration)]
@@ -74,7 +77,8 @@ pub async fn main(args: &[String]) -> Result<()> {
 }
 
 async fn nsqd(flags: Flags) -> Result<()> {
-    let nsqd = Arc::new(Nsqd { tls: auth::acceptor(&flags)?, store: Mutex::default(), flags });
+    let store = Mutex::new(Store::new(flags.mem_queue_size));
+    let nsqd = Arc::new(Nsqd { tls: auth::acceptor(&flags)?, store, flags });
     for lookupd in &nsqd.flags.lookupd_tcp_address {
         tokio::spawn(lookupd::register(nsqd.clone(), *lookupd));
     }

@@ -15,13 +15,12 @@ use tokio::{
 /// The channels of each topic.
 pub(super) type Catalogue = BTreeMap<String, Vec<String>>;
 
-/// Beyond this many, what is ephemeral is dropped.
-const MEMORY_QUEUE: usize = 10_000;
-
 #[derive(Default)]
 pub(super) struct Store {
     topics: HashMap<String, Topic>,
     serial: u64,
+    /// Beyond this many, what is ephemeral is dropped.
+    memory_queue: usize,
     pub(super) catalogue: watch::Sender<Catalogue>,
 }
 
@@ -67,6 +66,10 @@ pub(super) struct Seat {
 }
 
 impl Store {
+    pub(super) fn new(memory_queue: usize) -> Self {
+        Self { memory_queue, ..Self::default() }
+    }
+
     pub(super) fn publish(&mut self, name: &str, body: Bytes) {
         self.serial += 1;
         let timestamp = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -74,8 +77,9 @@ impl Store {
             Message { id: self.serial, timestamp: timestamp.as_nanos() as u64, attempts: 0, body };
         let is_new = !self.topics.contains_key(name);
         let topic = self.topics.entry(name.to_owned()).or_default();
-        let takes =
-            |name: &str, queue: &VecDeque<_>| !is_ephemeral(name) || queue.len() < MEMORY_QUEUE;
+        let takes = |name: &str, queue: &VecDeque<_>| {
+            !is_ephemeral(name) || queue.len() < self.memory_queue
+        };
         for (name, channel) in &mut topic.channels {
             if takes(name, &channel.queue) {
                 channel.queue.push_back(message.clone());

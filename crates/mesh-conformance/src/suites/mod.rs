@@ -9,6 +9,7 @@ mod dripline;
 mod ensq;
 mod kaa;
 mod moleculer;
+pub mod operations;
 mod postman;
 mod promises;
 
@@ -68,6 +69,7 @@ macro_rules! suite {
 /// Every suite, in the order of a full run.
 pub const ALL: &[Suite] = &[
     suite!(brokers),
+    suite!(operations),
     suite!(moleculer, "moleculer-v4"),
     suite!(channels),
     suite!(postman, "postman"),

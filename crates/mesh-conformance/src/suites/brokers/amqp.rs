@@ -3,7 +3,7 @@
 use anyhow::Result;
 use bytes::Bytes;
 use mesh_core::{
-    ErrorKind,
+    ErrorKind, Limits,
     transport::{
         Link,
         amqp::{Amqp, Exchange, ExchangeKind, Field, Message, Queue},
@@ -25,6 +25,7 @@ pub(super) async fn contract(group: &Group, site: impl Fn() -> Site) {
         "dropping an inbox requeues what it had not yielded" => dropping,
         "counting consumers creates nothing" => counting,
         "a refused declaration or message fails alone" => refusals,
+        "an inbox is bounded in bytes: the excess waits at the broker, or is counted" => flood,
     }
 }
 
@@ -229,10 +230,13 @@ async fn refusals(site: Site) -> Result<()> {
     assert_eq!(refusal(amqp.consume(private).await), Some(Denied));
     assert_eq!(refusal(amqp.consume(Queue::new(&name)).await), Some(Invalid));
     assert_eq!(refusal(amqp.consume(Queue::new("q".repeat(256))).await), Some(Invalid));
-    // The broker's account of this refusal is cut short in the middle of a character.
+    // The broker's account of this refusal is cut short in the middle of a character. RabbitMQ 4
+    // miscounts the bytes in cutting, and closes the connection of any client, so it gets ASCII.
+    let version = amqp.server_info().and_then(|info| info.version).unwrap_or_default();
+    let letter = if version.starts_with("4.") { "ee" } else { "é" };
     for padding in ["", "x"] {
         let mut unbound = queue(&site.name("unbound"), None);
-        unbound.bindings = vec![(padding.to_owned() + &"é".repeat(125), String::new())];
+        unbound.bindings = vec![(padding.to_owned() + &letter.repeat(125), String::new())];
         assert_eq!(refusal(amqp.consume(unbound).await), Some(NotFound));
     }
     let exchange = |durable| Exchange::new(site.name("x"), ExchangeKind::Topic, durable);
@@ -245,5 +249,28 @@ async fn refusals(site: Site) -> Result<()> {
     send(&*amqp, &name, "fine").await?;
     assert_eq!(next(&mut inbox).await?.message.body, "fine");
     assert_eq!(*amqp.link().borrow(), Link::Up(0));
+    Ok(())
+}
+
+async fn flood(site: Site) -> Result<()> {
+    let mut limits = Limits::default();
+    limits.queued_bytes = 200_000;
+    for prefetch in [None, Some(100)] {
+        let amqp = mesh_brokers::amqp((&site.url).into(), &limits).await?;
+        let name = site.name(&format!("{prefetch:?}"));
+        let mut inbox = amqp.consume(queue(&name, prefetch)).await?;
+        for n in 0..50 {
+            send(&*amqp, &name, vec![n; 10_000]).await?;
+        }
+        amqp.flush().await?;
+        let expected = if prefetch.is_some() { 50 } else { 10 };
+        until("the rest are counted", async || amqp.dropped() == 50 - expected).await?;
+        let mut read = std::collections::HashMap::new();
+        for _ in 0..expected {
+            let delivery = next(&mut inbox).await?;
+            assert!(read.insert(delivery.message.body[0], delivery.receipt).is_none());
+        }
+        assert_eq!(amqp.dropped(), 50 - expected);
+    }
     Ok(())
 }

@@ -16,7 +16,7 @@ use mesh_core::{
 };
 
 use crate::{
-    lab::{Kind, Lab, PATIENCE},
+    lab::{Generation, Kind, Lab, PATIENCE},
     report::Report,
 };
 
@@ -33,30 +33,47 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let site = |url: &str| Site { url: url.to_owned(), name: lab.unique("site") };
     pubsub::contract(&group("in memory", "subjects"), || site("mem://contract")).await;
     amqp::contract(&group("in memory", "queues"), || site("mem://contract")).await;
-    let subjects = async |kind: Kind| {
-        let server = lab.shared(kind).await?;
+    let subjects = async |kind: Kind, generation: Generation| {
+        let (server, label) = (lab.shared_of(kind, generation).await?, generation.label(kind));
         let url = server.url();
-        pubsub::contract(&group(kind.label(), "subjects"), || site(&url)).await;
-        if kind == Kind::Mqtt {
-            for (qos, peer) in [(1, "subjects, QoS 1"), (2, "subjects, QoS 2")] {
-                let url = format!("{url}?qos={qos}");
-                pubsub::contract(&group(kind.label(), peer), || site(&url)).await;
-            }
+        pubsub::contract(&group(label, "subjects"), || site(&url)).await;
+        for (options, peer) in if kind == Kind::Mqtt { MQTT_VARIANTS } else { &[] } {
+            let url = format!("{url}?{options}");
+            pubsub::contract(&group(label, peer), || site(&url)).await;
         }
-        recovery::subjects(&group(kind.label(), "recovery"), lab, &server).await;
+        recovery::subjects(&group(label, "recovery"), lab, &server).await;
         anyhow::Ok(())
     };
-    let queues = async {
-        let (server, label) = (lab.shared(Kind::Amqp).await?, Kind::Amqp.label());
-        let url = server.url();
+    let queues = async |generation: Generation| {
+        let server = lab.shared_of(Kind::Amqp, generation).await?;
+        let (url, label) = (server.url(), generation.label(Kind::Amqp));
         amqp::contract(&group(label, "queues"), || site(&url)).await;
         rabbitmq::run(&group(label, "queues"), || site(&url)).await;
         recovery::queues(&group(label, "recovery"), lab, &server).await;
         anyhow::Ok(())
     };
-    let (nats, redis, mqtt) = (subjects(Kind::Nats), subjects(Kind::Redis), subjects(Kind::Mqtt));
-    tokio::try_join!(nats, redis, mqtt, queues, security::run(lab, report)).map(drop)
+    let [nats, redis, mqtt] =
+        [Kind::Nats, Kind::Redis, Kind::Mqtt].map(|kind| subjects(kind, Generation::System));
+    tokio::try_join!(nats, redis, mqtt, queues(Generation::System), security::run(lab, report))?;
+
+    let current = Generation::Current;
+    if let Some(reason) = current.why_missing() {
+        for kind in [Kind::Amqp, Kind::Redis] {
+            group(current.label(kind), "-").skip("contracts, recovery and security", reason);
+        }
+        return Ok(());
+    }
+    let secured = security::on_current(lab, report);
+    tokio::try_join!(subjects(Kind::Redis, current), queues(current), secured).map(drop)
 }
+
+/// The URL options under which Mosquitto is held to the contract once more, and their names.
+const MQTT_VARIANTS: &[(&str, &str)] = &[
+    ("qos=1", "subjects, QoS 1"),
+    ("qos=2", "subjects, QoS 2"),
+    ("mqtt_version=3.1.1", "subjects, 3.1.1"),
+    ("mqtt_version=3.1.1&qos=2", "subjects, 3.1.1, QoS 2"),
+];
 
 /// A broker, and a name that no other case uses on it.
 struct Site {

@@ -24,6 +24,7 @@ pub(super) async fn contract(group: &Group, site: impl Fn() -> Site) {
         "ending one of two like subscriptions leaves the other" => twins,
         "a bad pattern or an oversized message fails alone" => refusals,
         "a full inbox drops the excess and counts it" => overflow,
+        "an inbox is bounded in bytes, and what is read and dropped adds up exactly" => flood,
         "closing sends what is buffered and ends every inbox" => closing,
         "dropping the connection ends every inbox" => dropping,
     }
@@ -215,6 +216,28 @@ async fn overflow(site: Site) -> Result<()> {
     assert_eq!(std::iter::from_fn(|| inbox.try_next()).count(), 10);
     send(&*bus, &subject, "next").await?;
     assert_eq!(next(&mut inbox).await?.payload, "next");
+    Ok(())
+}
+
+async fn flood(site: Site) -> Result<()> {
+    let mut limits = Limits::default();
+    limits.queued_bytes = 200_000;
+    let bus = mesh_brokers::pubsub((&site.url).into(), &limits).await?;
+    let (full, other) = (site.name("full"), site.name("other"));
+    let (mut unread, mut read) =
+        (bus.subscribe(&full, None).await?, bus.subscribe(&other, None).await?);
+    // In rounds, since Mosquitto itself drops what is 1,000 messages ahead of a subscriber.
+    let (rounds, payload) = (if bus.has_groups() { 40 } else { 2 }, Bytes::from(vec![0; 1000]));
+    for _ in 0..rounds {
+        for _ in 0..500 {
+            send(&*bus, &full, payload.clone()).await?;
+        }
+        send(&*bus, &other, "end").await?;
+        next(&mut read).await?;
+    }
+    let kept = std::iter::from_fn(|| unread.try_next()).count() as u64;
+    assert!((50..=100).contains(&kept), "{kept}");
+    assert_eq!(kept + bus.dropped(), rounds * 500);
     Ok(())
 }
 

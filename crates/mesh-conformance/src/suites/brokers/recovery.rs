@@ -32,7 +32,8 @@ pub(super) async fn subjects(group: &Group, lab: &Lab, server: &Server) {
 pub(super) async fn queues(group: &Group, lab: &Lab, server: &Server) {
     let rule = "an unacknowledged delivery comes again, and its old receipt does no harm";
     group.case(Other, rule, redelivery(lab, server)).await;
-    common(group, lab, server).await;
+    let rule = "a reply queue that the broker still holds is renamed, and a fixed name waits alone";
+    tokio::join!(group.case(Other, rule, locked(lab, server)), common(group, lab, server));
 }
 
 async fn common(group: &Group, lab: &Lab, server: &Server) {
@@ -100,6 +101,7 @@ impl Loopback {
     async fn works(&mut self, reconnections: u64) -> Result<()> {
         link_is(self.connection(), |link| matches!(link, Link::Up(n) if n >= reconnections))
             .await?;
+        until("everything is restored", async || self.connection().check_health().is_ok()).await?;
         for text in ["one", "two"] {
             self.send(text.into()).await?;
             let payload = match self {
@@ -121,10 +123,10 @@ impl Loopback {
 
 /// Connects to a broker of either shape.
 pub(super) async fn connect(url: &str) -> mesh_core::Result<Arc<dyn Connection>> {
-    Ok(match url.starts_with("amqp") {
-        true => mesh_brokers::amqp(url.into(), &Limits::default()).await?,
-        false => mesh_brokers::pubsub(url.into(), &Limits::default()).await?,
-    })
+    if url.starts_with("amqp") {
+        return Ok(mesh_brokers::amqp(url.into(), &Limits::default()).await?);
+    }
+    Ok(mesh_brokers::pubsub(url.into(), &Limits::default()).await?)
 }
 
 async fn first(server: &Server) -> Result<()> {
@@ -240,5 +242,31 @@ async fn redelivery(lab: &Lab, server: &Server) -> Result<()> {
     assert_eq!(next(&mut inbox).await?.message.body, "work");
     link_is(&*client, |link| link == Link::Up(1)).await?;
     assert_eq!(client.consumers(&site.name).await?, Some(1));
+    Ok(())
+}
+
+async fn locked(lab: &Lab, server: &Server) -> Result<()> {
+    let relay = Relay::start(server.port()).await?;
+    // With so long a heartbeat, the broker keeps the old connection's queues until it is reset.
+    let site = Site { url: relay.url("amqp") + "?heartbeat=60", name: lab.unique("locked") };
+    let client = site.amqp().await?;
+    let [mut replies, fixed] = ["replies", "fixed"].map(|suffix| {
+        let mut queue = Queue::new(site.name(suffix));
+        queue.exclusive = true;
+        queue
+    });
+    let name = replies.allow_renaming();
+    let (mut replies, mut fixed) = (client.consume(replies).await?, client.consume(fixed).await?);
+    relay.end(Break::OneSided);
+    link_is(&*client, |link| link == Link::Up(1)).await?;
+    until("it is renamed", async || name.get() != site.name("replies")).await?;
+    until("the other is reported", async || refusal(client.check_health()).is_some()).await?;
+    assert_eq!(refusal(client.check_health()), Some(ErrorKind::Denied));
+    amqp::send(&*client, &name.get(), "reply").await?;
+    assert_eq!(next(&mut replies).await?.message.body, "reply");
+    relay.reset_abandoned();
+    until("everything is restored", async || client.check_health().is_ok()).await?;
+    amqp::send(&*client, &site.name("fixed"), "request").await?;
+    assert_eq!(next(&mut fixed).await?.message.body, "request");
     Ok(())
 }

@@ -11,7 +11,7 @@ use mesh_core::{
 
 use super::{Site, amqp, next, pubsub, recovery::connect, refusal};
 use crate::{
-    lab::{Authority, Kind, Lab, Server, Setup, find, free_port},
+    lab::{Authority, Generation, Kind, Lab, Server, Setup, find, free_port},
     report::{Direction::Other, Report},
 };
 
@@ -22,7 +22,7 @@ const LOGIN: &str = "app:s3cret%2F%40%3F";
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let (ours, other) = (Authority::new(lab).await?, Authority::new(lab).await?);
     let each = [Kind::Nats, Kind::Redis, Kind::Mqtt, Kind::Amqp]
-        .map(|kind| broker(lab, report, kind, &ours, &other));
+        .map(|kind| broker(lab, report, (kind, Generation::System), &ours, &other));
     futures_util::future::try_join_all(each).await?;
     let group = report.group("brokers", Kind::Nats.label(), "security");
     group.case(Other, "a user without a password is a token", token(lab)).await;
@@ -36,25 +36,35 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     Ok(())
 }
 
+/// The same on the current generation of the brokers that have one.
+pub(super) async fn on_current(lab: &Lab, report: &Report) -> Result<()> {
+    let (ours, other) = (Authority::new(lab).await?, Authority::new(lab).await?);
+    let each = [Kind::Redis, Kind::Amqp]
+        .map(|kind| broker(lab, report, (kind, Generation::Current), &ours, &other));
+    futures_util::future::try_join_all(each).await.map(drop)
+}
+
 async fn broker(
     lab: &Lab,
     report: &Report,
-    kind: Kind,
+    (kind, generation): (Kind, Generation),
     ours: &Authority,
     other: &Authority,
 ) -> Result<()> {
-    let group = report.group("brokers", kind.label(), "security");
-    let (server, port) = secured(lab, kind, ours).await?;
+    let group = report.group("brokers", generation.label(kind), "security");
+    let (server, port) = secured(lab, (kind, generation), ours).await?;
     let scheme = if kind == Kind::Nats { "tls".to_owned() } else { format!("{}s", kind.scheme()) };
     let (trust, identity) = (format!("ca={}", ours.path("ca.pem")), ours.identity());
     let good = format!("{scheme}://{LOGIN}@127.0.0.1:{port}?{trust}&{identity}");
     let rule = "TLS with a custom authority, a client certificate and a password";
-    group.case(Other, rule, exchange(Site { url: good.clone(), name: lab.unique("tls") })).await;
+    // A server that has just started is slow over its first handshake.
+    let patient = format!("{good}&connect_timeout=60");
+    group.case(Other, rule, exchange(Site { url: patient, name: lab.unique("tls") })).await;
 
     // In TLS 1.3 a server judges the client's certificate after the handshake, and its alert can
     // be overtaken by the reset of the socket.
     let late = &[Tls, Unreachable][..];
-    let clear = lab.shared(kind).await?.port();
+    let clear = lab.shared_of(kind, generation).await?.port();
     let refusals: [(&str, String, &[ErrorKind], &str); 8] = [
         ("a wrong password", good.replace(LOGIN, "app:s3cret"), &[Login], "login refused"),
         ("no login", good.replace(&format!("{LOGIN}@"), ""), &[Login], "login refused"),
@@ -98,7 +108,11 @@ async fn broker(
 }
 
 /// A server that demands TLS, a client certificate and a login on the port that is returned.
-async fn secured(lab: &Lab, kind: Kind, authority: &Authority) -> Result<(Server, u16)> {
+async fn secured(
+    lab: &Lab,
+    (kind, generation): (Kind, Generation),
+    authority: &Authority,
+) -> Result<(Server, u16)> {
     let [ca, cert, key] = ["ca.pem", "server.pem", "server.key"].map(|file| authority.path(file));
     let port = free_port()?;
     let config = match kind {
@@ -127,7 +141,7 @@ async fn secured(lab: &Lab, kind: Kind, authority: &Authority) -> Result<(Server
              default_user = app\ndefault_pass = {PASSWORD}"
         ),
     };
-    let server = lab.private(Setup::new(kind).config(config)).await?;
+    let server = lab.private(Setup::new(kind).generation(generation).config(config)).await?;
     let port = if kind == Kind::Nats { server.port() } else { port };
     let listens = async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok();
     crate::lab::until("its TLS port is open", listens).await?;
@@ -185,7 +199,8 @@ async fn permissions(lab: &Lab) -> Result<()> {
         let bus = Site { url, name: String::new() }.pubsub().await?;
         assert_eq!(refusal(bus.subscribe("other", Some("group")).await), Some(Denied));
         let mut inbox = bus.subscribe("app.x", None).await?;
-        pubsub::send(&*bus, "other", "").await?;
+        let forbidden = refusal(pubsub::send(&*bus, "other", "").await);
+        assert_eq!(forbidden, (user != "deaf").then_some(Denied));
         pubsub::send(&*bus, "app.x", user).await?;
         bus.flush().await?;
         inbox.stop().await;
