@@ -38,15 +38,15 @@ impl Credentials {
         };
         let content = read(path).map_err(|error| error.context(option))?;
         let unusable = |why| Error::invalid(format_args!("{option}: {}: {why}", path.display()));
-        let line = |start| content.lines().map(str::trim).find(|line| line.starts_with(start));
+        let word = |start| content.split_whitespace().find(|word| word.starts_with(start));
         let seed =
-            line("SU").ok_or_else(|| unusable("it holds no user seed, which begins with SU"))?;
+            word("SU").ok_or_else(|| unusable("it holds no user seed, which begins with SU"))?;
         let key = key_pair(seed).ok_or_else(|| unusable("its seed is damaged"))?;
         match self {
             Self::Nkey(_) => connect["nkey"] = public_key(&key).into(),
             Self::Creds(_) => {
                 let why = "it holds no JWT; for a seed alone, use the option nkey";
-                connect["jwt"] = line("eyJ").ok_or_else(|| unusable(why))?.into();
+                connect["jwt"] = word("eyJ").ok_or_else(|| unusable(why))?.into();
             }
         }
         connect["sig"] = BASE64URL_NOPAD.encode(key.sign(nonce.as_bytes()).as_ref()).into();

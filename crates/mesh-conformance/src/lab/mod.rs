@@ -35,12 +35,15 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug)]
 pub struct Lab(Arc<Shared>);
 
+/// A server that is started for the first case that asks for it.
+type SharedServer = OnceCell<Arc<Server>>;
+
 #[derive(Debug)]
 struct Shared {
     folder: PathBuf,
     reaper: Arc<Reaper>,
     serial: AtomicU64,
-    servers: Mutex<HashMap<(Kind, Generation), Arc<OnceCell<Arc<Server>>>>>,
+    servers: Mutex<HashMap<(Kind, Generation), Arc<SharedServer>>>,
 }
 
 impl Lab {
