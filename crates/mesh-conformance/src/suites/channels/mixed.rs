@@ -99,7 +99,9 @@ pub(super) async fn shared_group(venue: &Venue, version: Version) -> Result<()> 
 
 pub(super) async fn shared_failures(venue: &Venue, version: Version) -> Result<()> {
     const MESSAGES: u64 = 6;
-    let options = json!({"deadLettering": {"enabled": true}, "redis": {"minIdleTime": 1000}});
+    // Node.js tries a message once too often if it claims it before it looks for the ones to give up.
+    let redis = json!({"minIdleTime": 3000, "processingAttemptsInterval": 100});
+    let options = json!({"deadLettering": {"enabled": true}, "redis": redis});
     let node = venue.node_js(version, json!({"mail": {"paid": options}})).await?;
     let log = Log::default();
     let rust = venue.consumer("mail", log.channel("paid").dead_letters("FAILED_MESSAGES")).await?;

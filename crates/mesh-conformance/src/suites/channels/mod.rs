@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-const BROKERS: [Kind; 2] = [Kind::Redis, Kind::Amqp];
+const BROKERS: [Kind; 3] = [Kind::Redis, Kind::Nats, Kind::Amqp];
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     join_all(BROKERS.map(|kind| run_on(lab, report, kind))).await;

@@ -106,7 +106,7 @@ impl Adapter for Queues {
     }
 
     fn is_connected(&self) -> bool {
-        self.broker.link().borrow().check().is_ok()
+        self.broker.check_health().is_ok()
     }
 
     async fn close(&self) {

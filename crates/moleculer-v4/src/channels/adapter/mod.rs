@@ -1,6 +1,8 @@
 //! What the three kinds of broker do for channels, each as `@moleculer/channels` does it.
 
 mod amqp;
+mod jetstream;
+mod nats_requests;
 mod redis;
 
 use std::{fmt, sync::Arc, time::Duration};
@@ -105,13 +107,14 @@ pub(super) async fn connect(
         "redis" | "rediss" => {
             Box::new(redis::connect(broker, settings.max_len, codec, limits).await?)
         }
+        "nats" | "tls" => Box::new(jetstream::connect(broker, limits).await?),
         _ => Box::new(amqp::connect(broker, limits).await?),
     })
 }
 
 /// Refuses a broker that has no adapter.
 pub(super) fn check_scheme(scheme: &str) -> Result<()> {
-    const SCHEMES: [&str; 5] = ["redis", "rediss", "amqp", "amqps", "mem"];
+    const SCHEMES: [&str; 7] = ["redis", "rediss", "nats", "tls", "amqp", "amqps", "mem"];
     if SCHEMES.contains(&scheme) {
         return Ok(());
     }

@@ -98,7 +98,7 @@ impl Adapter for Streams {
     }
 
     fn is_connected(&self) -> bool {
-        self.redis.link().borrow().check().is_ok()
+        self.redis.check_health().is_ok()
     }
 
     async fn close(&self) {
