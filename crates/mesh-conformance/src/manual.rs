@@ -15,6 +15,8 @@ pages! {
     ensq_rpc "docs/ensq-rpc.md",
     kaa_ism "docs/kaa-ism.md",
     moleculer "docs/moleculer.md",
+    moleculer_channels "docs/moleculer-channels.md",
+    moleculer_clusters "docs/moleculer-clusters.md",
     postman "docs/postman.md",
     reliability "docs/reliability.md",
 }
