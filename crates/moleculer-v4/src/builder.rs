@@ -1,15 +1,17 @@
 //! A node's options.
 
-use std::{fmt, str::FromStr, time::Duration};
+use std::{fmt, str::FromStr, sync::Arc, time::Duration};
 
 use mesh_core::{Broker, Error, Limits, Result, text};
 use serde_json::{Value, json};
 
 use crate::{
     Bulkhead, CircuitBreaker, Content, Context, Next, Node, Retry, Serializer, Service, Strategy,
+    environment::{self, Variables},
+    layers::{LayerSettings, Layers},
     middleware::Middleware,
     node::{self, host},
-    registry::Defaults,
+    registry::{Defaults, VersionsInUse},
     wire::Version,
 };
 
@@ -26,13 +28,18 @@ pub enum Protocol {
     /// logs a warning for the copy that it cannot read. With [`Serializer::JsonExt`], protocol 4
     /// gets plain JSON.
     Both,
+    /// 4 at first, and 5 by need: when a packet of protocol 5 is heard, when nobody answers, and
+    /// once before an action is reported missing. A version that no node needs is given up.
+    Auto,
 }
 
 /// Sets up a [`Node`]. Where a setter names a URL option, that option overrides it.
 #[derive(Debug)]
 #[must_use = "a node runs only once it is started"]
 pub struct NodeBuilder {
-    broker: Broker,
+    pub(crate) broker: Broker,
+    pub(crate) layers: LayerSettings,
+    pub(crate) environment: Option<Variables>,
     services: Vec<Service>,
     protocol: Option<Protocol>,
     pub(crate) config: Config,
@@ -44,6 +51,9 @@ pub(crate) struct Config {
     pub(crate) namespace: String,
     pub(crate) serializer: Serializer,
     pub(crate) protocol: Protocol,
+    /// Set if the protocol is [`Protocol::Auto`].
+    pub(crate) versions_in_use: Option<Arc<VersionsInUse>>,
+    pub(crate) layers: Layers,
     pub(crate) limits: Limits,
     pub(crate) timeout: Duration,
     pub(crate) cancel_at_deadline: bool,
@@ -94,7 +104,8 @@ impl NodeBuilder {
         self
     }
 
-    /// The protocol's version (`protocol=4`, `5` or `both`). Defaults to 4, or to 5 with JSONExt.
+    /// The protocol's version (`protocol=4`, `5`, `both` or `auto`). Defaults to
+    /// [`Protocol::Auto`], or to the one version that has the serializer.
     pub fn protocol(mut self, protocol: Protocol) -> Self {
         self.protocol = Some(protocol);
         self
@@ -171,6 +182,9 @@ impl NodeBuilder {
 
     /// How often this node shows that it is alive, and after what silence it gives up another
     /// (`heartbeat` and `heartbeat_timeout`). Defaults to 10 and 30 seconds.
+    ///
+    /// Any packet is a sign of life, and a silent node is pinged first. With an interval of zero
+    /// this node sends no heartbeats, and with either at zero it gives up nobody.
     pub fn heartbeat(mut self, interval: Duration, timeout: Duration) -> Self {
         self.config.heartbeat_interval = interval;
         self.config.heartbeat_timeout = timeout;
@@ -216,7 +230,8 @@ impl NodeBuilder {
         self
     }
 
-    /// Wraps the handler of every action on this node. The first added is outermost.
+    /// Wraps the handler of every action on this node, outside its cache, its `params` schema and
+    /// its hooks. The first added is outermost.
     pub fn wrap_actions<F>(
         mut self,
         wrap: impl Fn(Context, Content, Next) -> F + Send + Sync + 'static,
@@ -242,9 +257,14 @@ impl NodeBuilder {
 
     /// Connects, joins the cluster and starts the services. Returns once all can be called.
     pub async fn start(mut self) -> Result<Node> {
+        if let Some(variables) = self.environment.take() {
+            environment::apply(variables, &mut self)?;
+        }
         self.take_options()?;
         self.config.check()?;
         self.services.iter().try_for_each(Service::check)?;
+        let Config { namespace, limits, .. } = &self.config;
+        self.config.layers = self.layers.open(&mut self.broker, namespace, limits).await?;
         node::start(self.broker, self.config, self.services).await
     }
 
@@ -256,6 +276,8 @@ impl NodeBuilder {
             namespace: String::new(),
             serializer: Serializer::default(),
             protocol: Protocol::default(),
+            versions_in_use: None,
+            layers: Layers::default(),
             limits: Limits::default(),
             timeout: Duration::from_secs(10),
             cancel_at_deadline: true,
@@ -277,7 +299,14 @@ impl NodeBuilder {
             discoverer: Default::default(),
             channels: None,
         };
-        Self { broker, services: Vec::new(), protocol: None, config }
+        Self {
+            broker,
+            services: Vec::new(),
+            protocol: None,
+            config,
+            layers: LayerSettings::default(),
+            environment: None,
+        }
     }
 
     fn take_options(&mut self) -> Result<()> {
@@ -294,12 +323,14 @@ impl NodeBuilder {
         lay(&mut config.cancel_at_deadline, broker.take_option("cancel_at_deadline")?);
         let balancer = broker.take_option::<bool>("balancer")?;
         lay(&mut config.disable_balancer, balancer.map(|on| !on));
-        let natural = match config.serializer.speaks(Version::V4) {
-            true => Protocol::V4,
-            false => Protocol::V5,
+        let natural = match [Version::V4, Version::V5].map(|one| config.serializer.speaks(one)) {
+            [true, true] => Protocol::Auto,
+            [true, false] => Protocol::V4,
+            [false, _] => Protocol::V5,
         };
         let protocol = broker.take_option("protocol")?.or(self.protocol);
         config.protocol = protocol.unwrap_or(natural);
+        config.versions_in_use = (config.protocol == Protocol::Auto).then(Arc::default);
         config.transmit.take_from(broker)?;
         config.discoverer.take_from(broker)?;
         crate::Channels::take_from(&mut config.channels, broker)?;
@@ -315,7 +346,7 @@ impl Config {
     /// The serializer for the packets of `version`.
     pub(crate) fn serializer_for(&self, version: Version) -> Serializer {
         match (self.serializer, self.protocol, version) {
-            (Serializer::JsonExt, Protocol::Both, Version::V4) => Serializer::Json,
+            (Serializer::JsonExt, Protocol::Both | Protocol::Auto, Version::V4) => Serializer::Json,
             (serializer, ..) => serializer,
         }
     }
@@ -336,10 +367,6 @@ impl Config {
             let why = format_args!("protocol {version} has no {} serializer", self.serializer);
             return Err(Error::invalid(why));
         }
-        if self.heartbeat_interval.is_zero() || self.heartbeat_timeout.is_zero() {
-            let why = "the heartbeat's interval and timeout must be above zero";
-            return Err(Error::invalid(why));
-        }
         if !self.metadata.is_object() {
             return Err(Error::invalid("a node's metadata must be an object"));
         }
@@ -353,19 +380,19 @@ impl Protocol {
         match self {
             Self::V4 => &[Version::V4],
             Self::V5 => &[Version::V5],
-            Self::Both => &[Version::V4, Version::V5],
+            Self::Both | Self::Auto => &[Version::V4, Version::V5],
         }
     }
 }
 
-/// `4`, `5` or `both`.
+/// `4`, `5`, `both` or `auto`.
 impl FromStr for Protocol {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let mut all = [Self::V4, Self::V5, Self::Both].into_iter();
+        let mut all = [Self::V4, Self::V5, Self::Both, Self::Auto].into_iter();
         all.find(|protocol| protocol.to_string().eq_ignore_ascii_case(text))
-            .ok_or_else(|| Error::invalid(format_args!("{text:?} is not 4, 5 or both")))
+            .ok_or_else(|| Error::invalid(format_args!("{text:?} is not 4, 5, both or auto")))
     }
 }
 
@@ -375,6 +402,7 @@ impl fmt::Display for Protocol {
             Self::V4 => "4",
             Self::V5 => "5",
             Self::Both => "both",
+            Self::Auto => "auto",
         })
     }
 }

@@ -87,6 +87,12 @@ pub trait FromContent: Sized {
     /// Takes what it needs from `content`.
     #[doc(hidden)]
     fn from_content(content: &mut Content) -> Result<Self>;
+
+    /// The same, where the strings of a URL may stand for other types.
+    #[doc(hidden)]
+    fn from_strings(content: &mut Content) -> Result<Self> {
+        Self::from_content(content)
+    }
 }
 
 impl<T: Serialize> IntoContent for T {
@@ -100,6 +106,10 @@ impl<T: DeserializeOwned> FromContent for T {
     fn from_content(content: &mut Content) -> Result<Self> {
         let parsed = content.value.parse();
         parsed.map_err(|mismatch| Error::invalid(&mismatch).with_detail(mismatch))
+    }
+
+    fn from_strings(content: &mut Content) -> Result<Self> {
+        Ok(content.value.parse_leniently()?)
     }
 }
 

@@ -38,30 +38,42 @@
 //! | `encryption` | `Encryption`, and the option `encryption_key_file` |
 //! | `metrics` | Counters and latencies, through the `metrics` crate |
 //! | `health` | `HealthServer`, for `/health` and `/metrics` |
+//! | `schemars` | `Action::derived`, which derives `params` from a type |
+//! | `zipkin`, `otlp` | Exporting spans to a collector |
 //! | `proptest` | `wire::strategies` |
 
 pub mod adapter;
 mod builder;
+mod cache;
 mod channels;
 mod client;
 mod content;
+mod environment;
 mod error;
+mod gateway;
+mod hooks;
+mod js;
+mod layers;
 mod middleware;
 mod node;
+mod params;
 mod policy;
 mod registry;
 mod routing;
 mod service;
 mod stream;
+mod telemetry;
 mod transmit;
 mod transporter;
 pub mod wire;
 
 pub use builder::{NodeBuilder, Protocol};
+pub use cache::{Cache, Cacher};
 pub use channels::{Channel, ChannelSend, Channels};
 pub use client::{Call, Emit, Reply};
 pub use content::{Content, FromContent, IntoContent};
 pub use error::MoleculerError;
+pub use gateway::HttpMethod;
 pub use mesh_core::{
     Broker, Deadline, Error, ErrorKind, Limits, Probe, Result, Stats, join_all, run_blocking,
     try_join_all,
@@ -71,9 +83,10 @@ pub use mesh_health::HealthServer;
 pub use middleware::Next;
 pub use node::Node;
 pub use policy::{Bulkhead, CircuitBreaker, Retry};
-pub use routing::{Shard, Strategy, event_matches};
+pub use routing::{CustomStrategy, Instance, Shard, Strategy, event_matches};
 pub use service::{Action, Context, Service, Visibility};
 pub use stream::{ByteStream, ObjectStream};
+pub use telemetry::Tracing;
 #[doc(hidden)]
 pub use transmit::Appearance;
 #[cfg(feature = "compression")]

@@ -24,6 +24,11 @@ impl Next {
         (self.0)(ctx, params)
     }
 
+    /// Like [`run`](Self::run), for a layer that passes the future on as it is.
+    pub(crate) fn start(&self, ctx: Context, params: Content) -> Outcome {
+        (self.0)(ctx, params)
+    }
+
     pub(crate) fn new(run: impl Fn(Context, Content) -> Outcome + Send + Sync + 'static) -> Self {
         Self(Arc::new(run))
     }
@@ -36,7 +41,11 @@ impl Next {
         F: Future<Output = Result<R>> + Send + 'static,
     {
         Self::new(move |ctx, mut content| {
-            let params = match P::from_content(&mut content) {
+            let params = P::from_content(&mut content).or_else(|error| {
+                let accepts_strings = ctx.0.state.lock().accepts_strings;
+                if accepts_strings { P::from_strings(&mut content) } else { Err(error) }
+            });
+            let params = match params {
                 Ok(params) => params,
                 Err(error) => return std::future::ready(Err(invalid_params(&ctx, error))).boxed(),
             };

@@ -19,6 +19,7 @@ use crate::{
     service::LocalHandler,
     service::context::Head,
     stream::{RawStream, StreamSender},
+    telemetry::Timer,
     wire::{Body, Request, Text, Version},
 };
 
@@ -62,7 +63,11 @@ pub(super) async fn dispatch(
         };
         let params = Content { value: value.clone(), stream: stream.take() };
         let attempt = Attempt::new(ctx, options, &route, key.take(), began);
+        let timer = start_timer(ctx, &route);
         let outcome = attempt.run(&route, options, params).await;
+        if let Some(timer) = timer {
+            timer.finish(outcome.as_ref().err());
+        }
         if let Some(choice) = &route.choice {
             record_outcome(ctx.core(), choice, &route.way, outcome.as_ref().err());
         }
@@ -187,7 +192,7 @@ impl<'a> Attempt<'a> {
         }
         let Some(flow) = params.stream else {
             core.transit.send(&peer.requests, peer.version(), request(params.value)).await?;
-            return ticket.await;
+            return ticket.await.inspect(|_| peer.heard());
         };
         Box::pin(self.upload(peer, request(params.value), flow, ticket)).await
     }
@@ -240,6 +245,13 @@ impl Route {
     fn endpoint(&self) -> Option<&Arc<Endpoint>> {
         self.choice.as_ref().map(|choice| &choice.endpoint)
     }
+}
+
+/// Begins to measure a try on another node, if this node keeps metrics.
+fn start_timer<'a>(ctx: &'a Context, route: &Route) -> Option<Box<Timer<'a>>> {
+    let metrics = ctx.core().config.layers.metrics.as_ref()?;
+    let to = route.endpoint().filter(|_| !matches!(route.way, Way::Local(_)))?;
+    Some(Box::new(metrics.calling(&to.service, ctx)))
 }
 
 /// Whether the chosen node no longer had the action, so that another may safely be asked.

@@ -29,7 +29,7 @@ impl<'a> Draft<'a> {
         name: &str,
         content: impl IntoContent,
     ) -> Self {
-        let inherited = parent.map_or_else(Head::default, |parent| inherit(&parent.0.head));
+        let inherited = parent.map_or_else(Head::default, inherit);
         let mut draft = Self {
             core,
             parent,
@@ -72,14 +72,15 @@ impl<'a> Draft<'a> {
 }
 
 /// A lifecycle hook's context is at level 0, and has no id to pass on.
-fn inherit(parent: &Head) -> Head {
+fn inherit(ctx: &Context) -> Head {
+    let parent = &ctx.0.head;
     let parent_id = (parent.level > 0).then(|| parent.id.clone());
     Head {
         level: parent.level,
         request_id: parent.request_id.clone().or_else(|| parent_id.clone()),
         parent_id,
         caller: parent.service.clone(),
-        tracing: parent.tracing,
+        tracing: ctx.tracing(),
         deadline: parent.deadline,
         ..Head::default()
     }

@@ -9,15 +9,14 @@ use mesh_core::{
 };
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{
-    draft::{Draft, draft_setters},
-    route::shard_key,
-};
+use super::draft::{Draft, draft_setters};
 use crate::{
-    Context, IntoContent, Payload, Shard,
+    Context, IntoContent, Payload,
     node::{Core, new_id},
     registry::Recipient,
+    routing::Outgoing,
     service::events,
+    telemetry::Sent,
     wire::{Body, Event},
 };
 
@@ -74,6 +73,10 @@ impl<'a> Emit<'a> {
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
         core.lifecycle.check_before(Phase::Closed)?;
+        if let Some(metrics) = &core.config.layers.metrics {
+            let how = if self.broadcast { Sent::Broadcast } else { Sent::Emit };
+            metrics.sending(if self.local { Sent::LocalBroadcast } else { how }, ctx.name());
+        }
         let mut event = packet(&ctx, content.value, self.broadcast);
         if self.local {
             event.groups = self.groups.into_iter().map(Into::into).collect();
@@ -90,10 +93,10 @@ impl<'a> Emit<'a> {
         }
         let recipients = {
             let catalog = &core.registry.read().catalog;
-            let key = |shard: &Shard| shard_key(shard, &ctx, &event.data);
+            let outgoing = Outgoing { ctx: &ctx, params: &event.data };
             match self.broadcast {
                 true => catalog.broadcast_to(ctx.name(), &self.groups),
-                false => catalog.emit_to(ctx.name(), &self.groups, &key, Instant::now()),
+                false => catalog.emit_to(ctx.name(), &self.groups, outgoing, Instant::now()),
             }
         };
         let grouped = !self.broadcast || !self.groups.is_empty() || core.transit.balanced;

@@ -69,7 +69,12 @@ impl Calls {
 }
 
 pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, bytes: usize) {
-    let Some(key) = key_of(&response.id) else {
+    let key = key_of(&response.id);
+    // A plain answer is noted as a sign of life by its call, which has the peer at hand.
+    if key.is_none() || response.seq.is_some() || core.transit.balanced {
+        core.registry.read().heard_from(sender);
+    }
+    let Some(key) = key else {
         return core.monitor.late_reply();
     };
     let outcome = if response.stream == Some(true) || response.seq.is_some_and(|seq| seq > 0) {
@@ -92,6 +97,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, by
     };
     let answer = Answer { outcome, meta: response.meta, headers: response.headers };
     if !core.calls.0.complete(&key, Ok(answer)) {
+        core.registry.read().heard_from(sender);
         core.monitor.late_reply();
     }
 }

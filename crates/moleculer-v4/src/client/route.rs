@@ -3,15 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use mesh_core::{Error, Result, kit::Phase, text};
-use serde_json::Value;
 use tokio::time::Instant;
 
 use super::dispatch::Options;
 use crate::{
-    Context, Payload, Shard, Visibility,
+    Context, Payload, Visibility,
     error::Class,
-    node::Core,
+    node::{Core, versions},
     registry::{Choice, Miss},
+    routing::Outgoing,
     service::LocalHandler,
 };
 
@@ -55,8 +55,7 @@ pub(super) fn find(
     }
     let stays = action.starts_with("$node.") || visibility == Some(Visibility::Protected);
     let node = named.or_else(|| stays.then(|| core.id.as_str()));
-    let key = |shard: &Shard| shard_key(shard, ctx, params);
-    let choice = core.registry.read().catalog.choose(action, node, &key, now);
+    let choice = core.registry.read().catalog.choose(action, node, Outgoing { ctx, params }, now);
     let here = |handler| Route { choice: None, way: Way::Local(handler) };
     let choice = match choice {
         Ok(choice) => choice,
@@ -101,8 +100,15 @@ pub(super) async fn wait(
         let timeout = ctx.deadline().map_or(timeout, |d| d.remaining().min(timeout));
         let until = core.discovery.complete_at.max(Instant::now() + LATE_ACTION_GRACE);
         let search = async {
-            let appeared =
-                tokio::time::timeout_at(until, core.discovery.until(|| look().ok())).await;
+            let appear_by =
+                |end| tokio::time::timeout_at(end, core.discovery.until(|| look().ok()));
+            // Nodes of protocol 4 have answered by then, and one of protocol 5 may have the action.
+            let answered = core.discovery.started + versions::answer_time(core);
+            if let Ok(route) = appear_by(answered.max(Instant::now() + LATE_ACTION_GRACE)).await {
+                return Some(route);
+            }
+            let probed = (miss == Miss::Unknown).then(|| versions::probe(core)).flatten();
+            let appeared = appear_by(probed.map_or(until, |answered| answered.max(until))).await;
             if appeared.is_err() {
                 core.catch_up().await;
             }
@@ -113,11 +119,6 @@ pub(super) async fn wait(
         }
     }
     look().map_err(|miss| explain(core, ctx.name(), options.node.as_deref(), miss))
-}
-
-pub(super) fn shard_key(shard: &Shard, ctx: &Context, params: &Payload) -> Option<String> {
-    let tree = |payload: &Payload| payload.parse::<Value>().unwrap_or_default();
-    shard.value(|| tree(params), || tree(&ctx.meta()))
 }
 
 fn explain(core: &Core, action: &str, node: Option<&str>, miss: Miss) -> Error {

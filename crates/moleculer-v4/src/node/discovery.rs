@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{sync::Notify, time::Instant};
 
-use super::{Core, Transit, host, new_id};
+use super::{Core, Transit, host, new_id, versions};
 use crate::{
     builder::Config,
     registry::{About, Peer, RegistryChange},
@@ -53,13 +53,23 @@ impl Discovery {
         Ok(Self {
             started,
             complete_at: started + time.min(Duration::from_secs(3600)),
-            own_peer: Arc::new(Peer::new(&config.id, lowest, &to.topics)?.into_local()),
+            own_peer: Arc::new(
+                Peer::new(&config.id, lowest, &to.topics)?
+                    .into_local()
+                    .following(config.versions_in_use.clone()),
+            ),
             info: Info {
                 ip_list: host::addresses().into_iter().map(Text::from).collect(),
                 hostname: host::name().into(),
                 client: Client { kind, version, lang_version },
                 instance_id: new_id().1,
                 metadata: Payload::new(&config.metadata)?,
+                config: Payload::new(
+                    &config
+                        .versions_in_use
+                        .as_ref()
+                        .map_or(json!({}), |_| versions::announced_config()),
+                )?,
                 ..Info::default()
             },
             seq: AtomicU32::new(1),
@@ -80,9 +90,17 @@ impl Discovery {
     }
 
     pub(crate) async fn broadcast_info(&self, transit: &Transit) -> Result<()> {
+        self.broadcast_info_in(transit, transit.versions()).await
+    }
+
+    pub(super) async fn broadcast_info_in(
+        &self,
+        transit: &Transit,
+        versions: &[Version],
+    ) -> Result<()> {
         let topic = transit.topics.to_all(Kind::Info)?;
         let packets = self.latest.lock().clone();
-        for (_, packet) in packets {
+        for (_, packet) in packets.into_iter().filter(|(version, _)| versions.contains(version)) {
             transit.transporter.send(&topic, packet).await?;
         }
         Ok(())
@@ -129,12 +147,14 @@ pub(super) fn on_info(core: &Arc<Core>, version: Version, sender: &Text, info: I
     }
     let services = info.services.parse::<Option<Vec<Value>>>();
     let peer = Peer::new(sender, version, &core.transit.topics);
+    let peer = peer.map(|peer| peer.following(versions::followed_by(core, &info)));
     let (peer, services) = match peer.and_then(|peer| Ok((peer, services?))) {
         Ok((peer, services)) => (Arc::new(peer), services.unwrap_or_default()),
         Err(error) => return core.monitor.bad_message(sender, error.context("INFO")),
     };
     let about = about(&info);
     let change = core.registry.write().info(peer, about, services, Instant::now());
+    versions::on_announced(core, sender);
     let (event, reconnected) = match change {
         Err(error) => return core.monitor.refused(sender, error),
         Ok(RegistryChange::Nothing) => return,

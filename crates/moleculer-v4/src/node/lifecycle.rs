@@ -98,6 +98,11 @@ pub(super) async fn stop(core: Arc<Core>) {
     events::raise(&core, "$broker.stopped", || Value::Null);
     services::stop_all(&core).await;
     lifecycle.scheduler().drain(grace).await;
+    let close_layers = async {
+        core.config.layers.close(&Node::borrowed(&core)).await;
+        Ok(())
+    };
+    lifecycle.best_effort("export the last spans", close_layers).await;
     core.calls.close();
     core.streams.finish_uploads(grace.remaining().min(UPLOAD_GRACE)).await;
 

@@ -11,6 +11,7 @@ pub(crate) mod strangers;
 mod tests;
 mod timers;
 mod transit;
+pub(crate) mod versions;
 
 use std::{fmt, sync::Arc, time::Duration};
 

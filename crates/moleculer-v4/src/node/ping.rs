@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::{Core, host::unix_millis, key_of, new_id};
 use crate::{
+    registry::Peer,
     service::events,
     wire::{Body, Kind, Ping, Pong, Text, Version},
 };
@@ -33,7 +34,7 @@ pub(crate) async fn ping(core: &Core, node: &str, timeout: Duration) -> Result<D
     let ((key, id), began) = (new_id(), Instant::now());
     let pong = core.pings.0.register(key, ())?;
     let exchange = async {
-        for &version in versions.unwrap_or(core.config.protocol.versions()) {
+        for &version in versions.unwrap_or(core.transit.versions()) {
             core.transit.send(&topic, version, packet(id.clone())).await?;
         }
         pong.await
@@ -45,9 +46,13 @@ pub(crate) async fn ping(core: &Core, node: &str, timeout: Duration) -> Result<D
 /// Pings every node, for the latency strategy.
 pub(super) fn ping_all(core: &Core) {
     for record in core.registry.read().others() {
-        let peer = &record.peer;
-        core.transit.post(Kind::Ping, &peer.id, peer.version(), packet(new_id().1));
+        post(core, &record.peer);
     }
+}
+
+/// Pings a node without waiting for its answer.
+pub(super) fn post(core: &Core, peer: &Peer) {
+    core.transit.post(Kind::Ping, &peer.id, peer.version(), packet(new_id().1));
 }
 
 pub(super) fn on_ping(core: &Core, version: Version, sender: &str, ping: Ping) {

@@ -91,6 +91,9 @@ fn receive(core: &Arc<Core>, frame: Frame) {
     let Some((Packet { version, sender, body }, receipt)) = decode(core, frame) else {
         return;
     };
+    if !matches!(body, Body::Request(_) | Body::Response(_) | Body::Event(_)) {
+        core.registry.read().heard_from(&sender);
+    }
     match body {
         Body::Request(request) => {
             requests::on_request(core, version, sender, request, bytes, receipt);

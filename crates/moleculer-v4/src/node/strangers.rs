@@ -44,12 +44,12 @@ pub(crate) fn on_stranger(core: &Arc<Core>, sender: &str) {
 
 /// A node that has only just started announces itself soon, and one that has left answers no ping.
 async fn stays_unannounced(core: &Core, node: &str) -> bool {
-    let is_unknown = || core.registry.read().record(node).is_none();
+    let is_unknown = || core.registry.read().online(node).is_none();
     tokio::time::sleep(ANNOUNCE_TIMEOUT / 3).await;
     if !is_unknown() {
         return false;
     }
-    for &version in core.config.protocol.versions() {
+    for &version in core.transit.versions() {
         core.transit.post(Kind::Discover, node, version, Body::Discover);
     }
     tokio::time::sleep(ANNOUNCE_TIMEOUT).await;

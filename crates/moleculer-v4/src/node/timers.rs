@@ -6,7 +6,7 @@ use mesh_core::kit::{LinkChange, LinkChanges, link_lost};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::{Core, discovery, host::CpuMeter, ping};
+use super::{Core, Node, discovery, host::CpuMeter, ping, versions};
 use crate::{
     service::events::raise,
     wire::{Body, Heartbeat, Kind},
@@ -16,12 +16,27 @@ use crate::{
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) async fn run(core: Arc<Core>) {
-    tokio::join!(beat(&core), sweep(&core), follow_link(&core));
+    tokio::join!(
+        beat(&core),
+        sweep(&core),
+        follow_link(&core),
+        versions::probe_if_alone(&core),
+        export_spans(&core)
+    );
+}
+
+async fn export_spans(core: &Arc<Core>) {
+    if let Some(tracer) = &core.config.layers.tracer {
+        tracer.export(&Node::borrowed(core)).await;
+    }
 }
 
 /// Sleeps between beats instead of keeping a schedule, so that none pile up behind a stalled link.
 async fn beat(core: &Core) {
     let interval = core.config.heartbeat_interval;
+    if interval.is_zero() {
+        return;
+    }
     let period = interval - (interval / 20).mul_f64(fastrand::f64());
     let mut meter = CpuMeter::new();
     loop {
@@ -37,12 +52,18 @@ async fn beat(core: &Core) {
 
 async fn sweep(core: &Arc<Core>) {
     let timeout = core.config.heartbeat_timeout;
-    let period = (timeout / 4).clamp(Duration::from_millis(10), Duration::from_secs(1));
+    // As in Node.js, a node that sends no heartbeats expects none.
+    let checks_liveness = !(timeout.is_zero()
+        || core.config.heartbeat_interval.is_zero()
+        || core.transit.transporter.tracks_liveness());
+    let period = if checks_liveness { timeout / 4 } else { Duration::MAX };
+    let period = period.clamp(Duration::from_millis(10), Duration::from_secs(1));
     let mut next_ping = Instant::now();
     loop {
         sleep(period).await;
         let now = Instant::now();
         core.registry.write().sweep(now);
+        versions::give_up_unused(core);
         core.streams.sweep(core.config.stream_timeout, now);
         if core.transit.link().check().is_err() {
             continue;
@@ -51,13 +72,18 @@ async fn sweep(core: &Arc<Core>) {
             ping::ping_all(core);
             next_ping = now + PING_INTERVAL;
         }
+        if !checks_liveness {
+            continue;
+        }
+        let quiet = core.registry.write().quiet(timeout, now);
+        quiet.iter().for_each(|peer| ping::post(core, peer));
         let silent = || core.registry.read().silent(timeout, now);
-        if !core.transit.transporter.tracks_liveness() && !silent().is_empty() {
+        if !silent().is_empty() {
             // It may be this process that stood still, with their heartbeats waiting unread.
             core.catch_up().await;
             core.receivers().control.catch_up().await;
             for node in silent().iter().filter(|_| core.transit.link().check().is_ok()) {
-                tracing::warn!(node = %mesh_core::text::printable(node), "no heartbeat; giving it up");
+                tracing::warn!(node = %mesh_core::text::printable(node), "no sign of life; giving it up");
                 discovery::lose(core, node, true);
             }
         }
@@ -86,6 +112,9 @@ async fn went_down(core: &Arc<Core>) {
 }
 
 async fn came_back(core: &Arc<Core>) {
+    if let Some(cache) = &core.config.layers.cache {
+        cache.on_reconnect();
+    }
     let announced = core.discovery.broadcast_info(&core.transit).await;
     if let Err(error) = announced.and(core.transit.broadcast(Kind::Discover, Body::Discover).await)
     {

@@ -13,6 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use crate::{
     Protocol,
     builder::Config,
+    registry::VersionsInUse,
     transporter::{Topic, Topics, Transporter},
     wire::{Body, Codec, Kind, Packet, Text, Version},
 };
@@ -28,6 +29,7 @@ pub(crate) struct Transit {
     pub(crate) balanced: bool,
     node: Text,
     protocol: Protocol,
+    versions_in_use: Option<Arc<VersionsInUse>>,
     /// For protocols 4 and 5.
     codecs: [Codec; 2],
     message_bytes: usize,
@@ -60,6 +62,7 @@ impl Transit {
             balanced: config.disable_balancer && transporter.can_balance(),
             node: config.id.as_str().into(),
             protocol: config.protocol,
+            versions_in_use: config.versions_in_use.clone(),
             codecs: [Version::V4, Version::V5].map(codec),
             message_bytes: config.limits.message_bytes,
             link: transporter.link(),
@@ -121,10 +124,15 @@ impl Transit {
         async move { self.transporter.send(to, packet?).await }
     }
 
+    /// The versions in which a packet is sent to everyone, or to a node that is not known.
+    pub(crate) fn versions(&self) -> &'static [Version] {
+        self.versions_in_use.as_ref().map_or(self.protocol.versions(), |in_use| in_use.list())
+    }
+
     /// Sends a packet to every node, once in each version.
     pub(crate) async fn broadcast(&self, kind: Kind, body: Body) -> Result<()> {
         let topic = self.topics.to_all(kind)?;
-        for &version in self.protocol.versions() {
+        for &version in self.versions() {
             self.send(&topic, version, body.clone()).await?;
         }
         Ok(())

@@ -25,6 +25,13 @@ impl Bulkhead {
         Self { concurrency: concurrency.clamp(1, MOST), queue: queue.min(MOST) }
     }
 
+    /// `own` with the members of `options` laid over it, if the result is enabled.
+    pub(crate) fn resolve(own: Option<Self>, options: &Value) -> Option<Self> {
+        let base = super::overlay(own, options)?;
+        let size = |name: &str, usual| options[name].as_f64().map_or(usual, |size| size as usize);
+        Some(Self::new(size("concurrency", base.concurrency), size("maxQueueSize", base.queue)))
+    }
+
     pub(crate) fn describe(&self) -> Value {
         json!({"enabled": true, "concurrency": self.concurrency, "maxQueueSize": self.queue})
     }

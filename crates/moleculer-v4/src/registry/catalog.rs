@@ -11,9 +11,9 @@ use tokio::time::Instant;
 
 use super::{
     Defaults, Peer,
-    endpoint::{Choice, Endpoint, Endpoints, ShardKey},
+    endpoint::{Choice, Endpoint, Endpoints},
 };
-use crate::routing::{self, Strategy};
+use crate::routing::{self, Outgoing, Strategy};
 
 /// How many actions without an instance are remembered, to tell "not available" from "not found".
 const MOST_VACANT: usize = 100_000;
@@ -120,7 +120,7 @@ impl Catalog {
         &self,
         action: &str,
         node: Option<&str>,
-        key: ShardKey<'_>,
+        outgoing: Outgoing<'_>,
         now: Instant,
     ) -> Result<Choice, Miss> {
         let Some(endpoints) = self.actions.get(action) else {
@@ -132,7 +132,7 @@ impl Catalog {
         let choice = match node {
             Some(node) if endpoints.on(node).is_none() => return Err(Miss::Unknown),
             Some(node) => endpoints.choose_on(node, now),
-            None => endpoints.choose(&self.defaults, key, now),
+            None => endpoints.choose(&self.defaults, outgoing, now),
         };
         choice.ok_or(Miss::CircuitOpen)
     }
@@ -142,7 +142,7 @@ impl Catalog {
         &self,
         event: &str,
         only: &[String],
-        key: ShardKey<'_>,
+        outgoing: Outgoing<'_>,
         now: Instant,
     ) -> Vec<Recipient> {
         let mut chosen: Vec<(&Arc<str>, Arc<Peer>)> = Vec::new();
@@ -151,7 +151,7 @@ impl Catalog {
                 *taken == group && endpoints.on(&peer.id).is_some()
             };
             if !chosen.iter().any(covered) {
-                let choice = endpoints.choose(&self.defaults, key, now);
+                let choice = endpoints.choose(&self.defaults, outgoing, now);
                 chosen.extend(choice.map(|choice| (group, choice.endpoint.peer.clone())));
             }
         }

@@ -12,11 +12,8 @@ use tokio::time::Instant;
 use super::{Defaults, Peer};
 use crate::{
     policy::{Admission, Circuit, CircuitBreaker, Retry, from_millis},
-    routing::{Candidate, Shard, Strategy},
+    routing::{Candidate, Instance, Outgoing, Strategy},
 };
-
-/// Finds the key by which one call or event is sharded.
-pub(crate) type ShardKey<'a> = &'a dyn Fn(&Shard) -> Option<String>;
 
 /// An action or a subscription on one node, with what its definition asks of callers.
 #[derive(Debug)]
@@ -80,6 +77,14 @@ impl Candidate for Arc<Endpoint> {
     fn latency(&self) -> Option<f64> {
         self.peer.latency()
     }
+
+    fn describe(&self) -> Instance<'_> {
+        Instance {
+            node_id: &self.peer.id,
+            metadata: self.peer.metadata.lock().clone(),
+            cpu: self.cpu(),
+        }
+    }
 }
 
 /// The endpoint that gets a call.
@@ -129,7 +134,7 @@ impl Endpoints {
     pub(super) fn choose(
         &self,
         defaults: &Defaults,
-        key: ShardKey<'_>,
+        outgoing: Outgoing<'_>,
         now: Instant,
     ) -> Option<Choice> {
         let strategy = self.all.first()?.strategy.as_ref();
@@ -138,7 +143,7 @@ impl Endpoints {
         if let Some(choice) = local.and_then(|local| local.admit(now)) {
             return Some(choice);
         }
-        let first = strategy.choose(&self.all, &self.turn, key);
+        let first = strategy.choose(&self.all, &self.turn, outgoing);
         let (before, from_first) = self.all.split_at(first);
         (from_first.iter().chain(before)).find_map(|endpoint| endpoint.admit(now))
     }

@@ -4,6 +4,7 @@ mod catalog;
 mod endpoint;
 mod peer;
 mod report;
+mod versions;
 
 use std::{
     collections::HashMap,
@@ -19,10 +20,12 @@ pub(crate) use peer::Peer;
 pub(crate) use report::Flags;
 use serde_json::Value;
 use tokio::time::Instant;
+pub(crate) use versions::VersionsInUse;
 
 use crate::{
     policy::{CircuitBreaker, Retry},
     routing::Strategy,
+    wire::Version,
 };
 
 /// How long a node that has gone, and an action without an instance, are remembered.
@@ -55,8 +58,17 @@ pub(crate) struct Record {
     pub(crate) peer: Arc<Peer>,
     pub(crate) about: About,
     pub(crate) offers: Vec<Offer>,
-    /// Its latest heartbeat or, if it is gone, when it went.
+    /// Its latest sign of life or, if it is gone, when it went.
     heard: Instant,
+    /// When it was first pinged in its latest silence.
+    pinged: Option<Instant>,
+}
+
+impl Record {
+    /// The version that it speaks, if it is a Node.js node.
+    fn node_js_version(&self) -> Option<Version> {
+        (self.about.client["type"] == "nodejs").then(|| self.peer.version())
+    }
 }
 
 /// What an INFO meant.
@@ -75,11 +87,26 @@ pub(crate) struct Registry {
     nodes: HashMap<Arc<str>, Record>,
     pub(crate) catalog: Catalog,
     most_nodes: usize,
+    /// How many Node.js nodes are online with protocol 4.
+    old_node_js_nodes: usize,
+    has_seen_new_node_js: bool,
 }
 
 impl Registry {
     pub(crate) fn new(defaults: Defaults, most_nodes: usize) -> Self {
-        Self { nodes: HashMap::new(), catalog: Catalog::new(defaults), most_nodes }
+        Self {
+            nodes: HashMap::new(),
+            catalog: Catalog::new(defaults),
+            most_nodes,
+            old_node_js_nodes: 0,
+            has_seen_new_node_js: false,
+        }
+    }
+
+    /// The version of the cluster's Node.js nodes, and 4 while they have both.
+    pub(crate) fn node_js_version(&self) -> Option<Version> {
+        let old = (self.old_node_js_nodes > 0).then_some(Version::V4);
+        old.or(self.has_seen_new_node_js.then_some(Version::V5))
     }
 
     pub(crate) fn record(&self, node: &str) -> Option<&Record> {
@@ -95,10 +122,18 @@ impl Registry {
     /// before that ends.
     pub(crate) fn note_sender(&self, sender: &str) -> Option<&Arc<Peer>> {
         let peer = self.online(sender)?;
+        peer.heard();
         if !peer.sends_to_us.load(Relaxed) {
             peer.sends_to_us.store(true, Relaxed);
         }
         Some(peer)
+    }
+
+    /// Notes that a packet came from `node`, which shows that it is alive.
+    pub(crate) fn heard_from(&self, node: &str) {
+        if let Some(peer) = self.online(node) {
+            peer.heard();
+        }
     }
 
     /// The other nodes that are online.
@@ -118,12 +153,9 @@ impl Registry {
     ) -> Result<RegistryChange> {
         about.seq = about.seq.max(1);
         let news = self.weigh(&peer, &about, services.is_empty());
-        let mut heard = now;
         match (news, self.nodes.get(&peer.id)) {
             (RegistryChange::Nothing, _) => return Ok(news),
-            (RegistryChange::Updated, Some(known)) => {
-                (peer, heard) = (known.peer.clone(), known.heard)
-            }
+            (RegistryChange::Updated, Some(known)) => peer = known.peer.clone(),
             (_, Some(_)) => drop(self.disconnect(&peer.id, now)),
             (_, None) => self.make_room()?,
         }
@@ -136,7 +168,12 @@ impl Registry {
         let parse = |entry| Offer::parse(&peer, entry, &self.catalog.defaults, now);
         let offers: Vec<_> = services.into_iter().filter_map(parse).collect();
         offers.iter().for_each(|offer| self.catalog.add(offer));
-        let record = Record { peer, about, offers, heard };
+        *peer.metadata.lock() = Arc::new(about.metadata.clone());
+        let record = Record { peer, about, offers, heard: now, pinged: None };
+        if news != RegistryChange::Updated {
+            self.old_node_js_nodes += usize::from(record.node_js_version() == Some(Version::V4));
+            self.has_seen_new_node_js |= record.node_js_version() == Some(Version::V5);
+        }
         self.nodes.insert(record.peer.id.clone(), record);
         Ok(news)
     }
@@ -161,6 +198,8 @@ impl Registry {
     pub(crate) fn disconnect(&mut self, node: &str, now: Instant) -> Option<&Record> {
         let record = self.nodes.get_mut(node).filter(|r| !r.peer.is_gone())?;
         record.peer.leave();
+        let was_old = record.node_js_version() == Some(Version::V4);
+        self.old_node_js_nodes = self.old_node_js_nodes.saturating_sub(was_old.into());
         record.heard = now;
         for offer in &record.offers {
             self.catalog.remove(offer, now);
@@ -168,9 +207,31 @@ impl Registry {
         Some(record)
     }
 
-    /// The nodes whose last heartbeat is more than `timeout` ago.
+    /// The nodes to ping, because they have been silent for most of `timeout`. One that sends no
+    /// heartbeats stays in the cluster by answering.
+    pub(crate) fn quiet(&mut self, timeout: Duration, now: Instant) -> Vec<Arc<Peer>> {
+        let mut quiet = Vec::new();
+        for record in self.nodes.values_mut().filter(|r| !r.peer.local && !r.peer.is_gone()) {
+            if record.peer.is_active.swap(false, Relaxed) {
+                record.heard = now;
+            }
+            if now - record.heard > timeout / 3 * 2 {
+                record.pinged.get_or_insert(now);
+                quiet.push(record.peer.clone());
+            } else {
+                record.pinged = None;
+            }
+        }
+        quiet
+    }
+
+    /// The nodes that have been silent for longer than `timeout`, though they were pinged in time.
     pub(crate) fn silent(&self, timeout: Duration, now: Instant) -> Vec<Arc<str>> {
-        let silent = self.others().filter(|record| now - record.heard > timeout);
+        let silent = self.others().filter(|record| {
+            now - record.heard > timeout
+                && record.pinged.is_some_and(|pinged| now - pinged >= timeout / 5)
+                && !record.peer.is_active.load(Relaxed)
+        });
         silent.map(|record| record.peer.id.clone()).collect()
     }
 

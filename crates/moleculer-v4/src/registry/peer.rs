@@ -10,7 +10,9 @@ use std::{
 
 use mesh_core::Result;
 use parking_lot::Mutex;
+use serde_json::Value;
 
+use super::VersionsInUse;
 use crate::{
     transporter::{Topic, Topics},
     wire::{Kind, Version},
@@ -28,7 +30,12 @@ pub(crate) struct Peer {
     pub(crate) sends_to_us: AtomicBool,
     speaks_v4: AtomicBool,
     speaks_v5: AtomicBool,
+    /// Set if it chooses its version by need, as this node does. Then the cluster's is used.
+    follows: Option<Arc<VersionsInUse>>,
+    /// Whether a packet has come from it since the registry last looked.
+    pub(super) is_active: AtomicBool,
     gone: AtomicBool,
+    pub(super) metadata: Mutex<Arc<Value>>,
     pub(super) cpu: Mutex<Option<f64>>,
     round_trips: Mutex<VecDeque<f64>>,
 }
@@ -45,7 +52,10 @@ impl Peer {
             sends_to_us: false.into(),
             speaks_v4: (version == Version::V4).into(),
             speaks_v5: (version == Version::V5).into(),
+            follows: None,
+            is_active: false.into(),
             gone: false.into(),
+            metadata: Mutex::default(),
             cpu: Mutex::default(),
             round_trips: Mutex::default(),
         })
@@ -55,19 +65,39 @@ impl Peer {
         Self { local: true, ..self }
     }
 
+    /// A node that reads both versions, and is addressed in those of the cluster.
+    pub(crate) fn following(self, versions: Option<Arc<VersionsInUse>>) -> Self {
+        Self { follows: versions, ..self }
+    }
+
     /// The highest version in which it has announced itself.
     pub(crate) fn version(&self) -> Version {
-        match self.speaks_v5.load(Relaxed) {
-            true => Version::V5,
-            false => Version::V4,
+        match &self.follows {
+            Some(cluster) if cluster.list().contains(&Version::V5) => Version::V5,
+            None if self.speaks_v5.load(Relaxed) => Version::V5,
+            _ => Version::V4,
         }
     }
 
     /// The lowest, for packets that the broker may hand to another instance.
     pub(crate) fn lowest_version(&self) -> Version {
-        match self.speaks_v4.load(Relaxed) {
-            true => Version::V4,
-            false => Version::V5,
+        match &self.follows {
+            Some(cluster) => cluster.list()[0],
+            None if self.speaks_v4.load(Relaxed) => Version::V4,
+            None => Version::V5,
+        }
+    }
+
+    /// The one version that it reads, unless it reads both.
+    pub(crate) fn only_version(&self) -> Option<Version> {
+        Some(self.version()).filter(|one| self.follows.is_none() && *one == self.lowest_version())
+    }
+
+    /// Notes that a packet came from it, which shows that it is alive.
+    #[inline]
+    pub(crate) fn heard(&self) {
+        if !self.is_active.load(Relaxed) {
+            self.is_active.store(true, Relaxed);
         }
     }
 

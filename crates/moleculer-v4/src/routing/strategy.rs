@@ -4,6 +4,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde_json::{Map, Value, json};
 
+use super::{CustomStrategy, Instance};
+use crate::{Context, Payload};
+
 /// How a caller chooses among the instances of an action or of an event group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -19,9 +22,11 @@ pub enum Strategy {
     Latency,
     /// Always the same one for the same key.
     Shard(Shard),
+    /// One that the program supplies, with [`Strategy::custom`].
+    Custom(CustomStrategy),
 }
 
-/// Hashes a key to an instance, as Node does, so that callers of both kinds agree.
+/// Hashes a key to an instance, as Node.js does, so that callers of both kinds agree.
 ///
 /// ```
 /// use moleculer_v4::Shard;
@@ -43,14 +48,14 @@ impl Shard {
         Self { key: key.into(), vnodes: 10, ring_size: None }
     }
 
-    /// The slots that each instance has on the ring; 10.
+    /// The slots that each instance has on the ring. Defaults to 10.
     #[must_use]
     pub fn vnodes(mut self, vnodes: u32) -> Self {
         self.vnodes = vnodes.max(1);
         self
     }
 
-    /// The size of the ring; 2³².
+    /// The size of the ring. Defaults to 2³².
     #[must_use]
     pub fn ring_size(mut self, size: u32) -> Self {
         self.ring_size = Some(size).filter(|size| *size > 0);
@@ -69,34 +74,22 @@ impl Shard {
     }
 
     /// The key of one call, as JavaScript would print it.
-    pub(crate) fn value(
-        &self,
-        params: impl FnOnce() -> Value,
-        meta: impl FnOnce() -> Value,
-    ) -> Option<String> {
+    fn value(&self, params: &Payload, meta: impl FnOnce() -> Payload) -> Option<String> {
         let (root, path) = match self.key.strip_prefix('#') {
-            Some(path) => (meta(), path),
-            None => (params(), self.key.as_str()),
+            Some(path) => (meta().to_tree().ok()?, path),
+            None => (params.to_tree().ok()?, self.key.as_str()),
         };
-        let step = |value: &'_ Value, name: &str| match value {
-            Value::Array(items) => items.get(name.parse::<usize>().ok()?).cloned(),
-            value => value.get(name).cloned(),
-        };
-        let mut names = path.split(['.', '[', ']']).filter(|name| !name.is_empty());
-        let found = step(&root, path).or_else(|| names.try_fold(root, |at, name| step(&at, name)));
-        found.filter(|value| !value.is_null()).map(|v| print(&v))
+        Some(root.at_path(path))
+            .filter(|key| !key.is_nullish())
+            .map(|key| key.to_text().into_owned())
     }
 }
 
-fn print(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        Value::Number(n) if n.is_f64() => n.as_f64().unwrap_or_default().to_string(),
-        Value::Array(items) => items.iter().map(print).collect::<Vec<_>>().join(","),
-        Value::Object(_) => "[object Object]".into(),
-        other => other.to_string(),
-    }
+/// The call or event for which an instance is chosen.
+#[derive(Clone, Copy)]
+pub(crate) struct Outgoing<'a> {
+    pub(crate) ctx: &'a Context,
+    pub(crate) params: &'a Payload,
 }
 
 /// What a strategy asks about an instance.
@@ -105,6 +98,7 @@ pub(crate) trait Candidate {
     fn cpu(&self) -> Option<f64>;
     /// Milliseconds.
     fn latency(&self) -> Option<f64>;
+    fn describe(&self) -> Instance<'_>;
 }
 
 impl Strategy {
@@ -113,7 +107,7 @@ impl Strategy {
         &self,
         all: &[C],
         turn: &AtomicUsize,
-        key: impl FnOnce(&Shard) -> Option<String>,
+        Outgoing { ctx, params }: Outgoing<'_>,
     ) -> usize {
         let any = || fastrand::usize(..all.len());
         match self {
@@ -122,7 +116,11 @@ impl Strategy {
             Self::RoundRobin => turn.fetch_add(1, Relaxed) % all.len(),
             Self::Random => any(),
             Self::CpuUsage => lowest(all, 3, C::cpu),
-            Self::Shard(shard) => key(shard).map_or_else(any, |key| shard.index(&key, all.len())),
+            Self::Shard(shard) => {
+                let key = shard.value(params, || ctx.meta());
+                key.map_or_else(any, |key| shard.index(&key, all.len()))
+            }
+            Self::Custom(custom) => custom.choose(ctx, params, all),
         }
     }
 
@@ -160,6 +158,7 @@ impl Strategy {
             Self::CpuUsage => "CpuUsage",
             Self::Latency => "Latency",
             Self::Shard(_) => "Shard",
+            Self::Custom(_) => CustomStrategy::NAME,
         }
     }
 }
@@ -190,12 +189,22 @@ mod tests {
         fn latency(&self) -> Option<f64> {
             Some(self.1)
         }
+
+        fn describe(&self) -> Instance<'_> {
+            Instance { node_id: "", metadata: Default::default(), cpu: self.cpu() }
+        }
     }
 
-    #[test]
-    fn load_and_latency_choose_the_lowest() {
+    #[tokio::test]
+    async fn load_and_latency_choose_the_lowest() {
+        let (sender, mut contexts) = tokio::sync::mpsc::unbounded_channel();
+        let service = crate::Service::new("s")
+            .started(move |ctx| std::future::ready(sender.send(ctx).map_err(crate::Error::failed)));
+        let _node =
+            crate::Node::builder("mem://strategies").service(service).start().await.unwrap();
+        let outgoing = Outgoing { ctx: &contexts.recv().await.unwrap(), params: &Payload::NULL };
         let all = [(90.0, 20.0), (30.0, 80.0), (60.0, 50.0)];
-        let choose = |strategy: Strategy| strategy.choose(&all, &AtomicUsize::new(0), |_| None);
+        let choose = |strategy: Strategy| strategy.choose(&all, &AtomicUsize::new(0), outgoing);
         for _ in 0..20 {
             assert_eq!(choose(Strategy::CpuUsage), 1);
             assert_eq!(choose(Strategy::Latency), 0);
@@ -204,8 +213,9 @@ mod tests {
 
     #[test]
     fn a_shard_key_is_found_and_printed_as_in_javascript() {
-        let value =
-            |key| Shard::new(key).value(|| json!({"a": [{"b": 42.0}]}), || json!({"t": "x"}));
+        let [params, meta] =
+            [json!({"a": [{"b": 42.0}]}), json!({"t": "x"})].map(|v| Payload::new(&v).unwrap());
+        let value = |key| Shard::new(key).value(&params, || meta.clone());
         assert_eq!(value("a[0].b").as_deref(), Some("42"));
         assert_eq!(value("#t").as_deref(), Some("x"));
         assert_eq!(value("t"), None);

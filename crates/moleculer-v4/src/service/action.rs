@@ -37,6 +37,8 @@ pub struct Action {
     pub(crate) cancel_at_deadline: Option<bool>,
     /// What INFO says of it.
     pub(crate) definition: Map<String, Value>,
+    pub(crate) schema: Option<crate::params::Schema>,
+    pub(crate) accept_strings: Option<bool>,
 }
 
 /// Who may call an action.
@@ -74,6 +76,8 @@ impl Action {
             fallback: None,
             cancel_at_deadline: None,
             definition: Map::new(),
+            schema: None,
+            accept_strings: None,
         }
     }
 
@@ -111,7 +115,7 @@ impl Action {
         self.property("circuitBreaker", breaker.describe())
     }
 
-    /// The strategy for callers to use.
+    /// The strategy for callers to use. A custom one cannot be advertised, and is refused.
     #[must_use]
     pub fn strategy(mut self, strategy: Strategy) -> Self {
         strategy.advertise(&mut self.definition);
@@ -143,10 +147,11 @@ impl Action {
         self
     }
 
-    /// Adds to the definition that other nodes see, such as `rest` or `params` for an API gateway.
-    /// This node does not act on it.
+    /// Adds to the definition that other nodes see, in the form that it has in Node.js. This
+    /// node itself acts on `params`, `rest`, `cache` and `tracing`.
     #[must_use]
     pub fn property(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.schema.take_if(|_| name == "params");
         self.definition.insert(name.to_owned(), value.into());
         self
     }

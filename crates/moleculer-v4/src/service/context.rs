@@ -1,6 +1,9 @@
 //! What a handler knows of the call or event that it serves.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+};
 
 use mesh_core::{Deadline, Result};
 use parking_lot::Mutex;
@@ -24,6 +27,8 @@ pub(crate) struct Inner {
     node: Node,
     pub(crate) head: Head,
     pub(crate) state: Mutex<State>,
+    /// What this node decided, if the sender had left open whether the chain is traced.
+    sampled: OnceLock<bool>,
 }
 
 /// The fields that are fixed once a call or an event is made.
@@ -51,6 +56,10 @@ pub(crate) struct State {
     pub(crate) headers: Payload,
     pub(crate) response_headers: Payload,
     pub(crate) stream: Option<RawStream>,
+    /// Whether the params may be read as those of a URL.
+    pub(crate) accepts_strings: bool,
+    /// Whether the result came from the cache.
+    pub(crate) from_cache: bool,
 }
 
 impl Context {
@@ -140,7 +149,12 @@ impl Context {
 
     /// Whether the chain is traced, if that has been decided.
     pub fn tracing(&self) -> Option<bool> {
-        self.0.head.tracing
+        self.0.head.tracing.or_else(|| self.0.sampled.get().copied())
+    }
+
+    /// Whether the chain is traced. If that was open, `decide` settles it.
+    pub(crate) fn decide_tracing(&self, decide: impl FnOnce() -> bool) -> bool {
+        self.0.head.tracing.unwrap_or_else(|| *self.0.sampled.get_or_init(decide))
     }
 
     /// When the caller stops waiting and, [by default](crate::NodeBuilder::cancel_at_deadline), the
@@ -167,7 +181,12 @@ impl Context {
 
     pub(crate) fn new(core: &Arc<Core>, head: Head, meta: Payload, headers: Payload) -> Self {
         let state = State { meta, headers, ..State::default() };
-        Self(Arc::new(Inner { node: Node::borrowed(core), head, state: Mutex::new(state) }))
+        Self(Arc::new(Inner {
+            node: Node::borrowed(core),
+            head,
+            state: Mutex::new(state),
+            sampled: OnceLock::new(),
+        }))
     }
 
     pub(crate) fn core(&self) -> &Arc<Core> {

@@ -33,8 +33,10 @@ pub(crate) type Hook = Arc<dyn Fn(Context) -> BoxFuture<'static, Result<()>> + S
 /// ```
 #[derive(Clone)]
 pub struct Service {
-    name: String,
-    version: Value,
+    pub(crate) name: String,
+    pub(crate) version: Value,
+    pub(crate) rest: Option<String>,
+    pub(crate) action_hooks: Vec<crate::hooks::ActionHook>,
     settings: Value,
     metadata: Value,
     pub(crate) actions: Vec<Action>,
@@ -60,6 +62,8 @@ impl Service {
         Self {
             name: name.into(),
             version: Value::Null,
+            rest: None,
+            action_hooks: Vec::new(),
             settings: json!({}),
             metadata: json!({}),
             actions: Vec::new(),
@@ -214,6 +218,8 @@ impl Service {
             "its version must be a number or a string".to_owned()
         } else if !(self.settings.is_object() && self.metadata.is_object()) {
             "its settings and metadata must be objects".to_owned()
+        } else if let Err(error) = crate::layers::check(self) {
+            error.to_string()
         } else {
             return Ok(());
         };
@@ -225,6 +231,9 @@ impl Service {
         let visible = |action: &&Action| action.visibility != Visibility::Private;
         let actions = self.actions.iter().filter(visible).map(|action| {
             let (name, mut definition) = (self.action_name(action), action.definition.clone());
+            if let Some(Ok(schema)) = action.schema.as_ref().map(|_| action.params_schema()) {
+                definition.insert("params".into(), json!(schema));
+            }
             definition.insert("name".into(), name.as_str().into());
             definition.insert("rawName".into(), action.name.as_str().into());
             (name, definition.into())
@@ -252,6 +261,9 @@ impl Service {
 
     fn public_settings(&self) -> Value {
         let mut settings = self.settings.clone();
+        if let Some(base_path) = &self.rest {
+            settings["rest"] = base_path.as_str().into();
+        }
         let secure = self.settings["$secureSettings"].as_array();
         let paths = secure.into_iter().flatten().filter_map(Value::as_str);
         for path in paths.chain(["$secureSettings"]) {

@@ -12,7 +12,7 @@ use tokio::time::timeout_at;
 use super::{action::Fallback, definition::Listener};
 use crate::{
     Action, Content, Context, MoleculerError, Next, Service, Visibility, error::Class, node::Core,
-    policy::BulkheadState, wire::Text,
+    policy::BulkheadState, telemetry::Observer, wire::Text,
 };
 
 /// How many calls of one `$node` action run at once. They take no place of `running_handlers`, so
@@ -30,14 +30,15 @@ pub(crate) struct LocalHandler {
     handler: Next,
     bulkhead: Option<BulkheadState>,
     fallback: Option<Fallback>,
+    observer: Option<Box<Observer>>,
 }
 
 impl LocalHandler {
-    pub(super) fn of_action(core: &Core, service: &Service, action: &Action) -> Self {
+    pub(super) fn of_action(core: &Core, service: &Service, action: &Action) -> Result<Self> {
         let (config, scheduler) = (&core.config, core.lifecycle.scheduler());
         let full_name = Text::from(service.full_name());
         let internal = full_name == "$node";
-        Self {
+        Ok(Self {
             service: full_name,
             visibility: action.visibility,
             queue: if internal {
@@ -47,10 +48,14 @@ impl LocalHandler {
             },
             cancel_at_deadline: action.cancel_at_deadline.unwrap_or(config.cancel_at_deadline),
             name: service.action_name(action),
-            handler: action.handler.clone().wrapped(&config.action_middleware),
+            handler: config
+                .layers
+                .action_handler(service, action)?
+                .wrapped(&config.action_middleware),
             bulkhead: action.bulkhead.or(config.bulkhead).map(BulkheadState::new),
             fallback: action.fallback.clone(),
-        }
+            observer: config.layers.action_observer(service, action)?,
+        })
     }
 
     pub(super) fn of_listener(core: &Core, service: &Service, listener: &Listener) -> Self {
@@ -65,11 +70,18 @@ impl LocalHandler {
             handler: listener.handler.clone().wrapped(&config.event_middleware),
             bulkhead: config.bulkhead.map(BulkheadState::new),
             fallback: None,
+            observer: config.layers.event_observer(service, listener),
         }
     }
 
     /// Runs the handler, and the fallback if that fails.
     pub(crate) async fn run(&self, ctx: &Context, params: Content) -> Result<Content> {
+        let Some(observer) = &self.observer else { return self.run_unobserved(ctx, params).await };
+        Box::pin(observer.observe(ctx, params.value.clone(), self.run_unobserved(ctx, params)))
+            .await
+    }
+
+    async fn run_unobserved(&self, ctx: &Context, params: Content) -> Result<Content> {
         let node = &ctx.core().id;
         let work = pin!(async {
             let _turn = match &self.bulkhead {

@@ -6,30 +6,41 @@ use mesh_core::{Error, Result};
 use serde_json::{Value, json};
 
 use crate::{
-    Context, MoleculerError, Service,
+    Action, Context, MoleculerError, Service,
     node::{Core, host},
     policy::to_millis,
     registry::{Flags, Registry},
+    telemetry::Filter,
 };
 
 pub(crate) fn service() -> Service {
-    Service::new("$node")
-        .action("list", |ctx, flags| {
-            let core = ctx.core();
-            ready(Ok(core.registry.read().list_nodes(flags, core.discovery.started)))
-        })
-        .action("services", listing(Registry::list_services))
-        .action("actions", listing(Registry::list_actions))
-        .action("events", listing(Registry::list_events))
-        .action("health", |_, (): ()| async {
-            let health = tokio::task::spawn_blocking(host::health).await;
-            health.map_err(Error::failed)?
-        })
-        .action("options", |ctx, (): ()| ready(Ok(options(ctx.core()))))
-        .action("metrics", |_, (): ()| {
-            let error = MoleculerError::client("Metrics feature is disabled");
-            ready(Err::<(), _>(error.with_type("METRICS_DISABLED").into()))
-        })
+    let list = Action::new("list", |ctx, flags| {
+        let core = ctx.core();
+        ready(Ok(core.registry.read().list_nodes(flags, core.discovery.started)))
+    });
+    let health = Action::new("health", |_, (): ()| async {
+        let health = tokio::task::spawn_blocking(host::health).await;
+        health.map_err(Error::failed)?
+    });
+    let metrics = Action::new("metrics", |ctx, filter: Filter| {
+        let metrics = ctx.core().config.layers.metrics.as_ref();
+        ready(metrics.map(|metrics| metrics.list(&filter)).ok_or_else(|| {
+            MoleculerError::client("Metrics feature is disabled")
+                .with_type("METRICS_DISABLED")
+                .into()
+        }))
+    });
+    let actions = [
+        list,
+        Action::new("services", listing(Registry::list_services)),
+        Action::new("actions", listing(Registry::list_actions)),
+        Action::new("events", listing(Registry::list_events)),
+        health,
+        Action::new("options", |ctx, (): ()| ready(Ok(options(ctx.core())))),
+        metrics,
+    ];
+    let actions = actions.map(|action| action.accept_strings(true).property("tracing", false));
+    actions.into_iter().fold(Service::new("$node"), Service::action_with)
 }
 
 fn listing(
@@ -59,6 +70,8 @@ fn options(core: &Core) -> Value {
         "bulkhead": config.bulkhead.map_or_else(off, |bulkhead| bulkhead.describe()),
         "tracking": {"enabled": true, "shutdownTimeout": to_millis(config.limits.shutdown_grace)},
         "transit": {"maxQueueSize": config.limits.pending_calls},
+        "metrics": {"enabled": config.layers.metrics.is_some()},
+        "tracing": {"enabled": config.layers.tracer.is_some()},
         "metadata": config.metadata,
     })
 }

@@ -42,7 +42,7 @@ const MIN_HOOK_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) async fn add(core: &Arc<Core>, service: Service) -> Result<()> {
     service.check()?;
     core.lifecycle.check_before(Phase::Stopping)?;
-    let running = RunningService::new(&service, core);
+    let running = RunningService::new(&service, core)?;
     core.services.read().check(&running)?;
     let context = format!("service {:?} cannot start", running.name);
     let needed: Vec<_> = service.dependencies.iter().map(String::as_str).collect();
@@ -72,7 +72,8 @@ pub(crate) async fn install(core: &Arc<Core>, new: &[Service], replace: bool) ->
     let _announcing = core.services.announcing.lock().await;
     core.lifecycle.check_before(Phase::Stopping)?;
     new.iter().try_for_each(Service::check)?;
-    let new = new.iter().map(|service| RunningService::new(service, core)).collect();
+    let new =
+        new.iter().map(|service| RunningService::new(service, core)).collect::<Result<_>>()?;
     let before = core.services.write().install(new, replace)?;
     let outcome = announce(core).await;
     if outcome.is_err() {
@@ -121,7 +122,7 @@ pub(crate) async fn stop_all(core: &Arc<Core>) {
     }
 }
 
-pub(crate) async fn wait_for(core: &Core, names: &[&str], time: Duration) -> Result<()> {
+pub(crate) async fn wait_for(core: &Arc<Core>, names: &[&str], time: Duration) -> Result<()> {
     let missing = || -> Vec<_> {
         let catalog = &core.registry.read().catalog;
         names.iter().filter(|n| !catalog.has_service(n)).collect()
@@ -130,7 +131,15 @@ pub(crate) async fn wait_for(core: &Core, names: &[&str], time: Duration) -> Res
         let closed = || core.lifecycle.check_before(Phase::Closed).err().map(Err);
         missing().is_empty().then_some(Ok(())).or_else(closed)
     };
-    let waited = timeout_at(Deadline::after(time).instant(), core.discovery.until(outcome)).await;
+    let appear = async {
+        let answer_time = node::versions::answer_time(core);
+        if let Ok(outcome) = timeout(answer_time, core.discovery.until(outcome)).await {
+            return outcome;
+        }
+        node::versions::probe(core);
+        core.discovery.until(outcome).await
+    };
+    let waited = timeout_at(Deadline::after(time).instant(), appear).await;
     waited.unwrap_or_else(|_| {
         let mut why = format!("the services {:?} did not appear in {time:?}", missing());
         if core.registry.read().others().next().is_none() {

@@ -12,6 +12,7 @@ mod table;
 
 pub use action::{Action, Visibility};
 pub use context::Context;
+pub(crate) use definition::Listener;
 pub use definition::Service;
 pub(crate) use handler::LocalHandler;
 pub(crate) use table::Services;

@@ -92,20 +92,20 @@ impl Services {
 }
 
 impl RunningService {
-    pub(super) fn new(service: &Service, core: &Core) -> Arc<Self> {
+    pub(super) fn new(service: &Service, core: &Core) -> Result<Arc<Self>> {
         let actions = service.actions.iter().map(|a| LocalHandler::of_action(core, service, a));
         let listeners = service.listeners.iter().map(|listener| {
             (listener.group.clone(), Arc::new(LocalHandler::of_listener(core, service, listener)))
         });
-        Arc::new(Self {
+        Ok(Arc::new(Self {
             name: service.full_name().into(),
             stopped_hook: service.stopped.clone(),
             stopped: OnceCell::new(),
             removed: OnceCell::new(),
             description: service.describe(),
-            actions: actions.map(Arc::new).collect(),
+            actions: actions.map(|action| action.map(Arc::new)).collect::<Result<_>>()?,
             listeners: listeners.collect(),
-        })
+        }))
     }
 
     /// Whether the calling code is one of its handlers.

@@ -65,7 +65,8 @@ async fn a_node_withdraws_then_leaves_and_cancels_what_outlasts_the_grace() {
     limits.shutdown_grace = 3 * SECOND;
     let server = cluster.builder("a").limits(limits).service(test_service());
     let (server, client) = (server.start().await.unwrap(), cluster.client().await);
-    settle().await;
+    // Discovery is over by then.
+    tokio::time::sleep(SECOND).await;
     let mut tap = cluster.tap();
     let (outcome, ()) = tokio::join!(client.call::<()>("test.never", ()), async {
         settle().await;
@@ -126,7 +127,7 @@ async fn what_cannot_start_says_why() {
         (with("serializer=avro&protocol=both"), "protocol 5 has no avro"),
         (with("serializer=jsonext&protocol=4"), "protocol 4 has no jsonext"),
         (with("namspace=x"), "did you mean \"namespace\""),
-        (with("heartbeat=0"), "above zero"),
+        (with("heartbeat=often"), "option heartbeat"),
         (Node::builder("nast://127.0.0.1"), "did you mean \"nats\""),
     ] {
         let error = builder.start().await.unwrap_err().to_string();

@@ -12,8 +12,9 @@ use serde::de::{
 
 use super::{
     Date, Fault, Format, Members, Outcome, Payload, Reader, Token, Writer, buffer, jsonext,
-    key::Key, payload, ser::RAW_JSON, whole,
+    key::Key, payload, printed_integer, ser::RAW_JSON,
 };
+use crate::js::parse_flag;
 
 /// The largest value that a mismatch repeats.
 const ACTUAL_BYTES: usize = 1024;
@@ -92,6 +93,10 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
         let json_buffer = matches!(want, Want::Bytes | Want::Array);
         let token = match json_buffer.then(|| buffer::read_object(self.0)).flatten() {
             Some(bytes) => Token::Buffer(bytes.into()),
+            None if self.0.lenient && want == Want::Array && is_single(self.0) => {
+                return self.inside(Members::Counted(1), |items| visitor.visit_seq(items));
+            }
+            None if self.0.lenient => unquote(self.0.token()?, want),
             None => self.0.token()?,
         };
         match token {
@@ -101,8 +106,8 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
             Token::Undefined | Token::Null => visitor.visit_unit(),
             Token::Bool(flag) => visitor.visit_bool(flag),
             Token::Integer(number) => visit_integer(number, want, visitor),
-            Token::Float(number) => match whole(number) {
-                Some(integer) => visit_integer(integer.into(), want, visitor),
+            Token::Float(number) => match printed_integer(number) {
+                Some(integer) => visit_integer(integer, want, visitor),
                 None => visitor.visit_f64(number),
             },
             Token::String(text) if want == Want::Enum => {
@@ -127,9 +132,14 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
                 Err(de::Error::invalid_type(Unexpected::Seq, &visitor))
             }
             Token::Array(members) => self.inside(members, |items| visitor.visit_seq(items)),
-            Token::Object(members) if want == Want::Enum => {
-                self.inside(members, |items| visitor.visit_enum(MapAccessDeserializer::new(items)))
-            }
+            Token::Object(members) if want == Want::Enum => self.inside(members, |items| {
+                let variant = visitor.visit_enum(MapAccessDeserializer::new(&mut *items))?;
+                // This passes over further members that are undefined.
+                match de::MapAccess::next_key::<de::IgnoredAny>(items)? {
+                    Some(_) => Err(Fault::new("it has too many items")),
+                    None => Ok(variant),
+                }
+            }),
             Token::Object(members) => self.inside(members, |items| visitor.visit_map(items)),
         }
     }
@@ -144,12 +154,33 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
             let mut items =
                 Items { source: Source(reader, lender), members, index: 0, key: Cow::Borrowed("") };
             let value = visit(&mut items)?;
-            match items.source.0.more(&mut items.members)? {
-                true => Err(Fault::new("it has too many items")),
-                false => Ok(value),
+            if items.source.0.more(&mut items.members)? {
+                return Err(Fault::new("it has too many items"));
             }
+            Ok(value)
         })
     }
+}
+
+/// Whether the next value is one that a lenient reader takes as a list of one.
+#[cold]
+fn is_single(reader: &Reader<'_>) -> bool {
+    use Token::{Array, Buffer, Null, Set, Undefined};
+    !matches!(reader.clone().token(), Err(_) | Ok(Undefined | Null | Array(_) | Set(_) | Buffer(_)))
+}
+
+/// The number or boolean that a string from a URL stands for, if the type wants one.
+#[cold]
+fn unquote(token: Token<'_>, want: Want) -> Token<'_> {
+    let meant = match (&token, want) {
+        (Token::String(text), Want::Boolean) => parse_flag(text).map(Token::Bool),
+        (Token::String(text), Want::Number | Want::Wide) => {
+            let float = || text.parse().ok().filter(|n: &f64| n.is_finite()).map(Token::Float);
+            text.parse().ok().map(Token::Integer).or_else(float)
+        }
+        _ => None,
+    };
+    meant.unwrap_or(token)
 }
 
 /// The value at `start`, if it is small.

@@ -19,6 +19,7 @@ mod msgpack;
 mod payload;
 mod reader;
 mod ser;
+mod tree;
 mod writer;
 
 pub use buffer::Buffer;
@@ -51,6 +52,14 @@ impl Format {
     pub(super) fn is_text(self) -> bool {
         matches!(self, Self::Json | Self::JsonExt)
     }
+}
+
+/// The integer that JavaScript prints for `number`, and so the one that JSON would have carried.
+/// Above 2⁵³ that has the fewest digits which tell it from its neighbours, and then zeros.
+#[inline]
+fn printed_integer(number: f64) -> Option<i128> {
+    let large = || (9e15..1e21).contains(&number.abs()).then(|| number.to_string().parse().ok())?;
+    whole(number).map(i128::from).or_else(large)
 }
 
 /// The integer that `number` is to JavaScript, which has one type for both.

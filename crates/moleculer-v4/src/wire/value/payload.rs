@@ -12,10 +12,14 @@ use super::{
     de::{SoleBuffer, Source},
     describe, msgpack,
     ser::Special,
+    tree,
 };
-use crate::wire::{
-    Text, Version,
-    envelope::{Record, named},
+use crate::{
+    js::Js,
+    wire::{
+        Text, Version,
+        envelope::{Record, named},
+    },
 };
 
 /// The name under which a [`Payload`] asks for a value's bytes, followed by its format's number.
@@ -69,12 +73,20 @@ impl Payload {
     /// A struct or a map reads undefined and null as `{}`, `()` accepts anything, and a whole
     /// number fits an integer however it was written.
     pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Mismatch> {
+        self.parse_with(false)
+    }
+
+    #[inline]
+    fn parse_with<'a, T: Deserialize<'a>>(&'a self, lenient: bool) -> Result<T, Mismatch> {
         // A level of a large type takes over 10 KiB of stack without optimisation. So a value that
         // turns out to be deep is read again, on a stack of its own.
         const SHALLOW_NESTING: usize = 32;
         const DEEP_STACK_BYTES: usize = 64 << 20;
 
-        let read = |mut reader| T::deserialize(Source::new(&mut reader));
+        let read = |mut reader: Reader<'a>| {
+            reader.lenient = lenient;
+            T::deserialize(Source::new(&mut reader))
+        };
         let parsed = match &self.0 {
             Repr::Buffer(bytes) => T::deserialize(SoleBuffer(bytes)),
             Repr::Undefined => self.reader().and_then(read),
@@ -88,6 +100,29 @@ impl Payload {
             }
         };
         Ok(parsed?)
+    }
+
+    /// Like [`parse`](Self::parse), but a string such as `"5"` or `"true"` also fills a number or
+    /// a boolean, and a single value fills a list.
+    pub(crate) fn parse_leniently<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Mismatch> {
+        self.parse_with(true)
+    }
+
+    /// Decodes the whole value, keeping the order of members.
+    pub(crate) fn to_tree(&self) -> Result<Js> {
+        if let Repr::Buffer(bytes) = &self.0 {
+            return Ok(Js::Buffer(bytes.to_vec()));
+        }
+        self.reader().and_then(|mut reader| tree::read(&mut reader)).map_err(Error::invalid)
+    }
+
+    /// A copy that does not keep alive the frame of which this value may be a slice.
+    pub(crate) fn detached(&self) -> Self {
+        Self(match &self.0 {
+            Repr::Undefined => Repr::Undefined,
+            Repr::Buffer(bytes) => Repr::Buffer(Bytes::copy_from_slice(bytes)),
+            Repr::Encoded(format, bytes) => Repr::Encoded(*format, Bytes::copy_from_slice(bytes)),
+        })
     }
 
     /// The value as `JSON.stringify` writes it, but `null` for undefined. JSON is not copied.

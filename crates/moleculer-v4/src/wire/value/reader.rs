@@ -49,6 +49,8 @@ pub(in crate::wire) struct Reader<'a> {
     /// The same bytes, in a text format.
     pub(super) text: &'a str,
     pub(super) at: usize,
+    /// Whether a type that wants a number, a boolean or a list gets one from a URL's strings.
+    pub(super) lenient: bool,
     depth: usize,
     nesting: usize,
 }
@@ -102,6 +104,7 @@ impl<'a> Reader<'a> {
             bytes: text.as_bytes(),
             text,
             at: 0,
+            lenient: false,
             depth: 0,
             nesting: nesting.min(DEEPEST),
         }

@@ -1,0 +1,97 @@
+//! The lookups that are under way, so that calls with one key share one run of the handler.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::Removal;
+use crate::{Context, Payload};
+
+/// How a lookup ended.
+#[derive(Clone)]
+pub(super) enum Landing {
+    Value(Payload),
+    /// The handler failed or gave a stream. Neither is for other callers.
+    NothingToShare,
+}
+
+/// It has at most one entry for each running handler.
+#[derive(Default)]
+pub(super) struct Flights(Mutex<HashMap<String, Flight>>);
+
+struct Flight {
+    landing: watch::Receiver<Option<Landing>>,
+    request_id: String,
+    level: u32,
+}
+
+pub(super) enum Role<'a> {
+    Leader(Leader<'a>),
+    Follower(watch::Receiver<Option<Landing>>),
+    /// The leader's own handler has made this call, so waiting for it would never end.
+    Nested,
+}
+
+/// The call that looks a key up. If it is dropped before it lands, a follower takes over.
+pub(super) struct Leader<'a> {
+    flights: &'a Flights,
+    key: &'a str,
+    landing: watch::Sender<Option<Landing>>,
+}
+
+impl Flights {
+    pub(super) fn join<'a>(&'a self, key: &'a str, ctx: &Context) -> Role<'a> {
+        let mut flights = self.0.lock();
+        match flights.get(key) {
+            Some(flight) if flight.request_id == ctx.request_id() && flight.level < ctx.level() => {
+                Role::Nested
+            }
+            Some(flight) => Role::Follower(flight.landing.clone()),
+            None => {
+                let (sender, landing) = watch::channel(None);
+                let flight =
+                    Flight { landing, request_id: ctx.request_id().into(), level: ctx.level() };
+                flights.insert(key.to_owned(), flight);
+                Role::Leader(Leader { flights: self, key, landing: sender })
+            }
+        }
+    }
+
+    /// Keeps results that were computed before `removal` from being stored, or given to later calls.
+    pub(super) fn invalidate(&self, removal: &Removal) {
+        let mut flights = self.0.lock();
+        match removal {
+            Removal::Key(key) => drop(flights.remove(key)),
+            Removal::Pattern(pattern) => {
+                let start = pattern.split(['*', '?', '[', '\\']).next().unwrap_or_default();
+                flights.retain(|key, _| !key.starts_with(start));
+            }
+        }
+    }
+}
+
+impl Leader<'_> {
+    /// Whether its key has not been removed since it began.
+    pub(super) fn is_current(&self) -> bool {
+        self.is_in(&self.flights.0.lock())
+    }
+
+    pub(super) fn land(self, landing: Landing) {
+        self.landing.send_replace(Some(landing));
+    }
+
+    fn is_in(&self, flights: &HashMap<String, Flight>) -> bool {
+        let own = self.landing.subscribe();
+        flights.get(self.key).is_some_and(|flight| flight.landing.same_channel(&own))
+    }
+}
+
+impl Drop for Leader<'_> {
+    fn drop(&mut self) {
+        let mut flights = self.flights.0.lock();
+        if self.is_in(&flights) {
+            flights.remove(self.key);
+        }
+    }
+}

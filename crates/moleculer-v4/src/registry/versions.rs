@@ -1,0 +1,58 @@
+//! Which versions of the protocol a cluster uses, for a node that was not told.
+//!
+//! Such a node reads both versions and answers each packet in kind. What it sends to everyone goes
+//! out only in the versions that some other node depends on, since Node.js logs each packet that it
+//! cannot read.
+
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use tokio::time::Instant;
+
+use super::Registry;
+use crate::wire::Version;
+
+/// The versions in which this node has last spoken to everyone.
+#[derive(Debug)]
+pub(crate) struct VersionsInUse {
+    v4: AtomicBool,
+    v5: AtomicBool,
+    /// When it asked for nodes of protocol 5 without knowing of any, which it does only once.
+    pub(crate) probed: OnceLock<Instant>,
+}
+
+impl Default for VersionsInUse {
+    fn default() -> Self {
+        Self { v4: true.into(), v5: false.into(), probed: OnceLock::new() }
+    }
+}
+
+impl VersionsInUse {
+    /// Lowest first.
+    pub(crate) fn list(&self) -> &'static [Version] {
+        match (self.v4.load(Relaxed), self.v5.load(Relaxed)) {
+            (true, true) => &[Version::V4, Version::V5],
+            (false, true) => &[Version::V5],
+            (_, false) => &[Version::V4],
+        }
+    }
+
+    /// Notes that a node depends on `version`. True if that version was not in use.
+    pub(crate) fn take_up(&self, version: Version) -> bool {
+        let flag = if version == Version::V4 { &self.v4 } else { &self.v5 };
+        !flag.swap(true, Relaxed)
+    }
+
+    /// Gives up a version that no online node depends on, unless none depends on either.
+    pub(crate) fn give_up_unused(&self, registry: &Registry) {
+        let needed =
+            |version| registry.others().any(|known| known.peer.only_version() == Some(version));
+        let (v4, v5) = (needed(Version::V4), needed(Version::V5));
+        if v4 || v5 {
+            self.v4.fetch_and(v4, Relaxed);
+            self.v5.fetch_and(v5, Relaxed);
+        }
+    }
+}
