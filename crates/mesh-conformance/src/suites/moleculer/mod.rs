@@ -4,6 +4,7 @@ mod clusters;
 mod discoverer;
 mod exchanges;
 mod policies;
+mod porting;
 mod probe;
 mod schemas;
 mod side;
@@ -69,6 +70,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
         run_streams(lab, report)
     );
     tokio::join!(transmit::run(lab, report), discoverer::run(lab, report));
+    Box::pin(porting::run(lab, report)).await;
     Ok(())
 }
 

@@ -287,6 +287,14 @@ impl Side {
         }
     }
 
+    /// What a Node process has logged.
+    pub(super) async fn stderr(&self) -> String {
+        match &self.engine {
+            Engine::Node(process) => process.lock().await.log(),
+            Engine::Rust(_) => String::new(),
+        }
+    }
+
     /// Sends a signal to a Node process.
     pub(super) async fn signal(&self, signal: &str) -> Result<()> {
         match &self.engine {
