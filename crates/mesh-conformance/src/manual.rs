@@ -17,6 +17,7 @@ pages! {
     moleculer "docs/moleculer.md",
     moleculer_channels "docs/moleculer-channels.md",
     moleculer_clusters "docs/moleculer-clusters.md",
+    moleculer_porting "docs/moleculer-porting.md",
     postman "docs/postman.md",
     reliability "docs/reliability.md",
 }
