@@ -59,7 +59,7 @@ async fn in_libraries(lab: &Lab, venue: &Venue, relay: &Relay) -> Result<()> {
 
     let nowhere = venue.via(format!("{}://127.0.0.1:{}", venue.kind.scheme(), lab::free_port()?));
     let mut failing =
-        vec![logged_in(&nowhere, PASSWORD), with_login.with(format!("password={PASSWORD}"))];
+        vec![logged_in(&nowhere, PASSWORD), with_login.with(format!("passwd={PASSWORD}"))];
     if !matches!(venue.kind, Kind::Mqtt | Kind::Nsq) {
         failing.push(logged_in(venue, &format!("{PASSWORD}2")));
     }
