@@ -35,8 +35,9 @@ pub fn try_join_all<T, C: IntoFuture<Output = Result<T>>>(
 #[doc(hidden)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is a builder, not yet a future",
-    label = "add `.into_future()`",
-    note = "for many calls, this crate's `join_all` and `try_join_all` take them as they are"
+    label = "await it, or add `.into_future()`",
+    note = "for many calls, this crate's `join_all` and `try_join_all` take them as they are",
+    note = "it borrows its handle, so to spawn it, move a clone of that into an `async move` block"
 )]
 pub trait NotYetAFuture {}
 

@@ -134,6 +134,8 @@ fn set_gauges(probes: &[Probe]) {
     let sum = |figure: fn(mesh_core::Stats) -> usize| {
         probes.iter().map(|probe| figure(probe.handler_stats())).sum::<usize>() as f64
     };
+    let ready = !probes.is_empty() && probes.iter().all(Probe::is_ready);
+    metrics::gauge!("mesh_ready").set(f64::from(ready));
     metrics::gauge!("mesh_running_handlers").set(sum(|stats| stats.running_handlers));
     metrics::gauge!("mesh_waiting_messages").set(sum(|stats| stats.waiting_messages));
 }

@@ -26,6 +26,7 @@ pub(super) async fn graceful_stop(lab: &Lab, venue: Venue) -> Result<()> {
         assert_eq!(service.line().await?, "handling");
         let metrics = get(lab, &address, "/metrics").await?;
         ensure!(metrics.contains("\nmesh_running_handlers 1\n"), "{metrics}");
+        ensure!(metrics.contains("\nmesh_ready 1\n"), "{metrics}");
         ensure!(metrics.contains("mesh_handler_seconds"), "{metrics}");
         service.signal("TERM")?;
         let stopping = async || {
