@@ -57,7 +57,7 @@ impl<K: Hash + Eq + Clone, V> Pending<K, V, Link> {
 
 /// The error of a call whose reply was lost with the connection.
 pub fn link_lost() -> Error {
-    let why = "the connection to the broker was lost before the reply came";
+    let why = "lost the connection to the broker before the reply came";
     Error::new(ErrorKind::Disconnected, why).with_may_have_run(true)
 }
 

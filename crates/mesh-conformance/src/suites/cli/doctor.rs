@@ -78,6 +78,7 @@ async fn clusters(lab: &Lab) -> Result<()> {
         "namespace=zip&compression=gzip",
     ];
     assert_eq!(findings.urls(), expected.map(|options| format!("{url}?{options}")));
+    findings.has("ok", "broker", " 2.")?;
     findings.has("ok", "size limit", "500000 bytes")?;
     findings.has("unknown", "serializer", "msgpack and notepack")?;
     for (node, id) in nodes.iter_mut().zip(["a", "b", "c", "d"]) {
