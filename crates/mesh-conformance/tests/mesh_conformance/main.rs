@@ -1,5 +1,8 @@
 //! The checks on the vectors, which need no broker.
 
+// The suites are async functions nested many levels deep, and this crate lays all of them out.
+#![recursion_limit = "256"]
+
 mod damage;
 mod derive_forms;
 mod nesting;
