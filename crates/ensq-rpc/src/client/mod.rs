@@ -163,7 +163,8 @@ impl Drop for Inner {
 impl Inner {
     /// Adds to a timeout the one cause that nothing else would reveal.
     fn explain(&self, error: Error) -> Error {
-        let is_unanswered = error.kind() == ErrorKind::Timeout && error.may_have_run();
+        let is_unanswered =
+            error.kind() == ErrorKind::Timeout && error.may_have_run() && !error.is_remote();
         if !is_unanswered || self.settings.durable_replies {
             return error;
         }
