@@ -18,8 +18,8 @@ pub(super) struct Draft<'a> {
     pub(super) content: Content,
     pub(super) meta: Payload,
     pub(super) headers: Payload,
-    /// The first mistake, which is reported on sending.
-    mistake: Option<Error>,
+    /// The first error in building the message, which is reported on sending.
+    deferred_error: Option<Error>,
 }
 
 impl<'a> Draft<'a> {
@@ -42,7 +42,7 @@ impl<'a> Draft<'a> {
             content: Content::default(),
             meta: parent.map(Context::meta).unwrap_or_default(),
             headers: Payload::UNDEFINED,
-            mistake: None,
+            deferred_error: None,
         };
         draft.change(|draft| {
             if name.is_empty() {
@@ -55,14 +55,14 @@ impl<'a> Draft<'a> {
     }
 
     pub(super) fn change(&mut self, change: impl FnOnce(&mut Self) -> Result<()>) {
-        if self.mistake.is_none() {
-            self.mistake = change(self).err();
+        if self.deferred_error.is_none() {
+            self.deferred_error = change(self).err();
         }
     }
 
     /// The context, with its id as a number too.
     pub(super) fn finish(mut self) -> Result<(u128, Context, Content)> {
-        self.mistake.map_or(Ok(()), Err)?;
+        self.deferred_error.map_or(Ok(()), Err)?;
         let (key, id) = new_id();
         self.head.request_id.get_or_insert_with(|| id.clone());
         self.head.id = id;

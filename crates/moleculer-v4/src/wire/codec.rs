@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::{
     Body, Kind, Packet, Payload, Text, Version,
     envelope::{self, Call, Empty, Head, Record, avro, named, protobuf},
-    value::{self, Format, Outcome, Reader, Writer},
+    value::{self, CodecResult, Format, Reader, Writer},
 };
 
 /// Room for the fields of an ordinary packet beside its payloads.
@@ -160,7 +160,7 @@ impl Codec {
     pub fn identify(&self, frame: &Bytes) -> Option<(Version, Text, Text)> {
         let (mut head, mut call) = (Head::default(), Call::default());
         let records: &mut [&mut dyn Record] = &mut [&mut call, &mut head];
-        // Whatever was read before a fault is kept.
+        // Whatever was read before an error is kept.
         let _fault = match self.serializer.has_schema() {
             true => self.read(frame, records),
             false => named::skim(frame, self.serializer.format(), records),
@@ -175,7 +175,7 @@ impl Codec {
         let head =
             Head { ver: Text::from_static(packet.version.as_str()), sender: packet.sender.clone() };
         let frame = self.write(packet.version, &head, &packet.body);
-        let frame = frame.map_err(|fault| Error::invalid(fault).context("cannot encode"))?;
+        let frame = frame.map_err(|error| Error::invalid(error).context("cannot encode"))?;
         self.check_size(frame.len())?;
         Ok(frame.into())
     }
@@ -190,7 +190,7 @@ impl Codec {
     pub(crate) fn encode_value(&self, value: &Payload) -> Result<Bytes> {
         let mut writer = Writer::new(self.serializer.format(), Vec::with_capacity(value.len()));
         let value = if value.is_undefined() { &Payload::NULL } else { value };
-        value.write(&mut writer).map_err(|fault| Error::invalid(fault).context("cannot encode"))?;
+        value.write(&mut writer).map_err(|error| Error::invalid(error).context("cannot encode"))?;
         let bytes = writer.into_bytes();
         self.check_size(bytes.len())?;
         Ok(bytes.into())
@@ -216,7 +216,7 @@ impl Codec {
     }
 
     /// Fills a body and a head, given in that order because most fields are the body's.
-    fn read(&self, frame: &Bytes, records: &mut [&mut dyn Record]) -> Outcome<()> {
+    fn read(&self, frame: &Bytes, records: &mut [&mut dyn Record]) -> CodecResult<()> {
         match self.serializer {
             Serializer::ProtoBuf => protobuf::read(frame, self.nesting, records),
             Serializer::Avro => {
@@ -227,7 +227,7 @@ impl Codec {
         }
     }
 
-    fn write(&self, version: Version, head: &Head, body: &Body) -> Outcome<Vec<u8>> {
+    fn write(&self, version: Version, head: &Head, body: &Body) -> CodecResult<Vec<u8>> {
         let mut out = Vec::with_capacity(ENVELOPE_BYTES + body.payload_bytes());
         let body = body.record();
         let write = match self.serializer {

@@ -266,7 +266,7 @@ impl Info {
     pub fn from_payload(payload: &Payload) -> Result<Self> {
         let mut info = Self::default();
         let read = payload.read_record(&mut info);
-        read.map_err(|fault| Error::malformed(fault).context("not a node's description"))?;
+        read.map_err(|error| Error::malformed(error).context("not a node's description"))?;
         Ok(info)
     }
 

@@ -8,25 +8,25 @@ use super::{
 };
 use crate::wire::{
     Text,
-    value::{Fault, Outcome},
+    value::{CodecError, CodecResult},
 };
 
 pub(in crate::wire) fn read(
     frame: &Bytes,
     nesting: usize,
     records: &mut [&mut dyn Record],
-) -> Outcome<()> {
+) -> CodecResult<()> {
     let mut input = Input::new(frame, nesting);
     for record in records {
         read_record(&mut input, *record)?;
     }
     if !input.is_empty() {
-        return Err(Fault::new("bytes follow the end of the record"));
+        return Err(CodecError::new("bytes follow the end of the record"));
     }
     Ok(())
 }
 
-pub(in crate::wire) fn write(out: &mut Vec<u8>, record: &dyn Record) -> Outcome<()> {
+pub(in crate::wire) fn write(out: &mut Vec<u8>, record: &dyn Record) -> CodecResult<()> {
     for (field, item) in items(record).filter(|(field, _)| field.number > 0) {
         if field.typed {
             let (bytes, kind) = schema::typed(item.and_then(Item::payload))?;
@@ -49,16 +49,16 @@ pub(in crate::wire) fn write(out: &mut Vec<u8>, record: &dyn Record) -> Outcome<
     Ok(())
 }
 
-fn read_record(input: &mut Input<'_>, record: &mut dyn Record) -> Outcome<()> {
+fn read_record(input: &mut Input<'_>, record: &mut dyn Record) -> CodecResult<()> {
     for (index, field) in record.fields().iter().enumerate() {
         if field.number > 0 {
-            fill(input, record.slot(index), field).map_err(|fault| fault.in_member(field.name))?;
+            fill(input, record.slot(index), field).map_err(|error| error.in_member(field.name))?;
         }
     }
     Ok(())
 }
 
-fn fill(input: &mut Input<'_>, slot: Slot<'_>, field: &Field) -> Outcome<()> {
+fn fill(input: &mut Input<'_>, slot: Slot<'_>, field: &Field) -> CodecResult<()> {
     let present = !field.nullable || read_choice(input)?;
     match slot {
         Slot::Payload(payload) if field.typed => {
@@ -82,15 +82,15 @@ fn fill(input: &mut Input<'_>, slot: Slot<'_>, field: &Field) -> Outcome<()> {
 }
 
 /// Whether a union with null holds its other branch.
-fn read_choice(input: &mut Input<'_>) -> Outcome<bool> {
+fn read_choice(input: &mut Input<'_>) -> CodecResult<bool> {
     match read_long(input)? {
         0 => Ok(false),
         1 => Ok(true),
-        other => Err(Fault::new(format_args!("the union has no branch {other}"))),
+        other => Err(CodecError::new(format_args!("the union has no branch {other}"))),
     }
 }
 
-fn read_list(input: &mut Input<'_>, list: &mut Vec<Text>) -> Outcome<()> {
+fn read_list(input: &mut Input<'_>, list: &mut Vec<Text>) -> CodecResult<()> {
     loop {
         let count = read_long(input)?;
         if count == 0 {
@@ -105,17 +105,17 @@ fn read_list(input: &mut Input<'_>, list: &mut Vec<Text>) -> Outcome<()> {
     }
 }
 
-fn read_bytes<'a>(input: &mut Input<'a>) -> Outcome<Input<'a>> {
+fn read_bytes<'a>(input: &mut Input<'a>) -> CodecResult<Input<'a>> {
     let len = read_long(input)?;
     input.take(len.cast_unsigned())
 }
 
-fn read_long(input: &mut Input<'_>) -> Outcome<i64> {
+fn read_long(input: &mut Input<'_>) -> CodecResult<i64> {
     let zigzag = input.varint()?;
     Ok((zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed())
 }
 
-fn write_item(out: &mut Vec<u8>, item: Item<'_>) -> Outcome<()> {
+fn write_item(out: &mut Vec<u8>, item: Item<'_>) -> CodecResult<()> {
     match item {
         Item::Text(text) => write_bytes(out, text.as_bytes()),
         Item::Bool(flag) => out.push(flag.into()),

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 
 use super::{
     Client, Payload, Text, Version,
-    value::{Container, Outcome, Writer},
+    value::{CodecResult, Container, Writer},
 };
 
 /// A struct whose fields can be reached by their index in [`fields`](Self::fields).
@@ -24,7 +24,7 @@ pub(super) trait Record {
     }
 
     /// Passes each field to [`named::member`], without a loop, so that the table is folded away.
-    fn write(&self, _: &mut Writer, _: &mut Container, _: Version) -> Outcome<()> {
+    fn write(&self, _: &mut Writer, _: &mut Container, _: Version) -> CodecResult<()> {
         Ok(())
     }
 }
@@ -115,7 +115,7 @@ macro_rules! record {
             use $crate::wire::{
                 Version,
                 envelope::{Field, Record, Ref, Slot, named},
-                value::{Container, Outcome, Writer},
+                value::{Container, CodecResult, Writer},
             };
 
             #[allow(non_camel_case_types)]
@@ -146,7 +146,7 @@ macro_rules! record {
                     None
                 }
 
-                fn write(&self, to: &mut Writer, object: &mut Container, ver: Version) -> Outcome<()> {
+                fn write(&self, to: &mut Writer, object: &mut Container, ver: Version) -> CodecResult<()> {
                     $(
                         let field = &FIELDS[Index::$field as usize];
                         named::member(to, object, ver, field, (&self.$field).into())?;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{Field, Item, Record, Ref, Slot, item};
 use crate::wire::{
     Text, Version,
-    value::{Container, Fault, Format, Members, Outcome, Reader, Token, Writer},
+    value::{CodecError, CodecResult, Container, Format, Members, Reader, Token, Writer},
 };
 
 /// Fills `records` from the one object in `frame`. A member may nest `nesting` levels.
@@ -16,7 +16,7 @@ pub(in crate::wire) fn read(
     format: Format,
     nesting: usize,
     records: &mut [&mut dyn Record],
-) -> Outcome<()> {
+) -> CodecResult<()> {
     let whole = format.is_text().then(|| Text::shared(frame.clone())).flatten();
     let mut source = Source::new(frame, whole.as_ref(), format, nesting)?;
     source.object(records)?;
@@ -28,7 +28,7 @@ pub(in crate::wire) fn skim(
     frame: &Bytes,
     format: Format,
     records: &mut [&mut dyn Record],
-) -> Outcome<()> {
+) -> CodecResult<()> {
     let mut source = Source::new(frame, None, format, 0)?;
     source.checked = false;
     source.object(records)
@@ -39,7 +39,7 @@ pub(in crate::wire) fn write(
     writer: &mut Writer,
     version: Version,
     records: &[&dyn Record],
-) -> Outcome<()> {
+) -> CodecResult<()> {
     let mut object = writer.begin_object(0);
     for record in records {
         record.write(writer, &mut object, version)?;
@@ -56,7 +56,7 @@ pub(in crate::wire) fn member(
     version: Version,
     field: &Field,
     value: Ref<'_>,
-) -> Outcome<()> {
+) -> CodecResult<()> {
     let item = item(field, value);
     let absent = item.is_none() && field.default.is_none() && !field.explicit_null;
     if absent || (field.since_v5 && version < Version::V5) {
@@ -72,7 +72,7 @@ pub(in crate::wire) fn member(
 }
 
 #[inline(always)]
-fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> Outcome<()> {
+fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> CodecResult<()> {
     match item {
         Item::Text(text) => writer.string(text.as_bytes()),
         Item::Bool(flag) => writer.boolean(flag),
@@ -106,7 +106,7 @@ impl<'a> Source<'a> {
         whole: Option<&'a Text>,
         format: Format,
         nesting: usize,
-    ) -> Outcome<Self> {
+    ) -> CodecResult<Self> {
         Ok(Self {
             frame,
             whole,
@@ -118,21 +118,25 @@ impl<'a> Source<'a> {
         })
     }
 
-    fn object(&mut self, records: &mut [&mut dyn Record]) -> Outcome<()> {
+    fn object(&mut self, records: &mut [&mut dyn Record]) -> CodecResult<()> {
         match self.reader.token()? {
             Token::Object(members) => self.members(members, records),
             other => Err(other.unexpected("an object")),
         }
     }
 
-    fn members(&mut self, mut members: Members, records: &mut [&mut dyn Record]) -> Outcome<()> {
+    fn members(
+        &mut self,
+        mut members: Members,
+        records: &mut [&mut dyn Record],
+    ) -> CodecResult<()> {
         loop {
             let known = self.reader.known_key(&mut members, |ahead| {
                 let (slot, name) = records.iter_mut().find_map(|record| record.tagged(ahead))?;
                 Some(((slot, name), name.len()))
             });
             if let Some((slot, name)) = known {
-                self.fill(slot).map_err(|fault| fault.in_member(name))?;
+                self.fill(slot).map_err(|error| error.in_member(name))?;
                 continue;
             }
             let Some(key) = self.reader.key(&mut members)? else {
@@ -147,12 +151,12 @@ impl<'a> Source<'a> {
                 None if self.checked => self.reader.skip(),
                 None => self.reader.skip_unchecked(),
             }
-            .map_err(|fault| fault.in_member(&key))?;
+            .map_err(|error| error.in_member(&key))?;
         }
     }
 
     #[inline]
-    fn fill(&mut self, slot: Slot<'_>) -> Outcome<()> {
+    fn fill(&mut self, slot: Slot<'_>) -> CodecResult<()> {
         match slot {
             Slot::Text(text) => *text = self.text()?.unwrap_or_default(),
             Slot::MaybeText(text) => *text = self.label()?,
@@ -173,7 +177,7 @@ impl<'a> Source<'a> {
         Ok(())
     }
 
-    fn text(&mut self) -> Outcome<Option<Text>> {
+    fn text(&mut self) -> CodecResult<Option<Text>> {
         if let Some(whole) = self.whole
             && let Some(text) = self.reader.plain_string()
         {
@@ -187,20 +191,20 @@ impl<'a> Source<'a> {
     }
 
     /// A Node caller chooses its own `requestID`, and may choose a number.
-    fn label(&mut self) -> Outcome<Option<Text>> {
+    fn label(&mut self) -> CodecResult<Option<Text>> {
         if self.reader.eat_word("null") {
             return Ok(None);
         }
         let before = self.reader.clone();
-        self.text().or_else(|fault| {
+        self.text().or_else(|error| {
             self.reader = before;
-            let number = self.integer::<i128>().map_err(|_| fault)?;
+            let number = self.integer::<i128>().map_err(|_| error)?;
             Ok(number.map(|number| number.to_string().into()))
         })
     }
 
     /// Node puts any falsy `params` in `stream`, so a flag is whatever JavaScript takes for one.
-    fn flag(&mut self) -> Outcome<Option<bool>> {
+    fn flag(&mut self) -> CodecResult<Option<bool>> {
         for (word, flag) in [("null", None), ("false", Some(false)), ("true", Some(true))] {
             if self.reader.eat_word(word) {
                 return Ok(flag);
@@ -212,7 +216,7 @@ impl<'a> Source<'a> {
         Ok(flag)
     }
 
-    fn integer<T: TryFrom<i128>>(&mut self) -> Outcome<Option<T>> {
+    fn integer<T: TryFrom<i128>>(&mut self) -> CodecResult<Option<T>> {
         let number = match self.number()? {
             Token::Integer(number) => number,
             Token::Float(number) => number as i128,
@@ -220,18 +224,18 @@ impl<'a> Source<'a> {
             other => return Err(other.unexpected("a number")),
         };
         let fitted = T::try_from(number).map(Some);
-        fitted.map_err(|_| Fault::new(format_args!("{number} is out of range")))
+        fitted.map_err(|_| CodecError::new(format_args!("{number} is out of range")))
     }
 
     #[inline(always)]
-    fn number(&mut self) -> Outcome<Token<'a>> {
+    fn number(&mut self) -> CodecResult<Token<'a>> {
         match self.reader.small_integer() {
             Some(number) => Ok(Token::Integer(number.into())),
             None => self.reader.token(),
         }
     }
 
-    fn double(&mut self) -> Outcome<f64> {
+    fn double(&mut self) -> CodecResult<f64> {
         match self.number()? {
             Token::Integer(number) => Ok(number as f64),
             Token::Float(number) => Ok(number),
@@ -242,7 +246,7 @@ impl<'a> Source<'a> {
         }
     }
 
-    fn list(&mut self) -> Outcome<Vec<Text>> {
+    fn list(&mut self) -> CodecResult<Vec<Text>> {
         let mut list = Vec::new();
         match self.reader.token()? {
             Token::Array(mut elements) => {
@@ -259,7 +263,7 @@ impl<'a> Source<'a> {
     }
 }
 
-fn parse_double(text: Cow<'_, str>) -> Outcome<f64> {
+fn parse_double(text: Cow<'_, str>) -> CodecResult<f64> {
     let number = text.parse();
     number.map_err(|_| Token::String(text).unexpected("a number"))
 }

@@ -8,7 +8,7 @@ use super::{
     Field, Item, Record, Slot, items,
     schema::{self, Input, write_varint},
 };
-use crate::wire::value::{Fault, Outcome};
+use crate::wire::value::{CodecError, CodecResult};
 
 // Wire types.
 const VARINT: u64 = 0;
@@ -27,11 +27,11 @@ pub(in crate::wire) fn read(
     frame: &Bytes,
     nesting: usize,
     records: &mut [&mut dyn Record],
-) -> Outcome<()> {
+) -> CodecResult<()> {
     read_message(Input::new(frame, nesting), records)
 }
 
-pub(in crate::wire) fn write(out: &mut Vec<u8>, record: &dyn Record) -> Outcome<()> {
+pub(in crate::wire) fn write(out: &mut Vec<u8>, record: &dyn Record) -> CodecResult<()> {
     for (field, item) in items(record).filter(|(field, _)| field.number > 0) {
         let number = field.number;
         match (item, field.default) {
@@ -50,14 +50,14 @@ pub(in crate::wire) fn write(out: &mut Vec<u8>, record: &dyn Record) -> Outcome<
     Ok(())
 }
 
-fn read_message(mut input: Input<'_>, records: &mut [&mut dyn Record]) -> Outcome<()> {
+fn read_message(mut input: Input<'_>, records: &mut [&mut dyn Record]) -> CodecResult<()> {
     // Fields come in any order, so typed bytes wait for the end of the message.
     let (mut data, mut data_type) = (input.take(0)?, 0);
     let typed = locate(records, |field| field.typed);
     let typed_number = typed.map(|(.., field)| u64::from(field.number));
     while !input.is_empty() {
         match read_field(&mut input)? {
-            (0, _) => return Err(Fault::new("a field has the number 0")),
+            (0, _) => return Err(CodecError::new("a field has the number 0")),
             (number, Value::Delimited(bytes)) if Some(number) == typed_number => data = bytes,
             (number, Value::Varint(kind)) if Some(number - 1) == typed_number => {
                 data_type = kind.cast_signed();
@@ -66,7 +66,7 @@ fn read_message(mut input: Input<'_>, records: &mut [&mut dyn Record]) -> Outcom
                 let found = locate(records, |field| u64::from(field.number) == number);
                 if let Some((record, index, field)) = found {
                     fill(records[record].slot(index), field, value)
-                        .map_err(|fault| fault.in_member(field.name))?;
+                        .map_err(|error| error.in_member(field.name))?;
                 }
             }
         }
@@ -75,7 +75,7 @@ fn read_message(mut input: Input<'_>, records: &mut [&mut dyn Record]) -> Outcom
         && let Slot::Payload(payload) = records[record].slot(index)
     {
         let read = data.into_typed(data_type);
-        *payload = read.map_err(|fault| fault.in_member(field.name))?;
+        *payload = read.map_err(|error| error.in_member(field.name))?;
     }
     Ok(())
 }
@@ -92,7 +92,7 @@ fn locate(
     })
 }
 
-fn read_field<'a>(input: &mut Input<'a>) -> Outcome<(u64, Value<'a>)> {
+fn read_field<'a>(input: &mut Input<'a>) -> CodecResult<(u64, Value<'a>)> {
     let key = input.varint()?;
     let value = match key & 7 {
         VARINT => Value::Varint(input.varint()?),
@@ -102,12 +102,12 @@ fn read_field<'a>(input: &mut Input<'a>) -> Outcome<(u64, Value<'a>)> {
             Value::Delimited(input.take(len)?)
         }
         FIXED_32 => input.take(4).map(|_| Value::Fixed32)?,
-        other => return Err(Fault::new(format_args!("{other} is not a wire type"))),
+        other => return Err(CodecError::new(format_args!("{other} is not a wire type"))),
     };
     Ok((key >> 3, value))
 }
 
-fn fill(slot: Slot<'_>, field: &Field, value: Value<'_>) -> Outcome<()> {
+fn fill(slot: Slot<'_>, field: &Field, value: Value<'_>) -> CodecResult<()> {
     use Value::{Delimited, Double, Varint};
     match (slot, value) {
         (Slot::Text(text), Delimited(bytes)) => *text = bytes.into_text(),
@@ -121,12 +121,12 @@ fn fill(slot: Slot<'_>, field: &Field, value: Value<'_>) -> Outcome<()> {
         (Slot::List(list), Delimited(bytes)) => schema::push_bounded(list, bytes.into_text())?,
         (Slot::Payload(payload), Delimited(bytes)) => *payload = bytes.into_json(field)?,
         (Slot::Client(client), Delimited(bytes)) => read_message(bytes, &mut [client])?,
-        _ => return Err(Fault::new("the wire type is not the schema's")),
+        _ => return Err(CodecError::new("the wire type is not the schema's")),
     }
     Ok(())
 }
 
-fn write_item(out: &mut Vec<u8>, number: u32, item: Item<'_>) -> Outcome<()> {
+fn write_item(out: &mut Vec<u8>, number: u32, item: Item<'_>) -> CodecResult<()> {
     match item {
         Item::Text(text) => write_delimited(out, number, text.as_bytes()),
         Item::Bool(flag) => write_integer(out, number, flag.into()),

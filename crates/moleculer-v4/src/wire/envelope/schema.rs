@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Field;
 use crate::wire::{
     Payload, Text,
-    value::{Fault, Outcome},
+    value::{CodecError, CodecResult},
 };
 
 /// The most groups or addresses in one packet. An empty string is one byte on the wire and 32 in
@@ -35,28 +35,28 @@ impl<'a> Input<'a> {
         self.rest.is_empty()
     }
 
-    pub(super) fn varint(&mut self) -> Outcome<u64> {
+    pub(super) fn varint(&mut self) -> CodecResult<u64> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
-            let byte = *self.rest.split_off_first().ok_or_else(Fault::cut)?;
+            let byte = *self.rest.split_off_first().ok_or_else(CodecError::truncated)?;
             value |= u64::from(byte & 0x7F) << shift;
             if byte < 0x80 {
                 return Ok(value);
             }
         }
-        Err(Fault::new("a varint is longer than 10 bytes"))
+        Err(CodecError::new("a varint is longer than 10 bytes"))
     }
 
-    pub(super) fn double(&mut self) -> Outcome<f64> {
-        let (bytes, rest) = self.rest.split_first_chunk().ok_or_else(Fault::cut)?;
+    pub(super) fn double(&mut self) -> CodecResult<f64> {
+        let (bytes, rest) = self.rest.split_first_chunk().ok_or_else(CodecError::truncated)?;
         self.rest = rest;
         Ok(f64::from_le_bytes(*bytes))
     }
 
     /// Splits off the next `len` bytes.
-    pub(super) fn take(&mut self, len: u64) -> Outcome<Self> {
-        let len = usize::try_from(len).map_err(|_| Fault::cut())?;
-        let rest = self.rest.split_off(..len).ok_or_else(Fault::cut)?;
+    pub(super) fn take(&mut self, len: u64) -> CodecResult<Self> {
+        let len = usize::try_from(len).map_err(|_| CodecError::truncated())?;
+        let rest = self.rest.split_off(..len).ok_or_else(CodecError::truncated)?;
         Ok(Self { rest, ..*self })
     }
 
@@ -65,7 +65,7 @@ impl<'a> Input<'a> {
     }
 
     /// Reads JSON text, of which none means undefined.
-    pub(super) fn into_json(self, field: &Field) -> Outcome<Payload> {
+    pub(super) fn into_json(self, field: &Field) -> CodecResult<Payload> {
         if self.is_empty() {
             return Ok(Payload::UNDEFINED);
         }
@@ -80,14 +80,14 @@ impl<'a> Input<'a> {
     }
 
     /// Reads `params` or `data`, given its type.
-    pub(super) fn into_typed(self, kind: i64) -> Outcome<Payload> {
+    pub(super) fn into_typed(self, kind: i64) -> CodecResult<Payload> {
         let bytes = self.frame.slice_ref(self.rest);
         match kind {
             UNDEFINED => Ok(Payload::UNDEFINED),
             NULL => Ok(Payload::NULL),
             JSON => Payload::checked_json(&bytes, self.nesting),
             BUFFER => Ok(Payload::buffer(bytes)),
-            _ => Err(Fault::new(format_args!("{kind} is not a type of data"))),
+            _ => Err(CodecError::new(format_args!("{kind} is not a type of data"))),
         }
     }
 }
@@ -101,7 +101,7 @@ pub(super) fn write_varint(out: &mut Vec<u8>, mut value: u64) {
 }
 
 /// The bytes and the type of `params` or `data`.
-pub(super) fn typed(payload: Option<&Payload>) -> Outcome<(Option<Bytes>, i64)> {
+pub(super) fn typed(payload: Option<&Payload>) -> CodecResult<(Option<Bytes>, i64)> {
     Ok(match payload {
         None => (None, UNDEFINED),
         Some(payload) if payload.is_null() => (None, NULL),
@@ -113,13 +113,13 @@ pub(super) fn typed(payload: Option<&Payload>) -> Outcome<(Option<Bytes>, i64)> 
 }
 
 /// Reads a field that the schemas declare as a 32-bit integer and that cannot be negative.
-pub(super) fn count(number: i64) -> Outcome<u32> {
-    u32::try_from(number).map_err(|_| Fault::new(format_args!("{number} is out of range")))
+pub(super) fn count(number: i64) -> CodecResult<u32> {
+    u32::try_from(number).map_err(|_| CodecError::new(format_args!("{number} is out of range")))
 }
 
-pub(super) fn push_bounded(list: &mut Vec<Text>, text: Text) -> Outcome<()> {
+pub(super) fn push_bounded(list: &mut Vec<Text>, text: Text) -> CodecResult<()> {
     if list.len() == LONGEST_LIST {
-        return Err(Fault::new(format_args!("a list has more than {LONGEST_LIST} names")));
+        return Err(CodecError::new(format_args!("a list has more than {LONGEST_LIST} names")));
     }
     list.push(text);
     Ok(())

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Fault, Members, Outcome, Reader, SAFE_INTEGER, Token, date};
+use super::{CodecError, CodecResult, Members, Reader, SAFE_INTEGER, Token, date};
 
 pub(super) const FALSE: u8 = 0xF4;
 pub(super) const NULL: u8 = 0xF6;
@@ -24,7 +24,7 @@ const EPOCH_SECONDS: u64 = 1;
 const BIG_UNSIGNED: u64 = 2;
 const BIG_NEGATIVE: u64 = 3;
 
-pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
+pub(super) fn token<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     let mut tag = None;
     let token = loop {
         let (head, argument) = head(reader)?;
@@ -43,7 +43,7 @@ pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
 }
 
 /// An item's first byte and its argument, which is `None` for an indefinite length.
-fn head(reader: &mut Reader<'_>) -> Outcome<(u8, Option<u64>)> {
+fn head(reader: &mut Reader<'_>) -> CodecResult<(u8, Option<u64>)> {
     let head = reader.unsigned(1)? as u8;
     let argument = match head & 0x1F {
         small @ 0..24 => Some(small.into()),
@@ -54,7 +54,11 @@ fn head(reader: &mut Reader<'_>) -> Outcome<(u8, Option<u64>)> {
     Ok((head, argument))
 }
 
-fn untagged<'a>(reader: &mut Reader<'a>, head: u8, argument: Option<u64>) -> Outcome<Token<'a>> {
+fn untagged<'a>(
+    reader: &mut Reader<'a>,
+    head: u8,
+    argument: Option<u64>,
+) -> CodecResult<Token<'a>> {
     let until_break = Members::Delimited { end: BREAK, started: false };
     Ok(match (head >> 5, argument) {
         (UNSIGNED, Some(number)) => Token::Integer(number.into()),
@@ -81,7 +85,7 @@ fn untagged<'a>(reader: &mut Reader<'a>, head: u8, argument: Option<u64>) -> Out
 }
 
 /// Joins the pieces of a string of indefinite length.
-fn chunks(reader: &mut Reader<'_>, major: u8) -> Outcome<Vec<u8>> {
+fn chunks(reader: &mut Reader<'_>, major: u8) -> CodecResult<Vec<u8>> {
     let mut joined = Vec::new();
     while !reader.eat(BREAK) {
         match head(reader)? {
@@ -120,8 +124,8 @@ fn big_integer(bytes: &[u8], negative: bool) -> Token<'static> {
     }
 }
 
-fn not_cbor(reader: &Reader<'_>, head: u8) -> Fault {
-    reader.fault(format_args!("{head:#04X} does not start a CBOR value here"))
+fn not_cbor(reader: &Reader<'_>, head: u8) -> CodecError {
+    reader.error(format_args!("{head:#04X} does not start a CBOR value here"))
 }
 
 pub(super) fn write_head(out: &mut Vec<u8>, major: u8, argument: u64) {

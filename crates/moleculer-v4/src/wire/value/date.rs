@@ -1,4 +1,7 @@
 //! JavaScript's `Date`.
+//!
+//! The calendar arithmetic is written here because a `Date` spans the years -271821 to 275760,
+//! while `humantime` and `jiff` stop at 9999.
 
 use std::{
     fmt,

@@ -11,8 +11,8 @@ use serde::de::{
 };
 
 use super::{
-    Date, Fault, Format, Members, Outcome, Payload, Reader, Token, Writer, buffer, jsonext,
-    key::Key, payload, printed_integer, ser::RAW_JSON,
+    CodecError, CodecResult, Date, Format, Members, Payload, Reader, Token, Writer, buffer,
+    jsonext, key::Key, payload, printed_integer, ser::RAW_JSON,
 };
 use crate::js::parse_flag;
 
@@ -83,13 +83,13 @@ impl<'r, 'a> Source<'r, 'a, Lasting> {
 
 impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
     #[inline]
-    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> Outcome<V::Value> {
+    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
         let start = self.0.at;
         let outcome = self.offer(want, visitor);
-        outcome.map_err(|fault| fault.at_value(want.rule(), || actual(self.0, start)))
+        outcome.map_err(|error| error.at_value(want.rule(), || actual(self.0, start)))
     }
 
-    fn offer<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> Outcome<V::Value> {
+    fn offer<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
         let json_buffer = matches!(want, Want::Bytes | Want::Array);
         let token = match json_buffer.then(|| buffer::read_object(self.0)).flatten() {
             Some(bytes) => Token::Buffer(bytes.into()),
@@ -136,7 +136,7 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
                 let variant = visitor.visit_enum(MapAccessDeserializer::new(&mut *items))?;
                 // This passes over further members that are undefined.
                 match de::MapAccess::next_key::<de::IgnoredAny>(items)? {
-                    Some(_) => Err(Fault::new("it has too many items")),
+                    Some(_) => Err(CodecError::new("it has too many items")),
                     None => Ok(variant),
                 }
             }),
@@ -147,15 +147,15 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
     fn inside<T>(
         &mut self,
         members: Members,
-        visit: impl FnOnce(&mut Items<'_, 'a, 'de, L>) -> Outcome<T>,
-    ) -> Outcome<T> {
+        visit: impl FnOnce(&mut Items<'_, 'a, 'de, L>) -> CodecResult<T>,
+    ) -> CodecResult<T> {
         let lender = self.1;
         self.0.nested(|reader| {
             let mut items =
                 Items { source: Source(reader, lender), members, index: 0, key: Cow::Borrowed("") };
             let value = visit(&mut items)?;
             if items.source.0.more(&mut items.members)? {
-                return Err(Fault::new("it has too many items"));
+                return Err(CodecError::new("it has too many items"));
             }
             Ok(value)
         })
@@ -192,7 +192,11 @@ fn actual(reader: &Reader<'_>, start: usize) -> Option<Payload> {
     Some(Payload::encoded(reader.format, raw, || raw.to_vec().into()))
 }
 
-fn visit_integer<'de, V: Visitor<'de>>(number: i128, want: Want, visitor: V) -> Outcome<V::Value> {
+fn visit_integer<'de, V: Visitor<'de>>(
+    number: i128,
+    want: Want,
+    visitor: V,
+) -> CodecResult<V::Value> {
     match (u64::try_from(number), i64::try_from(number)) {
         (Ok(unsigned), _) => visitor.visit_u64(unsigned),
         (_, Ok(signed)) => visitor.visit_i64(signed),
@@ -201,7 +205,7 @@ fn visit_integer<'de, V: Visitor<'de>>(number: i128, want: Want, visitor: V) -> 
     }
 }
 
-fn visit_buffer<'de, V>(bytes: Cow<'de, [u8]>, want: Want, visitor: V) -> Outcome<V::Value>
+fn visit_buffer<'de, V>(bytes: Cow<'de, [u8]>, want: Want, visitor: V) -> CodecResult<V::Value>
 where
     V: Visitor<'de>,
 {
@@ -220,12 +224,12 @@ where
 }
 
 fn visit_raw_json<'de, V: Visitor<'de>>(
-    write: impl FnOnce(&mut Writer) -> Outcome<()>,
+    write: impl FnOnce(&mut Writer) -> CodecResult<()>,
     visitor: V,
-) -> Outcome<V::Value> {
+) -> CodecResult<V::Value> {
     let mut writer = Writer::new(Format::Json, Vec::new());
     write(&mut writer)?;
-    let json = String::from_utf8(writer.into_bytes()).map_err(Fault::new)?;
+    let json = String::from_utf8(writer.into_bytes()).map_err(CodecError::new)?;
     visitor.visit_map(MapDeserializer::new([(RAW_JSON, json)].into_iter()))
 }
 
@@ -247,31 +251,31 @@ macro_rules! wants {
             Enum: deserialize_enum(&'static str, &'static [&'static str]);
         }
 
-        fn deserialize_unit_struct<V>(self, _: &'static str, visitor: V) -> Outcome<V::Value>
+        fn deserialize_unit_struct<V>(self, _: &'static str, visitor: V) -> CodecResult<V::Value>
         where
             V: Visitor<'de>,
         {
             self.deserialize_unit(visitor)
         }
 
-        fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
             self.deserialize_unit(visitor)
         }
     };
     ($($want:ident: $($method:ident($($ty:ty),*))*;)*) => {$($(
         #[inline]
-        fn $method<V: Visitor<'de>>(mut self, $(_: $ty,)* visitor: V) -> Outcome<V::Value> {
+        fn $method<V: Visitor<'de>>(mut self, $(_: $ty,)* visitor: V) -> CodecResult<V::Value> {
             self.value(Want::$want, visitor)
         }
     )*)*};
 }
 
 impl<'a, 'de, L: Lend<'a, 'de>> Deserializer<'de> for Source<'_, 'a, L> {
-    type Error = Fault;
+    type Error = CodecError;
 
     wants!();
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
         match self.0.eat_nullish() {
             true => visitor.visit_none(),
             false => visitor.visit_some(self),
@@ -279,12 +283,12 @@ impl<'a, 'de, L: Lend<'a, 'de>> Deserializer<'de> for Source<'_, 'a, L> {
     }
 
     /// Takes any value: Node sends `{}` for no params, and a caller may not want the result.
-    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
         self.0.skip()?;
         visitor.visit_unit()
     }
 
-    fn deserialize_newtype_struct<V>(self, name: &'static str, visitor: V) -> Outcome<V::Value>
+    fn deserialize_newtype_struct<V>(self, name: &'static str, visitor: V) -> CodecResult<V::Value>
     where
         V: Visitor<'de>,
     {
@@ -307,23 +311,26 @@ struct Items<'r, 'a, 'de, L> {
 }
 
 impl<'a, 'de, L: Lend<'a, 'de>> de::SeqAccess<'de> for Items<'_, 'a, 'de, L> {
-    type Error = Fault;
+    type Error = CodecError;
 
-    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Outcome<Option<T::Value>> {
+    fn next_element_seed<T: DeserializeSeed<'de>>(
+        &mut self,
+        seed: T,
+    ) -> CodecResult<Option<T::Value>> {
         if !self.source.0.more(&mut self.members)? {
             return Ok(None);
         }
         let element = seed.deserialize(Source(self.source.0, self.source.1));
-        let element = element.map_err(|fault| fault.in_element(self.index))?;
+        let element = element.map_err(|error| error.in_element(self.index))?;
         self.index += 1;
         Ok(Some(element))
     }
 }
 
 impl<'a, 'de, L: Lend<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, L> {
-    type Error = Fault;
+    type Error = CodecError;
 
-    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Outcome<Option<K::Value>> {
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> CodecResult<Option<K::Value>> {
         while let Some(key) = self.source.0.key(&mut self.members)? {
             // A member that is undefined is one that the other serializers leave out.
             if !self.source.0.eat_undefined() {
@@ -334,9 +341,9 @@ impl<'a, 'de, L: Lend<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, L> {
         Ok(None)
     }
 
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Outcome<V::Value> {
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> CodecResult<V::Value> {
         let value = seed.deserialize(Source(self.source.0, self.source.1));
-        value.map_err(|fault| fault.in_member(&self.key))
+        value.map_err(|error| error.in_member(&self.key))
     }
 }
 
@@ -344,26 +351,26 @@ impl<'a, 'de, L: Lend<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, L> {
 pub(super) struct SoleBuffer<'de>(pub &'de [u8]);
 
 impl<'de> SoleBuffer<'de> {
-    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> Outcome<V::Value> {
+    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
         let outcome = visit_buffer(self.0.into(), want, visitor);
-        outcome.map_err(|fault| fault.at_value(want.rule(), || None))
+        outcome.map_err(|error| error.at_value(want.rule(), || None))
     }
 }
 
 impl<'de> Deserializer<'de> for SoleBuffer<'de> {
-    type Error = Fault;
+    type Error = CodecError;
 
     wants!();
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
         visitor.visit_some(self)
     }
 
-    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
         visitor.visit_unit()
     }
 
-    fn deserialize_newtype_struct<V>(self, name: &'static str, visitor: V) -> Outcome<V::Value>
+    fn deserialize_newtype_struct<V>(self, name: &'static str, visitor: V) -> CodecResult<V::Value>
     where
         V: Visitor<'de>,
     {

@@ -1,12 +1,10 @@
 //! Values as JSON in which nothing is lost, for people and for comparisons.
 
-use std::fmt::Write;
-
 use serde_json::{Map, Value, json};
 
-use super::{Outcome, Reader, Token, whole};
+use super::{CodecResult, Reader, Token, whole};
 
-pub(super) fn value(reader: &mut Reader<'_>) -> Outcome<Value> {
+pub(super) fn value(reader: &mut Reader<'_>) -> CodecResult<Value> {
     Ok(match reader.token()? {
         Token::Undefined => json!({ "$undefined": true }),
         Token::Null => Value::Null,
@@ -54,9 +52,5 @@ pub(in crate::wire) fn number(number: f64) -> Value {
 }
 
 pub(super) fn buffer(bytes: &[u8]) -> Value {
-    let mut hex = String::with_capacity(bytes.len() * 2);
-    for byte in bytes {
-        let _infallible = write!(hex, "{byte:02x}");
-    }
-    json!({ "$bytes": hex })
+    json!({ "$bytes": hex::encode(bytes) })
 }

@@ -4,22 +4,22 @@ use std::{borrow::Cow, fmt};
 
 use mesh_core::kit::plain_json_len;
 
-use super::{Fault, Members, Outcome, Reader, Token};
+use super::{CodecError, CodecResult, Members, Reader, Token};
 
-pub(super) fn utf8(bytes: &[u8]) -> Outcome<&str> {
+pub(super) fn utf8(bytes: &[u8]) -> CodecResult<&str> {
     simdutf8::compat::from_utf8(bytes).map_err(|error| {
         let good = String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
-        fault_at(&good, good.len(), "the text is not UTF-8")
+        error_at(&good, good.len(), "the text is not UTF-8")
     })
 }
 
-pub(super) fn fault_at(text: &str, offset: usize, why: impl fmt::Display) -> Fault {
+pub(super) fn error_at(text: &str, offset: usize, why: impl fmt::Display) -> CodecError {
     let (line, column) = mesh_core::text::position(text, offset);
-    Fault::new(format_args!("line {line}, column {column}: {why}"))
+    CodecError::new(format_args!("line {line}, column {column}: {why}"))
 }
 
 #[inline]
-pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
+pub(super) fn token<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     skip_space(reader);
     match reader.peek() {
         Some(b'"') => string(reader).map(Token::String),
@@ -34,7 +34,7 @@ pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
 }
 
 #[inline]
-pub(super) fn more(reader: &mut Reader<'_>, end: u8, started: bool) -> Outcome<bool> {
+pub(super) fn more(reader: &mut Reader<'_>, end: u8, started: bool) -> CodecResult<bool> {
     skip_space(reader);
     if reader.eat(end) {
         return Ok(false);
@@ -46,7 +46,7 @@ pub(super) fn more(reader: &mut Reader<'_>, end: u8, started: bool) -> Outcome<b
 }
 
 #[inline]
-pub(super) fn key<'a>(reader: &mut Reader<'a>) -> Outcome<Cow<'a, str>> {
+pub(super) fn key<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
     skip_space(reader);
     if reader.peek() != Some(b'"') {
         return Err(expected(reader, "a name in double quotes"));
@@ -72,7 +72,7 @@ pub(super) fn plain_string<'a>(reader: &mut Reader<'a>) -> Option<&'a str> {
 
 /// Checks and passes over a string or a number without building it; false if neither is next.
 #[inline]
-pub(super) fn skip_scalar(reader: &mut Reader<'_>) -> Outcome<bool> {
+pub(super) fn skip_scalar(reader: &mut Reader<'_>) -> CodecResult<bool> {
     skip_space(reader);
     match reader.peek() {
         Some(b'"') => {
@@ -104,13 +104,13 @@ pub(super) fn skip_small_integers(reader: &mut Reader<'_>) {
     reader.at = reader.bytes.len() - rest.len();
 }
 
-pub(super) fn skip_unchecked(reader: &mut Reader<'_>) -> Outcome<()> {
+pub(super) fn skip_unchecked(reader: &mut Reader<'_>) -> CodecResult<()> {
     let mut depth = 0_usize;
     loop {
         if skip_scalar(reader)? {
             continue;
         }
-        match reader.peek().ok_or_else(Fault::cut)? {
+        match reader.peek().ok_or_else(CodecError::truncated)? {
             b',' | b'}' | b']' if depth == 0 => return Ok(()),
             b'{' | b'[' => depth += 1,
             b'}' | b']' => depth -= 1,
@@ -177,7 +177,7 @@ const ESCAPES: [(u8, u8); 8] = [
 
 /// Reads a string's characters up to and over a quote (true) or a backslash (false).
 #[inline]
-fn plain_run<'a>(reader: &mut Reader<'a>) -> Outcome<(&'a str, bool)> {
+fn plain_run<'a>(reader: &mut Reader<'a>) -> CodecResult<(&'a str, bool)> {
     let start = reader.at;
     reader.at += plain_json_len(&reader.bytes[start..]);
     // The run lies between ASCII bytes, which are character boundaries.
@@ -187,13 +187,13 @@ fn plain_run<'a>(reader: &mut Reader<'a>) -> Outcome<(&'a str, bool)> {
             reader.at += 1;
             Ok((run, byte == b'"'))
         }
-        Some(_) => Err(reader.fault("a string holds a raw control character")),
+        Some(_) => Err(reader.error("a string holds a raw control character")),
         None => Err(expected(reader, "'\"'")),
     }
 }
 
 #[inline]
-fn string<'a>(reader: &mut Reader<'a>) -> Outcome<Cow<'a, str>> {
+fn string<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
     reader.at += 1;
     match plain_run(reader)? {
         (whole, true) => Ok(whole.into()),
@@ -201,7 +201,7 @@ fn string<'a>(reader: &mut Reader<'a>) -> Outcome<Cow<'a, str>> {
     }
 }
 
-fn escaped_string(reader: &mut Reader<'_>, mut text: String) -> Outcome<String> {
+fn escaped_string(reader: &mut Reader<'_>, mut text: String) -> CodecResult<String> {
     loop {
         text.push(escape(reader)?);
         let (run, ended) = plain_run(reader)?;
@@ -213,7 +213,7 @@ fn escaped_string(reader: &mut Reader<'_>, mut text: String) -> Outcome<String> 
 }
 
 /// Reads what follows a backslash. Half a surrogate pair, which JavaScript allows, is U+FFFD.
-fn escape(reader: &mut Reader<'_>) -> Outcome<char> {
+fn escape(reader: &mut Reader<'_>) -> CodecResult<char> {
     if !reader.eat(b'u') {
         let known = ESCAPES.iter().find(|(letter, _)| reader.eat(*letter));
         let (_, byte) = known.ok_or_else(|| expected(reader, "an escape"))?;
@@ -237,7 +237,7 @@ fn code_unit(bytes: &[u8]) -> Option<u16> {
 }
 
 #[inline]
-fn number<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
+fn number<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     let (text, integral) = scan_number(reader)?;
     if integral {
         let integer = text.parse::<i64>().map(i128::from);
@@ -246,12 +246,12 @@ fn number<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
         }
     }
     let float = text.parse().map(Token::Float);
-    float.map_err(|error| reader.fault(error))
+    float.map_err(|error| reader.error(error))
 }
 
 /// A number's text, and whether it has neither fraction nor exponent.
 #[inline]
-fn scan_number<'a>(reader: &mut Reader<'a>) -> Outcome<(&'a str, bool)> {
+fn scan_number<'a>(reader: &mut Reader<'a>) -> CodecResult<(&'a str, bool)> {
     let start = reader.at;
     reader.eat(b'-');
     if !reader.eat(b'0') {
@@ -269,7 +269,7 @@ fn scan_number<'a>(reader: &mut Reader<'a>) -> Outcome<(&'a str, bool)> {
 }
 
 #[inline]
-fn digits(reader: &mut Reader<'_>) -> Outcome<()> {
+fn digits(reader: &mut Reader<'_>) -> CodecResult<()> {
     let start = reader.at;
     while let Some(b'0'..=b'9') = reader.peek() {
         reader.at += 1;
@@ -287,7 +287,7 @@ fn open(reader: &mut Reader<'_>, end: u8) -> Members {
 }
 
 #[inline]
-fn word<'a>(reader: &mut Reader<'_>, word: &str, token: Token<'a>) -> Outcome<Token<'a>> {
+fn word<'a>(reader: &mut Reader<'_>, word: &str, token: Token<'a>) -> CodecResult<Token<'a>> {
     match reader.eat_all(word.as_bytes()) {
         true => Ok(token),
         false => Err(expected(reader, "a JSON value")),
@@ -295,9 +295,9 @@ fn word<'a>(reader: &mut Reader<'_>, word: &str, token: Token<'a>) -> Outcome<To
 }
 
 #[cold]
-fn expected(reader: &Reader<'_>, wanted: impl fmt::Display) -> Fault {
+fn expected(reader: &Reader<'_>, wanted: impl fmt::Display) -> CodecError {
     match reader.peek() {
-        Some(_) => reader.fault(format_args!("expected {wanted}")),
-        None => reader.fault(format_args!("expected {wanted}, but the text ends")),
+        Some(_) => reader.error(format_args!("expected {wanted}")),
+        None => reader.error(format_args!("expected {wanted}, but the text ends")),
     }
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-use super::{Fault, Outcome, Token, date, json};
+use super::{CodecError, CodecResult, Token, date, json};
 
 pub(super) const BIG_INT: &str = "[[BI]]";
 pub(super) const BUFFER: &str = "[[BF]]";
@@ -16,7 +16,7 @@ pub(super) const SET: &str = "[[ST]]";
 pub(super) const ESCAPE: &str = "[[ES]]";
 
 /// Gives a marked string its meaning.
-pub(super) fn revive(token: Token<'_>) -> Outcome<Token<'_>> {
+pub(super) fn revive(token: Token<'_>) -> CodecResult<Token<'_>> {
     let Token::String(text) = token else {
         return Ok(token);
     };
@@ -36,7 +36,7 @@ pub(super) fn revive(token: Token<'_>) -> Outcome<Token<'_>> {
         })),
         _ => return Ok(Token::String(text)),
     };
-    revived.ok_or_else(|| Fault::new(format_args!("a {marker} string is malformed")))
+    revived.ok_or_else(|| CodecError::new(format_args!("a {marker} string is malformed")))
 }
 
 pub(super) fn write_marked(out: &mut Vec<u8>, marker: &str, text: &[u8]) {

@@ -9,7 +9,7 @@ use serde::{
     ser::{self, Impossible},
 };
 
-use super::{Fault, Outcome};
+use super::{CodecError, CodecResult};
 
 /// Serializes a key by appending its text.
 pub(super) struct KeyText<'a>(pub &'a mut String);
@@ -17,23 +17,23 @@ pub(super) struct KeyText<'a>(pub &'a mut String);
 /// Deserializes a key from its text.
 pub(super) struct Key<'a, 'de>(pub &'a Cow<'de, str>);
 
-type Refused = Impossible<(), Fault>;
+type Refused = Impossible<(), CodecError>;
 
-fn refuse<T>() -> Outcome<T> {
-    Err(Fault::new("a key must be a string, a number or a boolean"))
+fn refuse<T>() -> CodecResult<T> {
+    Err(CodecError::new("a key must be a string, a number or a boolean"))
 }
 
 macro_rules! displayed {
     ($($method:ident($ty:ty))*) => {$(
-        fn $method(self, key: $ty) -> Outcome<()> {
-            write!(self.0, "{key}").map_err(Fault::new)
+        fn $method(self, key: $ty) -> CodecResult<()> {
+            write!(self.0, "{key}").map_err(CodecError::new)
         }
     )*};
 }
 
 macro_rules! refused {
     ($($method:ident $(<$generic:ident>)? ($($ty:ty),*) -> $output:ty;)*) => {$(
-        fn $method $(<$generic: Serialize + ?Sized>)? (self, $(_: $ty),*) -> Outcome<$output> {
+        fn $method $(<$generic: Serialize + ?Sized>)? (self, $(_: $ty),*) -> CodecResult<$output> {
             refuse()
         }
     )*};
@@ -41,7 +41,7 @@ macro_rules! refused {
 
 impl ser::Serializer for KeyText<'_> {
     type Ok = ();
-    type Error = Fault;
+    type Error = CodecError;
     type SerializeSeq = Refused;
     type SerializeTuple = Refused;
     type SerializeTupleStruct = Refused;
@@ -73,16 +73,21 @@ impl ser::Serializer for KeyText<'_> {
         serialize_struct_variant(&'static str, u32, &'static str, usize) -> Refused;
     }
 
-    fn serialize_str(self, key: &str) -> Outcome<()> {
+    fn serialize_str(self, key: &str) -> CodecResult<()> {
         self.0.push_str(key);
         Ok(())
     }
 
-    fn serialize_unit_variant(self, _: &'static str, _: u32, name: &'static str) -> Outcome<()> {
+    fn serialize_unit_variant(
+        self,
+        _: &'static str,
+        _: u32,
+        name: &'static str,
+    ) -> CodecResult<()> {
         self.serialize_str(name)
     }
 
-    fn serialize_newtype_struct<T>(self, _: &'static str, key: &T) -> Outcome<()>
+    fn serialize_newtype_struct<T>(self, _: &'static str, key: &T) -> CodecResult<()>
     where
         T: Serialize + ?Sized,
     {
@@ -92,7 +97,7 @@ impl ser::Serializer for KeyText<'_> {
 
 macro_rules! parsed {
     ($($method:ident => $visit:ident)*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
             match self.0.parse() {
                 Ok(key) => visitor.$visit(key),
                 Err(_) => Err(de::Error::invalid_value(Unexpected::Str(self.0), &visitor)),
@@ -102,9 +107,9 @@ macro_rules! parsed {
 }
 
 impl<'de> de::Deserializer<'de> for Key<'_, 'de> {
-    type Error = Fault;
+    type Error = CodecError;
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
         match self.0 {
             Cow::Borrowed(key) => visitor.visit_borrowed_str(key),
             Cow::Owned(key) => visitor.visit_str(key),
@@ -119,7 +124,7 @@ impl<'de> de::Deserializer<'de> for Key<'_, 'de> {
         deserialize_u64 => visit_u64 deserialize_u128 => visit_u128
     }
 
-    fn deserialize_newtype_struct<V>(self, _: &'static str, visitor: V) -> Outcome<V::Value>
+    fn deserialize_newtype_struct<V>(self, _: &'static str, visitor: V) -> CodecResult<V::Value>
     where
         V: Visitor<'de>,
     {
@@ -131,7 +136,7 @@ impl<'de> de::Deserializer<'de> for Key<'_, 'de> {
         _: &'static str,
         _: &'static [&'static str],
         visitor: V,
-    ) -> Outcome<V::Value> {
+    ) -> CodecResult<V::Value> {
         visitor.visit_enum(self.0.as_ref().into_deserializer())
     }
 

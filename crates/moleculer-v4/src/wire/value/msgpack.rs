@@ -1,6 +1,6 @@
 //! MessagePack, with the extensions of `msgpack5` and `notepack.io`.
 
-use super::{Fault, Members, Outcome, Reader, Token, date};
+use super::{CodecError, CodecResult, Members, Reader, Token, date};
 
 pub(super) const NULL: u8 = 0xC0;
 pub(super) const FALSE: u8 = 0xC2;
@@ -11,7 +11,7 @@ const TIMESTAMP: u8 = 0xFF;
 const OLD_NOTEPACK: u8 = 0;
 const NANOS_PER_MILLI: u64 = 1_000_000;
 
-pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
+pub(super) fn token<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     let head = reader.unsigned(1)? as u8;
     // A run of heads takes a number of 1, 2, 4 or 8 bytes; `from` would be the one that takes 1.
     let mut sized = |from: u8| reader.unsigned(1 << (head - from));
@@ -21,7 +21,7 @@ pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
         0x90..=0x9F => Token::Array(Members::Counted((head & 0x0F).into())),
         0xA0..=0xBF => Token::String(reader.string((head & 0x1F).into())?),
         NULL => Token::Null,
-        0xC1 => return Err(reader.fault("0xC1 is not MessagePack")),
+        0xC1 => return Err(reader.error("0xC1 is not MessagePack")),
         FALSE | 0xC3 => Token::Bool(head != FALSE),
         0xC4..=0xC6 => {
             let len = sized(0xC4)?;
@@ -49,7 +49,7 @@ pub(super) fn token<'a>(reader: &mut Reader<'a>) -> Outcome<Token<'a>> {
     })
 }
 
-fn extension<'a>(reader: &mut Reader<'a>, len: u64) -> Outcome<Token<'a>> {
+fn extension<'a>(reader: &mut Reader<'a>, len: u64) -> CodecResult<Token<'a>> {
     let (seconds, nanos) = match (reader.unsigned(1)? as u8, len) {
         (TIMESTAMP, 4) => (reader.unsigned(4)?, 0),
         (TIMESTAMP, 8) => {
@@ -69,11 +69,11 @@ fn extension<'a>(reader: &mut Reader<'a>, len: u64) -> Outcome<Token<'a>> {
     Ok(date::token(millis))
 }
 
-pub(super) fn write_integer(out: &mut Vec<u8>, number: i128) -> Outcome<()> {
+pub(super) fn write_integer(out: &mut Vec<u8>, number: i128) -> CodecResult<()> {
     let _infallible = match (u64::try_from(number), i64::try_from(number)) {
         (Ok(unsigned), _) => rmp::encode::write_uint(out, unsigned),
         (_, Ok(signed)) => rmp::encode::write_sint(out, signed),
-        _ => return Err(Fault::new(format_args!("{number} takes over 64 bits"))),
+        _ => return Err(CodecError::new(format_args!("{number} takes over 64 bits"))),
     };
     Ok(())
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::Error as 
 use serde_json::Value;
 
 use super::{
-    DEEPEST, Fault, Format, Mismatch, Outcome, Reader, Token, Writer, buffer, cbor,
+    CodecError, CodecResult, DEEPEST, Format, Mismatch, Reader, Token, Writer, buffer, cbor,
     de::{SoleBuffer, Source},
     describe, msgpack,
     ser::Special,
@@ -65,7 +65,7 @@ impl Payload {
     /// Checks JSON text without building its tree. The error gives the line and column.
     pub fn from_json(json: impl Into<Bytes>, limits: &Limits) -> Result<Self> {
         let payload = Self::checked_json(&json.into(), limits.nesting);
-        payload.map_err(|fault| Error::invalid(fault).context("the payload is not valid JSON"))
+        payload.map_err(|error| Error::invalid(error).context("the payload is not valid JSON"))
     }
 
     /// Decodes the value into `T`, which may borrow from it.
@@ -92,7 +92,7 @@ impl Payload {
             Repr::Undefined => self.reader().and_then(read),
             Repr::Encoded(format, bytes) => {
                 match Reader::new(*format, bytes, SHALLOW_NESTING).and_then(read) {
-                    Err(fault) if fault.to_string().ends_with("(nesting)") => {
+                    Err(error) if error.to_string().ends_with("(nesting)") => {
                         stacker::grow(DEEP_STACK_BYTES, || self.reader().and_then(read))
                     }
                     parsed => parsed,
@@ -170,7 +170,7 @@ impl Payload {
             return describe::buffer(bytes);
         }
         let described = (self.reader()).and_then(|mut reader| describe::value(&mut reader));
-        described.unwrap_or_else(|fault| fault.to_string().into())
+        described.unwrap_or_else(|error| error.to_string().into())
     }
 
     /// Whether the value is undefined.
@@ -243,7 +243,7 @@ impl Payload {
         }
     }
 
-    pub(in crate::wire) fn checked_json(json: &Bytes, nesting: usize) -> Outcome<Self> {
+    pub(in crate::wire) fn checked_json(json: &Bytes, nesting: usize) -> CodecResult<Self> {
         let mut reader = Reader::new(Format::Json, json, nesting)?;
         let payload = reader.payload(json)?;
         reader.end()?;
@@ -260,7 +260,7 @@ impl Payload {
         }
         let mut writer = Writer::new(format, Vec::with_capacity(256));
         let written = value.serialize(&mut writer);
-        written.map_err(|fault| Error::invalid(fault).context("cannot serialize the value"))?;
+        written.map_err(|error| Error::invalid(error).context("cannot serialize the value"))?;
         Ok(match writer.sole_buffer.take() {
             Some(bytes) => Self::buffer(bytes),
             None if writer.wrote_undefined(0) => Self::UNDEFINED,
@@ -268,20 +268,20 @@ impl Payload {
         })
     }
 
-    pub(in crate::wire) fn of_record(record: &dyn Record) -> Outcome<Self> {
+    pub(in crate::wire) fn of_record(record: &dyn Record) -> CodecResult<Self> {
         let mut writer = Writer::new(Format::Cbor, Vec::new());
         named::write(&mut writer, Version::default(), &[record])?;
         Ok(Self::owned(Format::Cbor, writer.into_bytes()))
     }
 
-    pub(in crate::wire) fn read_record(&self, record: &mut dyn Record) -> Outcome<()> {
+    pub(in crate::wire) fn read_record(&self, record: &mut dyn Record) -> CodecResult<()> {
         match &self.0 {
             Repr::Encoded(format, bytes) => named::read(bytes, *format, DEEPEST, &mut [record]),
-            _ => Err(Fault::new("expected an object")),
+            _ => Err(CodecError::new("expected an object")),
         }
     }
 
-    pub(in crate::wire) fn write(&self, writer: &mut Writer) -> Outcome<()> {
+    pub(in crate::wire) fn write(&self, writer: &mut Writer) -> CodecResult<()> {
         match &self.0 {
             Repr::Undefined => writer.undefined(),
             Repr::Buffer(bytes) => writer.buffer(bytes),
@@ -290,7 +290,7 @@ impl Payload {
         Ok(())
     }
 
-    pub(in crate::wire) fn json(&self) -> Outcome<Bytes> {
+    pub(in crate::wire) fn json(&self) -> CodecResult<Bytes> {
         if let Repr::Encoded(Format::Json, json) = &self.0 {
             return Ok(json.clone());
         }
@@ -316,11 +316,11 @@ impl Payload {
         matches!(self.first(), Some(Token::Integer(_) | Token::Float(_)))
     }
 
-    fn reader(&self) -> Outcome<Reader<'_>> {
+    fn reader(&self) -> CodecResult<Reader<'_>> {
         match &self.0 {
             Repr::Undefined => Reader::new(Format::Cbor, &[cbor::UNDEFINED], DEEPEST),
             Repr::Encoded(format, bytes) => Reader::new(*format, bytes, DEEPEST),
-            Repr::Buffer(_) => Err(Fault::new("a Buffer is not encoded")),
+            Repr::Buffer(_) => Err(CodecError::new("a Buffer is not encoded")),
         }
     }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::{DEEPEST, Fault, Format, Outcome, Payload, cbor, json, jsonext, msgpack};
+use super::{CodecError, CodecResult, DEEPEST, Format, Payload, cbor, json, jsonext, msgpack};
 
 /// A scalar, or the start of a container.
 #[derive(Debug)]
@@ -70,7 +70,7 @@ impl Token<'_> {
         }
     }
 
-    pub(in crate::wire) fn unexpected(&self, wanted: &str) -> Fault {
+    pub(in crate::wire) fn unexpected(&self, wanted: &str) -> CodecError {
         let found = match self {
             Self::Undefined => "undefined",
             Self::Null => "null",
@@ -83,12 +83,16 @@ impl Token<'_> {
             Self::Array(_) | Self::Set(_) => "an array",
             Self::Object(_) | Self::Map(_) => "an object",
         };
-        Fault::new(format_args!("expected {wanted}, found {found}"))
+        CodecError::new(format_args!("expected {wanted}, found {found}"))
     }
 }
 
 impl<'a> Reader<'a> {
-    pub(in crate::wire) fn new(format: Format, bytes: &'a [u8], nesting: usize) -> Outcome<Self> {
+    pub(in crate::wire) fn new(
+        format: Format,
+        bytes: &'a [u8],
+        nesting: usize,
+    ) -> CodecResult<Self> {
         let text = match format.is_text() {
             true => json::utf8(bytes)?,
             false => "",
@@ -116,7 +120,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub(in crate::wire) fn token(&mut self) -> Outcome<Token<'a>> {
+    pub(in crate::wire) fn token(&mut self) -> CodecResult<Token<'a>> {
         match self.format {
             Format::Json => json::token(self),
             Format::JsonExt => json::token(self).and_then(jsonext::revive),
@@ -127,7 +131,7 @@ impl<'a> Reader<'a> {
 
     /// Whether another element follows. Once it has said no, it keeps saying so.
     #[inline]
-    pub(in crate::wire) fn more(&mut self, members: &mut Members) -> Outcome<bool> {
+    pub(in crate::wire) fn more(&mut self, members: &mut Members) -> CodecResult<bool> {
         let more = match members {
             Members::Counted(0) => false,
             Members::Counted(left) => {
@@ -147,7 +151,10 @@ impl<'a> Reader<'a> {
 
     /// The name of an object's next member, whose value must be read next.
     #[inline]
-    pub(in crate::wire) fn key(&mut self, members: &mut Members) -> Outcome<Option<Cow<'a, str>>> {
+    pub(in crate::wire) fn key(
+        &mut self,
+        members: &mut Members,
+    ) -> CodecResult<Option<Cow<'a, str>>> {
         if !self.more(members)? {
             return Ok(None);
         }
@@ -219,7 +226,10 @@ impl<'a> Reader<'a> {
 
     /// Runs `read` one level further down.
     #[inline]
-    pub(super) fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+    pub(super) fn nested<T>(
+        &mut self,
+        read: impl FnOnce(&mut Self) -> CodecResult<T>,
+    ) -> CodecResult<T> {
         if self.depth == self.nesting {
             return Err(self.too_deep());
         }
@@ -230,7 +240,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Checks the next value and passes over it.
-    pub(in crate::wire) fn skip(&mut self) -> Outcome<()> {
+    pub(in crate::wire) fn skip(&mut self) -> CodecResult<()> {
         if self.format == Format::Json && json::skip_scalar(self)? {
             return Ok(());
         }
@@ -239,7 +249,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Checks and passes over the rest of the value that `token` began.
-    pub(in crate::wire) fn skip_rest(&mut self, token: Token<'_>) -> Outcome<()> {
+    pub(in crate::wire) fn skip_rest(&mut self, token: Token<'_>) -> CodecResult<()> {
         match token {
             Token::Array(mut elements) => self.nested(|reader| {
                 while reader.more(&mut elements)? {
@@ -266,7 +276,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Passes over a value of any depth, as far as that takes no more than a counter.
-    pub(in crate::wire) fn skip_unchecked(&mut self) -> Outcome<()> {
+    pub(in crate::wire) fn skip_unchecked(&mut self) -> CodecResult<()> {
         if self.format.is_text() {
             return json::skip_unchecked(self);
         }
@@ -284,7 +294,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Checks the next value and returns its bytes.
-    pub(super) fn raw(&mut self) -> Outcome<&'a [u8]> {
+    pub(super) fn raw(&mut self) -> CodecResult<&'a [u8]> {
         if self.format.is_text() {
             json::skip_space(self);
         }
@@ -294,7 +304,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Checks the next value and returns it as a slice of `frame`, which is being read.
-    pub(in crate::wire) fn payload(&mut self, frame: &Bytes) -> Outcome<Payload> {
+    pub(in crate::wire) fn payload(&mut self, frame: &Bytes) -> CodecResult<Payload> {
         if self.format == Format::Json && self.depth < self.nesting && self.eat_word("{}") {
             return Ok(Payload::EMPTY_OBJECT);
         }
@@ -333,13 +343,13 @@ impl<'a> Reader<'a> {
     }
 
     /// Refuses anything after the value.
-    pub(in crate::wire) fn end(&mut self) -> Outcome<()> {
+    pub(in crate::wire) fn end(&mut self) -> CodecResult<()> {
         if self.format.is_text() {
             json::skip_space(self);
         }
         match self.at == self.bytes.len() {
             true => Ok(()),
-            false => Err(self.fault("more data follows the value")),
+            false => Err(self.error("more data follows the value")),
         }
     }
 
@@ -364,40 +374,40 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub(super) fn take(&mut self, len: u64) -> Outcome<&'a [u8]> {
+    pub(super) fn take(&mut self, len: u64) -> CodecResult<&'a [u8]> {
         let rest = &self.bytes[self.at..];
         let taken = usize::try_from(len).ok().and_then(|len| rest.get(..len));
-        let taken = taken.ok_or_else(Fault::cut)?;
+        let taken = taken.ok_or_else(CodecError::truncated)?;
         self.at += taken.len();
         Ok(taken)
     }
 
     /// Reads a big-endian number of up to eight bytes.
     #[inline]
-    pub(super) fn unsigned(&mut self, width: u8) -> Outcome<u64> {
+    pub(super) fn unsigned(&mut self, width: u8) -> CodecResult<u64> {
         let bytes = self.take(width.into())?.iter();
         Ok(bytes.fold(0, |number, byte| number << 8 | u64::from(*byte)))
     }
 
     /// Reads `len` bytes as Node does, mending what is not UTF-8.
     #[inline]
-    pub(super) fn string(&mut self, len: u64) -> Outcome<Cow<'a, str>> {
+    pub(super) fn string(&mut self, len: u64) -> CodecResult<Cow<'a, str>> {
         let bytes = self.take(len)?;
         Ok(str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed))
     }
 
-    /// A fault at the cursor.
+    /// A error at the cursor.
     #[cold]
-    pub(super) fn fault(&self, why: impl std::fmt::Display) -> Fault {
+    pub(super) fn error(&self, why: impl std::fmt::Display) -> CodecError {
         match self.format.is_text() {
-            true => json::fault_at(self.text, self.at, why),
-            false => Fault::new(format_args!("byte {}: {why}", self.at)),
+            true => json::error_at(self.text, self.at, why),
+            false => CodecError::new(format_args!("byte {}: {why}", self.at)),
         }
     }
 
     #[cold]
-    fn too_deep(&self) -> Fault {
+    fn too_deep(&self) -> CodecError {
         let limit = self.nesting;
-        self.fault(format_args!("values nest deeper than the limit of {limit} (nesting)"))
+        self.error(format_args!("values nest deeper than the limit of {limit} (nesting)"))
     }
 }

@@ -4,7 +4,7 @@ use std::any::type_name;
 
 use serde::{Serialize, ser};
 
-use super::{Fault, Format, Outcome, Writer, key::KeyText, writer::Container};
+use super::{CodecError, CodecResult, Format, Writer, key::KeyText, writer::Container};
 
 /// The name under which `serde_json::value::RawValue` offers and asks for its text.
 pub(super) const RAW_JSON: &str = "$serde_json::private::RawValue";
@@ -68,7 +68,7 @@ impl Writer {
 
 macro_rules! integers {
     ($($method:ident($ty:ty))*) => {$(
-        fn $method(self, number: $ty) -> Outcome<()> {
+        fn $method(self, number: $ty) -> CodecResult<()> {
             self.integer(number.into())
         }
     )*};
@@ -76,7 +76,7 @@ macro_rules! integers {
 
 impl<'a> ser::Serializer for &'a mut Writer {
     type Ok = ();
-    type Error = Fault;
+    type Error = CodecError;
     type SerializeSeq = Compound<'a>;
     type SerializeTuple = Compound<'a>;
     type SerializeTupleStruct = Compound<'a>;
@@ -90,7 +90,7 @@ impl<'a> ser::Serializer for &'a mut Writer {
         serialize_u8(u8) serialize_u16(u16) serialize_u32(u32) serialize_u64(u64)
     }
 
-    fn serialize_i64(self, number: i64) -> Outcome<()> {
+    fn serialize_i64(self, number: i64) -> CodecResult<()> {
         if self.special.take() != Some(Special::Date) {
             return self.integer(number.into());
         }
@@ -98,30 +98,30 @@ impl<'a> ser::Serializer for &'a mut Writer {
         Ok(())
     }
 
-    fn serialize_u128(self, number: u128) -> Outcome<()> {
+    fn serialize_u128(self, number: u128) -> CodecResult<()> {
         let signed = i128::try_from(number);
-        self.integer(signed.map_err(|_| Fault::new(format_args!("{number} is too large")))?)
+        self.integer(signed.map_err(|_| CodecError::new(format_args!("{number} is too large")))?)
     }
 
-    fn serialize_bool(self, flag: bool) -> Outcome<()> {
+    fn serialize_bool(self, flag: bool) -> CodecResult<()> {
         self.boolean(flag);
         Ok(())
     }
 
     /// Widens by way of decimal text, so that 0.1 stays 0.1.
-    fn serialize_f32(self, number: f32) -> Outcome<()> {
+    fn serialize_f32(self, number: f32) -> CodecResult<()> {
         self.float(number.to_string().parse().unwrap_or(number.into()))
     }
 
-    fn serialize_f64(self, number: f64) -> Outcome<()> {
+    fn serialize_f64(self, number: f64) -> CodecResult<()> {
         self.float(number)
     }
 
-    fn serialize_char(self, character: char) -> Outcome<()> {
+    fn serialize_char(self, character: char) -> CodecResult<()> {
         self.serialize_str(character.encode_utf8(&mut [0; 4]))
     }
 
-    fn serialize_str(self, text: &str) -> Outcome<()> {
+    fn serialize_str(self, text: &str) -> CodecResult<()> {
         match self.special.take() {
             Some(Special::Encoded(format)) => self.encoded(format, text.as_bytes())?,
             _ => self.string(text.as_bytes()),
@@ -129,7 +129,7 @@ impl<'a> ser::Serializer for &'a mut Writer {
         Ok(())
     }
 
-    fn serialize_bytes(self, bytes: &[u8]) -> Outcome<()> {
+    fn serialize_bytes(self, bytes: &[u8]) -> CodecResult<()> {
         match self.special.take() {
             Some(Special::Encoded(format)) => self.encoded(format, bytes)?,
             _ if self.out.is_empty() => self.sole_buffer = Some(bytes.to_vec()),
@@ -138,15 +138,15 @@ impl<'a> ser::Serializer for &'a mut Writer {
         Ok(())
     }
 
-    fn serialize_none(self) -> Outcome<()> {
+    fn serialize_none(self) -> CodecResult<()> {
         self.serialize_unit()
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Outcome<()> {
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> CodecResult<()> {
         value.serialize(self)
     }
 
-    fn serialize_unit(self) -> Outcome<()> {
+    fn serialize_unit(self) -> CodecResult<()> {
         match self.special.take() {
             Some(Special::Undefined) => self.undefined(),
             _ => self.null(),
@@ -154,15 +154,20 @@ impl<'a> ser::Serializer for &'a mut Writer {
         Ok(())
     }
 
-    fn serialize_unit_struct(self, _: &'static str) -> Outcome<()> {
+    fn serialize_unit_struct(self, _: &'static str) -> CodecResult<()> {
         self.serialize_unit()
     }
 
-    fn serialize_unit_variant(self, _: &'static str, _: u32, name: &'static str) -> Outcome<()> {
+    fn serialize_unit_variant(
+        self,
+        _: &'static str,
+        _: u32,
+        name: &'static str,
+    ) -> CodecResult<()> {
         self.serialize_str(name)
     }
 
-    fn serialize_newtype_struct<T>(self, name: &'static str, value: &T) -> Outcome<()>
+    fn serialize_newtype_struct<T>(self, name: &'static str, value: &T) -> CodecResult<()>
     where
         T: Serialize + ?Sized,
     {
@@ -177,7 +182,7 @@ impl<'a> ser::Serializer for &'a mut Writer {
         _: u32,
         variant: &'static str,
         value: &T,
-    ) -> Outcome<()> {
+    ) -> CodecResult<()> {
         let mut object = self.begin_object(1);
         self.key(&mut object, variant);
         value.serialize(&mut *self)?;
@@ -185,15 +190,15 @@ impl<'a> ser::Serializer for &'a mut Writer {
         Ok(())
     }
 
-    fn serialize_seq(self, len: Option<usize>) -> Outcome<Compound<'a>> {
+    fn serialize_seq(self, len: Option<usize>) -> CodecResult<Compound<'a>> {
         self.serialize_tuple(len.unwrap_or(0))
     }
 
-    fn serialize_tuple(self, len: usize) -> Outcome<Compound<'a>> {
+    fn serialize_tuple(self, len: usize) -> CodecResult<Compound<'a>> {
         Ok(self.compound(None, false, len))
     }
 
-    fn serialize_tuple_struct(self, _: &'static str, len: usize) -> Outcome<Compound<'a>> {
+    fn serialize_tuple_struct(self, _: &'static str, len: usize) -> CodecResult<Compound<'a>> {
         self.serialize_tuple(len)
     }
 
@@ -203,15 +208,15 @@ impl<'a> ser::Serializer for &'a mut Writer {
         _: u32,
         variant: &'static str,
         len: usize,
-    ) -> Outcome<Compound<'a>> {
+    ) -> CodecResult<Compound<'a>> {
         Ok(self.compound(Some(variant), false, len))
     }
 
-    fn serialize_map(self, len: Option<usize>) -> Outcome<Compound<'a>> {
+    fn serialize_map(self, len: Option<usize>) -> CodecResult<Compound<'a>> {
         Ok(self.compound(None, true, len.unwrap_or(0)))
     }
 
-    fn serialize_struct(self, name: &'static str, len: usize) -> Outcome<Compound<'a>> {
+    fn serialize_struct(self, name: &'static str, len: usize) -> CodecResult<Compound<'a>> {
         if name != RAW_JSON {
             return self.serialize_map(Some(len));
         }
@@ -224,20 +229,20 @@ impl<'a> ser::Serializer for &'a mut Writer {
         _: u32,
         variant: &'static str,
         len: usize,
-    ) -> Outcome<Compound<'a>> {
+    ) -> CodecResult<Compound<'a>> {
         Ok(self.compound(Some(variant), true, len))
     }
 }
 
 impl Compound<'_> {
-    fn element<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome<()> {
+    fn element<T: Serialize + ?Sized>(&mut self, value: &T) -> CodecResult<()> {
         if let Some(array) = &mut self.container {
             self.writer.element(array);
         }
         value.serialize(&mut *self.writer)
     }
 
-    fn member<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Outcome<()> {
+    fn member<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> CodecResult<()> {
         let Some(object) = &mut self.container else {
             self.writer.special = Some(Special::Encoded(Format::Json));
             return value.serialize(&mut *self.writer);
@@ -245,7 +250,7 @@ impl Compound<'_> {
         (self.writer).member(object, name, |writer| value.serialize(writer))
     }
 
-    fn finish(self) -> Outcome<()> {
+    fn finish(self) -> CodecResult<()> {
         for container in [self.container, self.variant].into_iter().flatten() {
             self.writer.end(container);
         }
@@ -257,16 +262,16 @@ macro_rules! compounds {
     ($($name:ident::$method:ident($($key:ident)?) = $write:ident,)*) => {$(
         impl ser::$name for Compound<'_> {
             type Ok = ();
-            type Error = Fault;
+            type Error = CodecError;
 
-            fn $method<T>(&mut self, $($key: &'static str,)? value: &T) -> Outcome<()>
+            fn $method<T>(&mut self, $($key: &'static str,)? value: &T) -> CodecResult<()>
             where
                 T: Serialize + ?Sized,
             {
                 self.$write($($key,)? value)
             }
 
-            fn end(self) -> Outcome<()> {
+            fn end(self) -> CodecResult<()> {
                 self.finish()
             }
         }
@@ -284,21 +289,21 @@ compounds! {
 
 impl ser::SerializeMap for Compound<'_> {
     type Ok = ();
-    type Error = Fault;
+    type Error = CodecError;
 
-    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Outcome<()> {
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> CodecResult<()> {
         self.key.clear();
         key.serialize(KeyText(&mut self.key))
     }
 
-    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome<()> {
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> CodecResult<()> {
         let name = std::mem::take(&mut self.key);
         let outcome = self.member(&name, value);
         self.key = name;
         outcome
     }
 
-    fn end(self) -> Outcome<()> {
+    fn end(self) -> CodecResult<()> {
         self.finish()
     }
 }

@@ -1,10 +1,10 @@
 //! A [`Js`] tree from a [`Reader`].
 
-use super::{Outcome, Reader, SAFE_INTEGER, Token, jsonext};
+use super::{CodecResult, Reader, SAFE_INTEGER, Token, jsonext};
 use crate::js::{Js, Object};
 
 /// Reads one value. JSONExt's Maps, Sets and regular expressions become objects, arrays and text.
-pub(super) fn read(reader: &mut Reader<'_>) -> Outcome<Js> {
+pub(super) fn read(reader: &mut Reader<'_>) -> CodecResult<Js> {
     let integer = |number: i128| match number.unsigned_abs() {
         size if size <= SAFE_INTEGER.unsigned_abs() || size > u64::MAX.into() => {
             Js::Number(number as f64)

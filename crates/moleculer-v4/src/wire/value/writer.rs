@@ -1,8 +1,8 @@
 //! Values into any format.
 
 use super::{
-    DEEPEST, Date, Fault, Format, Outcome, Reader, SAFE_INTEGER, Token, buffer, cbor, json,
-    jsonext, msgpack, ser::Special, whole,
+    CodecError, CodecResult, DEEPEST, Date, Format, Reader, SAFE_INTEGER, Token, buffer, cbor,
+    json, jsonext, msgpack, ser::Special, whole,
 };
 
 /// Appends values to a buffer.
@@ -68,7 +68,7 @@ impl Writer {
         }
     }
 
-    pub(in crate::wire) fn integer(&mut self, number: i128) -> Outcome<()> {
+    pub(in crate::wire) fn integer(&mut self, number: i128) -> CodecResult<()> {
         match self.format {
             Format::JsonExt if !(-SAFE_INTEGER..=SAFE_INTEGER).contains(&number) => {
                 self.marked(jsonext::BIG_INT, &number.to_string());
@@ -81,7 +81,7 @@ impl Writer {
     }
 
     /// An integer of the envelope, on which Node does arithmetic: JSONExt must not make it a BigInt.
-    pub(in crate::wire) fn plain_integer(&mut self, number: i64) -> Outcome<()> {
+    pub(in crate::wire) fn plain_integer(&mut self, number: i64) -> CodecResult<()> {
         if !self.format.is_text() {
             return self.integer(number.into());
         }
@@ -89,7 +89,7 @@ impl Writer {
         Ok(())
     }
 
-    pub(in crate::wire) fn float(&mut self, number: f64) -> Outcome<()> {
+    pub(in crate::wire) fn float(&mut self, number: f64) -> CodecResult<()> {
         if let Some(integer) = whole(number) {
             return self.integer(integer.into());
         }
@@ -167,12 +167,12 @@ impl Writer {
         &mut self,
         object: &mut Container,
         name: &str,
-        value: impl FnOnce(&mut Self) -> Outcome<()>,
-    ) -> Outcome<()> {
+        value: impl FnOnce(&mut Self) -> CodecResult<()>,
+    ) -> CodecResult<()> {
         let before = self.out.len();
         self.key(object, name);
         let start = self.out.len();
-        value(self).map_err(|fault| fault.in_member(name))?;
+        value(self).map_err(|error| error.in_member(name))?;
         if self.wrote_undefined(start) {
             self.out.truncate(before);
             object.count -= 1;
@@ -210,7 +210,7 @@ impl Writer {
     }
 
     /// Writes a value that is already encoded, converting it if its format is another.
-    pub(in crate::wire) fn encoded(&mut self, format: Format, bytes: &[u8]) -> Outcome<()> {
+    pub(in crate::wire) fn encoded(&mut self, format: Format, bytes: &[u8]) -> CodecResult<()> {
         if format == self.format {
             self.out.extend_from_slice(bytes);
             return Ok(());
@@ -218,7 +218,7 @@ impl Writer {
         self.convert(&mut Reader::new(format, bytes, DEEPEST)?)
     }
 
-    fn convert(&mut self, reader: &mut Reader<'_>) -> Outcome<()> {
+    fn convert(&mut self, reader: &mut Reader<'_>) -> CodecResult<()> {
         match reader.token()? {
             Token::Undefined => self.undefined(),
             Token::Null => self.null(),
@@ -234,7 +234,7 @@ impl Writer {
             Token::Date(millis) => self.date(millis),
             Token::BigInt(digits) => match digits.parse() {
                 Ok(number) => self.integer(number)?,
-                Err(_) => return Err(Fault::new("a BigInt takes over 128 bits")),
+                Err(_) => return Err(CodecError::new("a BigInt takes over 128 bits")),
             },
             Token::RegExp(text) => self.string(jsonext::reg_exp_literal(&text).as_bytes()),
             Token::Map(text) | Token::Set(text) => self.convert(&mut reader.inner(&text))?,

@@ -10,7 +10,7 @@ use super::Payload;
 /// The longest piece of a value from the network that a message repeats.
 const EXCERPT_BYTES: usize = 200;
 
-pub(in crate::wire) type Outcome<T> = Result<T, Fault>;
+pub(in crate::wire) type CodecResult<T> = Result<T, CodecError>;
 
 /// A value does not fit the type that it was parsed into.
 ///
@@ -33,7 +33,7 @@ pub struct Mismatch {
 /// The error of the reader and the writer. Its path is gathered as it travels up, which costs
 /// nothing while all goes well.
 #[derive(Debug)]
-pub(in crate::wire) struct Fault(Box<Inner>);
+pub(in crate::wire) struct CodecError(Box<Inner>);
 
 #[derive(Debug)]
 struct Inner {
@@ -56,7 +56,7 @@ pub(in crate::wire) fn excerpt(text: &str) -> &str {
     &text[..text.floor_char_boundary(EXCERPT_BYTES)]
 }
 
-impl Fault {
+impl CodecError {
     #[cold]
     pub(in crate::wire) fn new(message: impl fmt::Display) -> Self {
         Self(Box::new(Inner {
@@ -68,7 +68,7 @@ impl Fault {
         }))
     }
 
-    pub(in crate::wire) fn cut() -> Self {
+    pub(in crate::wire) fn truncated() -> Self {
         Self::new("the data ends too early")
     }
 
@@ -85,7 +85,7 @@ impl Fault {
         self
     }
 
-    /// Records what was wanted and what was there, if the fault is this value's own.
+    /// Records what was wanted and what was there, if the error is this value's own.
     #[cold]
     pub(super) fn at_value(
         mut self,
@@ -121,7 +121,7 @@ impl Fault {
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for CodecError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.0.path.is_empty() {
             write!(f, "{}: ", self.path())?;
@@ -130,23 +130,23 @@ impl fmt::Display for Fault {
     }
 }
 
-impl std::error::Error for Fault {}
+impl std::error::Error for CodecError {}
 
-impl ser::Error for Fault {
+impl ser::Error for CodecError {
     fn custom<T: fmt::Display>(message: T) -> Self {
         Self::new(message)
     }
 }
 
-impl de::Error for Fault {
+impl de::Error for CodecError {
     fn custom<T: fmt::Display>(message: T) -> Self {
         Self::new(message)
     }
 
     fn invalid_type(found: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
-        let mut fault = Self::new(format_args!("expected {expected}, found {found}"));
-        fault.0.wrong_type = true;
-        fault
+        let mut error = Self::new(format_args!("expected {expected}, found {found}"));
+        error.0.wrong_type = true;
+        error
     }
 
     fn missing_field(name: &'static str) -> Self {
@@ -162,11 +162,11 @@ impl de::Error for Fault {
     }
 }
 
-impl From<Fault> for Mismatch {
-    fn from(fault: Fault) -> Self {
-        let field = fault.path();
-        let rule = fault.0.rule.unwrap_or("invalid");
-        let actual = fault.0.actual.unwrap_or_default();
+impl From<CodecError> for Mismatch {
+    fn from(error: CodecError) -> Self {
+        let field = error.path();
+        let rule = error.0.rule.unwrap_or("invalid");
+        let actual = error.0.actual.unwrap_or_default();
         let subject = match field.as_str() {
             "" => "The value".to_owned(),
             field => format!("The '{field}' field"),
@@ -178,7 +178,7 @@ impl From<Fault> for Mismatch {
             "required" | "forbidden" => (rule, format!("{subject} is {rule}.")),
             "number" | "string" | "boolean" => (rule, format!("{subject} must be a {rule}.")),
             "array" | "object" => (rule, format!("{subject} must be an {rule}.")),
-            _ => (rule, format!("{subject} is invalid: {}.", fault.0.message)),
+            _ => (rule, format!("{subject} is invalid: {}.", error.0.message)),
         };
         Self { field, rule, message, actual }
     }
