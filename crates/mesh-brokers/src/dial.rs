@@ -47,7 +47,7 @@ impl Dialer {
 
     /// Dials these too from now on, in place of those that were advertised before.
     #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
-    pub(crate) fn learn(&mut self, advertised: Vec<Server>) {
+    pub(crate) fn set_advertised(&mut self, advertised: Vec<Server>) {
         if advertised.is_empty() {
             return;
         }
@@ -64,7 +64,10 @@ impl Dialer {
 
     /// Tries each server once, or until one is up if the user asked to wait. A refused login or
     /// certificate is reported in preference to a server that is down, and is never waited out.
-    pub(crate) async fn first<T, F>(&mut self, connect: impl Fn(Self, Server) -> F) -> Result<T>
+    pub(crate) async fn connect_first<T, F>(
+        &mut self,
+        connect: impl Fn(Self, Server) -> F,
+    ) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -86,7 +89,7 @@ impl Dialer {
 
     /// Tries the servers, beginning after the one that was lost, until one connects.
     #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
-    pub(crate) async fn again<T, F>(&mut self, connect: impl Fn(Self, Server) -> F) -> T
+    pub(crate) async fn redial<T, F>(&mut self, connect: impl Fn(Self, Server) -> F) -> T
     where
         F: Future<Output = Result<T>>,
     {

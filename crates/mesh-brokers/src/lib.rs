@@ -32,8 +32,6 @@ mod nats;
 mod outgoing;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
 mod permissions;
-#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
-mod recent;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
 mod reconnect;
 #[cfg(feature = "redis")]
@@ -46,6 +44,8 @@ mod redis_server;
     feature = "nsq"
 ))]
 mod socket;
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
+mod subject_cache;
 #[cfg(feature = "tls")]
 mod tls;
 #[cfg(any(feature = "redis", feature = "mqtt"))]

@@ -46,19 +46,19 @@ impl Permissions {
         self.state.lock().is_check_due(subject.as_str(), Instant::now())
     }
 
-    /// Waits for the verdict on a message that has been queued. `verdict` yields `None` if the
+    /// Waits for the verdict on a message that has been queued. `confirmation` yields `None` if the
     /// session is lost first. The message then counts as sent, like one that is not checked.
     pub(crate) async fn check(
         &self,
         subject: &Subject,
-        verdict: impl Future<Output = Option<Result<()>>>,
+        confirmation: impl Future<Output = Option<Result<()>>>,
     ) -> Result<()> {
-        let (start, verdict) = (Instant::now(), verdict.await.unwrap_or(Ok(())));
+        let (start, confirmation) = (Instant::now(), confirmation.await.unwrap_or(Ok(())));
         let (now, mut state) = (Instant::now(), self.state.lock());
         state.roll_interval(now);
         state.waited += now - start;
-        state.record(subject.as_str(), verdict.is_ok().then_some(now));
-        verdict
+        state.record(subject.as_str(), confirmation.is_ok().then_some(now));
+        confirmation
     }
 
     /// Notes a refusal that no publish was waiting for, so that the next one does.

@@ -157,7 +157,8 @@ impl<C: Client> Handle<C> {
     ) -> Result<Arc<Self>> {
         let budget = Budget::new(limits);
         let client = client(budget.clone());
-        let session = Arc::new(dialer.first(|dialer, server| client.open(dialer, server)).await?);
+        let session =
+            Arc::new(dialer.connect_first(|dialer, server| client.open(dialer, server)).await?);
         let connection = Arc::new(ReconnectingConnection {
             client,
             dial: dialer.dial.clone(),
@@ -237,9 +238,9 @@ impl<C: Client> ReconnectingConnection<C> {
             }
             session.abort();
             self.client.release(false);
-            dialer.learn(session.advertised());
+            dialer.set_advertised(session.advertised());
             drop(session);
-            session = Arc::new(dialer.again(|d, server| self.client.open(d, server)).await);
+            session = Arc::new(dialer.redial(|d, server| self.client.open(d, server)).await);
         }
     }
 
@@ -282,8 +283,8 @@ impl<C: Client> ReconnectingConnection<C> {
         old.leaving().await;
         tracing::info!("{} is shutting down; moving to another server", old.server_info());
         loop {
-            dialer.learn(old.advertised());
-            let new = dialer.again(|d, server| self.client.open(d, server)).await;
+            dialer.set_advertised(old.advertised());
+            let new = dialer.redial(|d, server| self.client.open(d, server)).await;
             // A refused subscription is retried on the new session, like any other.
             let _ = new.guard(pin!(self.client.take_over(old, &new))).await;
             if new.check().is_ok() {

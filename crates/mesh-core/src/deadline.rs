@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use crate::{Error, ErrorKind, Result};
 
 /// Longer timeouts are cut to this, so that a huge one from the network cannot overflow the clock.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// The moment by which a call must end. It follows tokio's clock, so tests can pause it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,7 +16,7 @@ pub struct Deadline(Instant);
 impl Deadline {
     /// The deadline `timeout` from now, at most a year away.
     pub fn after(timeout: Duration) -> Self {
-        Self(Instant::now() + timeout.min(LONGEST))
+        Self(Instant::now() + timeout.min(MAX_TIMEOUT))
     }
 
     /// The time left; zero once the deadline has passed.
@@ -65,6 +65,6 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_huge_timeout_does_not_overflow() {
-        assert_eq!(Deadline::after(Duration::MAX).remaining(), LONGEST);
+        assert_eq!(Deadline::after(Duration::MAX).remaining(), MAX_TIMEOUT);
     }
 }

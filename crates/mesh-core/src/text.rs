@@ -53,8 +53,8 @@ pub fn duration(text: &str) -> Result<Duration> {
 /// `; did you mean "x"?` for the candidate that `typed` most likely misspells, or nothing.
 pub fn suggest<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = S>) -> String {
     // Comparing costs the product of the lengths, and names can come from the network.
-    const LONGEST: usize = 128;
-    if typed.len() > LONGEST {
+    const MAX_NAME_LEN: usize = 128;
+    if typed.len() > MAX_NAME_LEN {
         return String::new();
     }
     let typed = typed.to_lowercase();

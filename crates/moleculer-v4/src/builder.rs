@@ -310,19 +310,19 @@ impl NodeBuilder {
     }
 
     fn take_options(&mut self) -> Result<()> {
-        fn lay<T>(setting: &mut T, option: Option<T>) {
+        fn override_with<T>(setting: &mut T, option: Option<T>) {
             if let Some(option) = option {
                 *setting = option;
             }
         }
         let (broker, config) = (&mut self.broker, &mut self.config);
         broker.take_common("moleculer", &mut config.limits)?;
-        lay(&mut config.id, broker.take_option("node")?);
-        lay(&mut config.namespace, broker.take_option("namespace")?);
-        lay(&mut config.serializer, broker.take_option("serializer")?);
-        lay(&mut config.cancel_at_deadline, broker.take_option("cancel_at_deadline")?);
+        override_with(&mut config.id, broker.take_option("node")?);
+        override_with(&mut config.namespace, broker.take_option("namespace")?);
+        override_with(&mut config.serializer, broker.take_option("serializer")?);
+        override_with(&mut config.cancel_at_deadline, broker.take_option("cancel_at_deadline")?);
         let balancer = broker.take_option::<bool>("balancer")?;
-        lay(&mut config.disable_balancer, balancer.map(|on| !on));
+        override_with(&mut config.disable_balancer, balancer.map(|on| !on));
         let natural = match [Version::V4, Version::V5].map(|one| config.serializer.speaks(one)) {
             [true, true] => Protocol::Auto,
             [true, false] => Protocol::V4,
@@ -335,9 +335,9 @@ impl NodeBuilder {
         config.discoverer.take_from(broker)?;
         crate::Channels::take_from(&mut config.channels, broker)?;
         let mut time = |name| Ok::<_, Error>(broker.take_option(name)?.map(|Time(time)| time));
-        lay(&mut config.heartbeat_interval, time("heartbeat")?);
-        lay(&mut config.heartbeat_timeout, time("heartbeat_timeout")?);
-        lay(&mut config.discovery_time, time("discovery")?.map(Some));
+        override_with(&mut config.heartbeat_interval, time("heartbeat")?);
+        override_with(&mut config.heartbeat_timeout, time("heartbeat_timeout")?);
+        override_with(&mut config.discovery_time, time("discovery")?.map(Some));
         Ok(())
     }
 }

@@ -14,7 +14,7 @@ const QUEUE_FULL: &str = "QueueIsFullError";
 const MAX_LEVEL: &str = "MaxCallLevelError";
 
 /// Node rebuilds these from their `data`, and never ends a call whose error has none.
-const REBUILT: [&str; 7] =
+const REBUILT_FROM_DATA: [&str; 7] =
     [NOT_FOUND, NOT_AVAILABLE, TIMEOUT, SKIPPED, REJECTED, QUEUE_FULL, MAX_LEVEL];
 
 /// An error as Moleculer nodes exchange it.
@@ -166,7 +166,7 @@ impl MoleculerError {
 
 /// The reasons for which a node itself turns down or gives up a call.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Class {
+pub(crate) enum BuiltinError {
     NotFound,
     NotAvailable,
     Timeout,
@@ -175,7 +175,7 @@ pub(crate) enum Class {
     QueueFull,
 }
 
-impl Class {
+impl BuiltinError {
     /// The error for `action`, on `node` if one was chosen.
     pub(crate) fn error(self, action: &str, node: Option<&str>) -> MoleculerError {
         let (name, code, error_type, what) = match self {
@@ -274,7 +274,7 @@ impl MoleculerError {
         let error = *self.0;
         let stack = error.stack.unwrap_or_else(|| format!("{}: {}", error.name, error.message));
         let data = match error.data {
-            Value::Null if REBUILT.contains(&error.name.as_str()) => json!({}),
+            Value::Null if REBUILT_FROM_DATA.contains(&error.name.as_str()) => json!({}),
             data => data,
         };
         let fields = [

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use crate::{Content, Context, FromContent, IntoContent, MoleculerError, wire::Mismatch};
 
-type Outcome = BoxFuture<'static, Result<Content>>;
+type HandlerFuture = BoxFuture<'static, Result<Content>>;
 
 /// What a middleware wraps: the further middleware, and then the handler or the call itself.
 #[derive(Clone)]
-pub struct Next(Arc<dyn Fn(Context, Content) -> Outcome + Send + Sync>);
+pub struct Next(Arc<dyn Fn(Context, Content) -> HandlerFuture + Send + Sync>);
 
 impl Next {
     /// Runs the rest.
@@ -25,11 +25,13 @@ impl Next {
     }
 
     /// Like [`run`](Self::run), for a layer that passes the future on as it is.
-    pub(crate) fn start(&self, ctx: Context, params: Content) -> Outcome {
+    pub(crate) fn start(&self, ctx: Context, params: Content) -> HandlerFuture {
         (self.0)(ctx, params)
     }
 
-    pub(crate) fn new(run: impl Fn(Context, Content) -> Outcome + Send + Sync + 'static) -> Self {
+    pub(crate) fn new(
+        run: impl Fn(Context, Content) -> HandlerFuture + Send + Sync + 'static,
+    ) -> Self {
         Self(Arc::new(run))
     }
 
@@ -76,7 +78,7 @@ impl fmt::Debug for Next {
 }
 
 #[derive(Clone)]
-pub(crate) struct Middleware(Arc<dyn Fn(Context, Content, Next) -> Outcome + Send + Sync>);
+pub(crate) struct Middleware(Arc<dyn Fn(Context, Content, Next) -> HandlerFuture + Send + Sync>);
 
 impl Middleware {
     pub(crate) fn new<F>(wrap: impl Fn(Context, Content, Next) -> F + Send + Sync + 'static) -> Self

@@ -43,7 +43,7 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
         builder =
             builder.clock_skew(text::duration(&skew).map_err(|e| e.context("option clock_skew"))?);
     }
-    Ok(Arc::new(Kaa(builder.start().await?, Recent::default())))
+    Ok(Arc::new(Kaa(builder.start().await?, TargetCache::default())))
 }
 
 /// Decodes one payload, passwords and tokens included. `topic` is its subject, or else the name of
@@ -64,13 +64,13 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 }
 
 #[derive(Debug)]
-struct Kaa(Replica, Recent);
+struct Kaa(Replica, TargetCache);
 
 /// The target that was called last, resolved. The next is usually the same.
 #[derive(Debug, Default)]
-struct Recent(Mutex<(String, Option<(&'static Schema, pubsub::Subject)>)>);
+struct TargetCache(Mutex<(String, Option<(&'static Schema, pubsub::Subject)>)>);
 
-impl Recent {
+impl TargetCache {
     fn resolve(&self, target: &str) -> Result<(&'static Schema, pubsub::Subject)> {
         let (name, resolved) = &mut *self.0.lock();
         if let Some(same) = resolved.as_ref().filter(|_| name == target) {

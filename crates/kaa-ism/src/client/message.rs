@@ -106,7 +106,7 @@ impl<'a> OutgoingMessage<'a> {
     ) -> Result<T> {
         let (member, encoded) = (self.member, self.prepare(true)?);
         let reply_to = member.calls.subject_for(response)?;
-        let (id, wanted, options) = self.pairing(&encoded, &reply_to, response)?;
+        let (id, wanted, options) = self.match_key(&encoded, &reply_to, response)?;
         let call = pin!(async {
             let exchange = pin!(async {
                 if let Some((pin, subject)) = &encoded.pinned {
@@ -172,7 +172,7 @@ impl<'a> OutgoingMessage<'a> {
     ) -> Result<Vec<T>> {
         let (member, encoded) = (self.member, self.prepare(false)?);
         let reply_to = member.calls.subject_for(response)?;
-        let (id, wanted, options) = self.pairing(&encoded, &reply_to, response)?;
+        let (id, wanted, options) = self.match_key(&encoded, &reply_to, response)?;
         let most = member.settings.limits.known_nodes;
         let gather = async {
             let mut claim = member.calls.claim(&reply_to, Some(&wanted), options)?;
@@ -259,13 +259,13 @@ impl<'a> OutgoingMessage<'a> {
         };
         let round_up = Duration::from_nanos(999_999);
         let stamp = Stamp {
-            impose_id: chosen.is_some(),
+            override_id: chosen.is_some(),
             timeout: lifetime.map_or(0, |time| millis(time.saturating_add(round_up)).max(1)),
             ..self.member.stamp(id)
         };
         let mut writer = Writer::new(self.member.layout(self.schema), Some(&stamp));
         let payload = match self.body {
-            Body::Json(text) => json::read(self.schema, text, json::Fit::Exact, writer)?,
+            Body::Json(text) => json::read(self.schema, text, json::Strictness::Exact, writer)?,
             Body::Typed(record) => {
                 record.encode(&mut writer);
                 writer.finish()
@@ -293,7 +293,7 @@ impl<'a> OutgoingMessage<'a> {
     }
 
     /// The message's correlation id, the key of its response, and what it needs of the reply subject.
-    fn pairing<'s>(
+    fn match_key<'s>(
         &self,
         encoded: &'s Encoded,
         reply_to: &ReplySubject,
@@ -303,7 +303,7 @@ impl<'a> OutgoingMessage<'a> {
         let head = datum.head(false)?;
         let options =
             ClaimOptions { fresh: encoded.fresh && !response.has(Role::Key), alone: false };
-        Ok((head.correlation_id, reply_to.pairing(datum, &head)?.into(), options))
+        Ok((head.correlation_id, reply_to.match_key(datum, &head)?.into(), options))
     }
 
     /// Moves a session to the replica that answered, or away from one that seems to be gone.

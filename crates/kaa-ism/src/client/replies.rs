@@ -165,9 +165,9 @@ impl Calls {
 
 impl ReplySubject {
     /// The key that pairs a request with its response on this reply subject.
-    pub(super) fn pairing(&self, datum: Datum<'_>, head: &Head<'_>) -> Result<Vec<u8>> {
+    pub(super) fn match_key(&self, datum: Datum<'_>, head: &Head<'_>) -> Result<Vec<u8>> {
         let mut key = self.key(Marker::Pairing);
-        datum.pairing(self.schema, head, &mut key)?;
+        datum.match_key(self.schema, head, &mut key)?;
         Ok(key)
     }
 
@@ -223,14 +223,14 @@ impl Member {
         message: Message,
     ) -> Option<Message> {
         let datum = self.datum(reply_to.schema, &message.payload);
-        let read = datum.head(false).and_then(|head| Ok((reply_to.pairing(datum, &head)?, head)));
-        let (pairing, head) =
+        let read = datum.head(false).and_then(|head| Ok((reply_to.match_key(datum, &head)?, head)));
+        let (match_key, head) =
             read.map_err(|e| self.monitor.bad_message(&message.subject, e)).ok()?;
         self.time_left(&message, &head).ok()?;
         let private = call.map(|serial| reply_to.numbered(Marker::PrivateSubject, serial));
-        let key = private.as_deref().unwrap_or(&pairing);
+        let key = private.as_deref().unwrap_or(&match_key);
         let pending = &self.calls.pending;
-        if pending.with_tag(key, |wanted| **wanted == *pairing) != Some(true) {
+        if pending.with_tag(key, |wanted| **wanted == *match_key) != Some(true) {
             return Some(message);
         }
         let fits = (self.settings.limits.check_message(message.payload.len()))

@@ -18,7 +18,7 @@ use crate::{
     wire::{
         Record, Schema, Subject, Writer,
         datum::Datum,
-        json::{self, Fit},
+        json::{self, Strictness},
         schema::Role,
         stamp::Stamp,
         subject::{Address, Scope},
@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// A longer `reasonPhrase` is cut, so that an error always fits a message.
-const LONGEST_REASON: usize = 4096;
+const MAX_REASON_BYTES: usize = 4096;
 
 tokio::task_local! {
     /// The message that this task is handling.
@@ -210,11 +210,11 @@ impl Context {
         let status = error.map(KaaError::answering);
         let status = status.as_ref().map(|status| {
             let reason = status.reason_phrase.as_deref().unwrap_or_default();
-            (status.status_code, &reason[..reason.floor_char_boundary(LONGEST_REASON)])
+            (status.status_code, &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)])
         });
         let stamp = Stamp { status, ..self.stamp() };
         let writer = Writer::new(self.member().layout(response), Some(&stamp));
-        json::read(response, text, Fit::Overlay, writer).map(Some)
+        json::read(response, text, Strictness::Overlay, writer).map(Some)
     }
 
     /// The acknowledgement of an event that was handled, unless the handler sent its own.
@@ -227,7 +227,7 @@ impl Context {
     }
 
     /// Sends a handler's answer or error.
-    pub(crate) async fn conclude(&self, answer: Result<Option<Bytes>>) {
+    pub(crate) async fn send_result(&self, answer: Result<Option<Bytes>>) {
         let error = match answer {
             Ok(answer) => match self.respond(answer).await {
                 Ok(()) => return,
@@ -274,7 +274,7 @@ impl Context {
 
     fn stamp(&self) -> Stamp<'_> {
         Stamp {
-            impose_id: true,
+            override_id: true,
             instance: &self.0.rules.instance,
             request: Some(self.datum()),
             ..self.member().stamp(self.correlation_id())

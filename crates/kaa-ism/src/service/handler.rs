@@ -41,7 +41,7 @@ where
             if let (true, Err(error)) = (handled, &answer) {
                 ctx.failed(error);
             }
-            ctx.conclude(answer).await;
+            ctx.send_result(answer).await;
         })
     })
 }

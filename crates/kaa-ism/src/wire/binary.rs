@@ -45,7 +45,7 @@ impl<'a> Reader<'a> {
                 return Ok((zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed());
             }
         }
-        Err(cut_short())
+        Err(truncated())
     }
 
     pub(super) fn int(&mut self) -> Result<i32> {
@@ -60,7 +60,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn fixed<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (first, rest) = self.rest.split_first_chunk().ok_or_else(cut_short)?;
+        let (first, rest) = self.rest.split_first_chunk().ok_or_else(truncated)?;
         self.rest = rest;
         Ok(*first)
     }
@@ -186,6 +186,6 @@ impl std::fmt::Debug for Writer<'_> {
     }
 }
 
-fn cut_short() -> Error {
+fn truncated() -> Error {
     Error::malformed("the payload ends early")
 }

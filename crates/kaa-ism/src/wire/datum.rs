@@ -68,7 +68,7 @@ impl<'a> Datum<'a> {
 
     /// Appends what pairs this request or response with its counterpart: the fields that
     /// `response` marks as its key, or else the correlation id.
-    pub(crate) fn pairing(
+    pub(crate) fn match_key(
         self,
         response: &Schema,
         head: &Head<'_>,
@@ -119,7 +119,7 @@ impl<'a> Datum<'a> {
                 true if wanted(field) => read(field, &mut reader),
                 true => reader.skip(field.kind.bare()),
             });
-            outcome.map_err(|error| field.blame(self.schema, error))?;
+            outcome.map_err(|error| field.add_context(self.schema, error))?;
         }
         Ok(())
     }
@@ -192,7 +192,7 @@ impl Reader<'_> {
 
 impl Field {
     #[cold]
-    pub(super) fn blame(&self, schema: &Schema, error: Error) -> Error {
+    pub(super) fn add_context(&self, schema: &Schema, error: Error) -> Error {
         error.context(format_args!("{}.{}", schema.name(), self.name()))
     }
 

@@ -73,7 +73,7 @@ impl<'a, 'r> FieldReader<'a, 'r> {
         let field = self.fields.next().expect("one call for each declared field");
         let read = if field.null_last { T::read_null_last } else { T::read };
         if self.reader.has(field) {
-            return read(self.reader).map_err(|error| field.blame(self.schema, error));
+            return read(self.reader).map_err(|error| field.add_context(self.schema, error));
         }
         if field.default.is_none() {
             return Ok(T::default());

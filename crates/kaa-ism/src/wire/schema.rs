@@ -55,7 +55,7 @@ impl Schema {
     /// JSON text as a payload. Common, nullable and defaulted fields may be left out. `bytes` may
     /// also be written `{"text":"…"}`, and a time-series value may be bare.
     pub fn from_json(&'static self, text: &[u8], layout: Layout) -> Result<Bytes> {
-        json::read(self, text, json::Fit::Exact, Writer::new(layout, None))
+        json::read(self, text, json::Strictness::Exact, Writer::new(layout, None))
     }
 
     /// Decodes a payload into the record's Rust type and encodes it again, in another layout or

@@ -11,7 +11,7 @@ use super::{
 pub(crate) struct Stamp<'a> {
     pub(crate) correlation_id: &'a str,
     /// Whether that id replaces one that the record has.
-    pub(crate) impose_id: bool,
+    pub(crate) override_id: bool,
     pub(crate) timestamp: i64,
     pub(crate) timeout: i64,
     pub(crate) replica: &'a str,
@@ -40,11 +40,11 @@ impl<'a> Stamping<'a> {
             return false;
         };
         self.own_timestamp |= field.role == Role::Timestamp && !empty;
-        let mut text = |text: &str| announce(field, writer).slice(text.as_bytes());
+        let mut text = |text: &str| write_presence(field, writer).slice(text.as_bytes());
         match (field.role, stamp.status) {
             (Role::Reason, Some((_, reason))) => text(reason),
             (Role::Status, Some((code, _))) => writer.long(code.into()),
-            (Role::CorrelationId, _) if empty || stamp.impose_id => text(stamp.correlation_id),
+            (Role::CorrelationId, _) if empty || stamp.override_id => text(stamp.correlation_id),
             _ if !empty => return false,
             (Role::Originator, _) => text(stamp.replica),
             (Role::OwnInstance, _) => text(stamp.instance),
@@ -55,7 +55,7 @@ impl<'a> Stamping<'a> {
                 let asked =
                     |request: Datum<'a>| request.encoded(field.name_bytes(), field.kind.bare());
                 match stamp.request.map(asked) {
-                    Some(Ok(Some(value))) => announce(field, writer).raw(value),
+                    Some(Ok(Some(value))) => write_presence(field, writer).raw(value),
                     _ => return false,
                 }
             }
@@ -72,7 +72,7 @@ impl std::fmt::Debug for Stamping<'_> {
 }
 
 /// Says that a value follows, if the field is nullable.
-fn announce<'a, 'w>(field: &Field, writer: &'a mut Writer<'w>) -> &'a mut Writer<'w> {
+fn write_presence<'a, 'w>(field: &Field, writer: &'a mut Writer<'w>) -> &'a mut Writer<'w> {
     if let Kind::Nullable(_) = field.kind {
         writer.present(true, field.null_last);
     }

@@ -14,14 +14,14 @@ use super::{
 pub(crate) struct Template(pub(crate) &'static str);
 
 /// The token that varies, with the text on either side of it.
-struct Gap {
+struct Placeholder {
     before: &'static str,
-    filler: Filler,
+    filler: PlaceholderKind,
     after: &'static str,
 }
 
 #[derive(Clone, Copy)]
-enum Filler {
+enum PlaceholderKind {
     Field(&'static str),
     OneOf(&'static str),
     Any,
@@ -31,13 +31,14 @@ impl Template {
     /// Whether a subject with this path carries the record. Events may have `extra` tokens.
     pub(crate) fn matches(self, path: &str, extra: bool) -> bool {
         let ends = |rest: &str| rest.is_empty() || (extra && rest.starts_with('.'));
-        let Some(gap) = self.gap() else {
+        let Some(placeholder) = self.placeholder() else {
             return path.strip_prefix(self.0).is_some_and(ends);
         };
-        path.strip_prefix(gap.before).is_some_and(|rest| {
+        path.strip_prefix(placeholder.before).is_some_and(|rest| {
             let (varying, rest) = rest.split_at(rest.find('.').unwrap_or(rest.len()));
-            gap.admits(varying)
-                && (gap.spans_tokens() || rest.strip_prefix(gap.after).is_some_and(ends))
+            placeholder.admits(varying)
+                && (placeholder.spans_tokens()
+                    || rest.strip_prefix(placeholder.after).is_some_and(ends))
         })
     }
 
@@ -47,30 +48,37 @@ impl Template {
         record: Datum<'_>,
         variant: Option<&str>,
     ) -> Result<Cow<'static, str>> {
-        let Some(gap) = self.gap() else {
+        let Some(placeholder) = self.placeholder() else {
             return self.fixed(variant).map(Cow::Borrowed);
         };
-        let filled = match (gap.filler, variant) {
-            (Filler::Field(name), None) => gap.fill(record.text(name)?.unwrap_or_default()),
-            (Filler::Field(name), Some(_)) => {
+        let filled = match (placeholder.filler, variant) {
+            (PlaceholderKind::Field(name), None) => {
+                placeholder.fill(record.text(name)?.unwrap_or_default())
+            }
+            (PlaceholderKind::Field(name), Some(_)) => {
                 Err(Error::invalid(format_args!("the field {name} chooses it, not a variant")))
             }
-            (_, Some(variant)) => gap.fill(variant),
+            (_, Some(variant)) => placeholder.fill(variant),
             (_, None) => Err(Error::invalid("name one with .variant(..)")),
         };
-        filled.map(Cow::Owned).map_err(|error| self.blame(error))
+        filled.map(Cow::Owned).map_err(|error| self.add_context(error))
     }
 
     /// The patterns, none overlapping another, that receive all variants or `only` one.
     pub(crate) fn patterns(self, only: Option<&str>, extra: bool) -> Result<Vec<String>> {
-        let (pattern, extra) = match (self.gap(), only) {
+        let (pattern, extra) = match (self.placeholder(), only) {
             (None, _) => (self.fixed(only)?.to_owned(), extra),
-            (Some(gap), None) if gap.spans_tokens() => (format!("{}>", gap.before), false),
-            (Some(gap), None) => (format!("{}*{}", gap.before, gap.after), extra),
-            // After the name `a`, one more token makes the other name `a.b`.
-            (Some(gap), Some(only)) => {
-                (gap.fill(only).map_err(|e| self.blame(e))?, extra && !gap.spans_tokens())
+            (Some(placeholder), None) if placeholder.spans_tokens() => {
+                (format!("{}>", placeholder.before), false)
             }
+            (Some(placeholder), None) => {
+                (format!("{}*{}", placeholder.before, placeholder.after), extra)
+            }
+            // After the name `a`, one more token makes the other name `a.b`.
+            (Some(placeholder), Some(only)) => (
+                placeholder.fill(only).map_err(|e| self.add_context(e))?,
+                extra && !placeholder.spans_tokens(),
+            ),
         };
         let longer = extra.then(|| format!("{pattern}.>"));
         Ok([pattern].into_iter().chain(longer).collect())
@@ -78,45 +86,47 @@ impl Template {
 
     /// The varying token of a path that matches.
     pub(crate) fn variant(self, path: &str) -> Option<&str> {
-        let gap = self.gap()?;
-        path.strip_prefix(gap.before)?.strip_suffix(gap.after)
+        let placeholder = self.placeholder()?;
+        path.strip_prefix(placeholder.before)?.strip_suffix(placeholder.after)
     }
 
     /// The path of a record whose subject does not vary.
     pub(crate) fn fixed(self, variant: Option<&str>) -> Result<&'static str> {
-        match (self.gap(), variant) {
+        match (self.placeholder(), variant) {
             (None, None) => Ok(self.0),
-            (None, Some(_)) => Err(self.blame(Error::invalid("it has no variants"))),
-            (Some(_), _) => Err(self.blame(Error::invalid("a response's subject cannot vary"))),
+            (None, Some(_)) => Err(self.add_context(Error::invalid("it has no variants"))),
+            (Some(_), _) => {
+                Err(self.add_context(Error::invalid("a response's subject cannot vary")))
+            }
         }
     }
 
-    fn gap(self) -> Option<Gap> {
+    fn placeholder(self) -> Option<Placeholder> {
         let start = self.0.bytes().position(|byte| matches!(byte, b'{' | b'*'))?;
         let (before, rest) = self.0.split_at(start);
         let (varying, after) = rest.split_at(rest.find('.').unwrap_or(rest.len()));
         let filler = match varying.trim_matches(['{', '}']) {
-            "*" => Filler::Any,
-            choices if choices.contains('|') => Filler::OneOf(choices),
-            name => Filler::Field(name),
+            "*" => PlaceholderKind::Any,
+            choices if choices.contains('|') => PlaceholderKind::OneOf(choices),
+            name => PlaceholderKind::Field(name),
         };
-        Some(Gap { before, filler, after })
+        Some(Placeholder { before, filler, after })
     }
 
-    fn blame(self, error: Error) -> Error {
+    fn add_context(self, error: Error) -> Error {
         error.context(format_args!("the subject {}", self.0))
     }
 }
 
-impl Gap {
+impl Placeholder {
     /// A final name from the record, such as a time series's, may hold dots.
     fn spans_tokens(&self) -> bool {
-        matches!(self.filler, Filler::Field(_)) && self.after.is_empty()
+        matches!(self.filler, PlaceholderKind::Field(_)) && self.after.is_empty()
     }
 
     fn admits(&self, text: &str) -> bool {
         match self.filler {
-            Filler::OneOf(choices) => choices.split('|').any(|choice| choice == text),
+            PlaceholderKind::OneOf(choices) => choices.split('|').any(|choice| choice == text),
             _ => !text.is_empty(),
         }
     }

@@ -92,7 +92,7 @@ impl Control {
     }
 
     /// Closes the socket under lapin.
-    pub(super) fn cut(&self) {
+    pub(super) fn close_socket(&self) {
         self.lost.cancel();
         self.socket.lock().take();
         self.wakers.iter().for_each(AtomicWaker::wake);

@@ -21,7 +21,7 @@ use super::{
 };
 
 /// For how long a queue is silent, before and again after a probe, if its member is down.
-const SILENCE: Duration = Duration::from_secs(2);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
 
 const REMEDY: &str = "if the cluster member that held it is down, start that member or remove it \
                       with `rabbitmqctl forget_cluster_node`";
@@ -35,7 +35,7 @@ pub(super) async fn queue(session: &AmqpSession, queue: &Queue, resuming: bool) 
         queue.disposable || queue.auto_delete || field(&queue.arguments, "x-expires").is_some();
     if is_disposable {
         let mut declaring = pin!(as_named(session, queue, &queue.name));
-        match timeout(SILENCE, &mut declaring).await {
+        match timeout(SILENCE_TIMEOUT, &mut declaring).await {
             Ok(outcome) => return outcome.map(|()| queue.name.clone()).map_err(with_remedy),
             Err(_) if stays_silent(session, &queue.name, "not empty", declaring).await => {
                 let name = &queue.name;
@@ -100,7 +100,7 @@ pub(super) async fn bind(channel: &Channel, queue: &Queue, name: &str) -> Result
 /// A live exclusive queue refuses a question about its consumers at once.
 async fn is_owner_down(session: &AmqpSession, name: &str) -> bool {
     let mut asking = pin!(session.consumers(name));
-    timeout(SILENCE, &mut asking).await.is_err()
+    timeout(SILENCE_TIMEOUT, &mut asking).await.is_err()
         && stays_silent(session, name, "RESOURCE_LOCKED", asking).await
 }
 
@@ -114,7 +114,7 @@ async fn stays_silent(
 ) -> bool {
     let probe = delete_if_unused(session, name, true).await;
     probe.is_err_and(|refusal| refusal.to_string().contains(expected))
-        && timeout(SILENCE, unanswered).await.is_err()
+        && timeout(SILENCE_TIMEOUT, unanswered).await.is_err()
 }
 
 async fn delete_if_unused(session: &AmqpSession, name: &str, if_empty: bool) -> Result<()> {

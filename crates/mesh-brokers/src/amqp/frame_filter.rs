@@ -194,7 +194,7 @@ impl AsyncWrite for FrameFilter {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.control.cut();
+        self.control.close_socket();
         Poll::Ready(Ok(()))
     }
 }
@@ -202,6 +202,6 @@ impl AsyncWrite for FrameFilter {
 /// lapin drops its stream whenever it gives a connection up, for missed heartbeats too.
 impl Drop for FrameFilter {
     fn drop(&mut self) {
-        self.control.cut();
+        self.control.close_socket();
     }
 }

@@ -25,7 +25,7 @@ use super::{
 };
 
 /// No operator is expected to limit messages to less.
-const SURELY_FITS: usize = 128 << 10;
+const ALWAYS_ACCEPTED_BYTES: usize = 128 << 10;
 
 /// RabbitMQ tells of an alarm only once it has a message to hold, which it delivers when the alarm
 /// is over. A call after so long a pause gets a dry run, so that it is not that message.
@@ -56,7 +56,7 @@ impl Publisher {
         let accepted = Accepted {
             destinations: HashSet::new(),
             by_routing_key: false,
-            bytes: SURELY_FITS,
+            bytes: ALWAYS_ACCEPTED_BYTES,
             last_published: Instant::now(),
         };
         Self {

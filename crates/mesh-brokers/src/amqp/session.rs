@@ -37,7 +37,7 @@ use crate::{
 };
 
 /// How many questions may await their answer at once, each on a channel of its own.
-const MAX_QUESTIONS: usize = 64;
+const MAX_REQUESTS: usize = 64;
 
 /// How many of those channels are kept open for the next question.
 const MAX_IDLE_CHANNELS: usize = 2;
@@ -59,7 +59,7 @@ pub(super) struct AmqpSession {
     pub(super) confirms: super::confirm::Confirms,
     /// The channels for declarations and questions that are not in use.
     idle: Mutex<Vec<Arc<Channel>>>,
-    questions: tokio::sync::Semaphore,
+    requests: tokio::sync::Semaphore,
     server_info: ServerInfo,
     /// How often exchanges and bindings are declared again. Nobody is told when they are deleted.
     audit_interval: Duration,
@@ -71,7 +71,7 @@ pub(super) struct CloseOnDrop(pub(super) Arc<Control>);
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        self.0.cut();
+        self.0.close_socket();
     }
 }
 
@@ -110,7 +110,7 @@ impl AmqpSession {
             publisher: Publisher::new(publishing, max_payload),
             confirms: Default::default(),
             idle: Mutex::default(),
-            questions: tokio::sync::Semaphore::new(MAX_QUESTIONS),
+            requests: tokio::sync::Semaphore::new(MAX_REQUESTS),
             server_info,
             audit_interval: dial.keepalive * 6,
             _watcher: watcher,
@@ -160,18 +160,18 @@ impl AmqpSession {
     }
 
     /// Asks on a channel that nobody else uses, so that a question that hangs holds back no other.
-    pub(super) async fn ask<T, F>(&self, question: impl FnOnce(Channel) -> F) -> Result<T>
+    pub(super) async fn ask<T, F>(&self, request: impl FnOnce(Channel) -> F) -> Result<T>
     where
         F: Future<Output = lapin::Result<T>>,
     {
-        let _turn = self.questions.acquire().await;
+        let _turn = self.requests.acquire().await;
         let idle = self.idle.lock().pop();
         // Put back only after an answer: a refusal closes it, even if nobody waits to hear.
         let channel = match idle {
             Some(channel) => channel,
             None => self.channel().await?,
         };
-        let answer = question(Channel::clone(&channel)).await.map_err(refusal)?;
+        let answer = request(Channel::clone(&channel)).await.map_err(refusal)?;
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE_CHANNELS {
             idle.push(channel);
@@ -217,7 +217,7 @@ impl Session for AmqpSession {
     }
 
     fn abort(&self) {
-        self.control.0.cut();
+        self.control.0.close_socket();
     }
 
     fn check_unblocked(&self) -> Result<()> {

@@ -11,7 +11,7 @@ use mesh_core::transport::{
 use parking_lot::Mutex;
 
 use super::wire::Incoming;
-use crate::recent::Recent;
+use crate::subject_cache::SubjectCache;
 
 /// How many messages are remembered while two sessions overlap.
 const MAX_REMEMBERED: usize = 1 << 20;
@@ -43,8 +43,8 @@ struct Subscriber {
     spec: SubscriptionSpec,
     wanted: bool,
     inbox: Sender<Message>,
-    subjects: Recent,
-    replies: Recent,
+    subjects: SubjectCache,
+    replies: SubjectCache,
 }
 
 /// While this lives, a message that two sessions bring is delivered once.
@@ -59,7 +59,8 @@ impl Subscriptions {
     pub(super) fn add(&self, spec: SubscriptionSpec) -> (u64, Receiver<Message>) {
         let ((inbox, messages), mut table) = (self.budget.channel(), self.table.lock());
         table.last_id += 1;
-        let (id, subjects, replies) = (table.last_id, Recent::default(), Recent::default());
+        let (id, subjects, replies) =
+            (table.last_id, SubjectCache::default(), SubjectCache::default());
         table.by_id.insert(id, Subscriber { spec, wanted: false, inbox, subjects, replies });
         (id, messages)
     }

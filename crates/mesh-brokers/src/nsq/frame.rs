@@ -10,7 +10,7 @@ const HEAD: usize = 8;
 /// A message's timestamp, attempts and id.
 const MESSAGE_HEAD: usize = 26;
 /// nsqd's longest response, that to IDENTIFY, has some 300 bytes.
-const LONGEST_RESPONSE: usize = 1 << 16;
+const MAX_RESPONSE_BYTES: usize = 1 << 16;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Frame {
@@ -49,8 +49,8 @@ impl Decoder {
         };
         let (size, kind) = (head.get_u32() as usize, head.get_u32());
         let frame = match (kind, size.checked_sub(4)) {
-            (0, Some(len @ ..=LONGEST_RESPONSE)) => take(input, HEAD, len).map(Frame::Response),
-            (1, Some(len @ ..=LONGEST_RESPONSE)) => take(input, HEAD, len).map(Frame::Error),
+            (0, Some(len @ ..=MAX_RESPONSE_BYTES)) => take(input, HEAD, len).map(Frame::Response),
+            (1, Some(len @ ..=MAX_RESPONSE_BYTES)) => take(input, HEAD, len).map(Frame::Error),
             (2, Some(len @ MESSAGE_HEAD..)) => self.message(input, len - MESSAGE_HEAD),
             _ => return Err(not_nsqd()),
         };

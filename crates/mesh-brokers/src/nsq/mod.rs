@@ -57,7 +57,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
             directory: Directory::new(&settings)?,
             settings,
             link: watch::Sender::new(Link::Up(0)),
-            tally: Mutex::default(),
+            link_counts: Mutex::default(),
             dropped: AtomicU64::new(0),
             budget: Budget::new(limits),
         }),
@@ -86,7 +86,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
             Ok((nsqd, wire, features.version))
         };
         let mut dialer = Dialer::new(settings.dial.clone(), PORT, PORT)?;
-        let (nsqd, wire, version) = dialer.first(open).await?;
+        let (nsqd, wire, version) = dialer.connect_first(open).await?;
         client.server_info = Some(ServerInfo::new("nsqd", version.as_deref(), &nsqd));
         client.add_publisher(&mut client.pool.lock(), &nsqd, Some(wire));
     }
@@ -117,7 +117,7 @@ struct Shared {
     directory: Directory,
     link: watch::Sender<Link>,
     /// How many connections are open, and how often the link has come back.
-    tally: Mutex<(usize, u64)>,
+    link_counts: Mutex<(usize, u64)>,
     dropped: AtomicU64,
     budget: Budget,
 }
@@ -277,7 +277,7 @@ impl Shared {
     }
 
     fn connected(self: &Arc<Self>) -> Connected {
-        let (open, returns) = &mut *self.tally.lock();
+        let (open, returns) = &mut *self.link_counts.lock();
         *open += 1;
         self.link.send_if_modified(|link| {
             let was_down = *link == Link::Down;
@@ -297,9 +297,9 @@ impl Connected {
         tracing::warn!("lost a connection to nsqd {nsqd}: {why}");
         let shared = self.0.clone();
         drop(self);
-        let tally = shared.tally.lock();
+        let link_counts = shared.link_counts.lock();
         shared.link.send_if_modified(|link| {
-            let falls = tally.0 == 0 && matches!(link, Link::Up(_));
+            let falls = link_counts.0 == 0 && matches!(link, Link::Up(_));
             if falls {
                 *link = Link::Down;
             }
@@ -310,6 +310,6 @@ impl Connected {
 
 impl Drop for Connected {
     fn drop(&mut self) {
-        self.0.tally.lock().0 -= 1;
+        self.0.link_counts.lock().0 -= 1;
     }
 }

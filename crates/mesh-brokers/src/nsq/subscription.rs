@@ -43,10 +43,10 @@ pub(super) async fn on_all(client: &Client, subscription: Subscription) -> Resul
 
     let discovered = joined.split_off(given.len()).into_iter().flatten();
     for (nsqd, first) in given.iter().zip(joined) {
-        client.spawn(stay(group.clone(), nsqd.clone(), first.ok()));
+        client.spawn(consume_given(group.clone(), nsqd.clone(), first.ok()));
     }
     if client.shared.directory.has_lookupd() {
-        client.spawn(follow(group, found, discovered.collect()));
+        client.spawn(follow_lookupd(group, found, discovered.collect()));
     }
     Ok(inbox)
 }
@@ -82,7 +82,7 @@ fn open(client: &Client, subscription: Subscription) -> Result<(Arc<Group>, Inbo
 }
 
 /// Stays on one given nsqd.
-async fn stay(group: Arc<Group>, nsqd: Address, first: Option<Consumer>) {
+async fn consume_given(group: Arc<Group>, nsqd: Address, first: Option<Consumer>) {
     if let Some(consumer) = first {
         consumer.run().await;
     }
@@ -93,11 +93,11 @@ async fn stay(group: Arc<Group>, nsqd: Address, first: Option<Consumer>) {
 
 /// Polls nsqlookupd, and connects to each nsqd that it lists and that has no connection. While no
 /// nsqlookupd answers, the last list stands.
-async fn follow(group: Arc<Group>, mut listed: Vec<Address>, first: Vec<Consumer>) {
+async fn follow_lookupd(group: Arc<Group>, mut listed: Vec<Address>, first: Vec<Consumer>) {
     let mut busy: HashSet<_> = first.iter().map(|consumer| consumer.nsqd.clone()).collect();
     let mut connections = JoinSet::new();
     for consumer in first {
-        connections.spawn(visit(group.clone(), consumer.nsqd.clone(), Some(consumer)));
+        connections.spawn(consume_discovered(group.clone(), consumer.nsqd.clone(), Some(consumer)));
     }
     let interval = group.shared.settings.lookupd_interval;
     let mut pauses = Backoff::new(Duration::from_millis(100), interval);
@@ -114,14 +114,14 @@ async fn follow(group: Arc<Group>, mut listed: Vec<Address>, first: Vec<Consumer
             busy.remove(&nsqd);
         }
         for nsqd in listed.iter().filter(|nsqd| busy.insert((*nsqd).clone())) {
-            connections.spawn(visit(group.clone(), nsqd.clone(), None));
+            connections.spawn(consume_discovered(group.clone(), nsqd.clone(), None));
         }
     }
     while connections.join_next().await.is_some() {}
 }
 
 /// Consumes on a discovered nsqd for the life of one connection.
-async fn visit(group: Arc<Group>, nsqd: Address, joined: Option<Consumer>) -> Address {
+async fn consume_discovered(group: Arc<Group>, nsqd: Address, joined: Option<Consumer>) -> Address {
     let joined = match joined {
         Some(consumer) => Some(Ok(consumer)),
         None => group.unless_stopped(group.join(&nsqd)).await,

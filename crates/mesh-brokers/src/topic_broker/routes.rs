@@ -12,7 +12,7 @@ use mesh_core::{
 };
 use parking_lot::Mutex;
 
-use crate::recent::Recent;
+use crate::subject_cache::SubjectCache;
 
 /// What a subscription asks for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +42,7 @@ struct Table {
     /// By subject; every route with a wildcard is under the empty one.
     routes: BTreeMap<String, Vec<Route>>,
     last_id: u64,
-    recent: Recent,
+    subject_cache: SubjectCache,
 }
 
 struct Route {
@@ -106,7 +106,7 @@ impl Routes {
     pub(super) fn deliver(&self, topic: &[u8], payload: Bytes, via: Via<'_>) {
         let mut table = self.table.lock();
         // A wide subscription also brings in topics of other applications.
-        let Ok(subject) = table.recent.subject(topic) else {
+        let Ok(subject) = table.subject_cache.subject(topic) else {
             return;
         };
         let name = subject.as_str();

@@ -24,14 +24,14 @@ use tokio::sync::broadcast;
 /// Sees every message published on the in-memory brokers of one name.
 #[derive(Debug)]
 pub struct Tap {
-    _wire: Arc<Wire>,
+    _wire: Arc<TapSender>,
     seen: broadcast::Receiver<(String, Bytes)>,
 }
 
 impl Tap {
     /// Starts recording on `mem://name`. The latest 1,024 unread messages are kept.
     pub fn new(name: &str) -> Self {
-        let wire = named::<Wire>(name);
+        let wire = named::<TapSender>(name);
         Self { seen: wire.0.subscribe(), _wire: wire }
     }
 
@@ -50,15 +50,15 @@ impl Tap {
 
 /// Where brokers report their traffic to taps.
 #[derive(Debug)]
-struct Wire(broadcast::Sender<(String, Bytes)>);
+struct TapSender(broadcast::Sender<(String, Bytes)>);
 
-impl Default for Wire {
+impl Default for TapSender {
     fn default() -> Self {
         Self(broadcast::Sender::new(1024))
     }
 }
 
-impl Wire {
+impl TapSender {
     fn record(&self, topic: &str, payload: &Bytes) {
         if self.0.receiver_count() > 0 {
             let _ = self.0.send((topic.to_owned(), payload.clone()));

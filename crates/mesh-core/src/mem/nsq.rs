@@ -17,7 +17,7 @@ use hub::{Consumer, Hub, Queued};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::{Wire, named};
+use super::{TapSender, named};
 use crate::{
     Limits, Result,
     transport::{
@@ -53,7 +53,7 @@ pub fn nsq(name: &str, limits: &Limits) -> Arc<dyn Nsq> {
 #[derive(Debug)]
 struct Client {
     hub: Arc<Mutex<Hub>>,
-    wire: Arc<Wire>,
+    wire: Arc<TapSender>,
     link: watch::Sender<Link>,
     attached: watch::Sender<Option<Address>>,
     address: Address,
@@ -205,7 +205,7 @@ struct Receiver {
 impl Source<Message> for Receiver {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
         // The channel may have held messages back while this inbox was full.
-        self.membership.hub.lock().deal(&self.membership.consumer);
+        self.membership.hub.lock().dispatch(&self.membership.consumer);
         while let Some(queued) = std::task::ready!(self.messages.poll_recv(cx)) {
             let Queued { id, attempts, body } = queued;
             let message = Message::new(body, attempts, id, self.membership.clone());

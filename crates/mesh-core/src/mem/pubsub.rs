@@ -11,7 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::{Wire, named};
+use super::{TapSender, named};
 use crate::{
     Limits, Result,
     transport::{
@@ -99,7 +99,7 @@ impl Subscriber {
 #[derive(Debug)]
 struct Client {
     hub: Arc<Mutex<Hub>>,
-    wire: Arc<Wire>,
+    wire: Arc<TapSender>,
     link: watch::Sender<Link>,
     id: u64,
     budget: Budget,

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use super::{Connection, Inbox};
 use crate::{Error, Result};
 
-const LONGEST_NAME: usize = 64;
+const MAX_NAME_LEN: usize = 64;
 const EPHEMERAL: &str = "#ephemeral";
 
 /// Connections to the nsqds that were given, and to those that nsqlookupd names.
@@ -47,7 +47,7 @@ pub trait Nsq: Connection {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Name {
     len: u8,
-    bytes: [u8; LONGEST_NAME],
+    bytes: [u8; MAX_NAME_LEN],
 }
 
 impl Name {
@@ -56,14 +56,14 @@ impl Name {
         let name = name.as_ref();
         let stem = name.strip_suffix(EPHEMERAL.as_bytes()).unwrap_or(name);
         let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte);
-        if stem.is_empty() || name.len() > LONGEST_NAME || !stem.iter().all(plain) {
+        if stem.is_empty() || name.len() > MAX_NAME_LEN || !stem.iter().all(plain) {
             return Err(Error::invalid(format_args!(
                 "{:?} cannot be an NSQ topic or channel: a name is 1 to 64 of A-Z a-z 0-9 . _ - \
                  and may end in {EPHEMERAL}",
                 String::from_utf8_lossy(&name[..name.len().min(80)])
             )));
         }
-        let mut bytes = [0; LONGEST_NAME];
+        let mut bytes = [0; MAX_NAME_LEN];
         bytes[..name.len()].copy_from_slice(name);
         let len = name.len() as u8;
         Ok(Self { len, bytes })

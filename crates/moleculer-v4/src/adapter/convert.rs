@@ -50,11 +50,11 @@ pub(super) async fn payload(
     deadline: Option<Deadline>,
     core: &Core,
 ) -> Result<Bytes> {
-    let Some(flow) = content.stream else {
+    let Some(stream) = content.stream else {
         return json(&content.value);
     };
     let deadline = deadline.unwrap_or_else(|| Deadline::after(core.config.timeout));
-    let collected = Box::pin(deadline.run(target, collect(flow, core))).await;
+    let collected = Box::pin(deadline.run(target, collect(stream, core))).await;
     collected.map_err(|error| error.with_may_have_run(true))
 }
 
@@ -138,16 +138,16 @@ fn json(value: &Payload) -> Result<Bytes> {
     }
 }
 
-async fn collect(mut flow: RawStream, core: &Core) -> Result<Bytes> {
-    let mut all = Vec::from(if flow.objects { "[" } else { "" });
-    while let Some(chunk) = flow.chunks.try_next().await? {
-        if flow.objects && all.len() > 1 {
+async fn collect(mut stream: RawStream, core: &Core) -> Result<Bytes> {
+    let mut all = Vec::from(if stream.objects { "[" } else { "" });
+    while let Some(chunk) = stream.chunks.try_next().await? {
+        if stream.objects && all.len() > 1 {
             all.push(b',');
         }
-        let bytes = (!flow.objects).then(|| chunk.to_buffer()).flatten();
+        let bytes = (!stream.objects).then(|| chunk.to_buffer()).flatten();
         all.extend_from_slice(&bytes.map_or_else(|| chunk.to_json(), Ok)?);
         core.config.limits.check_message(all.len())?;
     }
-    all.extend(flow.objects.then_some(b']'));
+    all.extend(stream.objects.then_some(b']'));
     Ok(all.into())
 }

@@ -20,7 +20,7 @@ use tokio::sync::Mutex;
 
 pub use watch::decode;
 
-use crate::{Content, Context, Node, Service, registry::Record, service};
+use crate::{Content, Context, Node, Service, registry::NodeRecord, service};
 
 /// The built-in actions that describe the whole cluster.
 const LISTINGS: [&str; 4] = ["$node.list", "$node.services", "$node.actions", "$node.events"];
@@ -167,7 +167,7 @@ impl Mesh for Member {
         if peers.is_empty() {
             return Err(Error::new(
                 ErrorKind::NotFound,
-                crate::node::strangers::no_peers_hint(core),
+                crate::node::unknown_senders::no_peers_hint(core),
             ));
         }
         peers.sort_unstable_by(|a, b| a.id.cmp(&b.id));
@@ -237,7 +237,7 @@ async fn answer(handler: Arc<dyn Handler>, ctx: Context, params: Content) -> Res
     Ok(convert::result(response.payload, ctx.core()))
 }
 
-fn peer(record: &Record) -> Peer {
+fn peer(record: &NodeRecord) -> Peer {
     let mut peer = Peer::new(&*record.peer.id);
     let (about, client) = (&record.about, &record.about.client);
     peer.host = Some(about.hostname.clone()).filter(|host| !host.is_empty());

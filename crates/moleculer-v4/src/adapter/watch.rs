@@ -34,7 +34,7 @@ pub(super) async fn watch(node: &Node, pattern: Option<&str>) -> Result<Watch> {
     let (node, pattern) = (Node::borrowed(&node.core), pattern.map(str::to_owned));
     let mut filter = pattern.map(Filter::new);
     let sightings = spy.packets.filter_map(move |(topic, bytes)| {
-        std::future::ready(sight(&node, filter.as_mut(), topic, &bytes))
+        std::future::ready(describe_packet(&node, filter.as_mut(), topic, &bytes))
     });
     spy.caveats.push(
         "Calls and events that stay on one node, and events that nobody listens to, never \
@@ -69,7 +69,7 @@ struct Filter {
 }
 
 impl Filter {
-    const REMEMBERED: usize = 1024;
+    const MAX_TRACKED_CALLS: usize = 1024;
 
     fn new(pattern: String) -> Self {
         let calls = VecDeque::new();
@@ -83,7 +83,7 @@ impl Filter {
             Some(Body::Event(event)) => matches(&event.event),
             Some(Body::Response(response)) => self.calls.iter().any(|id| response.id == **id),
             Some(Body::Request(request)) if matches(&request.action) => {
-                self.calls.truncate(Self::REMEMBERED);
+                self.calls.truncate(Self::MAX_TRACKED_CALLS);
                 self.calls.push_front(request.id.to_string());
                 true
             }
@@ -92,7 +92,7 @@ impl Filter {
     }
 }
 
-fn sight(
+fn describe_packet(
     node: &Node,
     filter: Option<&mut Filter>,
     topic: String,

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{
     Cache, SharedCache,
-    flight::{Landing, Leader, Role},
+    flight::{FlightResult, Leader, Role},
     key::{Call, KeyFormat},
 };
 use crate::{Action, Content, Context, Next, Payload, node::versions, wire::Version};
@@ -113,8 +113,8 @@ impl CachedAction {
             };
             let landing = flight.changed().await.ok().and_then(|()| flight.borrow().clone());
             match landing {
-                Some(Landing::Value(value)) => return Ok(from_cache(&ctx, value)),
-                Some(Landing::NothingToShare) => break,
+                Some(FlightResult::Value(value)) => return Ok(from_cache(&ctx, value)),
+                Some(FlightResult::NothingToShare) => break,
                 None => {}
             }
         }
@@ -135,7 +135,7 @@ impl CachedAction {
         if let Ok(Some(value)) = &found
             && !(value.is_null() && version == Version::V4)
         {
-            leader.land(Landing::Value(value.clone()));
+            leader.complete(FlightResult::Value(value.clone()));
             return Ok(from_cache(&ctx, value.clone()));
         }
         let outcome = self.next.run(ctx, params).await;
@@ -144,7 +144,7 @@ impl CachedAction {
         if let Some(value) = value.as_ref().filter(|_| found.is_ok() && leader.is_current()) {
             cache.write(key, value, self.policy.ttl.map(Duration::from_secs_f64)).await;
         }
-        leader.land(value.map_or(Landing::NothingToShare, Landing::Value));
+        leader.complete(value.map_or(FlightResult::NothingToShare, FlightResult::Value));
         outcome
     }
 

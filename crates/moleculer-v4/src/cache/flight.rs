@@ -10,7 +10,7 @@ use crate::{Context, Payload};
 
 /// How a lookup ended.
 #[derive(Clone)]
-pub(super) enum Landing {
+pub(super) enum FlightResult {
     Value(Payload),
     /// The handler failed or gave a stream. Neither is for other callers.
     NothingToShare,
@@ -21,14 +21,14 @@ pub(super) enum Landing {
 pub(super) struct Flights(Mutex<HashMap<String, Flight>>);
 
 struct Flight {
-    landing: watch::Receiver<Option<Landing>>,
+    landing: watch::Receiver<Option<FlightResult>>,
     request_id: String,
     level: u32,
 }
 
 pub(super) enum Role<'a> {
     Leader(Leader<'a>),
-    Follower(watch::Receiver<Option<Landing>>),
+    Follower(watch::Receiver<Option<FlightResult>>),
     /// The leader's own handler has made this call, so waiting for it would never end.
     Nested,
 }
@@ -37,7 +37,7 @@ pub(super) enum Role<'a> {
 pub(super) struct Leader<'a> {
     flights: &'a Flights,
     key: &'a str,
-    landing: watch::Sender<Option<Landing>>,
+    landing: watch::Sender<Option<FlightResult>>,
 }
 
 impl Flights {
@@ -77,7 +77,7 @@ impl Leader<'_> {
         self.is_in(&self.flights.0.lock())
     }
 
-    pub(super) fn land(self, landing: Landing) {
+    pub(super) fn complete(self, landing: FlightResult) {
         self.landing.send_replace(Some(landing));
     }
 

@@ -148,7 +148,7 @@ impl Policy {
         };
         let outcome = tokio::select! {
             outcome = attempt => outcome,
-            never = keep(&*receipt) => never,
+            never = keep_alive(&*receipt) => never,
         };
         let channel = &self.subscription.channel;
         let steps: &[Step] = match outcome {
@@ -218,10 +218,10 @@ impl Policy {
 }
 
 /// Keeps the message from being given to another consumer, for as long as this is polled.
-async fn keep<T>(receipt: &dyn Receipt) -> T {
-    let Some(interval) = receipt.keep_interval() else { return pending().await };
+async fn keep_alive<T>(receipt: &dyn Receipt) -> T {
+    let Some(interval) = receipt.keep_alive_interval() else { return pending().await };
     loop {
         sleep(interval.max(Duration::from_millis(10))).await;
-        receipt.keep().await;
+        receipt.keep_alive().await;
     }
 }

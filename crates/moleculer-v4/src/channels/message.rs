@@ -33,7 +33,7 @@ pub(super) struct Message {
 
 /// The parts of a context that travel with a message.
 #[derive(Debug, Default)]
-pub(super) struct Carried {
+pub(super) struct ContextFields {
     /// On sending, that of the sender's context. On receipt, that of the handler's, without its ids.
     pub(super) head: Head,
     pub(super) meta: Payload,
@@ -47,7 +47,7 @@ impl Message {
     }
 
     /// Writes the context of the handler that sends the message.
-    pub(super) fn set_context(&mut self, sender: &Carried, codec: &Codec) -> Result<()> {
+    pub(super) fn set_context(&mut self, sender: &ContextFields, codec: &Codec) -> Result<()> {
         let head = &sender.head;
         // A lifecycle hook's context, and that of a send outside any handler, is at level 0.
         if head.level > 0 {
@@ -77,7 +77,7 @@ impl Message {
     }
 
     /// Reads the context for a handler that gets the message after `earlier_tries`.
-    pub(super) fn context(&self, earlier_tries: u32, codec: &Codec) -> Result<Carried> {
+    pub(super) fn context(&self, earlier_tries: u32, codec: &Codec) -> Result<ContextFields> {
         let text = |name| self.headers.get(&Text::from_static(name)).and_then(Payload::to_text);
         let object = |name| {
             let Some(encoded) = text(name) else { return Ok(Payload::UNDEFINED) };
@@ -101,6 +101,6 @@ impl Message {
         if earlier_tries > 0 {
             headers.insert(REDELIVERED_COUNT.into(), codec.payload(&earlier_tries)?);
         }
-        Ok(Carried { head, meta: object("$meta")?, headers: codec.payload(&headers)? })
+        Ok(ContextFields { head, meta: object("$meta")?, headers: codec.payload(&headers)? })
     }
 }

@@ -16,7 +16,7 @@ use consumer::{Consumer, Handle, Policy};
 use futures_util::{FutureExt, future::join_all};
 pub use handler::Channel;
 use mesh_core::{Deadline, Error, Result, transport::pubsub::Subject};
-use message::{Carried, Message};
+use message::{ContextFields, Message};
 use parking_lot::Mutex;
 pub use send::ChannelSend;
 pub use settings::Channels;
@@ -209,7 +209,7 @@ fn handle(core: &Arc<Core>, service: Text, channel: &Channel, codec: Codec) -> H
             let read = message.and_then(|message| {
                 Ok((codec.decode_value(&message.payload)?, message.context(earlier_tries, &codec)?))
             });
-            let (payload, Carried { head, meta, headers }) =
+            let (payload, ContextFields { head, meta, headers }) =
                 read.inspect_err(|error| core.monitor.bad_message(&name, error))?;
             let head = Head { id: new_id().1, name, sender: core.id.clone(), service, ..head };
             let ctx = Context::new(&core, head, meta, headers);

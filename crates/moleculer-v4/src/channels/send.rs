@@ -6,7 +6,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase};
 use serde::Serialize;
 
-use super::message::{Carried, Message};
+use super::message::{ContextFields, Message};
 use crate::{Context, IntoContent, Node, Payload, content};
 
 /// A message that is sent to a channel when it is awaited.
@@ -37,7 +37,7 @@ pub struct ChannelSend<'a> {
 
 struct Parts {
     payload: Payload,
-    context: Carried,
+    context: ContextFields,
     message: Message,
 }
 
@@ -45,7 +45,7 @@ impl Node {
     /// Sends a durable message to every group that consumes a channel: `broker.sendToChannel` in
     /// Node.js. The node needs [`channels`](crate::NodeBuilder::channels).
     pub fn send_to_channel(&self, channel: &str, payload: impl IntoContent) -> ChannelSend<'_> {
-        ChannelSend::new(self, channel, payload, Carried::default())
+        ChannelSend::new(self, channel, payload, ContextFields::default())
     }
 }
 
@@ -55,7 +55,7 @@ impl Context {
     pub fn send_to_channel(&self, channel: &str, payload: impl IntoContent) -> ChannelSend<'_> {
         let (mut head, (meta, headers)) = (self.0.head.clone(), self.outgoing());
         head.tracing = self.tracing();
-        ChannelSend::new(self.node(), channel, payload, Carried { head, meta, headers })
+        ChannelSend::new(self.node(), channel, payload, ContextFields { head, meta, headers })
     }
 }
 
@@ -85,7 +85,12 @@ impl<'a> ChannelSend<'a> {
         self
     }
 
-    fn new(node: &'a Node, channel: &str, payload: impl IntoContent, context: Carried) -> Self {
+    fn new(
+        node: &'a Node,
+        channel: &str,
+        payload: impl IntoContent,
+        context: ContextFields,
+    ) -> Self {
         let parts = node.core.channels.connected().and_then(|channels| {
             let content = payload.into_content(&channels.codec)?;
             if content.is_stream() {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Content, Context, MoleculerError, Node, Payload, Retry,
-    error::Class,
+    error::BuiltinError,
     node::{Core, new_id},
     policy::{Admission, to_millis},
     registry::{Choice, Endpoint, Peer},
@@ -113,9 +113,9 @@ impl<'a> Attempt<'a> {
             (Way::Direct, Some(endpoint)) => Some(&*endpoint.peer.id),
             _ => Some(core.id.as_str()),
         };
-        let fail = |class: Class| Error::from(class.error(ctx.name(), node));
+        let fail = |class: BuiltinError| Error::from(class.error(ctx.name(), node));
         if self.timeout.is_zero() {
-            return Err(fail(Class::Skipped).with_may_have_run(false));
+            return Err(fail(BuiltinError::Skipped).with_may_have_run(false));
         }
         let answer = match (&route.way, route.endpoint()) {
             (Way::Local(handler), _) => {
@@ -125,15 +125,15 @@ impl<'a> Attempt<'a> {
                     local.await?
                 } else {
                     let answer = timeout_at(self.deadline.instant(), local).await;
-                    answer.map_err(|_| fail(Class::Timeout))??
+                    answer.map_err(|_| fail(BuiltinError::Timeout))??
                 }
             }
             (_, Some(endpoint)) => {
                 let remote = pin!(self.remote(endpoint, node.is_none(), params));
                 let answer = timeout_at(self.deadline.instant(), remote).await;
-                answer.map_err(|_| fail(Class::Timeout))??
+                answer.map_err(|_| fail(BuiltinError::Timeout))??
             }
-            (_, None) => return Err(fail(Class::NotFound)),
+            (_, None) => return Err(fail(BuiltinError::NotFound)),
         };
         ctx.merge_meta(answer.meta)?;
         if !answer.headers.is_empty_object() {
@@ -188,20 +188,20 @@ impl<'a> Attempt<'a> {
         }
         // Its calls were failed before this one was registered.
         if peer.is_gone() {
-            return Err(Class::NotAvailable.error(action, Some(&peer.id)).into());
+            return Err(BuiltinError::NotAvailable.error(action, Some(&peer.id)).into());
         }
-        let Some(flow) = params.stream else {
+        let Some(stream) = params.stream else {
             core.transit.send(&peer.requests, peer.version(), request(params.value)).await?;
-            return ticket.await.inspect(|_| peer.heard());
+            return ticket.await.inspect(|_| peer.mark_alive());
         };
-        Box::pin(self.upload(peer, request(params.value), flow, ticket)).await
+        Box::pin(self.upload(peer, request(params.value), stream, ticket)).await
     }
 
     async fn upload(
         &self,
         peer: &Arc<Peer>,
         request: Body,
-        flow: RawStream,
+        stream: RawStream,
         ticket: impl Future<Output = Result<Answer>>,
     ) -> Result<Answer> {
         if let Body::Request(request) = &request
@@ -214,10 +214,10 @@ impl<'a> Attempt<'a> {
         let (topic, version) = (peer.requests.clone(), peer.version());
         let sender =
             StreamSender::new(self.ctx.core(), topic, version, Some(peer.clone()), request);
-        let upload = sender.upload(flow, self.key).await?;
+        let upload = sender.upload(stream, self.key).await?;
         let answer = ticket.await?;
         if answer.outcome.is_ok() {
-            upload.let_finish();
+            upload.detach();
         }
         Ok(answer)
     }
@@ -251,7 +251,7 @@ impl Route {
 fn start_timer<'a>(ctx: &'a Context, route: &Route) -> Option<Box<Timer<'a>>> {
     let metrics = ctx.core().config.layers.metrics.as_ref()?;
     let to = route.endpoint().filter(|_| !matches!(route.way, Way::Local(_)))?;
-    Some(Box::new(metrics.calling(&to.service, ctx)))
+    Some(Box::new(metrics.start_call(&to.service, ctx)))
 }
 
 /// Whether the chosen node no longer had the action, so that another may safely be asked.

@@ -16,7 +16,7 @@ use crate::{
     registry::Recipient,
     routing::Outgoing,
     service::events,
-    telemetry::Sent,
+    telemetry::EmitKind,
     wire::{Body, Event},
 };
 
@@ -74,8 +74,9 @@ impl<'a> Emit<'a> {
         }
         core.lifecycle.check_before(Phase::Closed)?;
         if let Some(metrics) = &core.config.layers.metrics {
-            let how = if self.broadcast { Sent::Broadcast } else { Sent::Emit };
-            metrics.sending(if self.local { Sent::LocalBroadcast } else { how }, ctx.name());
+            let how = if self.broadcast { EmitKind::Broadcast } else { EmitKind::Emit };
+            metrics
+                .count_event(if self.local { EmitKind::LocalBroadcast } else { how }, ctx.name());
         }
         let mut event = packet(&ctx, content.value, self.broadcast);
         if self.local {

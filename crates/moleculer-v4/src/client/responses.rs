@@ -9,7 +9,7 @@ use mesh_core::{
 
 use crate::{
     Content, MoleculerError, Payload,
-    error::Class,
+    error::BuiltinError,
     node::{Core, key_of},
     registry::Endpoint,
     wire::{Response, Text},
@@ -58,7 +58,8 @@ impl Calls {
     pub(crate) fn fail_to(&self, node: &str) {
         self.0.fail_where(|_, endpoint| {
             let gone = |at: &&Arc<Endpoint>| at.peer.is_gone() && *at.peer.id == *node;
-            let error = Class::Rejected.error(&endpoint.as_ref().filter(gone)?.name, Some(node));
+            let error =
+                BuiltinError::Rejected.error(&endpoint.as_ref().filter(gone)?.name, Some(node));
             Some(Error::from(error).with_may_have_run(true))
         });
     }
@@ -72,7 +73,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, by
     let key = key_of(&response.id);
     // A plain answer is noted as a sign of life by its call, which has the peer at hand.
     if key.is_none() || response.seq.is_some() || core.transit.balanced {
-        core.registry.read().heard_from(sender);
+        core.registry.read().mark_node_alive(sender);
     }
     let Some(key) = key else {
         return core.monitor.late_reply();
@@ -97,7 +98,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, by
     };
     let answer = Answer { outcome, meta: response.meta, headers: response.headers };
     if !core.calls.0.complete(&key, Ok(answer)) {
-        core.registry.read().heard_from(sender);
+        core.registry.read().mark_node_alive(sender);
         core.monitor.late_reply();
     }
 }

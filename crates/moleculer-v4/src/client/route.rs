@@ -8,9 +8,9 @@ use tokio::time::Instant;
 use super::dispatch::Options;
 use crate::{
     Context, Payload, Visibility,
-    error::Class,
+    error::BuiltinError,
     node::{Core, versions},
-    registry::{Choice, Miss},
+    registry::{Choice, NoEndpoint},
     routing::Outgoing,
     service::LocalHandler,
 };
@@ -40,7 +40,7 @@ pub(super) fn find(
     params: &Payload,
     streamed: bool,
     now: Instant,
-) -> Result<Route, Miss> {
+) -> Result<Route, NoEndpoint> {
     let (core, action) = (ctx.core(), ctx.name());
     let local = core.services.read().action(action);
     let visibility = local.as_ref().map(|handler| handler.visibility);
@@ -77,7 +77,7 @@ pub(super) fn find(
     let way = match choice.endpoint.peer.local {
         // The broker would deal the packets of one upload to several instances.
         _ if core.transit.balanced && node.is_none() && !streamed => Way::Balanced,
-        true => Way::Local(local.ok_or(Miss::NoInstance)?),
+        true => Way::Local(local.ok_or(NoEndpoint::NoInstance)?),
         false => Way::Direct,
     };
     let choice = Some(choice);
@@ -90,12 +90,12 @@ pub(super) async fn wait(
     options: &Options,
     params: &Payload,
     streamed: bool,
-    miss: Miss,
+    miss: NoEndpoint,
 ) -> Result<Route> {
     let core = ctx.core();
     let look = || find(ctx, options, params, streamed, Instant::now());
     core.transit.link().check()?;
-    if miss != Miss::CircuitOpen {
+    if miss != NoEndpoint::CircuitOpen {
         let timeout = options.timeout.unwrap_or(core.config.timeout);
         let timeout = ctx.deadline().map_or(timeout, |d| d.remaining().min(timeout));
         let until = core.discovery.complete_at.max(Instant::now() + LATE_ACTION_GRACE);
@@ -103,11 +103,11 @@ pub(super) async fn wait(
             let appear_by =
                 |end| tokio::time::timeout_at(end, core.discovery.until(|| look().ok()));
             // Nodes of protocol 4 have answered by then, and one of protocol 5 may have the action.
-            let answered = core.discovery.started + versions::answer_time(core);
+            let answered = core.discovery.started + versions::discover_timeout(core);
             if let Ok(route) = appear_by(answered.max(Instant::now() + LATE_ACTION_GRACE)).await {
                 return Some(route);
             }
-            let probed = (miss == Miss::Unknown).then(|| versions::probe(core)).flatten();
+            let probed = (miss == NoEndpoint::Unknown).then(|| versions::probe(core)).flatten();
             let appeared = appear_by(probed.map_or(until, |answered| answered.max(until))).await;
             if appeared.is_err() {
                 core.catch_up().await;
@@ -121,23 +121,27 @@ pub(super) async fn wait(
     look().map_err(|miss| explain(core, ctx.name(), options.node.as_deref(), miss))
 }
 
-fn explain(core: &Core, action: &str, node: Option<&str>, miss: Miss) -> Error {
+fn explain(core: &Core, action: &str, node: Option<&str>, miss: NoEndpoint) -> Error {
     let registry = core.registry.read();
     let (class, why) = match miss {
-        Miss::CircuitOpen => (Class::NotAvailable, ": its circuit breaker is open".into()),
-        Miss::NoInstance => (Class::NotAvailable, ": its last instance has gone".into()),
-        Miss::Unknown if node.is_some_and(|node| registry.online(node).is_none()) => {
-            (Class::NotFound, ": no such node is online".into())
+        NoEndpoint::CircuitOpen => {
+            (BuiltinError::NotAvailable, ": its circuit breaker is open".into())
         }
-        Miss::Unknown => {
+        NoEndpoint::NoInstance => {
+            (BuiltinError::NotAvailable, ": its last instance has gone".into())
+        }
+        NoEndpoint::Unknown if node.is_some_and(|node| registry.online(node).is_none()) => {
+            (BuiltinError::NotFound, ": no such node is online".into())
+        }
+        NoEndpoint::Unknown => {
             let others = registry.catalog.action_names().filter(|n| *n != action);
             let hint = match text::suggest(action, others) {
                 hint if hint.is_empty() && registry.others().next().is_none() => {
-                    format!("; {}", crate::node::strangers::no_peers_hint(core))
+                    format!("; {}", crate::node::unknown_senders::no_peers_hint(core))
                 }
                 hint => hint,
             };
-            (Class::NotFound, hint)
+            (BuiltinError::NotFound, hint)
         }
     };
     class.error(action, node).explained(why).into()

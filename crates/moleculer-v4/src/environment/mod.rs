@@ -15,7 +15,7 @@ use crate::{Bulkhead, Cacher, CircuitBreaker, Node, NodeBuilder, Retry, Strategy
 const NO_TIMEOUT: Duration = Duration::from_secs(24 * 24 * 3600);
 
 /// Options that concern only a Node.js process, or that other nodes cannot observe.
-const HARMLESS: [&str; 13] = [
+const IGNORED: [&str; 13] = [
     "CONTEXTPARAMSCLONING",
     "DEPENDENCYINTERVAL",
     "HOTRELOAD",
@@ -43,7 +43,7 @@ const FIXED: [(&str, bool); 6] = [
 
 /// Options that this node lacks, with all that is nested in them. Other unknown variables are
 /// refused only if they begin with `MOL_`, since the rest of an environment is not ours.
-const ABSENT: [&str; 10] = [
+const UNSUPPORTED: [&str; 10] = [
     "CACHER_OPTIONS",
     "METRICS_REPORTER",
     "MIDDLEWARES",
@@ -119,17 +119,17 @@ pub(crate) fn apply(mut variables: Variables, builder: &mut NodeBuilder) -> Resu
     cacher(variables, &mut builder.layers.cacher)?;
     tracing(variables, &mut builder.layers.tracing)?;
     let metrics = variables.flag("METRICS")?;
-    lay(&mut builder.layers.metrics, variables.flag("METRICS_ENABLED")?.or(metrics));
+    override_with(&mut builder.layers.metrics, variables.flag("METRICS_ENABLED")?.or(metrics));
     refuse_the_rest(variables)
 }
 
 fn identity(variables: &mut Variables, builder: &mut NodeBuilder) -> Result<()> {
     let config = &mut builder.config;
-    lay(&mut config.id, variables.text("NODEID"));
-    lay(&mut config.namespace, variables.text("NAMESPACE"));
+    override_with(&mut config.id, variables.text("NODEID"));
+    override_with(&mut config.namespace, variables.text("NAMESPACE"));
     let serializers = "JSON, JSONExt, MsgPack, Notepack, CBOR, ProtoBuf or Avro";
     let serializer = variables.parse("SERIALIZER", serializers, |name| name.parse().ok())?;
-    lay(&mut config.serializer, serializer);
+    override_with(&mut config.serializer, serializer);
 
     // The runner overrides the members that `metadata` has, and a `MOL_` variable adds one.
     let Some(metadata) = config.metadata.as_object_mut() else { return Ok(()) };
@@ -152,20 +152,20 @@ fn times(variables: &mut Variables, builder: &mut NodeBuilder) -> Result<()> {
             millis.map(|millis| crate::policy::from_millis(millis).unwrap_or(NO_TIMEOUT)),
         )
     };
-    lay(&mut config.timeout, timeout("REQUESTTIMEOUT")?);
-    lay(&mut config.dependency_timeout, timeout("DEPENDENCYTIMEOUT")?);
-    lay(&mut config.limits.shutdown_grace, timeout("TRACKING_SHUTDOWNTIMEOUT")?);
+    override_with(&mut config.timeout, timeout("REQUESTTIMEOUT")?);
+    override_with(&mut config.dependency_timeout, timeout("DEPENDENCYTIMEOUT")?);
+    override_with(&mut config.limits.shutdown_grace, timeout("TRACKING_SHUTDOWNTIMEOUT")?);
     let mut seconds =
         |option| Ok::<_, Error>(variables.number(option)?.map(Duration::from_secs_f64));
-    lay(&mut config.heartbeat_interval, seconds("HEARTBEATINTERVAL")?);
-    lay(&mut config.heartbeat_timeout, seconds("HEARTBEATTIMEOUT")?);
+    override_with(&mut config.heartbeat_interval, seconds("HEARTBEATINTERVAL")?);
+    override_with(&mut config.heartbeat_timeout, seconds("HEARTBEATTIMEOUT")?);
     Ok(())
 }
 
 fn balancing(variables: &mut Variables, builder: &mut NodeBuilder) -> Result<()> {
     let config = &mut builder.config;
-    lay(&mut config.disable_balancer, variables.flag("DISABLEBALANCER")?);
-    lay(&mut config.defaults.prefer_local, variables.flag("REGISTRY_PREFERLOCAL")?);
+    override_with(&mut config.disable_balancer, variables.flag("DISABLEBALANCER")?);
+    override_with(&mut config.defaults.prefer_local, variables.flag("REGISTRY_PREFERLOCAL")?);
     let shard_key = variables.text("REGISTRY_STRATEGYOPTIONS_SHARDKEY");
     let strategy = |name: &str| {
         let strategy = json!({"strategy": name, "strategyOptions": {"shardKey": shard_key}});
@@ -173,7 +173,10 @@ fn balancing(variables: &mut Variables, builder: &mut NodeBuilder) -> Result<()>
             .filter(|_| shard_key.is_some() || !name.eq_ignore_ascii_case("shard"))
     };
     let strategies = "RoundRobin, Random, CpuUsage, Latency, or Shard with a shardKey";
-    lay(&mut config.defaults.strategy, variables.parse("REGISTRY_STRATEGY", strategies, strategy)?);
+    override_with(
+        &mut config.defaults.strategy,
+        variables.parse("REGISTRY_STRATEGY", strategies, strategy)?,
+    );
     if let Some(discoverer) = variables.take("REGISTRY_DISCOVERER") {
         let url = match discoverer.value.to_ascii_lowercase().as_str() {
             "local" => return Ok(()),
@@ -189,9 +192,12 @@ fn balancing(variables: &mut Variables, builder: &mut NodeBuilder) -> Result<()>
 fn policies(variables: &mut Variables, builder: &mut NodeBuilder) -> Result<()> {
     let config = &mut builder.config;
     let level = variables.number("MAXCALLLEVEL")?;
-    lay(&mut config.max_call_level, level.map(|level| (level >= 1.0).then_some(level as u32)));
+    override_with(
+        &mut config.max_call_level,
+        level.map(|level| (level >= 1.0).then_some(level as u32)),
+    );
     let queue = variables.number("TRANSIT_MAXQUEUESIZE")?.filter(|size| *size >= 1.0);
-    lay(&mut config.limits.pending_calls, queue.map(|size| size as usize));
+    override_with(&mut config.limits.pending_calls, queue.map(|size| size as usize));
 
     let mut policy = |prefix: &str, members: &[&str]| {
         let mut policy = json!({"enabled": variables.flag(&format!("{prefix}_ENABLED"))?});
@@ -262,9 +268,9 @@ fn tracing(variables: &mut Variables, setting: &mut Option<Tracing>) -> Result<(
             }
         };
     }
-    lay(&mut tracing.interval, interval.map(Duration::from_secs_f64));
-    lay(&mut tracing.events, events);
-    lay(&mut tracing.sample_rate, rate);
+    override_with(&mut tracing.interval, interval.map(Duration::from_secs_f64));
+    override_with(&mut tracing.events, events);
+    override_with(&mut tracing.sample_rate, rate);
     *setting = Some(tracing);
     Ok(())
 }
@@ -285,14 +291,14 @@ fn refuse_the_rest(variables: &mut Variables) -> Result<()> {
             let nested = |rest: &str| rest.is_empty() || rest.starts_with('_');
             list.iter().any(|parent| option.strip_prefix(parent).is_some_and(nested))
         };
-        if is_in(&ABSENT) || (variable.name.starts_with("MOL_") && !is_in(&HARMLESS)) {
+        if is_in(&UNSUPPORTED) || (variable.name.starts_with("MOL_") && !is_in(&IGNORED)) {
             return Err(variable.unsupported("this node has no such option"));
         }
     }
     Ok(())
 }
 
-fn lay<T>(setting: &mut T, value: Option<T>) {
+fn override_with<T>(setting: &mut T, value: Option<T>) {
     if let Some(value) = value {
         *setting = value;
     }

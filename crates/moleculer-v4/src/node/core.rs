@@ -9,8 +9,8 @@ use mesh_core::{
 use parking_lot::RwLock;
 
 use super::{
-    Node, Transit, discovery::Discovery, ping::Pings, receive::Receivers, strangers::Strangers,
-    timers,
+    Node, Transit, discovery::Discovery, ping::Pings, receive::Receivers, timers,
+    unknown_senders::UnknownSenders,
 };
 use crate::{
     builder::Config,
@@ -44,7 +44,7 @@ pub(crate) struct Core {
     pub(crate) channels: ChannelHub,
     /// What packets pass on their way out and in, and the advice that unreadable ones led to.
     pub(crate) hooks: Arc<Pipeline>,
-    pub(super) strangers: Strangers,
+    pub(super) unknown_senders: UnknownSenders,
     receivers: OnceLock<Receivers>,
 }
 
@@ -82,7 +82,7 @@ impl Core {
             calls: Calls::new(limits.pending_calls),
             streams: Streams::new(limits),
             receivers: OnceLock::new(),
-            strangers: Strangers::default(),
+            unknown_senders: UnknownSenders::default(),
             channels,
             hooks,
             discovery,

@@ -21,8 +21,8 @@ use tokio::{sync::Notify, time::Instant};
 use super::{Core, Transit, host, new_id, versions};
 use crate::{
     builder::Config,
-    registry::{About, Peer, RegistryChange},
-    service::events::raise,
+    registry::{NodeDetails, Peer, RegistryChange},
+    service::events::emit_local,
     transporter::Connected,
     wire::{Body, Client, Heartbeat, Info, Kind, Payload, Text, Version},
 };
@@ -180,13 +180,13 @@ pub(super) fn on_heartbeat(core: &Core, version: Version, sender: &str, heartbea
 pub(super) fn on_disconnect(core: &Arc<Core>, version: Version, sender: &str) {
     // A node withdraws its services first. If it has some, this may be the goodbye of an earlier
     // instance that a new one's INFO overtook, and the new one will answer.
-    if lose(core, sender, false) == Some(true) {
+    if mark_offline(core, sender, false) == Some(true) {
         core.transit.post(Kind::Discover, sender, version, Body::Discover);
     }
 }
 
 /// Takes a node out of use, and tells whether it had services. `None` if it was not online.
-pub(super) fn lose(core: &Arc<Core>, node: &str, unexpected: bool) -> Option<bool> {
+pub(super) fn mark_offline(core: &Arc<Core>, node: &str, unexpected: bool) -> Option<bool> {
     let had_services = {
         let mut registry = core.registry.write();
         let record = registry.disconnect(node, Instant::now());
@@ -216,7 +216,7 @@ fn check_own_id(core: &Arc<Core>, info: &Info) {
     }
     let why = "another node has this node's id, so that calls and replies will go astray";
     core.monitor.bad_message(&core.id, why);
-    raise(
+    emit_local(
         core,
         "$node.conflict",
         || json!({"nodeID": core.id, "instanceID": info.instance_id, "hostname": info.hostname}),
@@ -226,7 +226,7 @@ fn check_own_id(core: &Arc<Core>, info: &Info) {
 fn report(core: &Arc<Core>, event: &'static str, node: &str, flag: Option<(&str, bool)>) {
     tracing::debug!(node = %mesh_core::text::printable(node), "{event}");
     core.discovery.notify_changed();
-    raise(core, event, || {
+    emit_local(core, event, || {
         let registry = core.registry.read();
         let record = registry.record(node);
         let mut data = json!({"node": record.map(|r| r.describe(core.discovery.started))});
@@ -235,7 +235,7 @@ fn report(core: &Arc<Core>, event: &'static str, node: &str, flag: Option<(&str,
         }
         data
     });
-    raise(core, "$services.changed", || json!({"localService": false}));
+    emit_local(core, "$services.changed", || json!({"localService": false}));
 }
 
 fn fail_work_with(core: &Core, node: &str) {
@@ -252,13 +252,13 @@ async fn fail_work_after_grace(core: Arc<Core>, node: String) {
     }
 }
 
-fn about(info: &Info) -> About {
+fn about(info: &Info) -> NodeDetails {
     let object = |payload: &Payload| match payload.is_nullish() {
         true => json!({}),
         false => payload.parse().unwrap_or_default(),
     };
     let client = &info.client;
-    About {
+    NodeDetails {
         instance_id: info.instance_id.to_string(),
         seq: info.seq.into(),
         hostname: info.hostname.to_string(),

@@ -69,7 +69,7 @@ pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
     let (mut ready, slow): (Vec<_>, Vec<_>) = all.into_iter().partition(at_once);
     ready.insert(0, internal::service());
     services::install(core, &ready, false).await?;
-    events::raise(core, "$transporter.connected", || json!({"wasReconnect": false}));
+    events::emit_local(core, "$transporter.connected", || json!({"wasReconnect": false}));
     unless_down(core.transit.broadcast(Kind::Discover, Body::Discover).await)?;
     if let Some(peers) = core.config.local_peers {
         let all_known = || (core.registry.read().others().count() >= peers).then_some(());
@@ -77,7 +77,7 @@ pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
     }
     try_join_all(slow.into_iter().map(|service| services::add(core, service))).await?;
     core.channels.open();
-    events::raise(core, "$broker.started", || Value::Null);
+    events::emit_local(core, "$broker.started", || Value::Null);
     Ok(())
 }
 
@@ -95,7 +95,7 @@ pub(super) async fn stop(core: Arc<Core>) {
         grace
     };
     let ((), grace) = tokio::join!(core.channels.stop(None), finish_calls);
-    events::raise(&core, "$broker.stopped", || Value::Null);
+    events::emit_local(&core, "$broker.stopped", || Value::Null);
     services::stop_all(&core).await;
     lifecycle.scheduler().drain(grace).await;
     let close_layers = async {

@@ -6,11 +6,11 @@ pub(crate) mod host;
 mod lifecycle;
 mod ping;
 mod receive;
-pub(crate) mod strangers;
 #[cfg(test)]
 mod tests;
 mod timers;
 mod transit;
+pub(crate) mod unknown_senders;
 pub(crate) mod versions;
 
 use std::{fmt, sync::Arc, time::Duration};

@@ -64,13 +64,13 @@ pub(super) fn on_pong(core: &Arc<Core>, sender: &str, pong: &Pong) {
     let now = unix_millis() as f64;
     let elapsed = (now - pong.time as f64).max(0.0);
     if let Some(peer) = core.registry.read().online(sender) {
-        peer.measured(elapsed);
+        peer.record_latency(elapsed);
     }
     if let Some(key) = pong.id.as_ref().and_then(key_of) {
         core.pings.0.complete(&key, Ok(()));
     }
     let time_diff = (now - pong.arrived as f64 - elapsed / 2.0).round() as i64;
-    events::raise(
+    events::emit_local(
         core,
         "$node.pong",
         || json!({"nodeID": sender, "id": pong.id, "elapsedTime": elapsed as i64, "timeDiff": time_diff}),

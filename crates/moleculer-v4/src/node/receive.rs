@@ -92,7 +92,7 @@ fn receive(core: &Arc<Core>, frame: Frame) {
         return;
     };
     if !matches!(body, Body::Request(_) | Body::Response(_) | Body::Event(_)) {
-        core.registry.read().heard_from(&sender);
+        core.registry.read().mark_node_alive(&sender);
     }
     match body {
         Body::Request(request) => {

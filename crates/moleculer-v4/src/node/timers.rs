@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Core, Node, discovery, host::CpuMeter, ping, versions};
 use crate::{
-    service::events::raise,
+    service::events::emit_local,
     wire::{Body, Heartbeat, Kind},
 };
 
@@ -17,7 +17,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) async fn run(core: Arc<Core>) {
     tokio::join!(
-        beat(&core),
+        send_heartbeats(&core),
         sweep(&core),
         follow_link(&core),
         versions::probe_if_alone(&core),
@@ -32,7 +32,7 @@ async fn export_spans(core: &Arc<Core>) {
 }
 
 /// Sleeps between beats instead of keeping a schedule, so that none pile up behind a stalled link.
-async fn beat(core: &Core) {
+async fn send_heartbeats(core: &Core) {
     let interval = core.config.heartbeat_interval;
     if interval.is_zero() {
         return;
@@ -63,7 +63,7 @@ async fn sweep(core: &Arc<Core>) {
         sleep(period).await;
         let now = Instant::now();
         core.registry.write().sweep(now);
-        versions::give_up_unused(core);
+        versions::drop_unused(core);
         core.streams.sweep(core.config.stream_timeout, now);
         if core.transit.link().check().is_err() {
             continue;
@@ -75,16 +75,16 @@ async fn sweep(core: &Arc<Core>) {
         if !checks_liveness {
             continue;
         }
-        let quiet = core.registry.write().quiet(timeout, now);
-        quiet.iter().for_each(|peer| ping::post(core, peer));
-        let silent = || core.registry.read().silent(timeout, now);
-        if !silent().is_empty() {
+        let due_for_ping = core.registry.write().due_for_ping(timeout, now);
+        due_for_ping.iter().for_each(|peer| ping::post(core, peer));
+        let timed_out = || core.registry.read().timed_out(timeout, now);
+        if !timed_out().is_empty() {
             // It may be this process that stood still, with their heartbeats waiting unread.
             core.catch_up().await;
             core.receivers().control.catch_up().await;
-            for node in silent().iter().filter(|_| core.transit.link().check().is_ok()) {
+            for node in timed_out().iter().filter(|_| core.transit.link().check().is_ok()) {
                 tracing::warn!(node = %mesh_core::text::printable(node), "no sign of life; giving it up");
-                discovery::lose(core, node, true);
+                discovery::mark_offline(core, node, true);
             }
         }
     }
@@ -95,23 +95,23 @@ async fn follow_link(core: &Arc<Core>) {
     while let Some(change) = changes.next().await {
         core.registry.write().reset_heartbeats(Instant::now());
         match change {
-            LinkChange::Lost => went_down(core).await,
-            LinkChange::Restored => came_back(core).await,
+            LinkChange::Lost => on_link_down(core).await,
+            LinkChange::Restored => on_link_up(core).await,
         }
     }
 }
 
-async fn went_down(core: &Arc<Core>) {
+async fn on_link_down(core: &Arc<Core>) {
     core.receivers().traffic.catch_up().await;
     // A queue keeps what is sent meanwhile, and a stream notices for itself what it has missed.
     if !core.transit.transporter.has_queues() {
         core.calls.fail_all(&link_lost());
         core.streams.fail_all(&link_lost());
     }
-    raise(core, "$transporter.disconnected", || json!({"graceFul": false}));
+    emit_local(core, "$transporter.disconnected", || json!({"graceFul": false}));
 }
 
-async fn came_back(core: &Arc<Core>) {
+async fn on_link_up(core: &Arc<Core>) {
     if let Some(cache) = &core.config.layers.cache {
         cache.on_reconnect();
     }
@@ -120,5 +120,5 @@ async fn came_back(core: &Arc<Core>) {
     {
         tracing::debug!(%error, "could not rejoin the cluster");
     }
-    raise(core, "$transporter.connected", || json!({"wasReconnect": true}));
+    emit_local(core, "$transporter.connected", || json!({"wasReconnect": true}));
 }

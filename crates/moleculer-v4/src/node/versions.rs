@@ -27,17 +27,17 @@ pub(super) fn followed_by(core: &Core, info: &Info) -> Option<Arc<VersionsInUse>
 pub(super) fn on_announced(core: &Arc<Core>, node: &str) {
     let Some(in_use) = &core.config.versions_in_use else { return };
     let version = core.registry.read().online(node).and_then(|peer| peer.only_version());
-    if let Some(version) = version.filter(|version| in_use.take_up(*version)) {
+    if let Some(version) = version.filter(|version| in_use.add_version(*version)) {
         tracing::info!("taking up protocol {version}, which another node speaks");
-        give_up_unused(core);
+        drop_unused(core);
         discover(core, version, true);
     }
 }
 
 /// Stops speaking to everyone in a version that no node depends on any more.
-pub(super) fn give_up_unused(core: &Core) {
+pub(super) fn drop_unused(core: &Core) {
     if let Some(in_use) = &core.config.versions_in_use {
-        in_use.give_up_unused(&core.registry.read());
+        in_use.drop_unused(&core.registry.read());
     }
 }
 
@@ -49,12 +49,12 @@ pub(crate) fn probe(core: &Arc<Core>) -> Option<Instant> {
         discover(core, Version::V5, false);
         Instant::now()
     });
-    Some(*probed + answer_time(core) * 2)
+    Some(*probed + discover_timeout(core) * 2)
 }
 
 /// Probes if no node that depends on a version has answered this node's first DISCOVER.
 pub(super) async fn probe_if_alone(core: &Arc<Core>) {
-    sleep(answer_time(core)).await;
+    sleep(discover_timeout(core)).await;
     let is_alone = !core.registry.read().others().any(|known| known.peer.only_version().is_some());
     if is_alone && !core.lifecycle.has_reached(Phase::Stopping) {
         probe(core);
@@ -63,7 +63,7 @@ pub(super) async fn probe_if_alone(core: &Arc<Core>) {
 
 /// How long answers to a DISCOVER are waited for before protocol 5 is tried. An event that is sent
 /// just after the start waits twice as long, so that it reaches nodes of either version.
-pub(crate) fn answer_time(core: &Core) -> Duration {
+pub(crate) fn discover_timeout(core: &Core) -> Duration {
     (core.discovery.complete_at - core.discovery.started) / 4
 }
 

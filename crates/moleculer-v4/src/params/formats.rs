@@ -89,7 +89,8 @@ pub(super) fn is_mac(text: &str) -> bool {
 /// Whether the digits in `text` pass the checksum of card numbers.
 pub(super) fn is_luhn(text: &str) -> bool {
     let digits = text.chars().rev().filter_map(|c| c.to_digit(10)).map(u64::from);
-    let weigh = |(place, digit)| if place % 2 == 0 { digit } else { digit * 2 % 10 + digit / 5 };
-    let sum: u64 = digits.enumerate().map(weigh).sum();
+    let classify_info =
+        |(place, digit)| if place % 2 == 0 { digit } else { digit * 2 % 10 + digit / 5 };
+    let sum: u64 = digits.enumerate().map(classify_info).sum();
     sum > 0 && sum.is_multiple_of(10)
 }

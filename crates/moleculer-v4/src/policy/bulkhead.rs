@@ -21,8 +21,8 @@ impl Default for Bulkhead {
 impl Bulkhead {
     /// `concurrency` calls run, and at least one; `queue` more wait.
     pub fn new(concurrency: usize, queue: usize) -> Self {
-        const MOST: usize = 1 << 27;
-        Self { concurrency: concurrency.clamp(1, MOST), queue: queue.min(MOST) }
+        const MAX_PERMITS: usize = 1 << 27;
+        Self { concurrency: concurrency.clamp(1, MAX_PERMITS), queue: queue.min(MAX_PERMITS) }
     }
 
     /// `own` with the members of `options` laid over it, if the result is enabled.

@@ -16,11 +16,11 @@ use super::{
 use crate::routing::{self, Outgoing, Strategy};
 
 /// How many actions without an instance are remembered, to tell "not available" from "not found".
-const MOST_VACANT: usize = 100_000;
+const MAX_VACANT: usize = 100_000;
 
 /// One service on one node.
 #[derive(Debug)]
-pub(crate) struct Offer {
+pub(crate) struct ServiceEntry {
     pub(super) full_name: Arc<str>,
     /// Its entry in INFO, without actions and events.
     pub(super) summary: Value,
@@ -29,7 +29,7 @@ pub(crate) struct Offer {
     pub(crate) events: Vec<(Arc<str>, Arc<Endpoint>)>,
 }
 
-impl Offer {
+impl ServiceEntry {
     /// Reads an entry of INFO's `services`, leaving out whatever lacks a name.
     pub(super) fn parse(
         peer: &Arc<Peer>,
@@ -82,7 +82,7 @@ pub(crate) fn full_name(name: &str, version: &Value) -> String {
 
 /// Why no instance gets a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Miss {
+pub(crate) enum NoEndpoint {
     Unknown,
     NoInstance,
     CircuitOpen,
@@ -122,19 +122,19 @@ impl Catalog {
         node: Option<&str>,
         outgoing: Outgoing<'_>,
         now: Instant,
-    ) -> Result<Choice, Miss> {
+    ) -> Result<Choice, NoEndpoint> {
         let Some(endpoints) = self.actions.get(action) else {
             return Err(match self.vacant.contains_key(action) {
-                true => Miss::NoInstance,
-                false => Miss::Unknown,
+                true => NoEndpoint::NoInstance,
+                false => NoEndpoint::Unknown,
             });
         };
         let choice = match node {
-            Some(node) if endpoints.on(node).is_none() => return Err(Miss::Unknown),
+            Some(node) if endpoints.on(node).is_none() => return Err(NoEndpoint::Unknown),
             Some(node) => endpoints.choose_on(node, now),
             None => endpoints.choose(&self.defaults, outgoing, now),
         };
-        choice.ok_or(Miss::CircuitOpen)
+        choice.ok_or(NoEndpoint::CircuitOpen)
     }
 
     /// One instance of each subscribed group. A group whose patterns overlap gets one, not two.
@@ -194,7 +194,7 @@ impl Catalog {
         self.exact.iter().chain(&self.wild).flat_map(flatten)
     }
 
-    pub(super) fn add(&mut self, offer: &Offer) {
+    pub(super) fn add(&mut self, offer: &ServiceEntry) {
         *self.services.entry(offer.full_name.clone()).or_default() += 1;
         for action in &offer.actions {
             self.vacant.remove(&action.name);
@@ -210,7 +210,7 @@ impl Catalog {
         self.wants_latency |= all.any(|at| at.strategy == Some(Strategy::Latency));
     }
 
-    pub(super) fn remove(&mut self, offer: &Offer, now: Instant) {
+    pub(super) fn remove(&mut self, offer: &ServiceEntry, now: Instant) {
         if let Some(count) = self.services.get_mut(&offer.full_name) {
             *count -= 1;
             if *count == 0 {
@@ -224,7 +224,7 @@ impl Catalog {
             endpoints.remove(&action.peer);
             if endpoints.all.is_empty() {
                 self.actions.remove(&action.name);
-                if self.vacant.len() < MOST_VACANT {
+                if self.vacant.len() < MAX_VACANT {
                     self.vacant.insert(action.name.clone(), now);
                 }
             }

@@ -12,8 +12,8 @@ use std::{
     time::Duration,
 };
 
-use catalog::{Catalog, Offer};
-pub(crate) use catalog::{Miss, Recipient, full_name};
+use catalog::{Catalog, ServiceEntry};
+pub(crate) use catalog::{NoEndpoint, Recipient, full_name};
 pub(crate) use endpoint::{Choice, Endpoint};
 use mesh_core::{Error, ErrorKind, Result};
 pub(crate) use peer::Peer;
@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// How long a node that has gone, and an action without an instance, are remembered.
-const MEMORY: Duration = Duration::from_secs(600);
+const OFFLINE_RETENTION: Duration = Duration::from_secs(600);
 
 /// The node's own policies, which a definition may override.
 #[derive(Clone, Debug, Default)]
@@ -42,7 +42,7 @@ pub(crate) struct Defaults {
 
 /// What an INFO says of a node, apart from its services.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct About {
+pub(crate) struct NodeDetails {
     pub(crate) instance_id: String,
     pub(crate) seq: i64,
     pub(crate) hostname: String,
@@ -54,17 +54,17 @@ pub(crate) struct About {
 
 /// A node that is or was in the cluster.
 #[derive(Debug)]
-pub(crate) struct Record {
+pub(crate) struct NodeRecord {
     pub(crate) peer: Arc<Peer>,
-    pub(crate) about: About,
-    pub(crate) offers: Vec<Offer>,
+    pub(crate) about: NodeDetails,
+    pub(crate) offers: Vec<ServiceEntry>,
     /// Its latest sign of life or, if it is gone, when it went.
-    heard: Instant,
+    last_seen: Instant,
     /// When it was first pinged in its latest silence.
     pinged: Option<Instant>,
 }
 
-impl Record {
+impl NodeRecord {
     /// The version that it speaks, if it is a Node.js node.
     fn node_js_version(&self) -> Option<Version> {
         (self.about.client["type"] == "nodejs").then(|| self.peer.version())
@@ -84,20 +84,20 @@ pub(crate) enum RegistryChange {
 
 #[derive(Debug)]
 pub(crate) struct Registry {
-    nodes: HashMap<Arc<str>, Record>,
+    nodes: HashMap<Arc<str>, NodeRecord>,
     pub(crate) catalog: Catalog,
-    most_nodes: usize,
+    max_nodes: usize,
     /// How many Node.js nodes are online with protocol 4.
     old_node_js_nodes: usize,
     has_seen_new_node_js: bool,
 }
 
 impl Registry {
-    pub(crate) fn new(defaults: Defaults, most_nodes: usize) -> Self {
+    pub(crate) fn new(defaults: Defaults, max_nodes: usize) -> Self {
         Self {
             nodes: HashMap::new(),
             catalog: Catalog::new(defaults),
-            most_nodes,
+            max_nodes,
             old_node_js_nodes: 0,
             has_seen_new_node_js: false,
         }
@@ -109,7 +109,7 @@ impl Registry {
         old.or(self.has_seen_new_node_js.then_some(Version::V5))
     }
 
-    pub(crate) fn record(&self, node: &str) -> Option<&Record> {
+    pub(crate) fn record(&self, node: &str) -> Option<&NodeRecord> {
         self.nodes.get(node)
     }
 
@@ -122,7 +122,7 @@ impl Registry {
     /// before that ends.
     pub(crate) fn note_sender(&self, sender: &str) -> Option<&Arc<Peer>> {
         let peer = self.online(sender)?;
-        peer.heard();
+        peer.mark_alive();
         if !peer.sends_to_us.load(Relaxed) {
             peer.sends_to_us.store(true, Relaxed);
         }
@@ -130,14 +130,14 @@ impl Registry {
     }
 
     /// Notes that a packet came from `node`, which shows that it is alive.
-    pub(crate) fn heard_from(&self, node: &str) {
+    pub(crate) fn mark_node_alive(&self, node: &str) {
         if let Some(peer) = self.online(node) {
-            peer.heard();
+            peer.mark_alive();
         }
     }
 
     /// The other nodes that are online.
-    pub(crate) fn others(&self) -> impl Iterator<Item = &Record> {
+    pub(crate) fn others(&self) -> impl Iterator<Item = &NodeRecord> {
         let all = self.nodes.values();
         all.filter(|record| !record.peer.local && !record.peer.is_gone())
     }
@@ -147,12 +147,12 @@ impl Registry {
     pub(crate) fn info(
         &mut self,
         mut peer: Arc<Peer>,
-        mut about: About,
+        mut about: NodeDetails,
         services: Vec<Value>,
         now: Instant,
     ) -> Result<RegistryChange> {
         about.seq = about.seq.max(1);
-        let news = self.weigh(&peer, &about, services.is_empty());
+        let news = self.classify_info(&peer, &about, services.is_empty());
         match (news, self.nodes.get(&peer.id)) {
             (RegistryChange::Nothing, _) => return Ok(news),
             (RegistryChange::Updated, Some(known)) => peer = known.peer.clone(),
@@ -165,11 +165,11 @@ impl Registry {
                 self.catalog.remove(offer, now);
             }
         }
-        let parse = |entry| Offer::parse(&peer, entry, &self.catalog.defaults, now);
+        let parse = |entry| ServiceEntry::parse(&peer, entry, &self.catalog.defaults, now);
         let offers: Vec<_> = services.into_iter().filter_map(parse).collect();
         offers.iter().for_each(|offer| self.catalog.add(offer));
         *peer.metadata.lock() = Arc::new(about.metadata.clone());
-        let record = Record { peer, about, offers, heard: now, pinged: None };
+        let record = NodeRecord { peer, about, offers, last_seen: now, pinged: None };
         if news != RegistryChange::Updated {
             self.old_node_js_nodes += usize::from(record.node_js_version() == Some(Version::V4));
             self.has_seen_new_node_js |= record.node_js_version() == Some(Version::V5);
@@ -189,18 +189,18 @@ impl Registry {
         let Some(record) = self.nodes.get_mut(node).filter(|r| !r.peer.is_gone()) else {
             return false;
         };
-        record.heard = now;
+        record.last_seen = now;
         *record.peer.cpu.lock() = cpu;
         seq.is_none_or(|seq| seq == record.about.seq)
     }
 
     /// Takes a node's services out of use. `None` if it was not online.
-    pub(crate) fn disconnect(&mut self, node: &str, now: Instant) -> Option<&Record> {
+    pub(crate) fn disconnect(&mut self, node: &str, now: Instant) -> Option<&NodeRecord> {
         let record = self.nodes.get_mut(node).filter(|r| !r.peer.is_gone())?;
         record.peer.leave();
         let was_old = record.node_js_version() == Some(Version::V4);
         self.old_node_js_nodes = self.old_node_js_nodes.saturating_sub(was_old.into());
-        record.heard = now;
+        record.last_seen = now;
         for offer in &record.offers {
             self.catalog.remove(offer, now);
         }
@@ -209,45 +209,47 @@ impl Registry {
 
     /// The nodes to ping, because they have been silent for most of `timeout`. One that sends no
     /// heartbeats stays in the cluster by answering.
-    pub(crate) fn quiet(&mut self, timeout: Duration, now: Instant) -> Vec<Arc<Peer>> {
-        let mut quiet = Vec::new();
+    pub(crate) fn due_for_ping(&mut self, timeout: Duration, now: Instant) -> Vec<Arc<Peer>> {
+        let mut due_for_ping = Vec::new();
         for record in self.nodes.values_mut().filter(|r| !r.peer.local && !r.peer.is_gone()) {
             if record.peer.is_active.swap(false, Relaxed) {
-                record.heard = now;
+                record.last_seen = now;
             }
-            if now - record.heard > timeout / 3 * 2 {
+            if now - record.last_seen > timeout / 3 * 2 {
                 record.pinged.get_or_insert(now);
-                quiet.push(record.peer.clone());
+                due_for_ping.push(record.peer.clone());
             } else {
                 record.pinged = None;
             }
         }
-        quiet
+        due_for_ping
     }
 
     /// The nodes that have been silent for longer than `timeout`, though they were pinged in time.
-    pub(crate) fn silent(&self, timeout: Duration, now: Instant) -> Vec<Arc<str>> {
-        let silent = self.others().filter(|record| {
-            now - record.heard > timeout
+    pub(crate) fn timed_out(&self, timeout: Duration, now: Instant) -> Vec<Arc<str>> {
+        let timed_out = self.others().filter(|record| {
+            now - record.last_seen > timeout
                 && record.pinged.is_some_and(|pinged| now - pinged >= timeout / 5)
                 && !record.peer.is_active.load(Relaxed)
         });
-        silent.map(|record| record.peer.id.clone()).collect()
+        timed_out.map(|record| record.peer.id.clone()).collect()
     }
 
     /// Starts every node's timeout afresh, for when this node itself could not receive.
     pub(crate) fn reset_heartbeats(&mut self, now: Instant) {
         let online = self.nodes.values_mut().filter(|r| !r.peer.is_gone());
-        online.for_each(|record| record.heard = now);
+        online.for_each(|record| record.last_seen = now);
     }
 
     /// Forgets what has long been gone.
     pub(crate) fn sweep(&mut self, now: Instant) {
-        self.nodes.retain(|_, record| !record.peer.is_gone() || now - record.heard < MEMORY);
-        self.catalog.forget_vacant(MEMORY, now);
+        self.nodes.retain(|_, record| {
+            !record.peer.is_gone() || now - record.last_seen < OFFLINE_RETENTION
+        });
+        self.catalog.forget_vacant(OFFLINE_RETENTION, now);
     }
 
-    fn weigh(&self, peer: &Peer, about: &About, withdrawal: bool) -> RegistryChange {
+    fn classify_info(&self, peer: &Peer, about: &NodeDetails, withdrawal: bool) -> RegistryChange {
         let Some(known) = self.nodes.get(&peer.id) else {
             return RegistryChange::Connected;
         };
@@ -267,15 +269,15 @@ impl Registry {
 
     fn make_room(&mut self) -> Result<()> {
         // One of the records is this node's own.
-        if self.nodes.len() > self.most_nodes {
+        if self.nodes.len() > self.max_nodes {
             self.nodes.retain(|_, record| !record.peer.is_gone());
         }
-        if self.nodes.len() <= self.most_nodes {
+        if self.nodes.len() <= self.max_nodes {
             return Ok(());
         }
         Err(Error::new(
             ErrorKind::Overloaded,
-            format_args!("{} nodes are already known (known_nodes)", self.most_nodes),
+            format_args!("{} nodes are already known (known_nodes)", self.max_nodes),
         ))
     }
 }

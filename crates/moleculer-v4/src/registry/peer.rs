@@ -95,7 +95,7 @@ impl Peer {
 
     /// Notes that a packet came from it, which shows that it is alive.
     #[inline]
-    pub(crate) fn heard(&self) {
+    pub(crate) fn mark_alive(&self) {
         if !self.is_active.load(Relaxed) {
             self.is_active.store(true, Relaxed);
         }
@@ -106,7 +106,7 @@ impl Peer {
     }
 
     /// Notes how many milliseconds a ping took.
-    pub(crate) fn measured(&self, round_trip: f64) {
+    pub(crate) fn record_latency(&self, round_trip: f64) {
         let mut latest = self.round_trips.lock();
         latest.push_front(round_trip);
         latest.truncate(5);

@@ -7,8 +7,8 @@ use serde_json::{Map, Value, json};
 use tokio::time::Instant;
 
 use super::{
-    Record, Registry,
-    catalog::Offer,
+    NodeRecord, Registry,
+    catalog::ServiceEntry,
     endpoint::{Endpoint, Endpoints},
 };
 
@@ -34,18 +34,18 @@ impl Flags {
     }
 }
 
-impl Record {
+impl NodeRecord {
     /// The node as `$node.list` and the `$node` events show it. As in Node, times are whole seconds
     /// since this node `started`.
     pub(crate) fn describe(&self, started: Instant) -> Value {
         let (about, gone) = (&self.about, self.peer.is_gone());
-        let heard = (self.heard - started).as_secs();
+        let last_seen = (self.last_seen - started).as_secs();
         json!({
             "id": *self.peer.id,
             "instanceID": about.instance_id,
             "available": !gone,
             "local": self.peer.local,
-            "lastHeartbeatTime": heard,
+            "lastHeartbeatTime": last_seen,
             "config": about.config,
             "client": about.client,
             "metadata": about.metadata,
@@ -56,12 +56,12 @@ impl Record {
             "cpu": *self.peer.cpu.lock(),
             "cpuSeq": null,
             "seq": about.seq,
-            "offlineSince": gone.then_some(heard),
+            "offlineSince": gone.then_some(last_seen),
         })
     }
 }
 
-impl Offer {
+impl ServiceEntry {
     fn describe(&self, with_actions: bool, with_events: bool) -> Value {
         let mut entry = self.summary.clone();
         entry["fullName"] = (*self.full_name).into();
@@ -77,7 +77,7 @@ impl Offer {
 
 impl Registry {
     pub(crate) fn list_nodes(&self, flags: Flags, started: Instant) -> Vec<Value> {
-        let describe = |record: &Record| {
+        let describe = |record: &NodeRecord| {
             let mut node = record.describe(started);
             if flags.with_services {
                 let offers = record.offers.iter();
@@ -85,16 +85,17 @@ impl Registry {
             }
             node
         };
-        let shown = |record: &&Record| !(flags.only_available && record.peer.is_gone());
+        let shown = |record: &&NodeRecord| !(flags.only_available && record.peer.is_gone());
         self.sorted().filter(shown).map(describe).collect()
     }
 
     pub(crate) fn list_services(&self, flags: Flags) -> Vec<Value> {
         let grouping = flags.grouping.unwrap_or(true);
         let mut listed = BTreeMap::new();
-        for Record { peer, offers, .. } in self.sorted() {
+        for NodeRecord { peer, offers, .. } in self.sorted() {
             let available = !peer.is_gone();
-            let shown = |offer: &&Offer| !flags.hides(&offer.full_name, peer.local, available);
+            let shown =
+                |offer: &&ServiceEntry| !flags.hides(&offer.full_name, peer.local, available);
             for offer in offers.iter().filter(shown) {
                 let key = (&offer.full_name, (!grouping).then_some(&peer.id));
                 let entry = listed
@@ -130,7 +131,7 @@ impl Registry {
     }
 
     /// This node first, then the others by id.
-    fn sorted(&self) -> impl Iterator<Item = &Record> {
+    fn sorted(&self) -> impl Iterator<Item = &NodeRecord> {
         let mut all: Vec<_> = self.nodes.values().collect();
         all.sort_unstable_by_key(|record| (!record.peer.local, &record.peer.id));
         all.into_iter()

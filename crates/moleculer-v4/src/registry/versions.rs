@@ -40,13 +40,13 @@ impl VersionsInUse {
     }
 
     /// Notes that a node depends on `version`. True if that version was not in use.
-    pub(crate) fn take_up(&self, version: Version) -> bool {
+    pub(crate) fn add_version(&self, version: Version) -> bool {
         let flag = if version == Version::V4 { &self.v4 } else { &self.v5 };
         !flag.swap(true, Relaxed)
     }
 
     /// Gives up a version that no online node depends on, unless none depends on either.
-    pub(crate) fn give_up_unused(&self, registry: &Registry) {
+    pub(crate) fn drop_unused(&self, registry: &Registry) {
         let needed =
             |version| registry.others().any(|known| known.peer.only_version() == Some(version));
         let (v4, v5) = (needed(Version::V4), needed(Version::V5));

@@ -267,14 +267,14 @@ impl Service {
         let secure = self.settings["$secureSettings"].as_array();
         let paths = secure.into_iter().flatten().filter_map(Value::as_str);
         for path in paths.chain(["$secureSettings"]) {
-            withhold(&mut settings, path);
+            remove_path(&mut settings, path);
         }
         settings
     }
 }
 
 /// Removes what a path such as `db.password` or `keys[0]` names.
-fn withhold(value: &mut Value, path: &str) {
+fn remove_path(value: &mut Value, path: &str) {
     let path = path.trim_start_matches(['.', '[', ']']);
     let (first, rest) = path.split_at(path.find(['.', '[', ']']).unwrap_or(path.len()));
     let inner = match value {
@@ -287,7 +287,7 @@ fn withhold(value: &mut Value, path: &str) {
     };
     match inner {
         Some(inner) if matches!(rest, "" | "]") => *inner = Value::Null,
-        Some(inner) => withhold(inner, rest),
+        Some(inner) => remove_path(inner, rest),
         None => {}
     }
 }

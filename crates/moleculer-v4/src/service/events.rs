@@ -70,7 +70,7 @@ pub(crate) fn deliver_locally(core: &Arc<Core>, event: Event) -> Result<()> {
 }
 
 /// Raises one of the node's own events, such as `$node.connected`.
-pub(crate) fn raise(core: &Arc<Core>, name: &'static str, data: impl FnOnce() -> Value) {
+pub(crate) fn emit_local(core: &Arc<Core>, name: &'static str, data: impl FnOnce() -> Value) {
     if !core.services.read().listens_to(name, None) {
         return;
     }
@@ -93,7 +93,7 @@ impl Delivery {
         receipt: Receipt,
     ) -> (Arc<Self>, Vec<Arc<LocalHandler>>) {
         if core.registry.read().note_sender(&sender).is_none() {
-            crate::node::strangers::on_stranger(core, &sender);
+            crate::node::unknown_senders::on_unknown_sender(core, &sender);
         }
         let services = core.services.read();
         let mut handlers = services.handlers(&event);

@@ -11,8 +11,8 @@ use tokio::time::timeout_at;
 
 use super::{action::Fallback, definition::Listener};
 use crate::{
-    Action, Content, Context, MoleculerError, Next, Service, Visibility, error::Class, node::Core,
-    policy::BulkheadState, telemetry::Observer, wire::Text,
+    Action, Content, Context, MoleculerError, Next, Service, Visibility, error::BuiltinError,
+    node::Core, policy::BulkheadState, telemetry::Observer, wire::Text,
 };
 
 /// How many calls of one `$node` action run at once. They take no place of `running_handlers`, so
@@ -113,7 +113,7 @@ impl LocalHandler {
 
     fn full(&self, ctx: &Context) -> Error {
         let core = ctx.core();
-        let error = Class::QueueFull.error(&self.name, Some(&core.id));
+        let error = BuiltinError::QueueFull.error(&self.name, Some(&core.id));
         core.monitor.refused(ctx.sender(), &error);
         Error::from(error).counted()
     }
@@ -121,7 +121,7 @@ impl LocalHandler {
     fn cancelled(&self, ctx: &Context) -> Error {
         let core = ctx.core();
         core.monitor.cancelled(1, &self.name, "the caller's deadline passed (cancel_at_deadline)");
-        Error::from(Class::Timeout.error(&self.name, Some(&core.id))).counted()
+        Error::from(BuiltinError::Timeout.error(&self.name, Some(&core.id))).counted()
     }
 
     /// A handler that calls its own action may be refused, and return that error. Its caller must

@@ -132,8 +132,8 @@ pub(crate) async fn wait_for(core: &Arc<Core>, names: &[&str], time: Duration) -
         missing().is_empty().then_some(Ok(())).or_else(closed)
     };
     let appear = async {
-        let answer_time = node::versions::answer_time(core);
-        if let Ok(outcome) = timeout(answer_time, core.discovery.until(outcome)).await {
+        let discover_timeout = node::versions::discover_timeout(core);
+        if let Ok(outcome) = timeout(discover_timeout, core.discovery.until(outcome)).await {
             return outcome;
         }
         node::versions::probe(core);
@@ -143,7 +143,7 @@ pub(crate) async fn wait_for(core: &Arc<Core>, names: &[&str], time: Duration) -
     waited.unwrap_or_else(|_| {
         let mut why = format!("the services {:?} did not appear in {time:?}", missing());
         if core.registry.read().others().next().is_none() {
-            why = format!("{why}; {}", node::strangers::no_peers_hint(core));
+            why = format!("{why}; {}", node::unknown_senders::no_peers_hint(core));
         }
         Err(Error::new(ErrorKind::Timeout, why).with_may_have_run(false))
     })
@@ -173,7 +173,7 @@ async fn announce(core: &Arc<Core>) -> Result<()> {
         update_balanced(core).await?;
     }
     discovery::revise_info(core)?;
-    events::raise(core, "$services.changed", || json!({"localService": true}));
+    events::emit_local(core, "$services.changed", || json!({"localService": true}));
     unless_down(core.discovery.broadcast_info(&core.transit).await)?;
     unless_down(core.transit.transporter.flush().await)
 }

@@ -7,8 +7,8 @@ use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase, transport::amqp:
 use super::{LocalHandler, context::Head};
 use crate::{
     Content, Context, MoleculerError, Visibility,
-    error::Class,
-    node::{Core, strangers},
+    error::BuiltinError,
+    node::{Core, unknown_senders},
     policy::from_millis,
     registry::Peer,
     stream::{RawStream, StreamSender},
@@ -54,13 +54,13 @@ pub(crate) fn on_request(
     }
     let admitted = find_handler(core, &request.action).and_then(|handler| {
         let permit = handler.queue.try_reserve(bytes).map_err(|why| {
-            let full = Class::QueueFull.error(&request.action, Some(&core.id));
+            let full = BuiltinError::QueueFull.error(&request.action, Some(&core.id));
             full.explained(format_args!(": {why}"))
         })?;
         Ok((handler, permit, Caller::new(core, version, &sender)?))
     });
     if let Ok((.., Caller { address: Address::Stranger(_), .. })) = admitted {
-        strangers::on_stranger(core, &sender);
+        unknown_senders::on_unknown_sender(core, &sender);
     }
     let (handler, permit, caller) = match admitted {
         Ok(admitted) => admitted,
@@ -106,9 +106,9 @@ pub(crate) fn refuse(
 
 fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
     let class = match core.services.read().action(action) {
-        _ if core.lifecycle.has_reached(Phase::Draining) => Class::NotAvailable,
+        _ if core.lifecycle.has_reached(Phase::Draining) => BuiltinError::NotAvailable,
         Some(handler) if handler.visibility != Visibility::Private => return Ok(handler),
-        _ => Class::NotFound,
+        _ => BuiltinError::NotFound,
     };
     Err(class.error(action, Some(&core.id)).into())
 }
@@ -144,8 +144,8 @@ impl Caller {
             ..Response::default()
         };
         let sent = match outcome {
-            Ok(Content { stream: Some(flow), .. }) => {
-                Box::pin(self.stream(core, response, flow, &mut receipt)).await
+            Ok(Content { stream: Some(stream), .. }) => {
+                Box::pin(self.stream(core, response, stream, &mut receipt)).await
             }
             Ok(Content { value, .. }) => {
                 response.data = value;
@@ -177,7 +177,7 @@ impl Caller {
         &self,
         core: &Arc<Core>,
         response: Response,
-        flow: RawStream,
+        stream: RawStream,
         receipt: &mut Receipt,
     ) -> Result<()> {
         let peer = match &self.address {
@@ -186,9 +186,9 @@ impl Caller {
         };
         let (topic, template) = (self.topic().clone(), Body::Response(response));
         let mut sender = StreamSender::new(core, topic, self.version, peer, template);
-        sender.open(flow.objects).await?;
+        sender.open(stream.objects).await?;
         std::mem::take(receipt).ack();
-        let outcome = sender.send_all(flow).await;
+        let outcome = sender.send_all(stream).await;
         sender.close(outcome).await;
         Ok(())
     }

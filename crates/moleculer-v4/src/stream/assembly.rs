@@ -33,7 +33,7 @@ pub(crate) struct StreamId {
 
 /// What one packet of a stream means.
 #[derive(Debug)]
-pub(crate) enum Piece {
+pub(crate) enum StreamPacket {
     Open { objects: bool },
     Chunk(Payload),
     End,
@@ -47,7 +47,7 @@ pub(crate) struct Assembly {
     limits: Limits,
 }
 
-type Item = (Piece, Held);
+type Item = (StreamPacket, Reservation);
 
 #[derive(Debug)]
 struct Incoming {
@@ -60,12 +60,12 @@ struct Incoming {
     objects: bool,
     last_seen: bool,
     moved: Instant,
-    cost: Held,
+    cost: Reservation,
 }
 
 /// Bytes that count against one stream's limit and that of all streams, until dropped.
 #[derive(Debug)]
-struct Held {
+struct Reservation {
     bytes: usize,
     stream: Arc<AtomicUsize>,
     total: Arc<AtomicUsize>,
@@ -90,7 +90,7 @@ impl Assembly {
         &mut self,
         id: StreamId,
         seq: u32,
-        piece: Piece,
+        piece: StreamPacket,
         bytes: usize,
         now: Instant,
     ) -> Result<Option<RawStream>> {
@@ -99,7 +99,7 @@ impl Assembly {
             if self.total.load(Relaxed) + cost > self.limits.reassembly_bytes {
                 return Err(overflow(self.limits.reassembly_bytes, "reassembly_bytes"));
             }
-            let cost = Held::new(cost, &Arc::default(), &self.total);
+            let cost = Reservation::new(cost, &Arc::default(), &self.total);
             self.streams.insert(id.clone(), Incoming::new(cost, now));
         }
         let Some(stream) = self.streams.get_mut(&id) else {
@@ -137,7 +137,7 @@ impl Assembly {
 }
 
 impl Incoming {
-    fn new(cost: Held, now: Instant) -> Self {
+    fn new(cost: Reservation, now: Instant) -> Self {
         let (to_reader, reader) = mpsc::unbounded_channel();
         Self {
             reorder: Reorder::new(),
@@ -153,14 +153,16 @@ impl Incoming {
     fn push(
         &mut self,
         seq: u32,
-        piece: Piece,
+        piece: StreamPacket,
         bytes: usize,
         limits: &Limits,
         now: Instant,
     ) -> Result<Option<RawStream>> {
-        self.last_seen |= matches!(piece, Piece::End | Piece::Failure(_));
+        self.last_seen |= matches!(piece, StreamPacket::End | StreamPacket::Failure(_));
         let opened = match piece {
-            Piece::Open { objects } => self.reader.take().map(|reader| flow(objects, reader)),
+            StreamPacket::Open { objects } => {
+                self.reader.take().map(|reader| raw_stream(objects, reader))
+            }
             _ => None,
         };
         if self.to_reader.as_ref().is_none_or(|to| to.is_closed()) {
@@ -185,15 +187,15 @@ impl Incoming {
         }
     }
 
-    fn pass_on(&mut self, piece: Piece, held: Held) {
-        let last = matches!(piece, Piece::End | Piece::Failure(_));
+    fn pass_on(&mut self, piece: StreamPacket, held: Reservation) {
+        let last = matches!(piece, StreamPacket::End | StreamPacket::Failure(_));
         let item = match piece {
-            Piece::Open { objects } => return self.objects = objects,
+            StreamPacket::Open { objects } => return self.objects = objects,
             // Decoded here, since JSON takes up to four times the room of the bytes.
-            Piece::Chunk(chunk) if !self.objects => match bytes_of(&chunk) {
+            StreamPacket::Chunk(chunk) if !self.objects => match bytes_of(&chunk) {
                 Ok(bytes) => {
                     let held = self.hold(bytes.len() + held.bytes.saturating_sub(chunk.len()));
-                    (Piece::Chunk(Payload::buffer(bytes)), held)
+                    (StreamPacket::Chunk(Payload::buffer(bytes)), held)
                 }
                 Err(error) => return self.fail(error),
             },
@@ -215,12 +217,12 @@ impl Incoming {
         Ok(())
     }
 
-    fn hold(&self, bytes: usize) -> Held {
-        Held::new(bytes + CHUNK_COST, &self.cost.stream, &self.cost.total)
+    fn hold(&self, bytes: usize) -> Reservation {
+        Reservation::new(bytes + CHUNK_COST, &self.cost.stream, &self.cost.total)
     }
 
     fn fail(&mut self, error: Error) {
-        let item = (Piece::Failure(error.with_may_have_run(true)), self.hold(0));
+        let item = (StreamPacket::Failure(error.with_may_have_run(true)), self.hold(0));
         if let Some(to_reader) = &self.to_reader {
             // A reader that has gone needs no error.
             let _ = to_reader.send(item);
@@ -234,7 +236,7 @@ impl Incoming {
     }
 }
 
-impl Held {
+impl Reservation {
     fn new(bytes: usize, stream: &Arc<AtomicUsize>, total: &Arc<AtomicUsize>) -> Self {
         stream.fetch_add(bytes, Relaxed);
         total.fetch_add(bytes, Relaxed);
@@ -242,7 +244,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.stream.fetch_sub(self.bytes, Relaxed);
         self.total.fetch_sub(self.bytes, Relaxed);
@@ -250,13 +252,13 @@ impl Drop for Held {
 }
 
 /// Only the sender's own last packet ends the stream cleanly.
-fn flow(objects: bool, reader: mpsc::UnboundedReceiver<Item>) -> RawStream {
+fn raw_stream(objects: bool, reader: mpsc::UnboundedReceiver<Item>) -> RawStream {
     let chunks = stream::unfold(Some(reader), |reader| async {
         let mut reader = reader?;
         let error = match reader.recv().await.map(|(piece, _)| piece) {
-            Some(Piece::Chunk(chunk)) => return Some((Ok(chunk), Some(reader))),
-            Some(Piece::End) => return None,
-            Some(Piece::Failure(error)) => error,
+            Some(StreamPacket::Chunk(chunk)) => return Some((Ok(chunk), Some(reader))),
+            Some(StreamPacket::End) => return None,
+            Some(StreamPacket::Failure(error)) => error,
             _ => Error::new(ErrorKind::Closed, "this end shut down during the stream")
                 .with_may_have_run(true),
         };

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::{
     OBJECT_MODE, RawStream, STREAM_ERROR,
-    assembly::{Assembly, Piece, StreamId},
+    assembly::{Assembly, StreamId, StreamPacket},
 };
 use crate::{
     MoleculerError, content,
@@ -52,10 +52,10 @@ impl Streams {
         let objects = [&mut request.meta, &mut request.headers];
         let piece = match (seq, request.stream) {
             (0, _) => opening(codec, objects)?,
-            (_, true) => Piece::Chunk(request.params.clone()),
+            (_, true) => StreamPacket::Chunk(request.params.clone()),
             (_, false) => match objects.iter().find_map(|object| object.get(STREAM_ERROR)) {
                 Some(error) if error.is_truthy() => failure(&error),
-                _ => Piece::End,
+                _ => StreamPacket::End,
             },
         };
         let id = stream_id(Kind::Request, sender, &request.id);
@@ -74,8 +74,8 @@ impl Streams {
         let piece = match (seq, response.stream) {
             (0, _) => opening(codec, [&mut response.meta, &mut response.headers])?,
             _ if !response.success => failure(&response.error),
-            (_, Some(true)) => Piece::Chunk(response.data.clone()),
-            _ => Piece::End,
+            (_, Some(true)) => StreamPacket::Chunk(response.data.clone()),
+            _ => StreamPacket::End,
         };
         let id = stream_id(Kind::Response, sender, &response.id);
         self.arriving.lock().push(id, seq, piece, bytes, Instant::now())
@@ -112,7 +112,7 @@ impl Streams {
 }
 
 /// Takes the object-mode marker out of `meta` or `headers`, so that no other stream inherits it.
-fn opening(codec: &Codec, meta_and_headers: [&mut Payload; 2]) -> Result<Piece> {
+fn opening(codec: &Codec, meta_and_headers: [&mut Payload; 2]) -> Result<StreamPacket> {
     let mut objects = false;
     for object in meta_and_headers {
         if let Some(marker) = object.get(OBJECT_MODE) {
@@ -120,11 +120,11 @@ fn opening(codec: &Codec, meta_and_headers: [&mut Payload; 2]) -> Result<Piece> 
             content::edit(codec, object, |all| drop(all.remove(OBJECT_MODE)))?;
         }
     }
-    Ok(Piece::Open { objects })
+    Ok(StreamPacket::Open { objects })
 }
 
-fn failure(error: &Payload) -> Piece {
-    Piece::Failure(MoleculerError::from_payload(error).into_remote())
+fn failure(error: &Payload) -> StreamPacket {
+    StreamPacket::Failure(MoleculerError::from_payload(error).into_remote())
 }
 
 fn stream_id(kind: Kind, sender: &str, id: &str) -> StreamId {

@@ -19,7 +19,7 @@ use crate::{
 const MAX_CHUNK_BYTES: usize = 256 * 1024;
 
 /// Room for a longer `seq` and for the length fields of a chunk.
-const SLACK: usize = 64;
+const CHUNK_HEADROOM: usize = 64;
 
 /// How often a stream whose source is quiet checks that its reader's node is still there.
 const READER_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -49,7 +49,7 @@ pub(crate) struct Upload(oneshot::Sender<()>);
 
 impl Upload {
     /// Lets the upload outlive its call, whose handler may still be reading.
-    pub(crate) fn let_finish(self) {
+    pub(crate) fn detach(self) {
         let _ = self.0.send(());
     }
 }
@@ -66,14 +66,14 @@ impl StreamSender {
     }
 
     /// Opens the stream and sends the rest in the background. A failure fails the call `key`.
-    pub(crate) async fn upload(mut self, flow: RawStream, key: u128) -> Result<Upload> {
+    pub(crate) async fn upload(mut self, stream: RawStream, key: u128) -> Result<Upload> {
         let core = self.core.clone();
         let slot = core.streams.reserve_upload()?;
-        self.open(flow.objects).await?;
+        self.open(stream.objects).await?;
         let (upload, verdict) = oneshot::channel();
         slot.spawn(async move {
             let outcome = tokio::select! {
-                outcome = self.send_all(flow) => outcome,
+                outcome = self.send_all(stream) => outcome,
                 Err(_) = verdict => Err(Error::failed("the caller gave up the upload")),
             };
             if let Err(error) = &outcome {
@@ -101,14 +101,14 @@ impl StreamSender {
             mark(&self.core, self.version, rest, OBJECT_MODE, true)?;
         }
         let empty = fill(self.template.clone(), 0, true, Payload::NULL);
-        let envelope = self.core.transit.encode(self.version, empty)?.len() + SLACK;
+        let envelope = self.core.transit.encode(self.version, empty)?.len() + CHUNK_HEADROOM;
         self.room = self.core.transit.max_packet().saturating_sub(envelope);
         self.send(first, true, params).await
     }
 
     /// Sends the chunks, each as soon as the transporter takes it.
-    pub(crate) async fn send_all(&mut self, flow: RawStream) -> Result<()> {
-        let mut chunks = AssertUnwindSafe(flow.chunks).catch_unwind();
+    pub(crate) async fn send_all(&mut self, stream: RawStream) -> Result<()> {
+        let mut chunks = AssertUnwindSafe(stream.chunks).catch_unwind();
         loop {
             let next = tokio::time::timeout(READER_CHECK_INTERVAL, chunks.next()).await;
             if self.reader_is_gone() {
@@ -121,7 +121,7 @@ impl StreamSender {
                 Ok(None) => return Ok(()),
                 Err(_) => continue,
             };
-            match flow.objects {
+            match stream.objects {
                 true => self.send(self.template.clone(), true, chunk).await?,
                 false => self.send_bytes(&chunk).await?,
             }
@@ -134,7 +134,7 @@ impl StreamSender {
         let last = match outcome {
             Ok(()) => Ok(self.template.clone()),
             Err(error) => {
-                self.let_reader_listen().await;
+                self.wait_for_reader().await;
                 self.failure(&error)
             }
         };
@@ -154,7 +154,7 @@ impl StreamSender {
 
     /// Node.js loses a failure that it reads together with the opening packet, since its program has
     /// not yet had the stream to listen to; the stream then never ends. A round trip parts them.
-    async fn let_reader_listen(&self) {
+    async fn wait_for_reader(&self) {
         let Some(peer) = self.peer.as_ref().filter(|peer| !peer.is_gone()) else {
             return;
         };

@@ -28,7 +28,7 @@ const RECEIVED_ERROR: &[&str] =
 
 /// The metrics of the calls, or of the events, that handlers run for.
 #[derive(Debug)]
-struct Runs {
+struct HandlerMetrics {
     total: Metric,
     active: Metric,
     errors: Metric,
@@ -37,16 +37,16 @@ struct Runs {
 
 #[derive(Debug)]
 pub(crate) struct Metrics {
-    requests: Runs,
+    requests: HandlerMetrics,
     levels: Metric,
-    /// In the order of [`Sent`].
+    /// In the order of [`EmitKind`].
     sent: [Metric; 3],
-    received: Runs,
+    received: HandlerMetrics,
 }
 
 /// How an event is sent.
 #[derive(Clone, Copy)]
-pub(crate) enum Sent {
+pub(crate) enum EmitKind {
     Emit,
     Broadcast,
     LocalBroadcast,
@@ -73,7 +73,7 @@ struct Series {
 
 /// A run that is being timed. It counts as active until it is dropped.
 pub(crate) struct Timer<'a> {
-    runs: &'a Runs,
+    runs: &'a HandlerMetrics,
     labels: Vec<Value>,
     started: Instant,
 }
@@ -101,7 +101,7 @@ impl Metrics {
         let (requests, events) = (metric("counter", "request"), metric("counter", "event"));
         let (gauge, time) = (metric("gauge", "request"), metric("histogram", "millisecond"));
         Self {
-            requests: Runs {
+            requests: HandlerMetrics {
                 total: requests("moleculer.request.total", REQUEST, "Calls begun"),
                 active: gauge("moleculer.request.active", REQUEST, "Calls under way"),
                 errors: requests("moleculer.request.error.total", REQUEST_ERROR, "Calls failed"),
@@ -113,7 +113,7 @@ impl Metrics {
                 events("moleculer.event.broadcast.total", SENT, "Events broadcast"),
                 events("moleculer.event.broadcast-local.total", SENT, "Events kept on this node"),
             ],
-            received: Runs {
+            received: HandlerMetrics {
                 total: events("moleculer.event.received.total", RECEIVED, "Event handlers begun"),
                 active: gauge(
                     "moleculer.event.received.active",
@@ -135,12 +135,12 @@ impl Metrics {
     }
 
     /// Counts a call to another node.
-    pub(crate) fn calling(&self, service: &str, ctx: &Context) -> Timer<'_> {
+    pub(crate) fn start_call(&self, service: &str, ctx: &Context) -> Timer<'_> {
         self.request(service, "remote", ctx)
     }
 
     /// Counts a run of a handler on this node.
-    pub(super) fn handling(&self, subject: &Subject, ctx: &Context) -> Timer<'_> {
+    pub(super) fn start_handler(&self, subject: &Subject, ctx: &Context) -> Timer<'_> {
         let Some(group) = &subject.group else {
             return self.request(&subject.full_name, "local", ctx);
         };
@@ -148,7 +148,7 @@ impl Metrics {
         self.received.start(labels, ctx)
     }
 
-    pub(crate) fn sending(&self, how: Sent, event: &str) {
+    pub(crate) fn count_event(&self, how: EmitKind, event: &str) {
         self.sent[how as usize].add(&[event.into()], 1);
     }
 
@@ -171,7 +171,7 @@ impl Metrics {
     }
 }
 
-impl Runs {
+impl HandlerMetrics {
     fn start(&self, labels: [Value; 3], ctx: &Context) -> Timer<'_> {
         let labels: Vec<_> = labels.into_iter().chain([ctx.caller().into()]).collect();
         self.total.add(&labels, 1);

@@ -16,7 +16,7 @@ mod zipkin;
 use std::sync::Arc;
 
 use mesh_core::Result;
-pub(crate) use metrics::{Filter, Metrics, Sent, Timer};
+pub(crate) use metrics::{EmitKind, Filter, Metrics, Timer};
 pub use settings::Tracing;
 pub(crate) use span::Subject;
 pub(crate) use tracer::{SpanOptions, Tracer};
@@ -51,7 +51,7 @@ impl Observer {
         let subject = &self.subject;
         let tracer = self.tracer.as_ref();
         let span = tracer.and_then(|(tracer, options)| tracer.start(subject, options, ctx, params));
-        let timer = self.metrics.as_ref().map(|metrics| metrics.handling(subject, ctx));
+        let timer = self.metrics.as_ref().map(|metrics| metrics.start_handler(subject, ctx));
         let outcome = run.await;
         if let Some(timer) = timer {
             timer.finish(outcome.as_ref().err());

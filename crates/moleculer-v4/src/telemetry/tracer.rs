@@ -51,15 +51,15 @@ pub(crate) struct SpanOptions {
 #[derive(Deserialize)]
 #[serde(default)]
 struct TagOptions {
-    params: Pick,
-    meta: Pick,
-    response: Pick,
+    params: Selection,
+    meta: Selection,
+    response: Selection,
 }
 
 /// How much of a value goes into a span.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "true, false or a list of paths")]
-enum Pick {
+enum Selection {
     Whole(bool),
     Paths(Vec<String>),
 }
@@ -223,11 +223,15 @@ impl SpanOptions {
 
 impl Default for TagOptions {
     fn default() -> Self {
-        Self { params: Pick::Whole(true), meta: Pick::Whole(false), response: Pick::Whole(false) }
+        Self {
+            params: Selection::Whole(true),
+            meta: Selection::Whole(false),
+            response: Selection::Whole(false),
+        }
     }
 }
 
-impl Pick {
+impl Selection {
     /// The tag for `value`; undefined if there is to be none.
     fn of(&self, value: Payload) -> Payload {
         let picked = match self {

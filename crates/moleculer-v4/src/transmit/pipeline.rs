@@ -58,7 +58,8 @@ impl Pipeline {
 
     pub(crate) fn send(&self, kind: Kind, mut packet: Bytes) -> Result<Bytes> {
         for (_, hook) in &self.stages {
-            packet = contain(|| hook.send(kind, packet)).map_err(|e| e.with_may_have_run(false))?;
+            packet =
+                catch_panic(|| hook.send(kind, packet)).map_err(|e| e.with_may_have_run(false))?;
         }
         Ok(packet)
     }
@@ -66,7 +67,7 @@ impl Pipeline {
     pub(crate) fn receive(&self, kind: Kind, mut packet: Bytes) -> Result<Bytes> {
         for (stage, hook) in self.stages.iter().rev() {
             let received =
-                contain(|| hook.receive(kind, packet.clone(), self.limits.message_bytes));
+                catch_panic(|| hook.receive(kind, packet.clone(), self.limits.message_bytes));
             packet = received.inspect_err(|error| self.diagnose(*stage, kind, &packet, error))?;
         }
         Ok(packet)
@@ -147,7 +148,7 @@ impl fmt::Debug for Pipeline {
 }
 
 /// A hook's panic costs one packet, not the task that reads them all.
-fn contain(hook: impl FnOnce() -> Result<Bytes>) -> Result<Bytes> {
+fn catch_panic(hook: impl FnOnce() -> Result<Bytes>) -> Result<Bytes> {
     let outcome = catch_unwind(AssertUnwindSafe(hook));
     outcome.unwrap_or_else(|_| Err(Error::failed("a packet hook panicked")))
 }

@@ -3,7 +3,7 @@
 mod read;
 mod write;
 
-pub(crate) use read::{Fit, read};
+pub(crate) use read::{Strictness, read};
 pub(crate) use write::{Secrets, write};
 
 /// The strings that stand for the numbers which JSON lacks.

@@ -19,7 +19,7 @@ use crate::wire::{
 
 /// How closely the JSON must fit the record.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Fit {
+pub(crate) enum Strictness {
     /// An unknown field is an error, as is a missing one that has no default.
     Exact,
     /// Like-named fields are taken, except the common ones; the rest are ignored or defaulted.
@@ -29,13 +29,13 @@ pub(crate) enum Fit {
 pub(crate) fn read(
     schema: &'static Schema,
     text: &[u8],
-    fit: Fit,
+    fit: Strictness,
     mut writer: Writer<'_>,
 ) -> Result<Bytes> {
     let text = if matches!(text.trim_ascii(), b"" | b"null") { b"{}" } else { text };
     // Room for the common fields too.
     writer.out.reserve(text.len() + 128);
-    let mut state = State { writer, fit, depth: 0, trail: Vec::new() };
+    let mut state = State { writer, fit, depth: 0, path: Vec::new() };
     // Text that is checked at once spares the parser a check of each string.
     let parsed = match simdutf8::basic::from_utf8(text) {
         Ok(text) => state.parse(schema, serde_json::Deserializer::from_str(text)),
@@ -44,20 +44,20 @@ pub(crate) fn read(
     match parsed {
         Ok(()) => Ok(state.writer.finish()),
         Err(error) => {
-            state.trail.push(schema.name());
-            state.trail.reverse();
-            Err(Error::invalid(error).context(state.trail.join(".")))
+            state.path.push(schema.name());
+            state.path.reverse();
+            Err(Error::invalid(error).context(state.path.join(".")))
         }
     }
 }
 
 struct State<'w> {
     writer: Writer<'w>,
-    fit: Fit,
+    fit: Strictness,
     /// How many records are open.
     depth: usize,
     /// The fields that an error has passed on its way out.
-    trail: Vec<&'static str>,
+    path: Vec<&'static str>,
 }
 
 /// A place for one value. Visiting it tells whether it was filled.
@@ -105,10 +105,9 @@ impl<'w> State<'w> {
             if spans[index].is_some() {
                 return Err(A::Error::custom(format_args!("the field {name:?} is given twice")));
             }
-            let may_skip = self.fit == Fit::Overlay;
+            let may_skip = self.fit == Strictness::Overlay;
             let slot = Slot { null_last: field.null_last, may_skip, ..self.slot(&field.kind) };
-            let filled =
-                map.next_value_seed(slot).inspect_err(|_| self.trail.push(field.name()))?;
+            let filled = map.next_value_seed(slot).inspect_err(|_| self.path.push(field.name()))?;
             spans[index] = filled.then(|| from..self.writer.out.len() - start);
         }
         let values = self.writer.out.split_off(start);
@@ -133,9 +132,11 @@ impl<'w> State<'w> {
         let exists = |field: &Field| field.is_in(self.writer.layout);
         let named = |field: &Field| field.name_bytes() == name.as_bytes() && exists(field);
         match (schema.fields.iter().position(named), self.fit) {
-            (index, Fit::Overlay) => Ok(index.filter(|&at| !self.is_common(&schema.fields[at]))),
-            (Some(index), Fit::Exact) => Ok(Some(index)),
-            (None, Fit::Exact) => {
+            (index, Strictness::Overlay) => {
+                Ok(index.filter(|&at| !self.is_common(&schema.fields[at])))
+            }
+            (Some(index), Strictness::Exact) => Ok(Some(index)),
+            (None, Strictness::Exact) => {
                 let names: Vec<_> =
                     schema.fields.iter().filter(|f| exists(f)).map(Field::name).collect();
                 let mut hint = suggest(&name.replace('_', ""), &names);
@@ -153,7 +154,7 @@ impl<'w> State<'w> {
     }
 
     fn may_omit(&self, field: &Field) -> bool {
-        self.fit == Fit::Overlay
+        self.fit == Strictness::Overlay
             || self.is_common(field)
             || field.default.is_some()
             || matches!(field.kind, Kind::Nullable(_) | Kind::Value)

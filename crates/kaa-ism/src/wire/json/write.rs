@@ -42,7 +42,7 @@ impl Json {
                     &mut Reader::new(&default, Layout::CURRENT),
                 )
             };
-            written.map_err(|error| field.blame(schema, error))?;
+            written.map_err(|error| field.add_context(schema, error))?;
         }
         self.out.push(b'}');
         Ok(())

@@ -19,21 +19,21 @@ const MAX_QUEUE_LENGTH: usize = 1 << 20;
 #[derive(Debug, Default)]
 pub(super) struct Hub {
     exchanges: HashMap<String, Exchange>,
-    queues: HashMap<Arc<str>, Live>,
+    queues: HashMap<Arc<str>, QueueState>,
     /// Numbers connections, consumers and deliveries.
     serial: u64,
 }
 
 /// A message on its way to a consumer. `tag` is set if it must be settled.
 #[derive(Debug)]
-pub(super) struct Handed {
+pub(super) struct Dispatched {
     pub(super) message: Message,
     pub(super) redelivered: bool,
     pub(super) tag: Option<u64>,
 }
 
 #[derive(Debug)]
-struct Live {
+struct QueueState {
     declared: Queue,
     declared_by: u64,
     ready: VecDeque<(Message, bool)>,
@@ -49,7 +49,7 @@ struct Consumer {
     connection: u64,
     /// How many more unsettled messages it takes; `None` if it does not settle.
     credit: Option<u16>,
-    inbox: Sender<Handed>,
+    inbox: Sender<Dispatched>,
 }
 
 #[derive(Debug)]
@@ -78,11 +78,11 @@ impl Hub {
         &mut self,
         connection: u64,
         queue: Queue,
-        inbox: Sender<Handed>,
+        inbox: Sender<Dispatched>,
     ) -> Result<u64> {
         queue.bindings.iter().try_for_each(|(name, _)| self.exchange(name).map(drop))?;
         let id = self.next_id();
-        let live = self.queues.entry(queue.name.as_str().into()).or_insert_with(|| Live {
+        let live = self.queues.entry(queue.name.as_str().into()).or_insert_with(|| QueueState {
             declared: Queue { bindings: Vec::new(), ..queue.clone() },
             declared_by: connection,
             ready: VecDeque::new(),
@@ -187,7 +187,7 @@ impl Hub {
     }
 }
 
-impl Live {
+impl QueueState {
     fn check_access(&self, connection: u64) -> Result<()> {
         if self.declared.exclusive && self.declared_by != connection {
             let name = &self.declared.name;
@@ -224,7 +224,7 @@ impl Live {
                 let held = Unsettled { message: message.clone(), consumer, connection };
                 self.unsettled.insert(self.next_tag, held);
             }
-            let (bytes, handed) = (message.body.len(), Handed { message, redelivered, tag });
+            let (bytes, handed) = (message.body.len(), Dispatched { message, redelivered, tag });
             match tag {
                 Some(_) => consumer.inbox.push(handed, bytes),
                 None => consumer.inbox.offer(handed, bytes),

@@ -9,11 +9,11 @@ use std::{
 };
 
 use async_trait::async_trait;
-use hub::{Handed, Hub};
+use hub::{Dispatched, Hub};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use super::{Wire, named};
+use super::{TapSender, named};
 use crate::{
     Limits, Result,
     transport::{
@@ -42,7 +42,7 @@ pub fn amqp(name: &str, limits: &Limits) -> Arc<dyn Amqp> {
 struct Client {
     hub: Arc<Mutex<Hub>>,
     id: u64,
-    wire: Arc<Wire>,
+    wire: Arc<TapSender>,
     link: watch::Sender<Link>,
     max_payload: usize,
     budget: Budget,
@@ -137,11 +137,11 @@ struct Consumer {
     hub: Arc<Mutex<Hub>>,
     queue: Arc<str>,
     id: u64,
-    handed: Receiver<Handed>,
+    handed: Receiver<Dispatched>,
 }
 
 impl Consumer {
-    fn delivery(&self, handed: Handed) -> Delivery {
+    fn delivery(&self, handed: Dispatched) -> Delivery {
         let receipt = handed.tag.map_or_else(Receipt::default, |tag| {
             let (hub, queue, id) = (self.hub.clone(), self.queue.clone(), self.id);
             Receipt::new(move |ack| hub.lock().settle(&queue, id, tag, ack))

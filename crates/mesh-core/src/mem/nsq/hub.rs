@@ -89,7 +89,7 @@ impl Hub {
             unfinished: HashMap::new(),
             inbox: Some(inbox),
         });
-        channel.deal();
+        channel.dispatch();
         Consumer { topic: to.topic, channel: to.channel, id: self.serial }
     }
 
@@ -97,7 +97,7 @@ impl Hub {
     pub(super) fn settle(&mut self, consumer: &Consumer, id: u128) -> Option<Queued> {
         let channel = self.channel(consumer)?;
         let message = channel.member(consumer)?.unfinished.remove(&id);
-        channel.deal();
+        channel.dispatch();
         message
     }
 
@@ -107,9 +107,9 @@ impl Hub {
         }
     }
 
-    pub(super) fn deal(&mut self, consumer: &Consumer) {
+    pub(super) fn dispatch(&mut self, consumer: &Consumer) {
         if let Some(channel) = self.channel(consumer) {
-            channel.deal();
+            channel.dispatch();
         }
     }
 
@@ -126,7 +126,7 @@ impl Hub {
         let at = channel.members.iter().position(|m| m.id == consumer.id)?;
         let member = channel.members.remove(at)?;
         channel.waiting.extend(member.unfinished.into_values());
-        channel.deal();
+        channel.dispatch();
         if channel.members.is_empty() && consumer.channel.is_ephemeral() {
             topic.channels.remove(&consumer.channel);
         }
@@ -153,11 +153,11 @@ impl Channel {
 
     fn push(&mut self, message: Queued) {
         self.waiting.push_back(message);
-        self.deal();
+        self.dispatch();
     }
 
     /// Hands the waiting messages to the members that have room, in turn.
-    fn deal(&mut self) {
+    fn dispatch(&mut self) {
         let has_room = |m: &Member| {
             m.inbox.as_ref().is_some_and(|inbox| inbox.account().has_bytes_left())
                 && m.unfinished.len() < m.prefetch

@@ -24,7 +24,7 @@ enum Hosts {
     Any,
     Name(String),
     /// With its leading dot.
-    Ending(String),
+    Suffix(String),
     Network(IpAddr, u32),
 }
 
@@ -80,7 +80,7 @@ impl Hosts {
         match self {
             Self::Any => is_name(host) || ip().is_some(),
             Self::Name(name) => name.eq_ignore_ascii_case(host),
-            Self::Ending(ending) => is_name(host) && host.to_ascii_lowercase().ends_with(ending),
+            Self::Suffix(ending) => is_name(host) && host.to_ascii_lowercase().ends_with(ending),
             Self::Network(network, bits) => ip().is_some_and(|ip| {
                 let differing = match (network, ip.to_canonical()) {
                     (IpAddr::V4(a), IpAddr::V4(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
@@ -112,7 +112,7 @@ fn entry(text: &str) -> Option<(Hosts, Option<u16>)> {
         Err(_) if is_name(hosts) => Hosts::Name(hosts.to_owned()),
         Err(_) => {
             let domain = hosts.strip_prefix("*.").filter(|domain| is_name(domain))?;
-            Hosts::Ending(format!(".{}", domain.to_ascii_lowercase()))
+            Hosts::Suffix(format!(".{}", domain.to_ascii_lowercase()))
         }
     };
     Some((hosts, port))

@@ -243,27 +243,27 @@ struct PushReceipt {
 }
 
 impl PushReceipt {
-    async fn tell(&self, word: &'static str) -> Result<()> {
+    async fn send_ack(&self, word: &'static str) -> Result<()> {
         self.jetstream.bus.publish(&self.reply, None, word.into()).await
     }
 }
 
 #[async_trait]
 impl Receipt for PushReceipt {
-    fn keep_interval(&self) -> Option<Duration> {
+    fn keep_alive_interval(&self) -> Option<Duration> {
         Some(self.ack_wait / 3)
     }
 
-    async fn keep(&self) {
-        let _link_is_down = self.tell("+WPI").await;
+    async fn keep_alive(&self) {
+        let _link_is_down = self.send_ack("+WPI").await;
     }
 
     async fn ack(&mut self) -> Result<()> {
-        self.tell("+ACK").await
+        self.send_ack("+ACK").await
     }
 
     async fn retry(&mut self) -> Result<()> {
-        self.tell("-NAK").await
+        self.send_ack("-NAK").await
     }
 
     async fn dead_letter(&mut self, to: &DeadLetters) -> Result<()> {

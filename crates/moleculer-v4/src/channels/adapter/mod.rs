@@ -74,8 +74,8 @@ pub(super) struct Delivery {
 /// The means to settle a delivery. If it is dropped instead, the message is delivered again.
 #[async_trait]
 pub(super) trait Receipt: Send + Sync {
-    /// How often [`keep`](Self::keep) must be called while the message is being handled.
-    fn keep_interval(&self) -> Option<Duration> {
+    /// How often [`keep_alive`](Self::keep) must be called while the message is being handled.
+    fn keep_alive_interval(&self) -> Option<Duration> {
         None
     }
 
@@ -85,7 +85,7 @@ pub(super) trait Receipt: Send + Sync {
     }
 
     /// Tells the broker that the consumer is still at work.
-    async fn keep(&self) {}
+    async fn keep_alive(&self) {}
 
     /// Removes the message for the group.
     async fn ack(&mut self) -> Result<()>;

@@ -343,13 +343,13 @@ struct EntryReceipt {
 
 #[async_trait]
 impl Receipt for EntryReceipt {
-    fn keep_interval(&self) -> Option<Duration> {
+    fn keep_alive_interval(&self) -> Option<Duration> {
         let time = self.member.subscription.redeliver_after;
         Some(time.unwrap_or(REDELIVER_AFTER).min(REDELIVER_AFTER) / 3)
     }
 
     /// With JUSTID a claim resets the idle time and counts no delivery.
-    async fn keep(&self) {
+    async fn keep_alive(&self) {
         let claim = self.member.claim_command(&self.entry.id, Duration::ZERO).arg("JUSTID");
         let _link_is_down = self.member.run(claim).await;
     }

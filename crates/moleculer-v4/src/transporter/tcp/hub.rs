@@ -36,7 +36,7 @@ pub(super) const PROBE_ID: Text = Text::from_static("tcp-keepalive");
 /// How many connections stay open without traffic, as in Node.
 const IDLE_CONNECTIONS: usize = 32;
 /// How long a lost peer's last packets are waited for.
-const DRAIN: Duration = Duration::from_secs(1);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// Unix seconds at the start of 2026.
 const SEQ_EPOCH: u64 = 1_767_225_600;
 
@@ -118,11 +118,11 @@ impl Hub {
         let mut state = self.state.lock();
         let mut outcome = change(&mut state.cluster, Instant::now());
         let effects = std::mem::take(&mut state.cluster.effects);
-        let last_told = effects.iter().rposition(|e| matches!(e, Effect::Tell(_)));
+        let last_told = effects.iter().rposition(|e| matches!(e, Effect::Deliver(_)));
         for (index, effect) in effects.into_iter().enumerate() {
             match effect {
                 Effect::Send(to, body) => self.offer(&mut state, &to, body),
-                Effect::Tell(packet) => {
+                Effect::Deliver(packet) => {
                     let room = room.take_if(|_| last_told == Some(index));
                     let frame = self.codec.encode(&packet);
                     let frame = frame.map(|bytes| Frame::new(packet.kind(), bytes));
@@ -151,7 +151,7 @@ impl Hub {
         };
         // Its silence counts from now, unless that would keep a dead node in the table.
         if member.online {
-            member.heard = Instant::now();
+            member.last_seen = Instant::now();
         }
         let (outbox, pump) = outbound::outbox();
         let hello = Body::GossipHello(Hello {
@@ -159,7 +159,7 @@ impl Hub {
             port: self.address.port().into(),
         });
         // Node keeps the port of a node that it knows, whatever a hello says, until it gets news.
-        for body in [hello].into_iter().chain(state.cluster.own_news()?) {
+        for body in [hello].into_iter().chain(state.cluster.own_state()?) {
             self.queue(self.version, &outbox, body)?;
         }
         let (id, outbox) = (Arc::<str>::from(to), Arc::new(outbox));
@@ -188,7 +188,7 @@ impl Hub {
             for (id, outbox) in state.outboxes.clone() {
                 let member = state.cluster.member(&id);
                 let version = member.as_ref().and_then(|member| member.likely_version());
-                let quiet = member.map_or(Duration::MAX, |member| member.heard.elapsed());
+                let quiet = member.map_or(Duration::MAX, |member| member.last_seen.elapsed());
                 if quiet > self.silence() {
                     outbox.abort();
                 } else if !outbox.take_used() && spare > 0 {
@@ -218,7 +218,7 @@ impl Hub {
         let _stopped = self.inbox.send(None);
     }
 
-    pub(super) fn turn_away(&self, source: impl Display, error: &Error) {
+    pub(super) fn count_refused(&self, source: impl Display, error: &Error) {
         match error.kind() {
             ErrorKind::Malformed | ErrorKind::Unsupported => {
                 self.monitor.bad_message(source, error)
@@ -249,10 +249,10 @@ impl Hub {
         let Err(error) = outcome.await else { return };
         tracing::debug!(node = ?id, host = ?to.host, to.port, %error, "a TCP connection failed");
         // Answers that the peer sent before it left come by its own connection, and may be unread.
-        let given_up = Instant::now() + DRAIN;
+        let given_up = Instant::now() + DRAIN_TIMEOUT;
         let is_sending = || self.state.lock().cluster.member(&id).is_some_and(|m| m.inbound > 0);
         while is_sending() && Instant::now() < given_up {
-            sleep(DRAIN / 100).await;
+            sleep(DRAIN_TIMEOUT / 100).await;
         }
         let mut state = self.state.lock();
         let current = state.outboxes.get(&id);

@@ -21,7 +21,7 @@ use super::{
     Frame,
     hub::{Hub, PROBE_ID},
     options::{Address, NODE_BUFFER_BYTES},
-    weight,
+    permits_for,
 };
 use crate::wire::{Body, Kind, Packet, frame};
 
@@ -79,7 +79,7 @@ impl Incoming {
 
     async fn serve(mut self, socket: TcpStream) {
         if let Err(error) = self.read(socket).await {
-            self.hub.turn_away(self.from, &error);
+            self.hub.count_refused(self.from, &error);
         }
         self.with_member(|member| member.inbound = member.inbound.saturating_sub(1));
     }
@@ -107,7 +107,7 @@ impl Incoming {
             if !matches!(read.map_err(stalled)?, Ok(1..)) {
                 return Ok(());
             }
-            self.with_member(|member| member.heard = Instant::now());
+            self.with_member(|member| member.last_seen = Instant::now());
             while let Some((kind, bytes)) = frame::split(&mut input, &hub.limits)? {
                 self.receive(kind, bytes).await?;
             }
@@ -125,7 +125,7 @@ impl Incoming {
             bytes => bytes?,
         };
         let room = self.hub.inbox_room.clone();
-        let room = room.acquire_many_owned(weight(&bytes, INBOX_BYTES)).await;
+        let room = room.acquire_many_owned(permits_for(&bytes, INBOX_BYTES)).await;
         match kind {
             Kind::GossipHello => {
                 let hello = self.hub.codec.decode(kind, &bytes);
@@ -133,7 +133,7 @@ impl Incoming {
             }
             Kind::GossipRequest | Kind::GossipResponse => {
                 if let Err(error) = self.gossip(kind, &bytes, room.ok()) {
-                    self.hub.turn_away(self.from, &error);
+                    self.hub.count_refused(self.from, &error);
                 }
             }
             Kind::Pong if self.answers_probe(&bytes) => {}

@@ -21,7 +21,7 @@ pub(super) struct Member {
     /// Where its connections or datagrams come from, and the port that they name.
     pub seen: Option<Address>,
     /// When it last sent anything, or came online, or went offline.
-    pub heard: Instant,
+    pub last_seen: Instant,
     /// Whether it was sent a request out of turn in this period.
     pub asked: bool,
     /// Whether it is offline because this node's connection to it failed.
@@ -41,7 +41,7 @@ impl Member {
             version: None,
             listed: None,
             seen: None,
-            heard: now,
+            last_seen: now,
             asked: false,
             lost: false,
             inbound: 0,

@@ -3,11 +3,11 @@
 //! The node above it still speaks INFO, HEARTBEAT and DISCONNECT. Its own become gossip here, and
 //! gossip becomes those packets from the other nodes.
 
+mod builder;
 mod gossip;
 mod hub;
 mod inbound;
 mod member;
-mod news;
 mod options;
 mod outbound;
 mod udp;
@@ -100,7 +100,7 @@ impl Tcp {
     }
 
     /// Takes what the node broadcasts about itself into the gossip.
-    fn absorb(&self, kind: Kind, packet: &Bytes) -> Result<()> {
+    fn gossip_own_packet(&self, kind: Kind, packet: &Bytes) -> Result<()> {
         let (body, address) = (self.hub.codec.decode(kind, packet)?.body, self.hub.address);
         self.hub.update(None, |cluster, _| match body {
             Body::Info(mut info) => {
@@ -130,7 +130,7 @@ impl Transporter for Tcp {
         }
         match (to.kind, &to.node) {
             (Kind::Info | Kind::Heartbeat | Kind::Disconnect, None) => {
-                self.absorb(to.kind, &packet)
+                self.gossip_own_packet(to.kind, &packet)
             }
             (Kind::Info | Kind::Discover, _) => Ok(()),
             (kind, Some(node)) => self.send_to(node, kind, packet).await,
@@ -198,7 +198,7 @@ impl Drop for Tcp {
 }
 
 /// The room that a packet takes in a queue of `capacity` bytes; one that is larger takes it all.
-fn weight(packet: &Bytes, capacity: u32) -> u32 {
+fn permits_for(packet: &Bytes, capacity: u32) -> u32 {
     u32::try_from(packet.len() + PACKET_OVERHEAD).map_or(capacity, |bytes| bytes.min(capacity))
 }
 

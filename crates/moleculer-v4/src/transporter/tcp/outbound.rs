@@ -19,7 +19,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{options::Address, weight};
+use super::{options::Address, permits_for};
 use crate::wire::{Kind, frame};
 
 /// The bytes that may wait for one peer before senders do.
@@ -74,14 +74,14 @@ impl Outbox {
     pub(super) async fn send(&self, kind: Kind, packet: Bytes) -> Result<()> {
         self.shared.used.store(true, Relaxed);
         let room = self.shared.room.clone();
-        let room = room.acquire_many_owned(weight(&packet, BUFFER_BYTES)).await;
+        let room = room.acquire_many_owned(permits_for(&packet, BUFFER_BYTES)).await;
         self.push(kind, packet, room.map_err(|_| lost())?)
     }
 
     /// Queues a packet if there is room. Gossip that is dropped is made up for by the next.
     pub(super) fn offer(&self, kind: Kind, packet: Bytes) -> Result<()> {
         let room = self.shared.room.clone();
-        match room.try_acquire_many_owned(weight(&packet, BUFFER_BYTES)) {
+        match room.try_acquire_many_owned(permits_for(&packet, BUFFER_BYTES)) {
             Ok(room) => self.push(kind, packet, room),
             Err(_) => Ok(()),
         }

@@ -54,7 +54,7 @@ pub(super) async fn discover(
         let outcome = tokio::select! {
             _ = period.tick() => socket.send_to(beacon.as_bytes(), to).await.map(drop),
             received = socket.recv_from(&mut datagram) => {
-                received.map(|(len, from)| meet(&hub, &namespace, &datagram[..len], from))
+                received.map(|(len, from)| handle_datagram(&hub, &namespace, &datagram[..len], from))
             }
         };
         if let Err(error) = outcome {
@@ -63,7 +63,7 @@ pub(super) async fn discover(
     }
 }
 
-fn meet(hub: &Arc<Hub>, own_namespace: &str, datagram: &[u8], from: SocketAddr) {
+fn handle_datagram(hub: &Arc<Hub>, own_namespace: &str, datagram: &[u8], from: SocketAddr) {
     let Some((namespace, id, port)) = parse(datagram) else {
         return (hub.monitor).bad_message(from, "a datagram is not namespace|nodeID|port");
     };
@@ -71,7 +71,7 @@ fn meet(hub: &Arc<Hub>, own_namespace: &str, datagram: &[u8], from: SocketAddr) 
         let host = from.ip().to_string();
         let address = Address { host, port };
         let met = hub.update(None, |cluster, now| cluster.handle_beacon(id, address, now));
-        met.unwrap_or_else(|error| hub.turn_away(from, &error));
+        met.unwrap_or_else(|error| hub.count_refused(from, &error));
     }
 }
 

@@ -10,7 +10,7 @@ use crate::wire::{
 
 /// The most groups or addresses in one packet. An empty string is one byte on the wire and 32 in
 /// memory, so the size of the message is no bound.
-const LONGEST_LIST: usize = 65_536;
+const MAX_LIST_LEN: usize = 65_536;
 
 // The values of `paramsType` and `dataType`.
 const UNDEFINED: i64 = 0;
@@ -118,8 +118,8 @@ pub(super) fn count(number: i64) -> CodecResult<u32> {
 }
 
 pub(super) fn push_bounded(list: &mut Vec<Text>, text: Text) -> CodecResult<()> {
-    if list.len() == LONGEST_LIST {
-        return Err(CodecError::new(format_args!("a list has more than {LONGEST_LIST} names")));
+    if list.len() == MAX_LIST_LEN {
+        return Err(CodecError::new(format_args!("a list has more than {MAX_LIST_LEN} names")));
     }
     list.push(text);
     Ok(())

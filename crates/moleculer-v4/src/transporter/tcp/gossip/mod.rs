@@ -10,14 +10,14 @@ use mesh_core::{Error, ErrorKind, Result};
 use serde::Deserialize;
 use tokio::time::Instant;
 
-use super::{member::Member, news::News, options::Address};
+use super::{builder::GossipBuilder, member::Member, options::Address};
 use crate::wire::{Body, Gossip, Heartbeat, Info, Packet, Payload, Version};
 
 /// How long an offline node that is not in the URL is remembered.
-const MEMORY: Duration = Duration::from_secs(600);
+const OFFLINE_RETENTION: Duration = Duration::from_secs(600);
 
 /// How many lost peers are redialled in one period.
-const REDIALS: usize = 8;
+const MAX_REDIALS: usize = 8;
 
 /// What the transporter is to do next.
 #[derive(Debug)]
@@ -25,7 +25,7 @@ pub(super) enum Effect {
     /// Send a packet to a peer.
     Send(Arc<str>, Body),
     /// Hand the local node the packet that a broker would have delivered.
-    Tell(Packet),
+    Deliver(Packet),
 }
 
 /// The table of nodes. Each `handle_*` call leaves its consequences in [`effects`](Self::effects).
@@ -38,7 +38,7 @@ pub(super) struct Cluster {
     first: (u32, Instant),
     leaving: bool,
     members: HashMap<Arc<str>, Member>,
-    most_members: usize,
+    max_members: usize,
     /// The size at which a response is continued in another packet.
     response_bytes: usize,
     pub effects: Vec<Effect>,
@@ -56,15 +56,15 @@ impl Cluster {
             first: (first_seq, now),
             leaving: false,
             members: HashMap::new(),
-            most_members: usize::MAX,
+            max_members: usize::MAX,
             response_bytes: usize::MAX,
             effects: Vec::new(),
         }
     }
 
-    pub(super) fn bounded(mut self, most_members: usize, packet_bytes: usize) -> Self {
+    pub(super) fn bounded(mut self, max_members: usize, packet_bytes: usize) -> Self {
         // A row is measured in its most compact form, which JSON may exceed by half.
-        (self.most_members, self.response_bytes) = (most_members, packet_bytes / 2);
+        (self.max_members, self.response_bytes) = (max_members, packet_bytes / 2);
         self
     }
 
@@ -96,10 +96,10 @@ impl Cluster {
     pub(super) fn handle_hello(&mut self, hello: &Packet, at: Address, now: Instant) -> Result<()> {
         let member = self.admit(&hello.sender, now)?;
         let mistaken = member.likely_version() != Some(hello.version);
-        (member.seen, member.version, member.heard) = (Some(at), Some(hello.version), now);
+        (member.seen, member.version, member.last_seen) = (Some(at), Some(hello.version), now);
         member.inbound += 1;
         if mistaken && member.online {
-            self.tell_info(&hello.sender);
+            self.deliver_info(&hello.sender);
         }
         Ok(())
     }
@@ -146,18 +146,18 @@ impl Cluster {
     pub(super) fn handle_period(&mut self, now: Instant) -> Result<()> {
         self.members.retain(|_, member| {
             member.asked = false;
-            member.online || member.listed.is_some() || now - member.heard < MEMORY
+            member.online || member.listed.is_some() || now - member.last_seen < OFFLINE_RETENTION
         });
         let (live, offline) = (self.ids(true), self.ids(false));
         let try_offline = fastrand::usize(..=live.len()) < offline.len();
         let chosen = fastrand::choice(offline).filter(|_| try_offline);
         if let (true, Some(id)) = (live.is_empty(), &chosen) {
-            self.outrun_last_run(id, now)?;
+            self.advance_seq_past_last_run(id, now)?;
         }
         let lost = self.members.iter().filter(|(id, member)| {
-            member.lost && now - member.heard < MEMORY && chosen.as_ref() != Some(id)
+            member.lost && now - member.last_seen < OFFLINE_RETENTION && chosen.as_ref() != Some(id)
         });
-        let lost = fastrand::choose_multiple(lost.map(|(id, _)| id.clone()), REDIALS);
+        let lost = fastrand::choose_multiple(lost.map(|(id, _)| id.clone()), MAX_REDIALS);
         for id in fastrand::choice(live).into_iter().chain(chosen).chain(lost) {
             self.send_request(id)?;
         }
@@ -173,13 +173,13 @@ impl Cluster {
     ) -> Result<()> {
         let online: HashMap<String, (u32, Option<u32>, Option<f64>)> = parse(&got.online)?;
         let offline: HashMap<String, u32> = parse(&got.offline)?;
-        let mut news = News::default();
+        let mut builder = GossipBuilder::default();
         for id in self.members.keys().chain([&self.id]).cloned().collect::<Vec<_>>() {
             let (seq, cpu_seq, cpu) = online.get(&*id).copied().unwrap_or_default();
             let (seq, cpu_seq) = (offline.get(&*id).copied().unwrap_or(seq), cpu_seq.unwrap_or(0));
             let said_offline = offline.contains_key(&*id);
             if id == self.id {
-                self.defend(seq, said_offline);
+                self.refute(seq, said_offline);
             } else if said_offline {
                 self.mark_offline(&id, seq, now);
             } else {
@@ -187,13 +187,13 @@ impl Cluster {
             }
             let member = self.members.get(&id).unwrap_or(&self.own);
             if seq < member.seq {
-                news.add(&id, member)?;
+                builder.add(&id, member)?;
             } else if member.online && cpu_seq < member.cpu_seq {
                 let row = Payload::new(&(member.cpu_seq, member.cpu))?;
-                news.online.insert(id, row);
+                builder.online.insert(id, row);
             }
         }
-        for response in news.into_packets(self.response_bytes)? {
+        for response in builder.into_packets(self.response_bytes)? {
             let response = Body::GossipResponse(response);
             self.effects.push(Effect::Send(sender.into(), response));
         }
@@ -216,7 +216,7 @@ impl Cluster {
             outcome = outcome.and(self.apply_row(&id, &row, now));
         }
         for (id, seq) in offline {
-            if *id == *self.id && self.defend(seq, true) {
+            if *id == *self.id && self.refute(seq, true) {
                 outcome = outcome.and(self.announce());
             } else if self.members.get(&*id).is_some_and(|known| known.seq < seq) {
                 self.mark_offline(&id, seq, now);
@@ -226,10 +226,10 @@ impl Cluster {
     }
 
     /// The response that tells a peer this node's own state, if there is one to tell.
-    pub(super) fn own_news(&self) -> Result<Option<Body>> {
-        let mut news = News::default();
-        news.add(&self.id, &self.own)?;
-        Ok(news.into_packets(usize::MAX)?.pop().map(Body::GossipResponse))
+    pub(super) fn own_state(&self) -> Result<Option<Body>> {
+        let mut builder = GossipBuilder::default();
+        builder.add(&self.id, &self.own)?;
+        Ok(builder.into_packets(usize::MAX)?.pop().map(Body::GossipResponse))
     }
 
     fn apply_row(&mut self, id: &str, row: &[Payload], now: Instant) -> Result<()> {
@@ -247,7 +247,7 @@ impl Cluster {
     fn apply_info(&mut self, id: &str, info: Info, now: Instant) -> Result<()> {
         let seq = info.seq.max(1);
         if *id == *self.id {
-            self.defend(seq, false);
+            self.refute(seq, false);
             return Ok(());
         }
         let member = self.admit(id, now)?;
@@ -262,8 +262,8 @@ impl Cluster {
             }
         }
         let arrived = !std::mem::replace(&mut member.online, true);
-        (member.seq, member.info, member.heard, member.lost) = (seq, Some(info), now, false);
-        self.tell_info(id);
+        (member.seq, member.info, member.last_seen, member.lost) = (seq, Some(info), now, false);
+        self.deliver_info(id);
         match arrived {
             true => self.ask(id),
             false => Ok(()),
@@ -272,19 +272,19 @@ impl Cluster {
 
     /// After a quick restart on another port, Node takes this node's news for stale and answers to
     /// the old port. So while nobody answers, `seq` keeps up with the clock until it is new.
-    fn outrun_last_run(&mut self, to: &Arc<str>, now: Instant) -> Result<()> {
+    fn advance_seq_past_last_run(&mut self, to: &Arc<str>, now: Instant) -> Result<()> {
         let (first_seq, began) = self.first;
         let clock = first_seq.saturating_add((now - began).as_secs() as u32);
         if self.own.online && self.own.seq < clock {
             self.own.seq = clock;
-            let news = self.own_news()?.map(|news| Effect::Send(to.clone(), news));
-            self.effects.extend(news);
+            let send = self.own_state()?.map(|state| Effect::Send(to.clone(), state));
+            self.effects.extend(send);
         }
         Ok(())
     }
 
     /// Outbids a false account of this node. True if there was one.
-    fn defend(&mut self, seq: u32, said_offline: bool) -> bool {
+    fn refute(&mut self, seq: u32, said_offline: bool) -> bool {
         let own = self.own.seq;
         let false_account = !self.leaving && (seq > own || (said_offline && seq == own));
         if false_account {
@@ -299,8 +299,8 @@ impl Cluster {
         };
         member.seq = seq;
         if std::mem::replace(&mut member.online, false) {
-            member.heard = now;
-            self.tell(id, Body::Disconnect);
+            member.last_seen = now;
+            self.deliver(id, Body::Disconnect);
         }
     }
 
@@ -308,7 +308,7 @@ impl Cluster {
         let member = self.members.get_mut(id);
         if let Some(member) = member.filter(|known| known.online && known.cpu_seq < cpu_seq) {
             (member.cpu_seq, member.cpu) = (cpu_seq, cpu);
-            self.tell(id, Body::Heartbeat(Heartbeat { cpu, seq: None }));
+            self.deliver(id, Body::Heartbeat(Heartbeat { cpu, seq: None }));
         }
     }
 
@@ -316,7 +316,7 @@ impl Cluster {
         if *id == *self.id {
             return Err(Error::invalid("another node has this node's id"));
         }
-        let most = self.most_members;
+        let most = self.max_members;
         if self.members.len() >= most && !self.members.contains_key(id) {
             let why = format_args!("{most} nodes are known already (known_nodes)");
             return Err(Error::new(ErrorKind::Overloaded, why));
@@ -326,10 +326,10 @@ impl Cluster {
     }
 
     fn announce(&mut self) -> Result<()> {
-        if let Some(news) = self.own_news()? {
+        if let Some(state) = self.own_state()? {
             let reachable = self.members.iter();
             let reachable = reachable.filter(|(_, member)| member.online || member.seq == 0);
-            let sends = reachable.map(|(id, _)| Effect::Send(id.clone(), news.clone()));
+            let sends = reachable.map(|(id, _)| Effect::Send(id.clone(), state.clone()));
             self.effects.extend(sends);
         }
         Ok(())
@@ -346,30 +346,30 @@ impl Cluster {
     }
 
     fn send_request(&mut self, to: Arc<str>) -> Result<()> {
-        let mut news = News::default();
+        let mut builder = GossipBuilder::default();
         for (id, member) in self.members.iter().chain([(&self.id, &self.own)]) {
             if member.online {
                 let row = Payload::new(&(member.seq, member.cpu_seq, member.cpu))?;
-                news.online.insert(id.clone(), row);
+                builder.online.insert(id.clone(), row);
             } else {
-                news.add(id, member)?;
+                builder.add(id, member)?;
             }
         }
-        let request = Body::GossipRequest(news.into_packet()?);
+        let request = Body::GossipRequest(builder.into_packet()?);
         self.effects.push(Effect::Send(to, request));
         Ok(())
     }
 
-    fn tell_info(&mut self, id: &str) {
+    fn deliver_info(&mut self, id: &str) {
         if let Some(info) = self.members.get(id).and_then(Member::current_info) {
-            self.tell(id, Body::Info(info));
+            self.deliver(id, Body::Info(info));
         }
     }
 
-    fn tell(&mut self, id: &str, body: Body) {
+    fn deliver(&mut self, id: &str, body: Body) {
         let version = self.members.get(id).and_then(Member::likely_version);
         let packet = Packet::new(version.unwrap_or(self.version), id, body);
-        self.effects.push(Effect::Tell(packet));
+        self.effects.push(Effect::Deliver(packet));
     }
 
     fn ids(&self, online: bool) -> Vec<Arc<str>> {

@@ -33,7 +33,7 @@ fn effects(cluster: &mut Cluster) -> Vec<(String, Value)> {
     let describe = |effect| {
         let (word, packet) = match effect {
             Effect::Send(to, body) => ("to", Packet::new(Version::V4, &*to, body)),
-            Effect::Tell(packet) => ("from", packet),
+            Effect::Deliver(packet) => ("from", packet),
         };
         let label = format!("{} {word} {}", packet.kind(), packet.sender);
         (label, packet.describe())
@@ -85,7 +85,7 @@ fn a_lost_node_is_reported_with_its_seq_plus_one_and_later_forgotten() {
     let sent = effects(&mut cluster);
     assert_eq!(labels(&sent), ["DISCONNECT from a", "GOSSIP_REQ to a"]);
     assert_eq!(sent[1].1["offline"], json!({"a": 4}));
-    cluster.handle_period(now + MEMORY).unwrap();
+    cluster.handle_period(now + OFFLINE_RETENTION).unwrap();
     assert!(cluster.member("a").is_none());
 }
 

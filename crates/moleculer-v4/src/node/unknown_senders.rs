@@ -16,19 +16,19 @@ const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Looks into one unknown sender at a time, until one turns out to stay unknown.
 #[derive(Default)]
-pub(crate) struct Strangers {
+pub(crate) struct UnknownSenders {
     is_busy: AtomicBool,
 }
 
 /// Takes note of a request or an event from a node that is not online in the registry.
-pub(crate) fn on_stranger(core: &Arc<Core>, sender: &str) {
-    if core.strangers.is_busy.swap(true, Relaxed) {
+pub(crate) fn on_unknown_sender(core: &Arc<Core>, sender: &str) {
+    if core.unknown_senders.is_busy.swap(true, Relaxed) {
         return;
     }
     let (node, sender) = (core.clone(), sender.to_owned());
     core.lifecycle.spawn(async move {
         if !stays_unannounced(&node, &sender).await {
-            return node.strangers.is_busy.store(false, Relaxed);
+            return node.unknown_senders.is_busy.store(false, Relaxed);
         }
         let remedy = if node.config.discoverer.is_on() {
             "check that they have the same Redis, database and serializer as the option discoverer"

@@ -9,12 +9,12 @@ use crate::wire::{Gossip, Payload};
 
 /// The two maps of a gossip packet.
 #[derive(Default)]
-pub(super) struct News {
+pub(super) struct GossipBuilder {
     pub online: BTreeMap<Arc<str>, Payload>,
     offline: BTreeMap<Arc<str>, u32>,
 }
 
-impl News {
+impl GossipBuilder {
     /// Adds all that is known of a node. One that was never online is nothing to tell.
     pub(super) fn add(&mut self, id: &Arc<str>, member: &Member) -> Result<()> {
         if member.online {

@@ -5,9 +5,9 @@ use mesh_core::{Result, transport::pubsub::Subject};
 
 /// The subject that came last. The next is usually the same, and then needs no check or copy.
 #[derive(Default)]
-pub(crate) struct Recent(Option<Subject>);
+pub(crate) struct SubjectCache(Option<Subject>);
 
-impl Recent {
+impl SubjectCache {
     pub(crate) fn subject(&mut self, name: &[u8]) -> Result<Subject> {
         if let Some(same) = self.0.as_ref().filter(|last| last.as_bytes() == name) {
             return Ok(same.clone());
