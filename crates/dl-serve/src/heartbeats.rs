@@ -116,8 +116,8 @@ impl Services {
         self.heartbeats.observe_as(service, &alert.message, now)
     }
 
-    /// Each service, with its status as dripline-python spells it. There a service that has not
-    /// reported yet is in order until it is late.
+    /// Each service, with its status as dripline-python spells it. There, a service that has not
+    /// reported yet counts as OK until it is late.
     fn statuses(&self) -> impl Iterator<Item = (&str, &'static str)> {
         self.heartbeats.report(SystemTime::now()).map(|(service, health)| match health {
             _ if self.inactive.contains(service) => (service, UNKNOWN),
@@ -131,12 +131,12 @@ impl Services {
         self.statuses().find(|(known, _)| *known == service).map_or(UNKNOWN, |(_, status)| status)
     }
 
-    /// In seconds.
+    /// How long the service has been silent, in seconds.
     fn silence(&self, service: &str) -> f64 {
         self.heartbeats.silence(service, SystemTime::now()).unwrap_or_default().as_secs_f64()
     }
 
-    /// In seconds since 1970.
+    /// The time of the service's last heartbeat, in seconds since 1970.
     fn last_timestamp(&self, service: &str) -> f64 {
         UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64() - self.silence(service)
     }

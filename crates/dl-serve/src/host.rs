@@ -54,12 +54,12 @@ impl Host {
         self.resources.push(Box::new(resource));
     }
 
-    /// What the service has provided of this type.
+    /// Returns the resource of this type that the service has [provided](Self::provide).
     ///
     /// # Errors
     ///
-    /// It has provided none. The error says that the endpoint with these `keys` needs a service of
-    /// the module `provider`.
+    /// Fails if there is none. The error says that the endpoint with these `keys` needs a service
+    /// of the module `provider`.
     pub fn resource<T: Clone + 'static>(&self, keys: &Keys, provider: &str) -> Result<T> {
         let found = self.resources.iter().find_map(|resource| resource.downcast_ref());
         let lacking =

@@ -105,8 +105,8 @@ impl Modules {
         self
     }
 
-    /// Is the whole program: reads the command line, and serves until Ctrl-C or SIGTERM. It starts
-    /// logging and a runtime of its own, so call it from a plain `fn main`.
+    /// Runs the whole program: reads the command line, and serves until Ctrl-C or SIGTERM. It
+    /// starts logging and a runtime of its own, so call it from a plain `fn main`.
     pub fn main(self) -> ExitCode {
         program::main(&self)
     }
@@ -115,7 +115,7 @@ impl Modules {
     ///
     /// # Errors
     ///
-    /// The file has a mistake. The error names the key, and has its [`dripline::Origin`].
+    /// Fails if the file has a mistake. The error names the key, and has its [`dripline::Origin`].
     pub fn build(&self, config: &Config) -> Result<ServerBuilder> {
         let keys = Keys::of_service(config, &self.functions)?;
         if keys.contains("providers") {

@@ -50,7 +50,7 @@ impl Bus {
         let mut chunks = message.encode(exchange, size);
         while let Some(chunk) = chunks.next() {
             match self.amqp.publish(chunk).await {
-                // Nothing runs without its last chunk.
+                // A request does not run unless its last chunk was sent.
                 Err(error) if chunks.len() > 0 => return Err(error.with_may_have_run(false)),
                 sent => sent?,
             }
@@ -58,8 +58,8 @@ impl Bus {
         Ok(())
     }
 
-    /// Consumes a queue that goes with this connection. With `paced`, the broker holds messages
-    /// back while the reader is busy.
+    /// Consumes a queue that is deleted with this connection. With `paced`, the broker holds
+    /// messages back while the reader is busy.
     pub(crate) async fn open(
         &self,
         mut queue: Queue,
@@ -75,7 +75,8 @@ impl Bus {
         Ok(Reader::inbox(inbox, assembler, self.monitor.clone()))
     }
 
-    /// A whole message with a JSON payload, or else its routing key and fault, which is counted.
+    /// Returns a whole message with a JSON payload. For anything else it counts the error, and
+    /// returns it with the routing key.
     pub(crate) fn check(&self, received: Received) -> Result<Message, (String, Error)> {
         match received {
             Received::Whole(message) => match json::check(&message.payload, self.limits.nesting) {

@@ -39,7 +39,7 @@ impl DriplineError {
         Error::from(self).with_payload(payload.to_string())
     }
 
-    /// The error of a caller who got this reply.
+    /// Converts this to the error of the caller that received it.
     pub(crate) fn received(self, kind: ErrorKind, payload: Bytes) -> Error {
         let error = Error::remote(kind, &self).with_code(self.code.value());
         match payload == json::NULL {

@@ -13,7 +13,8 @@ use crate::{
     wire::{Kind, Message, new_id},
 };
 
-/// Tells from heartbeats which services are alive. Apart from `expect`, it is told the time.
+/// Works out from heartbeats which services are alive. Its methods take the time as an argument;
+/// only `expect` reads the clock.
 ///
 /// ```
 /// # async fn watch(client: dripline::Client) -> dripline::Result<()> {
@@ -46,11 +47,11 @@ struct Latest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Health {
-    /// Recently enough.
+    /// Its last heartbeat is younger than the warning age.
     Ok,
-    /// Longer ago than the warning age.
+    /// Its last heartbeat is older than the warning age.
     Warning,
-    /// Longer ago than the critical age.
+    /// Its last heartbeat is older than the critical age.
     Critical,
     /// It is expected, and has not been heard from, but is not late yet.
     Unknown,
@@ -77,8 +78,8 @@ impl HeartbeatMonitor {
         self.latest.entry(service.into()).or_insert(expected);
     }
 
-    /// Notes a heartbeat. It is as old as its timestamp says, but no newer than `now`.
-    /// Fails for an alert that is no heartbeat, and for one service too many.
+    /// Records a heartbeat. It is as old as its timestamp says, but no newer than `now`. Fails for
+    /// an alert that is not a heartbeat, and for a new service when the table is full.
     pub fn observe(&mut self, heartbeat: &Message, now: SystemTime) -> Result<()> {
         #[derive(Deserialize)]
         struct Beat {

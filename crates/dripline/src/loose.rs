@@ -1,4 +1,5 @@
-//! Reading settings as loosely as dripline-cpp does, to which quotes mean nothing.
+//! Reading settings as loosely as dripline-cpp does, which ignores YAML's quotes when it chooses a
+//! type.
 
 use std::{str::FromStr, time::Duration};
 

@@ -20,8 +20,8 @@ use crate::{
     wire::{Assembler, Broken, Chunk, Message},
 };
 
-/// Deliveries that have arrived go before an expiry, since the missing chunk may be among them.
-/// Under a flood they would do so for ever, so an expiry that is this late goes first.
+/// Deliveries that have arrived are read before an incomplete message expires, since its missing
+/// chunk may be among them. A flood would postpone the expiry for ever, so this bounds the delay.
 const LATEST_EXPIRY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Reader {
@@ -79,7 +79,7 @@ impl Reader {
     }
 
     fn take(&mut self, delivery: Delivery, now: std::time::Instant) -> Option<Received> {
-        // Before handling, not after: a command that the broker hands out again would run twice.
+        // Acknowledge before handling: a command that the broker delivered again would run twice.
         delivery.receipt.ack();
         let routing_key = delivery.message.routing_key.clone();
         let chunk = match Chunk::decode(delivery.message) {

@@ -13,20 +13,22 @@ use crate::{Error, Result, names};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The exchange of requests and replies; `requests`.
+    /// The exchange of requests and replies. Defaults to `requests`.
     pub requests_exchange: String,
-    /// The exchange of alerts; `alerts`.
+    /// The exchange of alerts. Defaults to `alerts`.
     pub alerts_exchange: String,
-    /// A longer body is sent in chunks of this many bytes; 10,000. It does not bind other senders.
+    /// A longer body is sent in chunks of this many bytes. Defaults to 10,000. Other senders may
+    /// use another size.
     pub max_payload_size: usize,
-    /// What comes before the service's name in a heartbeat's routing key; `heartbeat`.
+    /// What comes before the service's name in a heartbeat's routing key. Defaults to `heartbeat`.
     pub heartbeat_routing_key: String,
-    /// The routing key that reaches every service; `broadcast`.
+    /// The routing key that reaches every service. Defaults to `broadcast`.
     pub broadcast_key: String,
-    /// How long a service or subscriber waits for the next chunk of a message; 1 second.
+    /// How long a service or subscriber waits for the next chunk of a message. Defaults to 1
+    /// second.
     pub message_wait: Duration,
-    /// How often an unreachable broker is tried at the start; 1, where dripline-cpp has 10.
-    /// A broker that is lost later is redialled for ever.
+    /// How often an unreachable broker is tried at the start. Defaults to 1, where dripline-cpp has
+    /// 10. A broker that is lost later is redialled for ever.
     pub max_connection_attempts: u32,
 }
 

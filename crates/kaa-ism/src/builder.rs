@@ -63,13 +63,14 @@ impl ReplicaBuilder {
         self
     }
 
-    /// The bounds on calls, handlers and queues.
+    /// Sets the bounds on calls, handlers and queues.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.settings.limits = limits;
         self
     }
 
-    /// Connects, and subscribes to the replica's own subjects.
+    /// Connects, and subscribes to the replica's own subjects. Dropping the future closes the
+    /// connection.
     pub async fn start(self) -> Result<Replica> {
         let Self { mut broker, mut settings } = self;
         broker.take_common("kaa", &mut settings.limits)?;

@@ -13,7 +13,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Replica {
     pub(crate) member: Arc<Member>,
-    /// Absent from the handle that a handler gets, which must not keep the replica running.
+    /// Keeps the replica running. It is `None` in the handle that a handler gets.
     _owner: Option<Arc<Owner>>,
 }
 
@@ -30,13 +30,14 @@ impl Drop for Owner {
 }
 
 impl Replica {
-    /// A replica of the instance with this name. If the broker's URL names no host, as in
+    /// Sets up a replica of the instance with this name. If the broker's URL names no host, as in
     /// `nats://`, the environment variable `NATS_URLS` supplies the servers.
     pub fn builder(broker: impl Into<Broker>, instance: impl Into<String>) -> ReplicaBuilder {
         ReplicaBuilder::new(broker.into(), instance.into())
     }
 
-    /// A replica on the servers that `NATS_URLS` lists, as Kaa's own services are configured.
+    /// Sets up a replica on the servers that `NATS_URLS` lists, as Kaa's own services are
+    /// configured.
     pub fn from_env(instance: impl Into<String>) -> Result<ReplicaBuilder> {
         Ok(Self::builder(builder::from_env()?, instance))
     }
@@ -166,18 +167,20 @@ impl Replica {
         self.member.bus.check_health().is_ok()
     }
 
-    /// A means to ask whether it is ready to serve, for a health check.
+    /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
         Probe::new(&self.member.lifecycle, self.member.bus.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
-    /// returns at once. It also returns when something else has shut it down.
+    /// returns at once. It also returns when something else has shut it down. Dropping the future
+    /// before a signal only stops the waiting.
     pub async fn run_until_signal(&self) {
         self.member.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
-    /// What this replica is doing and has turned away. Expired messages count as refused.
+    /// Counts of the work in progress, and of the messages that were refused or dropped. Expired
+    /// messages count as refused.
     pub fn stats(&self) -> Stats {
         self.member.stats()
     }

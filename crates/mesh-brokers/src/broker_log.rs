@@ -1,4 +1,4 @@
-//! Passing on what a broker complains about, in its own words.
+//! Logging the broker's own error messages, at a bounded rate.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 const INTERVAL: Duration = Duration::from_secs(60);
 const MAX_LINES: usize = 20;
 
-/// Logs each different complaint once a minute, and at most 20 in that time.
+/// Logs each distinct message once a minute, and at most 20 messages in that time.
 #[derive(Debug, Default)]
 pub(crate) struct BrokerLog(Mutex<Vec<(String, Instant)>>);
 

@@ -19,7 +19,7 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
-    /// Loads the certificates, and gives each server without a port the plain or the TLS one.
+    /// Loads the certificates. A server without a port gets `plain_port`, or `tls_port` with TLS.
     pub(crate) fn new(mut dial: Dial, plain_port: u16, tls_port: u16) -> Result<Self> {
         if dial.servers.is_empty() {
             return Err(Error::invalid("bad broker URL: it names no host"));
@@ -45,7 +45,7 @@ impl Dialer {
         self.dial.server_name.as_deref().unwrap_or(&server.host)
     }
 
-    /// Dials these too from now on, in place of those that were advertised before.
+    /// Replaces the servers that the cluster has advertised. They are dialled along with the URL's.
     #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
     pub(crate) fn set_advertised(&mut self, advertised: Vec<Server>) {
         if advertised.is_empty() {
@@ -62,8 +62,9 @@ impl Dialer {
         self.next %= servers.len();
     }
 
-    /// Tries each server once, or until one is up if the user asked to wait. A refused login or
-    /// certificate is reported in preference to a server that is down, and is never waited out.
+    /// Makes the first connection: tries each server once or, with `wait=true`, until one is up. A
+    /// refused login or certificate is reported in preference to a server that is down, and is
+    /// never retried.
     pub(crate) async fn connect_first<T, F>(
         &mut self,
         connect: impl Fn(Self, Server) -> F,
@@ -148,12 +149,12 @@ pub(crate) fn refuse_path(dial: &Dial) -> Result<()> {
     Err(Error::invalid(format_args!("bad broker URL: {}:// takes no path{hint}", dial.scheme)))
 }
 
-/// A server that is down, or is not the kind of broker that was expected.
+/// The error for a server that is down, or is not the expected kind of broker.
 pub(crate) fn unreachable(why: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Unreachable, why)
 }
 
-/// A server that refused the credentials.
+/// The error for a server that refused the credentials.
 pub(crate) fn login(why: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Login, format_args!("login refused: {why}"))
 }

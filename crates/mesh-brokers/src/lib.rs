@@ -1,4 +1,4 @@
-//! Every broker socket, behind the traits of [`mesh_core::transport`].
+//! The broker clients, behind the traits of [`mesh_core::transport`].
 //!
 //! Each broker is a cargo feature: `nats`, `redis`, `mqtt`, `amqp` and `nsq`, with `tls` for all
 //! of them. `mem://` needs none. The protocol crates call this crate; programs rarely need to.
@@ -87,8 +87,8 @@ pub async fn amqp(broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
 
 /// Connects to NSQ or the in-memory nsqd.
 ///
-/// The URL's hosts are nsqds, and its password, or else its user, is the AUTH secret. Beside those
-/// of every [`Broker`], the options are:
+/// The URL's hosts are nsqds. Its password, or else its user, is the AUTH secret. In addition to
+/// the options of every [`Broker`], it takes:
 ///
 /// | Option | Default | Meaning |
 /// | --- | --- | --- |
@@ -126,7 +126,8 @@ fn mem_name(broker: Broker) -> Result<String> {
     Ok(dial.servers.first().map(ToString::to_string).unwrap_or_default())
 }
 
-/// `fitting` has the schemes that would do if their feature were on.
+/// The error for an unusable scheme. `fitting` lists the schemes that would work with their cargo
+/// feature on.
 fn wrong_scheme(scheme: &str, fitting: &[&str]) -> Error {
     if fitting.contains(&scheme) {
         let feature = match scheme {

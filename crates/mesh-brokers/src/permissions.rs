@@ -1,8 +1,8 @@
-//! Tying a broker's refusal to the publish that drew it, on NATS, Redis and MQTT.
+//! Matching a broker's refusal to the publish that caused it, on NATS, Redis and MQTT.
 //!
-//! Waiting for a verdict on every message would cost a round trip each. So a publish waits only if
-//! its subject is new, was refused before, or has not been checked for a second. The message
-//! itself leaves at once either way.
+//! Waiting for a confirmation of every message would cost a round trip each. So a publish waits
+//! only if its subject is new, was refused before, or has not been checked for a second. The
+//! message itself leaves at once either way.
 
 use std::time::{Duration, Instant};
 
@@ -10,14 +10,14 @@ use foldhash::HashMap;
 use mesh_core::{Result, transport::pubsub::Subject};
 use parking_lot::Mutex;
 
-/// For how long a subject that was allowed is taken to be so.
+/// How long a subject that was allowed is assumed to stay allowed.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long publishers may wait for verdicts in each such interval. Without this, a loop over many
-/// subjects on a slow link would send one message a round trip.
+/// How long publishers may wait for confirmations in each such interval. Without this, a loop over
+/// many subjects on a slow link would send one message per round trip.
 const MAX_WAITING: Duration = Duration::from_millis(100);
 
-/// So many new subjects are checked however long that takes.
+/// This many new subjects are checked however long that takes.
 const ALWAYS_CHECKED: usize = 64;
 
 const MAX_SUBJECTS: usize = 4096;
@@ -41,13 +41,13 @@ impl Permissions {
         Self { state: Mutex::new(state) }
     }
 
-    /// Whether a publish to `subject` is to wait for the verdict.
+    /// Whether a publish to `subject` must wait for the broker's confirmation.
     pub(crate) fn is_check_due(&self, subject: &Subject) -> bool {
         self.state.lock().is_check_due(subject.as_str(), Instant::now())
     }
 
-    /// Waits for the verdict on a message that has been queued. `confirmation` yields `None` if the
-    /// session is lost first. The message then counts as sent, like one that is not checked.
+    /// Waits for the broker to accept or refuse a queued message. `confirmation` yields `None` if
+    /// the session is lost first. The message then counts as sent, like one that is not checked.
     pub(crate) async fn check(
         &self,
         subject: &Subject,

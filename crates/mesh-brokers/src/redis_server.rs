@@ -25,7 +25,7 @@ const SENTINEL_INTERVAL: Duration = Duration::from_secs(1);
 /// Redis's own URL options.
 #[derive(Clone, Debug)]
 pub(crate) struct Options {
-    /// It matters only to keys: all databases share their channels.
+    /// The database number. It matters only to keys, since all databases share their channels.
     pub(crate) database: u32,
     sentinel: Option<Sentinel>,
 }
@@ -174,7 +174,8 @@ impl Sentinel {
     }
 }
 
-/// Logs in. The task moves the connection's bytes until `lost`, which it also cancels.
+/// Connects and logs in. The returned task drives the connection until `lost` is cancelled, and
+/// cancels it on failure.
 async fn connect(
     dialer: &Dialer,
     server: &Server,
@@ -199,7 +200,8 @@ fn field(hello: &Value, name: &str) -> Option<String> {
     text(hello.as_map_iter()?.find(|(key, _)| text(key).as_deref() == Some(name))?.1)
 }
 
-/// What is published on a replica or a sentinel reaches nobody else. In a Redis Cluster it does.
+/// Refuses a replica or a sentinel, where a published message reaches nobody else. A replica in a
+/// Redis Cluster does pass messages on.
 fn check_is_master(hello: &Value) -> Result<()> {
     match (field(hello, "mode").as_deref(), field(hello, "role").as_deref()) {
         (Some("sentinel"), _) => Err(Error::invalid(

@@ -1,4 +1,4 @@
-//! Checking the subjects that arrive.
+//! Validating the subjects of incoming messages, with a cache of the latest.
 
 use bytes::Bytes;
 use mesh_core::{Result, transport::pubsub::Subject};

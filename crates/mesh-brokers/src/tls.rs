@@ -31,7 +31,8 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
     }
-    // Named outright: rustls panics on guessing when a program links a second provider.
+    // The provider is named explicitly, since rustls panics if it must choose between two that are
+    // linked.
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
     let provider = rustls::crypto::ring::default_provider();
     let builder = ClientConfig::builder_with_provider(provider.into())
@@ -47,7 +48,7 @@ pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
     config.map(Arc::new).map_err(|error| unusable(key_path, error))
 }
 
-/// What to do about a failed handshake, to follow rustls's own words.
+/// Advice on a failed handshake, to append to rustls's own message.
 pub(crate) fn hint(error: &rustls::Error) -> &'static str {
     use rustls::{CertificateError as Certificate, Error::InvalidCertificate};
     match error {

@@ -1,8 +1,8 @@
-//! What a process has cost.
+//! Measuring the CPU time of a process.
 
 use std::{fs, time::Duration};
 
-/// The time for which a process's present threads have run. Only Linux tells.
+/// The time for which a process's present threads have run. Only Linux reports it.
 pub fn cpu_time(process: u32) -> Option<Duration> {
     let mut nanos = 0;
     for thread in fs::read_dir(format!("/proc/{process}/task")).ok()? {

@@ -1,4 +1,5 @@
-//! What the programs `mesh`, `postman`, `dl-agent` and `dl-mon` share. It is not a stable API.
+//! Internal: the code that the programs `mesh`, `postman`, `dl-agent` and `dl-mon` share. It is not
+//! a stable API.
 
 mod cpu;
 pub mod dl;

@@ -48,7 +48,8 @@ impl TomlFile {
         Error::invalid(format_args!("{path}: line {line}, column {column}: {key}{why}"))
     }
 
-    /// Names a character on the line of `offset` that pasted text has in place of a space or a quote.
+    /// Names a character on the line of `offset` that only looks like a space or a quote, as in
+    /// pasted text.
     fn lookalike(&self, offset: usize) -> &'static str {
         let (line, _) = text::position(&self.text, offset);
         let line = self.text.lines().nth(line - 1).unwrap_or_default();

@@ -20,7 +20,7 @@ pub struct VectorFile {
 pub struct Sample {
     /// The undamaged bytes.
     pub bytes: Vec<u8>,
-    /// Decodes as deeply as a service would, payload included. True if that succeeds.
+    /// Decodes as deeply as a service would, payload included. Returns true if that succeeds.
     pub decode: Decode,
 }
 

@@ -43,11 +43,11 @@ use crate::{
 #[derive(Clone)]
 pub struct Broker {
     url: Result<url::Url>,
-    /// Options that somebody has asked for: the ones to suggest for a misspelt one.
+    /// The options that have been asked for, which are suggested when one is misspelt.
     known: Vec<&'static str>,
     check_only: bool,
     ignores_unknown: bool,
-    /// What stood before a `+` in the scheme.
+    /// The protocol that stood before a `+` in the scheme.
     protocol: Option<&'static str>,
 }
 
@@ -74,7 +74,7 @@ impl Broker {
     ///
     /// # Errors
     ///
-    /// `Invalid` if the variable is unset or is no URL.
+    /// Fails as `Invalid` if the variable is unset or is no URL.
     pub fn from_env() -> Result<Self> {
         let url = std::env::var("MESH_URL").ok().filter(|url| !url.trim().is_empty());
         let unset =
@@ -84,13 +84,13 @@ impl Broker {
         Ok(broker)
     }
 
-    /// A new in-memory broker, which only those who get a clone of this can join. Tests that each
-    /// have their own can run at once.
+    /// Creates a private in-memory broker, which only clones of this value reach. Tests that each
+    /// have their own can run in parallel.
     pub fn in_memory() -> Self {
         Self::new(&format!("mem://private-{:032x}", fastrand::u128(..)))
     }
 
-    /// Logs in with these instead of any in the URL.
+    /// Logs in with this user and password instead of any in the URL.
     #[must_use]
     pub fn credentials(mut self, user: impl Into<String>, password: impl Into<Secret>) -> Self {
         let (user, password) = (user.into(), password.into());
@@ -173,7 +173,7 @@ impl Broker {
         self
     }
 
-    /// Lets a bare connection be made from a URL that also has a protocol's options.
+    /// Ignores unknown options, so that a URL with a protocol's options can open a bare connection.
     #[doc(hidden)]
     #[must_use]
     pub fn ignore_unknown_options(mut self) -> Self {
@@ -208,7 +208,8 @@ impl Broker {
         Ok(())
     }
 
-    /// For protocol and broker code: removes an option that the caller understands, and parses it.
+    /// Internal: removes an option that the calling protocol or broker client understands, and
+    /// parses it.
     #[doc(hidden)]
     pub fn take_option<T>(&mut self, name: &'static str) -> Result<Option<T>>
     where
@@ -222,7 +223,8 @@ impl Broker {
             .map_err(|error| Error::invalid(format_args!("option {name}: {error}")))
     }
 
-    /// For broker code: the settings to connect with. An option that nobody took is an error.
+    /// Internal: the settings that a broker client connects with. An option that nobody took is an
+    /// error.
     #[doc(hidden)]
     pub fn into_dial(mut self) -> Result<Dial> {
         let (ca, cert, key) =

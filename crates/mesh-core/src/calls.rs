@@ -30,8 +30,8 @@ pub fn try_join_all<T, C: IntoFuture<Output = Result<T>>>(
     future::try_join_all(calls.into_iter().map(C::into_future))
 }
 
-/// Internal: nothing implements this. It words the compiler's error for a call that is used as a
-/// future.
+/// Internal: nothing implements this trait. It supplies the compiler's error message for a call
+/// that is used as a future.
 #[doc(hidden)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is a builder, not yet a future",

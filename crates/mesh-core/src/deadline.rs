@@ -29,7 +29,8 @@ impl Deadline {
         self.0
     }
 
-    /// Refuses a call to `target`, as not run, if the deadline has passed.
+    /// Fails with a timeout that certainly did not run if the deadline has passed. `target` names
+    /// the call in the error.
     pub fn check(self, target: &str) -> Result<()> {
         if !self.remaining().is_zero() {
             return Ok(());

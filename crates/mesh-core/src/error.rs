@@ -9,8 +9,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a connection, a call or a handler failed.
 ///
-/// Three questions are answered separately: what went wrong ([`kind`](Self::kind)), who says so
-/// ([`is_remote`](Self::is_remote)), and whether a retry could run the request twice
+/// An error answers three questions: what went wrong ([`kind`](Self::kind)), whether the other side
+/// reported it ([`is_remote`](Self::is_remote)), and whether a retry could run the request twice
 /// ([`may_have_run`](Self::may_have_run)). The protocol's own form of a remote error, such as a
 /// Moleculer error class, is behind [`detail`](Self::detail). Message wording may change.
 ///
@@ -83,7 +83,7 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    /// An error that arose here.
+    /// Creates a local error.
     ///
     /// `Timeout`, `Malformed` and `Failed` start out as "may have run" and the other kinds as
     /// "did not run"; [`with_may_have_run`](Self::with_may_have_run) overrides that.
@@ -102,14 +102,14 @@ impl Error {
         }))
     }
 
-    /// An error that the other side answered with. It starts out as "may have run".
+    /// Creates an error that the other side answered with. It starts out as "may have run".
     pub fn remote(kind: ErrorKind, message: impl fmt::Display) -> Self {
         let mut error = Self::new(kind, message).with_may_have_run(true);
         error.0.remote = true;
         error
     }
 
-    /// A handler's failure that is caused by any other error: `.map_err(Error::other)?`. That one
+    /// Wraps any other error as a handler's failure: `.map_err(Error::other)?`. The wrapped error
     /// becomes the [source](StdError::source), unless it is an `Error` itself.
     pub fn other(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
         match error.into().downcast::<Self>() {
@@ -118,17 +118,19 @@ impl Error {
         }
     }
 
-    /// A handler's own failure, with this message.
+    /// Creates an error of the kind [`Failed`](ErrorKind::Failed): a handler's own failure.
     pub fn failed(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Failed, message)
     }
 
-    /// A refusal of a name, option or payload.
+    /// Creates an error of the kind [`Invalid`](ErrorKind::Invalid), for a bad name, option or
+    /// payload.
     pub fn invalid(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Invalid, message)
     }
 
-    /// A refusal of bytes from the network.
+    /// Creates an error of the kind [`Malformed`](ErrorKind::Malformed), for bytes that do not
+    /// decode.
     pub fn malformed(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Malformed, message)
     }

@@ -6,9 +6,9 @@
 #[macro_export]
 macro_rules! handler_forms {
     (<$($param:ident),*> $($arg:ident: $type:ty),*) => {
-        /// Makes a handler of a function that blocks: one that computes, sleeps or calls a
-        /// synchronous driver. It runs on tokio's threads for blocking work, which cannot be
-        /// cancelled, so past a deadline it runs to its end unheard.
+        /// Turns a blocking function into a handler: one that computes, sleeps or calls a
+        /// synchronous driver. It runs on tokio's blocking threads, which cannot be cancelled.
+        /// After a deadline it therefore runs to its end, and its result is discarded.
         pub fn blocking<$($param: Send + 'static,)* R: Send + 'static>(
             handler: impl Fn($($type),*) -> $crate::Result<R> + Send + Sync + 'static,
         ) -> impl Fn($($type),*) -> $crate::handler::HandlerFuture<R> + Clone + Send + Sync + 'static
@@ -20,8 +20,8 @@ macro_rules! handler_forms {
             }
         }
 
-        /// Makes a handler of a function whose first argument is a clone of `state`, such as an
-        /// `Arc` or a connection pool.
+        /// Turns a function whose first argument is shared state, such as an `Arc` or a connection
+        /// pool, into a handler. Each call gets a clone of `state`.
         pub fn with_state<S, $($param,)* F, H>(
             state: &S,
             handler: H,
@@ -34,8 +34,8 @@ macro_rules! handler_forms {
             move |$($arg),*| handler(state.clone(), $($arg),*)
         }
 
-        /// Makes a handler of a function with an error type of its own, such as `anyhow::Error` or
-        /// any `E` for which `Error: From<E>`.
+        /// Turns a function with its own error type into a handler. The type may be
+        /// `anyhow::Error`, or any `E` for which `Error: From<E>`.
         pub fn fallible<$($param,)* R, E, F>(
             handler: impl Fn($($type),*) -> F + Send + Sync + 'static,
         ) -> impl Fn($($type),*) -> $crate::handler::HandlerFuture<R> + Send + Sync + 'static
@@ -51,5 +51,5 @@ macro_rules! handler_forms {
     };
 }
 
-/// The future of a handler that was made from another form.
+/// The future of a handler that `blocking` or `fallible` has made.
 pub type HandlerFuture<R> = futures_util::future::BoxFuture<'static, crate::Result<R>>;

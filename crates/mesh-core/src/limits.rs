@@ -20,26 +20,28 @@ pub struct Limits {
     pub message_bytes: usize,
     /// How deeply values from the network may nest. Defaults to 128.
     pub nesting: usize,
-    /// Calls awaiting a reply. Defaults to 50,000. The next fails as
+    /// How many calls may await a reply. Defaults to 50,000. The next fails as
     /// [`ErrorKind::Overloaded`].
     pub pending_calls: usize,
-    /// Requests being handled at once. Defaults to 10,000. Further ones wait at the broker or are
-    /// refused. Apart from them, each subscription may handle as many events.
+    /// How many requests are handled at once. Defaults to 10,000. Further ones wait at the broker
+    /// or are refused. Each subscription may also handle this many events at once.
     pub running_handlers: usize,
-    /// Unacknowledged requests taken from one AMQP queue or NSQ topic. Defaults to 256.
+    /// How many unacknowledged requests are taken from one AMQP queue or NSQ topic. Defaults to
+    /// 256.
     pub prefetch: u16,
-    /// Messages that wait for a handler, for each subscription. Defaults to 1,048,576. Brokers that
-    /// cannot be told to pause lose the excess, which is logged and counted in
+    /// How many messages of each subscription may wait for a handler. Defaults to 1,048,576. With a
+    /// broker that cannot be told to pause, the excess is dropped, logged and counted in
     /// [`Stats`](crate::Stats).
     pub queued_messages: usize,
-    /// Bytes of received messages that wait for a handler or are being handled. Defaults to
-    /// 384 MiB. One action or subscription takes at most two thirds of what the others leave.
+    /// How many bytes of received messages may wait for a handler or be handled. Defaults to 384
+    /// MiB. One action or subscription takes at most two thirds of what the others leave.
     pub queued_bytes: usize,
-    /// Bytes held for messages whose other chunks have not arrived. Defaults to 256 MiB.
+    /// How many bytes are held for messages whose other chunks have not arrived. Defaults to 256
+    /// MiB.
     pub reassembly_bytes: usize,
-    /// Bytes held for one stream that its reader has not taken. Defaults to 64 MiB.
+    /// How many unread bytes are held for one stream. Defaults to 64 MiB.
     pub stream_buffer_bytes: usize,
-    /// Other nodes, services or sessions that are remembered. Defaults to 10,000.
+    /// How many other nodes, services or sessions are remembered. Defaults to 10,000.
     pub known_nodes: usize,
     /// How long shutdown waits for running handlers before cancelling them. Defaults to 30 seconds.
     pub shutdown_grace: Duration,

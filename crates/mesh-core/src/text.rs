@@ -1,4 +1,5 @@
-//! Reading what people type and save, and printing what the network sent.
+//! Internal: reading the text that people type and save, and printing text from the network. It may
+//! change in any release.
 
 use std::{borrow::Cow, path::Path, time::Duration};
 
@@ -50,7 +51,8 @@ pub fn duration(text: &str) -> Result<Duration> {
         })
 }
 
-/// `; did you mean "x"?` for the candidate that `typed` most likely misspells, or nothing.
+/// Returns `; did you mean "x"?` for the candidate that `typed` most likely misspells, or else an
+/// empty string.
 pub fn suggest<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = S>) -> String {
     // Comparing costs the product of the lengths, and names can come from the network.
     const MAX_NAME_LEN: usize = 128;

@@ -21,7 +21,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-/// Further clients wait in the listen queue.
+/// The most open connections. Further clients wait in the listen queue.
 const MAX_CONNECTIONS: usize = 256;
 
 /// How long a client has to send its request and read the answer.
@@ -60,7 +60,7 @@ impl HealthServer {
     ///
     /// # Errors
     ///
-    /// `Invalid` if it cannot listen there.
+    /// Fails as `Invalid` if it cannot listen there.
     pub async fn bind(address: impl ToSocketAddrs) -> Result<Self> {
         let refused = |error| Error::invalid(error).context("the health server cannot listen");
         let listener = TcpListener::bind(address).await.map_err(refused)?;
@@ -76,7 +76,7 @@ impl HealthServer {
         self.probes.lock().push(probe);
     }
 
-    /// Where it listens, which tells the port if 0 was asked for.
+    /// The address that it listens on. This reveals the port if 0 was asked for.
     pub fn local_addr(&self) -> SocketAddr {
         self.address
     }
@@ -102,7 +102,7 @@ async fn serve(socket: TcpStream, probes: Probes) {
         service_fn(|request| std::future::ready(Ok::<_, Infallible>(answer(&request, &probes))));
     let connection =
         http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
-    // A client that breaks off or stalls concerns nobody else.
+    // A client that disconnects or stalls affects nobody else.
     let _ = timeout(CONNECTION_TIMEOUT, connection).await;
 }
 

@@ -19,17 +19,18 @@ use crate::{
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Protocol {
-    /// That of Moleculer 0.14.
+    /// Protocol 4, which Moleculer 0.14 speaks.
     #[default]
     V4,
-    /// That of Moleculer 0.15.
+    /// Protocol 5, which Moleculer 0.15 speaks.
     V5,
-    /// Both: each node is addressed in its own. What goes to everyone is sent twice, and Node.js
-    /// logs a warning for the copy that it cannot read. With [`Serializer::JsonExt`], protocol 4
-    /// gets plain JSON.
+    /// Both versions: each node is addressed in the one that it speaks. A packet for all nodes is
+    /// sent twice, and Node.js logs a warning for the copy that it cannot read. With
+    /// [`Serializer::JsonExt`], protocol 4 gets plain JSON.
     Both,
-    /// 4 at first, and 5 by need: when a packet of protocol 5 is heard, when nobody answers, and
-    /// once before an action is reported missing. A version that no node needs is given up.
+    /// Starts with protocol 4, and tries protocol 5 when a packet of that version arrives, when no
+    /// node answers, and once before an action is reported missing. A version that no node needs is
+    /// dropped.
     Auto,
 }
 
@@ -84,9 +85,9 @@ impl NodeBuilder {
         self
     }
 
-    /// The node's id (`node`); by default the host's name, the process id and a random suffix.
+    /// The node's id (`node`). Defaults to the host's name, the process id and a random suffix.
     ///
-    /// It must be unique: a Node process exits when another node announces its id.
+    /// It must be unique: a Node.js process exits when another node announces its id.
     pub fn id(mut self, id: impl Into<String>) -> Self {
         self.config.id = id.into();
         self
@@ -111,7 +112,8 @@ impl NodeBuilder {
         self
     }
 
-    /// How long a call may take if neither it nor its action says. Defaults to 10 seconds.
+    /// How long a call may take if neither the call nor its action sets a timeout. Defaults to 10
+    /// seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.config.timeout = timeout;
         self
@@ -125,13 +127,13 @@ impl NodeBuilder {
         self
     }
 
-    /// The bounds on queues and tables.
+    /// Sets the bounds on queues and tables. Defaults to [`Limits::default`].
     pub fn limits(mut self, limits: Limits) -> Self {
         self.config.limits = limits;
         self
     }
 
-    /// An object that other nodes see.
+    /// Sets the node's `metadata`, an object that other nodes see.
     pub fn metadata(mut self, metadata: Value) -> Self {
         self.config.metadata = metadata;
         self
@@ -173,27 +175,27 @@ impl NodeBuilder {
         self
     }
 
-    /// Lets the broker choose the instance of each call and event (`balancer=false`). Every node
-    /// of the cluster must agree. Only NATS and AMQP can; elsewhere this is ignored, as in Node.
+    /// Lets the broker choose the instance of each call and event (`balancer=false`). Every node of
+    /// the cluster must agree. Only NATS and AMQP can; elsewhere this is ignored, as in Node.js.
     pub fn disable_balancer(mut self) -> Self {
         self.config.disable_balancer = true;
         self
     }
 
-    /// How often this node shows that it is alive, and after what silence it gives up another
-    /// (`heartbeat` and `heartbeat_timeout`). Defaults to 10 and 30 seconds.
+    /// How often this node sends a heartbeat, and how long another node may be silent before it
+    /// counts as offline (`heartbeat` and `heartbeat_timeout`). Defaults to 10 and 30 seconds.
     ///
     /// Any packet is a sign of life, and a silent node is pinged first. With an interval of zero
-    /// this node sends no heartbeats, and with either at zero it gives up nobody.
+    /// this node sends no heartbeats. With either value at zero, no node is ever timed out.
     pub fn heartbeat(mut self, interval: Duration, timeout: Duration) -> Self {
         self.config.heartbeat_interval = interval;
         self.config.heartbeat_timeout = timeout;
         self
     }
 
-    /// For how long after starting a call or an event waits for the nodes that it needs to be
-    /// discovered (`discovery`). Defaults to 1 second with a broker. On `mem://` a node
-    /// knows the others once it has started, and waits for nothing.
+    /// For this long after the node has started, a call or an event waits for the nodes that it
+    /// needs to be discovered (`discovery`). Defaults to 1 second with a broker. On `mem://` a node
+    /// knows the others once it has started, and does not wait.
     pub fn discovery_time(mut self, time: Duration) -> Self {
         self.config.discovery_time = Some(time);
         self
@@ -205,7 +207,7 @@ impl NodeBuilder {
         self
     }
 
-    /// After what silence an arriving stream fails. Defaults to 5 minutes.
+    /// How long an incoming stream may be silent before it fails. Defaults to 5 minutes.
     pub fn stream_timeout(mut self, timeout: Duration) -> Self {
         self.config.stream_timeout = timeout;
         self
@@ -256,6 +258,7 @@ impl NodeBuilder {
     }
 
     /// Connects, joins the cluster and starts the services. Returns once all can be called.
+    /// Dropping the future stops the node abruptly.
     pub async fn start(mut self) -> Result<Node> {
         if let Some(variables) = self.environment.take() {
             environment::apply(variables, &mut self)?;
@@ -375,7 +378,7 @@ impl Config {
 }
 
 impl Protocol {
-    /// Lowest first.
+    /// The versions that it speaks, lowest first.
     pub(crate) fn versions(self) -> &'static [Version] {
         match self {
             Self::V4 => &[Version::V4],
@@ -385,7 +388,7 @@ impl Protocol {
     }
 }
 
-/// `4`, `5`, `both` or `auto`.
+/// Parses `4`, `5`, `both` or `auto`.
 impl FromStr for Protocol {
     type Err = Error;
 

@@ -13,7 +13,7 @@ const REJECTED: &str = "RequestRejectedError";
 const QUEUE_FULL: &str = "QueueIsFullError";
 const MAX_LEVEL: &str = "MaxCallLevelError";
 
-/// Node rebuilds these from their `data`, and never ends a call whose error has none.
+/// Node.js rebuilds these errors from their `data`. If that is missing, its call never ends.
 const REBUILT_FROM_DATA: [&str; 7] =
     [NOT_FOUND, NOT_AVAILABLE, TIMEOUT, SKIPPED, REJECTED, QUEUE_FULL, MAX_LEVEL];
 
@@ -39,7 +39,7 @@ pub struct MoleculerError(Box<Fields>);
 struct Fields {
     name: String,
     message: String,
-    /// A number, but Node's system errors have a string and plain exceptions nothing.
+    /// Usually a number. A Node.js system error has a string, and a plain exception has null.
     code: Value,
     error_type: Option<String>,
     retryable: bool,
@@ -127,23 +127,23 @@ impl MoleculerError {
         &self.0.message
     }
 
-    /// `code`, if it is a whole number.
+    /// The `code`, if it is a whole number.
     pub fn code(&self) -> Option<i64> {
         let whole = |code: &f64| code.fract() == 0.0;
         self.0.code.as_f64().filter(whole).map(|code| code as i64)
     }
 
-    /// `code`, if it is text, such as the `ENOENT` of a system error in Node.
+    /// The `code`, if it is text, such as the `ENOENT` of a system error in Node.js.
     pub fn code_text(&self) -> Option<&str> {
         self.0.code.as_str()
     }
 
-    /// `type`.
+    /// The `type`, such as `VALIDATION_ERROR`.
     pub fn error_type(&self) -> Option<&str> {
         self.0.error_type.as_deref()
     }
 
-    /// `data`; null if there is none.
+    /// The `data`, or null if there is none.
     pub fn data(&self) -> &Value {
         &self.0.data
     }
@@ -164,7 +164,7 @@ impl MoleculerError {
     }
 }
 
-/// The reasons for which a node itself turns down or gives up a call.
+/// The errors that a node itself raises when it refuses or gives up a call.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum BuiltinError {
     NotFound,
@@ -209,13 +209,13 @@ impl MoleculerError {
         .with_data(json!({"nodeID": node, "level": level}))
     }
 
-    /// Adds to the message.
+    /// Appends an explanation to the message.
     pub(crate) fn explained(mut self, more: impl fmt::Display) -> Self {
         self.0.message = format!("{}{more}", self.0.message);
         self
     }
 
-    /// The form in which `error`, met on `node`, is sent.
+    /// Converts `error`, which arose on `node`, to the form in which it is sent.
     pub(crate) fn of(error: &Error, node: &str) -> Self {
         let mut sent = error.detail::<Self>().cloned().unwrap_or_else(|| Self::nearest(error));
         sent.0.message = error.to_string();
@@ -299,7 +299,7 @@ impl MoleculerError {
             && self.0.data["action"] == action
     }
 
-    /// The error of a call that was answered with this.
+    /// Converts this to the error of the call that it answered.
     pub(crate) fn into_remote(self) -> Error {
         let error = Error::remote(self.kind(), &self);
         self.attach_to(error)

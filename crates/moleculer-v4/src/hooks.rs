@@ -15,7 +15,7 @@ pub(crate) struct ActionHook {
     middleware: Middleware,
 }
 
-/// From the outermost to the innermost.
+/// The kinds of hook, from the outermost to the innermost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
     Error,

@@ -34,8 +34,8 @@ pub(crate) struct Layers {
 }
 
 impl NodeBuilder {
-    /// Keeps the results of actions that have [`cache`](Action::cache) (`cacher`). Defaults to
-    /// none, with which those actions run every time.
+    /// Caches the results of actions that have [`cache`](Action::cache) (`cacher`). Defaults to no
+    /// cacher, so that those actions run every time.
     pub fn cacher(mut self, cacher: Cacher) -> Self {
         self.layers.cacher = Some(cacher);
         self
@@ -62,14 +62,15 @@ impl Node {
 }
 
 impl Context {
-    /// The node's cache. If that stops answering, it takes only a part of this call's time.
+    /// The node's cache. If the cache stops answering, waiting for it uses only a part of this
+    /// call's time.
     pub fn cache(&self) -> Cache<'_> {
         Cache::new(self.core().config.layers.cache.as_deref(), self.deadline())
     }
 }
 
 impl LayerSettings {
-    /// Lays the URL's options over these, and connects to the cache.
+    /// Applies the URL's options to these settings, and connects to the cache.
     pub(crate) async fn open(
         self,
         url: &mut Broker,
@@ -141,7 +142,7 @@ impl Layers {
     }
 }
 
-/// Refuses what no node can honour in a service, before one connects.
+/// Validates a service's options, so that a mistake is reported before the node connects.
 pub(crate) fn check(service: &Service) -> Result<()> {
     service.check_hooks()?;
     for action in &service.actions {

@@ -10,12 +10,12 @@ use crate::{Content, Context, FromContent, IntoContent, MoleculerError, wire::Mi
 
 type HandlerFuture = BoxFuture<'static, Result<Content>>;
 
-/// What a middleware wraps: the further middleware, and then the handler or the call itself.
+/// The rest of a middleware chain: the inner middleware, and then the handler or the call itself.
 #[derive(Clone)]
 pub struct Next(Arc<dyn Fn(Context, Content) -> HandlerFuture + Send + Sync>);
 
 impl Next {
-    /// Runs the rest.
+    /// Runs the rest of the chain.
     pub fn run(
         &self,
         ctx: Context,
@@ -63,7 +63,7 @@ impl Next {
         })
     }
 
-    /// The first of `middleware` is the outermost.
+    /// Wraps this in `middleware`, of which the first is the outermost.
     pub(crate) fn wrapped(self, middleware: &[Middleware]) -> Self {
         middleware.iter().rev().cloned().fold(self, |next, outer| {
             Self::new(move |ctx, params| (outer.0)(ctx, params, next.clone()))
@@ -95,7 +95,7 @@ impl fmt::Debug for Middleware {
     }
 }
 
-/// The `ValidationError` for params that do not fit, shaped as Node's validator shapes it.
+/// The `ValidationError` for params that do not fit, shaped as Node.js's validator shapes it.
 fn invalid_params(ctx: &Context, error: Error) -> Error {
     let mut entry = json!({
         "type": "invalid",

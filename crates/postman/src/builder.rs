@@ -42,16 +42,17 @@ impl InstanceBuilder {
     /// The longest that a handler runs before it is cancelled and 504 is answered. Defaults to 5
     /// minutes.
     ///
-    /// A handler has less if its caller has: one of this crate says how long it waits, and the Go
-    /// sidecar is answered within 14 seconds, because an answer after 15 stops it for good.
+    /// A handler gets less time if its caller waits for less. A caller from this crate states its
+    /// timeout. The Go sidecar is answered within 14 seconds, because an answer after 15 stops it
+    /// from reading any other.
     pub fn handler_timeout(mut self, timeout: Duration) -> Self {
         self.handler_timeout = timeout;
         self
     }
 
-    /// How long calls to a service fail unsent after it has answered `no_available_instances`.
-    /// Defaults to the specification's minute; with zero, every call is sent. The URL option
-    /// `retry_after` overrides it.
+    /// How long calls to a service fail without being sent, after it has answered
+    /// `no_available_instances`. Defaults to one minute, as in the specification. With zero, every
+    /// call is sent. The URL option `retry_after` overrides it.
     pub fn retry_after(mut self, time: Duration) -> Self {
         self.retry_after = time;
         self
@@ -65,13 +66,14 @@ impl InstanceBuilder {
         self
     }
 
-    /// The bounds on messages, waiting calls and running handlers.
+    /// Sets the bounds on messages, waiting calls and running handlers.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.limits = limits;
         self
     }
 
-    /// Connects, and declares this instance's response queue.
+    /// Connects, and declares this instance's response queue. Dropping the future closes the
+    /// connection.
     pub async fn start(mut self) -> Result<Instance> {
         check_service_id(&self.id)?;
         self.broker.take_common("postman", &mut self.limits)?;

@@ -69,13 +69,13 @@ impl From<PostmanError> for Error {
 /// The error with which a service hands a request back to the queue, for another instance.
 ///
 /// Return it only if nothing of the request has been carried out. When no instance takes the
-/// request, the caller gets `no_available_instances` and leaves the service alone for its
+/// request, the caller gets `no_available_instances` and stops calling the service for its
 /// [`retry_after`](crate::InstanceBuilder::retry_after).
 pub fn unhealthy(cause: impl fmt::Display) -> Error {
     Error::new(ErrorKind::Unavailable, cause).with_detail(Unhealthy)
 }
 
-/// Tells [`unhealthy`] from an `Unavailable` that a handler only passes on.
+/// Distinguishes [`unhealthy`] from an `Unavailable` error that a handler only passes on.
 #[derive(Debug)]
 pub(crate) struct Unhealthy;
 

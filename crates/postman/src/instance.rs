@@ -45,7 +45,7 @@ pub(crate) struct Shared {
 }
 
 impl Instance {
-    /// Describes an instance of the service `id`, which is also the name that it calls under.
+    /// Sets up an instance of the service `id`, which is also the name that it calls under.
     pub fn builder(broker: impl Into<Broker>, id: impl Into<String>) -> InstanceBuilder {
         InstanceBuilder::new(broker.into(), id.into())
     }
@@ -69,7 +69,7 @@ impl Instance {
         self.0.caller.send(service, request.map(Into::into)).await
     }
 
-    /// Calls to `service` as a tower service, to wrap in layers.
+    /// Returns a tower service that calls `service`, to wrap in layers.
     pub fn client(&self, service: &str) -> Client {
         Client::new(self.clone(), service)
     }
@@ -124,18 +124,19 @@ impl Instance {
         self.shared().amqp.check_health().is_ok()
     }
 
-    /// A means to ask whether it is ready to serve, for a health check.
+    /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
         Probe::new(&self.shared().lifecycle, self.shared().amqp.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
-    /// returns at once. It also returns when something else has shut it down.
+    /// returns at once. It also returns when something else has shut it down. Dropping the future
+    /// before a signal only stops the waiting.
     pub async fn run_until_signal(&self) {
         self.shared().lifecycle.run_until_signal(self.shutdown()).await;
     }
 
-    /// What this instance is doing and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         let Shared { amqp, lifecycle, .. } = &**self.shared();
         lifecycle.scheduler().stats(self.0.caller.pending(), amqp.dropped())
@@ -160,7 +161,7 @@ impl Instance {
     }
 
     /// [Stops serving](Self::stop_serving), fails the calls that still wait, and disconnects. It
-    /// too goes on if the future is dropped, and returns at once to a handler.
+    /// goes on if the future is dropped. From one of this instance's handlers it returns at once.
     pub async fn shutdown(&self) {
         let (shared, caller) = (self.shared().clone(), self.0.caller.clone());
         let steps = async move {

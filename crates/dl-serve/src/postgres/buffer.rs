@@ -12,7 +12,7 @@ use super::table::Row;
 /// The most memory that the waiting rows may take, by [`weight`].
 const MAX_BYTES: usize = 256 << 20;
 
-/// `received` is always the sum of the others.
+/// What has become of the alerts. `received` is always the sum of the other counts.
 #[derive(Clone, Copy, Default, Serialize)]
 pub(super) struct Counts {
     received: u64,
@@ -25,7 +25,7 @@ pub(super) struct Counts {
     dropped: u64,
 }
 
-/// A row stays here until it is known to be inserted or refused.
+/// The queue of rows. A row stays here until it is known to be inserted or refused.
 pub(super) struct Buffer {
     state: watch::Sender<State>,
     max_rows: usize,

@@ -10,8 +10,8 @@ use tokio_postgres::{Client, NoTls, Transaction, error::SqlState};
 /// How long any one step may take before its connection is given up.
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The server gives a statement up before this end does. It also ends a transaction whose
-/// connection was lost without its noticing, which settles whether that was committed.
+/// The server times a statement out before this client does. It also ends a transaction whose
+/// connection was lost unnoticed, which settles whether that was committed.
 const SERVER_TIMEOUTS: &str = "SET LOCAL statement_timeout = '8s'; \
                                SET LOCAL idle_in_transaction_session_timeout = '20s'";
 
@@ -24,7 +24,7 @@ pub(super) struct Database {
     idle: Arc<Mutex<Option<Connection>>>,
 }
 
-/// Dropping it closes it.
+/// A connection to the database, which is closed when it is dropped.
 pub(super) struct Connection {
     pub(super) client: Client,
     _driver: Task,
@@ -108,14 +108,15 @@ pub(super) fn is_refusal(error: &Error) -> bool {
     error.kind() == ErrorKind::Invalid
 }
 
-/// Whether the database is away, which needs no change to the service's file or login.
+/// Whether the database is down, as opposed to the service's file or login being wrong.
 pub(super) fn is_outage(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
 }
 
 fn code_for(state: &SqlState) -> ReturnCode {
     let class = state.code().get(..2).unwrap_or_default();
-    // The connection, a deadlock, resources such as disk space, a shutdown, or the system.
+    // These classes are temporary: the connection, a deadlock, resources such as disk space, a
+    // shutdown, or a system error.
     let passes = ["08", "40", "53", "57", "58"].contains(&class)
         || [SqlState::READ_ONLY_SQL_TRANSACTION, SqlState::LOCK_NOT_AVAILABLE].contains(state)
         || *state == SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT;

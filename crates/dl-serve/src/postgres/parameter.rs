@@ -4,7 +4,8 @@ use bytes::BytesMut;
 use serde_json::Value;
 use tokio_postgres::types::{Format, IsNull, Kind, ToSql, Type, to_sql_checked};
 
-/// It travels as text, so the database converts it to the column's type as it would a literal.
+/// A value that is sent as text, so that the database converts it to the column's type as it would
+/// a literal.
 #[derive(Debug)]
 pub(super) struct Parameter<'a>(pub(super) &'a Value);
 

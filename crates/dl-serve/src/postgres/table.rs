@@ -24,7 +24,7 @@ const MAX_SELECTED_ROWS: usize = 100_000;
 pub(super) type Row = BTreeMap<String, Value>;
 
 pub(super) struct Table {
-    /// Quoted, and with its schema if it has one.
+    /// The quoted name, with its schema if it has one.
     name: String,
     required: Vec<Column>,
     optional: Vec<Column>,

@@ -62,7 +62,7 @@ impl Connection {
         Ok(connection)
     }
 
-    /// Drops whatever has arrived without being asked for. False if the connection is of no more use.
+    /// Discards unsolicited input. Returns false if the connection is no longer usable.
     pub(super) fn discard_unasked(&self) -> bool {
         let mut buffer = [0; 4096];
         for _ in 0..MAX_REPLY_BYTES / buffer.len() {

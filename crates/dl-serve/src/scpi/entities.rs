@@ -123,7 +123,8 @@ fn checked(value: Value, instrument: &Instrument) -> Result<Value> {
     }
 }
 
-/// A table's keys are text, so a number or a boolean is found by its spelling.
+/// Looks a value up in a table. The keys are text, so a number or a boolean is found by its
+/// spelling.
 fn look_up(table: &Map<String, Value>, value: &Value, lowercase: bool) -> Result<Value> {
     let matches = |key: &str| match value {
         Value::String(text) => lowercase && key.to_lowercase() == *text,

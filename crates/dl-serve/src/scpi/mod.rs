@@ -42,7 +42,7 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    /// Taken out during an exchange, and put back only if that ends well.
+    /// The connection. It is taken out during an exchange, and put back only if that succeeds.
     connection: Option<Connection>,
     /// Whether a command has gone unanswered since the last good exchange.
     reply_is_owed: bool,

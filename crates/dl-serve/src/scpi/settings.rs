@@ -8,7 +8,7 @@ use serde_json::Value;
 pub(super) struct Settings {
     pub(super) host: String,
     pub(super) port: u16,
-    /// For connecting, and for each write and read.
+    /// The timeout for connecting, and for each write and read.
     pub(super) timeout: Duration,
     pub(super) command_terminator: String,
     pub(super) response_terminator: String,

@@ -54,7 +54,7 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
 
 /// Describes the body of a message that was sent with the routing key `topic`.
 ///
-/// Everything else about a dripline message is in its AMQP headers, so a body alone does not tell
+/// Everything else about a dripline message is in its AMQP headers, so a body alone does not show
 /// whether it is a request, a reply or an alert.
 pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sighting> {
     match serializer {
@@ -194,7 +194,8 @@ fn peer(reply: &Reply) -> Peer {
     peer
 }
 
-/// Another protocol's id may be too long for AMQP, which is no reason to fail its call.
+/// The correlation id, unless it is too long for AMQP. Another protocol's long id must not fail its
+/// call.
 fn carried(correlation_id: &Option<String>) -> Option<&str> {
     let id = correlation_id.as_deref();
     id.filter(|id| check_name("correlation id", id).is_ok())

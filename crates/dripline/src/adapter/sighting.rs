@@ -29,7 +29,7 @@ pub(super) fn of_body(routing_key: &str, body: &[u8]) -> Result<Sighting> {
     Ok(Sighting::new("payload", routing_key, fields))
 }
 
-/// A key in a log invites somebody to work around the lock.
+/// Hides a lockout key, since one in a log invites somebody to work around the lock.
 fn hide_key(field: Option<&mut Value>) {
     let is_key = |text: &str| text.parse().is_ok_and(|key: LockoutKey| key != LockoutKey::NONE);
     if let Some(field) = field.filter(|field| field.as_str().is_some_and(is_key)) {

@@ -49,13 +49,14 @@ impl ClientBuilder {
         self
     }
 
-    /// The bounds on messages and pending calls.
+    /// Sets the bounds on messages and pending calls.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.limits = limits;
         self
     }
 
-    /// Connects, and declares the exchanges and the reply queue.
+    /// Connects, and declares the exchanges and the reply queue. Dropping the future closes the
+    /// connection.
     pub async fn start(mut self) -> Result<Client> {
         self.broker.take_common("dripline", &mut self.limits)?;
         names::check_pattern("service name", &self.name)?;

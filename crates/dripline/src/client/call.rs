@@ -16,8 +16,9 @@ use crate::{
 
 /// A request that has not been sent yet, from [`Client::call`] or [`Client::broadcast`].
 ///
-/// Awaiting it gives the [`Reply`] for success or a warning, and a [remote](Error::is_remote)
-/// error for any other return code. An unknown endpoint fails at once as `NotFound`.
+/// Awaiting it gives the [`Reply`] for success or a warning, and a [remote](Error::is_remote) error
+/// for any other return code. An unknown endpoint fails at once as `NotFound`. Dropping the future
+/// forgets the call, but a request that has been sent may still run.
 #[derive(Debug)]
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Call<'a> {
@@ -32,7 +33,7 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    /// The payload; `{}` if none is given.
+    /// Sets the payload. Defaults to `{}`.
     ///
     /// A set or cmd always sends an object, since anything else stops a Python service. A list or
     /// tuple is sent as `{"values": list}`, and any other value as `{"values": [value]}`.
@@ -51,7 +52,8 @@ impl<'a> Call<'a> {
         self
     }
 
-    /// The command or attribute meant. The whole target is then used as the routing key.
+    /// Sets the specifier, which names a command or an attribute. The whole target is then used as
+    /// the routing key.
     pub fn specifier(mut self, specifier: &'a str) -> Self {
         self.specifier = Some(specifier);
         self
@@ -135,7 +137,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// What awaiting does, without the box.
+    /// Does the same as awaiting the call, without boxing the future.
     pub(crate) fn result(self) -> impl Future<Output = Result<Reply>> + 'a {
         self.finish(Reply::into_result)
     }

@@ -25,7 +25,7 @@ impl Client {
     /// key: this handle's, or else one that the endpoint makes. `Denied` if it is locked already.
     /// A lock never expires.
     pub async fn lock(&self, endpoint: &str) -> Result<LockoutKey> {
-        // The specification has the first name, and dripline-cpp the second.
+        // The specification calls the key `lockout-key`, and dripline-cpp calls it `key`.
         #[derive(Deserialize)]
         struct Locked {
             #[serde(rename = "lockout-key")]

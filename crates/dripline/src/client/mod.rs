@@ -51,7 +51,7 @@ impl Drop for Inner {
 }
 
 impl Client {
-    /// Describes a client of the mesh at `broker`: `amqp://`, `amqps://` or `mem://`.
+    /// Sets up a client of the mesh at `broker`: `amqp://`, `amqps://` or `mem://`.
     pub fn builder(broker: impl Into<Broker>) -> ClientBuilder {
         ClientBuilder::new(broker.into())
     }
@@ -153,7 +153,7 @@ impl Client {
         self.inner.bus.amqp.check_health().is_ok()
     }
 
-    /// What this client is doing and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         let Inner { bus, replies, .. } = &*self.inner;
         let pending = replies.pending.len();

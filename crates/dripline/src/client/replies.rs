@@ -42,7 +42,7 @@ impl Replies {
         bus.amqp.on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
         let (calls, monitor) = (pending.clone(), bus.monitor.clone());
         lifecycle.read(vec![inbox], move |received| deliver(received, &calls, &monitor));
-        // The reply queue goes with the connection, and takes its replies along.
+        // The reply queue is deleted with the connection, so the replies in it are lost.
         let (calls, link) = (pending.clone(), bus.amqp.link());
         lifecycle.spawn(async move { calls.fail_on_link_loss(link).await });
         Ok(Self { pending, link: bus.amqp.link(), queue })

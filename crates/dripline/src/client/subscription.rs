@@ -27,7 +27,7 @@ impl Subscription {
         }
     }
 
-    /// Like [`next`](Self::next), but yields a bad message's routing key and fault.
+    /// Like [`next`](Self::next), but yields a bad message's routing key and error.
     pub(crate) async fn next_or_fault(&mut self) -> Option<Result<Message, (String, Error)>> {
         Some(self.client.bus().check(self.inbox.next().await?))
     }

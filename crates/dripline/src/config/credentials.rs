@@ -51,7 +51,7 @@ impl AuthFile {
         let old_name = OLD_GROUP_NAMES.iter().find(|(name, _)| *name == group).map(|names| names.1);
         let name = old_name.filter(|_| !self.groups.contains_key(group)).unwrap_or(group);
         let Some(login) = Section::new(&self.groups).get(name, Section::of)? else {
-            // Only the broker's login is sure to be what the file is for.
+            // Only a missing login for the broker is sure to be a mistake in the file.
             let lacking = Error::invalid("it has no group \"dripline\" or \"amqp\"");
             return if group == "dripline" { Err(lacking) } else { Ok(None) };
         };
@@ -122,7 +122,7 @@ fn auth_groups(path: &Path) -> Result<Map<String, Value>> {
     Ok(groups)
 }
 
-/// A number has lost its spelling by now.
+/// Reads a login that must be text. A number would have lost its spelling by now.
 fn quoted(value: &Value) -> Result<String> {
     let text = value.as_str().map(Into::into);
     text.ok_or_else(|| Error::invalid("it must be a string; put it in quotes"))

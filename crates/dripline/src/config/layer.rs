@@ -1,4 +1,4 @@
-//! One source of settings, brought into today's layout.
+//! One source of settings, converted to the current layout.
 
 use std::path::Path;
 

@@ -119,7 +119,7 @@ impl ConfigLoader {
         }
 
         for (key, hint) in top.unknown_keys(LOGIN_AND_MESH) {
-            // Either slip would send requests to another broker than the one that was meant.
+            // Either mistake would send requests to another broker than the one that was meant.
             if MESH_KEYS.contains(&key) {
                 tracing::warn!("the key {key:?} is a setting only under {MESH}");
             } else if !hint.is_empty() {

@@ -52,7 +52,8 @@ impl Origins {
         origins
     }
 
-    /// Follows [`merge`](super::tree::merge), as it lays `values` from `over` on this value.
+    /// Merges the origins `over` in the same way as [`merge`](super::tree::merge) merges their
+    /// `values`.
     pub(super) fn merge(&mut self, mut over: Self, values: &Map<String, Value>) {
         self.own = over.own.take().or(self.own.take());
         for (key, value) in values {
@@ -65,7 +66,7 @@ impl Origins {
         }
     }
 
-    /// Marks `error` as coming from this value, unless it is marked as from one within.
+    /// Adds this value's origin to `error`, unless it already has that of a nested value.
     pub(super) fn locate(origins: Option<&Self>, error: Error) -> Error {
         match origins.and_then(|origins| origins.own.clone()) {
             Some(origin) if error.detail::<Origin>().is_none() => error.with_detail(origin),

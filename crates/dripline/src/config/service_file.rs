@@ -40,8 +40,8 @@ impl Config {
     ///
     /// # Errors
     ///
-    /// A `module` is other than `Service`, `AlertConsumer` or, for an endpoint, `KeyValueStore`.
-    /// The `dl-serve` crate has the other modules.
+    /// Fails if a `module` is other than `Service`, `AlertConsumer` or, for an endpoint,
+    /// `KeyValueStore`. The `dl-serve` crate has the other modules.
     pub fn service(&self, own: impl Into<Endpoint>) -> Result<ServiceBuilder> {
         let keys = Keys::of_service(self, &Functions::default())?;
         check_module(&keys, keys.get("module")?, &["Service", "AlertConsumer"])?;

@@ -73,7 +73,7 @@ impl<'a> Section<'a> {
         self.origins?.children.get(key)
     }
 
-    /// The keys that are not `known`, each with a word on what it may have meant.
+    /// The keys that are not `known`, each with a suggestion of what was meant.
     pub(super) fn unknown_keys(self, known: &[&str]) -> Vec<(&'a str, String)> {
         let keys = self.keys.into_iter().flat_map(Map::keys).map(String::as_str);
         let unknown = keys.filter(|key| !known.contains(key));
@@ -114,7 +114,7 @@ pub(super) fn read_map(path: &Path, encoding: Option<&str>) -> Result<Map<String
     Ok(section.keys.cloned().unwrap_or_default())
 }
 
-/// Lays `over` on `base`. Maps are merged key by key, and anything else is replaced.
+/// Merges `over` into `base`. Maps are merged key by key, and anything else is replaced.
 pub(super) fn merge(base: &mut Map<String, Value>, over: Map<String, Value>) {
     for (key, value) in over {
         merge_value(base.entry(key).or_insert(Value::Null), value);

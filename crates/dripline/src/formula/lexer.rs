@@ -1,4 +1,4 @@
-//! A formula's text as tokens.
+//! Splitting a formula's text into tokens.
 
 use super::object::Object;
 use crate::{Error, Result};

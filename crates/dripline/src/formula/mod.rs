@@ -56,8 +56,8 @@ impl Formula {
     ///
     /// # Errors
     ///
-    /// Its placeholders are wrong, it is over 4,096 bytes long, or it nests over 32 deep. A syntax
-    /// error or an unknown name is only one of the [`warnings`](Self::warnings), because
+    /// Fails if its placeholders are wrong, it is over 4,096 bytes long, or it nests over 32 deep.
+    /// A syntax error or an unknown name is only one of the [`warnings`](Self::warnings), because
     /// dripline-python starts with those too.
     pub fn new(source: &str, functions: &Functions) -> Result<Self> {
         let template = Template::new(source)?;
@@ -83,8 +83,8 @@ impl Formula {
     ///
     /// # Errors
     ///
-    /// Python would raise an exception, the result is not finite, or `value` is other text and its
-    /// placeholder is not within quotes.
+    /// Fails if Python would raise an exception, if the result is not finite, or if `value` is
+    /// non-numeric text and its placeholder is not within quotes.
     pub fn evaluate(&self, value: &Value) -> Result<Value> {
         let source = paste::paste(&self.template, &Object::from_json(value)?)?;
         // The value may add a list and a sign.

@@ -1,4 +1,4 @@
-//! Tokens to a tree, with Python's precedence and a bound on depth.
+//! Parsing tokens into a tree, with Python's precedence and a bound on depth.
 
 use std::collections::VecDeque;
 

@@ -35,7 +35,7 @@ impl Template {
     ///
     /// # Errors
     ///
-    /// Python would refuse it for a single value, or it is over 4,096 bytes long.
+    /// Fails if Python would refuse it for a single value, or if it is over 4,096 bytes long.
     pub fn new(source: &str) -> Result<Self> {
         if source.len() > MAX_SOURCE {
             return Err(Error::invalid(format_args!("it is over {MAX_SOURCE} bytes long")));
@@ -69,7 +69,7 @@ impl Template {
     ///
     /// # Errors
     ///
-    /// The value is a map, or does not fit a placeholder's format.
+    /// Fails if the value is a map, or does not fit a placeholder's format.
     pub fn format(&self, value: &Value) -> Result<String> {
         let (value, mut text) = (Object::from_json(value)?, self.head.clone());
         for (placeholder, after) in &self.rest {

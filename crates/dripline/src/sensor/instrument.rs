@@ -1,4 +1,4 @@
-//! A sensor at work.
+//! A running sensor: its readings, its schedule and its built-in commands.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -37,7 +37,7 @@ pub(crate) struct Instrument {
 }
 
 impl Instrument {
-    /// Takes readings for ever, each in its turn in `queue`. Those that a busy queue has no time for
+    /// Takes readings for ever, each as a job in `queue`. Those that a busy queue has no time for
     /// are skipped, not saved up.
     pub(crate) async fn schedule(self: Arc<Self>, queue: RequestQueue, client: Client) {
         let mut settings = self.logging.subscribe();
@@ -55,7 +55,8 @@ impl Instrument {
                     break;
                 }
                 queue.log(self.clone(), client.clone()).await;
-                // Counted from the plan rather than from now, so that readings do not drift.
+                // Count from the scheduled time rather than from now, so that readings do not
+                // drift.
                 let late = next.elapsed().as_nanos() % period.as_nanos();
                 next = Deadline::after(period - Duration::from_nanos(late as u64)).instant();
             }
@@ -127,7 +128,7 @@ impl Instrument {
         )
     }
 
-    /// Changes the settings, unless that would make them unsound.
+    /// Changes the settings, unless that would make them invalid.
     pub(super) fn change(&self, edit: impl FnOnce(&mut Logging) -> Result<()>) -> Result<()> {
         let mut outcome = Ok(());
         self.logging.send_modify(|logging| {
@@ -179,7 +180,8 @@ impl Instrument {
         let key = self.logging.borrow().routing_key(&self.name);
         let alert = client.message(Kind::Alert, &key, json::encode(&reading)?);
         client.bus().send(alert).await?;
-        // Only now, so that a change which fell in an outage is published after it.
+        // Record it only after it was sent, so that a change during an outage is published
+        // afterwards.
         let at = Instant::now();
         *self.last.lock() = Some(Published { reading, at });
         Ok(())

@@ -1,4 +1,4 @@
-//! Which readings are published. It is told the time.
+//! Deciding which readings are published. It reads no clock.
 
 use std::time::Duration;
 

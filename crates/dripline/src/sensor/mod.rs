@@ -129,7 +129,7 @@ impl Sensor {
     /// the first such failure is logged.
     pub fn calibration_formula(self, formula: Formula) -> Self {
         let (name, first_failure) = (self.instrument.name.clone(), Once::new());
-        // A formula with a warning has had its failure foretold.
+        // A formula with a warning is expected to fail, and that has been logged already.
         let is_expected_to_work = formula.warnings().is_empty();
         self.calibration(move |raw: Value| {
             let result = formula.evaluate(&raw);
@@ -204,7 +204,7 @@ impl Sensor {
         self.with(|logging| logging.log_routing_key_prefix = prefix.into())
     }
 
-    /// Changes one logging setting, unless that would make them unsound.
+    /// Changes one logging setting, unless that would make the settings invalid.
     #[cfg(feature = "config")]
     pub(crate) fn set_attribute(
         &self,

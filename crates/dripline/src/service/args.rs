@@ -29,7 +29,8 @@ fn unfit(why: impl std::fmt::Display) -> crate::Error {
     refusal(ReturnCode::INVALID_VALUE, message)
 }
 
-/// What it yields depends on what the handler's type asks for.
+/// A deserializer of a command's arguments. What it yields depends on what the handler's type asks
+/// for.
 struct Args<'de>(&'de str);
 
 type Named<'de> = BTreeMap<String, &'de RawValue>;

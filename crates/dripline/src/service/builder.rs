@@ -15,7 +15,7 @@ pub struct ServiceBuilder {
     plan: Plan,
 }
 
-/// A service apart from its connection.
+/// A service's description, without its connection.
 #[derive(Debug)]
 pub(crate) struct Plan {
     own: Endpoint,
@@ -73,14 +73,15 @@ impl ServiceBuilder {
         self
     }
 
-    /// The bounds on messages, waiting requests and shutdown.
+    /// Sets the bounds on messages, waiting requests and shutdown.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.client = self.client.limits(limits);
         self
     }
 
-    /// Connects and starts serving. Once it returns, every endpoint can be called.
-    /// Fails as `Denied` if a service of the same name is running.
+    /// Connects and starts serving. Once it returns, every endpoint can be called. Fails as
+    /// `Denied` if a service of the same name is running. Dropping the future stops the service
+    /// abruptly.
     pub async fn start(self) -> Result<Service> {
         self.plan.check(&self.client.settings)?;
         let client = self.client.start().await?;

@@ -22,7 +22,7 @@ struct Inner {
 }
 
 impl Context {
-    /// What is asked.
+    /// The request's operation.
     pub fn operation(&self) -> Operation {
         match self.0.request.kind {
             Kind::Request { operation, .. } => operation,
@@ -46,23 +46,23 @@ impl Context {
     }
 
     /// The service's client, for sending alerts and calling other services. A call to an endpoint
-    /// that takes turns with this handler can only time out.
+    /// that shares this handler's queue can only time out.
     pub fn client(&self) -> &Client {
         &self.0.client
     }
 
-    /// Sets the return code and message that go with the handler's result if it is `Ok`: a
-    /// warning such as [`ReturnCode::NO_ACTION_TAKEN`], or success with some words.
+    /// Sets the return code and message that go with the handler's result if it is `Ok`: a warning
+    /// such as [`ReturnCode::NO_ACTION_TAKEN`], or success with a message.
     pub fn set_status(&self, code: ReturnCode, message: impl Into<String>) {
         *self.0.status.lock() = (code, message.into());
     }
 
-    /// Runs `work` in the background, out of turn. It outlives the handler, and a shutdown waits
-    /// for it.
+    /// Runs `work` in the background, without waiting in the endpoint's queue. It outlives the
+    /// handler, and a shutdown waits for it.
     ///
     /// # Errors
     ///
-    /// `Invalid` outside the handler's own task, `Overloaded` if there is no room within
+    /// Fails as `Invalid` outside the handler's own task, `Overloaded` if there is no room within
     /// `queued_bytes`, and `Closed` after shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
         mesh_core::kit::spawn_from_handler(work)
@@ -76,7 +76,7 @@ impl Context {
         }))
     }
 
-    /// The specifier's first word, by which the built-in commands go.
+    /// The specifier's first word, which selects a built-in command.
     pub(super) fn command(&self) -> &str {
         names::split(self.specifier()).0
     }

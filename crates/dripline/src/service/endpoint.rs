@@ -30,7 +30,7 @@ pub struct Endpoint {
     pub(super) fallback: Option<Handler>,
     pub(super) mode: Mode,
     pub(crate) instrument: Option<Arc<Instrument>>,
-    /// The first mistake in the description, which starting the service reports.
+    /// The first error in the description, which is reported when the service starts.
     mistake: Option<Error>,
 }
 

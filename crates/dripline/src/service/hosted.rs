@@ -1,4 +1,4 @@
-//! An endpoint at work: which handler or built-in command answers a request.
+//! A running endpoint: choosing the handler or built-in command that answers a request.
 
 use std::sync::Arc;
 

@@ -36,11 +36,11 @@ impl Lockout {
         }
         let locker = locker.to_json();
         self.0 = Some(Held { key, locker });
-        // dripline-cpp's clients read the first name, and the specification has the second.
+        // dripline-cpp's clients read `key`, and the specification has `lockout-key`.
         Ok(json!({ "key": key.to_string(), "lockout-key": key.to_string() }))
     }
 
-    /// False if it was not locked.
+    /// Unlocks the endpoint. Returns false if it was not locked.
     pub(super) fn unlock(&mut self, offered: Offered, force: bool) -> Result<bool> {
         if !force {
             self.admit(offered)?;

@@ -1,7 +1,8 @@
 //! Hosting endpoints.
 //!
-//! Each queue has a consumer, which only sorts, and a line in which handlers take turns. `ping` and
-//! `set_condition` bypass the line, so a slow instrument delays neither.
+//! Each AMQP queue has a consumer, which only dispatches, and a request queue, in which handlers
+//! run one at a time. `ping` and `set_condition` bypass the request queue, so a slow instrument
+//! delays neither.
 
 mod alerts;
 mod args;
@@ -32,7 +33,8 @@ use requests::Requests;
 
 use crate::{Broker, Client, ErrorKind, Probe, Result, Stats};
 
-/// How many `set_condition` handlers may run at once, and how many other replies be on their way.
+/// How many `set_condition` handlers may run at once, and how many replies that need no handler may
+/// be in flight.
 const MAX_OUT_OF_TURN: usize = 1024;
 /// How long the last refusals may take to leave, after the grace period.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
@@ -55,7 +57,7 @@ struct Inner {
 }
 
 impl Service {
-    /// Describes a service on the mesh at `broker`. `own` is its name or, to give the service
+    /// Sets up a service on the mesh at `broker`. `own` is its name or, to give the service
     /// handlers of its own, an [`Endpoint`].
     pub fn builder(broker: impl Into<Broker>, own: impl Into<Endpoint>) -> ServiceBuilder {
         ServiceBuilder::new(Client::builder(broker), own.into())
@@ -71,18 +73,19 @@ impl Service {
         self.0.client.is_connected()
     }
 
-    /// A means to ask whether it is ready to serve, for a health check.
+    /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
         Probe::new(&self.0.lifecycle, self.0.client.bus().amqp.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
-    /// returns at once. It also returns when something else has shut it down.
+    /// returns at once. It also returns when something else has shut it down. Dropping the future
+    /// before a signal only stops the waiting.
     pub async fn run_until_signal(&self) {
         self.0.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
-    /// What this service is doing and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         let client = &self.0.client;
         let (pending, dropped) = (client.stats().pending_calls, client.bus().amqp.dropped());
@@ -164,12 +167,12 @@ impl Service {
 }
 
 impl Inner {
-    /// The steps of a shutdown.
+    /// Runs the steps of a shutdown.
     async fn stop(self: Arc<Self>) {
         let (scheduler, grace) = (self.lifecycle.scheduler(), self.lifecycle.grace());
         self.lifecycle.stop_intake(grace).await;
         if !scheduler.idle(grace).await {
-            // The requests that then get their turn are refused, so that their callers know.
+            // The requests that are still queued are now refused, so that their callers know.
             self.lifecycle.enter(Phase::Closed);
             scheduler.cancel_running();
         }

@@ -1,4 +1,4 @@
-//! The line in which requests and scheduled readings wait for their turn.
+//! The queue in which requests and scheduled readings wait to run.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use super::{Context, endpoint::Mode, hosted::Hosted};
 use crate::{Client, Error, ErrorKind, Result, sensor::Instrument};
 
-/// The line of one AMQP queue. Cheap to clone.
+/// The waiting requests of one AMQP queue. Cheap to clone.
 #[derive(Clone, Debug)]
 pub(crate) struct RequestQueue {
     /// Runs one job at a time.
@@ -28,7 +28,7 @@ impl RequestQueue {
         }
     }
 
-    /// Puts a request in line. It never waits: that would hold up a `set_condition` behind it.
+    /// Queues a request. It never waits, since that would delay a `set_condition` behind it.
     pub(super) fn offer(&self, endpoint: &Arc<Hosted>, context: &Context) -> Result<()> {
         let (hosted, context) = (endpoint.clone(), context.clone());
         let bytes = context.request().weight();
@@ -43,7 +43,7 @@ impl RequestQueue {
         Ok(())
     }
 
-    /// Takes a scheduled reading in its turn, and returns when that is done.
+    /// Queues a scheduled reading, and returns when it has been taken.
     pub(crate) async fn log(&self, instrument: Arc<Instrument>, client: Client) {
         let Ok(permit) = self.in_turn.reserve(0).await else { return };
         let ((done, finished), lifecycle) = (oneshot::channel::<()>(), self.lifecycle.clone());

@@ -20,12 +20,12 @@ use crate::{
 /// Takes the messages of one queue.
 pub(super) struct Requests {
     pub(super) client: Client,
-    /// By the first word of the routing key.
+    /// The endpoints, by the first word of the routing key.
     pub(super) endpoints: HashMap<String, Arc<Hosted>>,
     pub(super) queue: RequestQueue,
-    /// Run `set_condition` handlers, and nothing else.
+    /// Runs `set_condition` handlers, and nothing else.
     pub(super) conditions: WorkQueue,
-    /// Send the replies that need no handler.
+    /// Sends the replies that need no handler.
     pub(super) replies: WorkQueue,
 }
 
@@ -66,7 +66,7 @@ impl Requests {
             let message = format_args!("this service has no endpoint {name:?}");
             refusal(ReturnCode::INVALID_ROUTING_KEY, message)
         })?;
-        // Neither of these takes its turn at the instrument.
+        // Neither of these waits in the request queue.
         let bytes = context.request().weight();
         let permit = match (context.operation(), context.command()) {
             (Operation::Cmd, "set_condition") => self.conditions.try_reserve(bytes)?,

@@ -21,7 +21,7 @@ const LONGEST_EXCERPT: usize = 4096;
 /// A longer wait is cut to this, so that it cannot overflow the clock.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 3600);
 
-/// Joins chunks into messages. It is told the time.
+/// Joins chunks into messages. Its methods take the time as an argument.
 ///
 /// Give it each chunk with [`insert`](Self::insert), and call [`expire`](Self::expire) at
 /// [`next_expiry`](Self::next_expiry). Chunks may come in any order, and the first copy of each
@@ -58,7 +58,7 @@ struct Partial {
     /// The chunks before `next`, joined.
     joined: Vec<u8>,
     next: u32,
-    /// The chunks that came before their turn.
+    /// The chunks that arrived out of order.
     ahead: BTreeMap<u32, Vec<u8>>,
     bytes: usize,
     longest_chunk: usize,
@@ -177,8 +177,8 @@ impl Partial {
         }
     }
 
-    /// False if that chunk is here already. The bytes are copied, since they may be a slice that
-    /// keeps a much larger buffer alive.
+    /// Adds a chunk, or returns false if it is here already. The bytes are copied, since they may
+    /// be a slice that keeps a much larger buffer alive.
     fn add(&mut self, index: u32, body: &[u8]) -> bool {
         if index < self.next || index >= self.count || self.ahead.contains_key(&index) {
             return false;

@@ -7,7 +7,7 @@ use mesh_core::transport::amqp::{self, Field, Table};
 use super::{Kind, LockoutKey, Message, Operation, ReturnCode, SenderInfo, json};
 use crate::{Error, Result};
 
-/// Travels as `content_encoding`; nobody sets or reads `content_type`.
+/// This is sent as `content_encoding`. No implementation sets or reads `content_type`.
 pub(super) const ENCODING: &str = "application/json";
 
 /// All headers must fit one AMQP frame, or the broker closes the connection.
@@ -19,7 +19,7 @@ const LONGEST_RETURN_MESSAGE: usize = 16 * 1024;
 pub struct Chunk {
     /// The message, with only this chunk's bytes as its payload.
     pub message: Message,
-    /// Its place, from 0 and below `count`.
+    /// The chunk's position, from 0 and below `count`.
     pub index: u32,
     /// How many chunks the message has.
     pub count: u32,

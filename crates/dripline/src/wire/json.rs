@@ -9,7 +9,7 @@ use crate::{Error, Result};
 
 pub(crate) const NULL: Bytes = Bytes::from_static(b"null");
 
-/// dripline-cpp answers an empty body with an error.
+/// Replaces an empty body, which dripline-cpp answers with an error, by `null`.
 pub(crate) fn or_null(payload: Bytes) -> Bytes {
     if payload.is_empty() { NULL } else { payload }
 }

@@ -21,9 +21,9 @@ pub struct Message {
     pub routing_key: String,
     /// The command or attribute meant, or empty.
     pub specifier: String,
-    /// What its chunks have in common. Services drop a message whose id they have seen before.
+    /// The id that its chunks share. Services drop a message whose id they have seen before.
     pub id: String,
-    /// What a reply repeats from its request.
+    /// The id that a reply repeats from its request.
     pub correlation_id: String,
     /// The routing key for the reply; empty if none is wanted.
     pub reply_to: String,
@@ -40,7 +40,7 @@ pub struct Message {
 pub enum Kind {
     /// Asks an endpoint for something.
     Request {
-        /// What it asks.
+        /// What it asks for.
         operation: Operation,
         /// The key that it offers; `None` if that is malformed.
         lockout_key: Option<LockoutKey>,
@@ -52,7 +52,7 @@ pub enum Kind {
         /// Text for people. Never match on it.
         message: String,
     },
-    /// Tells whoever listens.
+    /// Informs whoever listens, and gets no reply.
     Alert,
 }
 

@@ -14,7 +14,7 @@ pub(super) struct Seen {
     older: HashSet<Digest>,
 }
 
-/// Stands for an id of any length. At 128 keyed bits, two never coincide.
+/// A keyed 128-bit hash of an id of any length. Collisions are negligible at that size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Digest(u64, u64);
 

@@ -143,7 +143,8 @@ impl PartialEq for SenderInfo {
     }
 }
 
-/// Containers set none of the variables, and a lock should still tell who holds it.
+/// Looks the user's name up by the process's user id. Containers set none of the usual variables,
+/// and a lock should still show who holds it.
 fn account_name() -> Option<String> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let ids = status.lines().find_map(|line| line.strip_prefix("Uid:"))?;

@@ -21,7 +21,8 @@ struct Report {
     message: String,
 }
 
-/// A binary request is answered in JSON, so that no binary payload is ever taken for an error.
+/// Encodes an error as a body. A binary request is answered in JSON, so that no binary payload is
+/// ever mistaken for an error.
 pub(super) fn write(error: &Error, encoding: Encoding) -> Option<Body> {
     let mut message = error.to_string();
     message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
@@ -45,7 +46,8 @@ pub(super) fn read(json: &[u8]) -> Option<Error> {
     Some(Error::remote(kind_named(&kind), message))
 }
 
-/// The other side's trouble with its own broker is, from here, a service that is unavailable.
+/// Parses an error kind. If the other side has trouble with its own broker, that counts as an
+/// unavailable service here.
 fn kind_named(name: &str) -> ErrorKind {
     use ErrorKind::*;
     let named = |kind: &ErrorKind| kind.as_str() == name;

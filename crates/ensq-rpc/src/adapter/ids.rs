@@ -8,8 +8,9 @@ use uuid::Uuid;
 /// Between this many and twice as many of the latest correlation ids are remembered.
 const REMEMBERED: usize = 65_536;
 
-/// A response is matched by its id alone, and may come late or twice. So of the calls that share a
-/// correlation id only the first can have it as its id, even after that call has ended.
+/// The correlation ids that have been used as envelope ids. A response is matched by its id alone,
+/// and may come late or twice. So only the first call with a given correlation id may use it, even
+/// after that call has ended.
 #[derive(Debug, Default)]
 pub(super) struct Ids(Mutex<[HashSet<Uuid>; 2]>);
 

@@ -28,7 +28,7 @@ use crate::{
     service::{Handler, Outcome, Server},
 };
 
-/// Connects. Beside those of [`mesh_brokers::nsq`], the URL's options are:
+/// Joins the mesh at `broker`. In addition to the options of [`mesh_brokers::nsq`], the URL takes:
 ///
 /// | Option | Default | Meaning |
 /// | --- | --- | --- |

@@ -60,14 +60,14 @@ impl CallerBuilder {
         self
     }
 
-    /// The bounds on messages and on calls that await a response.
+    /// Sets the bounds on messages and on calls that await a response.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.settings.limits = limits;
         self
     }
 
-    /// How its reply topic, `<name>-<random>#ephemeral`, begins: up to 37 characters. Defaults to
-    /// `rpc`.
+    /// The start of its reply topic's name, `<name>-<random>#ephemeral`, in up to 37 characters.
+    /// Defaults to `rpc`.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.settings.name = name.into();
         self
@@ -90,7 +90,8 @@ impl CallerBuilder {
         self
     }
 
-    /// Connects, and returns once nsqd has the reply topic.
+    /// Connects, and returns once nsqd has the reply topic. Dropping the future closes the
+    /// connections.
     pub async fn start(mut self) -> Result<Caller> {
         self.broker.take_common(PROTOCOL, &mut self.settings.limits)?;
         self.settings.durable_replies |= take_durable_replies(&mut self.broker)?;
@@ -101,7 +102,7 @@ impl CallerBuilder {
 }
 
 impl Settings {
-    /// A new reply topic, once the whole reply address is seen to fit an envelope.
+    /// Makes up a reply topic, and checks that the whole reply address fits an envelope.
     pub(crate) fn reply_topic(&self) -> Result<Name> {
         if let Some(Address { host, port, .. }) = &self.advertise
             && (*port == 0 || !(1..=255).contains(&host.len()))

@@ -8,7 +8,8 @@ use uuid::Uuid;
 
 use crate::{Body, Caller, Encoding};
 
-/// A call that is made when awaited. See [`Caller::call`].
+/// A call that is made when it is awaited; see [`Caller::call`]. Dropping the future forgets the
+/// call, but a request that has been published may still run.
 #[must_use = "a call is made when awaited"]
 pub struct Call<'a, R> {
     pub(crate) caller: &'a Caller,

@@ -40,7 +40,7 @@ struct Inner {
 }
 
 impl Caller {
-    /// A caller on this broker, such as `nsq://localhost:4150` or `mem://name`.
+    /// Sets up a caller on this broker, such as `nsq://localhost:4150` or `mem://name`.
     pub fn builder(broker: impl Into<Broker>) -> CallerBuilder {
         CallerBuilder::new(broker.into())
     }
@@ -100,7 +100,7 @@ impl Caller {
         self.0.replies.nsqd.read().is_some() && self.0.nsq.link().borrow().check().is_ok()
     }
 
-    /// What it is waiting for and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         let Replies { pending, monitor, .. } = &*self.0.replies;
         monitor.stats(pending.len(), 0, self.0.nsq.dropped())
@@ -161,7 +161,7 @@ impl Drop for Inner {
 }
 
 impl Inner {
-    /// Adds to a timeout the one cause that nothing else would reveal.
+    /// Adds a hint to a timeout, about a cause that nothing else would reveal.
     fn explain(&self, error: Error) -> Error {
         let is_unanswered =
             error.kind() == ErrorKind::Timeout && error.may_have_run() && !error.is_remote();
@@ -192,7 +192,7 @@ impl Inner {
     }
 }
 
-/// The body of the response to a request that was first sent in the encoding `asked`.
+/// Extracts the body of the response to a request that was first sent in the encoding `asked`.
 fn open(response: Response, asked: Encoding, topic: &str) -> Result<Body> {
     match (response.encoding, Encoding::from_code(response.encoding)) {
         (code, _) if code == asked.code() => Ok(Body::new(asked, response.body)),

@@ -37,7 +37,8 @@ impl Replies {
         replies
     }
 
-    /// The reply topic goes with its consumer, and so does whatever was in it.
+    /// Follows the reply topic's nsqd. The topic is deleted with its consumer, so losing the nsqd
+    /// fails the waiting calls.
     async fn follow(self: Arc<Self>, mut nsqd: watch::Receiver<Option<Address>>, reader: Consumer) {
         loop {
             let closed = nsqd.changed().await.is_err();

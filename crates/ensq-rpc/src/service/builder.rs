@@ -111,17 +111,18 @@ impl EndpointBuilder {
         self
     }
 
-    /// The bounds on messages and handlers.
-    /// [`prefetch`](Limits::prefetch) requests of each topic are handled at once.
+    /// Sets the bounds on messages and handlers. [`prefetch`](Limits::prefetch) requests of each
+    /// topic are handled at once.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.settings.limits = limits;
         self
     }
 
-    /// Connects, and returns once the nsqds that can be reached have its consumers.
+    /// Connects, and returns once the nsqds that can be reached have its consumers. Dropping the
+    /// future closes the connections.
     pub async fn start(mut self) -> Result<Endpoint> {
         self.broker.take_common(PROTOCOL, &mut self.settings.limits)?;
-        // It means nothing to an endpoint, which may share its URL with callers.
+        // The option means nothing to an endpoint, but it may share its URL with callers.
         crate::client::take_durable_replies(&mut self.broker)?;
         if self.handlers.is_empty() {
             return Err(Error::invalid("an endpoint needs a topic to serve"));

@@ -36,17 +36,17 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// `Invalid` outside the handler's own task, `Overloaded` if there is no room within
+    /// Fails as `Invalid` outside the handler's own task, `Overloaded` if there is no room within
     /// `queued_bytes`, and `Closed` after shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
         mesh_core::kit::spawn_from_handler(work)
     }
 }
 
-/// What a handler makes of a request, at first sight.
+/// The result of handing a request to a handler, before the handler runs.
 pub(crate) enum Outcome {
     Running(BoxFuture<'static, Result<Body>>),
-    /// It would do as JSON.
+    /// The request must be sent again as JSON.
     Reencode,
     Undecodable(Error),
 }

@@ -22,8 +22,8 @@ pub(crate) use server::Server;
 pub struct Endpoint(Arc<Server>);
 
 impl Endpoint {
-    /// An endpoint on this broker, such as `nsq://nsq-1,nsq-2`, `nsq://?lookupd=lookup-1` or
-    /// `mem://name`. It reads from every nsqd that is given or is found to have its topics.
+    /// Sets up an endpoint on this broker, such as `nsq://nsq-1,nsq-2`, `nsq://?lookupd=lookup-1`
+    /// or `mem://name`. It reads from every nsqd that is given or is found to have its topics.
     pub fn builder(broker: impl Into<Broker>) -> EndpointBuilder {
         EndpointBuilder::new(broker.into())
     }
@@ -33,18 +33,19 @@ impl Endpoint {
         self.0.nsq().link().borrow().check().is_ok()
     }
 
-    /// A means to ask whether it is ready to serve, for a health check.
+    /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
         Probe::new(&self.0.lifecycle, self.0.nsq().clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
-    /// returns at once. It also returns when something else has shut it down.
+    /// returns at once. It also returns when something else has shut it down. Dropping the future
+    /// before a signal only stops the waiting.
     pub async fn run_until_signal(&self) {
         self.0.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
-    /// What it is doing and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         self.0.stats()
     }

@@ -17,7 +17,8 @@ use uuid::Uuid;
 use super::{Context, Handler, Outcome, Settings};
 use crate::wire::{self, Body, Response};
 
-/// How long a response is offered to an nsqd that is down, before its request is handed back.
+/// How long publishing a response is retried while its nsqd is down, before the request is
+/// requeued.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEUE_DELAY: Duration = Duration::from_secs(1);
 
@@ -184,7 +185,8 @@ impl Route {
         }
     }
 
-    /// Runs the handler. `None` is silence, which is all that the protocol has for an error.
+    /// Runs the handler. Returns `None` if there is to be no response, since the protocol has no
+    /// error reply.
     async fn respond(&self, context: Context, body: Body) -> Option<Response> {
         let (shared, topic) = (&*self.shared, &self.topic);
         let (monitor, limits) = (&shared.monitor, &shared.settings.limits);
@@ -208,7 +210,8 @@ impl Route {
         (self.handler.on_error)(&error, encoding).map(|body| Response::new(id, body))
     }
 
-    /// Publishing twice does no harm, since a caller takes one response for each id.
+    /// Publishes a response, with retries. Publishing twice does no harm, since a caller takes one
+    /// response for each id.
     async fn publish(&self, nsqd: &Address, topic: &Name, response: Bytes) -> Result<()> {
         let mut retries = None;
         loop {

@@ -1,4 +1,4 @@
-//! The types that are bytes already, under the binary encoding.
+//! The binary encoding, which takes only types that are bytes already.
 
 use bytes::Bytes;
 use mesh_core::{Error, Result};

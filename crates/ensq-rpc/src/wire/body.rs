@@ -15,7 +15,7 @@ use super::{
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Encoding {
-    /// Bytes, handed on untouched. As a type, a string or a sequence of `u8`.
+    /// Bytes that are passed on untouched. The Rust type must be a string or a sequence of `u8`.
     Binary,
     /// JSON, the one encoding that every peer has.
     #[default]
@@ -79,9 +79,9 @@ impl FromStr for Encoding {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Body {
-    /// How it is written.
+    /// The encoding of `bytes`.
     pub encoding: Encoding,
-    /// What is written.
+    /// The encoded content.
     pub bytes: Bytes,
 }
 
@@ -189,7 +189,7 @@ fn from_msgpack<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T>
     })
 }
 
-/// The limit keeps a length in the bytes from being allocated before it is found to be a lie.
+/// Decodes bincode. The size limit stops a false length in the input from being allocated.
 #[cfg(feature = "bincode")]
 fn from_bincode<T: DeserializeOwned>(bytes: &[u8], limits: &Limits) -> Result<T> {
     use bincode::Options;

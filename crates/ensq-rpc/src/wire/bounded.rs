@@ -53,7 +53,7 @@ where
     T::deserialize(room.bound(deserializer))
 }
 
-/// How much deeper a value may go.
+/// How much deeper a value may nest.
 #[derive(Clone, Copy)]
 struct Room {
     containers: usize,
@@ -81,7 +81,7 @@ fn one_less<E: de::Error>(levels: usize) -> Result<usize, E> {
     levels.checked_sub(1).ok_or_else(|| E::custom(TOO_DEEP))
 }
 
-/// Wraps each of serde's parts, and hands the room that is left on to the next.
+/// Wraps each of serde's deserializer traits, and passes the remaining depth on to the next.
 struct Bounded<T> {
     inner: T,
     room: Room,

@@ -19,7 +19,7 @@ const ADDRESS_HEAD: usize = 6;
 /// The reply address is as its sender wrote it, and need not be usable.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
-    /// What the response must carry.
+    /// The request's id, which the response must repeat.
     pub id: [u8; 16],
     /// The [code](super::Encoding::code) of the body's encoding, which may be unassigned.
     pub encoding: u8,

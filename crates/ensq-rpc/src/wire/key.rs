@@ -26,7 +26,7 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for TextKey<V> {
         self.0.visit_u64(key)
     }
 
-    /// Only the usual spelling counts, so that `"1"` and `"01"` cannot become one key.
+    /// Only the canonical spelling counts, so that `"1"` and `"01"` cannot become one key.
     fn visit_str<E: Error>(self, key: &str) -> Result<V::Value, E> {
         match (key.parse::<u64>(), key.parse::<i64>(), key.parse()) {
             (Ok(n), ..) if n.to_string() == key => self.0.visit_u64(n),

@@ -1,4 +1,4 @@
-//! Bytes to messages and back. Nothing here does I/O.
+//! Encoding and decoding messages. Nothing here does I/O.
 //!
 //! One NSQ message holds one envelope, a [`Request`] or a [`Response`]. An envelope decodes without
 //! its [`Body`] being understood, and without a copy.

@@ -233,7 +233,7 @@ fn resolve(name: &str, events: bool) -> Result<(&'static Schema, pubsub::Subject
     Ok((event, Scope::Events.subject(instance, path)?))
 }
 
-/// Lays a handler's reply, or the payload of its error, over the paired response.
+/// Builds the paired response from a handler's reply, or from the payload of its error.
 fn answer(ctx: &Context, reply: Result<Response>) -> Result<Option<Bytes>> {
     match reply {
         Ok(reply) => ctx.overlay(&reply.payload, None).map_err(|error| {

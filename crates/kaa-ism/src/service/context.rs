@@ -101,8 +101,8 @@ impl Context {
         json::write(self.datum(), json::Secrets::Shown)
     }
 
-    /// Has the answer name this replica as its own reply subject, which asks the sender to send
-    /// the rest of its session here.
+    /// Pins the session to this replica: the answer names it as its reply subject, which asks the
+    /// sender to send further messages here.
     pub fn pin(&self) {
         self.0.pinned.store(true, Relaxed);
     }
@@ -126,7 +126,8 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// `Overloaded` if there is no room within `queued_bytes`, and `Closed` after shutdown.
+    /// Fails as `Overloaded` if there is no room within `queued_bytes`, and `Closed` after
+    /// shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
         self.member().lifecycle.scheduler().spawn(HANDLING.scope(self.clone(), work))
     }
@@ -168,7 +169,7 @@ impl Context {
         self.member().undecodable(&self.0.message, self.correlation_id(), error);
     }
 
-    /// Whether the message expired while it waited for its turn, which is then counted.
+    /// Whether the message expired while it was queued. If so, it is counted.
     pub(super) fn expired_while_waiting(&self) -> bool {
         let waited = self.0.deadline.filter(|_| !self.0.rules.answers);
         let skew = self.member().settings.clock_skew;
@@ -199,8 +200,8 @@ impl Context {
         writer.finish()
     }
 
-    /// Lays JSON over the paired response, if there is one and it is wanted, and gives it the
-    /// status of `error`.
+    /// Builds the paired response from JSON, if there is one and it is wanted, with the status of
+    /// `error`.
     pub(crate) fn overlay(&self, text: &[u8], error: Option<&Error>) -> Result<Option<Bytes>> {
         let can_say = |response: &&Schema| error.is_none() || response.has(Role::Status);
         let response = self.0.schema.response().filter(can_say);

@@ -12,8 +12,8 @@ use crate::{
     wire::{Filter, Record, Schema, subject::Scope},
 };
 
-/// A subscription that starts when awaited, and lasts until the replica stops. The future ends
-/// once the broker has it.
+/// A subscription that starts when it is awaited, and lasts until the replica stops. The future
+/// ends once the broker has the subscription.
 #[must_use = "nothing is received until this is awaited"]
 pub struct Subscribe<'a, T> {
     member: &'a Arc<Member>,
@@ -33,8 +33,8 @@ enum Source {
 }
 
 impl<'a, T> Subscribe<'a, T> {
-    /// Has every replica of the instance get each message, instead of one of them. Revocations and
-    /// cache invalidation need this.
+    /// Delivers each message to every replica of the instance, instead of to one of them.
+    /// Revocations and cache invalidation need this.
     pub fn every_replica(mut self) -> Self {
         self.shared = false;
         self
@@ -85,7 +85,8 @@ impl<'a, T> Subscribe<'a, T> {
         Self { member, source, rules, handler, shared: true, originator, only, record: PhantomData }
     }
 
-    /// The patterns to subscribe to, and that of the paths to take on the replica's own subjects.
+    /// The patterns to subscribe to, and the pattern of the paths to accept on the replica's own
+    /// subjects.
     fn patterns(&self) -> Result<(Vec<String>, Option<String>)> {
         let schema = match &self.source {
             Source::Filter(filter) => return Ok((vec![filter.as_str().to_owned()], None)),

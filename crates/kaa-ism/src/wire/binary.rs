@@ -1,4 +1,7 @@
 //! Avro's binary encoding. Every length and count is checked against the input before use.
+//!
+//! It is written here because `apache-avro` bounds its allocations only by one limit for the whole
+//! process.
 
 use bytes::Bytes;
 use mesh_core::{Error, Result};
@@ -20,7 +23,7 @@ pub struct Reader<'a> {
 pub struct Writer<'a> {
     pub(super) out: Vec<u8>,
     pub(super) layout: Layout,
-    /// Taken by the outermost record.
+    /// The values for the common fields. The outermost record takes them.
     pub(super) stamp: Option<&'a Stamp<'a>>,
 }
 
@@ -146,7 +149,8 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn raw(&mut self, bytes: &[u8]) {
-        // With room for the small fields that follow, so that they do not move a large one.
+        // Reserve room for the small fields that follow, so that they do not cause a large one to
+        // be copied.
         if self.out.capacity() - self.out.len() < bytes.len() {
             self.out.reserve(bytes.len() + 128);
         }
@@ -173,7 +177,7 @@ impl<'a> Writer<'a> {
     }
 }
 
-// The bytes may hold a password.
+// Leaves out the bytes, which may hold a password.
 impl std::fmt::Debug for Reader<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Reader({} bytes left)", self.rest.len())

@@ -33,7 +33,7 @@ impl<'a> Datum<'a> {
         Self { schema, payload, layout }
     }
 
-    /// The originator usually comes last, so it is read only if it is wanted.
+    /// Reads the common fields. The originator usually comes last, so it is read only on request.
     pub(crate) fn head(self, with_originator: bool) -> Result<Head<'a>> {
         let wanted = |field: &Field| match field.role {
             Role::CorrelationId | Role::Timestamp | Role::Timeout => true,
@@ -66,8 +66,8 @@ impl<'a> Datum<'a> {
         Ok(status)
     }
 
-    /// Appends what pairs this request or response with its counterpart: the fields that
-    /// `response` marks as its key, or else the correlation id.
+    /// Appends the key that matches a request with its response: the fields that `response` marks
+    /// as its key, or else the correlation id.
     pub(crate) fn match_key(
         self,
         response: &Schema,
@@ -105,7 +105,7 @@ impl<'a> Datum<'a> {
         Ok(encoded)
     }
 
-    /// Has `read` consume each wanted value that is not null, and stops after the last.
+    /// Calls `read` for each wanted value that is not null, and stops after the last.
     fn visit(
         self,
         wanted: impl Fn(&Field) -> bool,
@@ -152,7 +152,7 @@ impl Reader<'_> {
         field.is_in(self.layout) && !(field.appended && self.rest.is_empty())
     }
 
-    /// Moves to the field's value. False if there is none.
+    /// Moves to the field's value. Returns false if there is none.
     fn enter(&mut self, field: &Field) -> Result<bool> {
         match field.kind {
             _ if !self.has(field) => Ok(false),

@@ -38,7 +38,7 @@ pub use schema::Schema;
 pub use subject::{Filter, Parts, Subject};
 pub use value::Value;
 
-/// What the expansion of [`records!`](crate::records) names. Not for use by hand.
+/// Internal: the items that the expansion of [`records!`](crate::records) refers to.
 #[doc(hidden)]
 pub mod derive {
     pub use super::{

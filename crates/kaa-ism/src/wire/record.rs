@@ -36,7 +36,7 @@ pub trait Message: Record {}
 
 /// A message that is answered.
 pub trait Request: Message {
-    /// What answers it.
+    /// The type of its response.
     type Response: Message;
 }
 
@@ -45,7 +45,7 @@ pub trait Event: Record {}
 
 /// An event that every receiver acknowledges if the sender asks.
 pub trait Acknowledged: Event {
-    /// What acknowledges it.
+    /// The type of its acknowledgement.
     type Acknowledgement: Message;
 }
 

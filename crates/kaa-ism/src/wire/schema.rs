@@ -7,8 +7,8 @@ use mesh_core::Result;
 
 use super::{Avro, Layout, Writer, datum::Datum, json, template::Template};
 
-/// What is known about a record without its Rust type: [`Record::SCHEMA`](super::Record::SCHEMA),
-/// or a find in the [`catalogue`](crate::catalogue).
+/// What is known about a record without its Rust type. Get one from
+/// [`Record::SCHEMA`](super::Record::SCHEMA), or look it up in the [`catalogue`](crate::catalogue).
 ///
 /// In JSON, fields have their Avro names, `bytes` are hex strings, a nullable value is `null` or
 /// bare, and a time-series [`Value`](super::Value) is `null` or tagged, as in `{"int":1}`.
@@ -97,11 +97,11 @@ impl fmt::Debug for Schema {
 /// How a record travels, with the part of its subject that follows the instance or replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// To an instance or a replica.
+    /// It is sent to an instance or a replica.
     Message(&'static str),
-    /// To whoever listens.
+    /// It is broadcast to whoever listens.
     Event(&'static str),
-    /// Inside another record.
+    /// It is only nested in other records.
     Part,
 }
 
@@ -132,7 +132,7 @@ impl Kind {
         Self::Nullable(value)
     }
 
-    /// The type of the value, if there is one.
+    /// The type without its nullable wrapper.
     pub(super) const fn bare(&self) -> &Self {
         match self {
             Self::Nullable(value) => value,

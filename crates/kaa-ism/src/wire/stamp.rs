@@ -16,9 +16,9 @@ pub(crate) struct Stamp<'a> {
     pub(crate) timeout: i64,
     pub(crate) replica: &'a str,
     pub(crate) instance: &'a str,
-    /// Replaces `statusCode` and `reasonPhrase`.
+    /// The values that replace `statusCode` and `reasonPhrase`.
     pub(crate) status: Option<(i32, &'a str)>,
-    /// What is being answered.
+    /// The request that is being answered.
     pub(crate) request: Option<Datum<'a>>,
 }
 
@@ -29,12 +29,12 @@ pub(super) struct Stamping<'a> {
 }
 
 impl<'a> Stamping<'a> {
-    /// Leaves no stamp for the records nested in this one.
+    /// Takes the writer's stamp, so that the records nested in this one get none.
     pub(super) fn take(writer: &mut Writer<'a>) -> Self {
         Self { stamp: writer.stamp.take(), own_timestamp: false }
     }
 
-    /// Writes the field if the stamp has the say on it.
+    /// Writes the field if the stamp supplies its value, and returns whether it did.
     pub(super) fn fill(&mut self, field: &Field, empty: bool, writer: &mut Writer<'_>) -> bool {
         let Some(stamp) = self.stamp else {
             return false;
@@ -71,7 +71,7 @@ impl std::fmt::Debug for Stamping<'_> {
     }
 }
 
-/// Says that a value follows, if the field is nullable.
+/// Writes the "not null" marker if the field is nullable.
 fn write_presence<'a, 'w>(field: &Field, writer: &'a mut Writer<'w>) -> &'a mut Writer<'w> {
     if let Kind::Nullable(_) = field.kind {
         writer.present(true, field.null_last);

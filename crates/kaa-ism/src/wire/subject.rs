@@ -26,25 +26,25 @@ pub struct Subject(pubsub::Subject);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Parts<'a> {
-    /// For any one replica of an instance.
+    /// A subject for any one replica of an instance.
     Service {
         /// The instance that is addressed.
         instance: &'a str,
         /// The protocol's token.
         protocol: &'a str,
-        /// One token or more.
+        /// The message type, which may span several tokens.
         message_type: &'a str,
     },
-    /// For one replica.
+    /// A subject for one particular replica.
     Replica {
         /// The replica that is addressed.
         replica: &'a str,
         /// The protocol's token.
         protocol: &'a str,
-        /// One token or more.
+        /// The message type, which may span several tokens.
         message_type: &'a str,
     },
-    /// For whoever listens.
+    /// The subject of an event.
     Event {
         /// The instance that emitted the event.
         originator: &'a str,
@@ -210,7 +210,7 @@ impl Scope {
     }
 }
 
-/// A subject as routing sees it.
+/// The parts of a subject that routing needs.
 #[derive(Debug)]
 pub(crate) struct Address<'a> {
     pub(crate) scope: Scope,

@@ -21,8 +21,8 @@ use crate::reconnect::Session;
 /// How many messages may await their confirmation at once.
 const CHANNELS: usize = 64;
 
-/// A session's channels in confirm mode. Each carries one message at a time, so that a refusal,
-/// which closes the channel, names its message and harms no other.
+/// A session's channels in confirm mode. The broker refuses a message by closing its channel, so
+/// each channel carries one message at a time: the refusal then belongs to that message alone.
 pub(super) struct Confirms {
     idle: Mutex<Vec<Arc<Channel>>>,
     room: Semaphore,
@@ -57,7 +57,7 @@ pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Resu
     if confirmation.is_ack() {
         return Ok(());
     }
-    // Other queues than the one that refused may have taken it.
+    // One queue has refused the message, but others may have stored it.
     let why = "the broker did not store the message; is a queue full or unavailable?";
     Err(Error::new(ErrorKind::Unavailable, why).with_may_have_run(true))
 }

@@ -29,7 +29,7 @@ use super::{
     unsettled::{Tag, Unsettled},
 };
 
-/// A consumer, in the terms to make it again.
+/// Everything needed to create a consumer again after a reconnection.
 pub(super) struct ConsumerSpec {
     pub(super) queue: Queue,
     /// The name under which the queue was last declared; `None` before the first time.
@@ -37,7 +37,7 @@ pub(super) struct ConsumerSpec {
     unsettled: Arc<Unsettled>,
 }
 
-/// What stands behind an inbox.
+/// The source of a queue's inbox.
 pub(super) struct Consumer {
     subscription: Arc<ResumableSubscription>,
     runtime: runtime::Handle,
@@ -57,14 +57,14 @@ impl ConsumerSpec {
         Self { queue, declared_as: Mutex::default(), unsettled: Arc::default() }
     }
 
-    /// Brings back the bindings of a queue that is being consumed, which go with their exchange.
+    /// Binds a queue again. Deleting an exchange also deletes its bindings, without notice.
     pub(super) async fn rebind(&self, session: &AmqpSession) -> Result<()> {
         let (queue, name) = (&self.queue, self.declared_as.lock().clone().unwrap_or_default());
         if queue.bindings.is_empty() {
             return Ok(());
         }
         if name != queue.name && queue.current_name.is_none() {
-            // Once the proper name is free again, holding it keeps a second instance out.
+            // Take the original name back once it is free, so that a second instance cannot start.
             let _ = declare::as_named(session, queue, &queue.name).await;
         }
         declare::bind(&*session.channel().await?, queue, &name).await
@@ -142,7 +142,8 @@ impl Deliveries {
         Ok(Self { consumer, channel, state, unsettled, control })
     }
 
-    /// Ends once the broker has sent its last delivery, or cannot be heard from for now.
+    /// Cancels the consumer. The future ends once the broker has sent its last delivery, or cannot
+    /// answer for now.
     fn cancel(&self) -> impl Future<Output = ()> + use<> {
         let (channel, tag) = (self.channel.clone(), self.consumer.tag());
         let control = self.control.clone();
@@ -156,7 +157,7 @@ impl Deliveries {
         }
     }
 
-    /// Asks for another consumer in place of this one, which the broker has ended.
+    /// Reports that the broker has cancelled this consumer, so that a new one is created.
     pub(super) fn report_ended(self) {
         self.control.damage.notify_one();
     }

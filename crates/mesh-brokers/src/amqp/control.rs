@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::socket::{Socket, explain};
 
-/// Bytes that may wait for the socket before `publish` does.
+/// How many bytes may wait for the socket before `publish` has to wait.
 const OUTGOING_BYTES: usize = 1 << 20;
 
 /// Roughly what lapin holds for a delivery, besides its properties and body.
@@ -36,13 +36,15 @@ pub(super) struct Control {
     pub(super) server: Mutex<(String, Option<String>)>,
     /// The broker's reason, while it reads nothing from this connection.
     pub(super) blocked: watch::Sender<Option<String>>,
-    /// Told when the broker has cancelled a consumer or closed the publishing channel.
+    /// Notified when the broker has cancelled a consumer or closed the publishing channel.
     pub(super) damage: Notify,
-    /// The channels whose close has not been heard of. One that is dropped is being closed.
+    /// The channels that are not known to be closed. A dropped channel is in the process of
+    /// closing.
     pub(super) channels: Mutex<HashMap<u16, Weak<lapin::Channel>>>,
     pub(super) consumers: Mutex<HashMap<u16, Arc<ConsumerChannel>>>,
     pub(super) publishing_channel: AtomicU16,
-    /// Why the broker closed each channel. lapin tells only a request that is waiting just then.
+    /// Why the broker closed each channel. lapin reports that only to a request that is in flight
+    /// at that moment.
     pub(super) close_reasons: Mutex<HashMap<u16, Error>>,
     /// Whether the broker has confirmed our close, after which the socket's end is no error.
     pub(super) closed_cleanly: AtomicBool,
@@ -58,7 +60,7 @@ pub(super) struct ConsumerChannel {
     pub(super) is_acknowledged: bool,
     /// Set when the broker has closed the channel, and so taken back its deliveries.
     pub(super) closed: AtomicBool,
-    /// Set if the cause of that was its `consumer_timeout`.
+    /// Set if the broker closed the channel because of its `consumer_timeout`.
     pub(super) timed_out: AtomicBool,
     unread: Mutex<Unread>,
     budget: Budget,
@@ -174,8 +176,8 @@ impl ConsumerChannel {
         }
     }
 
-    /// Whether the delivery `tag` has room. Without, it is postponed if the broker keeps it until
-    /// it is acknowledged, and else counted as dropped.
+    /// Whether there is room for the delivery `tag`. If not, a delivery that needs an
+    /// acknowledgement is postponed, and any other is counted as dropped.
     pub(super) fn admit(&self, tag: u64) -> bool {
         let mut unread = self.unread.lock();
         if self.is_acknowledged {

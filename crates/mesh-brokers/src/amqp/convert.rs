@@ -1,4 +1,4 @@
-//! Between lapin's types and those of the transport trait.
+//! Conversions between lapin's types and those of the transport trait.
 
 use lapin::{
     BasicProperties,
@@ -100,7 +100,7 @@ fn nested_table(table: Table, depth: usize, bytes: &mut usize) -> Result<FieldTa
 }
 
 fn write_field(field: Field, depth: usize, bytes: &mut usize) -> Result<AMQPValue> {
-    // The tag, and the widest number or length.
+    // One byte for the type tag, and eight for the widest number or length.
     *bytes += 9;
     if let Field::Text(content) | Field::Bytes(content) = &field {
         *bytes += content.len();

@@ -20,13 +20,15 @@ use super::{
     session::AmqpSession,
 };
 
-/// For how long a queue is silent, before and again after a probe, if its member is down.
+/// How long a queue must leave a request unanswered, before a probe and again after it, for its
+/// cluster member to count as down.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
 
 const REMEDY: &str = "if the cluster member that held it is down, start that member or remove it \
                       with `rabbitmqctl forget_cluster_node`";
 
-/// Declares `queue`, and returns the name that it got. With `resuming`, this client had it before.
+/// Declares `queue`, and returns the name that it got. `resuming` means that this client had the
+/// queue before a reconnection.
 pub(super) async fn queue(session: &AmqpSession, queue: &Queue, resuming: bool) -> Result<String> {
     if queue.exclusive {
         return exclusive(session, queue, resuming).await;
@@ -56,8 +58,8 @@ async fn exclusive(session: &AmqpSession, queue: &Queue, resuming: bool) -> Resu
         Err(error) if resuming && error.to_string().contains("RESOURCE_LOCKED") => error,
         outcome => return outcome.map(|()| name).map_err(with_remedy),
     };
-    // A queue that is reached through bindings works under any name, but its own name keeps a
-    // second instance out. That is overruled only if no live connection has it.
+    // A queue that is reached through bindings works under any name, but its own name stops a
+    // second instance from starting. So it is renamed only if no live connection holds that name.
     let may_rename = queue.current_name.is_some()
         || !queue.bindings.is_empty() && is_owner_down(session, &name).await;
     if !may_rename {
@@ -97,15 +99,16 @@ pub(super) async fn bind(channel: &Channel, queue: &Queue, name: &str) -> Result
     Ok(())
 }
 
-/// A live exclusive queue refuses a question about its consumers at once.
+/// Whether the member that holds an exclusive queue is down. A live queue refuses a request for its
+/// consumer count at once.
 async fn is_owner_down(session: &AmqpSession, name: &str) -> bool {
     let mut asking = pin!(session.consumers(name));
     timeout(SILENCE_TIMEOUT, &mut asking).await.is_err()
         && stays_silent(session, name, "RESOURCE_LOCKED", asking).await
 }
 
-/// Tells a queue whose member is down from a slow broker. The former is still not heard from, by
-/// way of `unanswered`, after the broker has refused a later request about it with `expected`.
+/// Distinguishes a queue whose member is down from a slow broker. The member is down if
+/// `unanswered` is still pending after the broker has refused a later request with `expected`.
 async fn stays_silent(
     session: &AmqpSession,
     name: &str,

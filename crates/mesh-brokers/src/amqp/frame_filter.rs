@@ -1,8 +1,9 @@
-//! The stream between the socket and lapin, which makes up for what lapin lacks.
+//! A stream between the socket and lapin that works around gaps in lapin.
 //!
-//! Inward it [sanitizes](super::sanitize) frames that lapin would hang up on, acts on the broker's
-//! [notices](super::notices), takes out returned messages (lapin would hold them for a publisher
-//! confirm), and bounds the unread deliveries. Outward it measures how much waits for the socket.
+//! When reading, it [sanitizes](super::sanitize) frames that would make lapin close the connection,
+//! acts on the broker's [notices](super::notices), takes out returned messages (lapin would hold
+//! them for a publisher confirm), and bounds the unread deliveries. When writing, it measures how
+//! much waits for the socket.
 
 use std::{
     collections::HashMap,
@@ -37,7 +38,7 @@ pub(super) struct Hooks {
     pub(super) log: BrokerLog,
 }
 
-/// lapin's side of a filter.
+/// The stream that lapin reads from and writes to.
 pub(super) struct FrameFilter {
     control: Arc<Control>,
     hooks: Arc<Hooks>,
@@ -48,7 +49,7 @@ pub(super) struct FrameFilter {
 }
 
 struct Diverted {
-    /// `None` if it is being dropped.
+    /// The returned message being collected, or `None` if the message is being dropped.
     returned: Option<Message>,
     body: BytesMut,
     missing: u64,

@@ -1,7 +1,7 @@
 //! RabbitMQ, through lapin.
 //!
-//! A refusal closes the channel that drew it. So publishing, questions and each consumer have
-//! channels of their own, and none can take another down.
+//! The broker refuses an operation by closing its channel. So publishing, declarations and each
+//! consumer have channels of their own, and a refusal on one leaves the others working.
 
 mod confirm;
 mod consumer;
@@ -81,7 +81,7 @@ impl Client for Rabbit {
         for exchange in &exchanges {
             outcome = outcome.and(session.declare_exchange(exchange).await);
         }
-        // Together, since each takes several round trips and one may hang.
+        // Restore them concurrently, since each takes several round trips and one may hang.
         let restores = self.subscriptions.open().into_iter().map(|subscription| async move {
             if subscription.is_attached() {
                 return subscription.spec.rebind(session).await;

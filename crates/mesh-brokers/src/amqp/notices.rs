@@ -1,4 +1,4 @@
-//! Acting on what the broker announces unasked, which lapin passes on late, in part or not at all.
+//! Handling the broker's unsolicited notices, which lapin passes on late, in part or not at all.
 
 use std::sync::atomic::Ordering::Relaxed;
 

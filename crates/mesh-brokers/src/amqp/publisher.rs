@@ -24,11 +24,12 @@ use super::{
     validate,
 };
 
-/// No operator is expected to limit messages to less.
+/// A message of up to this size needs no dry run, since no operator is expected to set a lower
+/// limit.
 const ALWAYS_ACCEPTED_BYTES: usize = 128 << 10;
 
-/// RabbitMQ tells of an alarm only once it has a message to hold, which it delivers when the alarm
-/// is over. A call after so long a pause gets a dry run, so that it is not that message.
+/// RabbitMQ reports a resource alarm only when it holds a message back, and delivers that message
+/// once the alarm is over. So a message after a pause of this length gets a dry run first.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_DESTINATIONS: usize = 1024;
@@ -38,7 +39,7 @@ pub(super) struct Publisher {
     /// The transactional channel. It is locked for a dry run, and to replace the other channel.
     dry_runs: tokio::sync::Mutex<Option<Arc<Channel>>>,
     accepted: Mutex<Accepted>,
-    /// Lowered when a refusal names the broker's limit.
+    /// The size limit. It is lowered when a refusal states the broker's real limit.
     pub(super) max_payload: AtomicUsize,
 }
 
@@ -70,7 +71,7 @@ impl Publisher {
     pub(super) async fn publish(&self, session: &AmqpSession, mut message: Message) -> Result<()> {
         validate::message(&message)?;
         let properties = take_properties(&mut message)?;
-        // First, since a new channel means that a refusal has made all that was known doubtful.
+        // Get the channel first: replacing it after a refusal resets what is known to be accepted.
         let mut channel = self.channel(session).await?;
         if !self.accepted.lock().covers(&message) {
             Box::pin(self.dry_run(session, &message)).await?;
@@ -132,7 +133,8 @@ impl Publisher {
         if self.accepted.lock().covers(message) {
             return Ok(());
         }
-        // Put back only after an answer: a refusal closes it, even if nobody waits to hear.
+        // The channel is put back only after an answer, since a refusal closes it even if this
+        // future has been dropped.
         let channel = match idle.take() {
             Some(channel) => channel,
             None => {

@@ -31,7 +31,7 @@ struct State {
     /// What earlier streams had received and nobody had read.
     left_over: (Sender<Delivery>, Receiver<Delivery>),
     stream: Option<Deliveries>,
-    /// Whether the link is down, so that what a new stream brings could not be answered yet.
+    /// Whether the link is down. Deliveries are not read then, since they could not be answered.
     paused: bool,
     phase: Phase,
     reader: Option<Waker>,
@@ -74,8 +74,8 @@ impl ResumableSubscriptions {
         subscriptions
     }
 
-    /// Lets go of every stream, keeping what it had received. The next ones are not read until
-    /// [`resume`](Self::resume).
+    /// Drops every stream, but keeps the deliveries that it had received. New streams are not read
+    /// until [`resume`](Self::resume).
     pub(super) fn release(&self, for_good: bool) {
         let phase = if for_good { Phase::Ended } else { Phase::Open };
         self.list().iter().for_each(|subscription| subscription.retire(phase));
@@ -128,7 +128,7 @@ impl ResumableSubscription {
         self.put(stream, Phase::Open);
     }
 
-    /// Wants no further stream, and lends out the present one so that it can be cancelled.
+    /// Refuses further streams, and returns the current one so that the caller can cancel it.
     pub(super) fn begin_stop(&self) -> Option<Deliveries> {
         let mut state = self.state.lock();
         if state.phase == Phase::Open {
@@ -137,8 +137,8 @@ impl ResumableSubscription {
         state.stream.take()
     }
 
-    /// Takes back the stream that [`begin_stop`](Self::begin_stop) lent, and ends after what it
-    /// has received.
+    /// Takes back the stream from [`begin_stop`](Self::begin_stop). The subscription ends once that
+    /// stream's deliveries have been read.
     pub(super) fn end(&self, stream: Option<Deliveries>) {
         if let Some(stream) = stream {
             self.put(stream, Phase::Ended);
@@ -159,7 +159,7 @@ impl ResumableSubscription {
         if let Some(mut stream) = state.stream.take() {
             while let Some(Some(message)) = tokio::task::unconstrained(stream.next()).now_or_never()
             {
-                // Only the remains of one session after another can add up past the bound.
+                // The bound can be exceeded only by the leftovers of several sessions in a row.
                 let bytes = message.message.body.len();
                 match phase {
                     Phase::Ended => state.left_over.0.push(message, bytes),

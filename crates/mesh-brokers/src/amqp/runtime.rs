@@ -37,7 +37,8 @@ pub(super) async fn handshake(
     Connection::connector(uri, runtime, connect, properties).await
 }
 
-/// A reactor whose streams are filters. It keeps time, and opens nothing.
+/// A lapin reactor that provides timers only. It opens no socket, since lapin is given a
+/// [`FrameFilter`].
 #[derive(Clone, Debug)]
 struct Timers(Tokio);
 

@@ -1,4 +1,4 @@
-//! One socket to RabbitMQ: logging in and asking.
+//! One connection to RabbitMQ: logging in, and requests such as declarations.
 
 use std::{
     sync::{Arc, Weak, atomic::Ordering::Relaxed},
@@ -36,10 +36,10 @@ use crate::{
     socket::hung_up,
 };
 
-/// How many questions may await their answer at once, each on a channel of its own.
+/// How many requests may await their answer at once, each on a channel of its own.
 const MAX_REQUESTS: usize = 64;
 
-/// How many of those channels are kept open for the next question.
+/// How many of those channels are kept open for later requests.
 const MAX_IDLE_CHANNELS: usize = 2;
 
 const CHANNEL_CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -57,7 +57,7 @@ pub(super) struct AmqpSession {
     pub(super) hooks: Arc<Hooks>,
     pub(super) publisher: Publisher,
     pub(super) confirms: super::confirm::Confirms,
-    /// The channels for declarations and questions that are not in use.
+    /// The idle channels for declarations and other requests.
     idle: Mutex<Vec<Arc<Channel>>>,
     requests: tokio::sync::Semaphore,
     server_info: ServerInfo,
@@ -123,7 +123,8 @@ impl AmqpSession {
         Ok(channel)
     }
 
-    /// The error for a failure on `channel`, in the broker's words if it has closed that.
+    /// The error for a failure on `channel`, with the broker's reason if the broker closed the
+    /// channel.
     pub(super) fn refusal_on(&self, channel: &Channel, error: lapin::Error) -> Error {
         let reason = self.control.0.close_reasons.lock().get(&channel.id()).cloned();
         reason.unwrap_or_else(|| refusal(error))
@@ -159,14 +160,15 @@ impl AmqpSession {
         }
     }
 
-    /// Asks on a channel that nobody else uses, so that a question that hangs holds back no other.
+    /// Runs a request on a channel of its own, so that one that hangs delays no other.
     pub(super) async fn ask<T, F>(&self, request: impl FnOnce(Channel) -> F) -> Result<T>
     where
         F: Future<Output = lapin::Result<T>>,
     {
         let _turn = self.requests.acquire().await;
         let idle = self.idle.lock().pop();
-        // Put back only after an answer: a refusal closes it, even if nobody waits to hear.
+        // The channel is put back only after an answer, since a refusal closes it even if this
+        // future has been dropped.
         let channel = match idle {
             Some(channel) => channel,
             None => self.channel().await?,

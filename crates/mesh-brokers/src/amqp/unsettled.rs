@@ -18,10 +18,10 @@ use parking_lot::Mutex;
 
 use super::control::ConsumerChannel;
 
-/// No more can have been unsettled on one channel.
+/// A channel cannot have more unacknowledged deliveries than this.
 const MAX_FINISHED: usize = u16::MAX as usize;
 
-/// Where and under which number the broker expects an outcome.
+/// The channel and delivery tag under which the broker expects an acknowledgement.
 pub(super) struct Tag {
     pub(super) channel: Arc<Channel>,
     pub(super) consumer: Arc<ConsumerChannel>,

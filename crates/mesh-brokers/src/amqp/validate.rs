@@ -35,8 +35,8 @@ pub(super) fn message(message: &Message) -> Result<()> {
     Err(Error::invalid(format_args!("cannot publish a message: {why}")))
 }
 
-/// Whether `name` poses as a direct reply-to address without having an Erlang process id in it.
-/// RabbitMQ 3 crashes the connection that uses such a name.
+/// Whether `name` looks like a direct reply-to address but holds no Erlang process id. RabbitMQ 3
+/// crashes the connection that uses such a name.
 pub(super) fn is_forged(name: &str) -> bool {
     let Some(address) = name.strip_prefix(DIRECT_REPLY).and_then(|rest| rest.strip_prefix('.'))
     else {

@@ -150,7 +150,7 @@ impl Redis for Handle<Commands> {
     }
 }
 
-/// The server closes the connection that sends it too long an argument.
+/// Refuses an oversized argument, for which the server would close the connection.
 fn check_size(command: &Command, limit: usize) -> Result<()> {
     command.args.iter().try_for_each(|arg| check_payload(arg.len(), limit))
 }

@@ -1,6 +1,6 @@
 //! Commands to Redis, for what a protocol keeps there beside its messages.
 //!
-//! This is for the protocol crates of this workspace, and may change in any release.
+//! Internal: this is for the protocol crates of this workspace, and may change in any release.
 
 #[cfg(feature = "redis")]
 mod client;

@@ -37,7 +37,8 @@ const LINGER: Duration = Duration::from_millis(25);
 pub(super) struct Group {
     pub(super) shared: Arc<Shared>,
     pub(super) subscription: Subscription,
-    /// `None` once stopped. The inbox ends when each connection has dropped its copy too.
+    /// The inbox's sender, or `None` once stopped. The inbox ends when each connection has dropped
+    /// its clone too.
     inbox: Mutex<Option<Sender<Message>>>,
     state: watch::Sender<State>,
     /// How many messages the inbox has yielded that are not settled yet.
@@ -47,9 +48,9 @@ pub(super) struct Group {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct State {
-    /// The connections that share the prefetch.
+    /// How many connections share the prefetch.
     members: usize,
-    /// Whether the prefetch is used up although it is too small to give each connection a share.
+    /// Whether the prefetch is used up, in the case that there are more connections than prefetch.
     saturated: bool,
     stopped: bool,
 }
@@ -70,7 +71,7 @@ impl Group {
         }
     }
 
-    /// The next of `messages`, once fewer than the prefetch are unsettled.
+    /// Polls for the next of `messages`, once fewer than the prefetch are unsettled.
     ///
     /// Each nsqd must be ready to send at least one message, or its requests would wait while the
     /// others are idle. So more than the prefetch can arrive, and the excess waits here, the
@@ -99,7 +100,8 @@ impl Group {
         self.handed_out.load(Relaxed) >= self.subscription.prefetch.max(1).into()
     }
 
-    /// While saturated, no nsqd is ready, which leaves its messages to other consumers.
+    /// Recomputes `saturated`. While it is set every connection has RDY 0, which leaves the
+    /// messages to other consumers.
     fn update_saturation(&self) {
         self.state.send_if_modified(|state| {
             let is_short = state.members > self.subscription.prefetch.max(1).into();
@@ -156,7 +158,7 @@ pub(super) struct Consumer {
     touch_every: Duration,
     ready: usize,
     stopping: bool,
-    /// `None` once nsqd has confirmed CLS.
+    /// The inbox's sender, or `None` once nsqd has confirmed CLS.
     inbox: Option<Sender<Message>>,
     in_flight: Arc<InFlight>,
 }
@@ -171,7 +173,7 @@ struct InFlight {
 
 #[derive(Default)]
 struct Entries {
-    /// By id: whether the message was already here at the last round of TOUCH.
+    /// For each message id, whether the message was already here at the last round of TOUCH.
     unfinished: HashMap<u128, bool>,
     outcomes: Commands,
 }
@@ -204,7 +206,7 @@ impl Consumer {
         group.state.send_modify(|state| state.members += 1);
         let outcome = self.serve(&group).await;
         group.state.send_modify(|state| state.members -= 1);
-        // Left alone, they would wait out their timeout before another consumer got them.
+        // Requeue them, or they would wait for their timeout before another consumer got them.
         let unfinished = std::mem::take(&mut self.in_flight.entries.lock().unfinished);
         self.collect_outcomes();
         for id in unfinished.into_keys() {
@@ -257,7 +259,7 @@ impl Consumer {
         }
     }
 
-    /// Hands back whatever else arrives on a channel that outlives this connection.
+    /// Requeues the messages that still arrive, if the channel outlives this connection.
     async fn linger(&mut self) -> Result<()> {
         let mut over = std::pin::pin!(tokio::time::sleep(LINGER));
         while !self.group.subscription.channel.is_ephemeral() {
@@ -285,7 +287,8 @@ impl Consumer {
     }
 
     fn deliver(&mut self, id: u128, attempts: u16, body: Bytes) {
-        // It timed out while being handled here. The outcome of that will do for this delivery.
+        // The message timed out while being handled here. That handler's outcome also settles this
+        // delivery.
         if self.in_flight.entries.lock().unfinished.contains_key(&id) {
             return;
         }

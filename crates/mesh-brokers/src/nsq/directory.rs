@@ -19,12 +19,14 @@ use super::{
     lookupd::Lookupds,
 };
 
-/// How long it is remembered that a name is another for a known nsqd, and that it is not.
+/// How long a name is remembered to be an alias of a known nsqd.
 const ALIAS_TTL: Duration = Duration::from_secs(60);
+/// How long a name is remembered not to be one.
 const UNKNOWN_NAME_TTL: Duration = Duration::from_secs(1);
-/// Strangers make this client ask nsqlookupd no more often.
+/// The shortest time between two nsqlookupd queries that unknown addresses can cause.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(250);
-/// A name that does not resolve can hold a thread for many seconds.
+/// How many names are resolved at once. One that does not resolve can hold a thread for many
+/// seconds.
 const RESOLVERS: usize = 8;
 
 #[derive(Debug)]
@@ -34,7 +36,7 @@ pub(super) struct Directory {
     discovered: Mutex<HashSet<Address>>,
     /// The known nsqd that a name stands for, if any, and until when that holds.
     aliases: Mutex<HashMap<Address, (Option<Address>, Instant)>>,
-    /// When nsqlookupd was last asked about a stranger, and how that went.
+    /// When nsqlookupd was last queried because of an unknown address, and the result.
     refreshed: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
     resolvers: tokio::sync::Semaphore,
     most: usize,
@@ -97,8 +99,8 @@ impl Directory {
         })
     }
 
-    /// The known nsqd that `name` is another name for. Dialling the known name instead keeps a
-    /// name that changes its address from leading anywhere else.
+    /// The known nsqd that `name` is an alias of. Only the known name is dialled, so an alias whose
+    /// address changes cannot lead to another host.
     pub(super) async fn alias(&self, name: Address) -> Result<Option<Address>> {
         if let Some((nsqd, until)) = self.aliases.lock().get(&name)
             && Instant::now() < *until
@@ -145,7 +147,7 @@ impl Directory {
         found.map(|socket| socket.ip().to_canonical()).collect()
     }
 
-    /// Learns of every nsqd that is registered by now. Concurrent callers share one question.
+    /// Fetches the current list of nsqds. Concurrent callers share one query.
     async fn refresh(&self) -> Result<()> {
         let asked = Instant::now();
         let mut last = self.refreshed.lock().await;

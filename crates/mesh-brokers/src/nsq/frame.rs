@@ -5,11 +5,11 @@ use std::{fmt::Write, time::Duration};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use mesh_core::{Error, ErrorKind, Result, text::printable, transport::nsq::Name};
 
-/// A frame's size and type.
+/// The bytes of a frame's size and type.
 const HEAD: usize = 8;
-/// A message's timestamp, attempts and id.
+/// The bytes of a message's timestamp, attempts and id.
 const MESSAGE_HEAD: usize = 26;
-/// nsqd's longest response, that to IDENTIFY, has some 300 bytes.
+/// The limit on a response frame. nsqd's longest, the answer to IDENTIFY, has about 300 bytes.
 const MAX_RESPONSE_BYTES: usize = 1 << 16;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -89,7 +89,8 @@ pub(super) fn not_nsqd() -> Error {
     crate::dial::unreachable("it does not speak nsqd's TCP protocol (is this its HTTP port?)")
 }
 
-/// Whether nsqd carries on after this error, which then answers no command that awaits an answer.
+/// Whether nsqd keeps the connection open after this error. Such an error is not the answer to a
+/// pending command.
 pub(super) fn is_harmless(error: &[u8]) -> bool {
     matches!(
         error.split(|&byte| byte == b' ').next(),
@@ -130,7 +131,7 @@ impl Commands {
         self.0.put_slice(body);
     }
 
-    /// PUB for one body, MPUB for several. Either draws one answer.
+    /// Writes PUB for one body, or MPUB for several. nsqd answers either once.
     pub(super) fn publish<'a>(
         &mut self,
         topic: &Name,
@@ -147,7 +148,7 @@ impl Commands {
         bodies.for_each(|body| self.body(body));
     }
 
-    /// FIN, or REQ with a delay.
+    /// Writes FIN, or REQ with a delay.
     pub(super) fn settle(&mut self, id: u128, requeue_after: Option<Duration>) {
         match requeue_after {
             None => self.words(&[b"FIN ", &id.to_be_bytes(), b"\n"]),

@@ -40,7 +40,7 @@ pub(super) enum Role {
 #[serde(default)]
 pub(super) struct Features {
     pub(super) max_rdy_count: usize,
-    /// In milliseconds.
+    /// The message timeout, in milliseconds.
     pub(super) msg_timeout: u32,
     pub(super) version: Option<String>,
     tls_v1: bool,
@@ -71,7 +71,7 @@ impl Settings {
             None => Ok(Duration::from_secs(default)),
         };
         let lookupd_interval = period("lookupd_interval", 2)?.max(Duration::from_millis(100));
-        // nsqd's own minute is how long the requests of a killed consumer would wait.
+        // With nsqd's default of a minute, the requests of a killed consumer would wait that long.
         let msg_timeout = period("msg_timeout", 4)?.min(Duration::from_secs(24 * 3600));
         let dial = broker.into_dial()?;
         refuse_path(&dial)?;
@@ -155,7 +155,8 @@ impl Settings {
             "heartbeat_interval": heartbeat.as_millis(),
             "tls_v1": self.dial.tls,
         });
-        // Buffered, a message waits for nsqd's flush timer. A publisher's answers never do.
+        // With output buffering, nsqd holds a message until its flush timer fires. It never holds
+        // the answers to a publisher.
         if let Role::Consumer = role {
             identity["output_buffer_size"] = (-1).into();
             identity["msg_timeout"] = (self.msg_timeout.as_millis() as u32).into();
@@ -177,7 +178,8 @@ impl Settings {
     }
 }
 
-/// nsqd refuses a setting of IDENTIFY in its own terms, and without saying what it would take.
+/// Adds our option's name to nsqd's refusal of an IDENTIFY setting, which uses nsqd's name and
+/// gives no valid range.
 fn name_the_option(error: Error) -> Error {
     let text = error.to_string();
     if text.contains("heartbeat interval") {

@@ -1,4 +1,7 @@
 //! Asking nsqlookupd which nsqds there are.
+//!
+//! The HTTP client is written here because one GET on the existing TLS socket is all that is
+//! needed, and hyper would be a heavy dependency for every user of NSQ.
 
 use std::{
     collections::HashMap,
@@ -51,9 +54,9 @@ pub(super) struct Lookupds {
 struct Lookupd {
     dialer: Dialer,
     max_answer: u64,
-    /// Whether it has missed its time, and not answered in time since.
+    /// Whether its latest answer came too late.
     is_slow: AtomicBool,
-    /// By query, its latest answer. That stands in when the next one comes too late.
+    /// Its latest answer to each query, which is used when the next answer comes too late.
     answers: Mutex<HashMap<String, Vec<Node>>>,
 }
 
@@ -76,7 +79,7 @@ struct Producer {
 }
 
 impl Lookupds {
-    /// From the option `lookupd`: `[http[s]://]host[:port][/path]`, separated by commas.
+    /// Parses the option `lookupd`: `[http[s]://]host[:port][/path]`, separated by commas.
     pub(super) fn new(list: &str, settings: &Settings) -> Result<Self> {
         let lookupd = |entry: &str| {
             let (scheme, rest) = entry.trim().split_once("://").unwrap_or(("http", entry));
@@ -111,7 +114,7 @@ impl Lookupds {
             Some(topic) => format!("lookup?topic={}", escape(topic.as_str())),
             None => "nodes".to_owned(),
         };
-        // As tasks, so that an answer that comes too late for this question is there for the next.
+        // Each query is a task, so that an answer that comes too late is kept for the next call.
         let ask = |(at, lookupd): (usize, &Arc<Lookupd>)| {
             let (lookupd, query) = (lookupd.clone(), query.clone());
             tokio::spawn(async move { (at, lookupd.ask(query).await) })
@@ -188,7 +191,7 @@ impl Lookupd {
             })
     }
 
-    /// HTTP/1.0, whose answer is never chunked and ends with the connection.
+    /// Makes one request in HTTP/1.0, whose response is never chunked and ends with the connection.
     async fn exchange(&self, server: &Server, query: &str) -> Result<Vec<u8>> {
         let dialer = &self.dialer;
         let segments = dialer.dial.path.iter().flat_map(|path| path.split('/'));

@@ -45,7 +45,7 @@ use wire::Wire;
 
 use crate::dial::Dialer;
 
-/// nsqd's default, which it does not announce.
+/// nsqd's default limit on a message. It does not announce its limit.
 const MAX_PAYLOAD: usize = 1 << 20;
 
 /// Reaches one of the given nsqds or, if none was given, an nsqlookupd.
@@ -122,7 +122,7 @@ struct Shared {
     budget: Budget,
 }
 
-/// Counts a connection as open.
+/// Counts a connection as open until it is dropped.
 struct Connected(Arc<Shared>);
 
 impl Client {
@@ -250,7 +250,8 @@ impl Nsq for Client {
             return Ok(nsqd);
         }
         let name = Address::new(host, port);
-        // Whoever is dialled can ask for the AUTH secret, so `*` does not go with one.
+        // Any nsqd that is dialled can ask for the AUTH secret, so `*` is ignored when there is
+        // one.
         let admitted = match self.shared.settings.secret(&name) {
             Some(_) => allowed.names(host, port),
             None => allowed.allows(host, port),

@@ -81,7 +81,7 @@ fn open(client: &Client, subscription: Subscription) -> Result<(Arc<Group>, Inbo
     Ok((group.clone(), Inbox::new(Receiver { group, messages, next: None })))
 }
 
-/// Stays on one given nsqd.
+/// Consumes on one nsqd from the URL, and reconnects to it whenever the connection is lost.
 async fn consume_given(group: Arc<Group>, nsqd: Address, first: Option<Consumer>) {
     if let Some(consumer) = first {
         consumer.run().await;
@@ -142,7 +142,7 @@ async fn producers(group: &Group) -> Result<Vec<Address>> {
     Ok(nsqds.filter(|n| !directory.given.contains(n)).collect())
 }
 
-/// Tries each nsqd once, the one that was just `lost` last.
+/// Tries each nsqd once. The one that was just `lost` is tried last.
 async fn join_any(group: &Arc<Group>, lost: Option<&Address>) -> Result<Consumer> {
     let mut candidates = group.shared.directory.candidates().await;
     candidates.sort_by_key(|nsqd| Some(nsqd) == lost);

@@ -42,7 +42,7 @@ impl<'a> Printer<'a> {
         Ok(Self { style, config, stdout: tokio::io::stdout() })
     }
 
-    /// Prints a message. False if nobody reads the output any more.
+    /// Prints a message. Returns false if nobody reads the output any more.
     pub async fn print(&mut self, message: &Message) -> Result<bool> {
         let lines = match (self.style.pretty_print, self.style.json_print) {
             (true, _) => indented(&message.to_json()?),

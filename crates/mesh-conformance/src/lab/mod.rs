@@ -122,7 +122,7 @@ pub fn python(script: &str) -> Result<Command> {
     Ok(command)
 }
 
-/// Runs a script under `tests/peers` with the peers' own Node, or else the system's.
+/// Runs a script under `tests/peers` with the peers' own Node.js, or else the system's.
 pub fn node(script: &str) -> Result<Command> {
     let pinned = ".node/bin/node";
     match find("node") {

@@ -53,7 +53,8 @@ macro_rules! for_each_protocol {
 }
 use for_each_protocol;
 
-/// Decodes, and fails if that held much more memory than the input explains. True if it decoded.
+/// Decodes, and fails if that held much more memory than the input explains. Returns true if it
+/// decoded.
 fn decode_in_flat_memory(sample: &Sample, bytes: &[u8]) -> bool {
     let mut decoded = false;
     let used = allocation_counter::measure(|| decoded = (sample.decode)(bytes)).bytes_max;

@@ -1,8 +1,7 @@
 //! In-memory brokers, for testing services without a real one.
 //!
 //! Connect to `mem://name` with any protocol crate. Connections of one process that use the same
-//! name reach the same broker, which lives as long as any of them; give each test its own name.
-//! That table of names is the only process-wide state in these crates.
+//! name reach the same broker, which lives as long as any of them. Give each test its own name.
 
 mod amqp;
 mod nsq;
@@ -21,7 +20,7 @@ use parking_lot::Mutex;
 pub use pubsub::{pubsub, subscribers};
 use tokio::sync::broadcast;
 
-/// Sees every message published on the in-memory brokers of one name.
+/// Records every message that is published on the in-memory brokers of one name.
 #[derive(Debug)]
 pub struct Tap {
     _wire: Arc<TapSender>,
@@ -66,7 +65,7 @@ impl TapSender {
     }
 }
 
-/// The one `T` of this name, made if nobody holds one.
+/// Returns the `T` of this name, and creates it if nobody holds one.
 fn named<T: Any + Default + Send + Sync>(name: &str) -> Arc<T> {
     type Names = BTreeMap<(TypeId, String), Weak<dyn Any + Send + Sync>>;
     static NAMES: Mutex<Names> = Mutex::new(BTreeMap::new());

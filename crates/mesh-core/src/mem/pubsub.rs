@@ -47,7 +47,7 @@ pub fn subscribers(name: &str, subject: &str) -> usize {
 
 #[derive(Debug, Default)]
 struct Hub {
-    /// By subject; every subscription with a wildcard is under the empty one.
+    /// The subscribers by subject. Those with a wildcard are all under the empty subject.
     subscribers: HashMap<String, Vec<Subscriber>>,
     last_id: u64,
 }
@@ -72,7 +72,8 @@ impl Hub {
         under(subject).chain(under("").filter(move |s| matches(&s.pattern, subject)))
     }
 
-    /// Delivers to each ungrouped subscriber and to one of each group. False if there is nobody.
+    /// Delivers to each ungrouped subscriber and to one of each group. Returns false if there is no
+    /// subscriber.
     fn route(&self, message: &Message) -> bool {
         let mut groups: HashMap<&str, Vec<&Subscriber>> = HashMap::new();
         let mut heard = false;

@@ -16,12 +16,12 @@ pub struct Request {
     pub target: String,
     /// The HTTP method or dripline operation; the protocol's default if `None`.
     pub method: Option<String>,
-    /// A protocol without headers refuses a call that has any.
+    /// The headers. A protocol without headers refuses a call that has any.
     pub headers: Headers,
     /// The content.
     pub payload: Bytes,
-    /// When the caller stops waiting. `None` is the protocol's default timeout on a call that is
-    /// made, and unknown on one that is received.
+    /// When the caller stops waiting. On an outgoing call, `None` means the protocol's default
+    /// timeout. On an incoming one, it means that the deadline is unknown.
     pub deadline: Option<Deadline>,
     /// The id that traces one piece of work across services. Calls may share it.
     pub correlation_id: Option<String>,
@@ -44,7 +44,7 @@ impl Request {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Response {
-    /// A protocol without headers leaves them out.
+    /// The headers. A protocol without headers leaves them out.
     pub headers: Headers,
     /// The content.
     pub payload: Bytes,
@@ -65,7 +65,7 @@ impl Response {
 pub struct Event {
     /// Its name, in the protocol's own spelling.
     pub name: String,
-    /// A protocol without headers refuses an event that has any.
+    /// The headers. A protocol without headers refuses an event that has any.
     pub headers: Headers,
     /// The content.
     pub payload: Bytes,
@@ -83,7 +83,8 @@ impl Event {
     }
 }
 
-/// One observed message.
+/// A message that [`Mesh::watch`](super::Mesh::watch) has observed, or that an adapter's `decode`
+/// has read.
 #[derive(Clone, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Sighting {
@@ -96,12 +97,12 @@ pub struct Sighting {
 }
 
 impl Sighting {
-    /// For adapters.
+    /// Creates a decoded message. Protocol adapters call this.
     pub fn new(kind: impl Into<String>, topic: impl Into<String>, message: Value) -> Self {
         Self { kind: kind.into(), topic: topic.into(), message }
     }
 
-    /// For adapters: a message that does not decode.
+    /// Creates a message that does not decode. Protocol adapters call this.
     pub fn undecodable(topic: impl Into<String>, why: &crate::Error) -> Self {
         Self::new("undecodable", topic, why.to_string().into())
     }

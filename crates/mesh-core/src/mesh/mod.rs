@@ -16,9 +16,11 @@ pub use message::{Event, Headers, Peer, Request, Response, Sighting};
 
 use crate::{Error, ErrorKind, Result, Stats};
 
-/// Membership of one mesh, in any protocol.
+/// A member of one mesh, in any protocol.
 ///
-/// A verb that the protocol lacks fails with [`ErrorKind::Unsupported`] and says why.
+/// An operation that the protocol lacks fails with [`ErrorKind::Unsupported`] and says why.
+/// Dropping the last handle stops the member abruptly; [`shutdown`](Self::shutdown) lets its
+/// handlers finish first.
 #[async_trait]
 pub trait Mesh: fmt::Debug + Send + Sync + 'static {
     /// Calls a target. An error reply, such as an HTTP status from 400 up, is a
@@ -37,7 +39,8 @@ pub trait Mesh: fmt::Debug + Send + Sync + 'static {
     /// Where the protocol has groups, those who name the same `group` share the events.
     async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>>;
 
-    /// Observes traffic without taking any message from its owner.
+    /// Observes traffic without taking any message from its receiver. Dropping the [`Watch`] stops
+    /// that.
     async fn watch(&self, pattern: Option<&str>) -> Result<Watch>;
 
     /// The other members that can be found.
@@ -59,7 +62,7 @@ pub trait Mesh: fmt::Debug + Send + Sync + 'static {
         true
     }
 
-    /// What this member is doing and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     fn stats(&self) -> Stats;
 
     /// Returns once the broker has all that was sent before.
@@ -67,7 +70,8 @@ pub trait Mesh: fmt::Debug + Send + Sync + 'static {
         Ok(())
     }
 
-    /// Stops intake, finishes running handlers, then closes. It goes on if the future is dropped.
+    /// Stops taking requests, finishes running handlers, then closes. It goes on if the future is
+    /// dropped.
     async fn shutdown(&self);
 }
 
@@ -89,7 +93,7 @@ where
     }
 }
 
-/// Traffic being observed.
+/// The traffic that [`Mesh::watch`] observes.
 #[non_exhaustive]
 pub struct Watch {
     /// The messages, decoded.
@@ -99,7 +103,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// For adapters.
+    /// Creates a watch. Protocol adapters call this.
     pub fn new(sightings: BoxStream<'static, Sighting>, caveats: Vec<String>) -> Self {
         Self { sightings, caveats }
     }
@@ -111,7 +115,7 @@ impl fmt::Debug for Watch {
     }
 }
 
-/// For adapters: the error for a verb that `protocol` lacks.
+/// The error with which an adapter answers an operation that its `protocol` lacks.
 pub fn unsupported(protocol: &str, verb: &str, why: &str) -> Error {
     Error::new(ErrorKind::Unsupported, format_args!("{protocol} cannot {verb}: {why}"))
 }

@@ -15,8 +15,8 @@ use crate::{Error, Result};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// A mesh's caller as a `Service`, to wrap in layers. It is always ready: the mesh's own limits
-/// refuse what is too much.
+/// Makes calls to a mesh as a tower `Service`, so that they can be wrapped in layers. It is always
+/// ready: a call beyond the mesh's own limits fails instead of waiting.
 #[derive(Clone, Debug)]
 pub struct CallService(Arc<dyn Mesh>);
 

@@ -1,4 +1,4 @@
-//! The URL options that each broker's other clients know, in the terms of this workspace.
+//! Translating the URL options of each broker's other clients into ours.
 //!
 //! A URL is often shared with programs in other languages, through one environment variable.
 
@@ -21,7 +21,7 @@ enum Meaning {
 }
 use Meaning::{Millis, NoEffect, Password, Same, User, Verify};
 
-/// From RabbitMQ's URI query parameters, amqplib and pika.
+/// The options of RabbitMQ's URI specification, amqplib and pika.
 const AMQP: &[(&str, Meaning)] = &[
     ("cacertfile", Same("ca")),
     ("certfile", Same("cert")),
@@ -43,7 +43,7 @@ const AMQP: &[(&str, Meaning)] = &[
     ("retry_delay", NoEffect),
 ];
 
-/// From the registered `redis` scheme, ioredis, redis-py and go-redis.
+/// The options of the registered `redis` scheme, ioredis, redis-py and go-redis.
 const REDIS: &[(&str, Meaning)] = &[
     ("username", User),
     ("password", Password),
@@ -65,11 +65,12 @@ const REDIS: &[(&str, Meaning)] = &[
     ("socket_timeout", NoEffect),
 ];
 
-/// From MQTT.js.
+/// The options of MQTT.js.
 const MQTT: &[(&str, Meaning)] = &[
     ("username", User),
     ("password", Password),
-    // A broker ends a connection when another has its id, and a URL is shared by many.
+    // The id is used only as a name. A broker ends a connection when another has its id, and many
+    // processes share one URL.
     ("clientId", Same("client_name")),
     ("protocolVersion", Same("mqtt_version")),
     ("connectTimeout", Millis("connect_timeout")),
@@ -100,7 +101,8 @@ pub(crate) fn add_option(url: &mut Url, name: &str, value: Secret) -> Result<()>
         None => url.options.push((name_of(&url.scheme, name, value.expose()).to_owned(), value)),
         Some(Same(ours)) => url.options.push((ours.to_owned(), value)),
         Some(Millis(ours)) => match value.expose().parse::<u32>() {
-            // Zero means no limit there, and every wait here has one.
+            // In those clients zero means no limit. Every wait here has a limit, so the default
+            // stays.
             Ok(0) => {}
             Ok(millis) => url.options.push((ours.to_owned(), format!("{millis}ms").into())),
             Err(_) => {

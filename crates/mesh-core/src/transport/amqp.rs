@@ -89,9 +89,9 @@ pub struct Queue {
     pub name: String,
     /// Whether it outlives a restart of the broker.
     pub durable: bool,
-    /// Whether it belongs to this connection alone, and goes with it.
+    /// Whether only this connection may use it. It is then deleted with the connection.
     pub exclusive: bool,
-    /// Whether it goes with its last consumer.
+    /// Whether it is deleted when its last consumer leaves.
     pub auto_delete: bool,
     /// Arguments such as `x-expires`.
     pub arguments: Table,
@@ -101,7 +101,7 @@ pub struct Queue {
     /// acknowledgement and never pauses, so the reader must not wait for anything else.
     pub prefetch: Option<u16>,
     /// Whether it may be deleted and declared anew when the cluster member that holds it is down.
-    /// That goes without saying for a queue that is auto-deleted or has `x-expires`.
+    /// This is implied for a queue that is auto-deleted or has `x-expires`.
     pub disposable: bool,
     /// Set by [`allow_renaming`](Self::allow_renaming).
     pub current_name: Option<QueueName>,
@@ -123,7 +123,7 @@ impl QueueName {
         self.0.read().clone()
     }
 
-    /// For broker clients: records the name under which the queue was declared.
+    /// Records the name under which the queue was declared. Broker clients call this.
     pub fn set(&self, name: String) {
         *self.0.write() = name;
     }
@@ -230,27 +230,27 @@ pub fn field<'a>(table: &'a Table, name: &str) -> Option<&'a Field> {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Field {
-    /// `V`.
+    /// No value (`V`).
     Void,
-    /// `t`.
+    /// A boolean (`t`).
     Bool(bool),
-    /// `I`; the narrower integer types are read as this too.
+    /// A signed 32-bit integer (`I`). The narrower integer types are read as this too.
     I32(i32),
-    /// `i`.
+    /// An unsigned 32-bit integer (`i`).
     U32(u32),
-    /// `l`.
+    /// A signed 64-bit integer (`l`).
     I64(i64),
-    /// `d`; `f` and the decimal `D` are read as this too.
+    /// A double (`d`). A float (`f`) and a decimal (`D`) are read as this too.
     F64(f64),
-    /// `T`, in seconds since 1970.
+    /// A time in seconds since 1970 (`T`).
     Timestamp(u64),
-    /// `S`, which need not be UTF-8.
+    /// A string (`S`), which need not be UTF-8.
     Text(Bytes),
-    /// `x`.
+    /// A byte array (`x`).
     Bytes(Bytes),
-    /// `A`.
+    /// An array of values (`A`).
     Array(Vec<Field>),
-    /// `F`.
+    /// A nested table (`F`).
     Table(Table),
 }
 
@@ -287,25 +287,25 @@ pub struct Delivery {
     pub message: Message,
     /// Whether an earlier consumer may have seen it.
     pub redelivered: bool,
-    /// The means to acknowledge it.
+    /// The handle that acknowledges it.
     pub receipt: Receipt,
 }
 
 impl Delivery {
-    /// For broker clients.
+    /// Creates a delivery. Broker clients call this.
     pub fn new(message: Message, redelivered: bool, receipt: Receipt) -> Self {
         Self { message, redelivered, receipt }
     }
 }
 
-/// The means to acknowledge a delivery. Dropping it instead puts the message back in its queue.
+/// The handle that acknowledges a delivery. Dropping it instead puts the message back in its queue.
 ///
 /// The default receipt, that of a queue without [`prefetch`](Queue::prefetch), does nothing.
 #[derive(Default)]
 pub struct Receipt(Option<Box<dyn FnOnce(bool) + Send + Sync>>);
 
 impl Receipt {
-    /// For broker clients: `settle` is called once, with true to acknowledge or false to requeue.
+    /// Creates a receipt. `settle` is called once, with true to acknowledge or false to requeue.
     pub fn new(settle: impl FnOnce(bool) + Send + Sync + 'static) -> Self {
         Self(Some(Box::new(settle)))
     }

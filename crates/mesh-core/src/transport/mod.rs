@@ -41,7 +41,7 @@ pub trait Connection: fmt::Debug + Send + Sync + 'static {
     /// Fails, with the cause, unless messages can be sent and every subscription is in place.
     ///
     /// The [link](Self::link) can be up while the broker blocks publishers, or while it refuses one
-    /// queue or subject. This is the question for a health check.
+    /// queue or subject. So a health check should call this.
     fn check_health(&self) -> Result<()> {
         self.link().borrow().check()
     }
@@ -68,7 +68,7 @@ pub struct ServerInfo {
 }
 
 impl ServerInfo {
-    /// For broker clients. Text from the server is made safe to print.
+    /// Creates the description. Text from the server is made safe to print.
     pub fn new(product: &str, version: Option<&str>, address: impl fmt::Display) -> Self {
         let safe = |text: &str| crate::text::printable(text).into_owned();
         Self { product: safe(product), version: version.map(safe), address: address.to_string() }

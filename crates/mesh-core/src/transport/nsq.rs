@@ -146,7 +146,8 @@ impl Subscription {
         Self { topic, channel, prefetch, max_attempts: 0 }
     }
 
-    /// For broker clients: whether a message is out of attempts at this delivery, which is logged.
+    /// Whether a message has used up its attempts at this delivery, which is then logged. Broker
+    /// clients call this.
     pub fn gives_up(&self, attempts: u16) -> bool {
         let over = self.max_attempts != 0 && attempts > self.max_attempts;
         if over {
@@ -171,7 +172,7 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    /// For broker clients.
+    /// Creates a mailbox. Broker clients call this.
     pub fn new(inbox: Inbox<Message>, nsqd: watch::Receiver<Option<Address>>) -> Self {
         Self { inbox, nsqd }
     }
@@ -190,7 +191,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// For broker clients.
+    /// Creates the description. Broker clients call this.
     pub fn new(address: Address, version: String, topics: Vec<String>) -> Self {
         Self { address, version, topics }
     }
@@ -204,19 +205,20 @@ pub struct Message {
     pub body: Bytes,
     /// How often it has been delivered, this time included.
     pub attempts: u16,
-    /// The means to finish it.
+    /// The handle that finishes it.
     pub receipt: Receipt,
 }
 
 impl Message {
-    /// For broker clients: the message `id`, of which `consumer` is told the outcome once.
+    /// Creates the message `id`, whose outcome is reported once to `consumer`. Broker clients call
+    /// this.
     pub fn new(body: Bytes, attempts: u16, id: u128, consumer: Arc<dyn Settle>) -> Self {
         let receipt = Receipt { id, requeue_after: Some(Duration::ZERO), consumer };
         Self { body, attempts, receipt }
     }
 }
 
-/// The means to finish a message. Dropping it instead puts the message back in its channel.
+/// The handle that finishes a message. Dropping it instead puts the message back in its channel.
 pub struct Receipt {
     id: u128,
     requeue_after: Option<Duration>,

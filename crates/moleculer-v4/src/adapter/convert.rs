@@ -1,4 +1,4 @@
-//! Between the neutral messages and Moleculer's values.
+//! Conversions between the protocol-neutral messages and Moleculer's values.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ use crate::{ByteStream, Content, Context, IntoContent, Payload, node::Core, stre
 const SECRETS: [&str; 7] =
     ["password", "passwd", "secret", "token", "authorization", "cookie", "apikey"];
 
-/// Params or an event's data, which must be JSON.
+/// Reads params or an event's data, which must be JSON.
 pub(super) fn content(json: Bytes, core: &Core) -> Result<Content> {
     match json.is_empty() {
         true => Ok(Content::default()),
@@ -24,7 +24,7 @@ pub(super) fn content(json: Bytes, core: &Core) -> Result<Content> {
     }
 }
 
-/// Raw bytes as a stream, the one form in which every serializer hands Node.js real bytes.
+/// Wraps raw bytes in a stream, the only form that reaches Node.js as bytes with every serializer.
 pub(super) fn byte_stream(bytes: Bytes, core: &Core) -> Result<Content> {
     let chunk = (!bytes.is_empty()).then_some(Result::<_>::Ok(bytes));
     ByteStream::new(futures_util::stream::iter(chunk)).into_content(core.codec())
@@ -34,7 +34,7 @@ pub(super) fn is_byte_stream(content: &Content) -> bool {
     content.stream.as_ref().is_some_and(|stream| !stream.objects)
 }
 
-/// A handler's result. What is not JSON becomes a string, or else a Buffer.
+/// Reads a handler's result. What is not JSON becomes a string, or else a Buffer.
 pub(super) fn result(bytes: Bytes, core: &Core) -> Content {
     content(bytes.clone(), core).unwrap_or_else(|_| {
         let text = str::from_utf8(&bytes).ok();
@@ -59,7 +59,7 @@ pub(super) async fn payload(
 }
 
 pub(super) fn event(ctx: &Context, data: &Payload) -> Result<Event> {
-    // Node sends null for an event without data.
+    // Node.js sends null for an event without data.
     let payload = if data.is_null() { Bytes::new() } else { json(data)? };
     let mut event = Event::new(ctx.name(), payload);
     event.headers = headers(&ctx.meta());
@@ -68,7 +68,7 @@ pub(super) fn event(ctx: &Context, data: &Payload) -> Result<Event> {
     Ok(event)
 }
 
-/// A string as it is, and any other member as JSON.
+/// Turns `meta` into headers: a string as it is, and any other member as JSON.
 pub(super) fn headers(meta: &Payload) -> Headers {
     if meta.is_empty_object() {
         return Headers::new();
@@ -80,7 +80,7 @@ pub(super) fn headers(meta: &Payload) -> Headers {
     meta.entries().into_iter().filter_map(header).collect()
 }
 
-/// Each header as a string, and one that repeats as an array of them.
+/// Turns headers into `meta`: each as a string, and one that repeats as an array of strings.
 pub(super) fn meta(headers: &Headers) -> BTreeMap<&str, Value> {
     let mut meta = BTreeMap::new();
     for (name, value) in headers {
@@ -94,7 +94,7 @@ pub(super) fn meta(headers: &Headers) -> BTreeMap<&str, Value> {
     meta
 }
 
-/// Lays a response's headers over `meta`. A member that only came back keeps its type.
+/// Merges a response's headers into `meta`. A member that came back unchanged keeps its type.
 pub(super) fn update_meta(ctx: &Context, returned: &Headers) -> Result<()> {
     if returned.is_empty() {
         return Ok(());
@@ -113,7 +113,7 @@ pub(super) fn redact(value: &mut Value) {
             for (name, member) in members {
                 let name = name.to_lowercase().replace(['_', '-'], "");
                 let secret = name == "pass" || SECRETS.iter().any(|word| name.contains(word));
-                // An action or event that is named for tokens is not itself one.
+                // The definition of an action or event whose name mentions tokens is not a secret.
                 match secret && member.get("name").is_none() {
                     true => *member = "<hidden>".into(),
                     false => redact(member),

@@ -38,7 +38,7 @@ pub async fn join(broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
 #[derive(Debug)]
 struct Member {
     node: Node,
-    /// By name. Targets that are served one by one may belong to one service.
+    /// The services by name. Targets that are served one by one may belong to one service.
     services: Mutex<HashMap<String, Service>>,
     rejoin: rejoin::Rejoin,
 }
@@ -98,7 +98,8 @@ impl Mesh for Member {
                 self.extend(service, new, |s| s.action(action, serve)).await
             }
             None => {
-                // Under a name of its own, since the setting would rename a namesake's actions.
+                // The service gets a name of its own, since its setting would rename the actions of
+                // another service of that name.
                 let name = format!("{target}-action");
                 let new = || Service::new(&name).settings(json!({"$noServiceNamePrefix": true}));
                 self.extend(&name, new, |s| s.action(target, serve)).await

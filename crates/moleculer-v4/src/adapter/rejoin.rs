@@ -19,7 +19,7 @@ const PING_INTERVAL: Duration = Duration::from_millis(250);
 #[derive(Debug, Default)]
 pub(super) struct Rejoin(Mutex<Option<Connection>>);
 
-/// What is known since the latest reconnection.
+/// Which nodes have answered since the latest reconnection.
 #[derive(Debug)]
 struct Connection {
     link: Link,

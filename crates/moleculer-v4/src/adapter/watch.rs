@@ -1,4 +1,4 @@
-//! Showing packets to people.
+//! Decoding packets for `mesh watch` and `mesh decode`.
 
 use std::collections::VecDeque;
 
@@ -64,7 +64,7 @@ fn kind_of(topic: &str) -> Result<Kind> {
 /// Chooses the packets that a watch shows.
 struct Filter {
     pattern: String,
-    /// The latest requests that matched, whose responses name no action.
+    /// The ids of the latest requests that matched, since a response does not name its action.
     calls: VecDeque<String>,
 }
 

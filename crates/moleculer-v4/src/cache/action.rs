@@ -19,13 +19,14 @@ use crate::{Action, Content, Context, Next, Payload, node::versions, wire::Versi
 pub(crate) struct CachePolicy {
     enabled: Option<bool>,
     keys: Option<Vec<String>>,
-    /// Seconds.
+    /// The time to live, in seconds.
     ttl: Option<f64>,
 }
 
 impl Action {
-    /// Keeps its results in the node's [`Cacher`](crate::Cacher), under a key made from all params.
-    /// Errors and streams are not kept, and a call whose `meta` has `$cache: false` goes past it.
+    /// Caches the action's results in the node's [`Cacher`](crate::Cacher), under a key made from
+    /// all params. Errors and streams are not cached, and a call whose `meta` has `$cache: false`
+    /// bypasses the cache.
     ///
     /// ```
     /// use std::time::Duration;

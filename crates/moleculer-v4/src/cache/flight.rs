@@ -1,4 +1,4 @@
-//! The lookups that are under way, so that calls with one key share one run of the handler.
+//! Single-flight lookups: concurrent calls with the same key share one run of the handler.
 
 use std::collections::HashMap;
 
@@ -12,11 +12,11 @@ use crate::{Context, Payload};
 #[derive(Clone)]
 pub(super) enum FlightResult {
     Value(Payload),
-    /// The handler failed or gave a stream. Neither is for other callers.
+    /// The handler failed or returned a stream. Neither can be shared with other callers.
     NothingToShare,
 }
 
-/// It has at most one entry for each running handler.
+/// The lookups that are in flight, by key. There is at most one for each running handler.
 #[derive(Default)]
 pub(super) struct Flights(Mutex<HashMap<String, Flight>>);
 
@@ -33,7 +33,8 @@ pub(super) enum Role<'a> {
     Nested,
 }
 
-/// The call that looks a key up. If it is dropped before it lands, a follower takes over.
+/// The call that looks a key up for the others. If it is dropped before it completes, a follower
+/// takes over.
 pub(super) struct Leader<'a> {
     flights: &'a Flights,
     key: &'a str,

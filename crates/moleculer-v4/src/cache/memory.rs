@@ -19,7 +19,8 @@ pub(super) struct MemoryStore {
 
 #[derive(Default)]
 struct Table {
-    /// The least recently used comes first. A key is chosen by the network, so the hash is keyed.
+    /// The entries, least recently used first. Keys come from the network, so the hash is
+    /// randomized.
     entries: LinkedHashMap<String, Entry, std::hash::RandomState>,
     bytes: usize,
 }

@@ -22,8 +22,8 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A node's cache: `broker.cacher` in Node.js. Keys are given without the cacher's prefix.
 ///
-/// A cache that is down fails nothing. It finds nothing and stores nothing, and what is removed
-/// meanwhile is removed when it is back. A node without a [`Cacher`] has a cache that stays empty.
+/// A cache that is down fails no call. Reads miss, writes are skipped, and removals are carried out
+/// when it is back. A node without a [`Cacher`] has a cache that stays empty.
 ///
 /// ```
 /// # async fn handler(ctx: moleculer_v4::Context) -> moleculer_v4::Result<()> {
@@ -59,7 +59,7 @@ enum Removal {
 }
 
 impl SharedCache {
-    /// Fails for a wrong URL or login, but not for a Redis that is down.
+    /// Opens the cache. Fails for a wrong URL or login, but not for a Redis that is down.
     pub(crate) async fn open(
         settings: Cacher,
         namespace: &str,
@@ -123,7 +123,7 @@ impl<'a> Cache<'a> {
         self.remove(Removal::Pattern(pattern.to_owned())).await;
     }
 
-    /// Fails if the cache is down.
+    /// Reads an entry. Fails if the cache is down.
     async fn read(self, key: &str) -> Result<Option<Payload>> {
         match self.shared.map(|shared| &shared.store) {
             None => Ok(None),
@@ -150,7 +150,8 @@ impl<'a> Cache<'a> {
         }
     }
 
-    /// A cache that does not answer must leave the handler most of the call's time.
+    /// How long to wait for the cache. One that does not answer must leave the handler most of the
+    /// call's time.
     fn timeout(self) -> Duration {
         self.deadline.map_or(TIMEOUT, |deadline| TIMEOUT.min(deadline.remaining() / 4))
     }

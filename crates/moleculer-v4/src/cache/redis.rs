@@ -27,7 +27,7 @@ const MAX_REMOVALS: usize = 10_000;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A removal, or none to mark a place in the queue, and who waits for it.
+/// A queued removal, and the sender that reports its end. `None` only marks a place in the queue.
 type Queued = (Option<Removal>, oneshot::Sender<()>);
 
 pub(super) struct RedisStore {

@@ -53,8 +53,8 @@ impl Cacher {
         self
     }
 
-    /// What stands before a hyphen and the key in Redis (`cacher_prefix`). Defaults to `MOL`, or
-    /// to `MOL-<namespace>`.
+    /// The prefix of each key in Redis, which a hyphen follows (`cacher_prefix`). Defaults to
+    /// `MOL`, or to `MOL-<namespace>`.
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.prefix = prefix.into();
         self
@@ -86,7 +86,7 @@ impl Cacher {
         Self { redis: other.redis, ..self }
     }
 
-    /// Lays the URL's options over `cacher`.
+    /// Removes the cacher's options from the URL, and lets them override `cacher`.
     pub(crate) fn take_options(mut cacher: Option<Self>, url: &mut Broker) -> Result<Option<Self>> {
         if let Some(store) = url.take_option::<Self>("cacher")? {
             cacher = Some(cacher.unwrap_or_else(Self::memory).with_store_of(store));

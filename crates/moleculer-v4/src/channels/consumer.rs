@@ -44,7 +44,7 @@ pub(super) struct Policy {
     pub(super) monitor: Arc<Monitor>,
 }
 
-/// What the broker is told of a message.
+/// The ways to settle a message at the broker.
 #[derive(Clone, Copy, Debug)]
 enum Step {
     Ack,
@@ -53,7 +53,7 @@ enum Step {
 }
 
 impl Consumer {
-    /// The consumer takes its first message once `is_open` is true.
+    /// Starts a consumer, which takes its first message once `is_open` is true.
     pub(super) fn spawn(
         reader: Box<dyn Reader>,
         policy: Policy,
@@ -134,8 +134,8 @@ async fn run(mut reader: Box<dyn Reader>, policy: Arc<Policy>, stop: Stop) {
 }
 
 impl Policy {
-    /// A message is given up only after a failure here, however often it was delivered before:
-    /// earlier consumers may have been killed.
+    /// Handles and settles one delivery. A message is given up only after it fails here, however
+    /// often it was delivered before, since earlier consumers may have been killed.
     async fn process(self: Arc<Self>, delivery: Delivery, stop: Stop) {
         let Delivery { message, earlier_tries, mut receipt } = delivery;
         let tries = earlier_tries.saturating_add(1);
@@ -172,7 +172,7 @@ impl Policy {
         }
     }
 
-    /// Runs the handler as one of the node's jobs, so that the message is kept even if it blocks.
+    /// Runs the handler as one of the node's jobs, so that keep-alives go on even if it blocks.
     /// Returns `None` if the node cancelled it.
     async fn run_handler(
         &self,

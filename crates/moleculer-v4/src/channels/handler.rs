@@ -60,8 +60,8 @@ impl Channel {
         }
     }
 
-    /// Each group gets every message, and its consumers share them. Defaults to the service's full
-    /// name.
+    /// Sets the consumer group. Each group gets every message, and its consumers share them.
+    /// Defaults to the service's full name.
     pub fn group(mut self, group: impl Into<String>) -> Self {
         self.group = Some(group.into());
         self

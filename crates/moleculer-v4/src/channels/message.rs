@@ -21,7 +21,8 @@ pub(super) const ORIGINAL_GROUP: &str = "x-original-group";
 const CONTEXT: [&str; 7] =
     ["$requestID", "$parentID", "$tracing", "$level", "$caller", "$meta", "$headers"];
 
-/// Node.js sends strings, but on Redis and AMQP an application may add other values.
+/// A message's headers. Node.js sends strings, but on Redis and AMQP an application may add other
+/// values.
 pub(super) type Headers = BTreeMap<Text, Payload>;
 
 /// A serialized payload with its headers.
@@ -34,7 +35,8 @@ pub(super) struct Message {
 /// The parts of a context that travel with a message.
 #[derive(Debug, Default)]
 pub(super) struct ContextFields {
-    /// On sending, that of the sender's context. On receipt, that of the handler's, without its ids.
+    /// When sending, the head of the sender's context. When receiving, the head for the handler's
+    /// context, without its ids.
     pub(super) head: Head,
     pub(super) meta: Payload,
     pub(super) headers: Payload,

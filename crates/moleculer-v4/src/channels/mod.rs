@@ -37,7 +37,7 @@ const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Debug)]
 pub(crate) struct ChannelHub {
     connection: Option<Connection>,
-    /// By the full name of their service. `None` once the node is stopping.
+    /// The consumers by the full name of their service, or `None` once the node is stopping.
     consumers: Mutex<Option<HashMap<String, Vec<Consumer>>>>,
     is_open: watch::Sender<bool>,
 }
@@ -89,7 +89,8 @@ impl ChannelHub {
         Ok(Self { connection, consumers, is_open: watch::Sender::new(false) })
     }
 
-    /// Starts the consumers of a service.
+    /// Lets the consumers take messages. This waits until all of the node's services have started,
+    /// or a message could use up its tries on calls to one that has not.
     pub(crate) fn start(&self, service: &str, Subscriptions(all): Subscriptions) {
         if let Some(consumers) = &mut *self.consumers.lock() {
             let spawn =
@@ -165,7 +166,8 @@ impl Connection {
         }
         let dead_letters = channel.dead_letters.as_ref().or(settings.dead_letters.as_ref());
         let dead_letters = dead_letters.map(|queue| self.full_name(queue)).transpose()?;
-        // A handler of the dead letters would otherwise feed itself its own failures.
+        // Validates a name and adds the prefix. Every adapter accepts the same names as NATS, so
+        // that a program can switch brokers.
         let dead_letters = dead_letters.filter(|queue| *queue != name);
         let (registry, start) = (Arc::downgrade(core), self.prefixed(""));
         let is_in_cluster = move |consumer: &str| {

@@ -31,7 +31,7 @@ pub struct ChannelSend<'a> {
     node: &'a Node,
     channel: String,
     timeout: Option<Duration>,
-    /// The first mistake is kept here, and reported on sending.
+    /// The message so far, or the first error in building it, which is reported on sending.
     parts: Result<Parts>,
 }
 
@@ -71,7 +71,7 @@ impl<'a> ChannelSend<'a> {
         self.change(|parts| content::set(codec, &mut parts.context.meta, name, value))
     }
 
-    /// Sets the id that the whole chain shares.
+    /// Sets the request id, which every call and message that follows from this one shares.
     pub fn request_id(self, id: &str) -> Self {
         self.change(|parts| {
             parts.context.head.request_id = Some(id.into());

@@ -1,4 +1,4 @@
-//! Where a node's channels are, and how its consumers behave unless they say otherwise.
+//! The settings of a node's channels: their broker, and the defaults for their consumers.
 
 use std::time::Duration;
 
@@ -56,7 +56,7 @@ impl Channels {
         }
     }
 
-    /// What is put, with a dot, before each channel's name (`channel_prefix`). Defaults to the
+    /// The prefix of each channel's name, which a dot follows (`channel_prefix`). Defaults to the
     /// node's namespace.
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.prefix = Some(prefix.into());

@@ -11,7 +11,7 @@ pub(crate) use variables::Variables;
 
 use crate::{Bulkhead, Cacher, CircuitBreaker, Node, NodeBuilder, Retry, Strategy, Tracing};
 
-/// Stands for Moleculer's "no timeout". It is about the longest that Node.js's timers can wait.
+/// Replaces Moleculer's "no timeout". It is about the longest that a Node.js timer can wait.
 const NO_TIMEOUT: Duration = Duration::from_secs(24 * 24 * 3600);
 
 /// Options that concern only a Node.js process, or that other nodes cannot observe.
@@ -31,7 +31,7 @@ const IGNORED: [&str; 13] = [
     "TRANSIT_SERVICECHANGEDDEBOUNCETIME",
 ];
 
-/// Switches that have only one position here.
+/// Boolean options of which only one value is supported here.
 const FIXED: [(&str, bool); 6] = [
     ("INTERNALMIDDLEWARES", true),
     ("INTERNALSERVICES", true),
@@ -81,7 +81,8 @@ impl Node {
         let all = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
         let mut variables = Variables::new(all);
         let broker = transporter(&mut variables)?;
-        // This trial reports mistakes at once. What counts is laid over the builder as it starts.
+        // A dry run, to report bad variables at once. They are applied for real when the node
+        // starts.
         apply(variables.clone(), &mut Self::builder(&broker))?;
         let mut builder = Self::builder(broker);
         builder.environment = Some(variables);
@@ -109,7 +110,7 @@ fn transporter(variables: &mut Variables) -> Result<Broker> {
     Ok(broker.option("wait", wait))
 }
 
-/// Lays `variables` over the settings of `builder`.
+/// Overrides the settings of `builder` with `variables`.
 pub(crate) fn apply(mut variables: Variables, builder: &mut NodeBuilder) -> Result<()> {
     let variables = &mut variables;
     identity(variables, builder)?;

@@ -10,7 +10,7 @@ pub(crate) struct Variables(BTreeMap<String, Variable>);
 
 #[derive(Clone)]
 pub(super) struct Variable {
-    /// As it is spelt in the environment.
+    /// The variable's name as it is spelt in the environment.
     pub(super) name: String,
     pub(super) value: String,
 }

@@ -8,7 +8,7 @@ use crate::Date;
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
-/// From that of 1 January 1970.
+/// The weekdays, beginning with that of 1 January 1970.
 const WEEKDAYS: [&str; 7] = ["Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed"];
 
 /// The zones that have a name, with their hours east of Greenwich.
@@ -36,13 +36,13 @@ struct Parts {
     named_month: Option<i64>,
     /// Hours, minutes, seconds and milliseconds.
     time: Vec<i64>,
-    /// 0 after `AM`, and 12 after `PM`.
+    /// The hours to add: 0 after `AM`, and 12 after `PM`.
     half_day: Option<i64>,
-    /// Minutes east of Greenwich.
+    /// The zone's offset, in minutes east of Greenwich.
     zone: Option<i64>,
 }
 
-/// `String(date)`.
+/// Prints a date as `String(date)` does.
 pub(super) fn print(millis: i64) -> String {
     let iso = Date::from_millis(millis).to_string();
     let (year, rest) = iso.split_at(iso.len() - "-01-01T00:00:00.000Z".len());
@@ -188,7 +188,7 @@ impl Parts {
     }
 }
 
-/// The minutes of `2`, `0230` or `02:30`.
+/// Reads a zone offset such as `2`, `0230` or `02:30`, in minutes.
 fn offset(text: &mut &str) -> Option<i64> {
     let (width, first) = (digits(text).len(), number(text).unwrap_or(0));
     match width {

@@ -30,9 +30,9 @@ pub(crate) enum Js {
     Long(i128),
     String(String),
     Buffer(Vec<u8>),
-    /// Unix milliseconds.
+    /// A Date, in Unix milliseconds.
     Date(i64),
-    /// What converting to a Date makes of a value that is none.
+    /// The result of converting a value that is not a date to a Date.
     InvalidDate,
     Array(Vec<Js>),
     Object(Box<Object>),
@@ -118,7 +118,7 @@ impl Js {
         }
     }
 
-    /// `String(value)` in a process whose time zone is UTC.
+    /// Converts as `String(value)` does in a process whose time zone is UTC.
     pub(crate) fn to_text(&self) -> Cow<'_, str> {
         match self {
             Self::Undefined => "undefined".into(),
@@ -135,7 +135,7 @@ impl Js {
         }
     }
 
-    /// `Number(value)`.
+    /// Converts as `Number(value)` does.
     pub(crate) fn to_number(&self) -> f64 {
         match self {
             Self::Null => 0.0,
@@ -154,12 +154,12 @@ impl Js {
         (millis.abs() <= 8.64e15).then_some(millis as i64)
     }
 
-    /// `===` between values that came from different places.
+    /// Compares as `===` does, for values that are never the same object.
     pub(crate) fn strictly_equals(&self, other: &Self) -> bool {
         !self.is_reference() && self == other
     }
 
-    /// `==` between values that came from different places.
+    /// Compares as `==` does, for values that are never the same object.
     pub(crate) fn loosely_equals(&self, other: &Self) -> bool {
         match (self, other) {
             (a, b) if a.is_nullish() || b.is_nullish() => a.is_nullish() && b.is_nullish(),
@@ -173,7 +173,7 @@ impl Js {
     }
 }
 
-/// `items.join(separator)`.
+/// Joins as `items.join(separator)` does.
 pub(crate) fn join(items: &[Js], separator: &str) -> String {
     let texts = items.iter().map(|item| if item.is_nullish() { "".into() } else { item.to_text() });
     texts.collect::<Vec<_>>().join(separator)

@@ -2,7 +2,7 @@
 
 use super::is_space;
 
-/// `Number(text)`, which is NaN for text that is no number.
+/// Parses as `Number(text)` does, which gives NaN for text that is not a number.
 pub(crate) fn parse_number(text: &str) -> f64 {
     let text = text.trim_matches(is_space);
     let radix = match text.get(..2) {
@@ -26,7 +26,7 @@ fn parse_decimal(text: &str) -> f64 {
     }
 }
 
-/// `String(number)`.
+/// Prints as `String(number)` does.
 pub(crate) fn print_number(number: f64) -> String {
     match number.abs() {
         0.0 => "0".into(),

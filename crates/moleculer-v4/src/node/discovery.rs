@@ -27,13 +27,14 @@ use crate::{
     wire::{Body, Client, Heartbeat, Info, Kind, Payload, Text, Version},
 };
 
-/// Where packets wait in queues, how long the last responses may trail a DISCONNECT.
+/// With a broker that queues packets, how long a node's last responses may arrive after its
+/// DISCONNECT.
 const LATE_RESPONSE_GRACE: Duration = Duration::from_secs(1);
 
-/// What this node says of itself, and how far it has come in finding the others.
+/// The state of discovery: this node's INFO, and when the other nodes should all be known.
 pub(crate) struct Discovery {
     pub(crate) started: Instant,
-    /// By when the nodes that were there before this one have answered.
+    /// The time by which the nodes that were already running should have answered.
     pub(crate) complete_at: Instant,
     own_peer: Arc<Peer>,
     info: Info,
@@ -78,7 +79,7 @@ impl Discovery {
         })
     }
 
-    /// Asks `look` after each change of the registry, until it finds something.
+    /// Calls `look` after each change of the registry, until it returns a value.
     pub(crate) async fn until<T>(&self, look: impl Fn() -> Option<T>) -> T {
         loop {
             let changed = self.changed.notified();
@@ -178,14 +179,14 @@ pub(super) fn on_heartbeat(core: &Core, version: Version, sender: &str, heartbea
 }
 
 pub(super) fn on_disconnect(core: &Arc<Core>, version: Version, sender: &str) {
-    // A node withdraws its services first. If it has some, this may be the goodbye of an earlier
-    // instance that a new one's INFO overtook, and the new one will answer.
+    // A node withdraws its services before it disconnects. If it still has some, this may be the
+    // DISCONNECT of an earlier instance, overtaken by a new one's INFO. A new one will answer.
     if mark_offline(core, sender, false) == Some(true) {
         core.transit.post(Kind::Discover, sender, version, Body::Discover);
     }
 }
 
-/// Takes a node out of use, and tells whether it had services. `None` if it was not online.
+/// Marks a node as offline, and returns whether it had services, or `None` if it was not online.
 pub(super) fn mark_offline(core: &Arc<Core>, node: &str, unexpected: bool) -> Option<bool> {
     let had_services = {
         let mut registry = core.registry.write();
@@ -202,7 +203,7 @@ pub(super) fn mark_offline(core: &Arc<Core>, node: &str, unexpected: bool) -> Op
     had_services
 }
 
-/// For what is sent again when the link returns.
+/// Ignores a failure that is due to a lost link, for packets that are sent again when it returns.
 pub(crate) fn unless_down(sent: Result<()>) -> Result<()> {
     match sent {
         Err(error) if error.kind() == ErrorKind::Disconnected => Ok(()),

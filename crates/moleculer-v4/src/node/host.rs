@@ -20,7 +20,7 @@ impl CpuMeter {
         meter
     }
 
-    /// In whole percent, as Node reports it; 0 on a system that does not tell.
+    /// The load in whole percent, as Node.js reports it, or 0 on a system that does not report it.
     pub(crate) fn percent(&mut self) -> f64 {
         let Some(system) = &mut self.0 else {
             return 0.0;

@@ -62,7 +62,8 @@ pub(super) fn settings(config: &Config) -> Settings {
     }
 }
 
-/// Services are announced one by one, so that those of two nodes can wait for each other.
+/// Starts the services and announces them one by one, so that those of two nodes can wait for each
+/// other.
 pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
     let at_once =
         |s: &Service| s.dependencies.is_empty() && s.started.is_none() && s.channels.is_empty();
@@ -81,7 +82,7 @@ pub(super) async fn join(core: &Arc<Core>, all: Vec<Service>) -> Result<()> {
     Ok(())
 }
 
-/// The steps of a shutdown.
+/// Runs the steps of a shutdown.
 pub(super) async fn stop(core: Arc<Core>) {
     let (lifecycle, transit) = (&core.lifecycle, &core.transit);
     let finish_calls = async {

@@ -24,14 +24,14 @@ pub(crate) use transit::Transit;
 pub(crate) use self::core::{Core, key_of, new_id};
 use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Probe, Service, service};
 
-/// A member of a Moleculer cluster: `ServiceBroker` in Node. Cheap to clone.
+/// A member of a Moleculer cluster: `ServiceBroker` in Node.js. Cheap to clone.
 ///
-/// Dropping the last handle stops it abruptly, as if its process had died. Call
-/// [`shutdown`](Self::shutdown) to leave in good order.
+/// Dropping the last handle stops the node abruptly, as if its process had died. Call
+/// [`shutdown`](Self::shutdown) to leave gracefully.
 #[derive(Clone)]
 pub struct Node {
     pub(crate) core: Arc<Core>,
-    /// `None` in the handle that a [`Context`](crate::Context) has.
+    /// Keeps the node running. It is `None` in the handle that a [`Context`](crate::Context) has.
     _owner: Option<Arc<Owner>>,
 }
 
@@ -44,7 +44,7 @@ impl Node {
         NodeBuilder::new(broker.into())
     }
 
-    /// Its id in the cluster.
+    /// The node's id in the cluster.
     pub fn id(&self) -> &str {
         &self.core.id
     }
@@ -67,7 +67,7 @@ impl Node {
         Emit::new(&self.core, None, event, data, true)
     }
 
-    /// Starts a service on the running node: `createService` in Node. Returns once it can be
+    /// Starts a service on the running node: `createService` in Node.js. Returns once it can be
     /// called.
     ///
     /// Dropping the future while it waits for dependencies gives the service up. After that, the
@@ -77,7 +77,7 @@ impl Node {
     }
 
     /// Withdraws the service with this full name, lets its handlers finish and stops it:
-    /// `destroyService` in Node.
+    /// `destroyService` in Node.js.
     ///
     /// The removal goes on if the future is dropped, and a second call waits for the first. From
     /// one of the service's own handlers it returns at once, since the removal waits for that.
@@ -105,18 +105,19 @@ impl Node {
             && self.core.channels.is_connected()
     }
 
-    /// A means to ask whether it is ready to serve, for a health check.
+    /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
         Probe::new(&self.core.lifecycle, self.core.transit.transporter.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
-    /// returns at once. It also returns when something else has shut it down.
+    /// returns at once. It also returns when something else has shut it down. Dropping the future
+    /// before a signal only stops the waiting.
     pub async fn run_until_signal(&self) {
         self.core.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
-    /// What the node is doing and has turned away.
+    /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         let core = &self.core;
         core.lifecycle.scheduler().stats(core.calls.len(), core.transit.transporter.dropped())

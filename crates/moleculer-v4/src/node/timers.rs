@@ -1,4 +1,4 @@
-//! What a node does by the clock, and when its link comes and goes.
+//! A node's periodic tasks, and its reactions to losing and regaining the link.
 
 use std::{sync::Arc, time::Duration};
 
@@ -31,7 +31,8 @@ async fn export_spans(core: &Arc<Core>) {
     }
 }
 
-/// Sleeps between beats instead of keeping a schedule, so that none pile up behind a stalled link.
+/// Sends heartbeats. It sleeps between them instead of keeping a schedule, so that none pile up
+/// behind a stalled link.
 async fn send_heartbeats(core: &Core) {
     let interval = core.config.heartbeat_interval;
     if interval.is_zero() {
@@ -79,7 +80,7 @@ async fn sweep(core: &Arc<Core>) {
         due_for_ping.iter().for_each(|peer| ping::post(core, peer));
         let timed_out = || core.registry.read().timed_out(timeout, now);
         if !timed_out().is_empty() {
-            // It may be this process that stood still, with their heartbeats waiting unread.
+            // This process may have been paused, with the other nodes' heartbeats waiting unread.
             core.catch_up().await;
             core.receivers().control.catch_up().await;
             for node in timed_out().iter().filter(|_| core.transit.link().check().is_ok()) {
@@ -103,7 +104,7 @@ async fn follow_link(core: &Arc<Core>) {
 
 async fn on_link_down(core: &Arc<Core>) {
     core.receivers().traffic.catch_up().await;
-    // A queue keeps what is sent meanwhile, and a stream notices for itself what it has missed.
+    // A queue keeps the packets that are sent meanwhile, and a stream detects its own gaps.
     if !core.transit.transporter.has_queues() {
         core.calls.fail_all(&link_lost());
         core.streams.fail_all(&link_lost());

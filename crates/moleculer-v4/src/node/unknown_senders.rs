@@ -1,4 +1,4 @@
-//! Noticing nodes that call this one, but never announce themselves.
+//! Warning about nodes that call this one but never announce themselves.
 
 use std::{
     sync::{
@@ -14,7 +14,7 @@ use crate::wire::{Body, Kind};
 /// How long a node that has been asked for its INFO may take to send it.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Looks into one unknown sender at a time, until one turns out to stay unknown.
+/// Checks one unknown sender at a time, until one is found that never announces itself.
 #[derive(Default)]
 pub(crate) struct UnknownSenders {
     is_busy: AtomicBool,
@@ -42,7 +42,8 @@ pub(crate) fn on_unknown_sender(core: &Arc<Core>, sender: &str) {
     });
 }
 
-/// A node that has only just started announces itself soon, and one that has left answers no ping.
+/// Whether `node` answers a ping but sends no INFO. A node that has only just started announces
+/// itself soon, and one that has left answers no ping.
 async fn stays_unannounced(core: &Core, node: &str) -> bool {
     let is_unknown = || core.registry.read().online(node).is_none();
     tokio::time::sleep(ANNOUNCE_TIMEOUT / 3).await;

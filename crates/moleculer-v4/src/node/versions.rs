@@ -1,4 +1,4 @@
-//! Taking up protocol 5 by need, for a node whose protocol is [`Protocol::Auto`].
+//! Switching to protocol 5 on demand, for a node whose protocol is [`Protocol::Auto`].
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,17 +13,17 @@ use crate::{
     wire::{Body, Info, Kind, Version},
 };
 
-/// The `config` in the INFO of such a node, by which the others of its kind know it.
+/// The `config` in such a node's INFO, by which other `Auto` nodes recognise it.
 pub(super) fn announced_config() -> Value {
     json!({"protocol": Protocol::Auto.to_string()})
 }
 
-/// The versions in use, if the sender of `info` follows them as this node does.
+/// The versions in use, if the sender of `info` is an `Auto` node like this one.
 pub(super) fn followed_by(core: &Core, info: &Info) -> Option<Arc<VersionsInUse>> {
     core.config.versions_in_use.clone().filter(|_| info.config.parse() == Ok(announced_config()))
 }
 
-/// Introduces this node in a version that `node` is the first to depend on.
+/// Announces this node in the version of `node`, if no other node has needed that version yet.
 pub(super) fn on_announced(core: &Arc<Core>, node: &str) {
     let Some(in_use) = &core.config.versions_in_use else { return };
     let version = core.registry.read().online(node).and_then(|peer| peer.only_version());
@@ -34,15 +34,15 @@ pub(super) fn on_announced(core: &Arc<Core>, node: &str) {
     }
 }
 
-/// Stops speaking to everyone in a version that no node depends on any more.
+/// Stops broadcasting in a version that no node needs any more.
 pub(super) fn drop_unused(core: &Core) {
     if let Some(in_use) = &core.config.versions_in_use {
         in_use.drop_unused(&core.registry.read());
     }
 }
 
-/// Asks for nodes of protocol 5, unless this node has done so or speaks it already. Each 0.14 node
-/// logs that one packet. Returns by when the answers should have come.
+/// Broadcasts a DISCOVER in protocol 5, unless this node has done so or speaks it already. Each
+/// 0.14 node logs that one packet. Returns the time by which the answers should have come.
 pub(crate) fn probe(core: &Arc<Core>) -> Option<Instant> {
     let in_use = core.config.versions_in_use.as_ref().filter(|all| all.list() == [Version::V4])?;
     let probed = in_use.probed.get_or_init(|| {
@@ -88,7 +88,8 @@ fn discover(core: &Arc<Core>, version: Version, introduce: bool) {
         };
         if let Err(error) = sent.await {
             tracing::debug!(%error, "could not look for nodes of protocol {version}");
-            // Without the link nobody has been asked, so the question is put when it is back.
+            // While the link is down the DISCOVER reaches nobody, so it is sent when the link is
+            // back.
             let mut link = transit.transporter.link();
             if transit.link().check().is_err() && link.wait_for(|l| l.check().is_ok()).await.is_ok()
             {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::js::{self, Js, Object};
 
-/// The most failures that one call is told of. More would not fit in a broker's usual packet.
+/// The most failures in one error. More would not fit a broker's usual limit on a packet.
 const MAX_FAILURES: usize = 2_000;
 
 #[derive(Default)]

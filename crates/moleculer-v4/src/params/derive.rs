@@ -1,7 +1,7 @@
 //! A `params` schema from a Rust type, by way of the JSON Schema that schemars writes for it.
 //!
-//! What the validator's language cannot say becomes `any`. The type itself still has the last
-//! word, since the params are read into it afterwards.
+//! What the validator's language cannot express becomes `any`. The type is still enforced, since
+//! the params are deserialized into it afterwards.
 
 use mesh_core::Result;
 use schemars::{JsonSchema, generate::SchemaSettings};

@@ -1,4 +1,4 @@
-//! A broken rule: where it was, and the entry that a `ValidationError` has for it.
+//! A validation failure: where it occurred, and its entry in a `ValidationError`.
 
 use std::borrow::Cow;
 
@@ -10,7 +10,7 @@ use crate::js::Js;
 /// The most of a record's key that a field's name repeats, since every failure below it does so.
 const MAX_KEY_BYTES: usize = 1024;
 
-/// The way from the params to one value. It becomes text only when a rule fails.
+/// The path from the params to one value. It becomes text only when a rule fails.
 #[derive(Clone, Copy)]
 pub(super) enum Path<'a> {
     Root,
@@ -39,7 +39,7 @@ pub(super) struct Failure {
 }
 
 impl Path<'_> {
-    /// The field's name, which the params themselves do not have.
+    /// The field's name, or `None` for the params as a whole.
     pub(super) fn field(&self) -> Option<String> {
         let before = |parent: &Path<'_>| parent.field().filter(|field| !field.is_empty());
         Some(match *self {
@@ -82,7 +82,8 @@ impl Failure {
         }
     }
 
-    /// Shows the object or array as it is now, since JavaScript's failure would refer to it.
+    /// Updates the failure's copy of an object or array. In JavaScript the failure refers to the
+    /// value, and so shows later changes.
     pub(super) fn refresh(&mut self, value: &Js) {
         if matches!(
             (&self.actual, value),

@@ -30,7 +30,7 @@ pub(super) fn is_base64(text: &str) -> bool {
     text.len().is_multiple_of(4) && padding <= 2 && data.bytes().enumerate().all(fits)
 }
 
-/// Something, `@`, something, a dot and something, without white space.
+/// Whether `text` has the form `x@y.z`, without white space.
 pub(super) fn is_email(text: &str) -> bool {
     let mut chars = text.chars();
     let has_at = chars.next().is_some() && chars.any(|c| c == '@');

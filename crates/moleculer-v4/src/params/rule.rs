@@ -10,9 +10,9 @@ pub(super) struct Rule {
     pub(super) kind: Kind,
     pub(super) allows_undefined: bool,
     pub(super) allows_null: bool,
-    /// Takes the place of a missing value, and is not checked itself.
+    /// The value that replaces a missing one. It is not checked itself.
     pub(super) default: Option<Js>,
-    /// Stands for the field's name in messages.
+    /// The name that messages use for the field.
     pub(super) label: Option<String>,
     /// The messages that replace the usual ones, by the type of the failure.
     pub(super) messages: HashMap<String, String>,
@@ -73,7 +73,7 @@ pub(super) struct NumberRule {
 pub(super) struct ObjectRule {
     pub(super) properties: Vec<(String, Rule)>,
     pub(super) unknown: Unknown,
-    /// The names that are not unknown.
+    /// The names of the members that the rule lists.
     pub(super) known: Vec<String>,
     pub(super) count: Bounds,
 }

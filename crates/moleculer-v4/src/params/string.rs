@@ -114,7 +114,7 @@ impl StringRule {
     }
 }
 
-/// In the order in which they apply.
+/// The sanitizers that `options` ask for, in the order in which they apply.
 fn sanitizers(options: &Options) -> Result<Vec<Sanitizer>> {
     let plain = |name, sanitize: fn(&str) -> String| {
         options.truthy(name).map(|_| Box::new(sanitize) as Sanitizer)

@@ -1,4 +1,4 @@
-//! Sparing an instance that keeps failing.
+//! The circuit breaker, which stops calls to an instance that keeps failing.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::{from_millis, overlay, to_millis};
 
-/// When a caller stops using one instance of an action.
+/// The policy by which a caller stops using an instance of an action that keeps failing.
 ///
 /// A failure is a timeout, or an error with a code from 500 up that arose on that instance. Changes
 /// are broadcast as `$circuit-breaker.opened`, `.half-opened` and `.closed`.
@@ -37,14 +37,15 @@ impl CircuitBreaker {
         }
     }
 
-    /// How often the counts start afresh; 60 seconds.
+    /// How often the counts are reset. Defaults to 60 seconds.
     #[must_use]
     pub fn window(mut self, window: Duration) -> Self {
         self.window = window;
         self
     }
 
-    /// How long an open circuit waits before it lets one trial call through; 10 seconds.
+    /// How long an open circuit waits before it lets one trial call through. Defaults to 10
+    /// seconds.
     #[must_use]
     pub fn half_open_after(mut self, pause: Duration) -> Self {
         self.half_open_after = pause;
@@ -74,7 +75,7 @@ impl CircuitBreaker {
     }
 }
 
-/// The breaker of one instance of one action. It is told the time.
+/// The breaker of one instance of one action. It reads no clock.
 #[derive(Debug)]
 pub(crate) struct Circuit {
     policy: CircuitBreaker,
@@ -85,7 +86,7 @@ pub(crate) struct Circuit {
     failures: u32,
 }
 
-/// On what terms a call went through.
+/// Whether a call was let through normally or as a trial.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Admission {
     Ordinary,
@@ -101,7 +102,8 @@ impl Circuit {
         self.open
     }
 
-    /// Lets a call through or not. A trial that never reports is followed by another in time.
+    /// Decides whether a call may go through. If a trial never reports its outcome, another is
+    /// allowed after a while.
     pub(crate) fn admit(&mut self, now: Instant) -> Option<Admission> {
         if !self.open {
             return Some(Admission::Ordinary);
@@ -112,7 +114,7 @@ impl Circuit {
         })
     }
 
-    /// Notes how a call ended, and names the change that this caused.
+    /// Records how a call ended, and returns the name of the state change that this caused, if any.
     pub(crate) fn record(
         &mut self,
         admission: Admission,

@@ -3,15 +3,15 @@
 use serde_json::{Value, json};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// How many calls of one action run at once, and how many more may wait. The next is refused with
-/// a `QueueIsFullError`.
+/// A limit on how many calls of one action run at once, and how many more may wait. The next is
+/// refused with a `QueueIsFullError`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bulkhead {
     concurrency: usize,
     queue: usize,
 }
 
-/// 10 running and 100 waiting.
+/// Allows 10 running calls and 100 waiting ones.
 impl Default for Bulkhead {
     fn default() -> Self {
         Self::new(10, 100)
@@ -19,13 +19,13 @@ impl Default for Bulkhead {
 }
 
 impl Bulkhead {
-    /// `concurrency` calls run, and at least one; `queue` more wait.
+    /// Allows `concurrency` running calls (at least one) and `queue` waiting ones.
     pub fn new(concurrency: usize, queue: usize) -> Self {
         const MAX_PERMITS: usize = 1 << 27;
         Self { concurrency: concurrency.clamp(1, MAX_PERMITS), queue: queue.min(MAX_PERMITS) }
     }
 
-    /// `own` with the members of `options` laid over it, if the result is enabled.
+    /// Overrides `own` with the members of `options`. Returns `None` if the result is disabled.
     pub(crate) fn resolve(own: Option<Self>, options: &Value) -> Option<Self> {
         let base = super::overlay(own, options)?;
         let size = |name: &str, usual| options[name].as_f64().map_or(usual, |size| size as usize);
@@ -52,7 +52,7 @@ impl BulkheadState {
         }
     }
 
-    /// Waits for a turn, which lasts until it is dropped. `None` if the queue is full.
+    /// Waits for a permit, which lasts until it is dropped. Returns `None` if the queue is full.
     pub(crate) async fn enter(&self) -> Option<[SemaphorePermit<'_>; 2]> {
         let place = self.admitted.try_acquire().ok()?;
         Some([place, self.running.acquire().await.ok()?])

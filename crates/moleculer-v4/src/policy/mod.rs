@@ -22,11 +22,12 @@ pub(crate) fn from_millis(millis: f64) -> Option<Duration> {
 /// The inverse of [`from_millis`], rounded up so that a short time does not become "none".
 pub(crate) fn to_millis(time: Duration) -> u64 {
     let millis = time.as_nanos().div_ceil(1_000_000);
-    // Node's timers fire at once when given more than this.
+    // Node.js's timers fire at once when given more than this.
     millis.clamp(1, i32::MAX as u128) as u64
 }
 
-/// The node's own policy with an action's advertised one laid over it, if the result is enabled.
+/// Overrides the node's own policy with the one that an action advertises. Returns `None` if the
+/// result is disabled.
 fn overlay<P: Copy + Default>(own: Option<P>, advertised: &Value) -> Option<P> {
     let enabled = advertised["enabled"].as_bool().unwrap_or(own.is_some());
     enabled.then(|| own.unwrap_or_default())

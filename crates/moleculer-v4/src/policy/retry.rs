@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::{from_millis, overlay, to_millis};
 
-/// When a caller tries again after a [retryable](crate::MoleculerError::is_retryable) error.
+/// The policy by which a caller tries again after a
+/// [retryable](crate::MoleculerError::is_retryable) error.
 ///
 /// Each try has a fresh timeout and a newly chosen instance. A timeout is retryable, so use this
 /// only for actions that may run twice. A call that sends a stream is never repeated.
@@ -36,14 +37,14 @@ impl Retry {
         }
     }
 
-    /// The first pause and the longest.
+    /// Sets the first pause and the longest. Defaults to 100 ms and 1 second.
     #[must_use]
     pub fn delay(mut self, first: Duration, longest: Duration) -> Self {
         (self.delay, self.max_delay) = (first, longest);
         self
     }
 
-    /// By how much each pause exceeds the one before.
+    /// Sets the factor by which each pause grows. Defaults to 2.
     #[must_use]
     pub fn factor(mut self, factor: f64) -> Self {
         self.factor = factor;

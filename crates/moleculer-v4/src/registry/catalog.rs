@@ -1,4 +1,4 @@
-//! Who offers what: the indexes by action, pattern and service.
+//! The indexes of the cluster's actions, event subscriptions and services.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -25,7 +25,7 @@ pub(crate) struct ServiceEntry {
     /// Its entry in INFO, without actions and events.
     pub(super) summary: Value,
     pub(crate) actions: Vec<Arc<Endpoint>>,
-    /// With their groups.
+    /// Its event subscriptions, each with its group.
     pub(crate) events: Vec<(Arc<str>, Arc<Endpoint>)>,
 }
 
@@ -71,7 +71,7 @@ impl ServiceEntry {
     }
 }
 
-/// `posts`, `v2.posts` or `staging.posts`.
+/// Builds a full name such as `posts`, `v2.posts` or `staging.posts`.
 pub(crate) fn full_name(name: &str, version: &Value) -> String {
     match version {
         Value::Number(number) => format!("v{number}.{name}"),
@@ -80,7 +80,7 @@ pub(crate) fn full_name(name: &str, version: &Value) -> String {
     }
 }
 
-/// Why no instance gets a call.
+/// Why no instance could be chosen for a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NoEndpoint {
     Unknown,
@@ -137,7 +137,8 @@ impl Catalog {
         choice.ok_or(NoEndpoint::CircuitOpen)
     }
 
-    /// One instance of each subscribed group. A group whose patterns overlap gets one, not two.
+    /// Chooses one instance of each subscribed group. A group whose patterns overlap gets one, not
+    /// two.
     pub(crate) fn emit_to(
         &self,
         event: &str,

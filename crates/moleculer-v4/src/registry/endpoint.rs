@@ -26,7 +26,7 @@ pub(crate) struct Endpoint {
     pub(crate) retry: Option<Retry>,
     pub(crate) circuit: Option<Mutex<Circuit>>,
     pub(super) strategy: Option<Strategy>,
-    /// JSON text, which takes a fraction of the room of a tree.
+    /// The definition as JSON text, which takes a fraction of the memory of a tree.
     definition: Box<str>,
 }
 
@@ -129,8 +129,8 @@ impl Endpoints {
         self.local.is_some()
     }
 
-    /// The local instance if that is preferred, else the strategy's choice; if its circuit is
-    /// open, the next one's that is not.
+    /// Chooses the local instance if that is preferred, and otherwise asks the strategy. If that
+    /// instance's circuit is open, it takes the next whose circuit is not.
     pub(super) fn choose(
         &self,
         defaults: &Defaults,

@@ -1,4 +1,4 @@
-//! What this node knows of the cluster, itself included. It does no I/O and is told the time.
+//! What this node knows of the cluster, itself included. It does no I/O and reads no clock.
 
 mod catalog;
 mod endpoint;
@@ -58,9 +58,9 @@ pub(crate) struct NodeRecord {
     pub(crate) peer: Arc<Peer>,
     pub(crate) about: NodeDetails,
     pub(crate) offers: Vec<ServiceEntry>,
-    /// Its latest sign of life or, if it is gone, when it went.
+    /// When it last showed a sign of life or, if it is offline, when it left.
     last_seen: Instant,
-    /// When it was first pinged in its latest silence.
+    /// When it was first pinged since it fell silent.
     pinged: Option<Instant>,
 }
 
@@ -71,14 +71,14 @@ impl NodeRecord {
     }
 }
 
-/// What an INFO meant.
+/// How an INFO changed the registry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RegistryChange {
     Nothing,
     Updated,
     Connected,
     Reconnected,
-    /// Another instance has the id, and the old one never said goodbye.
+    /// A new instance has the id, and the old one never sent a DISCONNECT.
     Restarted,
 }
 
@@ -118,8 +118,8 @@ impl Registry {
         peer.filter(|peer| !peer.is_gone())
     }
 
-    /// The node that sent a request or an event, noting that it must hear of this node's withdrawal
-    /// before that ends.
+    /// Looks up the sender of a request or an event, and marks it as a caller. A withdrawal of
+    /// services waits until every caller has seen it.
     pub(crate) fn note_sender(&self, sender: &str) -> Option<&Arc<Peer>> {
         let peer = self.online(sender)?;
         peer.mark_alive();
@@ -142,7 +142,7 @@ impl Registry {
         all.filter(|record| !record.peer.local && !record.peer.is_gone())
     }
 
-    /// Takes in an INFO from `peer`. Its services replace the known ones only if the node is new,
+    /// Applies an INFO from `peer`. Its services replace the known ones only if the node is new,
     /// was offline, is another instance or has a higher `seq`.
     pub(crate) fn info(
         &mut self,
@@ -178,7 +178,7 @@ impl Registry {
         Ok(news)
     }
 
-    /// Takes in a HEARTBEAT. False if the sender must be asked for its INFO.
+    /// Applies a HEARTBEAT. Returns false if the sender must be asked for its INFO.
     pub(crate) fn heartbeat(
         &mut self,
         node: &str,
@@ -194,7 +194,7 @@ impl Registry {
         seq.is_none_or(|seq| seq == record.about.seq)
     }
 
-    /// Takes a node's services out of use. `None` if it was not online.
+    /// Takes a node's services out of use. Returns `None` if it was not online.
     pub(crate) fn disconnect(&mut self, node: &str, now: Instant) -> Option<&NodeRecord> {
         let record = self.nodes.get_mut(node).filter(|r| !r.peer.is_gone())?;
         record.peer.leave();
@@ -235,13 +235,13 @@ impl Registry {
         timed_out.map(|record| record.peer.id.clone()).collect()
     }
 
-    /// Starts every node's timeout afresh, for when this node itself could not receive.
+    /// Restarts every node's timeout, after a time in which this node itself could not receive.
     pub(crate) fn reset_heartbeats(&mut self, now: Instant) {
         let online = self.nodes.values_mut().filter(|r| !r.peer.is_gone());
         online.for_each(|record| record.last_seen = now);
     }
 
-    /// Forgets what has long been gone.
+    /// Forgets the nodes and actions that have been gone for a long time.
     pub(crate) fn sweep(&mut self, now: Instant) {
         self.nodes.retain(|_, record| {
             !record.peer.is_gone() || now - record.last_seen < OFFLINE_RETENTION
@@ -258,7 +258,7 @@ impl Registry {
             known.peer.speaks(peer.version());
         }
         match (known.peer.is_gone(), same) {
-            // The INFO with which it began to stop, overtaken by its DISCONNECT.
+            // This is the INFO with which the node began to stop, overtaken by its DISCONNECT.
             (true, true) if withdrawal => RegistryChange::Nothing,
             (true, _) => RegistryChange::Reconnected,
             (false, false) => RegistryChange::Restarted,

@@ -18,7 +18,7 @@ use crate::{
     wire::{Kind, Version},
 };
 
-/// One running instance of a node, with its topics ready made. A restart makes a new one.
+/// One running instance of a node, with its topics precomputed. A restart makes a new one.
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) id: Arc<str>,
@@ -30,7 +30,8 @@ pub(crate) struct Peer {
     pub(crate) sends_to_us: AtomicBool,
     speaks_v4: AtomicBool,
     speaks_v5: AtomicBool,
-    /// Set if it chooses its version by need, as this node does. Then the cluster's is used.
+    /// Set if its protocol is `Auto`, like this node's. It is then addressed in the versions that
+    /// the cluster uses.
     follows: Option<Arc<VersionsInUse>>,
     /// Whether a packet has come from it since the registry last looked.
     pub(super) is_active: AtomicBool,
@@ -65,7 +66,7 @@ impl Peer {
         Self { local: true, ..self }
     }
 
-    /// A node that reads both versions, and is addressed in those of the cluster.
+    /// Marks it as a node that reads both versions, to be addressed in those that the cluster uses.
     pub(crate) fn following(self, versions: Option<Arc<VersionsInUse>>) -> Self {
         Self { follows: versions, ..self }
     }
@@ -79,7 +80,8 @@ impl Peer {
         }
     }
 
-    /// The lowest, for packets that the broker may hand to another instance.
+    /// The lowest version in which it has announced itself, for packets that the broker may hand to
+    /// another instance.
     pub(crate) fn lowest_version(&self) -> Version {
         match &self.follows {
             Some(cluster) => cluster.list()[0],

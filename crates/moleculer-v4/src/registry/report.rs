@@ -35,8 +35,8 @@ impl Flags {
 }
 
 impl NodeRecord {
-    /// The node as `$node.list` and the `$node` events show it. As in Node, times are whole seconds
-    /// since this node `started`.
+    /// The node as `$node.list` and the `$node` events show it. As in Node.js, times are whole
+    /// seconds since this node `started`.
     pub(crate) fn describe(&self, started: Instant) -> Value {
         let (about, gone) = (&self.about, self.peer.is_gone());
         let last_seen = (self.last_seen - started).as_secs();

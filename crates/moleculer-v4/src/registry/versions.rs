@@ -1,8 +1,8 @@
-//! Which versions of the protocol a cluster uses, for a node that was not told.
+//! Tracking which versions of the protocol a cluster uses, for a node whose protocol is `Auto`.
 //!
-//! Such a node reads both versions and answers each packet in kind. What it sends to everyone goes
-//! out only in the versions that some other node depends on, since Node.js logs each packet that it
-//! cannot read.
+//! Such a node reads both versions and answers each packet in the version that it came in. It
+//! broadcasts only in the versions that some other node needs, since Node.js logs each packet that
+//! it cannot read.
 
 use std::sync::{
     OnceLock,
@@ -14,12 +14,12 @@ use tokio::time::Instant;
 use super::Registry;
 use crate::wire::Version;
 
-/// The versions in which this node has last spoken to everyone.
+/// The versions in which this node broadcasts.
 #[derive(Debug)]
 pub(crate) struct VersionsInUse {
     v4: AtomicBool,
     v5: AtomicBool,
-    /// When it asked for nodes of protocol 5 without knowing of any, which it does only once.
+    /// When it probed for nodes of protocol 5, which it does only once.
     pub(crate) probed: OnceLock<Instant>,
 }
 
@@ -30,7 +30,7 @@ impl Default for VersionsInUse {
 }
 
 impl VersionsInUse {
-    /// Lowest first.
+    /// The versions in use, lowest first.
     pub(crate) fn list(&self) -> &'static [Version] {
         match (self.v4.load(Relaxed), self.v5.load(Relaxed)) {
             (true, true) => &[Version::V4, Version::V5],
@@ -39,13 +39,13 @@ impl VersionsInUse {
         }
     }
 
-    /// Notes that a node depends on `version`. True if that version was not in use.
+    /// Records that a node needs `version`. Returns true if that version was not in use.
     pub(crate) fn add_version(&self, version: Version) -> bool {
         let flag = if version == Version::V4 { &self.v4 } else { &self.v5 };
         !flag.swap(true, Relaxed)
     }
 
-    /// Gives up a version that no online node depends on, unless none depends on either.
+    /// Drops a version that no online node needs, provided that some node needs the other.
     pub(crate) fn drop_unused(&self, registry: &Registry) {
         let needed =
             |version| registry.others().any(|known| known.peer.only_version() == Some(version));

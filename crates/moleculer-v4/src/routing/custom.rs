@@ -13,7 +13,8 @@ use crate::{Context, Payload};
 
 type Choose = dyn Fn(&Context, &Payload, &[Instance<'_>]) -> usize + Send + Sync;
 
-/// What [`Strategy::custom`] makes. Two are equal only if one is a clone of the other.
+/// The strategy that [`Strategy::custom`] creates. Two are equal only if one is a clone of the
+/// other.
 #[derive(Clone)]
 pub struct CustomStrategy(Arc<Choose>);
 

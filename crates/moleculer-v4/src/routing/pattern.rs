@@ -2,9 +2,9 @@
 
 /// Whether a subscription to `pattern` receives `event`.
 ///
-/// `?` is one character, `*` a run without dots and `**` any run. Two quirks of Node are kept, so
-/// that both ends agree: after `prefix*` the first character may be a dot, and in a pattern with a
-/// `?` or with a wildcard before its end a dot matches any character.
+/// `?` is one character, `*` a run without dots and `**` any run. Two quirks of Node.js are kept,
+/// so that both ends agree: after `prefix*` the first character may be a dot, and in a pattern with
+/// a `?` or with a wildcard before its end a dot matches any character.
 ///
 /// ```
 /// use moleculer_v4::event_matches;

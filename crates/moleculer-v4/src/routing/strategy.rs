@@ -11,18 +11,20 @@ use crate::{Context, Payload};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Strategy {
-    /// Each in turn.
+    /// Each instance in turn.
     #[default]
     RoundRobin,
-    /// Any.
+    /// An instance at random.
     Random,
-    /// Of three at random, the first whose CPU load is under 10%, or else the least loaded.
+    /// Samples three instances, and takes the first whose CPU load is under 10%, or else the least
+    /// loaded.
     CpuUsage,
-    /// Of five at random, the first that answers pings within 10 ms, or else the quickest.
+    /// Samples five instances, and takes the first that answers pings within 10 ms, or else the
+    /// quickest.
     Latency,
-    /// Always the same one for the same key.
+    /// Always the same instance for the same key.
     Shard(Shard),
-    /// One that the program supplies, with [`Strategy::custom`].
+    /// A strategy that the program supplies, with [`Strategy::custom`].
     Custom(CustomStrategy),
 }
 
@@ -94,15 +96,15 @@ pub(crate) struct Outgoing<'a> {
 
 /// What a strategy asks about an instance.
 pub(crate) trait Candidate {
-    /// Percent.
+    /// The CPU load, in percent.
     fn cpu(&self) -> Option<f64>;
-    /// Milliseconds.
+    /// The ping round trip, in milliseconds.
     fn latency(&self) -> Option<f64>;
     fn describe(&self) -> Instance<'_>;
 }
 
 impl Strategy {
-    /// An index into `all`, which is sorted by node id and not empty.
+    /// Chooses an index into `all`, which is sorted by node id and not empty.
     pub(crate) fn choose<C: Candidate>(
         &self,
         all: &[C],
@@ -163,7 +165,8 @@ impl Strategy {
     }
 }
 
-/// Looks at `samples` neighbours from a random place: the first under 10, or else the lowest.
+/// Samples `samples` adjacent instances from a random start, and takes the first whose figure is
+/// under 10, or else the lowest.
 fn lowest<C>(all: &[C], samples: usize, figure: impl Fn(&C) -> Option<f64>) -> usize {
     let start = fastrand::usize(..all.len());
     let mut best = (start, f64::INFINITY);

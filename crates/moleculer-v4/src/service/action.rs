@@ -35,7 +35,7 @@ pub struct Action {
     pub(crate) bulkhead: Option<Bulkhead>,
     pub(crate) fallback: Option<Fallback>,
     pub(crate) cancel_at_deadline: Option<bool>,
-    /// What INFO says of it.
+    /// Its definition in this node's INFO.
     pub(crate) definition: Map<String, Value>,
     pub(crate) schema: Option<crate::params::Schema>,
     pub(crate) accept_strings: Option<bool>,
@@ -45,14 +45,14 @@ pub struct Action {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Visibility {
-    /// Any node, and an API gateway may publish it.
+    /// Any node may call it, and an API gateway may publish it.
     #[default]
     Published,
-    /// Any node.
+    /// Any node may call it.
     Public,
-    /// Services on the same node. Other nodes see it but do not call it.
+    /// Only services on the same node may call it. Other nodes still see it.
     Protected,
-    /// Its own service alone. Other nodes do not see it.
+    /// Only its own service may call it. Other nodes do not see it.
     Private,
 }
 
@@ -81,14 +81,14 @@ impl Action {
         }
     }
 
-    /// Who may call it.
+    /// Sets who may call the action. Defaults to [`Visibility::Published`].
     #[must_use]
     pub fn visibility(mut self, visibility: Visibility) -> Self {
         self.visibility = visibility;
         self.property("visibility", format!("{visibility:?}").to_lowercase())
     }
 
-    /// The timeout for callers that set none on the call.
+    /// Advertises a timeout, for callers that set none on the call.
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
         self.property("timeout", to_millis(timeout))
@@ -103,19 +103,20 @@ impl Action {
         self
     }
 
-    /// The retry policy for callers to use.
+    /// Advertises the retry policy that callers should use.
     #[must_use]
     pub fn retry(self, retry: Retry) -> Self {
         self.property("retryPolicy", retry.describe())
     }
 
-    /// The circuit breaker for callers to use.
+    /// Advertises the circuit breaker that callers should use.
     #[must_use]
     pub fn circuit_breaker(self, breaker: CircuitBreaker) -> Self {
         self.property("circuitBreaker", breaker.describe())
     }
 
-    /// The strategy for callers to use. A custom one cannot be advertised, and is refused.
+    /// Advertises the strategy that callers should use. A custom one cannot be advertised, and is
+    /// refused.
     #[must_use]
     pub fn strategy(mut self, strategy: Strategy) -> Self {
         strategy.advertise(&mut self.definition);

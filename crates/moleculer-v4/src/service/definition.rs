@@ -75,22 +75,22 @@ impl Service {
         }
     }
 
-    /// A number or a string: `posts` becomes `v2.posts` or `staging.posts`.
+    /// Sets the version, a number or a string. `posts` then becomes `v2.posts` or `staging.posts`.
     #[must_use]
     pub fn version(mut self, version: impl Into<Value>) -> Self {
         self.version = version.into();
         self
     }
 
-    /// An object that other nodes see, except for the paths listed in its `$secureSettings`.
-    /// `$noServiceNamePrefix` and `$noVersionPrefix` act as in Node.
+    /// Sets the service's `settings`, an object that other nodes see, except for the paths listed
+    /// in its `$secureSettings`. `$noServiceNamePrefix` and `$noVersionPrefix` act as in Node.js.
     #[must_use]
     pub fn settings(mut self, settings: Value) -> Self {
         self.settings = settings;
         self
     }
 
-    /// An object that other nodes see.
+    /// Sets the service's `metadata`, an object that other nodes see.
     #[must_use]
     pub fn metadata(mut self, metadata: Value) -> Self {
         self.metadata = metadata;

@@ -17,7 +17,7 @@ struct Delivery {
     core: Arc<Core>,
     sender: Text,
     event: Event,
-    /// Acknowledged by the last of the handlers to end.
+    /// The last of the handlers to end acknowledges this.
     receipt: Receipt,
 }
 
@@ -69,7 +69,7 @@ pub(crate) fn deliver_locally(core: &Arc<Core>, event: Event) -> Result<()> {
     failure.map_or(Ok(()), |error| Err(error.with_may_have_run(started)))
 }
 
-/// Raises one of the node's own events, such as `$node.connected`.
+/// Emits one of the node's internal events, such as `$node.connected`, to its own handlers.
 pub(crate) fn emit_local(core: &Arc<Core>, name: &'static str, data: impl FnOnce() -> Value) {
     if !core.services.read().listens_to(name, None) {
         return;
@@ -81,7 +81,7 @@ pub(crate) fn emit_local(core: &Arc<Core>, name: &'static str, data: impl FnOnce
         broadcast: true,
         ..Event::default()
     };
-    // What found no room has been counted and logged.
+    // An event that found no room has been counted and logged.
     let _ = deliver_locally(core, event);
 }
 

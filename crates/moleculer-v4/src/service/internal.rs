@@ -49,7 +49,7 @@ fn listing(
     move |ctx, flags| ready(Ok(list(&ctx.core().registry.read(), flags)))
 }
 
-/// The options under Node's names. The broker's URL is left out, since it may hold a password.
+/// The options under Node.js's names. The broker's URL is left out, since it may hold a password.
 fn options(core: &Core) -> Value {
     let (config, off) = (&core.config, || json!({"enabled": false}));
     let defaults = &config.defaults;

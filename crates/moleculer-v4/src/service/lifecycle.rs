@@ -26,7 +26,7 @@ use crate::{
     wire::Text,
 };
 
-/// How long a withdrawn service goes on serving after its known callers have heard.
+/// How long a withdrawn service goes on serving after its known callers have seen the withdrawal.
 const LINGER: Duration = Duration::from_millis(100);
 
 /// How long a withdrawal waits for a caller that does not answer a ping.
@@ -38,7 +38,8 @@ const UNSUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The least time that a `stopped` hook gets, however short `shutdown_grace` is.
 const MIN_HOOK_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Once its dependencies are there, the service starts even if the future is dropped.
+/// Waits for a service's dependencies and starts it. Once they are there, it starts even if the
+/// future is dropped.
 pub(crate) async fn add(core: &Arc<Core>, service: Service) -> Result<()> {
     service.check()?;
     core.lifecycle.check_before(Phase::Stopping)?;
@@ -67,7 +68,8 @@ pub(crate) async fn add(core: &Arc<Core>, service: Service) -> Result<()> {
     core.lifecycle.run_detached(start).await
 }
 
-/// Makes services callable and announces them. With `replace`, they oust their namesakes.
+/// Makes services callable and announces them. With `replace`, they replace running services of the
+/// same names.
 pub(crate) async fn install(core: &Arc<Core>, new: &[Service], replace: bool) -> Result<()> {
     let _announcing = core.services.announcing.lock().await;
     core.lifecycle.check_before(Phase::Stopping)?;
@@ -83,7 +85,7 @@ pub(crate) async fn install(core: &Arc<Core>, new: &[Service], replace: bool) ->
     outcome
 }
 
-/// The removal happens once, and goes on if the future is dropped.
+/// Removes a service. The removal happens once, and goes on if the future is dropped.
 pub(crate) async fn remove(core: &Arc<Core>, name: &str) -> Result<()> {
     core.lifecycle.check_before(Phase::Stopping)?;
     let service = core.services.read().find(name)?;
@@ -149,8 +151,8 @@ pub(crate) async fn wait_for(core: &Arc<Core>, names: &[&str], time: Duration) -
     })
 }
 
-/// After a withdrawal, waits for the calls and events that were sent in ignorance of it. A node
-/// that answers a ping has seen the INFO before it.
+/// After a withdrawal, waits for the calls and events that were sent before their senders saw it. A
+/// node that answers a ping has seen the INFO that preceded the ping.
 pub(crate) async fn linger(core: &Core) {
     let peers: Vec<_> = core.registry.read().others().map(|known| known.peer.clone()).collect();
     if !peers.is_empty() && core.transit.link().check().is_ok() {
@@ -199,7 +201,7 @@ async fn update_balanced(core: &Arc<Core>) -> Result<()> {
     Ok(())
 }
 
-/// Runs the hook once, whether a removal or a shutdown comes to it first.
+/// Runs the `stopped` hook once, for a removal or a shutdown, whichever comes first.
 async fn run_stopped(core: &Arc<Core>, service: &RunningService) {
     let run = async || {
         let deadline = Deadline::after(core.config.limits.shutdown_grace.max(MIN_HOOK_TIMEOUT));

@@ -1,4 +1,4 @@
-//! The streams that are arriving. It does no I/O and is told the time.
+//! Reassembling incoming streams. It does no I/O and reads no clock.
 
 use std::{
     collections::HashMap,
@@ -23,7 +23,7 @@ const CHUNK_COST: usize = 128;
 /// How long a missing packet is waited for, and a stream that nobody reads is remembered.
 const GAP_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// `kind` tells an upload from a download.
+/// Identifies a stream. `kind` distinguishes an upload from a download.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct StreamId {
     pub(crate) kind: Kind,
@@ -52,10 +52,10 @@ type Item = (StreamPacket, Reservation);
 #[derive(Debug)]
 struct Incoming {
     reorder: Reorder<Item>,
-    /// `None` once the stream has failed or its reader has gone. The entry then only keeps the
-    /// remaining packets from being taken for the early ones of a new stream.
+    /// The channel to the reader, or `None` once the stream has failed or its reader has gone. The
+    /// entry then stays so that the remaining packets are not mistaken for a new stream.
     to_reader: Option<mpsc::UnboundedSender<Item>>,
-    /// Until the opening packet has come.
+    /// The reader's end, which is handed out when the opening packet arrives.
     reader: Option<mpsc::UnboundedReceiver<Item>>,
     objects: bool,
     last_seen: bool,
@@ -112,14 +112,14 @@ impl Assembly {
         outcome
     }
 
-    /// Fails and forgets each stream whose sender `lost` names.
+    /// Fails and forgets each stream for whose sender `lost` returns true.
     pub(crate) fn fail(&mut self, lost: impl Fn(&str) -> bool, error: &Error) {
         let gone = self.streams.extract_if(|id, _| lost(&id.sender));
         gone.for_each(|(_, mut stream)| stream.fail(error.clone()));
     }
 
-    /// Fails and forgets the streams that have stood still: for `idle`, or for less if a packet is
-    /// known to be missing or nobody reads.
+    /// Fails and forgets the streams that have made no progress for `idle`. The wait is shorter if
+    /// a packet is known to be missing, or if nobody reads the stream.
     pub(crate) fn sweep(&mut self, idle: Duration, now: Instant) {
         self.streams.retain(|_, stream| {
             let read = stream.to_reader.as_ref().is_some_and(|to| !to.is_closed());
@@ -251,7 +251,7 @@ impl Drop for Reservation {
     }
 }
 
-/// Only the sender's own last packet ends the stream cleanly.
+/// Makes a stream of the reader's end. Only the sender's own last packet ends it cleanly.
 fn raw_stream(objects: bool, reader: mpsc::UnboundedReceiver<Item>) -> RawStream {
     let chunks = stream::unfold(Some(reader), |reader| async {
         let mut reader = reader?;

@@ -34,7 +34,8 @@ pub(crate) const STREAM_ERROR: &str = "$streamError";
 /// How much is read from an [`AsyncRead`] at a time.
 const READ_BYTES: usize = 64 * 1024;
 
-/// A stream of bytes: a Node stream of Buffers or strings. It is a [`Stream`] and an [`AsyncRead`].
+/// A stream of bytes: a Node.js stream of Buffers or strings. It is a [`Stream`] and an
+/// [`AsyncRead`].
 ///
 /// A stream that is cut short ends with an error, never cleanly. The protocol has no flow control,
 /// so a reader that falls more than `stream_buffer_bytes` behind gets an error too.
@@ -57,11 +58,11 @@ const READ_BYTES: usize = 64 * 1024;
 /// ```
 pub struct ByteStream {
     chunks: BoxStream<'static, Result<Bytes>>,
-    /// What a read left of the latest chunk.
+    /// The unread part of the latest chunk.
     rest: Bytes,
 }
 
-/// A stream of values: a Node stream in object mode. None of them may be null.
+/// A stream of values: a Node.js stream in object mode. None of them may be null.
 pub struct ObjectStream<T>(BoxStream<'static, Result<T>>);
 
 /// Either kind of stream, as it travels.
@@ -155,7 +156,7 @@ impl FromContent for ByteStream {
 impl<T: Serialize + 'static> IntoContent for ObjectStream<T> {
     fn into_content(self, &codec: &Codec) -> Result<Content> {
         let encode = move |object: Result<T>| match codec.payload(&object?)? {
-            // Node would take it for the end.
+            // Node.js would take it for the end.
             null if null.is_nullish() => Err(Error::invalid("a stream cannot carry null")),
             object => Ok(object),
         };

@@ -14,7 +14,7 @@ impl<T> Reorder<T> {
         Self { next: 0, early: BTreeMap::new() }
     }
 
-    /// Takes packet number `seq`. False if that number came before.
+    /// Takes packet number `seq`. Returns false if that number came before.
     pub(super) fn push(&mut self, seq: u64, packet: T) -> bool {
         let fresh = seq >= self.next && !self.early.contains_key(&seq);
         if fresh {

@@ -27,7 +27,8 @@ const READER_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a failure waits for its reader's node to show that it has seen the stream.
 const READER_PING_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Tries to report a failure while the link is down; about half a minute of them.
+/// How often to try reporting a failure while the link is down, which adds up to about half a
+/// minute.
 const MAX_CLOSE_ATTEMPTS: usize = 24;
 
 /// The sending end of one stream.
@@ -152,8 +153,8 @@ impl StreamSender {
         }
     }
 
-    /// Node.js loses a failure that it reads together with the opening packet, since its program has
-    /// not yet had the stream to listen to; the stream then never ends. A round trip parts them.
+    /// Waits for a round trip to the reader. If Node.js reads a failure together with the opening
+    /// packet, its program is not yet listening, so the failure is lost and the stream never ends.
     async fn wait_for_reader(&self) {
         let Some(peer) = self.peer.as_ref().filter(|peer| !peer.is_gone()) else {
             return;

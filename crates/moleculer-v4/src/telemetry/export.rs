@@ -97,7 +97,7 @@ impl Exporter {
         }
     }
 
-    /// Fails, and keeps the spans, if a later try may succeed.
+    /// Sends the queued spans. If a later try may succeed, it fails and keeps them.
     async fn send_queued(&self, node: &Node) -> Result<()> {
         let _sending = self.sending.lock().await;
         let mut left = self.queue.lock().spans.len();

@@ -14,7 +14,8 @@ use super::{
 };
 use crate::{Context, Date, MoleculerError, event_matches};
 
-/// Labels come from the network, so a metric has at most so many series, of at most so long a key.
+/// Labels come from the network, so the number of series in a metric and the length of their keys
+/// are bounded.
 const MAX_SERIES: usize = 1_000;
 const MAX_KEY_BYTES: usize = 1_024;
 
@@ -39,7 +40,7 @@ struct HandlerMetrics {
 pub(crate) struct Metrics {
     requests: HandlerMetrics,
     levels: Metric,
-    /// In the order of [`EmitKind`].
+    /// One counter for each [`EmitKind`], in its order.
     sent: [Metric; 3],
     received: HandlerMetrics,
 }

@@ -31,7 +31,7 @@ pub(crate) struct Observer {
 }
 
 impl Observer {
-    /// `None` if nothing is to be recorded, so that the handler then pays nothing.
+    /// Returns `None` if there is nothing to record, so that the handler has no overhead.
     pub(crate) fn new(
         subject: Subject,
         tracer: Option<(Arc<Tracer>, SpanOptions)>,

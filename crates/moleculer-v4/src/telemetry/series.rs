@@ -1,4 +1,4 @@
-//! The figures of one metric for one set of labels. It is told the time.
+//! The values of one metric for one set of labels. It reads no clock.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -10,7 +10,7 @@ const BUCKETS: [u32; 12] = [1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 1
 
 const QUANTILES: [f64; 5] = [0.5, 0.9, 0.95, 0.99, 0.999];
 
-/// Quantiles are taken over the samples of this long, and over at most so many.
+/// Quantiles cover the samples of this long a time, up to `MAX_SAMPLES` of them.
 const WINDOW: Duration = Duration::from_secs(60);
 const MAX_SAMPLES: usize = 512;
 

@@ -69,8 +69,8 @@ impl Tracing {
         self
     }
 
-    /// The share, from 0 to 1, that is sampled of the calls whose caller has not decided
-    /// (`tracing_rate`). Defaults to all.
+    /// The share of calls, from 0 to 1, that is sampled when the caller has not decided
+    /// (`tracing_rate`). Defaults to 1.
     pub fn sample_rate(mut self, rate: f64) -> Self {
         self.sample_rate = rate;
         self
@@ -88,7 +88,7 @@ impl Tracing {
         self
     }
 
-    /// Lays the URL's options over `tracing`.
+    /// Removes the tracing options from the URL, and lets them override `tracing`.
     pub(crate) fn take_options(
         mut tracing: Option<Self>,
         url: &mut Broker,

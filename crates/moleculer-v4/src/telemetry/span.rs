@@ -28,11 +28,11 @@ pub(super) struct Span {
     pub(super) id: String,
     pub(super) trace_id: String,
     pub(super) parent_id: Option<String>,
-    /// Unix milliseconds.
+    /// The start, in Unix milliseconds.
     pub(super) start: f64,
-    /// The milliseconds from the start of the node, by a clock that is never set.
+    /// The start, in milliseconds since the node started, by a monotonic clock.
     pub(super) start_ticks: f64,
-    /// Milliseconds.
+    /// The duration, in milliseconds.
     pub(super) duration: f64,
     /// An object or null, in JSON.
     pub(super) error: Payload,

@@ -33,7 +33,7 @@ const MAX_VALUE_BYTES: usize = 64 << 10;
 pub(crate) struct Tracer {
     settings: Tracing,
     exporters: Vec<Exporter>,
-    /// How many calls have come without a decision.
+    /// How many calls have arrived without a sampling decision.
     undecided: AtomicU64,
     json: Codec,
     created: Instant,

@@ -80,7 +80,8 @@ fn serializer_of(kind: Kind, packet: &Bytes) -> Option<Serializer> {
     FORMATS.into_iter().find(|format| Codec::new(*format, &limits).decode(kind, packet).is_ok())
 }
 
-/// Whether the first bytes are varied, with the top bit set in about half. Packets are mostly ASCII.
+/// Whether the first bytes look random: varied, and with the top bit set in about half. Plain
+/// packets are mostly ASCII.
 fn is_random(bytes: &[u8]) -> bool {
     let mut sample = bytes[..bytes.len().min(128)].to_vec();
     let (length, high) = (sample.len(), sample.iter().filter(|byte| !byte.is_ascii()).count());

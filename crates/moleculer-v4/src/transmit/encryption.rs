@@ -27,7 +27,7 @@ struct Algorithm {
     decrypt: Transform,
 }
 
-/// The first is the default.
+/// The supported algorithms. The first is the default.
 static ALGORITHMS: [Algorithm; 6] = [
     Algorithm::cbc::<Aes256>("aes-256-cbc", 32),
     Algorithm::cbc::<Aes192>("aes-192-cbc", 24),

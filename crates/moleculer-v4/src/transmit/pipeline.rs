@@ -27,12 +27,12 @@ pub(super) enum Stage {
 
 /// The hooks of one node.
 pub(crate) struct Pipeline {
-    /// In the order of sending.
+    /// The hooks, in the order in which an outgoing packet passes them.
     stages: Vec<(Stage, Arc<dyn PacketHook>)>,
     serializer: Serializer,
     limits: Limits,
     unreadable: AtomicU64,
-    /// What has been logged. There are only about a dozen possible texts.
+    /// The warnings that have been logged. There are only about a dozen possible texts.
     advice: Mutex<Vec<String>>,
 }
 
@@ -147,7 +147,7 @@ impl fmt::Debug for Pipeline {
     }
 }
 
-/// A hook's panic costs one packet, not the task that reads them all.
+/// Catches a hook's panic, so that it loses one packet and not the task that reads them all.
 fn catch_panic(hook: impl FnOnce() -> Result<Bytes>) -> Result<Bytes> {
     let outcome = catch_unwind(AssertUnwindSafe(hook));
     outcome.unwrap_or_else(|_| Err(Error::failed("a packet hook panicked")))

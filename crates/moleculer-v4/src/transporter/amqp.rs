@@ -1,4 +1,4 @@
-//! AMQP 0-9-1. Every declaration equals Node's, since the broker refuses one that differs.
+//! AMQP 0-9-1. Every declaration equals Node.js's, since the broker refuses one that differs.
 
 use std::{sync::Arc, time::Duration};
 

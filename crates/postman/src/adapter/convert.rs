@@ -1,4 +1,4 @@
-//! Between the messages of [`mesh_core::mesh`] and HTTP.
+//! Conversions between the messages of [`mesh_core::mesh`] and HTTP.
 
 use std::fmt;
 
@@ -15,7 +15,7 @@ use crate::{Context, Error, ErrorKind, Result, error::to_response, wire::endpoin
 
 const CORRELATION_ID: HeaderName = HeaderName::from_static("x-correlation-id");
 
-/// Holds an error's message when the body is taken by the error's payload.
+/// The header that carries an error's message when the error's payload fills the body.
 const ERROR_MESSAGE: HeaderName = HeaderName::from_static("postman-error");
 
 /// The Go sidecar cuts a header value at a colon.
@@ -78,7 +78,8 @@ pub(super) fn response_to_http(answer: Result<Response>) -> Result<http::Respons
     };
     let mut headers = HeaderMap::new();
     for (name, value) in &response.headers {
-        // The handler has run, and its answer is worth more than a header from another protocol.
+        // The handler has run, so a header that HTTP cannot carry is dropped rather than the
+        // answer.
         if let Err(error) = append(&mut headers, name, value) {
             tracing::warn!("left a header out of a response: {error}");
         }
@@ -131,7 +132,7 @@ impl fmt::Display for Status {
 
 impl std::error::Error for Status {}
 
-/// Passes on an error that the service can answer as it is.
+/// Turns an error into an HTTP response, or returns it if the service can answer it as it is.
 fn error_to_http(error: Error) -> Result<http::Response<Bytes>> {
     let status = error.detail::<Status>().map(|status| status.0);
     if status.is_none() && error.payload().is_none() {
@@ -163,7 +164,7 @@ fn append(headers: &mut HeaderMap, name: &str, value: &str) -> Result<()> {
     Ok(())
 }
 
-/// HTTP backends read a JSON body only if it is labelled, and other protocols have no label.
+/// Adds a JSON `Content-Type`. HTTP backends need it, and other protocols do not send one.
 fn label_json(headers: &mut HeaderMap, body: &[u8]) {
     if matches!(body.trim_ascii_start().first(), Some(b'{' | b'['))
         && !headers.contains_key(CONTENT_TYPE)

@@ -80,8 +80,8 @@ impl fmt::Display for RequestId {
     }
 }
 
-/// [Calls](Instance::call) to one service, as a tower service. It is always ready: the instance's
-/// limits refuse what is too much.
+/// Makes [calls](Instance::call) to one service, as a tower service. It is always ready: a call
+/// beyond the instance's limits fails instead of waiting.
 #[derive(Clone, Debug)]
 pub struct Client {
     instance: Instance,

@@ -44,7 +44,7 @@ enum Outcome {
     Answered(wire::Response),
     /// A one-way request is in the queue.
     Queued,
-    /// An error reply came, or the broker returned the request for want of a queue.
+    /// An error reply came, or the broker returned the request because the queue does not exist.
     Refused(ErrorCode),
 }
 
@@ -53,7 +53,7 @@ struct Outgoing<'a> {
     service: &'a str,
     id: Uuid,
     body: Bytes,
-    /// `None` for a one-way request.
+    /// The deadline, or `None` for a one-way request.
     deadline: Option<Deadline>,
 }
 
@@ -202,7 +202,7 @@ impl Caller {
         let queue = naming.request_queue(request.service);
         let mut message = envelope::message(queue, request.body.clone());
         message.mandatory = true;
-        // An error reply has no payload, so only these two properties can lead it back.
+        // An error reply has no payload, so only these two properties can match it to its call.
         message.correlation_id = Some(spell(request.id));
         envelope::set_number(&mut message, envelope::VERSION, envelope::PROTOCOL_VERSION);
         if let Some(deadline) = request.deadline {
@@ -213,7 +213,7 @@ impl Caller {
     }
 }
 
-/// `to_string` without the formatting machinery.
+/// Formats a UUID, faster than `to_string` does.
 fn spell(id: Uuid) -> String {
     String::from(&*id.hyphenated().encode_lower(&mut Uuid::encode_buffer()))
 }

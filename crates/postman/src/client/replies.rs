@@ -1,4 +1,4 @@
-//! Ending calls with what the broker brings: replies and returned requests.
+//! Completing calls with replies, and with requests that the broker returns.
 
 use mesh_core::transport::amqp::Message;
 use uuid::Uuid;

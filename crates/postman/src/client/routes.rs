@@ -12,8 +12,8 @@ const MAX_OUTAGE: Duration = Duration::from_secs(365 * 24 * 3600);
 /// How long the specification's queue is used before the Go sidecar's is tried again.
 const DETOUR: Duration = Duration::from_secs(5);
 
-/// The services that are down, or that have only the specification's queue. The usual service has
-/// no entry. Forgetting one costs only a wasted message, so a full table takes no more.
+/// The services that are down, or that have only the specification's queue. Other services have no
+/// entry. A missing entry costs only a wasted message, so a full table accepts no more.
 #[derive(Debug)]
 pub(super) struct Routes {
     notes: HashMap<String, Note>,
@@ -47,7 +47,7 @@ impl Routes {
             .map_or(Route::Queue(Naming::Go), |note| note.route)
     }
 
-    /// The queue of one naming was missing, and that of `naming` took the request.
+    /// Records that the service's queue has this `naming`, after the other one was found missing.
     pub(super) fn found(&mut self, service: &str, naming: Naming, now: Instant) {
         match (self.route(service, now), naming) {
             (Route::Down(_), _) => {}
@@ -56,7 +56,7 @@ impl Routes {
         }
     }
 
-    /// Leaves `service` alone for a while. Returns whether the outage is news.
+    /// Marks `service` as down for the time `lasts`. Returns whether it was not already down.
     pub(super) fn down(&mut self, service: &str, now: Instant, lasts: Duration) -> bool {
         let is_news = !matches!(self.route(service, now), Route::Down(_));
         let lasts = lasts.min(MAX_OUTAGE);

@@ -62,7 +62,7 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// `Invalid` outside the handler's own task, `Overloaded` if there is no room within
+    /// Fails as `Invalid` outside the handler's own task, `Overloaded` if there is no room within
     /// `queued_bytes`, and `Closed` after shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
         mesh_core::kit::spawn_from_handler(work)
@@ -75,7 +75,7 @@ impl Context {
     }
 }
 
-/// Makes a service of a function over whole bodies.
+/// Turns an async function from a whole request to a whole response into a service.
 ///
 /// ```
 /// use postman::{Instance, http::Response, service_fn};
@@ -139,7 +139,7 @@ where
     })
 }
 
-/// A response that cannot be sent is a 502: a 413 would blame the request.
+/// The error for a response that cannot be sent. It is a 502, since a 413 would blame the request.
 pub(super) fn unsendable(why: Error) -> Error {
     Error::malformed(why).context("the response cannot be sent")
 }

@@ -25,7 +25,7 @@ const GO_SLACK: Duration = Duration::from_millis(700);
 pub(super) struct Job {
     pub(super) source: Arc<Source>,
     pub(super) message: Message,
-    /// Empty if the payload does not decode.
+    /// The request, which is empty if the payload does not decode.
     pub(super) request: wire::Request,
     undecodable: Option<Error>,
     /// When the caller stops waiting, if it waits and that is known.
@@ -189,7 +189,7 @@ impl Job {
         Ok(body)
     }
 
-    /// `body` addressed to the caller, unless it wants no answer or must not get one any more.
+    /// Addresses `body` to the caller, unless it wants no answer or it is too late for one.
     fn reply(&self, body: Bytes) -> Option<Message> {
         let (queue, id) = match self.undecodable {
             None => (&self.request.response_queue, Some(&self.request.id)),
@@ -209,7 +209,8 @@ impl Job {
         Some(reply)
     }
 
-    /// The specification demands a version, and only the Go sidecar leaves it out.
+    /// Whether the caller is the Go sidecar, which alone leaves out the version that the
+    /// specification demands.
     fn is_from_go(&self) -> bool {
         field(&self.message.headers, envelope::VERSION).is_none()
     }

@@ -26,7 +26,7 @@ struct Source {
     shared: Arc<Shared>,
     service: String,
     queue: String,
-    /// Tells this consumer from the other instances, on requests that it returns.
+    /// Identifies this consumer on the requests that it returns to the queue.
     mark: String,
     handler: Handler,
 }
@@ -37,7 +37,7 @@ struct Requests {
     queue: WorkQueue,
 }
 
-/// The means to stop serving one id. Dropping it does nothing.
+/// The handle that stops serving one id. Dropping it does nothing.
 pub(crate) struct Served(Vec<Consumer>);
 
 impl Served {

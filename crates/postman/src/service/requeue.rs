@@ -18,15 +18,17 @@ const MAX_RETRIES: u32 = 5;
 /// The specification's bound on `unhealthy_count`.
 const MAX_UNHEALTHY: u32 = 3;
 
-/// With the pauses between them, these passes take about half a minute.
+/// How often a request may be requeued without counting. With the pauses, that takes about half a
+/// minute.
 const MAX_PASSES: u32 = 128;
 
 impl Job {
-    /// The copy or the error reply for a request of a version that is not ours.
+    /// Handles a request of another protocol version: returns the copy to requeue, or the error
+    /// reply.
     pub(super) fn other_version(&self) -> Option<Message> {
         let why = "the request's protocol version is not 1";
         self.refused(&Error::new(ErrorKind::Unsupported, why));
-        // The Go sidecar serves any version, and dies of a header entry without a colon.
+        // The Go sidecar serves any version, and crashes on a header entry without a colon.
         let deadly = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
         let retry = self.count(RETRY);
         if retry >= MAX_RETRIES || deadly || self.message.body.is_empty() {
@@ -35,11 +37,13 @@ impl Job {
         Some(self.copy(RETRY, retry + 1))
     }
 
-    /// The copy or the error reply for a request that this instance is too unhealthy to serve.
+    /// Handles a request that this instance is too unhealthy to serve: returns the copy to requeue,
+    /// or the error reply.
     ///
-    /// The broker may well hand the copy back to this instance. If that counted, one sick instance
-    /// could use up the count and have a service with healthy ones declared down. So while the
-    /// queue has a consumer that has not returned the request, a repeated return is only a pass.
+    /// The broker may hand the copy back to this same instance. If that raised `unhealthy_count`,
+    /// one unhealthy instance could have a service with healthy ones declared down. So while the
+    /// queue has a consumer that has not returned the request, a repeated return counts only as a
+    /// "pass".
     pub(super) async fn hand_back(&self, cause: Error) -> Option<Message> {
         self.refused(&cause.context("unhealthy"));
         let source = &self.source;

@@ -1,4 +1,4 @@
-//! Endpoints as URIs.
+//! Conversions between a request's `endpoint` field and a URI.
 
 use bytes::Bytes;
 use http::{Uri, uri::PathAndQuery};

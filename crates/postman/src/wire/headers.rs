@@ -11,7 +11,7 @@ use crate::{Error, ErrorKind, Result};
 /// The most header entries that a message may have.
 pub const MAX_HEADERS: usize = 1000;
 
-/// Headers about one connection, which mean nothing on the next.
+/// The headers that apply to one connection only, and are not forwarded.
 static HOP_BY_HOP: [HeaderName; 9] = [
     CONNECTION,
     EXPECT,

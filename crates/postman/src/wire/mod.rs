@@ -1,4 +1,4 @@
-//! Bytes to messages and back, with no I/O.
+//! Encoding and decoding messages. Nothing here does I/O.
 //!
 //! ```
 //! use postman::{http, wire};

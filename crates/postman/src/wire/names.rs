@@ -2,7 +2,7 @@
 
 use crate::{Error, Result};
 
-/// What the longer prefix leaves of the 255 bytes of a queue name.
+/// The longest service id: the 255 bytes of a queue name, less the longer prefix.
 const LONGEST_ID: usize = 255 - Naming::Spec.request_prefix().len();
 
 /// The Go sidecar and the specification name their queues differently.
@@ -13,7 +13,7 @@ pub(crate) enum Naming {
 }
 
 impl Naming {
-    /// In the order that a caller prefers them.
+    /// Both namings, in the order in which a caller tries them.
     pub(crate) const ALL: [Self; 2] = [Self::Go, Self::Spec];
 
     const fn request_prefix(self) -> &'static str {

@@ -14,7 +14,7 @@ use serde::de::Unexpected;
 
 use super::{Failure, Term};
 
-/// One body is decoded again only so often that about this many terms are read in all.
+/// Retries of one body stop once about this many terms have been read in all.
 const MAX_TERMS_READ: usize = 1 << 20;
 const MIN_ATTEMPTS: usize = 16;
 const MAX_ATTEMPTS: usize = 512;
@@ -35,7 +35,7 @@ enum Meaning {
     Char,
 }
 
-/// What a failure says about the guess behind it.
+/// What a decoding error reveals about the wrong guess that caused it.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Clue {
     WantedVariant,
@@ -73,7 +73,7 @@ impl Clue {
     }
 }
 
-/// A hash of the way from the top of a body to a term.
+/// A hash of the path from the top of a body to a term.
 type Place = u64;
 /// The places whose terms have another meaning than the usual one.
 type Choices = Vec<(Place, Meaning)>;
@@ -105,7 +105,8 @@ struct Search<'a, T> {
 }
 
 impl<T> Search<'_, T> {
-    /// Adds to `choices` until the term decodes. A wrong choice gives an error that no other mends.
+    /// Adds to `choices` until the term decodes. A wrong choice gives an error that no further
+    /// choice fixes.
     fn extend(&mut self, choices: &mut Choices, clue: Clue, tried: &mut HashSet<u64>) -> Option<T> {
         for choice in self.candidates(choices, clue) {
             choices.push(choice);
@@ -125,8 +126,8 @@ impl<T> Search<'_, T> {
         None
     }
 
-    /// A field that takes any value, such as a `Term`, lets a wrong choice pass. So each choice is
-    /// taken back in turn. Returns the value if any could be.
+    /// Undoes each choice in turn, since a field that takes any value, such as a `Term`, lets a
+    /// wrong choice pass. Returns the value if any choice was needless.
     fn without_needless(&self, mut choices: Choices) -> Option<T> {
         let mut value = None;
         for at in (0..choices.len()).rev() {
@@ -143,7 +144,7 @@ impl<T> Search<'_, T> {
         (self.decode)(self.rewritten(choices, &mut |_, _| {}))
     }
 
-    /// The choices that could mend a failure, in the order of the body.
+    /// The choices that could fix a failure, in the order of the body.
     fn candidates(&self, choices: &Choices, clue: Clue) -> Choices {
         let (mut candidates, mut seen) = (Vec::new(), HashSet::new());
         self.rewritten(choices, &mut |place, term| {
@@ -231,7 +232,7 @@ fn meanings(term: &Term) -> &'static [Meaning] {
     }
 }
 
-/// A term that has only this meaning.
+/// Rewrites `term` so that it has only this meaning.
 fn rewrite(term: Term, meaning: Meaning) -> Term {
     match (term, meaning) {
         (Term::Tuple(mut fields), _) => {

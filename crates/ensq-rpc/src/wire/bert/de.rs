@@ -1,4 +1,4 @@
-//! A term to any serde value.
+//! Deserializing a term into any serde value.
 
 use bytes::Bytes;
 use mesh_core::{Error, Limits};
@@ -20,7 +20,7 @@ pub(in crate::wire) fn from_bytes<T: DeserializeOwned>(
     limits: &Limits,
 ) -> mesh_core::Result<T> {
     let mut first = Some(Term::decode(bytes, limits)?);
-    // Decoding uses a term up, and most need only one try.
+    // Decoding consumes the term, so it is read anew for each try. Most need only one.
     let mut term =
         || first.take().map_or_else(|| Term::decode(bytes, limits).map_err(Failure::new), Ok);
     decode(&mut term).or_else(|failure| {

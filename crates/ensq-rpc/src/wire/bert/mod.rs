@@ -69,7 +69,7 @@ mod tag {
     pub(super) const SMALL_ATOM: u8 = 119;
 }
 
-/// In characters.
+/// The longest atom, in characters.
 const LONGEST_ATOM: usize = 255;
 
 /// The name of the serde newtype in which a whole [`Term`] passes through this codec unchanged.
@@ -119,7 +119,7 @@ pub(super) fn too_deep(limit: usize) -> Error {
     Error::malformed(format_args!("values nest over {limit} deep (nesting)"))
 }
 
-/// For bytes that this process has just written itself.
+/// The limits for bytes that this process has just written itself.
 pub(super) fn unlimited() -> Limits {
     let mut limits = Limits::default();
     (limits.nesting, limits.message_bytes) = (usize::MAX, usize::MAX);

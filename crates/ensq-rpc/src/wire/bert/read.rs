@@ -1,4 +1,7 @@
-//! Bytes to a term, within limits on depth, count and unpacked size.
+//! Reading a term from bytes, within limits on depth, count and unpacked size.
+//!
+//! The codec is written here because the `eetf` crate allocates whatever length the input claims,
+//! so a few bytes from the network can abort the process.
 
 use bytes::Bytes;
 use mesh_core::{Error, Limits, Result};
@@ -6,7 +9,7 @@ use mesh_core::{Error, Limits, Result};
 use super::{LONGEST_ATOM, Term, tag, too_deep};
 use crate::wire::bounded::nesting;
 
-/// About what a term takes in memory, though one byte can ask for it.
+/// About what a term takes in memory, although it may take only one byte of input.
 const BYTES_PER_TERM: usize = 32;
 /// No more than this is set aside for items that have yet to be read.
 const PREALLOCATED: usize = 256;
@@ -89,7 +92,7 @@ impl<'a> Reader<'a> {
         Ok(Term::Tuple(items))
     }
 
-    /// A tail that is a list continues this one, however often.
+    /// Reads a list. A tail that is itself a list continues this one, any number of times.
     fn list(&mut self, depth: usize) -> Result<Term> {
         let mut items = Vec::new();
         loop {
@@ -158,7 +161,7 @@ impl<'a> Reader<'a> {
         }))
     }
 
-    /// A length of `N` bytes, and then that many.
+    /// Reads a length of `N` bytes, and then that many bytes.
     fn sized<const N: usize>(&mut self) -> Result<&'a [u8]> {
         let len = self.length::<N>()?;
         self.take(len)

@@ -1,4 +1,4 @@
-//! Any serde value, straight to bytes.
+//! Serializing any serde value straight to bytes.
 
 use mesh_core::Error;
 use serde::{Serialize, ser};
@@ -29,7 +29,7 @@ struct Counted<'a> {
 }
 
 impl Serializer {
-    /// `{name, ...` with room for this many fields.
+    /// Writes `{name, ...`, with room for this many fields.
     fn variant(&mut self, name: &str, fields: usize) -> Result<&mut Self> {
         self.writer.tuple(1 + fields)?;
         self.writer.atom(name)?;

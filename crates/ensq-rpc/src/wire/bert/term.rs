@@ -19,7 +19,7 @@ use super::{read, write::Writer};
 pub enum Term {
     /// An integer that fits 128 bits.
     Integer(i128),
-    /// A larger one.
+    /// An integer that does not fit 128 bits.
     BigInteger {
         /// Its sign.
         negative: bool,
@@ -32,13 +32,13 @@ pub enum Term {
     Atom(String),
     /// Bytes, which is also how Erlang programs keep UTF-8 text.
     Binary(Bytes),
-    /// `{a, b}`.
+    /// A tuple, `{a, b}`.
     Tuple(Vec<Term>),
-    /// `[a, b]`. Erlang's `"abc"` is the list `[97, 98, 99]`.
+    /// A list, `[a, b]`. Erlang's `"abc"` is the list `[97, 98, 99]`.
     List(Vec<Term>),
-    /// `[a, b | c]`: at least one item, and a tail that is not a list.
+    /// An improper list, `[a, b | c]`: at least one item, and a tail that is not a list.
     ImproperList(Vec<Term>, Box<Term>),
-    /// `#{a => b}`, in the order of the wire. Erlang refuses one with a key twice.
+    /// A map, `#{a => b}`, with its pairs in wire order. Erlang refuses one with a key twice.
     Map(Vec<(Term, Term)>),
 }
 

@@ -1,4 +1,4 @@
-//! Values to bytes, each in the form that Erlang itself chooses.
+//! Writing values as bytes, each in the form that Erlang itself chooses.
 
 use bytes::BufMut;
 
@@ -102,7 +102,7 @@ impl Writer {
         self.head(tag::SMALL_TUPLE, tag::LARGE_TUPLE, arity)
     }
 
-    /// Begins something whose four-byte count is not known yet, and says where.
+    /// Begins a term whose four-byte count is not known yet, and returns its position.
     pub(super) fn open(&mut self, tag: u8) -> usize {
         self.out.extend([tag, 0, 0, 0, 0]);
         self.out.len() - 5
@@ -141,7 +141,7 @@ impl Writer {
         Ok(())
     }
 
-    /// A count in one byte after the tag `small`, or else in four after `large`.
+    /// Writes the tag `small` and a one-byte count, or else `large` and a four-byte count.
     fn head(&mut self, small: u8, large: u8, count: usize) -> Result {
         let Ok(byte) = u8::try_from(count) else {
             let start = self.open(large);

@@ -36,7 +36,7 @@ pub(crate) fn read(
     // Room for the common fields too.
     writer.out.reserve(text.len() + 128);
     let mut state = State { writer, fit, depth: 0, path: Vec::new() };
-    // Text that is checked at once spares the parser a check of each string.
+    // Validating UTF-8 once spares the parser a check of each string.
     let parsed = match simdutf8::basic::from_utf8(text) {
         Ok(text) => state.parse(schema, serde_json::Deserializer::from_str(text)),
         Err(_) => state.parse(schema, serde_json::Deserializer::from_slice(text)),
@@ -56,11 +56,11 @@ struct State<'w> {
     fit: Strictness,
     /// How many records are open.
     depth: usize,
-    /// The fields that an error has passed on its way out.
+    /// The path of the field that an error occurred in, innermost first.
     path: Vec<&'static str>,
 }
 
-/// A place for one value. Visiting it tells whether it was filled.
+/// The destination of one value. Visiting it returns whether it was filled.
 struct Slot<'a, 'w> {
     state: &'a mut State<'w>,
     kind: &'a Kind,
@@ -195,7 +195,7 @@ impl<'w> State<'w> {
 }
 
 impl<'a, 'w> Slot<'a, 'w> {
-    /// Says that a value follows, if the slot is nullable, and gives that value's type.
+    /// Writes the "not null" marker if the slot is nullable, and returns the value's type.
     fn open(self) -> (&'a Kind, &'a mut State<'w>) {
         if let Kind::Nullable(_) = self.kind {
             self.state.writer.present(true, self.null_last);

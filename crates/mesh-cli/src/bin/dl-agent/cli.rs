@@ -20,7 +20,7 @@ Examples:
   dl-agent cmd broadcast -s set_condition 100
   dl-agent alert status_message.operator.notice 'filling with helium'";
 
-/// Hides the dash of a negative number from clap. No real argument can hold it.
+/// Hides the dash of a negative number from clap. No real argument can contain this character.
 const MASK: char = '\0';
 
 /// Sends one request, alert or reply to a dripline mesh.

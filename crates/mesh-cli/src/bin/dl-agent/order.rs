@@ -1,4 +1,4 @@
-//! What to send, from the command line and the configuration together.
+//! The message to send, from the command line and the configuration together.
 
 use std::time::Duration;
 

@@ -3,7 +3,7 @@
 use dripline::{Error, Result};
 use serde_json::{Map, Number, Value};
 
-/// A mistyped index must not fill the memory with nulls.
+/// The highest list index, so that a mistyped one cannot fill the memory with nulls.
 const LONGEST_LIST: usize = 100_000;
 
 /// The object that a message carries.

@@ -80,7 +80,7 @@ struct Load {
 }
 
 struct Tally {
-    /// Of the calls that succeeded.
+    /// The latencies of the calls that succeeded.
     nanos: Histogram<u64>,
     errors: u64,
     first_error: Option<Error>,
@@ -149,7 +149,8 @@ fn cpu_time() -> Option<Duration> {
     mesh_cli::cpu_time(std::process::id())
 }
 
-/// `cpu` is what the whole load took, if it ran to its end and the system tells.
+/// Prints the results. `cpu` is the time that the whole load took, if it ran to its end and the
+/// system reports it.
 async fn report(load: &Load, cpu: Option<Duration>, out: &Output) -> Result<()> {
     let (nanos, errors, elapsed) = {
         let tally = load.tally.lock();

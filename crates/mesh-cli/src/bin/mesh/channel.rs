@@ -22,7 +22,7 @@ use crate::{
     session::{leave, stopped, until_signal},
 };
 
-/// A message for the main task to print, and the means to say that it has.
+/// A message for the main task to print, and the sender that reports when it has.
 type Printing = (Context, Bytes, oneshot::Sender<()>);
 
 /// Returns once the broker has stored the message.

@@ -3,7 +3,8 @@
 use mesh_core::{Deadline, Error, ErrorKind, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// Lets a number of requests through. The others wait, as many as the mesh runs handlers.
+/// Limits how many requests run at once. The others wait, up to the mesh's limit on running
+/// handlers.
 pub(crate) struct Gate {
     free: Semaphore,
     width: u16,
@@ -14,7 +15,7 @@ impl Gate {
         Self { free: Semaphore::new(width.into()), width }
     }
 
-    /// Waits for a turn until the deadline.
+    /// Waits for a permit until the deadline.
     pub(crate) async fn enter(&self, deadline: Deadline) -> Result<SemaphorePermit<'_>> {
         match tokio::time::timeout_at(deadline.instant(), self.free.acquire()).await {
             Ok(Ok(permit)) => Ok(permit),

@@ -42,9 +42,10 @@ pub(crate) async fn run(args: List, out: &Output) -> Result<()> {
     out.write(format!("{}\n{body}", out.paint(Style::Bold, head)).as_bytes()).await
 }
 
-/// Keeps what matches, which is everything if the peer's id does. False if that is nothing.
+/// Keeps the targets and events that match, or all of them if the peer's id does. Returns false if
+/// nothing matches.
 fn narrow(peer: &mut Peer, pattern: &str) -> bool {
-    // The wildcards of every broker will do.
+    // Accept the wildcards of every broker.
     let pattern = pattern.replace(['#', '>'], "**");
     let matches =
         |name: &String| name.contains(&pattern) || moleculer_v4::event_matches(&pattern, name);

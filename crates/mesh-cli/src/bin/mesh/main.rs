@@ -86,8 +86,8 @@ async fn run(command: Command, out: &Output) -> Result<()> {
     }
 }
 
-/// 1: the remote side answered with an error. 2: bad usage or input. 3: no broker, no such target
-/// or no answer.
+/// The exit status: 1 if the remote side answered with an error, 2 for bad usage or input, and 3
+/// for no broker, no such target or no answer.
 fn exit_status(error: &Error) -> i32 {
     match error.kind() {
         ErrorKind::NotFound if !error.may_have_run() => 3,

@@ -18,7 +18,8 @@ pub(crate) async fn for_mesh(argument: Option<&str>, url: &MeshUrl) -> Result<By
         return Ok(bytes.into());
     }
     let json = match text::decode(&bytes).and_then(|text| checked_json(&text)) {
-        // As a failed export or pipeline leaves it. Sending nothing could turn a command into a get.
+        // An empty file or pipe usually comes from a failed export. Sending nothing could turn a
+        // command into a get.
         Ok(json) if json.is_empty() && !argument.trim_ascii().is_empty() => {
             Err(Error::invalid("it is empty; to send no payload, leave the argument out"))
         }

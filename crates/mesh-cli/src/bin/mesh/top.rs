@@ -20,11 +20,12 @@ use crate::{
     session::{stopped, with_mesh},
 };
 
-/// The seconds that the rates and percentiles cover, and those that a sparkline does.
+/// How many seconds the rates and percentiles cover.
 const WINDOW: usize = 10;
+/// How many seconds a sparkline covers.
 const HISTORY: usize = 60;
 
-/// Further targets are counted together.
+/// The most targets that are counted singly. Further ones are counted together.
 const MAX_TARGETS: usize = 500;
 
 /// How many latencies of one target are kept each second.

@@ -37,7 +37,7 @@ impl Args {
     }
 }
 
-/// Gives a long option that has one dash its second.
+/// Turns Go's `-config` spelling of a long option into `--config`.
 fn double_dash(arg: OsString) -> OsString {
     let name = arg.as_encoded_bytes().split(|&byte| byte == b'=').next();
     match name {

@@ -21,7 +21,7 @@ use tracing::{debug, info, warn};
 
 use crate::{config::Host, request_line::Escaping};
 
-/// Further clients wait in the listen queue.
+/// The most open connections. Further clients wait in the listen queue.
 const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a connection may be idle, or take over the head of a request.
@@ -55,7 +55,7 @@ impl<S> Site for S where
 {
 }
 
-/// The sockets of one table of the configuration: bound, but not yet open.
+/// The sockets of one table of the configuration: bound, but not yet accepting.
 pub(crate) struct Sockets {
     table: &'static str,
     sockets: Vec<TcpSocket>,
@@ -64,7 +64,7 @@ pub(crate) struct Sockets {
 /// Open listeners. Dropping this closes them.
 pub(crate) struct Listening {
     accepting: Vec<Task>,
-    /// Each connection holds a receiver.
+    /// Tells the connections to close. Each holds a receiver.
     closing: watch::Sender<bool>,
 }
 

@@ -12,7 +12,8 @@ use url::{Host, Position, Url};
 pub(crate) const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub(crate) const FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 
-/// Tells the caller's sidecar that the service's sidecar has already dealt with the URLs.
+/// The header that tells the caller's sidecar that the service's sidecar has already rewritten the
+/// URLs.
 pub(crate) const FINAL: HeaderName = HeaderName::from_static("postman-location");
 
 const URL_HEADERS: [HeaderName; 3] = [LOCATION, CONTENT_LOCATION, REFRESH];

@@ -33,7 +33,7 @@ use proxy::Proxy;
 use tracing::{Level, info};
 use traffic::Traffic;
 
-/// Room in a message for the endpoint and the headers, beside the largest body.
+/// The room in a message for the endpoint and the headers, in addition to the largest body.
 const HEAD_BYTES: usize = 1 << 20;
 
 /// What the proxy and the dashboard look at.

@@ -1,7 +1,7 @@
 //! Escaping the characters in a request's target that hyper refuses and other servers accept.
 //!
 //! curl and many programs send `?f={"a":1}` as it is typed. hyper answers that with an empty 400
-//! before any service sees it, so the bytes are mended on their way in. To tell a request line
+//! before any service sees it, so the bytes are escaped on their way in. To tell a request line
 //! from a body, this follows the framing of each request on the connection.
 
 use std::{

@@ -48,7 +48,7 @@ pub(crate) struct Counts {
     pub(crate) errors: u64,
 }
 
-/// The requests of one service in one direction. All but `history` is of the last minute.
+/// The requests of one service in one direction. Everything but `history` covers the last minute.
 #[derive(Debug, Default)]
 pub(crate) struct Summary {
     pub(crate) counts: Counts,

@@ -1,4 +1,4 @@
-//! `mesh` beside a Node Moleculer program that has its default settings.
+//! `mesh` beside a Node.js Moleculer program that has its default settings.
 
 use anyhow::{Result, ensure};
 use mesh_cli::{MeshUrl, Protocol};
@@ -86,7 +86,7 @@ async fn describe(place: &Place) -> Result<()> {
     refusal(place.run("describe", &["math.sqtr"]).await?, 3, "did you mean \"math.sqrt\"?")
 }
 
-/// Starts the Node program in the Moleculer mesh of `place`.
+/// Starts the Node.js program in the Moleculer mesh of `place`.
 pub(in crate::suites) async fn stock_node(place: &Place) -> Result<Process> {
     let url = MeshUrl::parse(&place.url)?;
     let mut command = lab::node("cli/stock.js")?;

@@ -58,7 +58,7 @@ pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>, newer: Serializer) ->
     Ok(())
 }
 
-/// A Node and a Rust instance of one service, and a caller of `make`.
+/// A Node.js node and a Rust instance of one service, and a caller of `make`.
 pub(super) async fn shared_service(cluster: &mut Cluster, make: Make) -> Result<[Side; 3]> {
     let node = cluster.join(Make::Node14, "node", "twin").await?;
     let rust = cluster.join(RUST, "rust", "twin").await?;
@@ -74,7 +74,7 @@ pub(super) async fn balancing(lab: &Lab, kind: Kind, balancer: bool, make: Make)
     const EMITS: usize = 40;
     let mut cluster = Cluster::new(lab, Some(kind), Serializer::Json).await?;
     cluster.balancer = balancer;
-    // On AMQP a Node sends to the queue of the event's own name, which no wildcard has.
+    // On AMQP a Node.js node sends to the queue of the event's own name, which no wildcard has.
     cluster.pattern = if (kind, make) == (Kind::Amqp, Make::Node14) { "thing.made" } else { "**" };
     let [node, rust, caller] = shared_service(&mut cluster, make).await?;
 
@@ -200,7 +200,7 @@ pub(super) async fn mqtt_levels(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-/// Tools written for Node read these answers, so each member of Node's must be in ours.
+/// Tools written for Node.js read these answers, so each member of Node.js's must be in ours.
 pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
     let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
     let members = |object: &Value| -> Vec<String> {

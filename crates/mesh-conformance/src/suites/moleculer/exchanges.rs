@@ -99,7 +99,8 @@ async fn empty_values(from: &Side, to: &Side) -> Result<()> {
     let (echo, unwrap) = (to.action("echo"), to.action("unwrap"));
     for value in [json!(0), json!(false), json!(""), json!(null)] {
         assert_eq!(from.call(&unwrap, json!({ "value": value })).await?, value);
-        // Node copies falsy params into the boolean `stream`, which its Avro writer then refuses.
+        // Node.js copies falsy params into the boolean `stream`, which its Avro writer then
+        // refuses.
         let unsendable = (from.make, from.serializer) == (Make::Node14, Serializer::Avro);
         if !(unsendable && (value == 0 || value == "")) {
             assert_eq!(from.call(&echo, value.clone()).await?, value);

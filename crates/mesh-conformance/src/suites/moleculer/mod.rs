@@ -55,7 +55,7 @@ const PAIRS: &[(Make, Option<Kind>, Serializer)] = &[
     (Make::Node15, TCP, Serializer::Json),
 ];
 
-/// Most of a pair's time goes in waiting for Node to announce itself.
+/// Most of a pair's time goes in waiting for Node.js to announce itself.
 const PAIRS_AT_ONCE: usize = 4;
 
 /// Runs the cases against brokers and peers.

@@ -46,7 +46,7 @@ pub(super) async fn shards(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-/// Node's `third` needs our `second`, which needs Node's `first`.
+/// Node.js's `third` needs our `second`, which needs Node.js's `first`.
 pub(super) async fn dependencies(lab: &Lab) -> Result<()> {
     let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
     let rust = rust.rust()?;

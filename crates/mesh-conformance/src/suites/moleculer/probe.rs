@@ -1,4 +1,4 @@
-//! The services of the Node peer's `services.js`, on the Rust side.
+//! The services of the Node.js peer's `services.js`, on the Rust side.
 
 use std::{future::ready, sync::Arc, time::Duration};
 

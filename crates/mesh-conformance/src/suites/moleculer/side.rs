@@ -1,4 +1,5 @@
-//! A Node process or a Rust node behind the same commands, so that a case runs in both directions.
+//! A Node.js process or a Rust node behind the same commands, so that a case runs in both
+//! directions.
 
 use std::time::Duration;
 
@@ -128,7 +129,7 @@ impl Cluster {
         })
     }
 
-    /// Starts a Node, `node`, then a Rust node, `rust`, and waits until they know each other.
+    /// Starts a Node.js node, `node`, then a Rust node, `rust`, and waits until they know each other.
     pub(super) async fn pair(&mut self, make: Make) -> Result<[Side; 2]> {
         let node = self.join(make, "node", "").await?;
         let rust = self.join(make.counterpart(), "rust", "").await?;
@@ -159,7 +160,7 @@ impl Cluster {
 
     async fn spawn(&mut self, make: Make, id: &str, service: &str) -> Result<Process> {
         let transporter = match self.broker {
-            // With its default prefetch of 1, an upload deadlocks a Node.
+            // With its default prefetch of 1, an upload deadlocks a Node.js node.
             Some(Kind::Amqp) => {
                 json!({"type": "AMQP", "options": {"url": self.url, "prefetch": 50}})
             }
@@ -186,7 +187,7 @@ impl Cluster {
                 "serializer": self.serializer.as_str(),
                 "heartbeatInterval": self.heartbeat.map_or(10, |(interval, _)| interval),
                 "disableBalancer": !self.balancer,
-                // Four characters a byte would put Node's default over what NATS and TCP take.
+                // Four characters a byte would put Node.js's default over what NATS and TCP take.
                 "transit": {"maxChunkSize": 200_000},
             },
         });
@@ -215,7 +216,7 @@ impl Side {
         format!("{}.{name}", self.service)
     }
 
-    /// Calls with `options` in Node's spelling, and returns `{data, meta}` or `{error, meta}`.
+    /// Calls with `options` in Node.js's spelling, and returns `{data, meta}` or `{error, meta}`.
     pub(super) async fn call_with(&self, action: &str, mut options: Value) -> Result<Value> {
         options["action"] = action.into();
         self.ask("call", options).await
@@ -287,7 +288,7 @@ impl Side {
         }
     }
 
-    /// What a Node process has logged.
+    /// What a Node.js process has logged.
     pub(super) async fn stderr(&self) -> String {
         match &self.engine {
             Engine::Node(process) => process.lock().await.log(),
@@ -295,7 +296,7 @@ impl Side {
         }
     }
 
-    /// Sends a signal to a Node process.
+    /// Sends a signal to a Node.js process.
     pub(super) async fn signal(&self, signal: &str) -> Result<()> {
         match &self.engine {
             Engine::Node(process) => process.lock().await.signal(signal),

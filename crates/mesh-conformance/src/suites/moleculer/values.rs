@@ -1,4 +1,4 @@
-//! The tagged JSON and the stream plans of the Node peer's `values.js`, on the Rust side.
+//! The tagged JSON and the stream plans of the Node.js peer's `values.js`, on the Rust side.
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use moleculer_v4::{Buffer, ByteStream, Content, Date, Error, ObjectStream, Payload, Result};

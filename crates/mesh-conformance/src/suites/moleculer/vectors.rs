@@ -1,4 +1,4 @@
-//! Packets that real nodes sent, and the results of Node's routing functions.
+//! Packets that real nodes sent, and the results of Node.js's routing functions.
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::{Bytes, BytesMut};
@@ -107,12 +107,12 @@ fn meaning(kind: Kind, packet: &Value) -> Result<Value> {
             ("params" | "data", any) => any.clone(),
             (_, Value::Null) => continue,
             ("groups", none) if *none == json!([]) => continue,
-            // Node copies falsy params into this flag.
+            // Node.js copies falsy params into this flag.
             ("stream", falsy) if kind == Kind::Request && *falsy != true => {
                 ensure!([json!(false), json!(0), json!("")].contains(falsy), "stream is {falsy}");
                 continue;
             }
-            // Node encodes it twice in a response stream.
+            // Node.js encodes it twice in a response stream.
             ("meta", Value::String(twice)) => serde_json::from_str(twice)?,
             (_, other) => other.clone(),
         };

@@ -20,7 +20,7 @@ const MAX_QUEUE_LENGTH: usize = 1 << 20;
 pub(super) struct Hub {
     exchanges: HashMap<String, Exchange>,
     queues: HashMap<Arc<str>, QueueState>,
-    /// Numbers connections, consumers and deliveries.
+    /// The counter from which connections, consumers and deliveries get their ids.
     serial: u64,
 }
 
@@ -37,7 +37,7 @@ struct QueueState {
     declared: Queue,
     declared_by: u64,
     ready: VecDeque<(Message, bool)>,
-    /// The next to be served is first.
+    /// The consumers, beginning with the one that gets the next message.
     consumers: VecDeque<Consumer>,
     unsettled: BTreeMap<u64, Unsettled>,
     next_tag: u64,
@@ -47,7 +47,7 @@ struct QueueState {
 struct Consumer {
     id: u64,
     connection: u64,
-    /// How many more unsettled messages it takes; `None` if it does not settle.
+    /// How many more unacknowledged messages it may get, or `None` if it does not acknowledge.
     credit: Option<u16>,
     inbox: Sender<Dispatched>,
 }
@@ -114,7 +114,7 @@ impl Hub {
         Ok(Some(live.consumers.len() as u32))
     }
 
-    /// False if no queue took the message.
+    /// Routes a message. Returns false if no queue took it.
     pub(super) fn publish(&mut self, message: &Message) -> Result<bool> {
         if message.exchange.is_empty() {
             let queue = self.queues.get_mut(message.routing_key.as_str());
@@ -207,7 +207,7 @@ impl QueueState {
         Ok(())
     }
 
-    /// Deals ready messages in turn to the consumers that have credit.
+    /// Hands the ready messages, round robin, to the consumers that have credit.
     fn dispatch(&mut self) {
         let is_ready =
             |c: &Consumer| c.credit.is_none_or(|n| n > 0 && c.inbox.account().has_bytes_left());

@@ -12,7 +12,7 @@ use crate::{
     },
 };
 
-/// Where nsqd would go on writing to disk, a publish is refused.
+/// The most messages in one queue. Beyond it a publish is refused, where nsqd would write to disk.
 const MAX_DEPTH: usize = 1 << 20;
 
 #[derive(Debug, Default)]
@@ -46,7 +46,7 @@ struct Topic {
 #[derive(Debug, Default)]
 struct Channel {
     waiting: VecDeque<Queued>,
-    /// In the order of their turns.
+    /// The consumers, beginning with the one that gets the next message.
     members: VecDeque<Member>,
 }
 
@@ -55,7 +55,7 @@ struct Member {
     id: u128,
     prefetch: usize,
     unfinished: HashMap<u128, Queued>,
-    /// `None` once stopped.
+    /// The inbox's sender, or `None` once stopped.
     inbox: Option<Sender<Queued>>,
 }
 
@@ -156,7 +156,7 @@ impl Channel {
         self.dispatch();
     }
 
-    /// Hands the waiting messages to the members that have room, in turn.
+    /// Hands the waiting messages, round robin, to the consumers that have room.
     fn dispatch(&mut self) {
         let has_room = |m: &Member| {
             m.inbox.as_ref().is_some_and(|inbox| inbox.account().has_bytes_left())

@@ -23,7 +23,7 @@ pub struct AllowList(Vec<(Hosts, Option<u16>)>);
 enum Hosts {
     Any,
     Name(String),
-    /// With its leading dot.
+    /// The end of a host name, with its leading dot.
     Suffix(String),
     Network(IpAddr, u32),
 }
@@ -39,7 +39,7 @@ impl AllowList {
         self.matching(host, port).any(|hosts| *hosts != Hosts::Any)
     }
 
-    /// For broker clients: the error for an nsqd that is neither known nor allowed.
+    /// The error for an nsqd that is neither known nor allowed.
     pub fn refusal(host: &str, port: u16) -> Error {
         let nsqd = Address::new(host, port);
         Error::new(

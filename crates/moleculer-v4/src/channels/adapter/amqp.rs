@@ -21,7 +21,7 @@ use crate::{
 /// The `delivery-mode` of a message that outlives a restart of the broker.
 const PERSISTENT: u8 = 2;
 
-/// By the id of each message that awaits its confirmation, whether the broker has returned it.
+/// The messages that await their confirmation, by id, and whether the broker has returned each.
 type Unconfirmed = Arc<Mutex<HashMap<String, bool>>>;
 
 #[derive(Clone, Debug)]
@@ -43,7 +43,8 @@ pub(super) async fn connect(broker: Broker, limits: &Limits) -> Result<Queues> {
 }
 
 impl Queues {
-    /// The broker also confirms a message that reached no queue, but returns it first.
+    /// Publishes and waits for the confirmation. The broker also confirms a message that reached no
+    /// queue, but returns it first.
     async fn store(&self, mut message: amqp::Message) -> Result<()> {
         let id = uuid::Uuid::new_v4().to_string();
         message.message_id = Some(id.clone());

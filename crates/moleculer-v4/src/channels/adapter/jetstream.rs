@@ -37,7 +37,7 @@ pub(super) struct JetStream {
     requests: Arc<Requests>,
 }
 
-/// The settings of a group's consumer, which its first member chose.
+/// The settings of a group's consumer, as chosen by the first member of the group.
 #[derive(Clone, Debug, PartialEq)]
 struct Consumer {
     deliver_subject: String,
@@ -186,7 +186,7 @@ struct PushReader {
     /// The consumer that the server has. It differs if another member has created it anew.
     found: watch::Receiver<Consumer>,
     inbox: Inbox<pubsub::Message>,
-    /// `None` once stopped.
+    /// The task that runs `maintain`, or `None` once stopped.
     maintenance: Option<Task>,
 }
 

@@ -1,4 +1,4 @@
-//! What the three kinds of broker do for channels, each as `@moleculer/channels` does it.
+//! The broker adapters for channels. Each behaves like its counterpart in `@moleculer/channels`.
 
 mod amqp;
 mod jetstream;
@@ -30,7 +30,7 @@ pub(super) trait Adapter: fmt::Debug + Send + Sync {
     async fn close(&self);
 }
 
-/// One consumer's place in a group. All names have their prefix.
+/// The settings of one consumer in a group. All names include their prefix.
 pub(super) struct Subscription {
     pub(super) channel: String,
     pub(super) group: String,
@@ -42,10 +42,10 @@ pub(super) struct Subscription {
     pub(super) is_in_cluster: Box<dyn Fn(&str) -> bool + Send + Sync>,
 }
 
-/// Where the messages go that are given up.
+/// Where a message goes once it has used up its tries.
 pub(super) struct DeadLetters {
     pub(super) queue: String,
-    /// Only AMQP has it.
+    /// The dead-letter exchange, which only AMQP uses.
     pub(super) exchange: String,
 }
 
@@ -65,16 +65,17 @@ pub(super) trait Reader: Send {
 
 /// A message that the broker keeps until it is settled.
 pub(super) struct Delivery {
-    /// An error if the broker's entry is not a channel's message.
+    /// The message, or an error if the broker's entry is not a channel's message.
     pub(super) message: Result<Message>,
     pub(super) earlier_tries: u32,
     pub(super) receipt: Box<dyn Receipt>,
 }
 
-/// The means to settle a delivery. If it is dropped instead, the message is delivered again.
+/// The handle that settles a delivery. If it is dropped instead, the message is delivered again.
 #[async_trait]
 pub(super) trait Receipt: Send + Sync {
-    /// How often [`keep_alive`](Self::keep) must be called while the message is being handled.
+    /// How often [`keep_alive`](Self::keep_alive) must be called while the message is being
+    /// handled.
     fn keep_alive_interval(&self) -> Option<Duration> {
         None
     }
@@ -123,7 +124,7 @@ pub(super) fn check_scheme(scheme: &str) -> Result<()> {
     Err(Error::new(ErrorKind::Unsupported, why))
 }
 
-/// The error for a channel whose messages the broker would keep for nobody.
+/// The error for sending to a channel that no group consumes.
 fn no_group() -> Error {
     let why = "no group has subscribed to it yet, so the broker cannot store the message";
     Error::new(ErrorKind::NotFound, why)

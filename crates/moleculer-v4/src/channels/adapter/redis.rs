@@ -35,7 +35,7 @@ const CLAIM_INTERVAL: Duration = Duration::from_secs(1);
 /// How many pending entries are listed at once.
 const PENDING_PAGE: usize = 256;
 
-/// Node.js does not show that it is still at work on an entry, and by default is given this long.
+/// How long a Node.js consumer may hold an entry by default. It sends no keep-alive while it works.
 const NODE_JS_IDLE_TIME: Duration = Duration::from_secs(3600);
 
 /// The idle time that marks an entry as free for any consumer to claim.
@@ -117,7 +117,7 @@ struct Member {
     has_released: AtomicBool,
 }
 
-/// How far a consumer has come.
+/// How far a consumer has read.
 struct Position {
     last_read: Bytes,
     /// The last pending entry that was looked at, in the middle of a pass.
@@ -134,7 +134,7 @@ struct Entry {
     headers: Option<Bytes>,
 }
 
-/// A line of XPENDING.
+/// One entry in the reply to XPENDING.
 struct Pending {
     id: Bytes,
     consumer: Bytes,
@@ -299,9 +299,10 @@ impl Member {
 
 struct StreamReader {
     member: Arc<Member>,
-    /// `None` while `read` has it.
+    /// The position, or `None` while `read` holds it.
     position: Option<Position>,
-    /// The read under way. It is kept here because Redis has given its entries to this consumer.
+    /// The read in progress. It must outlive a dropped `next`, since Redis has assigned its entries
+    /// to this consumer.
     read: Option<BoxFuture<'static, (Position, Vec<Delivery>)>>,
     stopped: bool,
 }

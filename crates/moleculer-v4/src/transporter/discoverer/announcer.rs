@@ -9,14 +9,14 @@ use serde_json::json;
 use super::store::Store;
 use crate::wire::{Body, Codec, Packet, Text, Version};
 
-/// Writes this node's INFO and beats.
+/// Writes this node's INFO and heartbeat (BEAT) keys.
 #[derive(Debug)]
 pub(super) struct Announcer {
     store: Arc<Store>,
     codec: Codec,
     node: Arc<str>,
     expiry: Duration,
-    /// `None` until the node has announced itself, and after it has left.
+    /// The latest INFO. It is `None` until the node has announced itself, and after it has left.
     latest: Option<Announcement>,
     /// The BEAT keys that may be in Redis.
     beat_keys: Vec<String>,

@@ -1,8 +1,9 @@
 //! The Redis discoverer: nodes announce themselves in Redis keys instead of on the transporter.
 //!
-//! The node above it still speaks INFO, HEARTBEAT and DISCONNECT. Its own become keys here, and
-//! other nodes' keys become those packets. Its INFO also goes out on the transporter, where
-//! Node.js takes it too, so that a change is seen at once instead of at the next scan.
+//! The rest of the node still sends and receives INFO, HEARTBEAT and DISCONNECT packets. This
+//! module turns its packets into keys, and other nodes' keys into packets. The node's INFO also
+//! goes out on the transporter, where Node.js accepts it too, so that a change is seen at once
+//! instead of at the next scan.
 
 mod announcer;
 mod options;
@@ -43,13 +44,13 @@ use crate::{
 /// The longest that Redis may hold up an announcement, or a call to an unknown action.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How often a node beats whose heartbeats are switched off.
+/// How often a node writes its BEAT key if its heartbeats are switched off.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The shortest time between two scans, however often the node asks for one.
 const MIN_SCAN_INTERVAL: Duration = Duration::from_millis(250);
 
-/// How many frames may wait for the node before a scan does.
+/// How many frames may wait for the node before a scan has to wait.
 const QUEUED_FRAMES: usize = 64;
 
 /// How many nodes' INFO can be asked for between two scans. The rest are asked for again.

@@ -19,9 +19,9 @@ use crate::{
 #[derive(Debug)]
 pub(super) struct Scanner {
     store: Arc<Store>,
-    /// For the values in Redis.
+    /// The codec of the values in Redis.
     values: Codec,
-    /// For the frames that the node is given.
+    /// The codec of the frames that the node is given.
     packets: Codec,
     node: Arc<str>,
     max_keys: usize,
@@ -33,7 +33,7 @@ pub(super) struct Scanner {
 #[derive(Debug)]
 struct Known {
     beat_keys: Vec<Bytes>,
-    /// `None` if its INFO could not be read, which has been reported.
+    /// Its protocol version, or `None` if its INFO could not be read, which has been reported.
     version: Option<Version>,
     cpu: f64,
 }

@@ -7,7 +7,7 @@ use mesh_core::Result;
 use super::member::Member;
 use crate::wire::{Gossip, Payload};
 
-/// The two maps of a gossip packet.
+/// Collects the `online` and `offline` maps of a gossip packet.
 #[derive(Default)]
 pub(super) struct GossipBuilder {
     pub online: BTreeMap<Arc<str>, Payload>,
@@ -15,7 +15,7 @@ pub(super) struct GossipBuilder {
 }
 
 impl GossipBuilder {
-    /// Adds all that is known of a node. One that was never online is nothing to tell.
+    /// Adds all that is known of a node, unless it was never online.
     pub(super) fn add(&mut self, id: &Arc<str>, member: &Member) -> Result<()> {
         if member.online {
             self.online.insert(id.clone(), member.full_row()?);
@@ -25,7 +25,7 @@ impl GossipBuilder {
         Ok(())
     }
 
-    /// No packet if there is no news, and several if the rows take more than `room` bytes.
+    /// Builds no packet if there are no rows, and several if they take more than `room` bytes.
     pub(super) fn into_packets(mut self, room: usize) -> Result<Vec<Gossip>> {
         let (mut packets, mut used) = (Vec::new(), 0);
         for (id, row) in std::mem::take(&mut self.online) {

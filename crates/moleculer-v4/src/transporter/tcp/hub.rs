@@ -33,7 +33,7 @@ use crate::{
 
 /// The id of the pings with which a quiet peer is tested. Their answers stay in the transporter.
 pub(super) const PROBE_ID: Text = Text::from_static("tcp-keepalive");
-/// How many connections stay open without traffic, as in Node.
+/// How many connections stay open without traffic, as in Node.js.
 const IDLE_CONNECTIONS: usize = 32;
 /// How long a lost peer's last packets are waited for.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -109,7 +109,7 @@ impl Hub {
     }
 
     /// Changes the table and carries out the effects. The lock is held throughout, so the node
-    /// hears of changes in their order; the last that it hears of takes `room` in its inbox.
+    /// receives changes in order. The last packet that is delivered holds the inbox permit `room`.
     pub(super) fn update(
         self: &Arc<Self>,
         mut room: Option<OwnedSemaphorePermit>,
@@ -138,7 +138,7 @@ impl Hub {
         let _stopped = self.inbox.send(Some((frame, room)));
     }
 
-    /// The way to a peer, which is dialled if there is none.
+    /// The outbox for a peer, which is dialled if it has none.
     pub(super) fn outbox(self: &Arc<Self>, state: &mut State, to: &str) -> Result<Arc<Outbox>> {
         if let Some(outbox) = state.outboxes.get(to) {
             return Ok(outbox.clone());
@@ -149,7 +149,7 @@ impl Hub {
             let why = format_args!("no address is known for the node {to:?}");
             return Err(Error::new(ErrorKind::Unavailable, why));
         };
-        // Its silence counts from now, unless that would keep a dead node in the table.
+        // Restart its timeout, unless that would keep a dead node in the table.
         if member.online {
             member.last_seen = Instant::now();
         }
@@ -158,7 +158,8 @@ impl Hub {
             host: self.address.ip().to_string().into(),
             port: self.address.port().into(),
         });
-        // Node keeps the port of a node that it knows, whatever a hello says, until it gets news.
+        // Node.js ignores the port in a hello from a node that it knows, until it gets newer
+        // gossip.
         for body in [hello].into_iter().chain(state.cluster.own_state()?) {
             self.queue(self.version, &outbox, body)?;
         }

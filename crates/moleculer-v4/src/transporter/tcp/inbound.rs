@@ -25,13 +25,13 @@ use super::{
 };
 use crate::wire::{Body, Kind, Packet, frame};
 
-/// The bytes that may wait for the node before peers do.
+/// How many bytes may wait for the node before reading from peers pauses.
 pub(super) const INBOX_BYTES: u32 = 8 << 20;
 const READ_BYTES: usize = 32 << 10;
 /// The pause after `accept` fails, as it does while the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// A frame with the room that it takes, or `None` for the end.
+/// A frame with its inbox permit, or `None` for the end.
 pub(super) type Delivery = Option<(Frame, Option<OwnedSemaphorePermit>)>;
 
 /// The node's end of its one inbox.
@@ -67,7 +67,7 @@ pub(super) async fn accept(hub: Arc<Hub>, listener: TcpListener) {
 struct Incoming {
     hub: Arc<Hub>,
     from: SocketAddr,
-    /// The node that said hello.
+    /// The node that sent the hello.
     peer: Option<Arc<str>>,
 }
 

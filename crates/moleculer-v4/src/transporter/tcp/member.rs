@@ -9,7 +9,7 @@ use crate::wire::{Info, Payload, Version};
 #[derive(Debug)]
 pub(super) struct Member {
     pub online: bool,
-    /// Of two accounts of a node the one with the higher `seq` is true; 0 is no account.
+    /// The version of this information. The higher `seq` wins, and 0 means that nothing is known.
     pub seq: u32,
     pub cpu_seq: u32,
     pub cpu: f64,
@@ -22,7 +22,7 @@ pub(super) struct Member {
     pub seen: Option<Address>,
     /// When it last sent anything, or came online, or went offline.
     pub last_seen: Instant,
-    /// Whether it was sent a request out of turn in this period.
+    /// Whether it was sent an extra gossip request in this period.
     pub asked: bool,
     /// Whether it is offline because this node's connection to it failed.
     pub lost: bool,
@@ -62,8 +62,8 @@ impl Member {
         known.cloned().or_else(stated)
     }
 
-    /// The protocol that it speaks, as far as can be told. Gossip carries no `ver` for a third
-    /// node, but a Node names its Moleculer.
+    /// The protocol that it probably speaks. Gossip carries no `ver` for a third node, but a
+    /// Node.js node states its version of Moleculer.
     pub(super) fn likely_version(&self) -> Option<Version> {
         self.version.or_else(|| {
             let client = &self.info.as_ref()?.client;
@@ -79,7 +79,7 @@ impl Member {
         Some(info)
     }
 
-    /// `[info, cpuSeq, cpu]`.
+    /// Its gossip row, `[info, cpuSeq, cpu]`.
     pub(super) fn full_row(&self) -> Result<Payload> {
         let info = self.current_info().unwrap_or_default().to_payload()?;
         Payload::new(&(info, self.cpu_seq, self.cpu))

@@ -1,7 +1,7 @@
 //! The transporter without a broker: nodes connect to each other, and gossip about who is there.
 //!
-//! The node above it still speaks INFO, HEARTBEAT and DISCONNECT. Its own become gossip here, and
-//! gossip becomes those packets from the other nodes.
+//! The rest of the node still sends and receives INFO, HEARTBEAT and DISCONNECT packets. This
+//! module turns its packets into gossip, and gossip into packets from the other nodes.
 
 mod builder;
 mod gossip;
@@ -153,7 +153,7 @@ impl Transporter for Tcp {
         Ok(())
     }
 
-    /// One of Node's gossip periods, for a peer that is not in this node's list.
+    /// One of Node.js's gossip periods, for a peer that is not in this node's list.
     fn discovery_time(&self) -> Duration {
         Duration::from_secs(2)
     }

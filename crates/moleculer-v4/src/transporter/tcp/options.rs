@@ -11,9 +11,9 @@ use mesh_core::{Broker, Error, Result, text};
 
 use crate::wire::frame::HEADER_BYTES;
 
-/// Node closes a connection on which more than this is buffered.
+/// Node.js closes a connection on which more than this is buffered.
 pub(super) const NODE_BUFFER_BYTES: usize = 1 << 20;
-/// Node counts the rest of its last read against that limit too.
+/// Node.js counts the rest of its last read against that limit too.
 const NODE_READ_BYTES: usize = 1 << 16;
 const NODE_MULTICAST: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 0, 0, 0), 4445);
 

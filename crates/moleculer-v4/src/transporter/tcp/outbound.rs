@@ -22,7 +22,7 @@ use tokio::{
 use super::{options::Address, permits_for};
 use crate::wire::{Kind, frame};
 
-/// The bytes that may wait for one peer before senders do.
+/// How many bytes may wait for one peer before senders have to wait.
 const BUFFER_BYTES: u32 = 4 << 20;
 const WRITE_BYTES: usize = 32 << 10;
 const BATCH: usize = 256;
@@ -97,7 +97,7 @@ impl Outbox {
         self.shared.abort.notify_one();
     }
 
-    /// Whether [`send`](Self::send) was called since this last was.
+    /// Whether [`send`](Self::send) has been called since the last call of this method.
     pub(super) fn take_used(&self) -> bool {
         self.shared.used.swap(false, Relaxed)
     }

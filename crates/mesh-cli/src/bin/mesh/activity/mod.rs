@@ -19,11 +19,12 @@ use tokio::time::{Instant, Interval, interval};
 
 use crate::pattern::matches_topic;
 
-/// How long a reply is waited for if the request does not say, and at the longest.
+/// How long a reply is waited for if the request has no timeout.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The longest that a reply is waited for.
 const MAX_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// Further requests are shown at once, without an outcome.
+/// The most requests that await a reply. Further ones are shown at once, without an outcome.
 const MAX_PENDING: usize = 50_000;
 
 /// How much of a payload is kept.
@@ -126,7 +127,7 @@ impl Activities {
             }
             _ if !is_wanted => return None,
             Step::Request { id, target, payload, timeout } if self.pending_count < MAX_PENDING => {
-                // A service may answer that the time is up just as it is.
+                // A service may report a timeout at the very moment that it expires.
                 let timeout = timeout
                     .map_or(DEFAULT_TIMEOUT, |time| time.min(MAX_TIMEOUT) + Duration::from_secs(1));
                 let (target, payload) = (shorten(target), preview(&payload));

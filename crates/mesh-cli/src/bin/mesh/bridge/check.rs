@@ -1,6 +1,6 @@
 //! `mesh bridge --check`: finding every mistake that needs no connection, and printing the routes.
 //!
-//! Names are judged by the protocol crates themselves, in a rehearsal on in-memory brokers.
+//! The protocol crates themselves validate the names, in a dry run on in-memory brokers.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,7 +21,7 @@ use crate::output::Output;
 const NAMING_OPTIONS: [&str; 6] =
     ["node", "namespace", "balancer", "layout", "instance", "broadcast_key"];
 
-/// A name is refused at once. This ends the wait for a target that is merely absent.
+/// A bad name is refused at once. This ends the wait for a target that is merely absent.
 const REHEARSAL_TIMEOUT: Duration = Duration::from_millis(10);
 
 pub(super) async fn run(file: &TomlFile, routes: &[Route], out: &Output) -> Result<()> {
@@ -68,7 +68,7 @@ async fn take(near: &dyn Mesh, route: &Route) -> Result<()> {
     }
 }
 
-/// Why the far end can never be sent to.
+/// Why the route's destination can never be sent to, if there is a reason.
 async fn refusal(far: &dyn Mesh, route: &Route) -> Option<Error> {
     let (name, is_kaa) = (&route.to.name, route.to.url.protocol == Protocol::Kaa);
     let attempt = async |payload: &'static str| {
@@ -91,7 +91,8 @@ async fn refusal(far: &dyn Mesh, route: &Route) -> Option<Error> {
             .then_some(error)
     };
     let error = attempt("{}").await?;
-    // Kaa also refuses a payload that lacks a field. An error that two payloads share is the name's.
+    // Kaa also refuses a payload that lacks a field. If two different payloads give the same error,
+    // the name is at fault.
     (!is_kaa || attempt("[").await?.to_string() == error.to_string()).then_some(error)
 }
 

@@ -28,15 +28,15 @@ pub(super) struct Copies {
 }
 
 impl Copies {
-    /// Call it once this copy listens to the route's events.
+    /// Announces this copy. Call it once the copy listens to the route's events.
     pub(super) async fn join(near: Arc<dyn Mesh>, own_id: String, route: &str) -> Result<Self> {
         let marker = format!("mesh-bridge-copy-{route}");
         let _subscription = near.listen(&marker, &marker).await?;
         Ok(Self { near, own_id, marker, pinged: HashMap::new(), _subscription })
     }
 
-    /// Whether a copy that goes before this one was still listening after `arrived`. In doubt it
-    /// is false, since a broadcast is better repeated than lost.
+    /// Whether a copy with a lower id was still listening after `arrived`. In doubt it returns
+    /// false, since a broadcast is better repeated than lost.
     pub(super) async fn another_passes_on(&mut self, arrived: Instant) -> bool {
         let earlier = self.earlier();
         self.pinged.retain(|id, _| earlier.contains(id));

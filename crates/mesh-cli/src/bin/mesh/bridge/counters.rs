@@ -70,7 +70,7 @@ impl Entry {
         drop(self.assuming(outcome));
     }
 
-    /// Changes what dropping it counts as.
+    /// Changes the outcome that is counted if this is dropped.
     pub(super) fn assuming(mut self, outcome: Outcome) -> Self {
         self.outcome = outcome;
         self

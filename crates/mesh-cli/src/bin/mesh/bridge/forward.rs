@@ -20,7 +20,7 @@ use crate::{gate::Gate, payload};
 /// How many calls may wait for their turn on one route.
 pub(super) const MAX_WAITING: usize = 10_000;
 
-/// A route, and the mesh at its far end. As a handler it stands in for the far target.
+/// A call route, with the mesh of its destination. As a handler it stands in for the target there.
 pub(super) struct Forward {
     route: Arc<Route>,
     far: Arc<dyn Mesh>,
@@ -70,8 +70,8 @@ impl Forward {
         Ok(())
     }
 
-    /// Gives the request the far end's target and method. Between two ends of one protocol, the
-    /// rest of the path or specifier and the caller's method are kept.
+    /// Gives the request the destination's target and method. Between two meshes of one protocol,
+    /// the rest of the path or specifier and the caller's method are kept.
     fn readdress(&self, request: &mut Request) {
         let Route { from, to, kind, .. } = &*self.route;
         let alike = from.url.protocol == to.url.protocol;
@@ -109,7 +109,8 @@ impl Handler for Forward {
     }
 }
 
-/// To the caller, whose own broker is fine, trouble with the far one is an unavailable service.
+/// Reports trouble with the destination's broker as an unavailable service, since the caller's own
+/// broker is fine.
 fn for_the_caller(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Disconnected | ErrorKind::Unreachable | ErrorKind::Closed

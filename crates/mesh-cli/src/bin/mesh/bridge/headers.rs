@@ -1,4 +1,4 @@
-//! Which headers cross a route.
+//! Which headers a route forwards.
 
 use mesh_cli::Protocol;
 use mesh_core::mesh::Headers;
@@ -6,7 +6,7 @@ use mesh_core::mesh::Headers;
 use super::config::{End, Route};
 use crate::payload;
 
-/// What is known of a payload that is about to cross.
+/// What is known of a payload that is about to be forwarded.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Content {
     Json,

@@ -39,7 +39,7 @@ fn search(
     cycle
 }
 
-/// Whether what `sender` sends could be taken by `taker`, if they are in one mesh.
+/// Whether `taker` could receive what `sender` sends, if they are in one mesh.
 fn names_meet(sender: &Route, taker: &Route) -> bool {
     let (protocol, served) = (sender.to.url.protocol, &taker.from.name);
     let sent = match &sender.kind {
@@ -92,7 +92,7 @@ pub(super) fn may_overlap(a: &str, b: &str) -> bool {
     a == b || a.contains(WILD) && covers(a, b) || b.contains(WILD) && covers(b, a)
 }
 
-/// What tells one mesh from another.
+/// The settings that identify a mesh.
 pub(super) struct Place {
     protocol: Protocol,
     servers: BTreeSet<String>,

@@ -1,4 +1,4 @@
-//! The memberships that a bridge's routes share.
+//! The mesh connections that a bridge's routes share.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -15,8 +15,8 @@ use super::{
     forward::MAX_WAITING,
 };
 
-/// Routes share a member for each URL and side, so that the near sides can drain while the far ones
-/// still send.
+/// Routes share one member for each URL and side, so that the sources can drain while the
+/// destinations still send.
 pub(super) struct Members {
     members: Vec<Member>,
     limits: Limits,
@@ -49,15 +49,16 @@ impl Members {
         Self { members: Vec::new(), limits, near_keys }
     }
 
-    /// The member that takes a route's requests or events, and its `node` option.
+    /// The member that receives a route's requests or events, and its `node` option.
     pub(super) async fn near(&mut self, route: &Route) -> Result<(Arc<dyn Mesh>, Option<String>)> {
         let member = self.join(&route.from, Side::Near, route.from.url.clone()).await?;
         Ok((member.mesh.clone(), member.url.option("node")))
     }
 
-    /// A URL that fixes the member's name or port can be joined only once, so if it is also a near
-    /// end, that member sends too. But it leaves before the last events have been passed on, so
-    /// those are sent under a second name where that is possible.
+    /// The member that sends to a route's destination. A URL that fixes the member's name or port
+    /// can be joined only once, so if it is also a source, that member sends too. But a source
+    /// leaves before the last events have been forwarded, so those are sent under a second name
+    /// where possible.
     pub(super) async fn far(&mut self, route: &Route) -> Result<Arc<dyn Mesh>> {
         let (end, mut url, mut side) = (&route.to, route.to.url.clone(), Side::Far);
         let is_tcp = url.broker.scheme()? == "tcp";
@@ -98,7 +99,8 @@ impl Members {
     }
 }
 
-/// Ids sort by age, so a copy that starts takes no broadcasts over from one that runs.
+/// Makes a node id. Ids sort by age, so a copy that starts takes no broadcasts over from one that
+/// runs.
 fn node_id() -> String {
     let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
     format!("mesh-bridge-{millis:012x}-{:08x}", RandomState::new().hash_one(millis) as u32)

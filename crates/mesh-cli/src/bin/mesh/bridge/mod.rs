@@ -102,7 +102,7 @@ impl Running {
         Ok(())
     }
 
-    /// The near sides hand over all that they have received, and the far sides leave last.
+    /// The sources hand over all that they have received, and the destinations leave last.
     async fn shutdown(&mut self) {
         self.relays.iter().for_each(|relay| relay.begin_stopping());
         self.members.shutdown(Side::Near).await;

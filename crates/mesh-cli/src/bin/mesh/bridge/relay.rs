@@ -22,20 +22,21 @@ use super::{
     headers::{self, Content},
 };
 
-/// How long events are held once the far broker is back, so that listeners can reconnect too. The
-/// official NATS clients redial every 2 seconds. A Moleculer member asks its listeners instead.
+/// How long events are held once the destination's broker is back, so that listeners can reconnect
+/// too. The official NATS clients redial every 2 seconds. A Moleculer member pings its listeners
+/// instead.
 const RESUME_DELAY: Duration = Duration::from_secs(3);
 
-/// The time for the broker to confirm an event that is sent at its last moment.
+/// How long the broker may take to confirm an event that is sent just before it expires.
 const CONFIRM_GRACE: Duration = Duration::from_millis(500);
 
-/// How long a bridge that is stopping still waits for a far broker that is down.
+/// How long a bridge that is stopping still waits for a destination's broker that is down.
 const STOP_GRACE: Duration = Duration::from_secs(2);
 
 /// How many events are taken ahead from a broker that would otherwise keep them.
 const READ_AHEAD: usize = 256;
 
-/// An event route, and the mesh at its far end.
+/// An event route, with the mesh of its destination.
 pub(super) struct Relay {
     route: Arc<Route>,
     events: Events,
@@ -43,7 +44,7 @@ pub(super) struct Relay {
     counters: Arc<Counters>,
     scheduler: Scheduler,
     queue: WorkQueue,
-    /// Whether a full queue holds the near broker back, and does not drop events.
+    /// Whether a full queue pauses the source's broker instead of dropping events.
     pushes_back: bool,
     near_json: bool,
     far_state: Mutex<Far>,
@@ -54,12 +55,12 @@ pub(super) struct Relay {
 #[derive(Clone, Copy)]
 enum Far {
     Down,
-    /// Up, and from this time taken to have its listeners.
+    /// The broker is up, and its listeners are assumed to be back from this time on.
     Up(Instant),
 }
 
-/// Hands each event to every relay, until the near mesh has shut down. It never waits for a far
-/// mesh, so an event's time counts from here.
+/// Hands each event to every relay, until the source has shut down. It never waits for a
+/// destination, so an event's age counts from here.
 pub(super) async fn distribute(
     events: BoxStream<'static, Event>,
     relays: Vec<Arc<Relay>>,
@@ -152,8 +153,8 @@ impl Relay {
         permit.start(move || async move { entry.finish(relay.pass_on(event, arrived).await) });
     }
 
-    /// Waits out a far broker that is down, until the event is as old as the timeout. Without a
-    /// `timeout` in the file, a mere backlog drops nothing.
+    /// Forwards an event. If the destination's broker is down, it waits until the event is as old
+    /// as the timeout. Without a `timeout` in the file, a mere backlog drops nothing.
     async fn pass_on(&self, event: Event, arrived: Instant) -> Outcome {
         let timeout = self.route.timeout.unwrap_or(DEFAULT_TIMEOUT);
         let left = || timeout.saturating_sub(arrived.elapsed());
@@ -161,7 +162,7 @@ impl Relay {
         let mut why = String::new();
         while !(left().is_zero() && self.route.timeout.is_some()) {
             if let Some(resume) = self.resume_time() {
-                // Holding it for its listeners must not be what costs an event its chance.
+                // Waiting for the listeners must not make the event expire.
                 let latest = Deadline::after(left().saturating_sub(CONFIRM_GRACE)).instant();
                 if resume.min(latest) > Instant::now() {
                     sleep_until(resume.min(latest)).await;
@@ -192,7 +193,7 @@ impl Relay {
         Outcome::Dropped
     }
 
-    /// From when events may be sent, or `None` while the far broker is down.
+    /// From when events may be sent, or `None` while the destination's broker is down.
     fn resume_time(&self) -> Option<Instant> {
         let mut state = self.far_state.lock();
         let resume = match (self.far.is_connected(), *state) {
@@ -207,8 +208,8 @@ impl Relay {
         resume
     }
 
-    /// Whether the event was certainly not sent, for a reason that may pass. A postman service
-    /// that restarts is waited for only if no event for another one can be stuck behind this one.
+    /// Whether the event was certainly not sent, for a temporary reason. A postman service that
+    /// restarts is waited for only if no event for another service can be stuck behind this one.
     fn may_pass(&self, error: &Error) -> bool {
         !error.may_have_run()
             && match error.kind() {

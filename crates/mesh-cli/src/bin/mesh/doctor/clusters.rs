@@ -9,7 +9,7 @@ use moleculer_v4::{
     wire::{Body, Codec, Kind, Packet, Version},
 };
 
-/// Bounds on what a busy broker can make this remember.
+/// These limits bound the memory that a busy broker can make the doctor use.
 const MAX_CLUSTERS: usize = 100;
 const MAX_NODES: usize = 10_000;
 
@@ -32,7 +32,7 @@ pub(super) struct Cluster {
     pub(super) prefix: Prefix,
     pub(super) format: Format,
     pub(super) nodes: BTreeSet<String>,
-    /// Only a large packet reveals it.
+    /// The compression method, which only a large packet reveals.
     pub(super) compression_method: Option<&'static str>,
     pub(super) has_broker_balancing: bool,
     /// Whether a packet of discovery was seen, and not only calls and events.

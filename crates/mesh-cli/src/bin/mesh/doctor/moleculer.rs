@@ -22,8 +22,8 @@ const HEARTBEAT_PERIOD: Duration = Duration::from_secs(11);
 /// How long the answers to a DISCOVER are collected.
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 
-/// What tells of a cluster on NATS. A subscription to everything would also keep the broker from
-/// telling other programs that a request has no responder.
+/// The subjects that reveal a cluster on NATS. A subscription to everything would also keep the
+/// broker from telling other programs that a request has no responder.
 const NATS_PATTERNS: [&str; 8] = [
     "*.HEARTBEAT",
     "*.*.HEARTBEAT",

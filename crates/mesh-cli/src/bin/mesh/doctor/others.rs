@@ -9,7 +9,7 @@ use mesh_core::{Deadline, Error, ErrorKind, Limits, Result};
 use super::{probe, report::Report, some_of};
 use crate::connection::Connection;
 
-/// Kaa has no heartbeat, so there is no period after which everybody has been heard.
+/// How long to listen. Kaa has no heartbeat, so no wait is sure to reveal every service.
 const KAA_WAIT: Duration = Duration::from_secs(3);
 
 /// The layouts of Kaa's records that the current one cannot read, the newest first.

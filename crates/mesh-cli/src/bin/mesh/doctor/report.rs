@@ -24,7 +24,7 @@ impl<'a> Report<'a> {
         self.print(("ok", Style::Green), check, detail).await
     }
 
-    /// Says what could not be told.
+    /// Reports a check whose result could not be determined.
     pub(super) async fn unknown(&self, check: &str, detail: impl Display) -> Result<()> {
         self.print(("unknown", Style::Yellow), check, detail).await
     }

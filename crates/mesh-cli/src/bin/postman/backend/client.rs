@@ -123,7 +123,7 @@ fn tls(is_used: bool) -> Result<ClientConfig> {
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
-/// Answered as 502.
+/// The error for an exchange that broke off, which is answered as 502.
 fn broken(error: &(dyn StdError + 'static)) -> Error {
     Error::malformed(cause(error)).context("no whole response from the backend")
 }

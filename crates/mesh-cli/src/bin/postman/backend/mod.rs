@@ -96,7 +96,8 @@ impl Backend {
         Ok(response)
     }
 
-    /// Scheme, host and port come from the configuration alone, whatever the endpoint holds.
+    /// Points the request at the backend. Scheme, host and port come from the configuration alone,
+    /// whatever the endpoint holds.
     fn address(&self, mut request: Request<Bytes>) -> Result<Request<Bytes>> {
         let base = &self.base;
         if request.method() == Method::CONNECT {

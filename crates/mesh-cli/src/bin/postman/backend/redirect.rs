@@ -12,7 +12,7 @@ use url::{Position, Url};
 
 use crate::location::{FORWARDED_HOST, FORWARDED_PREFIX, is_same_server};
 
-/// The Go program gives up after as many.
+/// The Go program gives up after this many redirects too.
 pub(super) const MAX_REDIRECTS: usize = 10;
 
 /// Where `response` sends the request that was made to `url`, if it is a redirect over HTTP.

@@ -121,7 +121,8 @@ impl Proxy {
         }
         let mut response = instance.call(service, request).await?;
         let headers = response.headers_mut();
-        // A service that is no sidecar of this make leaves its paths without the service's name.
+        // A service that is not behind one of our sidecars leaves the service's name out of its
+        // paths.
         if headers.remove(location::FINAL).is_none()
             && config.http.redirects != Redirects::Relay
             && location::has_urls(headers)

@@ -1,8 +1,8 @@
-//! Who is in the cluster, by the rules of Moleculer's gossip. It is told the time and does no I/O.
+//! Cluster membership, by the rules of Moleculer's gossip. It does no I/O and reads no clock.
 //!
-//! Node spreads news to one random peer each period. This also tells every live peer of its own
-//! changes at once, asks back as soon as a request shows that it is behind, and redials the peers
-//! that it has lost; all use only packets that Node understands.
+//! Node.js gossips with one random peer each period. In addition, this node sends its own changes
+//! to every live peer at once, sends a request as soon as it finds that it is behind, and redials
+//! the peers that it has lost. It uses only packets that Node.js understands.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -34,7 +34,7 @@ pub(super) struct Cluster {
     id: Arc<str>,
     version: Version,
     own: Member,
-    /// The first `seq`, and when it was taken.
+    /// The first `seq`, and when it was chosen.
     first: (u32, Instant),
     leaving: bool,
     members: HashMap<Arc<str>, Member>,
@@ -45,7 +45,8 @@ pub(super) struct Cluster {
 }
 
 impl Cluster {
-    /// `first_seq` should be a clock's seconds, so that it passes those of this node's earlier runs.
+    /// `first_seq` should come from the clock, so that it exceeds the `seq` of this node's earlier
+    /// runs.
     pub(super) fn new(id: Arc<str>, version: Version, first_seq: u32, now: Instant) -> Self {
         let mut own = Member::new(now);
         own.seq = first_seq;
@@ -76,13 +77,13 @@ impl Cluster {
         self.ids(true)
     }
 
-    /// A peer from the URL.
+    /// Adds a peer that the URL lists.
     pub(super) fn handle_listed(&mut self, id: &str, at: Address, now: Instant) -> Result<()> {
         self.admit(id, now)?.listed = Some(at);
         self.ask(id)
     }
 
-    /// A peer's discovery datagram.
+    /// Handles a peer's discovery datagram.
     pub(super) fn handle_beacon(&mut self, id: &str, at: Address, now: Instant) -> Result<()> {
         let member = self.admit(id, now)?;
         if member.online {
@@ -92,7 +93,7 @@ impl Cluster {
         self.ask(id)
     }
 
-    /// The first packet of a peer's connection.
+    /// Handles the first packet of a peer's connection.
     pub(super) fn handle_hello(&mut self, hello: &Packet, at: Address, now: Instant) -> Result<()> {
         let member = self.admit(&hello.sender, now)?;
         let mistaken = member.likely_version() != Some(hello.version);
@@ -104,7 +105,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// The local node's INFO.
+    /// Handles the local node's INFO.
     pub(super) fn handle_own_info(&mut self, info: Info) -> Result<()> {
         // A node that speaks two versions broadcasts each INFO twice.
         if self.own.info.as_ref().is_some_and(|old| old.seq >= info.seq) {
@@ -115,14 +116,14 @@ impl Cluster {
         self.announce()
     }
 
-    /// The local node's HEARTBEAT.
+    /// Handles the local node's HEARTBEAT.
     pub(super) fn handle_own_cpu(&mut self, cpu: f64) {
         if cpu != self.own.cpu || self.own.cpu_seq == 0 {
             (self.own.cpu, self.own.cpu_seq) = (cpu, self.own.cpu_seq.saturating_add(1));
         }
     }
 
-    /// The local node's DISCONNECT.
+    /// Handles the local node's DISCONNECT.
     pub(super) fn handle_own_disconnect(&mut self) -> Result<()> {
         if std::mem::replace(&mut self.leaving, true) {
             return Ok(());
@@ -131,7 +132,7 @@ impl Cluster {
         self.announce()
     }
 
-    /// The connection to a peer failed, or the peer fell silent.
+    /// Handles a peer whose connection has failed, or that has fallen silent.
     pub(super) fn handle_lost(&mut self, id: &str, now: Instant) -> Result<()> {
         let Some(member) = self.members.get_mut(id).filter(|member| member.online) else {
             return Ok(());
@@ -142,7 +143,7 @@ impl Cluster {
         self.ask(id)
     }
 
-    /// The end of a gossip period.
+    /// Handles the end of a gossip period.
     pub(super) fn handle_period(&mut self, now: Instant) -> Result<()> {
         self.members.retain(|_, member| {
             member.asked = false;
@@ -164,7 +165,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// GOSSIP_REQ: what `sender` knows of every node.
+    /// Handles a GOSSIP_REQ, which lists what `sender` knows of every node.
     pub(super) fn handle_request(
         &mut self,
         sender: &str,
@@ -207,7 +208,8 @@ impl Cluster {
         }
     }
 
-    /// GOSSIP_RES: what a peer knows better. A bad row does not keep the others from counting.
+    /// Handles a GOSSIP_RES, which lists what a peer has newer information on. A bad row does not
+    /// affect the others.
     pub(super) fn handle_response(&mut self, got: &Gossip, now: Instant) -> Result<()> {
         let online: HashMap<String, Vec<Payload>> = parse(&got.online)?;
         let offline: HashMap<String, u32> = parse(&got.offline)?;
@@ -225,7 +227,7 @@ impl Cluster {
         outcome
     }
 
-    /// The response that tells a peer this node's own state, if there is one to tell.
+    /// The response that carries this node's own state, if it has any yet.
     pub(super) fn own_state(&self) -> Result<Option<Body>> {
         let mut builder = GossipBuilder::default();
         builder.add(&self.id, &self.own)?;
@@ -270,8 +272,9 @@ impl Cluster {
         }
     }
 
-    /// After a quick restart on another port, Node takes this node's news for stale and answers to
-    /// the old port. So while nobody answers, `seq` keeps up with the clock until it is new.
+    /// After a quick restart on another port, Node.js takes this node's gossip for stale and
+    /// answers to the old port. So while nobody answers, `seq` follows the clock until it exceeds
+    /// that of the last run.
     fn advance_seq_past_last_run(&mut self, to: &Arc<str>, now: Instant) -> Result<()> {
         let (first_seq, began) = self.first;
         let clock = first_seq.saturating_add((now - began).as_secs() as u32);
@@ -283,7 +286,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Outbids a false account of this node. True if there was one.
+    /// Raises this node's `seq` above a peer's wrong information about it. Returns true if there
+    /// was any.
     fn refute(&mut self, seq: u32, said_offline: bool) -> bool {
         let own = self.own.seq;
         let false_account = !self.leaving && (seq > own || (said_offline && seq == own));
@@ -335,8 +339,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Sends a request out of turn, but once a period at most, so that two nodes that cannot
-    /// agree do not keep each other busy.
+    /// Sends an extra gossip request, at most once a period, so that two nodes that cannot agree do
+    /// not keep each other busy.
     fn ask(&mut self, id: &str) -> Result<()> {
         let member = self.members.get_mut(id);
         match member.is_some_and(|member| !std::mem::replace(&mut member.asked, true)) {

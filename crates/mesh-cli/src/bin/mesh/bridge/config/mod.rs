@@ -27,7 +27,7 @@ pub(super) struct Route {
     pub(super) kind: Kind,
     pub(super) timeout: Option<Duration>,
     pub(super) concurrency: u16,
-    /// The names of the headers that cross.
+    /// The names of the headers that are forwarded.
     pub(super) headers: Vec<String>,
     /// Where it starts in the file.
     offset: usize,
@@ -54,15 +54,15 @@ pub(super) enum Kind {
 /// What only an event route has.
 #[derive(Clone, Debug)]
 pub(super) struct Events {
-    /// It is empty until [`groups::assign`] if the file names none.
+    /// The consumer group. If the file names none, it is empty until [`groups::assign`].
     pub(super) group: String,
-    /// Whether every event gets the name of the far end. Otherwise that is its prefix.
+    /// Whether every event gets the destination's name. Otherwise that name is a prefix.
     pub(super) renames: bool,
-    /// Whether every event leaves as a broadcast. Each stays what it was if this is `None`.
+    /// Whether every event is sent as a broadcast. With `None`, each stays what it was.
     pub(super) broadcast: Option<bool>,
     pub(super) queue_bytes: usize,
-    /// Tells this route from others. It is the same in every copy of a bridge, whatever the
-    /// environment, the logins and the order of the routes.
+    /// Identifies this route. It is the same in every copy of a bridge, whatever the environment,
+    /// the logins and the order of the routes.
     pub(super) fingerprint: String,
 }
 
