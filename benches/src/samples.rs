@@ -34,6 +34,12 @@ impl Echo {
         let data = filler("data", size);
         Self { data }
     }
+
+    /// Fails unless `reply` is an echo of this.
+    pub fn check(&self, reply: &Self) -> anyhow::Result<()> {
+        anyhow::ensure!(reply == self, "{reply:?} is no echo");
+        Ok(())
+    }
 }
 
 /// `{"data":"xx…"}` of `size` bytes.

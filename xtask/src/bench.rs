@@ -15,7 +15,8 @@ pub(crate) fn measure(args: &[&str]) -> Result<()> {
     if !args.iter().any(|arg| ["--help", "-h"].contains(arg)) {
         setup::install()?;
         run(&mut cargo(
-            "build --release -p mesh-cli -p mesh-bench --bin mesh --bin postman --bin bench-role",
+            "build --profile default-release -p mesh-cli -p mesh-bench \
+             --bin mesh --bin postman --bin bench-role --bin bench-shop",
         ))?;
     }
     run(&mut cargo("build --workspace --all-features"))?;

@@ -1,77 +1,76 @@
 //! Taking jobs, and timing their calls.
 
 use std::{
-    cell::RefCell,
-    rc::Rc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use hdrhistogram::Histogram;
 use mesh_bench::{Job, Outcome};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
-    task::{JoinSet, LocalSet},
+    task::JoinSet,
 };
 
-/// The latencies of a job's calls.
-#[derive(Clone)]
-pub(crate) struct Tally(Rc<RefCell<Histogram<u64>>>);
+/// How long each call of a job took.
+pub(crate) type Latencies = Vec<Duration>;
 
-impl Tally {
-    /// Counts a call that ends now.
-    pub(crate) fn add(&self, start: Instant) {
-        // The histogram grows to fit any value.
-        let _ = (self.0.borrow_mut()).record(start.elapsed().as_nanos() as u64);
-    }
+/// Makes one call after another, and checks each answer.
+pub(crate) trait Caller: Send + 'static {
+    fn call(&mut self) -> impl Future<Output = Result<()>> + Send;
 }
 
 /// Has `work` do each job on the standard input, and prints how it went.
-pub(crate) async fn take_jobs(mut work: impl AsyncFnMut(Job, Tally) -> Result<()>) -> Result<()> {
+pub(crate) async fn take_jobs(mut work: impl AsyncFnMut(Job) -> Result<Latencies>) -> Result<()> {
     println!("ready");
     let mut lines = BufReader::new(tokio::io::stdin()).lines();
     while let Some(line) = lines.next_line().await? {
-        let tally = Tally(Rc::new(Histogram::new(3)?.into()));
-        let (start, cpu) = (Instant::now(), cpu_time()?);
-        let job = work(serde_json::from_str(&line)?, tally.clone());
-        LocalSet::new().run_until(job).await?;
-        let nanos = tally.0.borrow();
-        let calls = nanos.len() as f64;
+        let (start, cpu_before) = (Instant::now(), cpu_time()?);
+        let mut latencies = work(serde_json::from_str(&line)?).await?;
+        let (elapsed, cpu, calls) = (start.elapsed(), cpu_time()? - cpu_before, latencies.len());
+        let mut percentile =
+            |n: usize| latencies.select_nth_unstable(calls * n / 100).1.as_secs_f64() * 1e6;
         let outcome = Outcome {
-            req_per_s: calls / start.elapsed().as_secs_f64(),
-            cpu_us: (cpu_time()? - cpu).as_secs_f64() * 1e6 / calls,
-            p50_us: nanos.value_at_quantile(0.5) as f64 / 1e3,
-            p99_us: nanos.value_at_quantile(0.99) as f64 / 1e3,
+            req_per_s: calls as f64 / elapsed.as_secs_f64(),
+            cpu_us: cpu.as_secs_f64() * 1e6 / calls as f64,
+            p50_us: percentile(50),
+            p99_us: percentile(99),
         };
         println!("{}", serde_json::to_string(&outcome)?);
     }
     Ok(())
 }
 
-/// Shares a job among tasks, each with the function that `caller` makes for it.
-pub(crate) async fn in_tasks<C>(
-    job: Job,
-    tally: Tally,
-    mut caller: impl AsyncFnMut() -> Result<C>,
-) -> Result<()>
-where
-    C: AsyncFnMut() -> Result<()> + 'static,
-{
-    let left = Rc::new(RefCell::new(0..job.calls));
-    let mut tasks = JoinSet::new();
-    for _ in 0..job.concurrency {
-        let (mut call, left, tally) = (caller().await?, left.clone(), tally.clone());
-        tasks.spawn_local(async move {
-            while left.borrow_mut().next().is_some() {
-                let start = Instant::now();
-                call().await?;
-                tally.add(start);
-            }
-            Ok(())
-        });
-    }
-    tasks.join_all().await.into_iter().collect()
+/// Takes jobs, and shares each among tasks that have a caller from `make`.
+pub(crate) async fn call_in_tasks<C: Caller>(make: impl AsyncFn() -> Result<C>) -> Result<()> {
+    take_jobs(async |job| {
+        let (started, mut tasks) = (Arc::new(AtomicU64::new(0)), JoinSet::new());
+        for _ in 0..job.concurrency {
+            let (mut caller, started) = (make().await?, started.clone());
+            tasks.spawn(async move {
+                let (mut latencies, mut start) = (Vec::new(), Instant::now());
+                while started.fetch_add(1, Relaxed) < job.calls {
+                    caller.call().await?;
+                    let end = Instant::now();
+                    latencies.push(end - std::mem::replace(&mut start, end));
+                }
+                Ok(latencies)
+            });
+        }
+        Ok(tasks.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat())
+    })
+    .await
+}
+
+/// Says that a service is ready, and returns when the standard input ends.
+pub(crate) async fn serve_until_end_of_input() -> Result<()> {
+    println!("ready");
+    tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await?;
+    Ok(())
 }
 
 fn cpu_time() -> Result<Duration> {

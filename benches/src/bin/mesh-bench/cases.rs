@@ -8,12 +8,14 @@ use mesh_conformance::lab::{self, Kind, Setup, free_port};
 
 use crate::{
     contest::{Contender, Figures, Rules},
-    echo::{Mesh, NODE, OURS},
+    echo::{Mesh, NODE, OURS, RUNTIMES},
+    instructions,
     report::{
         Bound::{AtLeast, AtMost},
         Report, Section,
     },
     rig::Rig,
+    shop::Shop,
 };
 
 const SMALL: usize = 128;
@@ -27,8 +29,11 @@ const FLAT: f64 = 1.25;
 pub(crate) enum Case {
     /// With a payload of this size.
     Echo(Mesh, usize),
-    /// Moleculer's typed API: its name here, the callers' word for it, and the serializer.
-    Typed(&'static str, &'static str, &'static str),
+    /// Moleculer's other work: its name here, the callers' word for it, and the serializer.
+    Other(&'static str, &'static str, &'static str),
+    Instructions(Mesh),
+    Computing,
+    Shop,
     /// With a backend that takes this many milliseconds.
     Sidecars(u64),
     InFlight(Mesh),
@@ -39,11 +44,14 @@ pub(crate) fn all() -> Vec<Case> {
     let echoes = |size| Mesh::all().map(move |mesh| Case::Echo(mesh, size));
     let mut all: Vec<_> = echoes(SMALL).chain(echoes(LARGE)).collect();
     all.extend([
-        Case::Typed("calls", "call", "JSON"),
-        Case::Typed("local calls", "local", "JSON"),
-        Case::Typed("events", "emit", "JSON"),
-        Case::Typed("streams, JSON", "stream", "JSON"),
-        Case::Typed("streams, CBOR", "stream", "CBOR"),
+        Case::Instructions(Mesh::MOLECULER),
+        Case::Instructions(Mesh::KAA),
+        Case::Other("local calls", "local", "JSON"),
+        Case::Other("events", "emit", "JSON"),
+        Case::Other("streams, JSON", "stream", "JSON"),
+        Case::Other("streams, CBOR", "stream", "CBOR"),
+        Case::Computing,
+        Case::Shop,
         Case::Sidecars(0),
         Case::Sidecars(10),
     ]);
@@ -80,7 +88,10 @@ impl fmt::Display for Case {
         match self {
             Self::Echo(mesh, SMALL) => write!(f, "small echo {mesh}"),
             Self::Echo(mesh, _) => write!(f, "large echo {mesh}"),
-            Self::Typed(name, ..) => write!(f, "typed moleculer {name}"),
+            Self::Other(name, ..) => write!(f, "typed moleculer {name}"),
+            Self::Instructions(mesh) => write!(f, "instructions {mesh}"),
+            Self::Computing => f.write_str("computing handler"),
+            Self::Shop => f.write_str("shop through the gateway"),
             Self::Sidecars(delay) => write!(f, "postman sidecars, {delay} ms backend"),
             Self::InFlight(mesh) => write!(f, "in flight {mesh}"),
             Self::KnownNodes => write!(f, "known nodes {}", Mesh::MOLECULER),
@@ -105,7 +116,10 @@ impl Run<'_> {
                 Ok(())
             }
             Case::Echo(mesh, size) => self.echo(mesh, size).await,
-            Case::Typed(name, work, serializer) => self.typed(name, work, serializer).await,
+            Case::Other(name, work, serializer) => self.other(name, work, serializer).await,
+            Case::Instructions(mesh) => self.instructions(mesh).await,
+            Case::Computing => self.computing().await,
+            Case::Shop => self.shop().await,
             Case::Sidecars(delay) => self.sidecars(delay).await,
             Case::InFlight(mesh) => self.in_flight(mesh).await,
             Case::KnownNodes => self.known_nodes().await,
@@ -129,41 +143,51 @@ impl Run<'_> {
     }
 
     fn judge_echo(&mut self, mesh: Mesh, section: Section, figures: &[Figures]) {
-        let mut target = |what, ratio, bound| self.report.target(what, mesh, ratio, bound);
-        let [ours, ceiling, original @ ..] = figures else {
+        let [default, one_thread, bare, original @ ..] = figures else {
             return;
         };
-        let (rate, p50) = (ours.rate / ceiling.rate, ours.p50_us / ceiling.p50_us);
-        match section {
-            Section::Small => target("Calls against the ceiling, 128 B", rate, AtLeast(0.8)),
-            Section::Large => target("Calls against the ceiling, 64 KiB", rate, AtLeast(0.8)),
-            Section::SmallAlone => target("p50 against the ceiling, 128 B", p50, AtMost(1.15)),
-            _ => target("p50 against the ceiling, 64 KiB", p50, AtMost(1.15)),
-        }
-        if let ([node], Section::Small, Some(Kind::Nats | Kind::Redis)) =
-            (original, section, mesh.broker)
-        {
-            target("Calls against Node", ours.rate / node.rate, AtLeast(3.5));
-            target("CPU against Node", ours.cpu_us / node.cpu_us, AtMost(0.25));
-            target("Memory against Node", ours.peak_mib / node.peak_mib, AtMost(0.125));
+        for (ours, (who, _)) in [default, one_thread].into_iter().zip(RUNTIMES) {
+            let case = format!("{mesh}, {who}");
+            let mut target = |what, ratio, bound| self.report.target(what, &case, ratio, bound);
+            let (rate, p50) = (ours.rate / bare.rate, ours.p50_us / bare.p50_us);
+            match section {
+                Section::Small => target("Calls against the bare client", rate, AtLeast(0.8)),
+                Section::SmallAlone => target("p50 against the bare client", p50, AtMost(1.2)),
+                Section::Large => target("64 KiB calls against the bare client", rate, AtLeast(0.8)),
+                _ => target("64 KiB p50 against the bare client", p50, AtMost(1.2)),
+            }
+            if let ([node], Section::Small, Some(Kind::Nats | Kind::Redis)) =
+                (original, section, mesh.broker)
+            {
+                target("Calls against Node.js", ours.rate / node.rate, AtLeast(3.5));
+                target("CPU against Node.js", ours.cpu_us / node.cpu_us, AtMost(0.25));
+                target("Memory against Node.js", ours.peak_mib / node.peak_mib, AtMost(0.125));
+            }
         }
     }
 
-    async fn typed(&mut self, name: &str, work: &str, serializer: &str) -> Result<()> {
+    async fn instructions(&mut self, mesh: Mesh) -> Result<()> {
+        if lab::find("valgrind").is_none() {
+            self.report.note("Skipped: counting instructions, since valgrind is not on PATH.");
+            return Ok(());
+        }
+        for (who, threads) in RUNTIMES {
+            let count = instructions::per_call(self.rig, mesh, threads, SMALL).await?;
+            let what = "Instructions a call, both ends";
+            self.report.target(what, format!("{mesh}, {who}"), count, AtMost(11_000.0));
+        }
+        Ok(())
+    }
+
+    async fn other(&mut self, name: &str, work: &str, serializer: &str) -> Result<()> {
         let (rig, broker) = (self.rig, Mesh::MOLECULER.url(self.rig).await?);
-        let (size, concurrency) = match work {
-            "call" => (SMALL, 64),
-            "stream" => (STREAM_BYTES, 1),
-            _ => (SMALL, 1),
-        };
+        let size = if work == "stream" { STREAM_BYTES } else { SMALL };
         let mut contenders = Vec::new();
-        for who in [OURS, NODE] {
-            let program = |work: &str, node| {
-                let url = format!("{broker}?serializer={serializer}&namespace={who}&node={node}");
-                match who {
-                    OURS => Ok(rig.role(&format!("moleculer {work} {url} {size}"))),
-                    _ => rig.node(&format!("{work} {url} {size}")),
-                }
+        for (who, threads) in RUNTIMES.into_iter().chain([(NODE, "")]) {
+            let url = format!("{broker}?serializer={serializer}&namespace={}", rig.short_name());
+            let program = |work: &str, node| match who {
+                NODE => rig.node(&format!("{work} {url}&node={node} {size}")),
+                _ => Ok(rig.role(&format!("moleculer {threads} {work} {url}&node={node} {size}"))),
             };
             let mut services = Vec::new();
             if work != "local" {
@@ -171,10 +195,42 @@ impl Run<'_> {
             }
             let caller = rig.caller(program(work, CALLER)?).await?;
             let mut contender = Contender::new(who, caller, services);
-            contender.concurrency = concurrency;
+            contender.concurrency = 1;
             contenders.push(contender);
         }
-        self.compare(Section::Typed, name, &mut contenders).await?;
+        let figures = self.compare(Section::Other, name, &mut contenders).await?;
+        if let ("local", [ours @ .., node]) = (work, figures.as_slice()) {
+            for (ours, (who, _)) in ours.iter().zip(RUNTIMES) {
+                let what = "Local calls against Node.js";
+                self.report.target(what, who, ours.rate / node.rate, AtLeast(1.0));
+            }
+        }
+        Ok(())
+    }
+
+    async fn computing(&mut self) -> Result<()> {
+        let (rig, mesh, mut contenders) = (self.rig, Mesh::MOLECULER, Vec::new());
+        for workers in ["1", "2"] {
+            let url = format!("{}?namespace={}", mesh.url(rig).await?, rig.short_name());
+            let service = rig.role(&format!("moleculer {workers} serve {url} {SMALL}"));
+            let service = rig.service(service).await?;
+            let caller = rig.role(&format!("moleculer default compute {url} {SMALL}"));
+            contenders.push(Contender::new(workers, rig.caller(caller).await?, vec![service]));
+        }
+        let figures = self.compare(Section::Computing, mesh, &mut contenders).await?;
+        let gain = figures[1].rate / figures[0].rate;
+        self.report.target("Two workers against one", mesh, gain, AtLeast(1.6));
+        Ok(())
+    }
+
+    async fn shop(&mut self) -> Result<()> {
+        let (mut gateways, mut contenders) = (Vec::new(), Vec::new());
+        for who in [OURS, NODE] {
+            let Shop { gateway, contender } = Shop::open(self.rig, who).await?;
+            gateways.push(gateway);
+            contenders.push(contender);
+        }
+        self.compare(Section::Shop, "products.create", &mut contenders).await?;
         Ok(())
     }
 
@@ -193,7 +249,7 @@ impl Run<'_> {
         };
         let mut contenders = vec![through(OURS, &|| rig.ours("postman")).await?];
         contenders.push(match delay {
-            0 => Mesh::POSTMAN.ceiling(rig, SMALL).await?,
+            0 => Mesh::POSTMAN.bare(rig, SMALL).await?,
             _ => Contender::new("direct", http(port, SERVICE).await?, vec![backend.clone()]),
         });
         match lab::find("postman-go") {
@@ -203,7 +259,7 @@ impl Run<'_> {
         let case = format!("{delay} ms backend");
         let figures = self.compare(Section::Sidecars, &case, &mut contenders).await?;
         let (what, bound) = match delay {
-            0 => ("Two sidecars against the ceiling", AtLeast(0.5)),
+            0 => ("Two sidecars against the bare client", AtLeast(0.5)),
             _ => ("Two sidecars against direct calls", AtLeast(0.7)),
         };
         self.report.target(what, case, figures[0].rate / figures[1].rate, bound);

@@ -1,8 +1,9 @@
 //! The calls a second of small messages, as an SVG bar chart.
 
 use crate::{
-    echo::{CEILING, OURS},
-    report::{Contest, Report, Section, rounded},
+    echo::{BARE, ONE_THREAD, OURS},
+    report::{Contest, Report, Section},
+    table::rounded,
 };
 
 const WIDTH: usize = 820;
@@ -23,7 +24,7 @@ pub(crate) fn draw(report: &Report) -> Option<String> {
         y += contest.results.len() * BAR_STEP + 14;
     }
     let title = "Calls a second: a 128-byte echo with 64 in flight";
-    let legend = "The ceiling is a bare broker client. Each group is scaled to its longest bar.";
+    let legend = "\"Ours\" is the typed API on tokio's default runtime. Each group is scaled to its longest bar.";
     (!body.is_empty()).then(|| {
         format!(
             r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{y}" viewBox="0 0 {WIDTH} {y}" font-family="sans-serif" font-size="12" fill="#222">
@@ -47,7 +48,8 @@ fn group(contest: &Contest, label: &str, top: usize) -> String {
         let (y, length) = (top + at * BAR_STEP, figures.rate / fastest * LONGEST_BAR);
         let colour = match name.as_str() {
             OURS => "#1769aa",
-            CEILING | "direct" => "#c3c9d0",
+            ONE_THREAD => "#7fb2dc",
+            BARE | "direct" => "#c3c9d0",
             _ => "#e08a1e",
         };
         svg += &format!(

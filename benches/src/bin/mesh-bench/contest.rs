@@ -24,6 +24,8 @@ pub(crate) struct Rules {
 pub(crate) struct Contender {
     pub(crate) name: String,
     pub(crate) concurrency: u64,
+    /// Whether its calls pass a Node.js gateway.
+    pub(crate) has_gateway: bool,
     caller: Caller,
     /// The memory of the first is reported.
     services: Vec<Rc<Process>>,
@@ -52,17 +54,17 @@ pub(crate) struct Figures {
 impl Rules {
     /// Runs each contender once a round, so that a change in the machine's speed hits all alike.
     pub(crate) async fn compare(self, contenders: &mut [Contender]) -> Result<Vec<Figures>> {
-        let mut lanes = Vec::new();
+        let mut entries = Vec::new();
         for contender in contenders {
             let calls = contender.warm_up(self.duration).await?;
-            lanes.push((contender, calls, Vec::new()));
+            entries.push((contender, calls, Vec::new()));
         }
         for _ in 0..self.runs {
-            for (contender, calls, runs) in &mut lanes {
+            for (contender, calls, runs) in &mut entries {
                 runs.push(contender.run(*calls).await?);
             }
         }
-        Ok(lanes.iter().map(|(_, _, runs)| medians(runs)).collect())
+        Ok(entries.iter().map(|(_, _, runs)| medians(runs)).collect())
     }
 }
 
@@ -76,15 +78,15 @@ impl fmt::Display for Rules {
 impl Contender {
     /// A contender with 64 calls in flight.
     pub(crate) fn new(name: impl ToString, caller: Caller, services: Vec<Rc<Process>>) -> Self {
-        Self { name: name.to_string(), concurrency: 64, caller, services }
+        Self { name: name.to_string(), concurrency: 64, has_gateway: false, caller, services }
     }
 
     /// Makes ever more calls, and tells how many take `duration`.
     async fn warm_up(&mut self, duration: Duration) -> Result<u64> {
         // With fewer, much of a run would have less than the whole number in flight.
         let fewest = self.concurrency * 4;
-        // Node compiles as it goes, and is slow until it has.
-        let rounds = if self.name == NODE { 4 } else { 0 };
+        // Node.js compiles as it goes, and is slow until it has.
+        let rounds = if self.name == NODE || self.has_gateway { 4 } else { 0 };
         let (mut calls, warm) = (fewest, Instant::now() + duration * rounds);
         loop {
             let enough = (self.run(calls).await?.rate * duration.as_secs_f64()) as u64;

@@ -1,6 +1,6 @@
-//! The three contenders of an echo: ours, the ceiling and the original.
+//! The contenders of an echo: ours on both runtimes, a bare broker client and the original.
 
-use std::{fmt, rc::Rc};
+use std::{fmt, process::Command, rc::Rc};
 
 use anyhow::Result;
 use mesh_bench::samples::{ACTION, CALLER, SERVICE};
@@ -9,8 +9,12 @@ use mesh_conformance::lab::{Kind, Process, free_port};
 use crate::{contest::Contender, rig::Rig};
 
 pub(crate) const OURS: &str = "ours";
-pub(crate) const CEILING: &str = "ceiling";
-pub(crate) const NODE: &str = "Node";
+pub(crate) const ONE_THREAD: &str = "ours, 1 thread";
+pub(crate) const BARE: &str = "bare client";
+pub(crate) const NODE: &str = "Node.js";
+
+/// Our two contenders, each with its runtime as `bench-role` names it.
+pub(crate) const RUNTIMES: [(&str, &str); 2] = [(OURS, "default"), (ONE_THREAD, "1")];
 
 /// A protocol on a broker.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,13 +29,15 @@ impl Mesh {
     pub(crate) const MOLECULER: Self = Self::new("moleculer", Some(Kind::Nats), ACTION);
     pub(crate) const POSTMAN: Self = Self::new("postman", Some(Kind::Amqp), "echo");
 
+    pub(crate) const KAA: Self = Self::new("kaa", Some(Kind::Nats), "echo.efmp.ep-filters-request");
+
     /// Each protocol on its usual broker.
     pub(crate) const PROTOCOLS: [Self; 5] = [
         Self::MOLECULER,
         Self::POSTMAN,
         Self::new("dripline", Some(Kind::Amqp), "echo"),
         Self::new("ensq", Some(Kind::Nsq), "echo"),
-        Self::new("kaa", Some(Kind::Nats), "echo.efmp.ep-filters-request"),
+        Self::KAA,
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
@@ -41,13 +47,16 @@ impl Mesh {
         [moleculer].into_iter().chain(others).chain(rest)
     }
 
-    /// Ours, then the ceiling and the original where there is one.
+    /// Ours on each runtime, then the bare client and the original where there is one.
     pub(crate) async fn contenders(self, rig: &Rig, size: usize) -> Result<Vec<Contender>> {
-        let url = self.url(rig).await?;
-        let service = self.serve(rig, &url).await?;
-        let mut all = vec![self.ours(rig, &url, size, service)];
+        let mut all = Vec::new();
+        for (who, threads) in RUNTIMES {
+            let [service, caller] = self.typed(rig, threads, size).await?;
+            let service = rig.service(service).await?;
+            all.push(Contender::new(who, rig.caller(caller).await?, vec![service]));
+        }
         if self.broker.is_some() {
-            all.push(self.ceiling(rig, size).await?);
+            all.push(self.bare(rig, size).await?);
         }
         if self.protocol == "moleculer" {
             let url = format!("{}?namespace=n", self.url(rig).await?);
@@ -57,6 +66,18 @@ impl Mesh {
             all.push(Contender::new(NODE, rig.caller(caller).await?, vec![service]));
         }
         Ok(all)
+    }
+
+    /// A service and its caller on the typed API, apart from any others on the same broker.
+    pub(crate) async fn typed(self, rig: &Rig, threads: &str, size: usize) -> Result<[Command; 2]> {
+        let (protocol, url, name) = (self.protocol, self.url(rig).await?, rig.short_name());
+        Ok([("serve", SERVICE), ("call", CALLER)].map(|(side, node)| {
+            let url = match protocol {
+                "moleculer" => format!("{}&namespace={name}", self.with_node(&url, node)),
+                _ => format!("{url}#{name}"),
+            };
+            rig.role(&format!("typed {threads} {side} {protocol} {url} {size}"))
+        }))
     }
 
     /// The broker's URL, or two new ports for TCP.
@@ -83,20 +104,23 @@ impl Mesh {
         Contender::new(OURS, caller, vec![service])
     }
 
-    pub(crate) async fn ceiling(self, rig: &Rig, size: usize) -> Result<Contender> {
+    pub(crate) async fn bare(self, rig: &Rig, size: usize) -> Result<Contender> {
         let (protocol, url) = (self.protocol, self.url(rig).await?);
         let end = |side| rig.role(&format!("bare {side} {protocol} {url} {size}"));
         let service = rig.service(end("serve")).await?;
-        Ok(Contender::new(CEILING, rig.caller(end("call")).await?, vec![service]))
+        Ok(Contender::new(BARE, rig.caller(end("call")).await?, vec![service]))
     }
 
-    /// Names are given where they travel, so that messages have the size of the ceiling's.
     fn as_member(self, url: &str, name: &str) -> String {
-        let protocol = self.protocol;
-        match (protocol, self.broker) {
-            ("ensq", _) => format!("{protocol}+{url}"),
-            (_, None) => format!("{protocol}+{url}?node={name}&gossip=200ms"),
-            _ => format!("{protocol}+{url}?node={name}"),
+        format!("{}+{}", self.protocol, self.with_node(url, name))
+    }
+
+    /// Names are given where they travel, so that messages have the size of the bare client's.
+    fn with_node(self, url: &str, name: &str) -> String {
+        match (self.protocol, self.broker) {
+            ("ensq", _) => url.to_owned(),
+            (_, None) => format!("{url}?node={name}&gossip=200ms"),
+            _ => format!("{url}?node={name}"),
         }
     }
 

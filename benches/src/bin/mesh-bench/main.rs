@@ -4,16 +4,19 @@ mod cases;
 mod chart;
 mod contest;
 mod echo;
+mod instructions;
 mod linux;
 mod report;
 mod rig;
+mod shop;
+mod table;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, value_parser};
 use contest::Rules;
-use mesh_conformance::lab::{self, Lab};
+use mesh_conformance::lab;
 use report::Report;
 use rig::Rig;
 
@@ -34,10 +37,10 @@ struct Args {
     /// About how long one run takes
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = mesh_core::text::duration)]
     duration: Duration,
-    /// The folder of the programs to measure, if not target/release
+    /// The folder of the programs to measure, if not target/default-release
     #[arg(long, value_name = "DIR")]
     programs: Option<PathBuf>,
-    /// Put the figures in docs/performance.md, and the chart in docs/performance.svg
+    /// Put the figures and the chart in docs/performance.md and docs/benchmarks.md
     #[arg(long, conflicts_with = "filters")]
     docs: bool,
 }
@@ -66,8 +69,7 @@ async fn measure(args: &Args) -> Result<()> {
     }
     let this = std::env::current_exe()?;
     let target = this.ancestors().nth(2).context("not in a target folder")?;
-    let rig =
-        Rig { lab: Lab::new()?, programs: args.programs.clone().unwrap_or(target.join("release")) };
+    let rig = Rig::new(args.programs.clone().unwrap_or(target.join("default-release")))?;
     let rules = Rules { runs: args.runs.into(), duration: args.duration };
     let mut report = Report::new(format!("{rules}, on {}.", linux::machine()?));
     let ran = tokio::select! {
@@ -79,7 +81,8 @@ async fn measure(args: &Args) -> Result<()> {
     ran?;
     let docs = lab::root().join("docs");
     if args.docs {
-        report.put_in(&docs.join("performance.md"))?;
+        report::put_in(&docs.join("performance.md"), &report.summary())?;
+        report::put_in(&docs.join("benchmarks.md"), &report)?;
     }
     if let Some(chart) = chart::draw(&report) {
         let path = if args.docs { &docs } else { target }.join("performance.svg");

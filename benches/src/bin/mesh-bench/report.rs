@@ -4,7 +4,11 @@ use std::{fmt, path::Path};
 
 use anyhow::{Context, Result};
 
-use crate::contest::Figures;
+use crate::{
+    contest::Figures,
+    echo::{BARE, NODE, ONE_THREAD, OURS},
+    table::{rounded, table},
+};
 
 const BEGIN: &str = "<!-- Written by `cargo xtask bench --docs`, from here -->\n";
 const END: &str = "<!-- to here. -->\n";
@@ -29,13 +33,15 @@ pub(crate) enum Section {
     SmallAlone,
     Large,
     LargeAlone,
-    Typed,
+    Other,
+    Computing,
+    Shop,
     Sidecars,
     InFlight,
     KnownNodes,
 }
 
-/// What a ratio should be.
+/// What a ratio or a count should be.
 #[derive(Clone, Copy)]
 pub(crate) enum Bound {
     AtLeast(f64),
@@ -88,14 +94,32 @@ impl Report {
         &self.contests
     }
 
-    /// Replaces the marked part of a page.
-    pub(crate) fn put_in(&self, page: &Path) -> Result<()> {
-        let text = std::fs::read_to_string(page)?;
-        let parts = text.split_once(BEGIN).zip(text.split_once(END));
-        let ((before, _), (_, after)) =
-            parts.with_context(|| format!("{} lacks the lines\n{BEGIN}{END}", page.display()))?;
-        Ok(std::fs::write(page, format!("{before}{BEGIN}\n{self}\n{END}{after}"))?)
+    /// The calls a second of each small echo, in one table.
+    pub(crate) fn summary(&self) -> impl fmt::Display {
+        let row = |contest: &Contest| {
+            let rate = |who: &str| {
+                let result = contest.results.iter().find(|(name, _)| name == who);
+                result.map_or_else(String::new, |(_, figures)| rounded(figures.rate))
+            };
+            let rates = [OURS, ONE_THREAD, NODE, BARE].map(rate);
+            [contest.case.clone()].into_iter().chain(rates).collect()
+        };
+        fmt::from_fn(move |f| {
+            let head = ["Calls a second", "`#[tokio::main]`", "One thread", NODE, "Bare client"];
+            let small = self.contests.iter().filter(|contest| contest.section == Section::Small);
+            table(f, 1, &head, small.map(row))?;
+            writeln!(f, "\n{}", self.notes[0])
+        })
     }
+}
+
+/// Replaces the marked part of a page.
+pub(crate) fn put_in(page: &Path, figures: &impl fmt::Display) -> Result<()> {
+    let text = std::fs::read_to_string(page)?;
+    let parts = text.split_once(BEGIN).zip(text.split_once(END));
+    let ((before, _), (_, after)) =
+        parts.with_context(|| format!("{} lacks the lines\n{BEGIN}{END}", page.display()))?;
+    Ok(std::fs::write(page, format!("{before}{BEGIN}\n{figures}\n{END}{after}"))?)
 }
 
 impl fmt::Display for Report {
@@ -105,13 +129,15 @@ impl fmt::Display for Report {
             let (title, contender) = contests[0].section.heading();
             let head =
                 ["Case", contender, "Calls/s", "p50 µs", "p99 µs", "CPU µs", "Caller's", "MiB"];
-            table(f, title, &head, contests.iter().flat_map(Contest::rows))?;
+            writeln!(f, "\n### {title}\n")?;
+            table(f, 2, &head, contests.iter().flat_map(Contest::rows))?;
         }
         if self.targets.is_empty() {
             return Ok(());
         }
-        let head = ["Target", "Case", "Ratio", "Wanted", "Verdict"];
-        table(f, "Targets", &head, self.targets.iter().map(Target::row))?;
+        let head = ["Target", "Case", "Result", "Wanted", "Verdict"];
+        writeln!(f, "\n### Targets\n")?;
+        table(f, 2, &head, self.targets.iter().map(Target::row))?;
         let met = self.targets.iter().filter(|target| target.is_met()).count();
         writeln!(f, "\n{met} of {} targets are met.", self.targets.len())
     }
@@ -136,7 +162,9 @@ impl Section {
             Self::SmallAlone => ("128 B, 1 in flight", "Who"),
             Self::Large => ("64 KiB, 64 in flight", "Who"),
             Self::LargeAlone => ("64 KiB, 1 in flight", "Who"),
-            Self::Typed => ("Moleculer's typed API", "Who"),
+            Self::Other => ("Moleculer's local calls, events and streams", "Who"),
+            Self::Computing => ("A handler that computes for 200 µs", "Workers"),
+            Self::Shop => ("The example shop, through its gateway", "Service"),
             Self::Sidecars => ("postman through two sidecars", "Who"),
             Self::InFlight => ("Calls in flight", "In flight"),
             Self::KnownNodes => ("Known nodes", "Nodes"),
@@ -158,59 +186,14 @@ impl Target {
             Bound::AtMost(most) => format!("≤ {most}"),
         };
         let verdict = if self.is_met() { "met" } else { "**missed**" };
-        let ratio = format!("{:.3}", self.ratio);
+        let ratio = if self.ratio < 100.0 { format!("{:.3}", self.ratio) } else { rounded(self.ratio) };
         vec![self.what.into(), self.case.clone(), ratio, wanted, verdict.into()]
     }
-}
-
-/// Three significant digits, with commas between thousands.
-pub(crate) fn rounded(value: f64) -> String {
-    let digits = value.max(1.0).log10() as usize + 1;
-    if digits <= 3 {
-        return format!("{value:.*}", 3 - digits);
-    }
-    let unit = 10_f64.powi(digits as i32 - 3);
-    let mut text = ((value / unit).round() * unit).to_string();
-    for at in (1..text.len() - 2).rev().step_by(3) {
-        text.insert(at, ',');
-    }
-    text
-}
-
-/// A table that reads well as plain text too. All but its first two columns go to the right.
-fn table(
-    f: &mut fmt::Formatter<'_>,
-    title: &str,
-    head: &[&str],
-    body: impl Iterator<Item = Vec<String>>,
-) -> fmt::Result {
-    let mut rows = vec![head.iter().map(ToString::to_string).collect(), Vec::new()];
-    rows.extend(body);
-    rows[1] = (0..head.len()).map(|at| if at < 2 { "---" } else { "--:" }.into()).collect();
-    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max();
-    writeln!(f, "\n### {title}\n")?;
-    for row in &rows {
-        for (at, cell) in row.iter().enumerate() {
-            match (at, width(at).unwrap_or(0)) {
-                (..2, width) => write!(f, "| {cell:<width$} ")?,
-                (_, width) => write!(f, "| {cell:>width$} ")?,
-            }
-        }
-        writeln!(f, "|")?;
-    }
-    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn figures_keep_three_digits() {
-        let values = [0.256, 3.456, 34.56, 345.6, 3456.0, 345_678.0, 999_999.0];
-        let texts = ["0.26", "3.46", "34.6", "346", "3,460", "346,000", "1,000,000"];
-        assert_eq!(values.map(rounded), texts);
-    }
 
     #[test]
     fn a_ratio_past_its_bound_or_not_a_number_is_a_miss() {

@@ -1,6 +1,6 @@
 //! Starting the measured processes.
 
-use std::{path::PathBuf, process::Command, rc::Rc};
+use std::{cell::Cell, path::PathBuf, process::Command, rc::Rc};
 
 use anyhow::Result;
 use mesh_conformance::lab::{self, Lab, Process, free_port};
@@ -12,9 +12,19 @@ pub(crate) struct Rig {
     pub(crate) lab: Lab,
     /// The folder of the release build.
     pub(crate) programs: PathBuf,
+    names_given: Cell<u32>,
 }
 
 impl Rig {
+    pub(crate) fn new(programs: PathBuf) -> Result<Self> {
+        Ok(Self { lab: Lab::new()?, programs, names_given: Cell::new(0) })
+    }
+
+    /// A name that nothing else in this run has, and that adds little to a message's size.
+    pub(crate) fn short_name(&self) -> String {
+        format!("e{}", self.names_given.replace(self.names_given.get() + 1))
+    }
+
     /// One of this workspace's programs, with its space-separated arguments.
     pub(crate) fn ours(&self, line: &str) -> Command {
         let mut words = line.split_whitespace();

@@ -10,29 +10,13 @@ mod pubsub;
 use std::{collections::VecDeque, time::Instant};
 
 use anyhow::{Context, Result, bail};
-use clap::ValueEnum;
 use kaa_ism::wire::{Layout, Record};
 use mesh_bench::samples::{self, CALLER, SERVICE};
 use mesh_core::Limits;
 use moleculer_v4::wire::{Codec, Serializer};
 use pubsub::{Mqtt, Nats, Post, Redis};
 
-use crate::load::take_jobs;
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub(crate) enum Side {
-    Call,
-    Serve,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum Protocol {
-    Moleculer,
-    Postman,
-    Dripline,
-    Ensq,
-    Kaa,
-}
+use crate::{Protocol, Side, load::take_jobs};
 
 /// One end of the echo, which always sends the same thing.
 trait End {
@@ -93,18 +77,19 @@ async fn serve(mut end: impl End) -> Result<()> {
 
 /// Each reply is taken for that of the oldest request.
 async fn call(mut end: impl End) -> Result<()> {
-    take_jobs(async |job, tally| {
+    take_jobs(async |job| {
         let (mut unsent, mut starts) = (0..job.calls, VecDeque::new());
+        let mut latencies = Vec::new();
         loop {
             while (starts.len() as u64) < job.concurrency && unsent.next().is_some() {
                 starts.push_back(Instant::now());
                 end.send().await?;
             }
             let Some(start) = starts.pop_front() else {
-                return Ok(());
+                return Ok(latencies);
             };
             end.receive().await?;
-            tally.add(start);
+            latencies.push(start.elapsed());
         }
     })
     .await

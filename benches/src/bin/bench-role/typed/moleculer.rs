@@ -16,17 +16,22 @@ use futures_util::{TryStreamExt, stream};
 use mesh_bench::samples::{ACTION, Echo};
 use moleculer_v4::{ByteStream, Error, Node, Service};
 
-use crate::load::{in_tasks, take_jobs};
+use super::{Echoing, call};
+use crate::load::{Caller, serve_until_end_of_input, take_jobs};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 
 /// An emitter waits for its listener after this many events.
 const EVENT_BATCH: u64 = 1000;
 
+/// For how long the action `bench.compute` keeps its thread busy.
+const COMPUTE_TIME: Duration = Duration::from_micros(200);
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum Work {
     Serve,
     Call,
+    Compute,
     Local,
     Emit,
     Stream,
@@ -39,16 +44,13 @@ pub(crate) async fn run(work: Work, url: &str, size: usize) -> Result<()> {
         _ => Node::builder(url),
     };
     let node = node.start().await?;
-    let patience = Duration::from_secs(60);
-    node.wait_for_services(&["bench"], patience).await?;
+    node.wait_for_services(&["bench"], Duration::from_secs(60)).await?;
     match work {
-        Work::Serve => {
-            println!("ready");
-            std::future::pending().await
-        }
-        Work::Call | Work::Local => call(node, Echo::new(size)).await,
+        Work::Serve => serve_until_end_of_input().await,
+        Work::Call | Work::Local => call((node, ACTION), Echo::new(size)).await,
+        Work::Compute => call((node, "bench.compute"), Echo::new(size)).await,
         Work::Emit => emit(node, Echo::new(size)).await,
-        Work::Stream => upload(node, size).await,
+        Work::Stream => call(node, (Bytes::from(vec![b'x'; CHUNK_BYTES]), size)).await,
     }
 }
 
@@ -56,7 +58,8 @@ fn service() -> Service {
     let seen = Arc::new(AtomicU64::new(0));
     let count = seen.clone();
     Service::new("bench")
-        .action("echo", |_, echo: Echo| ready(Ok(echo)))
+        .action("echo", |_, echo: Echo| async { Ok(echo) })
+        .action("compute", |_, echo: Echo| async { compute().map(|()| echo) })
         .action("seen", move |_, (): ()| ready(Ok(seen.load(Relaxed))))
         .action("drain", |_, chunks: ByteStream| {
             chunks.try_fold(0, |bytes, chunk| ready(Ok(bytes + chunk.len())))
@@ -67,21 +70,38 @@ fn service() -> Service {
         })
 }
 
-async fn call(node: Node, echo: Echo) -> Result<()> {
-    let caller = async || {
-        let (node, echo) = (node.clone(), echo.clone());
-        Ok(async move || {
-            let reply: Echo = node.call(ACTION, &echo).await?;
-            ensure!(reply == echo, "{reply:?} is no echo");
-            Ok(())
-        })
-    };
-    take_jobs(async |job, tally| in_tasks(job, tally, &caller).await).await
+/// It counts the thread's own CPU time, since time spent waiting for a core is not work.
+fn compute() -> moleculer_v4::Result<()> {
+    use rustix::time::{ClockId, clock_gettime};
+    let used = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).map_err(Error::failed);
+    let end = used()? + COMPUTE_TIME;
+    while used()? < end {}
+    Ok(())
+}
+
+impl Caller for Echoing<(Node, &'static str), Echo> {
+    async fn call(&mut self) -> Result<()> {
+        let Self((node, action), echo) = &*self;
+        echo.check(&node.call(action, echo).await?)
+    }
+}
+
+/// An upload of so many bytes, all in chunks like this one.
+impl Caller for Echoing<Node, (Bytes, usize)> {
+    async fn call(&mut self) -> Result<()> {
+        let Self(node, (chunk, size)) = &*self;
+        let chunks = std::iter::repeat_n(chunk.clone(), size / CHUNK_BYTES);
+        let chunks = ByteStream::new(stream::iter(chunks.map(Ok::<_, Error>)));
+        let bytes: usize = node.call("bench.drain", chunks).await?;
+        ensure!(bytes == *size, "{bytes} of {size} bytes arrived");
+        Ok(())
+    }
 }
 
 async fn emit(node: Node, echo: Echo) -> Result<()> {
     let mut sent = 0;
-    take_jobs(async |job, tally| {
+    take_jobs(async |job| {
+        let mut latencies = Vec::new();
         for left in (0..job.calls).rev() {
             let start = Instant::now();
             node.emit("bench.happened", &echo).await?;
@@ -89,24 +109,9 @@ async fn emit(node: Node, echo: Echo) -> Result<()> {
             if left == 0 || sent % EVENT_BATCH == 0 {
                 while node.call::<u64>("bench.seen", ()).await? < sent {}
             }
-            tally.add(start);
+            latencies.push(start.elapsed());
         }
-        Ok(())
+        Ok(latencies)
     })
     .await
-}
-
-async fn upload(node: Node, size: usize) -> Result<()> {
-    let chunk = Bytes::from(vec![b'x'; CHUNK_BYTES]);
-    let caller = async || {
-        let (node, chunk) = (node.clone(), chunk.clone());
-        Ok(async move || {
-            let chunks = std::iter::repeat_n(chunk.clone(), size / CHUNK_BYTES);
-            let chunks = ByteStream::new(stream::iter(chunks.map(Ok::<_, Error>)));
-            let bytes: usize = node.call("bench.drain", chunks).await?;
-            ensure!(bytes == size, "{bytes} of {size} bytes arrived");
-            Ok(())
-        })
-    };
-    take_jobs(async |job, tally| in_tasks(job, tally, &caller).await).await
 }

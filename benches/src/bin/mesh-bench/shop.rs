@@ -1,0 +1,50 @@
+//! The shop in `tests/peers/shop`, with its `products` service in Node.js or in Rust.
+
+use std::process::Command;
+
+use anyhow::Result;
+use mesh_conformance::lab::{self, Process, free_port};
+
+use crate::{
+    contest::Contender,
+    echo::{Mesh, NODE},
+    rig::Rig,
+};
+
+pub(crate) struct Shop {
+    /// It is the same for both, so its CPU time is left out, as a broker's is.
+    pub(crate) gateway: Process,
+    pub(crate) contender: Contender,
+}
+
+impl Shop {
+    /// Starts the gateway, the service of `who`, and an HTTP client.
+    pub(crate) async fn open(rig: &Rig, who: &str) -> Result<Self> {
+        let port = free_port()?;
+        let environment = [
+            ("TRANSPORTER", Mesh::MOLECULER.url(rig).await?),
+            ("NAMESPACE", rig.short_name()),
+            ("PORT", port.to_string()),
+            ("NODE_ENV", "production".into()),
+        ];
+        let start = |mut command: Command, id: &str| {
+            command.env_clear().envs(environment.clone()).env("NODEID", id);
+            let mut process = rig.lab.spawn(&mut command)?;
+            process.log_stdout();
+            anyhow::Ok(process)
+        };
+        let gateway = start(runner("api")?, "gateway")?;
+        let products = if who == NODE { runner("products")? } else { rig.ours("bench-shop") };
+        let products = start(products, "products")?;
+        let customer = rig.caller(rig.role(&format!("shopper {port}"))).await?;
+        let mut contender = Contender::new(who, customer, vec![products.into()]);
+        contender.has_gateway = true;
+        Ok(Self { gateway, contender })
+    }
+}
+
+fn runner(service: &str) -> Result<Command> {
+    let mut runner = lab::node("node_modules/moleculer14/bin/moleculer-runner.js")?;
+    runner.current_dir(lab::root().join("tests/peers/shop")).arg(format!("{service}.service.js"));
+    Ok(runner)
+}
