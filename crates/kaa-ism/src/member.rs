@@ -5,10 +5,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use bytes::Bytes;
 use mesh_core::{
     Error, Limits, Result, Stats,
-    kit::{Consumer, Lifecycle, Monitor, Phase, Receive, copy_out},
-    transport::pubsub::{Message, PubSub},
+    kit::{Consumer, Lifecycle, Monitor, Phase, Receive},
+    transport::pubsub::{Message, PubSub, Subject},
 };
 
 use crate::{
@@ -94,6 +95,21 @@ impl Member {
             .inspect_err(|error| self.monitor.refused(&message.subject, error))
     }
 
+    /// Publishes, without allocating a future if the connection has room.
+    pub(crate) async fn publish(
+        &self,
+        to: &Subject,
+        reply: Option<&Subject>,
+        payload: &Bytes,
+    ) -> Result<()> {
+        if !self.bus.try_publish(to, reply, payload) {
+            return self.bus.publish(to, reply, payload.clone()).await;
+        }
+        // A sender in a loop would otherwise starve the task that writes.
+        tokio::task::coop::consume_budget().await;
+        Ok(())
+    }
+
     /// Counts a payload that does not decode.
     pub(crate) fn undecodable(&self, message: &Message, correlation_id: &str, error: &Error) {
         let why = format_args!("{error} (correlation id {correlation_id})");
@@ -133,7 +149,7 @@ impl Member {
 
 impl Receive<Message> for OwnSubjects {
     /// Hands a message to the call that awaits it, or else to a handler.
-    async fn receive(&mut self, mut message: Message) {
+    async fn receive(&mut self, message: Message) {
         let (member, subject) = (&self.0, message.subject.clone());
         let address = match Address::parse(subject.as_str()) {
             Ok(address) => address,
@@ -143,7 +159,6 @@ impl Receive<Message> for OwnSubjects {
         if message.no_responders {
             return reply_to.iter().for_each(|to| member.calls.notice(to, address.call));
         }
-        message.payload = copy_out(&message.payload);
         let unclaimed = match &reply_to {
             Some(reply_to) => member.take_reply(reply_to, address.call, message),
             None => Some(message),

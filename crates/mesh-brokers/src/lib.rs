@@ -18,6 +18,8 @@ mod amqp;
 mod broker_log;
 #[doc(hidden)]
 pub mod commands;
+#[cfg(any(feature = "nats", feature = "redis"))]
+mod decimal;
 #[cfg(any(
     feature = "nats",
     feature = "redis",
@@ -26,9 +28,11 @@ pub mod commands;
     feature = "nsq"
 ))]
 mod dial;
+#[cfg(any(feature = "nats", feature = "redis"))]
+mod incoming;
 #[cfg(feature = "nats")]
 mod nats;
-#[cfg(any(feature = "nats", feature = "mqtt"))]
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
 mod outgoing;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
 mod permissions;

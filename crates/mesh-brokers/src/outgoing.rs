@@ -1,12 +1,9 @@
-//! The bytes that wait for a socket, for the clients that write their own: NATS and MQTT.
+//! The bytes that wait for a socket, for the clients that write their own: NATS, Redis and MQTT.
 
-use std::{
-    io,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
-};
+use std::io;
 
 use bytes::BytesMut;
+use mesh_core::kit::Batching;
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncWrite, AsyncWriteExt},
@@ -52,11 +49,18 @@ impl Outgoing {
         outcome
     }
 
+    /// Like [`push`](Self::push), unless the buffer is full. Returns whether `write` was called.
+    #[cfg(any(feature = "nats", feature = "redis"))]
+    pub(crate) fn try_push(&self, write: impl FnOnce(&mut BytesMut)) -> bool {
+        self.push(|buffer| (buffer.len() < MAX_UNSENT).then(|| write(buffer)).is_some())
+    }
+
     /// Writes until the socket fails.
     pub(crate) async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> io::Result<()> {
-        let mut batch = BytesMut::new();
+        let (mut batch, mut batching) = (BytesMut::new(), Batching::new());
         loop {
             self.filled.notified().await;
+            batching.ready(|| self.buffer.lock().len()).await;
             std::mem::swap(&mut batch, &mut self.buffer.lock());
             if batch.len() >= MAX_UNSENT {
                 self.emptied.notify_waiters();
@@ -72,7 +76,14 @@ impl Outgoing {
 }
 
 /// Pings once in each `period`, and returns after two in which nobody has set `heard`.
-pub(crate) async fn until_silent(heard: &AtomicBool, period: Duration, ping: impl Fn()) {
+#[cfg(any(feature = "nats", feature = "mqtt"))]
+pub(crate) async fn until_silent(
+    heard: &std::sync::atomic::AtomicBool,
+    period: std::time::Duration,
+    ping: impl Fn(),
+) {
+    use std::sync::atomic::Ordering::Relaxed;
+
     let mut silent_periods = 0;
     while silent_periods < 2 {
         ping();

@@ -186,6 +186,19 @@ impl<C: Client> ReconnectingConnection<C> {
         }
     }
 
+    /// Calls `publish` if there is a session that takes a payload of `bytes`, and returns false
+    /// otherwise.
+    #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
+    pub(crate) fn try_publish(
+        &self,
+        bytes: usize,
+        publish: impl FnOnce(&C::Session) -> bool,
+    ) -> bool {
+        self.session.read().as_deref().is_some_and(|session| {
+            session.check().is_ok() && bytes <= self.payload_limit(session) && publish(session)
+        })
+    }
+
     /// The largest payload that may be published on `session`.
     pub(crate) fn payload_limit(&self, session: &C::Session) -> usize {
         session.max_payload().min(self.message_bytes)

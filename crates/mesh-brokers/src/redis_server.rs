@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     dial::{Dialer, login, unreachable},
-    socket::explain,
+    socket::{Socket, explain},
 };
 
 /// How often Sentinel is asked whether the master has changed.
@@ -38,9 +38,27 @@ struct Sentinel {
     password: Option<Secret>,
 }
 
+/// One connection that speaks RESP3. Its clones share the socket.
+pub(crate) trait Connection: Clone + Send + Sync + 'static {
+    /// What this kind of connection is made with.
+    type Config: Send;
+
+    /// Logs in on `socket`. The returned task drives the connection until `lost` is cancelled, and
+    /// cancels it on failure.
+    fn log_in(
+        socket: Socket,
+        login: &RedisConnectionInfo,
+        config: Self::Config,
+        lost: CancellationToken,
+    ) -> impl Future<Output = Result<(Self, Task)>> + Send;
+
+    /// Sends a command and gives its reply, which may be the server's error.
+    fn send(&self, command: &Cmd) -> impl Future<Output = Result<Value>> + Send;
+}
+
 /// A connection to a master. It is lost when that falls silent or is replaced.
-pub(crate) struct Master {
-    pub(crate) connection: MultiplexedConnection,
+pub(crate) struct Master<C = MultiplexedConnection> {
+    pub(crate) connection: C,
     pub(crate) lost: CancellationToken,
     pub(crate) server_info: ServerInfo,
     _tasks: [Task; 2],
@@ -64,19 +82,19 @@ pub(crate) fn dialer(mut broker: Broker) -> Result<(Dialer, Options)> {
     Ok((Dialer::new(dial, port, port)?, Options { database, sentinel }))
 }
 
-impl Master {
+impl<C: Connection> Master<C> {
     /// Connects to `server`, or to the master that it names if it is a sentinel.
     pub(crate) async fn open(
         dialer: Dialer,
         server: Server,
         options: &Options,
-        config: AsyncConnectionConfig,
+        config: C::Config,
     ) -> Result<Self> {
         let Some(sentinel) = options.sentinel.clone() else {
             return Self::open_at(&dialer, &server, config, std::future::pending()).await;
         };
-        let (mut asking, _driver) = sentinel.connect(&dialer, &server).await?;
-        let master = sentinel.ask(&mut asking, &server).await?;
+        let (asking, _driver) = sentinel.connect(&dialer, &server).await?;
+        let master = sentinel.ask(&asking, &server).await?;
         let replaced = sentinel.until_replaced(dialer.clone(), master.to_string());
         let opened = Self::open_at(&dialer, &master, config, replaced).await;
         opened.map_err(|error| error.context(format_args!("its master {master}")))
@@ -85,16 +103,16 @@ impl Master {
     async fn open_at(
         dialer: &Dialer,
         server: &Server,
-        config: AsyncConnectionConfig,
+        config: C::Config,
         replaced: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Self> {
         let lost = CancellationToken::new();
-        let (mut connection, driver) = connect(dialer, server, config, lost.clone()).await?;
-        let hello = send(&mut connection, &redis::cmd("HELLO")).await?;
+        let (connection, driver) = connect::<C>(dialer, server, config, lost.clone()).await?;
+        let hello = connection.send(&redis::cmd("HELLO")).await?;
         check_is_master(&hello)?;
         if let Some(name) = &dialer.dial.client_name {
             // A user who may not set a name is served without one.
-            send(&mut connection, redis::cmd("CLIENT").arg("SETNAME").arg(name)).await?;
+            connection.send(redis::cmd("CLIENT").arg("SETNAME").arg(name)).await?;
         }
         let product = match field(&hello, "server").as_deref() {
             None | Some("redis") => "Redis".to_owned(),
@@ -132,10 +150,10 @@ impl Sentinel {
     }
 
     /// The master's address, with the login of `template`.
-    async fn ask(&self, sentinel: &mut MultiplexedConnection, template: &Server) -> Result<Server> {
+    async fn ask(&self, sentinel: &MultiplexedConnection, template: &Server) -> Result<Server> {
         let (mut question, name) = (redis::cmd("SENTINEL"), &self.name);
         question.arg("GET-MASTER-ADDR-BY-NAME").arg(name);
-        let why = match send(sentinel, &question).await? {
+        let why = match sentinel.send(&question).await? {
             Value::Nil => format!("this sentinel knows no master called {name:?}"),
             Value::ServerError(error) if error.code() == "ERR" => {
                 "this server is not a sentinel".to_owned()
@@ -159,12 +177,10 @@ impl Sentinel {
         for server in dialer.dial.servers.iter().cycle() {
             tokio::time::sleep(SENTINEL_INTERVAL).await;
             let connected = tokio::time::timeout(limit, self.connect(&dialer, server)).await;
-            let Ok(Ok((mut asking, _driver))) = connected else {
+            let Ok(Ok((asking, _driver))) = connected else {
                 continue;
             };
-            while let Ok(Ok(named)) =
-                tokio::time::timeout(limit, self.ask(&mut asking, server)).await
-            {
+            while let Ok(Ok(named)) = tokio::time::timeout(limit, self.ask(&asking, server)).await {
                 if named.to_string() != master {
                     return tracing::warn!("Sentinel has replaced the master {master} by {named}");
                 }
@@ -174,25 +190,34 @@ impl Sentinel {
     }
 }
 
-/// Connects and logs in. The returned task drives the connection until `lost` is cancelled, and
-/// cancels it on failure.
-async fn connect(
-    dialer: &Dialer,
-    server: &Server,
-    config: AsyncConnectionConfig,
-    lost: CancellationToken,
-) -> Result<(MultiplexedConnection, Task)> {
-    let (socket, settings) = (dialer.open(server).await?, settings(server));
-    let config = config.set_response_timeout(None);
-    let opened = MultiplexedConnection::new_with_config(&settings, socket, config);
-    let (connection, driver) = opened.await.map_err(|error| not_connected(&error))?;
-    let ended = lost.drop_guard();
-    let driver = async move { ended.token().run_until_cancelled(driver).await.unwrap_or(()) };
-    Ok((connection, Task::spawn(driver)))
+impl Connection for MultiplexedConnection {
+    type Config = AsyncConnectionConfig;
+
+    async fn log_in(
+        socket: Socket,
+        login: &RedisConnectionInfo,
+        config: AsyncConnectionConfig,
+        lost: CancellationToken,
+    ) -> Result<(Self, Task)> {
+        let opened = Self::new_with_config(login, socket, config.set_response_timeout(None));
+        let (connection, driver) = opened.await.map_err(|error| not_connected(&error))?;
+        let ended = lost.drop_guard();
+        let driver = async move { ended.token().run_until_cancelled(driver).await.unwrap_or(()) };
+        Ok((connection, Task::spawn(driver)))
+    }
+
+    async fn send(&self, command: &Cmd) -> Result<Value> {
+        self.clone().send_packed_command(command).await.map_err(|error| not_connected(&error))
+    }
 }
 
-async fn send(connection: &mut MultiplexedConnection, command: &Cmd) -> Result<Value> {
-    connection.send_packed_command(command).await.map_err(|error| not_connected(&error))
+async fn connect<C: Connection>(
+    dialer: &Dialer,
+    server: &Server,
+    config: C::Config,
+    lost: CancellationToken,
+) -> Result<(C, Task)> {
+    C::log_in(dialer.open(server).await?, &settings(server), config, lost).await
 }
 
 fn field(hello: &Value, name: &str) -> Option<String> {
@@ -213,12 +238,11 @@ fn check_is_master(hello: &Value) -> Result<()> {
     }
 }
 
-async fn until_silent_or_demoted(mut connection: MultiplexedConnection, period: Duration) {
+async fn until_silent_or_demoted(connection: impl Connection, period: Duration) {
     let hello = redis::cmd("HELLO");
     loop {
         tokio::time::sleep(period).await;
-        let Ok(Ok(answer)) = tokio::time::timeout(period * 2, send(&mut connection, &hello)).await
-        else {
+        let Ok(Ok(answer)) = tokio::time::timeout(period * 2, connection.send(&hello)).await else {
             return;
         };
         if check_is_master(&answer).is_err() {
@@ -239,7 +263,7 @@ fn settings(server: &Server) -> RedisConnectionInfo {
     }
 }
 
-fn not_connected(error: &RedisError) -> Error {
+pub(crate) fn not_connected(error: &RedisError) -> Error {
     let cause =
         error.source().map(|cause| match cause.downcast_ref::<Arc<dyn StdError + Send + Sync>>() {
             Some(shared) => &**shared,
@@ -249,14 +273,14 @@ fn not_connected(error: &RedisError) -> Error {
         return explain(io);
     }
     // A server without HELLO quotes the command back, password and all, so no text is passed on.
+    let lacks_hello = error.kind() == redis::ErrorKind::RESP3NotSupported
+        || error.detail().is_some_and(|detail| detail.starts_with("unknown command `HELLO`"));
     match (error.kind(), error.code()) {
         (_, Some("NOAUTH")) => login("the server wants a password"),
         (redis::ErrorKind::AuthenticationFailed, _) | (_, Some("WRONGPASS")) => {
             login("wrong user or password")
         }
-        (redis::ErrorKind::RESP3NotSupported, _) => {
-            Error::new(ErrorKind::Unsupported, "the server is older than Redis 6")
-        }
+        _ if lacks_hello => Error::new(ErrorKind::Unsupported, "the server is older than Redis 6"),
         (redis::ErrorKind::Io, _) => unreachable(error),
         (_, Some(code)) => unreachable(format_args!("the server answers {code}")),
         _ => unreachable("the server does not answer as Redis does; does it expect TLS?"),

@@ -8,6 +8,7 @@ use mesh_core::{Result, transport::pubsub::Subject};
 pub(crate) struct SubjectCache(Option<Subject>);
 
 impl SubjectCache {
+    #[inline]
     pub(crate) fn subject(&mut self, name: &[u8]) -> Result<Subject> {
         if let Some(same) = self.0.as_ref().filter(|last| last.as_bytes() == name) {
             return Ok(same.clone());

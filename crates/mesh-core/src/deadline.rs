@@ -19,6 +19,12 @@ impl Deadline {
         Self(Instant::now() + timeout.min(MAX_TIMEOUT))
     }
 
+    /// Internal: like [`after`](Self::after), for a caller that has just read the clock.
+    #[doc(hidden)]
+    pub fn counted_from(start: Instant, timeout: Duration) -> Self {
+        Self(start + timeout.min(MAX_TIMEOUT))
+    }
+
     /// The time left; zero once the deadline has passed.
     pub fn remaining(self) -> Duration {
         self.0.saturating_duration_since(Instant::now())

@@ -56,9 +56,10 @@ fn main() -> Result<()> {
         // This is what `#[tokio::main]` builds.
         "default" => runtime::Runtime::new(),
         "1" => runtime::Builder::new_current_thread().enable_all().build(),
-        workers => {
-            runtime::Builder::new_multi_thread().worker_threads(workers.parse()?).enable_all().build()
-        }
+        workers => runtime::Builder::new_multi_thread()
+            .worker_threads(workers.parse()?)
+            .enable_all()
+            .build(),
     };
     runtime?.block_on(run(role))
 }

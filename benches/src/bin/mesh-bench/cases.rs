@@ -153,7 +153,9 @@ impl Run<'_> {
             match section {
                 Section::Small => target("Calls against the bare client", rate, AtLeast(0.8)),
                 Section::SmallAlone => target("p50 against the bare client", p50, AtMost(1.2)),
-                Section::Large => target("64 KiB calls against the bare client", rate, AtLeast(0.8)),
+                Section::Large => {
+                    target("64 KiB calls against the bare client", rate, AtLeast(0.8))
+                }
                 _ => target("64 KiB p50 against the bare client", p50, AtMost(1.2)),
             }
             if let ([node], Section::Small, Some(Kind::Nats | Kind::Redis)) =

@@ -186,7 +186,8 @@ impl Target {
             Bound::AtMost(most) => format!("≤ {most}"),
         };
         let verdict = if self.is_met() { "met" } else { "**missed**" };
-        let ratio = if self.ratio < 100.0 { format!("{:.3}", self.ratio) } else { rounded(self.ratio) };
+        let ratio =
+            if self.ratio < 100.0 { format!("{:.3}", self.ratio) } else { rounded(self.ratio) };
         vec![self.what.into(), self.case.clone(), ratio, wanted, verdict.into()]
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mesh_core::{
-    kit::{Consumer, Lifecycle, Monitor, Pending, copy_out, link_lost},
+    kit::{Consumer, Lifecycle, Monitor, Pending, link_lost},
     transport::nsq::{Address, Mailbox, Message, Name},
 };
 use parking_lot::RwLock;
@@ -54,7 +54,7 @@ impl Replies {
 
     fn accept(&self, message: Message, topic: &Name) {
         message.receipt.finish();
-        match Response::decode(copy_out(&message.body)) {
+        match Response::decode(message.body.clone()) {
             Ok(response) => {
                 if !self.pending.complete(&{ response.id }, Ok(response)) {
                     self.monitor.late_reply();

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 use bytes::Bytes;
 use mesh_core::{
     Broker, Deadline, Error, ErrorKind, Result, Stats,
-    kit::{Backoff, Lifecycle, Monitor, Phase, Receive, WorkQueue, copy_out},
+    kit::{Backoff, Lifecycle, Monitor, Phase, Receive, WorkQueue},
     transport::{
         check_payload,
         nsq::{Address, AllowList, Message, Name, Nsq, Subscription},
@@ -119,8 +119,7 @@ impl Drop for Server {
 }
 
 impl Receive<Message> for Requests {
-    async fn receive(&mut self, mut message: Message) {
-        message.body = copy_out(&message.body);
+    async fn receive(&mut self, message: Message) {
         // Once the endpoint has stopped, the request goes back to nsqd.
         if let Ok(permit) = self.0.queue.reserve(message.body.len()).await {
             let route = self.0.clone();

@@ -65,6 +65,8 @@ pub(crate) enum To<'a> {
     Subject(Subject),
 }
 
+type NewId = [u8; Hyphenated::LENGTH];
+
 /// A message that has been encoded and addressed.
 struct Encoded {
     payload: Bytes,
@@ -72,8 +74,8 @@ struct Encoded {
     subject: Subject,
     /// A session's pin, and where that sends it.
     pinned: Option<(Subject, Subject)>,
-    /// Whether its correlation id was made up for it.
-    fresh: bool,
+    /// The correlation id that was made up for it, which it has unless its record has its own.
+    new_id: Option<NewId>,
     deadline: Deadline,
 }
 
@@ -110,15 +112,8 @@ impl<'a> OutgoingMessage<'a> {
         let call = pin!(async {
             let exchange = pin!(async {
                 if let Some((pin, subject)) = &encoded.pinned {
-                    match self
-                        .request(
-                            &encoded,
-                            subject,
-                            &reply_to,
-                            &wanted,
-                            ClaimOptions { alone: true, ..options },
-                        )
-                        .await
+                    let alone = ClaimOptions { alone: true, ..options };
+                    match Box::pin(self.request(&encoded, subject, &reply_to, &wanted, alone)).await
                     {
                         Err(error) if error.kind() == ErrorKind::NotFound => self.release(pin),
                         ended => return ended,
@@ -154,7 +149,7 @@ impl<'a> OutgoingMessage<'a> {
                 self.release(pin);
             }
             let reply = reply_as.map(|schema| member.calls.reply_subject(schema)).transpose()?;
-            member.bus.publish(&encoded.subject, reply.as_ref(), encoded.payload.clone()).await
+            member.publish(&encoded.subject, reply.as_ref(), &encoded.payload).await
         };
         let id = member.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
         let post = encoded.deadline.run(encoded.initial_subject(), post);
@@ -178,7 +173,7 @@ impl<'a> OutgoingMessage<'a> {
             let mut claim = member.calls.claim(&reply_to, Some(&wanted), options)?;
             let mut replies =
                 member.calls.pending.register_many(claim.key.clone(), wanted.clone(), most)?;
-            let publish = claim.publish(&*member.bus, &encoded.subject, encoded.payload.clone());
+            let publish = claim.publish(member, &encoded.subject, &encoded.payload);
             encoded.deadline.run(encoded.initial_subject(), publish).await?;
             let mut gathered = Vec::new();
             while gathered.len() < enough.min(most) {
@@ -211,7 +206,7 @@ impl<'a> OutgoingMessage<'a> {
         let calls = &self.member.calls;
         let mut claim = calls.claim(reply_to, Some(wanted), options)?;
         let ticket = calls.pending.register(claim.key.clone(), wanted.clone())?;
-        claim.publish(&*self.member.bus, to, encoded.payload.clone()).await?;
+        claim.publish(self.member, to, &encoded.payload).await?;
         let reply = ticket.await.map_err(|error| error.context(to))?;
         claim.outcome = Outcome::Settled;
         Ok(reply)
@@ -227,7 +222,7 @@ impl<'a> OutgoingMessage<'a> {
         let calls = &self.member.calls;
         let mut claim = calls.claim(reply_to, None, ClaimOptions { fresh: true, alone: true })?;
         let ticket = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
-        claim.publish(&*self.member.bus, to, encoded.payload.clone()).await?;
+        claim.publish(self.member, to, &encoded.payload).await?;
         self.member.settle().await.map_err(|error| error.with_may_have_run(true))?;
         if !reply_to.has_notices() {
             claim.outcome = Outcome::Settled;
@@ -239,16 +234,18 @@ impl<'a> OutgoingMessage<'a> {
     fn prepare(&self, expires_with_deadline: bool) -> Result<Encoded> {
         let member = self.member;
         let deadline = self.time.start(member.settings.timeout);
-        deadline.check(self.schema.name())?;
         let wait = deadline.remaining();
-        let (payload, fresh) =
+        if wait.is_zero() {
+            deadline.check(self.schema.name())?;
+        }
+        let (payload, new_id) =
             self.encode(self.lifetime.or(expires_with_deadline.then_some(wait)))?;
         let (subject, pinned) = self.address(&payload)?;
-        Ok(Encoded { payload, subject, pinned, fresh, deadline })
+        Ok(Encoded { payload, subject, pinned, new_id, deadline })
     }
 
-    /// The payload, and whether its correlation id is a new one.
-    fn encode(&self, lifetime: Option<Duration>) -> Result<(Bytes, bool)> {
+    /// The payload, and the correlation id that was made up for it, if one was.
+    fn encode(&self, lifetime: Option<Duration>) -> Result<(Bytes, Option<NewId>)> {
         let handling = Context::current();
         let chosen = self.correlation_id.filter(|id| !id.is_empty());
         let inherited = handling.as_ref().map(Context::correlation_id).filter(|id| !id.is_empty());
@@ -272,9 +269,7 @@ impl<'a> OutgoingMessage<'a> {
             }
         };
         self.member.settings.limits.check_message(payload.len())?;
-        let datum = self.member.datum(self.schema, &payload);
-        let fresh = made_up && datum.head(false)?.correlation_id == id;
-        Ok((payload, fresh))
+        Ok((payload, made_up.then_some(buffer)))
     }
 
     fn address(&self, payload: &[u8]) -> Result<(Subject, Option<(Subject, Subject)>)> {
@@ -301,8 +296,8 @@ impl<'a> OutgoingMessage<'a> {
     ) -> Result<(&'s str, Key, ClaimOptions)> {
         let datum = self.member.datum(self.schema, &encoded.payload);
         let head = datum.head(false)?;
-        let options =
-            ClaimOptions { fresh: encoded.fresh && !response.has(Role::Key), alone: false };
+        let is_new = encoded.new_id.is_some_and(|id| id == head.correlation_id.as_bytes());
+        let options = ClaimOptions { fresh: is_new && !response.has(Role::Key), alone: false };
         Ok((head.correlation_id, reply_to.match_key(datum, &head)?.into(), options))
     }
 

@@ -13,7 +13,7 @@ use foldhash::HashMap;
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::Pending,
-    transport::pubsub::{Message, PubSub, Subject},
+    transport::pubsub::{Message, Subject},
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
@@ -192,14 +192,14 @@ impl ReplySubject {
 impl Claim<'_> {
     pub(super) async fn publish(
         &mut self,
-        bus: &dyn PubSub,
+        member: &Member,
         to: &Subject,
-        payload: Bytes,
+        payload: &Bytes,
     ) -> Result<()> {
         // Set first: if this future is dropped, the message may have left.
         self.outcome = Outcome::Abandoned;
         let reply = self.private.as_ref().unwrap_or(&self.reply_to.subject);
-        let sent = bus.publish(to, Some(reply), payload).await;
+        let sent = member.publish(to, Some(reply), payload).await;
         sent.inspect_err(|_| self.outcome = Outcome::Settled)
     }
 }

@@ -243,7 +243,7 @@ impl Context {
             },
             Err(error) => error,
         };
-        self.refuse(&error).await;
+        Box::pin(self.refuse(&error)).await;
     }
 
     /// Answers with the status of `error`, which has been logged, if that is possible.
@@ -268,7 +268,7 @@ impl Context {
         member.settings.limits.check_message(payload.len())?;
         let pin = self.0.pinned.load(Relaxed) && !self.0.schema.is_event();
         let reply = pin.then(|| member.calls.reply_subject(self.0.schema)).transpose()?;
-        member.bus.publish(to, reply.as_ref(), payload).await?;
+        member.publish(to, reply.as_ref(), &payload).await?;
         self.0.answered.store(true, Relaxed);
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mesh_core::{
     Deadline, Error, Result,
-    kit::{Permit, Phase, Receive, WorkQueue, copy_out},
+    kit::{Permit, Phase, Receive, WorkQueue},
     transport::pubsub::Message,
 };
 use parking_lot::{Mutex, RwLock};
@@ -157,8 +157,7 @@ impl Endpoint {
 }
 
 impl Receive<Message> for Subscriber {
-    async fn receive(&mut self, mut message: Message) {
-        message.payload = copy_out(&message.payload);
+    async fn receive(&mut self, message: Message) {
         self.1.deliver(&self.0, message).await;
     }
 }

@@ -28,6 +28,7 @@ pub struct Writer<'a> {
 }
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub(super) fn new(bytes: &'a [u8], layout: Layout) -> Self {
         Self { rest: bytes, layout, owner: None, items_left: bytes.len() }
     }
@@ -36,7 +37,16 @@ impl<'a> Reader<'a> {
         Self { owner: Some(bytes), ..Self::new(bytes, layout) }
     }
 
+    #[inline(always)]
     pub(super) fn long(&mut self) -> Result<i64> {
+        let [byte @ ..0x80, rest @ ..] = self.rest else {
+            return self.wide_long();
+        };
+        self.rest = rest;
+        Ok(i64::from(byte >> 1) ^ -i64::from(byte & 1))
+    }
+
+    fn wide_long(&mut self) -> Result<i64> {
         let mut zigzag = 0u64;
         for (place, &byte) in self.rest.iter().enumerate() {
             if place == 9 && byte > 1 {
@@ -68,6 +78,7 @@ impl<'a> Reader<'a> {
         Ok(*first)
     }
 
+    #[inline]
     pub(super) fn slice(&mut self) -> Result<&'a [u8]> {
         let length = self.length()?;
         let (slice, rest) = self.rest.split_at(length);
@@ -89,6 +100,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The index of a union that has `arms` arms.
+    #[inline]
     pub(super) fn arm(&mut self, arms: usize) -> Result<usize> {
         let index = self.long()?;
         let known = usize::try_from(index).ok().filter(|index| *index < arms);
@@ -117,6 +129,7 @@ impl<'a> Reader<'a> {
         }
     }
 
+    #[inline]
     fn length(&mut self) -> Result<usize> {
         let (length, left) = (self.long()?, self.rest.len());
         let fitting = usize::try_from(length).ok().filter(|length| *length <= left);

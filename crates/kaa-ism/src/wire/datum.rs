@@ -39,6 +39,9 @@ impl<'a> Datum<'a> {
             Role::CorrelationId | Role::Timestamp | Role::Timeout => true,
             role => with_originator && role == Role::Originator,
         };
+        if !with_originator && let Some(head) = self.leading_head() {
+            return Ok(head);
+        }
         let mut head = Head::default();
         self.visit(wanted, |field, reader| {
             match field.role {
@@ -50,6 +53,28 @@ impl<'a> Datum<'a> {
             Ok(())
         })?;
         Ok(head)
+    }
+
+    /// A short cut for the usual record, which begins with the common fields. It gives `None` for any
+    /// other, and for a payload that does not decode.
+    fn leading_head(self) -> Option<Head<'a>> {
+        let is = |field: &Field, role| field.role == role && field.is_always_present();
+        let [id, timestamp, timeout, ..] = self.schema.fields else {
+            return None;
+        };
+        if !(is(id, Role::CorrelationId)
+            && is(timestamp, Role::Timestamp)
+            && is(timeout, Role::Timeout))
+        {
+            return None;
+        }
+        let mut reader = Reader::new(self.payload, self.layout);
+        Some(Head {
+            correlation_id: reader.str().ok()?,
+            timestamp: reader.long().ok()?,
+            timeout: reader.long().ok()?,
+            originator: None,
+        })
     }
 
     /// `statusCode` and `reasonPhrase`; 200 for a record without them.
@@ -148,11 +173,13 @@ impl Head<'_> {
 
 impl Reader<'_> {
     /// Whether the payload has this field at all.
+    #[inline]
     pub(super) fn has(&self, field: &Field) -> bool {
         field.is_in(self.layout) && !(field.appended && self.rest.is_empty())
     }
 
     /// Moves to the field's value. Returns false if there is none.
+    #[inline]
     fn enter(&mut self, field: &Field) -> Result<bool> {
         match field.kind {
             _ if !self.has(field) => Ok(false),

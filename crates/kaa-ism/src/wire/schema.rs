@@ -17,6 +17,7 @@ pub struct Schema {
     id: &'static str,
     name: &'static str,
     pub(crate) route: Route,
+    template: Template,
     pub(crate) fields: &'static [Field],
     response: Option<fn() -> &'static Schema>,
     convert: Convert,
@@ -34,7 +35,11 @@ impl Schema {
         response: Option<fn() -> &'static Schema>,
         convert: Convert,
     ) -> Self {
-        Self { id, name, route, fields, response, convert }
+        let template = Template::new(match route {
+            Route::Message(text) | Route::Event(text) => text,
+            Route::Part => "",
+        });
+        Self { id, name, route, template, fields, response, convert }
     }
 
     /// The record's name, without a namespace.
@@ -65,10 +70,7 @@ impl Schema {
     }
 
     pub(crate) fn template(&self) -> Template {
-        match self.route {
-            Route::Message(text) | Route::Event(text) => Template(text),
-            Route::Part => Template(""),
-        }
+        self.template
     }
 
     pub(crate) fn is_event(&self) -> bool {
@@ -194,6 +196,11 @@ impl Field {
 
     pub const fn named(self, name: &str) -> Self {
         Self { name: Name::new(name, false), ..self }
+    }
+
+    /// Whether every layout has the field.
+    pub(super) fn is_always_present(&self) -> bool {
+        self.added_after.is_none()
     }
 
     pub const fn null_last(self) -> Self {

@@ -4,8 +4,6 @@ use std::{borrow::Cow, fmt, str::FromStr};
 
 use mesh_core::{Error, Result, transport::pubsub};
 
-const ROOT: &str = "kaa.v1.";
-
 /// A valid `kaa.v1` subject.
 ///
 /// ```
@@ -231,7 +229,7 @@ impl<'a> Address<'a> {
             ))
         })?;
         let numbered = || {
-            let (protocol, rest) = path.split_once('.').filter(|_| scope == Scope::Replica)?;
+            let (protocol, rest) = (scope == Scope::Replica).then(|| first_token(path))??;
             let (call, message_type) = rest.strip_prefix('~')?.split_once('.')?;
             Some((Some(call.parse().ok()?), [protocol, message_type].join(".").into()))
         };
@@ -257,13 +255,18 @@ pub(crate) fn tokens<'a>(what: &str, name: &'a str) -> Result<&'a str> {
 }
 
 fn split(subject: &str) -> Option<(Scope, &str, &str)> {
-    let (scope, rest) = subject.strip_prefix(ROOT)?.split_once('.')?;
-    let (scope, dots) = match scope {
-        "service" => (Scope::Service, 1),
-        "replica" => (Scope::Replica, 1),
-        "events" => (Scope::Events, 2),
-        _ => return None,
-    };
-    let (name, path) = rest.split_once('.')?;
-    (path.bytes().filter(|&byte| byte == b'.').count() >= dots).then_some((scope, name, path))
+    let in_scope = |scope: Scope| Some((scope, subject.strip_prefix(scope.prefix())?));
+    let (scope, rest) = in_scope(Scope::Service)
+        .or_else(|| in_scope(Scope::Replica))
+        .or_else(|| in_scope(Scope::Events))?;
+    let (name, path) = first_token(rest)?;
+    let (_, tail) = first_token(path)?;
+    (scope != Scope::Events || tail.contains('.')).then_some((scope, name, path))
+}
+
+/// Splits at the first dot, several times as fast as `split_once`.
+#[inline]
+fn first_token(subject: &str) -> Option<(&str, &str)> {
+    let dot = memchr::memchr(b'.', subject.as_bytes())?;
+    Some((&subject[..dot], &subject[dot + 1..]))
 }

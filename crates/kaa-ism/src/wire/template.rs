@@ -11,7 +11,11 @@ use super::{
 
 /// Dot-separated tokens, of which one may vary: `{fieldName}`, `{a|b}` or `*`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Template(pub(crate) &'static str);
+pub(crate) struct Template(
+    pub(crate) &'static str,
+    /// Where the token that varies begins.
+    Option<usize>,
+);
 
 /// The token that varies, with the text on either side of it.
 struct Placeholder {
@@ -28,6 +32,14 @@ enum PlaceholderKind {
 }
 
 impl Template {
+    pub(super) const fn new(text: &'static str) -> Self {
+        let mut at = 0;
+        while at < text.len() && !matches!(text.as_bytes()[at], b'{' | b'*') {
+            at += 1;
+        }
+        Self(text, if at < text.len() { Some(at) } else { None })
+    }
+
     /// Whether a subject with this path carries the record. Events may have `extra` tokens.
     pub(crate) fn matches(self, path: &str, extra: bool) -> bool {
         let ends = |rest: &str| rest.is_empty() || (extra && rest.starts_with('.'));
@@ -102,8 +114,7 @@ impl Template {
     }
 
     fn placeholder(self) -> Option<Placeholder> {
-        let start = self.0.bytes().position(|byte| matches!(byte, b'{' | b'*'))?;
-        let (before, rest) = self.0.split_at(start);
+        let (before, rest) = self.0.split_at(self.1?);
         let (varying, after) = rest.split_at(rest.find('.').unwrap_or(rest.len()));
         let filler = match varying.trim_matches(['{', '}']) {
             "*" => PlaceholderKind::Any,

@@ -123,6 +123,11 @@ impl PubSub for Handle<Nats> {
         self.send(to, reply, &[], &payload).await
     }
 
+    fn try_publish(&self, to: &Subject, reply: Option<&Subject>, payload: &[u8]) -> bool {
+        self.connection
+            .try_publish(payload.len(), |session| session.try_publish(to, reply, payload))
+    }
+
     async fn publish_with_headers(
         &self,
         to: &Subject,

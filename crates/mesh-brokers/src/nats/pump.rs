@@ -12,11 +12,11 @@ use std::{
     time::Duration,
 };
 
-use bytes::{Buf, BufMut, BytesMut};
+use bytes::{BufMut, BytesMut};
 use mesh_core::{Result, text};
 use parking_lot::Mutex;
 use tokio::{
-    io::{AsyncReadExt, ReadHalf},
+    io::ReadHalf,
     sync::{Notify, oneshot},
 };
 use tokio_util::sync::CancellationToken;
@@ -27,15 +27,11 @@ use super::{
 };
 use crate::{
     broker_log::BrokerLog,
+    incoming::read_frames,
     outgoing::{Outgoing, until_silent},
     permissions::Permissions,
-    socket::{Socket, explain},
+    socket::Socket,
 };
-
-const READ_SIZE: usize = 64 << 10;
-
-/// An empty read buffer that has grown past this is given back.
-const MAX_IDLE_BUFFER: usize = 4 << 20;
 
 /// How many errors are kept between two PONGs.
 const MAX_ERRORS: usize = 256;
@@ -141,42 +137,35 @@ impl Pump {
 
     async fn read(
         &self,
-        mut socket: ReadHalf<Socket>,
-        mut input: BytesMut,
+        socket: ReadHalf<Socket>,
+        input: BytesMut,
         subscriptions: &Subscriptions,
     ) -> Result<()> {
         let (session, mut errors) = (fastrand::u64(..), Vec::new());
-        let mut largest_backlog = 0;
-        loop {
-            largest_backlog = input.len().max(largest_backlog);
-            while let Some((op, length)) = wire::decode(&input)? {
-                match op {
-                    Op::Message(incoming) => subscriptions.deliver(session, &incoming),
-                    Op::Info(json) => self.update(&Info::parse(json)?),
-                    Op::Error(error) => {
-                        let error = self.refused(error);
-                        errors.extend((errors.len() < MAX_ERRORS).then_some(error));
-                    }
-                    // To a server, the messages that fill the buffer are as good as a PONG.
-                    Op::Ping if self.outgoing.is_full() => {}
-                    Op::Ping => self.outgoing.push(|out| out.put_slice(wire::PONG)),
-                    Op::Pong => {
-                        let asker = self.pings.lock().pop_front();
-                        drop(asker.map(|asker| asker.send(std::mem::take(&mut errors))));
-                    }
-                    Op::Ok => {}
+        read_frames(socket, input, |input| {
+            let Some((op, length)) = wire::decode(input)? else {
+                self.heard.store(true, Relaxed);
+                return Ok(None);
+            };
+            match op {
+                Op::Message(incoming) => subscriptions.deliver(session, &incoming),
+                Op::Info(json) => self.update(&Info::parse(json)?),
+                Op::Error(error) => {
+                    let error = self.refused(error);
+                    errors.extend((errors.len() < MAX_ERRORS).then_some(error));
                 }
-                input.advance(length);
+                // To a server, the messages that fill the buffer are as good as a PONG.
+                Op::Ping if self.outgoing.is_full() => {}
+                Op::Ping => self.outgoing.push(|out| out.put_slice(wire::PONG)),
+                Op::Pong => {
+                    let asker = self.pings.lock().pop_front();
+                    drop(asker.map(|asker| asker.send(std::mem::take(&mut errors))));
+                }
+                Op::Ok => {}
             }
-            if input.is_empty() && largest_backlog > MAX_IDLE_BUFFER {
-                (input, largest_backlog) = (BytesMut::new(), 0);
-            }
-            input.reserve(READ_SIZE);
-            if socket.read_buf(&mut input).await.map_err(|error| explain(&error))? == 0 {
-                return Ok(());
-            }
-            self.heard.store(true, Relaxed);
-        }
+            Ok(Some(length))
+        })
+        .await
     }
 
     fn update(&self, info: &Info) {

@@ -76,7 +76,7 @@ impl NatsSession {
         let pump = &*self.pump;
         pump.outgoing.room().await;
         let write = |out: &mut _| wire::publish(out, to, reply, headers, payload);
-        if !pump.is_restricted.load(Relaxed) || !pump.permissions.is_check_due(to) {
+        if !self.is_check_due(to) {
             pump.outgoing.push(write);
             return Ok(());
         }
@@ -84,6 +84,21 @@ impl NatsSession {
         let refusal = Some(Refused::Publish(to.as_str().to_owned()));
         let verdict = async { Some(denied(errors.await?, |e| wire::refused(e) == refusal)) };
         Box::pin(pump.permissions.check(to, verdict)).await
+    }
+
+    /// Publishes, unless that would have to wait for room or for the server's verdict.
+    pub(super) fn try_publish(
+        &self,
+        to: &Subject,
+        reply: Option<&Subject>,
+        payload: &[u8],
+    ) -> bool {
+        !self.is_check_due(to)
+            && self.pump.outgoing.try_push(|out| wire::publish(out, to, reply, &[], payload))
+    }
+
+    fn is_check_due(&self, to: &Subject) -> bool {
+        self.pump.is_restricted.load(Relaxed) && self.pump.permissions.is_check_due(to)
     }
 
     /// Subscribes, and waits until the server has accepted or refused.

@@ -1,10 +1,11 @@
 //! The operations of NATS's client protocol. No I/O.
 
-use bytes::{BufMut, BytesMut};
+use bytes::BytesMut;
+use memchr::{memchr, memchr2};
 use mesh_core::{Error, Result, transport::pubsub::Subject};
 use serde::Deserialize;
 
-use crate::dial::unreachable;
+use crate::{decimal::decimal, dial::unreachable};
 
 /// The longest line is INFO, which lists the cluster's addresses.
 const MAX_LINE: usize = 1 << 20;
@@ -61,7 +62,7 @@ impl Info {
 
 /// The first operation in `input` and its length, or `None` if it has not all arrived.
 pub(super) fn decode(input: &[u8]) -> Result<Option<(Op<'_>, usize)>> {
-    let Some(end) = input.iter().take(MAX_LINE).position(|&byte| byte == b'\n') else {
+    let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_LINE)]) else {
         return if input.len() < MAX_LINE { Ok(None) } else { Err(not_nats()) };
     };
     let line = input[..end].trim_ascii_end();
@@ -88,12 +89,14 @@ fn message<'a>(
     input: &'a [u8],
     start: usize,
 ) -> Result<Option<(Op<'a>, usize)>> {
-    let mut words = words.split(is_blank).filter(|word| !word.is_empty());
-    let total = number(words.next_back())? as usize;
-    let header_bytes = if has_headers { number(words.next_back())? as usize } else { 0 };
-    let (subject, sid) = (words.next().unwrap_or_default(), number(words.next())?);
-    let reply = words.next();
-    if words.next().is_some() || header_bytes > total || total > MAX_MESSAGE {
+    let (words, total) = last_number(words)?;
+    let (words, header_bytes) = if has_headers { last_number(words)? } else { (words, 0) };
+    let (subject, words) = first_word(words);
+    let (sid, words) = words.split_at(words.iter().position(is_blank).unwrap_or(words.len()));
+    let (sid, (reply, rest)) = (number(sid)?, first_word(words));
+    let (reply, total, header_bytes) =
+        ((!reply.is_empty()).then_some(reply), total as usize, header_bytes as usize);
+    if !rest.is_empty() || header_bytes > total || total > MAX_MESSAGE {
         return Err(not_nats());
     }
     let Some(content) = input.get(start..start + total + 2) else {
@@ -108,8 +111,33 @@ fn is_blank(byte: &u8) -> bool {
     matches!(byte, b' ' | b'\t')
 }
 
-fn number(word: Option<&[u8]>) -> Result<u64> {
-    word.and_then(|word| str::from_utf8(word).ok()?.parse().ok()).ok_or_else(not_nats)
+#[inline(always)]
+fn after_blanks(mut words: &[u8]) -> &[u8] {
+    while let [b' ' | b'\t', rest @ ..] = words {
+        words = rest;
+    }
+    words
+}
+
+/// Splits off the first word. Both parts are without leading blanks.
+#[inline(always)]
+fn first_word(words: &[u8]) -> (&[u8], &[u8]) {
+    let words = after_blanks(words);
+    let end = if words.is_empty() { None } else { memchr2(b' ', b'\t', words) };
+    let (word, rest) = words.split_at(end.unwrap_or(words.len()));
+    (word, after_blanks(rest))
+}
+
+/// Splits off the last word, which must be a number.
+#[inline(always)]
+fn last_number(words: &[u8]) -> Result<(&[u8], u64)> {
+    let (rest, word) = words.split_at(words.iter().rposition(is_blank).map_or(0, |at| at + 1));
+    Ok((rest.trim_ascii_end(), number(word)?))
+}
+
+#[inline(always)]
+fn number(word: &[u8]) -> Result<u64> {
+    decimal(word).ok_or_else(not_nats)
 }
 
 pub(super) fn not_nats() -> Error {
@@ -124,20 +152,26 @@ pub(super) fn publish(
     headers: &[u8],
     payload: &[u8],
 ) {
-    out.put_slice(if headers.is_empty() { b"PUB " } else { b"HPUB " });
+    if !headers.is_empty() {
+        out.extend_from_slice(b"H");
+    }
+    out.extend_from_slice(b"PUB ");
     for subject in [Some(to), reply].into_iter().flatten() {
-        out.put_slice(subject.as_bytes());
-        out.put_u8(b' ');
+        out.extend_from_slice(subject.as_bytes());
+        out.extend_from_slice(b" ");
     }
     let mut digits = itoa::Buffer::new();
     if !headers.is_empty() {
-        out.put_slice(digits.format(headers.len()).as_bytes());
-        out.put_u8(b' ');
+        out.extend_from_slice(digits.format(headers.len()).as_bytes());
+        out.extend_from_slice(b" ");
     }
-    out.put_slice(digits.format(headers.len() + payload.len()).as_bytes());
-    for part in [b"\r\n", headers, payload, b"\r\n"] {
-        out.put_slice(part);
+    out.extend_from_slice(digits.format(headers.len() + payload.len()).as_bytes());
+    out.extend_from_slice(b"\r\n");
+    if !headers.is_empty() {
+        out.extend_from_slice(headers);
     }
+    out.extend_from_slice(payload);
+    out.extend_from_slice(b"\r\n");
 }
 
 /// The block for these headers. It refuses one that would break out of its line.
@@ -206,6 +240,14 @@ mod tests {
         for cut in 0..STREAM.len() {
             assert!(expected[..4].starts_with(&all(&STREAM[..cut]).unwrap()), "{cut}");
         }
+    }
+
+    #[test]
+    fn words_may_be_apart_by_several_blanks() {
+        let (subject, sid, reply, headers, payload) = (b"a", 7, Some(&b"r"[..]), b"", b"x");
+        let expected = Op::Message(Incoming { subject, sid, reply, headers, payload });
+        assert_eq!(all(b"MSG\t a \t7\t\tr  1 \r\nx\r\n").unwrap(), [expected]);
+        assert!(all(b"MSG a 7 r extra 1\r\nx\r\n").is_err());
     }
 
     #[test]

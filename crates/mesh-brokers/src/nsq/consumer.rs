@@ -14,6 +14,7 @@ use bytes::Bytes;
 use futures_util::task::AtomicWaker;
 use mesh_core::{
     Result,
+    kit::Batching,
     transport::{
         budget::{Receiver, Sender},
         nsq::{Address, Message, Settle, Subscription},
@@ -222,7 +223,7 @@ impl Consumer {
     async fn serve(&mut self, group: &Group) -> Result<()> {
         let mut state = group.state.subscribe();
         let in_flight = self.in_flight.clone();
-        let mut touches = ticker(self.touch_every);
+        let (mut touches, mut batching) = (ticker(self.touch_every), Batching::new());
         loop {
             self.adjust(*state.borrow_and_update());
             // Closing stops the group too, but waits for no receipt.
@@ -237,7 +238,10 @@ impl Consumer {
                 }
                 tokio::select! {
                     frame = self.wire.next() => self.receive(frame?)?,
-                    () = in_flight.written.notified() => self.collect_outcomes(),
+                    () = in_flight.written.notified() => {
+                        batching.ready(|| in_flight.entries.lock().outcomes.0.len()).await;
+                        self.collect_outcomes();
+                    }
                     _ = touches.tick() => self.touch(),
                     _ = &mut changed => break,
                 }

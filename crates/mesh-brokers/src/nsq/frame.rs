@@ -73,7 +73,8 @@ impl Decoder {
             self.skipping = bytes;
             return Some(Frame::Oversize { id, bytes });
         }
-        let body = take(input, HEAD + MESSAGE_HEAD, bytes)?;
+        // A slice would keep the whole read buffer in memory for as long as the message waits.
+        let body = Bytes::copy_from_slice(&take(input, HEAD + MESSAGE_HEAD, bytes)?);
         Some(Frame::Message { id, attempts, body })
     }
 }

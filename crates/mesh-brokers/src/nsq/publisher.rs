@@ -1,11 +1,11 @@
 //! The connection on which one nsqd is published to. Publishes do not wait for one another.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, future::poll_fn, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use mesh_core::{
     Error, ErrorKind, Result,
-    kit::Backoff,
+    kit::{Backoff, Batching},
     transport::nsq::{Address, Name},
 };
 use tokio::{
@@ -131,9 +131,19 @@ impl Publisher {
         (error, Instant::now() + Duration::from_millis(hold_off))
     }
 
+    /// Takes in what the other ready tasks are about to publish, so that it leaves in one write.
+    async fn gather(&mut self, batching: &mut Batching) {
+        poll_fn(|cx| {
+            let room = QUEUED.saturating_sub(self.unsent.len());
+            self.unsent.extend(std::iter::from_fn(|| self.queue.try_recv().ok()).take(room));
+            batching.poll_ready(cx, self.unsent.iter().map(|publish| publish.body.len()).sum())
+        })
+        .await;
+    }
+
     async fn serve(&mut self, mut wire: Wire) -> Result<()> {
         let mut window = Window::default();
-        let mut open = true;
+        let (mut open, mut batching) = (true, Batching::new());
         let error = loop {
             window.write(&mut self.unsent, &mut wire);
             if !open && window.publishes.is_empty() {
@@ -146,6 +156,7 @@ impl Publisher {
                 biased;
                 taken = self.queue.recv_many(&mut self.unsent, QUEUED), if has_room => {
                     open = taken > 0;
+                    self.gather(&mut batching).await;
                     continue;
                 }
                 frame = wire.next() => frame,

@@ -58,6 +58,11 @@ trait Topics: Session + Sized {
 
     fn publish(&self, to: &Subject, payload: Bytes) -> impl Future<Output = Result<()>> + Send;
 
+    /// Publishes if that needs no waiting, and returns whether it did.
+    fn try_publish(&self, _to: &Subject, _payload: &[u8]) -> bool {
+        false
+    }
+
     /// Changes the subscriptions to cover just `wanted`, and waits for the broker to agree.
     /// Returns its refusals. Calls do not overlap.
     fn cover(&self, wanted: BTreeSet<Pattern>) -> impl Future<Output = Result<Vec<Error>>> + Send;
@@ -120,6 +125,13 @@ impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
         check_payload(payload.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publish(to, payload));
         session.guard(publish).await
+    }
+
+    fn try_publish(&self, to: &Subject, reply: Option<&Subject>, payload: &[u8]) -> bool {
+        reply.is_none()
+            && self
+                .connection
+                .try_publish(payload.len(), |session| session.try_publish(to, payload))
     }
 
     async fn subscribe(&self, pattern: &str, group: Option<&str>) -> Result<Inbox<Message>> {

@@ -1,8 +1,9 @@
 //! Which inboxes get a message.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use mesh_core::{
     Result,
     transport::{
@@ -40,7 +41,7 @@ pub(super) struct Routes {
 #[derive(Default)]
 struct Table {
     /// By subject; every route with a wildcard is under the empty one.
-    routes: BTreeMap<String, Vec<Route>>,
+    routes: HashMap<String, Vec<Route>>,
     last_id: u64,
     subject_cache: SubjectCache,
 }
@@ -103,7 +104,10 @@ impl Routes {
         wanted.map(|route| route.pattern.clone()).collect()
     }
 
-    pub(super) fn deliver(&self, topic: &[u8], payload: Bytes, via: Via<'_>) {
+    /// Copies the payload out of the read buffer, so that a waiting message does not keep all of
+    /// that in memory.
+    pub(super) fn deliver(&self, topic: &[u8], payload: &[u8], via: Via<'_>) {
+        let payload = Bytes::copy_from_slice(payload);
         let mut table = self.table.lock();
         // A wide subscription also brings in topics of other applications.
         let Ok(subject) = table.subject_cache.subject(topic) else {

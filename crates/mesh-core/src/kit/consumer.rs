@@ -6,13 +6,13 @@ use std::{
     task::{Context, Poll},
 };
 
-use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::{
     sync::{Notify, mpsc, oneshot},
-    task::{coop, yield_now},
+    task::coop,
 };
 
+use super::task::requeue;
 use crate::transport::Inbox;
 
 /// How many messages are taken from one inbox before other inboxes and tasks get their turn. What
@@ -125,7 +125,7 @@ impl<T, R: Receive<T>> Reader<T, R> {
     async fn read_batch(&mut self, first: T) {
         self.receiver.receive(first).await;
         if self.read(self.turn, BATCH - 1).await {
-            yield_now().await;
+            requeue().await;
         }
         self.turn += 1;
     }
@@ -145,12 +145,4 @@ impl<T, R: Receive<T>> Reader<T, R> {
     async fn stop(&mut self) {
         futures_util::future::join_all(self.inboxes.iter_mut().map(Inbox::stop)).await;
     }
-}
-
-/// Copies a message that is going to be kept.
-///
-/// A broker client hands out slices of its read buffer, and the smallest slice keeps the whole
-/// buffer in memory. After a large message, that is many times what the limits count.
-pub fn copy_out(message: &[u8]) -> Bytes {
-    Bytes::copy_from_slice(message)
 }

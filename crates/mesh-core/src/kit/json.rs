@@ -8,6 +8,13 @@ pub fn is_json(bytes: &[u8], nesting: usize) -> bool {
         && simdutf8::basic::from_utf8(bytes).is_ok()
 }
 
+/// The length of the JSON value at the start of `bytes`, if there is one within the same limits of
+/// nesting. It does not check that strings are UTF-8.
+pub fn json_len(bytes: &[u8], nesting: usize) -> Option<usize> {
+    Some(bytes.len() - after_value(bytes, nesting.min(100))?.len())
+}
+
+#[inline(always)]
 fn after_value(bytes: &[u8], depth: usize) -> Option<&[u8]> {
     match after_space(bytes) {
         [b'"', rest @ ..] => after_string(rest),
@@ -29,6 +36,9 @@ fn after_members(mut rest: &[u8], end: u8, depth: usize) -> Option<&[u8]> {
             rest = after_string(after_space(rest).strip_prefix(b"\"")?)?;
             rest = after_space(rest).strip_prefix(b":")?;
         }
+        if end == b']' {
+            rest = after_small_integers(rest);
+        }
         match after_space(after_value(rest, depth)?).split_first()? {
             (b',', more) => rest = more,
             (last, rest) => return (*last == end).then_some(rest),
@@ -36,7 +46,20 @@ fn after_members(mut rest: &[u8], end: u8, depth: usize) -> Option<&[u8]> {
     }
 }
 
+/// Passes over `1,22,333,` in one tight loop, since that is how JSON often carries bytes.
+#[inline]
+fn after_small_integers(mut bytes: &[u8]) -> &[u8] {
+    while let [b'1'..=b'9', b'0'..=b'9', b'0'..=b'9', b',', rest @ ..]
+    | [b'1'..=b'9', b'0'..=b'9', b',', rest @ ..]
+    | [b'0'..=b'9', b',', rest @ ..] = bytes
+    {
+        bytes = rest;
+    }
+    bytes
+}
+
 /// `rest` follows the opening quote.
+#[inline(always)]
 fn after_string(mut rest: &[u8]) -> Option<&[u8]> {
     loop {
         rest = match &rest[plain_json_len(rest)..] {
@@ -66,6 +89,7 @@ fn after_digits(bytes: &[u8]) -> Option<&[u8]> {
     (count > 0).then(|| &bytes[count..])
 }
 
+#[inline(always)]
 fn after_space(mut bytes: &[u8]) -> &[u8] {
     while let [b' ' | b'\n' | b'\r' | b'\t', rest @ ..] = bytes {
         bytes = rest;
@@ -75,12 +99,12 @@ fn after_space(mut bytes: &[u8]) -> &[u8] {
 
 /// How many bytes come before the first quote, backslash or control character: those that a JSON
 /// string carries as they are.
-#[inline]
+#[inline(always)]
 pub fn plain_json_len(bytes: &[u8]) -> usize {
     // Most strings are short, and are best searched a word at a time.
-    const SHORT: usize = 48;
-    match bytes.split_first_chunk::<SHORT>() {
-        Some((start, rest)) => in_words(start).unwrap_or_else(|| SHORT + in_blocks(rest)),
+    const SHORT: usize = 40;
+    match bytes.first_chunk::<SHORT>() {
+        Some(start) => in_words(start).unwrap_or_else(|| in_blocks(bytes, SHORT)),
         None => in_few(bytes),
     }
 }
@@ -91,11 +115,28 @@ fn is_special(byte: u8) -> bool {
     ((byte ^ 2) <= b' ') | (byte == b'\\')
 }
 
-fn in_blocks(bytes: &[u8]) -> usize {
-    // Without a branch inside, a block is tested with vector instructions.
-    let is_plain = |block: &&[u8; 64]| !block.iter().fold(false, |any, b| any | is_special(*b));
-    let skipped = bytes.as_chunks().0.iter().take_while(is_plain).count() * 64;
-    skipped + in_few(&bytes[skipped..])
+/// Goes on from `at`, before which every byte is plain.
+fn in_blocks(bytes: &[u8], mut at: usize) -> usize {
+    at += plain_blocks_len::<128>(&bytes[at..]);
+    at += plain_blocks_len::<32>(&bytes[at..]);
+    let (start, block) = match (bytes[at..].first_chunk::<32>(), bytes.last_chunk::<32>()) {
+        (Some(block), _) => (at, block),
+        // The last block overlaps the one before it.
+        (None, Some(last)) if !is_plain(last) => (bytes.len() - 32, last),
+        (None, _) => return bytes.len(),
+    };
+    start + in_words(block).unwrap_or(32)
+}
+
+#[inline(always)]
+fn plain_blocks_len<const N: usize>(bytes: &[u8]) -> usize {
+    bytes.as_chunks::<N>().0.iter().take_while(|block| is_plain(block)).count() * N
+}
+
+/// Without a branch inside, a block is tested with vector instructions.
+#[inline(always)]
+fn is_plain<const N: usize>(block: &[u8; N]) -> bool {
+    !block.iter().fold(false, |any, byte| any | is_special(*byte))
 }
 
 #[inline(always)]
@@ -133,7 +174,8 @@ mod tests {
 
     #[test]
     fn json_is_what_a_parser_takes_for_it_whichever_byte_changes() {
-        let sound = r#" {"a":[1,-0.5e+3,20E2,true,false,null,{}],"é\n\u00e9" : [ ] }"#.as_bytes();
+        let sound =
+            r#" {"a":[1,20,255,-0.5e+3,20E2,true,false,null,{}],"é\n\u00e9" : [ ] }"#.as_bytes();
         assert!(is_json(sound, 3) && !is_json(sound, 2));
         for at in 0..sound.len() {
             let (before, after) = (&sound[..at], &sound[at + 1..]);
@@ -150,7 +192,9 @@ mod tests {
     fn every_byte_is_judged_alike_at_every_place() {
         for byte in 0..=u8::MAX {
             let special = matches!(byte, ..b' ' | b'"' | b'\\');
-            for (length, filler) in [(7, b' '), (47, b'!'), (48, 0xFF), (189, b']')] {
+            for (length, filler) in
+                [(7, b' '), (39, b'!'), (47, b'!'), (48, 0xFF), (189, b']'), (219, b'#')]
+            {
                 for at in 0..length {
                     let mut bytes = vec![filler; length];
                     bytes[at] = byte;

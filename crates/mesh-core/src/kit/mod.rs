@@ -5,6 +5,7 @@
 //! [`Scheduler`] does the rest. Replies complete the calls in a [`Pending`] table.
 
 mod backoff;
+mod batching;
 mod consumer;
 mod json;
 mod lifecycle;
@@ -23,9 +24,11 @@ mod time_limit;
 mod workers;
 
 pub use backoff::Backoff;
-pub use consumer::{Consumer, Receive, copy_out};
 #[doc(hidden)]
-pub use json::{is_json, plain_json_len};
+pub use batching::Batching;
+pub use consumer::{Consumer, Receive};
+#[doc(hidden)]
+pub use json::{is_json, json_len, plain_json_len};
 pub use lifecycle::{Lifecycle, Phase};
 pub use link::{LinkChange, LinkChanges, link_lost};
 pub use listener::{EventSink, event_stream};

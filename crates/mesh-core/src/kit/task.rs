@@ -1,6 +1,6 @@
 //! Tasks that can be cancelled, and handlers that panic or block.
 
-use std::{any::Any, panic::AssertUnwindSafe};
+use std::{any::Any, future::poll_fn, panic::AssertUnwindSafe, task::Poll};
 
 use futures_util::FutureExt;
 use tokio::task::{AbortHandle, JoinHandle};
@@ -70,6 +70,22 @@ impl Tasks {
         self.handles.iter().for_each(AbortHandle::abort);
         running
     }
+}
+
+/// Lets the other ready tasks run first.
+///
+/// `tokio::task::yield_now` keeps the task where no other thread can take it, so a handler that then
+/// blocked this thread would hold it up. This puts it in the run queue instead.
+pub(super) async fn requeue() {
+    let mut yielded = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 /// Runs a handler, and turns its panic into an error. Call the handler *inside* the future

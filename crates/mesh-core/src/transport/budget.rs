@@ -85,18 +85,21 @@ impl Budget {
 
 impl Account {
     /// Whether the inbox takes another message.
+    #[inline]
     pub fn has_room(&self) -> bool {
         let (totals, messages) = (&self.budget.0, self.messages.load(Relaxed));
         messages == 0 || (messages < totals.max_messages && self.has_bytes_left())
     }
 
     /// Like [`has_room`](Self::has_room), for an inbox whose length a prefetch bounds.
+    #[inline]
     pub fn has_bytes_left(&self) -> bool {
         let (totals, own) = (&self.budget.0, self.bytes.load(Relaxed));
         own == 0 || own < totals.max_bytes.saturating_sub(totals.bytes.load(Relaxed))
     }
 
     /// Notes that a message of `bytes` has arrived.
+    #[inline]
     pub fn add(&self, bytes: usize) {
         self.messages.fetch_add(1, Relaxed);
         self.bytes.fetch_add(bytes, Relaxed);
@@ -104,6 +107,7 @@ impl Account {
     }
 
     /// Notes that a message of `bytes` has been read.
+    #[inline]
     pub fn remove(&self, bytes: usize) {
         self.messages.fetch_sub(1, Relaxed);
         self.bytes.fetch_sub(bytes, Relaxed);

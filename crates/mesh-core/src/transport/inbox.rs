@@ -3,12 +3,12 @@
 use std::{
     fmt,
     future::poll_fn,
-    pin::Pin,
-    task::{Context, Poll},
+    pin::{Pin, pin},
+    task::{Context, Poll, Waker},
 };
 
 use async_trait::async_trait;
-use futures_util::{FutureExt, Stream};
+use futures_util::Stream;
 
 /// The messages of one subscription or consumer, across reconnections. Dropping it unsubscribes.
 pub struct Inbox<T>(Box<dyn Source<T>>);
@@ -38,8 +38,13 @@ impl<T> Inbox<T> {
     ///
     /// Order is kept only within an inbox. On a [`PubSub`](super::pubsub::PubSub), however, once
     /// one inbox has yielded a message, this finds all that the broker sent earlier to another.
+    #[inline]
     pub fn try_next(&mut self) -> Option<T> {
-        tokio::task::unconstrained(self.next()).now_or_never().flatten()
+        let next = pin!(tokio::task::unconstrained(poll_fn(|cx| self.0.poll_next(cx))));
+        match next.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(message) => message,
+            Poll::Pending => None,
+        }
     }
 
     /// Tells the broker to send no more. Messages already on their way are still yielded, and

@@ -25,6 +25,13 @@ pub trait PubSub: Connection {
     /// verdict, so that a missing permission is `Denied`.
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()>;
 
+    /// Internal: queues a message if that needs no waiting, which spares the future that
+    /// [`publish`](Self::publish) allocates. If this returns false, call that for the outcome.
+    #[doc(hidden)]
+    fn try_publish(&self, _to: &Subject, _reply: Option<&Subject>, _payload: &[u8]) -> bool {
+        false
+    }
+
     /// Like [`publish`](Self::publish), with headers. Only a real NATS server has them.
     async fn publish_with_headers(
         &self,
@@ -65,6 +72,7 @@ pub struct Message {
 
 impl Message {
     /// An ordinary message.
+    #[inline]
     pub fn new(subject: Subject, reply: Option<Subject>, payload: Bytes) -> Self {
         Self { subject, reply, payload, no_responders: false, headers: None }
     }
@@ -143,6 +151,9 @@ pub fn check_pattern(pattern: &str) -> Result<bool> {
             pattern.len()
         )));
     }
+    if is_plain(pattern.as_bytes()) {
+        return Ok(false);
+    }
     if pattern.bytes().any(|byte| byte <= b' ' || byte == 0x7F) {
         return Err(refuse(pattern, "it holds a space or a control character"));
     }
@@ -157,6 +168,17 @@ pub fn check_pattern(pattern: &str) -> Result<bool> {
         }
     }
     Ok(wild)
+}
+
+/// A quick test that passes the usual subject. Without a branch in its loop, it is vectorized.
+fn is_plain(subject: &[u8]) -> bool {
+    let is_odd = |byte: u8| (byte <= b'*') | (byte == b'>') | (byte == 0x7F);
+    let [first, rest @ ..] = subject else {
+        return false;
+    };
+    let is_bad = |(a, b): (&u8, &u8)| is_odd(*b) | ((*a == b'.') & (*b == b'.'));
+    let any_bad = subject.iter().zip(rest).fold(false, |any, pair| any | is_bad(pair));
+    !(any_bad || is_odd(*first) || *first == b'.' || subject.ends_with(b"."))
 }
 
 /// Whether a subscription to `pattern` receives `subject`.
@@ -182,7 +204,9 @@ mod tests {
 
     #[test]
     fn a_name_cannot_become_a_pattern_or_a_command() {
-        for bad in ["", "a b", "a\r\nb", "a.*", ">", "a..b", "a.", &"x".repeat(1025)] {
+        for bad in
+            ["", "a b", "a\r\nb", "a.*", ">", "a..b", "a.", ".a", " a", "a\x7F", &"x".repeat(1025)]
+        {
             assert!(Subject::new(bad).is_err(), "{bad:?}");
         }
         assert_eq!(Subject::new("MOL.REQB.$node.l*st").unwrap().as_str(), "MOL.REQB.$node.l*st");

@@ -2,7 +2,10 @@
 
 use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Either},
+};
 use mesh_core::{Deadline, Error, ErrorKind, Result};
 
 use super::{
@@ -59,8 +62,8 @@ impl<'a, R: FromContent> Call<'a, R> {
 
     /// When the call ends at the latest, retries included.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
-        let earlier = self.draft.head.deadline.unwrap_or(deadline);
-        self.draft.head.deadline = Some(earlier.min(deadline));
+        let head = self.draft.head();
+        head.deadline = Some(head.deadline.map_or(deadline, |earlier| earlier.min(deadline)));
         self
     }
 
@@ -96,41 +99,43 @@ impl<'a, R: FromContent> Call<'a, R> {
 
     /// Sends the call, and gives the result with its `meta` and headers.
     pub fn reply(self) -> impl Future<Output = Result<Reply<R>>> {
-        self.run(|reply| reply)
+        self.run(|data, ctx| {
+            let (meta, headers) = ctx.returning();
+            Reply { data, meta, headers }
+        })
     }
 
-    /// The builder is large, so it is taken apart before the future that would have to hold it.
-    fn run<T>(self, keep: impl FnOnce(Reply<R>) -> T) -> impl Future<Output = Result<T>> {
-        let (core, parent) = (self.draft.core, self.draft.parent);
-        let (mut options, fallback) = (self.options, self.fallback);
-        options.nested = parent.is_some();
-        let drafted = self.draft.finish();
+    /// Its future is kept under a kilobyte, which allocators serve much faster than more. So the
+    /// inner futures borrow from this one, and those of rare paths are boxed.
+    #[expect(clippy::manual_async_fn, reason = "an async fn would hold its arguments twice")]
+    fn run<T>(mut self, finish: impl FnOnce(R, &Context) -> T) -> impl Future<Output = Result<T>> {
         async move {
-            let (key, ctx, params) = drafted?;
+            self.draft.check()?;
+            let Self { draft: Draft { core, parent, ctx, key, content, .. }, options, fallback } =
+                &mut self;
+            let (core, ctx, options) = (&**core, &*ctx, &*options);
             if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
                 let too_deep = MoleculerError::max_call_level(&core.id, level);
                 return Err(Error::from(too_deep).with_may_have_run(false));
             }
-            let work = pin!(async {
-                match core.config.call_middleware.as_slice() {
-                    [] => dispatch::dispatch(&ctx, &options, Some(key), params).await,
-                    _ => wrapped(&ctx, &options, params).await,
-                }
+            let work = pin!(match core.config.call_middleware.as_slice() {
+                [] => Either::Left(dispatch::dispatch(ctx, options, Some(*key), content)),
+                _ => Either::Right(wrapped(ctx, options, content)),
             });
             let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;
-            let (meta, headers) = ctx.returning();
             if let Some(parent) = parent {
-                parent.merge_meta(meta.clone())?;
+                parent.merge_meta(ctx.meta())?;
             }
-            let data = match (outcome, fallback) {
+            let data = match (outcome, fallback.take()) {
                 (Ok(content), _) => decode(ctx.name(), content)?,
                 (Err(error), Some(fallback)) if !found_nobody(&error) => fallback(error),
                 (Err(error), _) => return Err(error),
             };
-            Ok(keep(Reply { data, meta, headers }))
+            Ok(finish(data, ctx))
         }
     }
 
+    #[inline]
     pub(crate) fn new(
         core: &'a Arc<Core>,
         parent: Option<&'a Context>,
@@ -142,7 +147,8 @@ impl<'a, R: FromContent> Call<'a, R> {
         if draft.content.value.is_undefined() {
             draft.content.value = Payload::EMPTY_OBJECT;
         }
-        Self { draft, options: Options::default(), fallback: None }
+        let options = Options { nested: parent.is_some(), ..Options::default() };
+        Self { draft, options, fallback: None }
     }
 }
 
@@ -153,7 +159,7 @@ impl<'a, R: FromContent + Send + 'a> IntoFuture for Call<'a, R> {
     type IntoFuture = BoxFuture<'a, Result<R>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        self.run(|reply| reply.data).boxed()
+        self.run(|data, _| data).boxed()
     }
 }
 
@@ -163,19 +169,16 @@ impl<R> fmt::Debug for Call<'_, R> {
     }
 }
 
-fn wrapped(
-    ctx: &Context,
-    options: &Options,
-    params: Content,
-) -> impl Future<Output = Result<Content>> + use<> {
+/// Runs the call inside the node's middleware.
+async fn wrapped(ctx: &Context, options: &Options, params: &mut Content) -> Result<Content> {
     let options = options.clone();
-    let call = Next::new(move |ctx, params| {
+    let call = Next::new(move |ctx, mut params| {
         let options = options.clone();
         // A middleware may run the call more than once, so each run gets an id of its own.
-        async move { dispatch::dispatch(&ctx, &options, None, params).await }.boxed()
+        async move { dispatch::dispatch(&ctx, &options, None, &mut params).await }.boxed()
     });
     let call = call.wrapped(&ctx.core().config.call_middleware);
-    call.run(ctx.clone(), params)
+    call.run(ctx.clone(), std::mem::take(params)).await
 }
 
 fn found_nobody(error: &Error) -> bool {

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Content, Context, MoleculerError, Node, Payload, Retry,
     error::BuiltinError,
-    node::{Core, new_id},
+    node::{Core, id_of, new_id},
     policy::{Admission, to_millis},
     registry::{Choice, Endpoint, Peer},
     service::LocalHandler,
@@ -37,183 +37,250 @@ pub(super) struct Options {
 /// One try of a call.
 struct Attempt<'a> {
     ctx: &'a Context,
+    options: &'a Options,
+    route: Route,
+    /// The try's id as a number.
     key: u128,
-    id: Text,
+    /// Whether that is the id of the context too.
+    is_first: bool,
     timeout: Duration,
     deadline: Deadline,
 }
 
-/// `key` is the context's id as a number, if the first try is to use that id.
+/// What a call's earlier tries have come to.
+#[derive(Default)]
+struct History {
+    retries: u32,
+    detours: u32,
+    may_have_run: bool,
+    /// How much of the next try's timeout is used up: a detour does not renew it, and a retry does.
+    elapsed: Duration,
+}
+
+/// Tries a call until it succeeds or may not be tried again. `key` is the context's id as a number,
+/// if the first try is to use that id.
 pub(super) async fn dispatch(
     ctx: &Context,
     options: &Options,
     mut key: Option<u128>,
-    params: Content,
+    params: &mut Content,
 ) -> Result<Content> {
-    let Content { value, mut stream } = params;
-    let streamed = stream.is_some();
-    let (mut retries, mut detours, mut may_have_run) = (0, 0, false);
-    let mut began = Instant::now();
+    let (streamed, mut history) = (params.is_stream(), History::default());
     loop {
-        let route = match route::find(ctx, options, &value, streamed, began) {
-            Ok(route) => route,
-            Err(miss) => Box::pin(route::wait(ctx, options, &value, streamed, miss))
-                .await
-                .map_err(|error| error.with_may_have_run(may_have_run))?,
+        let now = Instant::now();
+        let attempt = match route::find(ctx, options, &params.value, streamed, now) {
+            Ok(route) => Attempt::new(ctx, options, route, key.take(), now, history.elapsed),
+            Err(miss) => {
+                let route =
+                    Box::pin(route::wait(ctx, options, &params.value, streamed, miss)).await;
+                let route = route.map_err(|error| error.with_may_have_run(history.may_have_run))?;
+                let found = Instant::now();
+                Attempt::new(
+                    ctx,
+                    options,
+                    route,
+                    key.take(),
+                    found,
+                    history.elapsed + (found - now),
+                )
+            }
         };
-        let params = Content { value: value.clone(), stream: stream.take() };
-        let attempt = Attempt::new(ctx, options, &route, key.take(), began);
-        let timer = start_timer(ctx, &route);
-        let outcome = attempt.run(&route, options, params).await;
+        let timer = start_timer(ctx, &attempt.route);
+        let outcome = attempt.run(params).await;
         if let Some(timer) = timer {
             timer.finish(outcome.as_ref().err());
         }
-        if let Some(choice) = &route.choice {
-            record_outcome(ctx.core(), choice, &route.way, outcome.as_ref().err());
+        if let Some(choice) = &attempt.route.choice {
+            record_outcome(ctx.core(), choice, &attempt.route.way, outcome.as_ref().err());
         }
         let Err(error) = outcome else { return outcome };
-        // A queue delivers a request again when a link breaks, so a refusal may follow a run.
-        may_have_run |= error.may_have_run()
-            || (error.is_remote() && ctx.core().transit.transporter.has_queues());
-        if !streamed && options.node.is_none() && detours < MAX_DETOURS && withdrawn(&error) {
-            detours += 1;
-            ctx.core().receivers().infos.catch_up().await;
-            continue;
-        }
-        match pause(ctx, options, &route, &error, retries).filter(|_| !streamed) {
-            Some(pause) => tokio::time::sleep(pause).await,
-            None => return Err(error.with_may_have_run(may_have_run)),
-        }
-        (retries, began) = (retries + 1, Instant::now());
+        Box::pin(attempt.recover(error, streamed, &mut history, now)).await?;
     }
 }
 
 impl<'a> Attempt<'a> {
+    /// A try that starts `now`, when `elapsed` of its timeout is already used up.
+    #[inline]
     fn new(
         ctx: &'a Context,
-        options: &Options,
-        route: &Route,
+        options: &'a Options,
+        route: Route,
         key: Option<u128>,
-        began: Instant,
+        now: Instant,
+        elapsed: Duration,
     ) -> Self {
         let own = options.timeout.or_else(|| route.endpoint()?.timeout);
-        let now = Instant::now();
         let left = ctx.deadline().map(|end| end.instant().saturating_duration_since(now));
-        let own = own.or(left.is_none().then_some(ctx.core().config.timeout));
-        let own = own.map(|own| own.saturating_sub(now - began));
-        let timeout = own.into_iter().chain(left).min().unwrap_or_default();
-        let (key, id) = key.map_or_else(new_id, |key| (key, ctx.0.head.id.clone()));
-        Self { ctx, key, id, timeout, deadline: Deadline::after(timeout) }
+        let timeout = match (own, left) {
+            (Some(own), Some(left)) => own.saturating_sub(elapsed).min(left),
+            (None, Some(left)) => left,
+            (own, None) => own.unwrap_or(ctx.core().config.timeout).saturating_sub(elapsed),
+        };
+        let (is_first, key) = (key.is_some(), key.unwrap_or_else(|| new_id().0));
+        let deadline = Deadline::counted_from(now, timeout);
+        Self { ctx, options, route, key, is_first, timeout, deadline }
     }
 
-    async fn run(&self, route: &Route, options: &Options, params: Content) -> Result<Content> {
-        let (ctx, core) = (self.ctx, self.ctx.core());
-        let node = match (&route.way, route.endpoint()) {
-            (Way::Balanced, _) => None,
-            (Way::Direct, Some(endpoint)) => Some(&*endpoint.peer.id),
-            _ => Some(core.id.as_str()),
-        };
-        let fail = |class: BuiltinError| Error::from(class.error(ctx.name(), node));
+    async fn run(&self, params: &mut Content) -> Result<Content> {
         if self.timeout.is_zero() {
-            return Err(fail(BuiltinError::Skipped).with_may_have_run(false));
+            return Err(self.error(BuiltinError::Skipped).with_may_have_run(false));
         }
-        let answer = match (&route.way, route.endpoint()) {
+        let answer = match (&self.route.way, self.route.endpoint()) {
             (Way::Local(handler), _) => {
-                let local = Box::pin(self.local(handler, options, params));
+                let running = self.local(handler, params)?;
                 // A handler that is cancelled at the deadline answers by itself.
                 if handler.cancel_at_deadline {
-                    local.await?
+                    running.await?
                 } else {
-                    let answer = timeout_at(self.deadline.instant(), local).await;
-                    answer.map_err(|_| fail(BuiltinError::Timeout))??
+                    let answer = Box::pin(timeout_at(self.deadline.instant(), running)).await;
+                    answer.map_err(|_| self.error(BuiltinError::Timeout))??
                 }
             }
             (_, Some(endpoint)) => {
-                let remote = pin!(self.remote(endpoint, node.is_none(), params));
+                let remote = pin!(self.remote(endpoint, params));
                 let answer = timeout_at(self.deadline.instant(), remote).await;
-                answer.map_err(|_| fail(BuiltinError::Timeout))??
+                answer.map_err(|_| self.error(BuiltinError::Timeout))??
             }
-            (_, None) => return Err(fail(BuiltinError::NotFound)),
+            (_, None) => return Err(self.error(BuiltinError::NotFound)),
         };
+        let ctx = self.ctx;
         ctx.merge_meta(answer.meta)?;
         if !answer.headers.is_empty_object() {
             ctx.0.state.lock().response_headers = answer.headers;
         }
         answer.outcome.map_err(|error| {
-            let refused = node.is_some_and(|node| error.is_refusal(ctx.name(), node));
+            let refused = self.node().is_some_and(|node| error.is_refusal(ctx.name(), node));
             error.into_remote().with_may_have_run(!refused)
         })
     }
 
-    async fn local(
+    /// Waits until the next try may start. If there is to be none, it gives the call's error.
+    async fn recover(
+        &self,
+        error: Error,
+        streamed: bool,
+        history: &mut History,
+        began: Instant,
+    ) -> Result<()> {
+        let (ctx, options) = (self.ctx, self.options);
+        // A queue delivers a request again when a link breaks, so a refusal may follow a run.
+        history.may_have_run |= error.may_have_run()
+            || (error.is_remote() && ctx.core().transit.transporter.has_queues());
+        let may_detour = !streamed && options.node.is_none() && history.detours < MAX_DETOURS;
+        if may_detour && withdrawn(&error) {
+            history.detours += 1;
+            ctx.core().receivers().infos.catch_up().await;
+            history.elapsed += began.elapsed();
+            return Ok(());
+        }
+        match pause(ctx, options, &self.route, &error, history.retries).filter(|_| !streamed) {
+            Some(pause) => tokio::time::sleep(pause).await,
+            None => return Err(error.with_may_have_run(history.may_have_run)),
+        }
+        (history.retries, history.elapsed) = (history.retries + 1, Duration::ZERO);
+        Ok(())
+    }
+
+    /// The node that gets this try, unless the broker chooses.
+    fn node(&self) -> Option<&str> {
+        match (&self.route.way, self.route.endpoint()) {
+            (Way::Balanced, _) => None,
+            (Way::Direct, Some(endpoint)) => Some(&endpoint.peer.id),
+            _ => Some(&self.ctx.core().id),
+        }
+    }
+
+    fn error(&self, class: BuiltinError) -> Error {
+        class.error(self.ctx.name(), self.node()).into()
+    }
+
+    #[inline]
+    fn id(&self) -> Text {
+        if self.is_first { self.ctx.0.head.id.clone() } else { id_of(self.key) }
+    }
+
+    /// Starts a handler of this node.
+    fn local(
         &self,
         handler: &Arc<LocalHandler>,
-        options: &Options,
-        params: Content,
-    ) -> Result<Answer> {
+        params: &mut Content,
+    ) -> Result<impl Future<Output = Result<Answer>> + use<>> {
         let core = self.ctx.core();
         let (queue, bytes) = (&handler.queue, params.value.len());
         // A call that a handler makes runs in that handler's place.
-        let nested = options.nested
+        let nested = self.options.nested
             || core.lifecycle.scheduler().is_current()
             || core.lifecycle.has_reached(Phase::Draining);
         let permit =
             if nested { queue.try_reserve_nested(bytes) } else { queue.try_reserve(bytes) }?;
+        let own = &self.ctx.0.head;
         let head = Head {
-            id: self.id.clone(),
+            id: self.id(),
+            name: own.name.clone(),
+            sender: own.sender.clone(),
+            request_id: own.request_id.clone(),
+            parent_id: own.parent_id.clone(),
+            caller: own.caller.clone(),
             deadline: Some(self.deadline),
             service: Some(handler.service.clone()),
-            ..self.ctx.0.head.clone()
+            ..*own
         };
         let (meta, headers) = self.ctx.outgoing();
         let callee = Context::new(core, head, meta, headers);
         let handler = handler.clone();
-        let work = async move {
-            let outcome = handler.run(&callee, params).await;
+        let mut params = Content { value: params.value.clone(), stream: params.stream.take() };
+        Ok(permit.run(Box::pin(async move {
+            let outcome = handler.run(&callee, &mut params).await;
             let outcome = outcome.map_err(|error| MoleculerError::of(&error, &callee.core().id));
             let (meta, headers) = callee.returning();
             Ok(Answer { outcome, meta, headers })
-        };
-        permit.run(Box::pin(work)).await
+        })))
     }
 
-    async fn remote(&self, to: &Arc<Endpoint>, balanced: bool, params: Content) -> Result<Answer> {
-        let (core, action, peer) = (self.ctx.core(), self.ctx.name(), &to.peer);
-        let ticket = core.calls.register(self.key, (!balanced).then(|| to.clone()))?;
-        let request = |params| Body::Request(self.request(params));
+    async fn remote(&self, to: &Arc<Endpoint>, params: &mut Content) -> Result<Answer> {
+        let (core, balanced) = (self.ctx.core(), matches!(self.route.way, Way::Balanced));
+        let mut ticket = core.calls.register(self.key, (!balanced).then(|| to.clone()))?;
+        let peer = &to.peer;
         if balanced {
-            let topic = core.transit.topics.to_action(action)?;
-            core.transit.send(&topic, peer.lowest_version(), request(params.value)).await?;
-            return ticket.await;
+            Box::pin(self.send_balanced(peer, &params.value)).await?;
+            return (&mut ticket).await;
         }
         // Its calls were failed before this one was registered.
         if peer.is_gone() {
-            return Err(BuiltinError::NotAvailable.error(action, Some(&peer.id)).into());
+            return Err(self.error(BuiltinError::NotAvailable));
         }
-        let Some(stream) = params.stream else {
-            core.transit.send(&peer.requests, peer.version(), request(params.value)).await?;
-            return ticket.await.inspect(|_| peer.mark_alive());
-        };
-        Box::pin(self.upload(peer, request(params.value), stream, ticket)).await
+        if let Some(stream) = params.stream.take() {
+            return Box::pin(self.upload(peer, &params.value, stream, &mut ticket)).await;
+        }
+        core.transit.send(&peer.requests, peer.version(), self.request(&params.value)).await?;
+        (&mut ticket).await.inspect(|_| peer.mark_alive())
+    }
+
+    async fn send_balanced(&self, peer: &Peer, params: &Payload) -> Result<()> {
+        let transit = &self.ctx.core().transit;
+        let topic = transit.topics.to_action(self.ctx.name())?;
+        transit.send(&topic, peer.lowest_version(), self.request(params)).await
     }
 
     async fn upload(
         &self,
         peer: &Arc<Peer>,
-        request: Body,
+        params: &Payload,
         stream: RawStream,
         ticket: impl Future<Output = Result<Answer>>,
     ) -> Result<Answer> {
-        if let Body::Request(request) = &request
-            && peer.version() == Version::V4
-            && !request.params.is_empty_object()
-        {
+        if peer.version() == Version::V4 && !params.is_empty_object() {
             let why = "protocol 4 cannot carry params beside a stream; put them in meta";
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
         let (topic, version) = (peer.requests.clone(), peer.version());
-        let sender =
-            StreamSender::new(self.ctx.core(), topic, version, Some(peer.clone()), request);
+        let sender = StreamSender::new(
+            self.ctx.core(),
+            topic,
+            version,
+            Some(peer.clone()),
+            self.request(params),
+        );
         let upload = sender.upload(stream, self.key).await?;
         let answer = ticket.await?;
         if answer.outcome.is_ok() {
@@ -222,12 +289,13 @@ impl<'a> Attempt<'a> {
         Ok(answer)
     }
 
-    fn request(&self, params: Payload) -> Request {
+    #[inline]
+    fn request(&self, params: &Payload) -> Body {
         let (head, (meta, headers)) = (&self.ctx.0.head, self.ctx.outgoing());
-        Request {
-            id: self.id.clone(),
+        Body::Request(Request {
+            id: self.id(),
             action: head.name.clone(),
-            params,
+            params: params.clone(),
             meta,
             headers,
             timeout: to_millis(self.timeout) as f64,
@@ -236,8 +304,9 @@ impl<'a> Attempt<'a> {
             parent_id: head.parent_id.clone(),
             request_id: head.request_id.clone(),
             caller: head.caller.clone(),
-            ..Request::default()
-        }
+            stream: false,
+            seq: None,
+        })
     }
 }
 

@@ -14,44 +14,38 @@ use crate::{
 pub(super) struct Draft<'a> {
     pub(super) core: &'a Arc<Core>,
     pub(super) parent: Option<&'a Context>,
-    pub(super) head: Head,
+    /// It is not shared until the message is sent.
+    pub(super) ctx: Context,
+    /// The context's id as a number.
+    pub(super) key: u128,
     pub(super) content: Content,
-    pub(super) meta: Payload,
-    pub(super) headers: Payload,
     /// The first error in building the message, which is reported on sending.
     deferred_error: Option<Error>,
 }
 
 impl<'a> Draft<'a> {
+    #[inline]
     pub(super) fn new(
         core: &'a Arc<Core>,
         parent: Option<&'a Context>,
         name: &str,
         content: impl IntoContent,
     ) -> Self {
-        let inherited = parent.map_or_else(Head::default, inherit);
-        let mut draft = Self {
-            core,
-            parent,
-            head: Head {
-                name: name.into(),
-                sender: core.id.clone(),
-                level: inherited.level.saturating_add(1),
-                ..inherited
-            },
-            content: Content::default(),
-            meta: parent.map(Context::meta).unwrap_or_default(),
-            headers: Payload::UNDEFINED,
-            deferred_error: None,
+        let content = if name.is_empty() {
+            Err(Error::invalid("an action or an event needs a name"))
+        } else {
+            content.into_content(core.codec())
         };
-        draft.change(|draft| {
-            if name.is_empty() {
-                return Err(Error::invalid("an action or an event needs a name"));
-            }
-            draft.content = content.into_content(core.codec())?;
-            Ok(())
-        });
-        draft
+        let (content, deferred_error) = match content {
+            Ok(content) => (content, None),
+            Err(error) => (Content::default(), Some(error)),
+        };
+        let (key, ctx) = new_context(core, parent, name);
+        Self { core, parent, ctx, key, content, deferred_error }
+    }
+
+    pub(super) fn head(&mut self) -> &mut Head {
+        &mut Arc::get_mut(&mut self.ctx.0).expect("a draft's context is not shared").head
     }
 
     pub(super) fn change(&mut self, change: impl FnOnce(&mut Self) -> Result<()>) {
@@ -60,35 +54,39 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// The context, with its id as a number too.
-    pub(super) fn finish(mut self) -> Result<(u128, Context, Content)> {
-        self.deferred_error.map_or(Ok(()), Err)?;
-        let (key, id) = new_id();
-        self.head.request_id.get_or_insert_with(|| id.clone());
-        self.head.id = id;
-        let ctx = Context::new(self.core, self.head, self.meta, self.headers);
-        Ok((key, ctx, self.content))
+    /// Fails if building the message did.
+    #[inline]
+    pub(super) fn check(&mut self) -> Result<()> {
+        self.deferred_error.take().map_or(Ok(()), Err)
     }
 }
 
-/// A lifecycle hook's context is at level 0, and has no id to pass on.
-fn inherit(ctx: &Context) -> Head {
-    let parent = &ctx.0.head;
-    let parent_id = (parent.level > 0).then(|| parent.id.clone());
-    Head {
-        level: parent.level,
-        request_id: parent.request_id.clone().or_else(|| parent_id.clone()),
-        parent_id,
-        caller: parent.service.clone(),
-        tracing: ctx.tracing(),
-        deadline: parent.deadline,
+/// The context of a new call or event, and its id as a number.
+fn new_context(core: &Arc<Core>, parent: Option<&Context>, name: &str) -> (u128, Context) {
+    let (key, id) = new_id();
+    let inherited = parent.map(|ctx| &ctx.0.head);
+    // A lifecycle hook's context is at level 0, and has no id to pass on.
+    let parent_id = inherited.filter(|head| head.level > 0).map(|head| &head.id);
+    let request_id = inherited.and_then(|head| head.request_id.as_ref()).or(parent_id);
+    let head = Head {
+        request_id: Some(request_id.unwrap_or(&id).clone()),
+        id,
+        name: name.into(),
+        sender: core.id.clone(),
+        level: inherited.map_or(0, |head| head.level).saturating_add(1),
+        parent_id: parent_id.cloned(),
+        caller: inherited.and_then(|head| head.service.clone()),
+        tracing: parent.and_then(Context::tracing),
+        deadline: inherited.and_then(|head| head.deadline),
         ..Head::default()
-    }
+    };
+    let meta = parent.map(Context::meta).unwrap_or_default();
+    (key, Context::new(core, head, meta, Payload::UNDEFINED))
 }
 
 impl fmt::Debug for Draft<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.head.name.fmt(f)
+        self.ctx.name().fmt(f)
     }
 }
 
@@ -97,27 +95,25 @@ macro_rules! draft_setters {
     () => {
         /// Sets a member of `meta`, which travels down the whole chain of calls and back.
         pub fn meta(mut self, name: &str, value: impl serde::Serialize) -> Self {
-            let codec = self.draft.core.codec();
-            self.draft.change(|draft| crate::content::set(codec, &mut draft.meta, name, value));
+            self.draft.change(|draft| draft.ctx.set_meta(name, value));
             self
         }
 
         /// Sets a header, which only the next handler sees, and only in protocol 5.
         pub fn header(mut self, name: &str, value: impl serde::Serialize) -> Self {
-            let codec = self.draft.core.codec();
-            self.draft.change(|draft| crate::content::set(codec, &mut draft.headers, name, value));
+            self.draft.change(|draft| draft.ctx.set_request_header(name, value));
             self
         }
 
         /// Sets the id that the whole chain shares.
         pub fn request_id(mut self, id: &str) -> Self {
-            self.draft.head.request_id = Some(id.into());
+            self.draft.head().request_id = Some(id.into());
             self
         }
 
         /// Decides whether the nodes that trace record this chain.
         pub fn tracing(mut self, sampled: bool) -> Self {
-            self.draft.head.tracing = Some(sampled);
+            self.draft.head().tracing = Some(sampled);
             self
         }
     };

@@ -65,9 +65,9 @@ impl<'a> Emit<'a> {
         }
     }
 
-    async fn send(self) -> Result<()> {
-        let core = self.draft.core;
-        let (_, ctx, content) = self.draft.finish()?;
+    async fn send(mut self) -> Result<()> {
+        self.draft.check()?;
+        let Draft { core, ctx, content, .. } = self.draft;
         if content.is_stream() {
             let why = "an event cannot carry a stream";
             return Err(Error::new(ErrorKind::Unsupported, why));

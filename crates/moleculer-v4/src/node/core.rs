@@ -49,10 +49,17 @@ pub(crate) struct Core {
 }
 
 /// A fresh UUID, as a number and as text.
+#[inline]
 pub(crate) fn new_id() -> (u128, Text) {
-    let (id, mut buffer) = (uuid::Uuid::new_v4(), uuid::Uuid::encode_buffer());
-    let text = id.hyphenated().encode_lower(&mut buffer);
-    (id.as_u128(), Text::from(&*text))
+    let key = uuid::Uuid::new_v4().as_u128();
+    (key, id_of(key))
+}
+
+/// The text of an id that [`new_id`] made.
+#[inline]
+pub(crate) fn id_of(key: u128) -> Text {
+    let mut buffer = uuid::Uuid::encode_buffer();
+    Text::from(&*uuid::Uuid::from_u128(key).hyphenated().encode_lower(&mut buffer))
 }
 
 /// The number of an id that [`new_id`] made.
@@ -96,6 +103,7 @@ impl Core {
     }
 
     /// The codec in which values are first written.
+    #[inline]
     pub(crate) fn codec(&self) -> &Codec {
         self.transit.codec()
     }

@@ -21,7 +21,7 @@ pub(crate) use ping::ping;
 pub(crate) use receive::consume_balanced;
 pub(crate) use transit::Transit;
 
-pub(crate) use self::core::{Core, key_of, new_id};
+pub(crate) use self::core::{Core, id_of, key_of, new_id};
 use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Probe, Service, service};
 
 /// A member of a Moleculer cluster: `ServiceBroker` in Node.js. Cheap to clone.
@@ -146,6 +146,7 @@ impl Node {
         self.core.lifecycle.shutdown(lifecycle::stop(self.core.clone())).await;
     }
 
+    #[inline]
     pub(crate) fn borrowed(core: &Arc<Core>) -> Self {
         Self { core: core.clone(), _owner: None }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use mesh_core::{
     Error, ErrorKind, Result,
-    kit::{Consumer, Receive, copy_out},
+    kit::{Consumer, Receive},
     transport::{Inbox, amqp::Receipt},
 };
 
@@ -112,9 +112,9 @@ fn receive(core: &Arc<Core>, frame: Frame) {
 }
 
 /// `None` for a packet that cannot be used, which has then been dealt with.
-#[inline]
+#[inline(always)]
 fn decode(core: &Core, frame: Frame) -> Option<(Packet, Receipt)> {
-    let packet = match core.transit.decode(frame.kind, &copy_out(&frame.bytes)) {
+    let packet = match core.transit.decode(frame.kind, &frame.bytes) {
         Ok(packet) => packet,
         Err(error) => {
             undecodable(core, frame, error);

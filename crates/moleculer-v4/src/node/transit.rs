@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use mesh_core::{
     Result,
     kit::{Lifecycle, Phase},
@@ -79,6 +80,7 @@ impl Transit {
     }
 
     /// The codec in which values are first written.
+    #[inline]
     pub(crate) fn codec(&self) -> &Codec {
         &self.codecs[1]
     }
@@ -88,12 +90,17 @@ impl Transit {
     }
 
     /// Decodes a packet with the serializer of its version.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decode(&self, kind: Kind, bytes: &Bytes) -> Result<Packet> {
         let [old, new] = &self.codecs;
         if old.serializer() == new.serializer() {
             return new.decode(kind, bytes);
         }
+        self.decode_either(kind, bytes)
+    }
+
+    fn decode_either(&self, kind: Kind, bytes: &Bytes) -> Result<Packet> {
+        let [old, new] = &self.codecs;
         let packet = new.decode(kind, bytes);
         let is_v4 = |packet: &Packet| packet.version == Version::V4;
         if packet.as_ref().is_ok_and(|p| !is_v4(p)) {
@@ -104,24 +111,44 @@ impl Transit {
     }
 
     pub(crate) fn encode(&self, version: Version, body: Body) -> Result<Bytes> {
-        let packet = Packet::new(version, self.node.clone(), body);
-        self.codec_for(version).encode(&packet)
+        self.codec_for(version).encode_body(version, &self.node, &body).map(Bytes::from)
     }
 
     pub(crate) fn max_packet(&self) -> usize {
         self.transporter.max_payload().min(self.message_bytes)
     }
 
-    /// Sends a packet, waiting while the outgoing buffer is full.
+    /// Sends a packet, waiting while the outgoing buffer is full. Await the future at once: if
+    /// there is room, the packet is queued before this returns.
+    #[inline]
     pub(crate) fn send<'a>(
         &'a self,
         to: &'a Topic,
         version: Version,
         body: Body,
     ) -> impl Future<Output = Result<()>> + use<'a> {
-        // Encoded first, so that the future holds bytes and not a whole packet.
-        let packet = self.encode(version, body);
-        async move { self.transporter.send(to, packet?).await }
+        // Begun here, so that the future does not have to hold a whole packet.
+        let waiting = self.begin_sending(to, version, &body);
+        async move {
+            match waiting? {
+                Some(sending) => sending.await?,
+                // A sender in a loop would otherwise starve the task that writes.
+                None => tokio::task::coop::consume_budget().await,
+            }
+            Ok(())
+        }
+    }
+
+    /// Gives the rest of the work, unless the packet could be queued at once.
+    fn begin_sending<'a>(
+        &'a self,
+        to: &'a Topic,
+        version: Version,
+        body: &Body,
+    ) -> Result<Option<BoxFuture<'a, Result<()>>>> {
+        let packet = self.codec_for(version).encode_body(version, &self.node, body)?;
+        let queued = self.transporter.try_send(to, &packet);
+        Ok((!queued).then(|| self.transporter.send(to, packet.into())))
     }
 
     /// The versions in which a packet is sent to everyone, or to a node that is not known.

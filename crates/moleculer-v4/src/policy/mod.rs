@@ -16,12 +16,13 @@ use serde_json::Value;
 /// A time in milliseconds, if it is positive. Moleculer writes 0 for "none".
 pub(crate) fn from_millis(millis: f64) -> Option<Duration> {
     const YEAR: f64 = 365.0 * 24.0 * 3600.0;
-    (millis > 0.0).then(|| Duration::from_secs_f64((millis / 1000.0).min(YEAR)))
+    (millis > 0.0).then(|| Duration::from_nanos((millis * 1e6).min(YEAR * 1e9) as u64))
 }
 
 /// The inverse of [`from_millis`], rounded up so that a short time does not become "none".
 pub(crate) fn to_millis(time: Duration) -> u64 {
-    let millis = time.as_nanos().div_ceil(1_000_000);
+    let millis =
+        u128::from(time.as_secs()) * 1000 + u128::from(time.subsec_nanos().div_ceil(1_000_000));
     // Node.js's timers fire at once when given more than this.
     millis.clamp(1, i32::MAX as u128) as u64
 }

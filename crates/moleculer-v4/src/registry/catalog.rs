@@ -1,11 +1,8 @@
 //! The indexes of the cluster's actions, event subscriptions and services.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use foldhash::HashMap;
 use serde_json::Value;
 use tokio::time::Instant;
 

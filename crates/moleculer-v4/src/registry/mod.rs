@@ -7,7 +7,6 @@ mod report;
 mod versions;
 
 use std::{
-    collections::HashMap,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -15,6 +14,7 @@ use std::{
 use catalog::{Catalog, ServiceEntry};
 pub(crate) use catalog::{NoEndpoint, Recipient, full_name};
 pub(crate) use endpoint::{Choice, Endpoint};
+use foldhash::HashMap;
 use mesh_core::{Error, ErrorKind, Result};
 pub(crate) use peer::Peer;
 pub(crate) use report::Flags;
@@ -95,7 +95,7 @@ pub(crate) struct Registry {
 impl Registry {
     pub(crate) fn new(defaults: Defaults, max_nodes: usize) -> Self {
         Self {
-            nodes: HashMap::new(),
+            nodes: HashMap::default(),
             catalog: Catalog::new(defaults),
             max_nodes,
             old_node_js_nodes: 0,

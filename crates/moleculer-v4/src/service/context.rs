@@ -108,6 +108,7 @@ impl Context {
     }
 
     /// The name of the action or event; empty in a lifecycle hook.
+    #[inline]
     pub fn name(&self) -> &str {
         &self.0.head.name
     }
@@ -123,6 +124,7 @@ impl Context {
     }
 
     /// The id that a whole chain of calls shares.
+    #[inline]
     pub fn request_id(&self) -> &str {
         self.0.head.request_id.as_ref().unwrap_or(&self.0.head.id)
     }
@@ -159,6 +161,7 @@ impl Context {
 
     /// When the caller stops waiting and, [by default](crate::NodeBuilder::cancel_at_deadline), the
     /// handler is cancelled.
+    #[inline]
     pub fn deadline(&self) -> Option<Deadline> {
         self.0.head.deadline
     }
@@ -179,6 +182,11 @@ impl Context {
         &self.0.node
     }
 
+    pub(crate) fn set_request_header(&self, name: &str, value: impl Serialize) -> Result<()> {
+        content::set(self.core().codec(), &mut self.0.state.lock().headers, name, value)
+    }
+
+    #[inline(always)]
     pub(crate) fn new(core: &Arc<Core>, head: Head, meta: Payload, headers: Payload) -> Self {
         let state = State { meta, headers, ..State::default() };
         Self(Arc::new(Inner {
@@ -189,6 +197,7 @@ impl Context {
         }))
     }
 
+    #[inline]
     pub(crate) fn core(&self) -> &Arc<Core> {
         &self.0.node.core
     }
@@ -205,16 +214,18 @@ impl Context {
         (or_empty(&state.meta), or_empty(&state.response_headers))
     }
 
+    #[inline]
     pub(crate) fn merge_meta(&self, newer: Payload) -> Result<()> {
+        if newer.is_empty_object() {
+            return Ok(());
+        }
         content::merge(self.core().codec(), &mut self.0.state.lock().meta, newer)
     }
 }
 
+#[inline]
 fn or_empty(object: &Payload) -> Payload {
-    match object.is_nullish() {
-        true => Payload::EMPTY_OBJECT,
-        false => object.clone(),
-    }
+    if object.is_nullish() { Payload::EMPTY_OBJECT } else { object.clone() }
 }
 
 /// Leaves out `meta`, which often holds tokens.

@@ -118,7 +118,7 @@ impl Delivery {
         permit.start(move || async move {
             let ctx = delivery.context(&handler);
             // A failure has been counted and logged, and nobody else can be told.
-            let _ = handler.run(&ctx, delivery.event.data.clone().into()).await;
+            let _ = handler.run(&ctx, &mut delivery.event.data.clone().into()).await;
             delivery.release();
         });
     }

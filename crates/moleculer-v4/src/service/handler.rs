@@ -1,7 +1,8 @@
 //! One handler at work, with its queue, deadline, bulkhead and fallback.
 
-use std::pin::pin;
+use std::{future::poll_fn, pin::pin, task::Poll};
 
+use futures_util::{FutureExt, future::Either};
 use mesh_core::{
     Error, Result,
     kit::{WorkQueue, catch_panic},
@@ -75,40 +76,59 @@ impl LocalHandler {
     }
 
     /// Runs the handler, and the fallback if that fails.
-    pub(crate) async fn run(&self, ctx: &Context, params: Content) -> Result<Content> {
-        let Some(observer) = &self.observer else { return self.run_unobserved(ctx, params).await };
-        Box::pin(observer.observe(ctx, params.value.clone(), self.run_unobserved(ctx, params)))
-            .await
+    ///
+    /// The params are taken from `params`, and rare paths are boxed, to keep the future small.
+    pub(crate) fn run(
+        &self,
+        ctx: &Context,
+        params: &mut Content,
+    ) -> impl Future<Output = Result<Content>> {
+        let Some(observer) = &self.observer else {
+            return Either::Left(self.run_unobserved(ctx, params));
+        };
+        let value = params.value.clone();
+        Either::Right(Box::pin(observer.observe(ctx, value, self.run_unobserved(ctx, params))))
     }
 
-    async fn run_unobserved(&self, ctx: &Context, params: Content) -> Result<Content> {
-        let node = &ctx.core().id;
-        let work = pin!(async {
-            let _turn = match &self.bulkhead {
-                Some(bulkhead) => Some(bulkhead.enter().await.ok_or_else(|| self.full(ctx))?),
-                None => None,
-            };
-            let outcome = self.handler.run(ctx.clone(), params).await;
-            outcome.map_err(|error| self.mark_as_run(error, node))
-        });
-        let timed = pin!(async {
-            let Some(deadline) = ctx.deadline().filter(|_| self.cancel_at_deadline) else {
-                return work.await;
-            };
-            let outcome = timeout_at(deadline.instant(), work).await;
-            outcome.unwrap_or_else(|_| Err(self.cancelled(ctx)))
-        });
-        let monitor = &ctx.core().monitor;
-        let outcome = monitor.handle(&self.name, ctx.request_id(), timed).await;
+    async fn run_unobserved(&self, ctx: &Context, params: &mut Content) -> Result<Content> {
+        let work = pin!(self.run_until_deadline(ctx, params));
+        let outcome = ctx.core().monitor.handle(&self.name, ctx.request_id(), work).await;
         // The context may outlive the handler, and an upload that it never took must not.
         let _untaken = ctx.0.state.lock().stream.take();
         match (outcome, &self.fallback) {
-            (Err(error), Some(fallback)) => {
-                let outcome = catch_panic(async { fallback(ctx.clone(), error).await }).await;
-                outcome.inspect_err(|error| monitor.failed(&self.name, error))
-            }
+            (Err(error), Some(fallback)) => Box::pin(self.fall_back(ctx, fallback, error)).await,
             (outcome, _) => outcome,
         }
+    }
+
+    async fn run_until_deadline(&self, ctx: &Context, params: &mut Content) -> Result<Content> {
+        let _turn = match &self.bulkhead {
+            Some(bulkhead) => {
+                let turn = Box::pin(self.before_deadline(ctx, bulkhead.enter())).await?;
+                Some(turn.ok_or_else(|| self.full(ctx))?)
+            }
+            None => None,
+        };
+        let mut work = self.handler.start(ctx.clone(), std::mem::take(params));
+        // Most handlers end at their first poll, and so need no timer.
+        let outcome = match poll_fn(|cx| Poll::Ready(work.poll_unpin(cx))).await {
+            Poll::Ready(outcome) => outcome,
+            Poll::Pending => Box::pin(self.before_deadline(ctx, work)).await?,
+        };
+        outcome.map_err(|error| self.mark_as_run(error, &ctx.core().id))
+    }
+
+    /// Cancels `work` at the caller's deadline, if this handler is to be.
+    async fn before_deadline<T>(&self, ctx: &Context, work: impl Future<Output = T>) -> Result<T> {
+        let Some(deadline) = ctx.deadline().filter(|_| self.cancel_at_deadline) else {
+            return Ok(work.await);
+        };
+        timeout_at(deadline.instant(), work).await.map_err(|_| self.cancelled(ctx))
+    }
+
+    async fn fall_back(&self, ctx: &Context, fallback: &Fallback, error: Error) -> Result<Content> {
+        let outcome = catch_panic(async { fallback(ctx.clone(), error).await }).await;
+        outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error))
     }
 
     fn full(&self, ctx: &Context) -> Error {

@@ -25,7 +25,7 @@ struct Caller {
 enum Address {
     Known(Arc<Peer>),
     /// A node that has sent no INFO is served too.
-    Stranger(Box<Topic>),
+    Unknown(Box<Topic>),
 }
 
 pub(crate) fn on_request(
@@ -59,7 +59,7 @@ pub(crate) fn on_request(
         })?;
         Ok((handler, permit, Caller::new(core, version, &sender)?))
     });
-    if let Ok((.., Caller { address: Address::Stranger(_), .. })) = admitted {
+    if let Ok((.., Caller { address: Address::Unknown(_), .. })) = admitted {
         unknown_senders::on_unknown_sender(core, &sender);
     }
     let (handler, permit, caller) = match admitted {
@@ -83,9 +83,9 @@ pub(crate) fn on_request(
         ..Head::default()
     };
     let ctx = Context::new(core, head, request.meta, request.headers);
-    let value = request.params;
+    let mut params = Content { value: request.params, stream };
     permit.start(|| async move {
-        let outcome = handler.run(&ctx, Content { value, stream }).await;
+        let outcome = handler.run(&ctx, &mut params).await;
         caller.answer(&ctx, outcome, receipt).await;
     });
 }
@@ -113,6 +113,13 @@ fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
     Err(class.error(action, Some(&core.id)).into())
 }
 
+/// A successful response without its data.
+#[inline]
+fn response(ctx: &Context) -> Response {
+    let (id, (meta, headers)) = (ctx.0.head.id.clone(), ctx.returning());
+    Response { id, success: true, meta, headers, ..Response::default() }
+}
+
 fn failure(core: &Core, response: Response, error: &Error) -> Result<Body> {
     let error = MoleculerError::of(error, &core.id).into_json();
     Ok(Body::Response(Response {
@@ -126,46 +133,43 @@ fn failure(core: &Core, response: Response, error: &Error) -> Result<Body> {
 impl Caller {
     fn new(core: &Core, version: Version, sender: &str) -> Result<Self> {
         let known = core.registry.read().note_sender(sender).cloned();
-        let stranger = || core.transit.topics.to_node(Kind::Response, &sender.into());
+        let topic = || core.transit.topics.to_node(Kind::Response, &sender.into());
         let address = match known {
             Some(peer) => Address::Known(peer),
-            None => Address::Stranger(stranger()?.into()),
+            None => Address::Unknown(topic()?.into()),
         };
         Ok(Self { version, address })
     }
 
     async fn answer(&self, ctx: &Context, outcome: Result<Content>, mut receipt: Receipt) {
-        let (core, (meta, headers)) = (ctx.core(), ctx.returning());
-        let mut response = Response {
-            id: ctx.0.head.id.clone(),
-            success: true,
-            meta,
-            headers,
-            ..Response::default()
-        };
         let sent = match outcome {
             Ok(Content { stream: Some(stream), .. }) => {
-                Box::pin(self.stream(core, response, stream, &mut receipt)).await
+                Box::pin(self.stream(ctx.core(), response(ctx), stream, &mut receipt)).await
             }
-            Ok(Content { value, .. }) => {
-                response.data = value;
-                (core.transit.send(self.topic(), self.version, Body::Response(response))).await
-            }
-            Err(error) => Box::pin(self.fail(core, response, error)).await,
-        };
-        let sent = match sent {
-            Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Invalid) => {
-                let bare = Response { id: ctx.0.head.id.clone(), ..Response::default() };
-                let error = error.context("the response cannot be sent");
-                core.monitor.failed(ctx.name(), &error);
-                Box::pin(self.fail(core, bare, error)).await
-            }
-            sent => sent,
+            Ok(Content { value, .. }) => self.succeed(ctx, value).await,
+            Err(error) => Box::pin(self.fail(ctx.core(), response(ctx), error)).await,
         };
         if let Err(error) = sent {
-            tracing::debug!(%error, "could not send a response");
+            Box::pin(self.report_unsent(ctx, error)).await;
         }
         receipt.ack();
+    }
+
+    fn succeed<'a>(&'a self, ctx: &'a Context, data: Payload) -> impl Future<Output = Result<()>> {
+        let body = Body::Response(Response { data, ..response(ctx) });
+        ctx.core().transit.send(self.topic(), self.version, body)
+    }
+
+    /// Sends the reason in place of a response that can never be sent.
+    async fn report_unsent(&self, ctx: &Context, mut error: Error) {
+        if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Invalid) {
+            let bare = Response { id: ctx.0.head.id.clone(), ..Response::default() };
+            let reason = error.context("the response cannot be sent");
+            ctx.core().monitor.failed(ctx.name(), &reason);
+            let Err(unsent) = self.fail(ctx.core(), bare, reason).await else { return };
+            error = unsent;
+        }
+        tracing::debug!(%error, "could not send a response");
     }
 
     async fn fail(&self, core: &Core, response: Response, error: Error) -> Result<()> {
@@ -182,7 +186,7 @@ impl Caller {
     ) -> Result<()> {
         let peer = match &self.address {
             Address::Known(peer) => Some(peer.clone()),
-            Address::Stranger(_) => None,
+            Address::Unknown(_) => None,
         };
         let (topic, template) = (self.topic().clone(), Body::Response(response));
         let mut sender = StreamSender::new(core, topic, self.version, peer, template);
@@ -196,7 +200,7 @@ impl Caller {
     fn topic(&self) -> &Topic {
         match &self.address {
             Address::Known(peer) => &peer.responses,
-            Address::Stranger(topic) => topic,
+            Address::Unknown(topic) => topic,
         }
     }
 }

@@ -66,6 +66,11 @@ pub(crate) trait Transporter: Connection {
     /// Queues a packet, waiting while the outgoing buffer is full.
     async fn send(&self, to: &Topic, packet: Bytes) -> Result<()>;
 
+    /// Queues a packet if that needs no waiting. If this returns false, [`send`](Self::send) it.
+    fn try_send(&self, _to: &Topic, _packet: &[u8]) -> bool {
+        false
+    }
+
     /// Returns once everything that was sent before has left.
     async fn flush(&self) -> Result<()>;
 

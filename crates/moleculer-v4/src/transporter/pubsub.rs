@@ -67,6 +67,10 @@ impl Transporter for Bus {
         self.broker.publish(&to.subject, None, packet)
     }
 
+    fn try_send(&self, to: &Topic, packet: &[u8]) -> bool {
+        self.broker.try_publish(&to.subject, None, packet)
+    }
+
     async fn flush(&self) -> Result<()> {
         self.broker.flush().await
     }

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{
     Body, Kind, Packet, Payload, Text, Version,
-    envelope::{self, Call, Empty, Head, Record, avro, named, protobuf},
+    envelope::{Call, Empty, Head, Record, avro, named, protobuf},
     value::{self, CodecResult, Format, Reader, Writer},
 };
 
@@ -144,12 +144,12 @@ impl Codec {
             Error::malformed(format_args!("not a {serializer} {kind} packet: {why}"))
         };
         self.read(frame, records).map_err(|why| malformed(&why))?;
-        if let Some(name) = envelope::missing(&head) {
+        if let Some(name) = head.missing() {
             return Err(malformed(&format_args!("it has no {name}")));
         }
         let version = version(&head.ver)?;
         self.check_schema(kind, version)?;
-        if let Some(name) = envelope::missing(body.record()) {
+        if let Some(name) = body.record().missing() {
             return Err(malformed(&format_args!("it has no {name}")));
         }
         Ok((version, head.sender))
@@ -165,19 +165,28 @@ impl Codec {
             true => self.read(frame, records),
             false => named::skim(frame, self.serializer.format(), records),
         };
-        let whole = envelope::missing(&head).is_none() && envelope::missing(&call).is_none();
+        let whole = head.missing().is_none() && call.missing().is_none();
         whole.then_some((version(&head.ver).ok()?, head.sender, call.id))
     }
 
     /// Writes a packet. Payloads that came from another serializer are converted.
     pub fn encode(&self, packet: &Packet) -> Result<Bytes> {
-        self.check_schema(packet.kind(), packet.version)?;
-        let head =
-            Head { ver: Text::from_static(packet.version.as_str()), sender: packet.sender.clone() };
-        let frame = self.write(packet.version, &head, &packet.body);
+        self.encode_body(packet.version, &packet.sender, &packet.body).map(Bytes::from)
+    }
+
+    /// Like [`encode`](Self::encode), for a packet whose parts are apart.
+    pub(crate) fn encode_body(
+        &self,
+        version: Version,
+        sender: &Text,
+        body: &Body,
+    ) -> Result<Vec<u8>> {
+        self.check_schema(body.kind(), version)?;
+        let head = Head { ver: Text::from_static(version.as_str()), sender: sender.clone() };
+        let frame = self.write(version, &head, body);
         let frame = frame.map_err(|error| Error::invalid(error).context("cannot encode"))?;
         self.check_size(frame.len())?;
-        Ok(frame.into())
+        Ok(frame)
     }
 
     /// Serializes a value in the form that this codec's packets carry, so that
@@ -244,6 +253,7 @@ impl Codec {
         Ok(out)
     }
 
+    #[inline]
     fn check_size(&self, bytes: usize) -> Result<()> {
         if bytes <= self.message_bytes {
             return Ok(());
@@ -253,6 +263,7 @@ impl Codec {
         limits.check_message(bytes)
     }
 
+    #[inline]
     fn check_schema(&self, kind: Kind, version: Version) -> Result<()> {
         let serializer = self.serializer;
         if serializer.has_schema() && (version != Version::V4 || kind == Kind::EventAck) {

@@ -235,21 +235,7 @@ impl Packet {
 
     /// The packet's type.
     pub fn kind(&self) -> Kind {
-        match self.body {
-            Body::Discover => Kind::Discover,
-            Body::Info(_) => Kind::Info,
-            Body::Heartbeat(_) => Kind::Heartbeat,
-            Body::Disconnect => Kind::Disconnect,
-            Body::Request(_) => Kind::Request,
-            Body::Response(_) => Kind::Response,
-            Body::Event(_) => Kind::Event,
-            Body::EventAck(_) => Kind::EventAck,
-            Body::Ping(_) => Kind::Ping,
-            Body::Pong(_) => Kind::Pong,
-            Body::GossipHello(_) => Kind::GossipHello,
-            Body::GossipRequest(_) => Kind::GossipRequest,
-            Body::GossipResponse(_) => Kind::GossipResponse,
-        }
+        self.body.kind()
     }
 
     /// The fields under their wire names, with values as [`Payload::describe`] shows them.
@@ -277,7 +263,26 @@ impl Info {
 }
 
 impl Body {
+    pub(super) fn kind(&self) -> Kind {
+        match self {
+            Self::Discover => Kind::Discover,
+            Self::Info(_) => Kind::Info,
+            Self::Heartbeat(_) => Kind::Heartbeat,
+            Self::Disconnect => Kind::Disconnect,
+            Self::Request(_) => Kind::Request,
+            Self::Response(_) => Kind::Response,
+            Self::Event(_) => Kind::Event,
+            Self::EventAck(_) => Kind::EventAck,
+            Self::Ping(_) => Kind::Ping,
+            Self::Pong(_) => Kind::Pong,
+            Self::GossipHello(_) => Kind::GossipHello,
+            Self::GossipRequest(_) => Kind::GossipRequest,
+            Self::GossipResponse(_) => Kind::GossipResponse,
+        }
+    }
+
     /// A body with every field at its default, for a decoder to fill.
+    #[inline]
     pub(super) fn blank(kind: Kind) -> Self {
         match kind {
             Kind::Discover => Self::Discover,

@@ -30,7 +30,8 @@ pub(crate) async fn echo(side: Side, protocol: Protocol, url: &str, size: usize)
             call((instance, name.to_owned()), samples::json(size)).await
         }
         (Protocol::Dripline, Side::Serve) => {
-            let endpoint = dripline::Endpoint::new(name).cmd("echo", |_, echo: Echo| async { Ok(echo) });
+            let endpoint =
+                dripline::Endpoint::new(name).cmd("echo", |_, echo: Echo| async { Ok(echo) });
             let _service = dripline::Service::builder(url, endpoint).start().await?;
             serve_until_end_of_input().await
         }
@@ -40,7 +41,8 @@ pub(crate) async fn echo(side: Side, protocol: Protocol, url: &str, size: usize)
         }
         (Protocol::Ensq, Side::Serve) => {
             let endpoint = ensq_rpc::Endpoint::builder(url);
-            let _endpoint = endpoint.serve(name, |_, echo: Echo| async { Ok(echo) }).start().await?;
+            let _endpoint =
+                endpoint.serve(name, |_, echo: Echo| async { Ok(echo) }).start().await?;
             serve_until_end_of_input().await
         }
         (Protocol::Ensq, Side::Call) => {
@@ -76,7 +78,8 @@ async fn serve_postman(url: &str, name: &str) -> Result<()> {
 }
 
 async fn serve_kaa(url: &str, name: &str) -> Result<()> {
-    let replica = kaa_ism::Replica::builder(url, name).id(format!("{SERVICE}{name}")).start().await?;
+    let replica =
+        kaa_ism::Replica::builder(url, name).id(format!("{SERVICE}{name}")).start().await?;
     let echo = |_, request: EndpointFiltersRequest| async {
         Ok(EndpointFiltersResponse::default().endpoint_id(request.endpoint_id))
     };

@@ -201,7 +201,7 @@ impl Pump {
                     let repeated = qos == QoS::ExactlyOnce && !unreleased.insert(id);
                     // A retained message was published before the subscription, perhaps long ago.
                     if !repeated && !retain && !self.is_duplicate(&mut last, &topic, &payload) {
-                        routes.deliver(&topic, payload, Via::Any);
+                        routes.deliver(&topic, &payload, Via::Any);
                     }
                 }
                 Incoming::PubRel(id) => {

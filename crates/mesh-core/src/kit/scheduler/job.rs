@@ -11,11 +11,14 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::{
     sync::{OwnedSemaphorePermit, oneshot},
-    task::{coop, yield_now},
+    task::coop,
 };
 
 use super::{Shared, WorkQueue, state::Runner};
-use crate::{Error, ErrorKind, Result, kit::catch_panic};
+use crate::{
+    Error, ErrorKind, Result,
+    kit::{catch_panic, task::requeue},
+};
 
 /// A job that runs this long before it first waits has started slowly.
 const SLOW_START: Duration = Duration::from_millis(1);
@@ -192,7 +195,7 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         let another = shared.locked.lock().state.started(runner, queue.id(), slow);
         queue.spawn_runner(another);
         if slow || started % BATCH == 0 && !shared.parallel || !coop::has_budget_remaining() {
-            yield_now().await;
+            requeue().await;
         } else if shared.parallel {
             // As in `hand_over`: what this job woke must not wait behind the next, which may block.
             return spawn_runner(&shared, runner, own);

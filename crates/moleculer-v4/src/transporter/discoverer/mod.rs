@@ -240,6 +240,11 @@ impl Transporter for Discoverer {
         state.inner.send(to, packet).await
     }
 
+    fn try_send(&self, to: &Topic, packet: &[u8]) -> bool {
+        matches!(to.kind, Kind::Request | Kind::Response | Kind::Event)
+            && self.state.inner.try_send(to, packet)
+    }
+
     async fn flush(&self) -> Result<()> {
         self.state.inner.flush().await
     }

@@ -109,7 +109,8 @@ impl Incoming {
             }
             self.with_member(|member| member.last_seen = Instant::now());
             while let Some((kind, bytes)) = frame::split(&mut input, &hub.limits)? {
-                self.receive(kind, bytes).await?;
+                // A slice would keep the whole read buffer in memory while the packet waits.
+                self.receive(kind, Bytes::copy_from_slice(&bytes)).await?;
             }
             _held = None;
             _held = hold(&hub, input.len())?;

@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use mesh_core::{Error, ErrorKind, Result};
+use mesh_core::{Error, ErrorKind, Result, kit::Batching};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufWriter},
     net::{TcpSocket, TcpStream, lookup_host, tcp::WriteHalf},
@@ -143,8 +143,10 @@ impl Pump {
 
     async fn write(&mut self, socket: WriteHalf<'_>) -> io::Result<()> {
         let mut socket = BufWriter::with_capacity(WRITE_BYTES, socket);
-        let mut batch = Vec::new();
+        let (mut batch, mut batching) = (Vec::new(), Batching::new());
         while self.queue.recv_many(&mut batch, BATCH).await > 0 {
+            batching.ready(|| BUFFER_BYTES as usize - self.shared.room.available_permits()).await;
+            batch.extend(std::iter::from_fn(|| self.queue.try_recv().ok()).take(BATCH));
             for queued in &batch {
                 socket.write_all(&queued.header).await?;
                 socket.write_all(&queued.packet).await?;

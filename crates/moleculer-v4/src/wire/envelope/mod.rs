@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 
 use super::{
     Client, Payload, Text, Version,
-    value::{CodecResult, Container, Writer},
+    value::{CodecResult, Container, Members, Writer},
 };
 
 /// A struct whose fields can be reached by their index in [`fields`](Self::fields).
@@ -18,12 +18,18 @@ pub(super) trait Record {
     fn get(&self, index: usize) -> Ref<'_>;
     fn slot(&mut self, index: usize) -> Slot<'_>;
 
-    /// The field whose [`tag`](Field::tag) `ahead` begins with, and its name.
-    fn tagged(&mut self, _ahead: u128) -> Option<(Slot<'_>, &'static str)> {
+    /// The name of the first required field that is empty.
+    fn missing(&self) -> Option<&'static str> {
         None
     }
 
-    /// Passes each field to [`named::member`], without a loop, so that the table is folded away.
+    /// Passes each field to [`named::Source::member_if_next`], without a loop, so that the table is
+    /// folded away. Returns whether any was read.
+    fn read_in_order(&mut self, _: &mut named::Source<'_>, _: &mut Members) -> CodecResult<bool> {
+        Ok(false)
+    }
+
+    /// Passes each field to [`named::member`] in the same way.
     fn write(&self, _: &mut Writer, _: &mut Container, _: Version) -> CodecResult<()> {
         Ok(())
     }
@@ -34,9 +40,8 @@ pub(super) struct Field {
     /// Its ProtoBuf number, which is also its place in the Avro record; 0 if it is in neither.
     pub number: u32,
     pub name: &'static str,
-    /// The bytes of `name":`, and ones in their place.
-    pub tag: u128,
-    pub mask: u128,
+    /// `,"name":`, and zeros after it.
+    json_key: [u8; 16],
     /// A packet in which it is missing or empty is malformed.
     pub required: bool,
     /// In Avro it is a union with null; an empty list is left out.
@@ -115,7 +120,7 @@ macro_rules! record {
             use $crate::wire::{
                 Version,
                 envelope::{Field, Record, Ref, Slot, named},
-                value::{Container, CodecResult, Writer},
+                value::{Container, CodecResult, Members, Writer},
             };
 
             #[allow(non_camel_case_types)]
@@ -136,21 +141,41 @@ macro_rules! record {
                     match INDEXES[index] { $(Index::$field => (&mut self.$field).into(),)* }
                 }
 
-                fn tagged(&mut self, ahead: u128) -> Option<(Slot<'_>, &'static str)> {
+                fn missing(&self) -> Option<&'static str> {
                     $(
-                        let field = &FIELDS[Index::$field as usize];
-                        if ahead & field.mask == field.tag {
-                            return Some(((&mut self.$field).into(), $key));
+                        let is_empty = matches!((&self.$field).into(), Ref::Text(t) if t.is_empty());
+                        if FIELDS[Index::$field as usize].required && is_empty {
+                            return Some($key);
                         }
                     )*
                     None
                 }
 
-                fn write(&self, to: &mut Writer, object: &mut Container, ver: Version) -> CodecResult<()> {
+                fn read_in_order(
+                    &mut self,
+                    source: &mut named::Source<'_>,
+                    members: &mut Members,
+                ) -> CodecResult<bool> {
+                    let mut any = false;
                     $(
                         let field = &FIELDS[Index::$field as usize];
-                        named::member(to, object, ver, field, (&self.$field).into())?;
+                        any |= source.member_if_next(members, field, (&mut self.$field).into())?;
                     )*
+                    Ok(any)
+                }
+
+                fn write(&self, to: &mut Writer, object: &mut Container, ver: Version) -> CodecResult<()> {
+                    if to.is_json() {
+                        $(
+                            let field = &FIELDS[Index::$field as usize];
+                            named::member::<true>(to, object, ver, field, (&self.$field).into())?;
+                        )*
+                    } else {
+                        $(
+                            let field = &FIELDS[Index::$field as usize];
+                            named::member::<false>(to, object, ver, field, (&self.$field).into())?;
+                        )*
+                    }
                     Ok(())
                 }
             }
@@ -191,15 +216,15 @@ impl Record for Empty {
 
 impl Field {
     pub(super) const fn new(number: u32, name: &'static str) -> Self {
-        let mut tag = [0; 16];
-        let (start, rest) = tag.split_at_mut(name.len());
-        start.copy_from_slice(name.as_bytes());
-        (rest[0], rest[1]) = (b'"', b':');
+        let mut json_key = [0; 16];
+        let (start, rest) = json_key.split_at_mut(2);
+        let (middle, end) = rest.split_at_mut(name.len());
+        middle.copy_from_slice(name.as_bytes());
+        (start[0], start[1], end[0], end[1]) = (b',', b'"', b'"', b':');
         Self {
             number,
             name,
-            tag: u128::from_le_bytes(tag),
-            mask: u128::MAX >> (8 * (14 - name.len())),
+            json_key,
             required: false,
             nullable: false,
             explicit_null: false,
@@ -207,6 +232,12 @@ impl Field {
             since_v5: false,
             default: None,
         }
+    }
+
+    /// What stands between the member before and this field's value, in JSON without spaces.
+    #[inline(always)]
+    fn json_key(&self) -> &[u8] {
+        &self.json_key[..self.name.len() + 4]
     }
 
     pub(super) const fn required(mut self) -> Self {
@@ -263,14 +294,6 @@ fn item<'a>(field: &Field, value: Ref<'a>) -> Option<Item<'a>> {
         Ref::Payload(payload) => Some(Item::Payload(payload)),
         Ref::Client(client) => Some(Item::Record(client)),
     }
-}
-
-/// The name of the first required field that `record` lacks.
-pub(super) fn missing(record: &dyn Record) -> Option<&'static str> {
-    let lacks = |index| matches!(record.get(index), Ref::Text(text) if text.is_empty());
-    let mut fields = record.fields().iter().enumerate();
-    let (_, field) = fields.find(|(index, field)| field.required && lacks(*index))?;
-    Some(field.name)
 }
 
 /// The fields that have a value, as JSON.

@@ -17,8 +17,7 @@ pub(in crate::wire) fn read(
     nesting: usize,
     records: &mut [&mut dyn Record],
 ) -> CodecResult<()> {
-    let whole = format.is_text().then(|| Text::shared(frame.clone())).flatten();
-    let mut source = Source::new(frame, whole.as_ref(), format, nesting)?;
+    let mut source = Source::new(frame, format, nesting)?;
     source.object(records)?;
     source.reader.end()
 }
@@ -29,7 +28,7 @@ pub(in crate::wire) fn skim(
     format: Format,
     records: &mut [&mut dyn Record],
 ) -> CodecResult<()> {
-    let mut source = Source::new(frame, None, format, 0)?;
+    let mut source = Source::new(frame, format, 0)?;
     source.checked = false;
     source.object(records)
 }
@@ -48,9 +47,10 @@ pub(in crate::wire) fn write(
     Ok(())
 }
 
-/// Writes one field, unless it is left out.
+/// Writes one field, unless it is left out. `JSON` says that the format is JSON, for which the
+/// compiler then keeps only a few copies of constants.
 #[inline(always)]
-pub(in crate::wire) fn member(
+pub(in crate::wire) fn member<const JSON: bool>(
     writer: &mut Writer,
     object: &mut Container,
     version: Version,
@@ -62,8 +62,14 @@ pub(in crate::wire) fn member(
     if absent || (field.since_v5 && version < Version::V5) {
         return Ok(());
     }
-    writer.plain_key(object, field.name, field.tag);
+    if JSON {
+        writer.json_key(object, field.json_key());
+    } else {
+        writer.key(object, field.name);
+    }
     match (item, field.default) {
+        (Some(Item::Text(text)), _) if JSON => writer.json_string(text.as_bytes()),
+        (None, default) if JSON => writer.verbatim(default.unwrap_or("null").as_bytes()),
         (Some(item), _) => write_item(writer, version, item)?,
         (None, Some(json)) => writer.encoded(Format::Json, json.as_bytes())?,
         (None, None) => writer.null(),
@@ -92,30 +98,31 @@ fn write_item(writer: &mut Writer, version: Version, item: Item<'_>) -> CodecRes
     Ok(())
 }
 
-struct Source<'a> {
+pub(in crate::wire) struct Source<'a> {
     frame: &'a Bytes,
-    /// The frame as text, whose parts need no further check.
-    whole: Option<&'a Text>,
     reader: Reader<'a>,
     checked: bool,
 }
 
 impl<'a> Source<'a> {
-    fn new(
-        frame: &'a Bytes,
-        whole: Option<&'a Text>,
-        format: Format,
-        nesting: usize,
-    ) -> CodecResult<Self> {
-        Ok(Self {
-            frame,
-            whole,
-            reader: match whole {
-                Some(text) => Reader::of_text(format, text, nesting),
-                None => Reader::new(format, frame, nesting)?,
-            },
-            checked: true,
-        })
+    #[inline]
+    fn new(frame: &'a Bytes, format: Format, nesting: usize) -> CodecResult<Self> {
+        Ok(Self { frame, reader: Reader::new(format, frame, nesting)?, checked: true })
+    }
+
+    /// Fills `slot` if its field comes next, in JSON without spaces. Returns whether it did.
+    #[inline(always)]
+    pub(in crate::wire) fn member_if_next(
+        &mut self,
+        members: &mut Members,
+        field: &Field,
+        slot: Slot<'_>,
+    ) -> CodecResult<bool> {
+        let is_next = self.reader.eat_key(members, field.json_key());
+        if is_next {
+            self.fill(slot).map_err(|error| error.in_member(field.name))?;
+        }
+        Ok(is_next)
     }
 
     fn object(&mut self, records: &mut [&mut dyn Record]) -> CodecResult<()> {
@@ -131,12 +138,13 @@ impl<'a> Source<'a> {
         records: &mut [&mut dyn Record],
     ) -> CodecResult<()> {
         loop {
-            let known = self.reader.known_key(&mut members, |ahead| {
-                let (slot, name) = records.iter_mut().find_map(|record| record.tagged(ahead))?;
-                Some(((slot, name), name.len()))
-            });
-            if let Some((slot, name)) = known {
-                self.fill(slot).map_err(|error| error.in_member(name))?;
+            // Senders write nearly the order of our tables, so a pass or two reads all the fields.
+            let mut any = false;
+            for record in records.iter_mut() {
+                any |=
+                    self.reader.is_before_json_key() && record.read_in_order(self, &mut members)?;
+            }
+            if any {
                 continue;
             }
             let Some(key) = self.reader.key(&mut members)? else {
@@ -155,11 +163,18 @@ impl<'a> Source<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn fill(&mut self, slot: Slot<'_>) -> CodecResult<()> {
         match slot {
-            Slot::Text(text) => *text = self.text()?.unwrap_or_default(),
-            Slot::MaybeText(text) => *text = self.label()?,
+            Slot::Text(text) => match self.plain_text() {
+                Some(plain) => *text = plain,
+                None => *text = self.text()?.unwrap_or_default(),
+            },
+            Slot::MaybeText(text) if self.reader.eat_word("null") => *text = None,
+            Slot::MaybeText(text) => match self.plain_text() {
+                Some(plain) => *text = Some(plain),
+                None => *text = self.label()?,
+            },
             Slot::Bool(flag) => *flag = self.flag()?.unwrap_or_default(),
             Slot::MaybeBool(flag) => *flag = self.flag()?,
             Slot::Int(number) => *number = self.integer()?.unwrap_or_default(),
@@ -177,12 +192,12 @@ impl<'a> Source<'a> {
         Ok(())
     }
 
+    #[inline(always)]
+    fn plain_text(&mut self) -> Option<Text> {
+        Some(Text::within(self.frame, self.reader.plain_string()?.into()))
+    }
+
     fn text(&mut self) -> CodecResult<Option<Text>> {
-        if let Some(whole) = self.whole
-            && let Some(text) = self.reader.plain_string()
-        {
-            return Ok(Some(whole.part(text)));
-        }
         match self.reader.token()? {
             Token::String(text) => Ok(Some(Text::within(self.frame, text))),
             Token::Null | Token::Undefined => Ok(None),
@@ -192,9 +207,6 @@ impl<'a> Source<'a> {
 
     /// A Node caller chooses its own `requestID`, and may choose a number.
     fn label(&mut self) -> CodecResult<Option<Text>> {
-        if self.reader.eat_word("null") {
-            return Ok(None);
-        }
         let before = self.reader.clone();
         self.text().or_else(|error| {
             self.reader = before;
@@ -204,12 +216,17 @@ impl<'a> Source<'a> {
     }
 
     /// Node puts any falsy `params` in `stream`, so a flag is whatever JavaScript takes for one.
+    #[inline(always)]
     fn flag(&mut self) -> CodecResult<Option<bool>> {
         for (word, flag) in [("null", None), ("false", Some(false)), ("true", Some(true))] {
             if self.reader.eat_word(word) {
                 return Ok(flag);
             }
         }
+        self.truthiness()
+    }
+
+    fn truthiness(&mut self) -> CodecResult<Option<bool>> {
         let token = self.reader.token()?;
         let flag = (!token.is_nullish()).then(|| token.is_truthy());
         self.reader.skip_rest(token)?;

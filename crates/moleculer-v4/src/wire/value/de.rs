@@ -82,10 +82,21 @@ impl<'r, 'a> Source<'r, 'a, Lasting> {
 }
 
 impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
-    #[inline]
+    #[inline(always)]
     fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
         let start = self.0.at;
-        let outcome = self.offer(want, visitor);
+        // The short cuts are for the two commonest cases.
+        let outcome = if want == Want::String
+            && let Some(text) = self.0.plain_string()
+        {
+            visit_text(L::lend(text.into()), visitor)
+        } else if want == Want::Object
+            && let Some(members) = self.0.plain_object()
+        {
+            self.inside(members, |items| visitor.visit_map(items))
+        } else {
+            self.offer(want, visitor)
+        };
         outcome.map_err(|error| error.at_value(want.rule(), || actual(self.0, start)))
     }
 
@@ -113,10 +124,7 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
             Token::String(text) if want == Want::Enum => {
                 visitor.visit_enum(text.as_ref().into_deserializer())
             }
-            Token::String(text) => match L::lend(text) {
-                Cow::Borrowed(text) => visitor.visit_borrowed_str(text),
-                Cow::Owned(text) => visitor.visit_string(text),
-            },
+            Token::String(text) => visit_text(L::lend(text), visitor),
             Token::Buffer(bytes) => visit_buffer(L::lend(bytes), want, visitor),
             Token::Date(millis) => visitor.visit_string(Date::from_millis(millis).to_string()),
             Token::BigInt(digits) => match digits.parse() {
@@ -190,6 +198,14 @@ fn actual(reader: &Reader<'_>, start: usize) -> Option<Payload> {
     reader.at = start;
     let raw = reader.raw().ok().filter(|raw| raw.len() <= ACTUAL_BYTES)?;
     Some(Payload::encoded(reader.format, raw, || raw.to_vec().into()))
+}
+
+#[inline]
+fn visit_text<'de, V: Visitor<'de>>(text: Cow<'de, str>, visitor: V) -> CodecResult<V::Value> {
+    match text {
+        Cow::Borrowed(text) => visitor.visit_borrowed_str(text),
+        Cow::Owned(text) => visitor.visit_string(text),
+    }
 }
 
 fn visit_integer<'de, V: Visitor<'de>>(

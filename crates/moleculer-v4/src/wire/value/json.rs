@@ -33,7 +33,7 @@ pub(super) fn token<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn more(reader: &mut Reader<'_>, end: u8, started: bool) -> CodecResult<bool> {
     skip_space(reader);
     if reader.eat(end) {
@@ -45,8 +45,19 @@ pub(super) fn more(reader: &mut Reader<'_>, end: u8, started: bool) -> CodecResu
     Ok(true)
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn key<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
+    let start = reader.at;
+    if let Some(name) = plain_string(reader)
+        && reader.eat(b':')
+    {
+        return Ok(name.into());
+    }
+    reader.at = start;
+    any_key(reader)
+}
+
+fn any_key<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
     skip_space(reader);
     if reader.peek() != Some(b'"') {
         return Err(expected(reader, "a name in double quotes"));
@@ -60,7 +71,6 @@ pub(super) fn key<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
 }
 
 /// Reads a string if one comes at once and has no escape.
-#[inline]
 pub(super) fn plain_string<'a>(reader: &mut Reader<'a>) -> Option<&'a str> {
     let rest = reader.bytes[reader.at..].strip_prefix(b"\"")?;
     let (start, length) = (reader.at + 1, plain_json_len(rest));
@@ -87,23 +97,6 @@ pub(super) fn skip_scalar(reader: &mut Reader<'_>) -> CodecResult<bool> {
     Ok(true)
 }
 
-/// Passes over `,1,22,333` in one tight loop, since that is how JSON carries bytes. It stops at the
-/// last comma that it reaches.
-#[inline]
-pub(super) fn skip_small_integers(reader: &mut Reader<'_>) {
-    let mut rest = &reader.bytes[reader.at..];
-    loop {
-        let length = match rest {
-            [b',', b'1'..=b'9', b'0'..=b'9', b'0'..=b'9', b',', ..] => 4,
-            [b',', b'1'..=b'9', b'0'..=b'9', b',', ..] => 3,
-            [b',', b'0'..=b'9', b',', ..] => 2,
-            _ => break,
-        };
-        rest = &rest[length..];
-    }
-    reader.at = reader.bytes.len() - rest.len();
-}
-
 pub(super) fn skip_unchecked(reader: &mut Reader<'_>) -> CodecResult<()> {
     let mut depth = 0_usize;
     loop {
@@ -127,8 +120,20 @@ pub(super) fn skip_space(reader: &mut Reader<'_>) {
     }
 }
 
+pub(super) fn write_string(out: &mut Vec<u8>, text: &[u8]) {
+    // The extra byte is for the colon or the bracket that follows.
+    out.reserve(text.len() + 3);
+    out.push(b'"');
+    if plain_json_len(text) == text.len() {
+        out.extend_from_slice(text);
+    } else {
+        write_escaped(out, text);
+    }
+    out.push(b'"');
+}
+
 /// Writes the characters of a string, without its quotes.
-#[inline]
+#[inline(never)]
 pub(super) fn write_escaped(out: &mut Vec<u8>, mut text: &[u8]) {
     loop {
         let (plain, rest) = text.split_at(plain_json_len(text));

@@ -49,6 +49,7 @@ pub(super) enum Format {
 impl Format {
     const ALL: [Self; 4] = [Self::Json, Self::JsonExt, Self::MsgPack, Self::Cbor];
 
+    #[inline]
     pub(super) fn is_text(self) -> bool {
         matches!(self, Self::Json | Self::JsonExt)
     }

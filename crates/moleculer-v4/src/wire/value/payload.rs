@@ -37,17 +37,28 @@ pub struct Payload(Repr);
 enum Repr {
     #[default]
     Undefined,
+    // These two are in nearly every packet, and cost nothing to clone or drop.
+    Null,
+    EmptyObject,
     Buffer(Bytes),
     Encoded(Format, Bytes),
+}
+
+/// A [`Repr`] in which the constants are encoded like any other value.
+#[derive(Clone, Copy)]
+enum View<'a> {
+    Undefined,
+    Buffer(&'a Bytes),
+    Encoded(Format, &'a Bytes),
 }
 
 impl Payload {
     /// No value: a member that is left out, the result of a handler that returns nothing.
     pub const UNDEFINED: Self = Self(Repr::Undefined);
     /// `null`.
-    pub const NULL: Self = Self::literal("null");
+    pub const NULL: Self = Self(Repr::Null);
     /// `{}`.
-    pub(crate) const EMPTY_OBJECT: Self = Self::literal("{}");
+    pub(crate) const EMPTY_OBJECT: Self = Self(Repr::EmptyObject);
 
     /// Serializes a value so that any codec can send it. `()` becomes undefined and `None` null.
     ///
@@ -87,11 +98,11 @@ impl Payload {
             reader.lenient = lenient;
             T::deserialize(Source::new(&mut reader))
         };
-        let parsed = match &self.0 {
-            Repr::Buffer(bytes) => T::deserialize(SoleBuffer(bytes)),
-            Repr::Undefined => self.reader().and_then(read),
-            Repr::Encoded(format, bytes) => {
-                match Reader::new(*format, bytes, SHALLOW_NESTING).and_then(read) {
+        let parsed = match self.view() {
+            View::Buffer(bytes) => T::deserialize(SoleBuffer(bytes)),
+            View::Undefined => self.reader().and_then(read),
+            View::Encoded(format, bytes) => {
+                match Reader::new(format, bytes, SHALLOW_NESTING).and_then(read) {
                     Err(error) if error.to_string().ends_with("(nesting)") => {
                         stacker::grow(DEEP_STACK_BYTES, || self.reader().and_then(read))
                     }
@@ -119,9 +130,9 @@ impl Payload {
     /// A copy that does not keep alive the frame of which this value may be a slice.
     pub(crate) fn detached(&self) -> Self {
         Self(match &self.0 {
-            Repr::Undefined => Repr::Undefined,
             Repr::Buffer(bytes) => Repr::Buffer(Bytes::copy_from_slice(bytes)),
             Repr::Encoded(format, bytes) => Repr::Encoded(*format, Bytes::copy_from_slice(bytes)),
+            constant => constant.clone(),
         })
     }
 
@@ -138,8 +149,8 @@ impl Payload {
 
     /// The value, if it is a string.
     pub(crate) fn to_text(&self) -> Option<Text> {
-        match (&self.0, self.first()?) {
-            (Repr::Encoded(_, bytes), Token::String(text)) => Some(Text::within(bytes, text)),
+        match (self.view(), self.first()?) {
+            (View::Encoded(_, bytes), Token::String(text)) => Some(Text::within(bytes, text)),
             _ => None,
         }
     }
@@ -174,30 +185,33 @@ impl Payload {
     }
 
     /// Whether the value is undefined.
+    #[inline]
     pub fn is_undefined(&self) -> bool {
         matches!(self.0, Repr::Undefined)
     }
 
     /// Whether the value is null.
+    #[inline]
     pub fn is_null(&self) -> bool {
-        matches!(&self.0, Repr::Encoded(Format::Json, json) if json == "null")
+        matches!(self.0, Repr::Null)
     }
 
     /// Whether the value is undefined or null.
+    #[inline]
     pub(crate) fn is_nullish(&self) -> bool {
         self.is_undefined() || self.is_null()
     }
 
     /// Whether the value is `{}`, undefined or null.
+    #[inline]
     pub(crate) fn is_empty_object(&self) -> bool {
         let no_members = |mut reader: Reader<'_>| match reader.token() {
             Ok(Token::Object(mut members)) => matches!(reader.more(&mut members), Ok(false)),
             _ => false,
         };
-        match &self.0 {
-            Repr::Encoded(Format::Json, json) if json == "{}" => true,
-            _ => self.is_nullish() || self.reader().is_ok_and(no_members),
-        }
+        matches!(self.0, Repr::EmptyObject)
+            || self.is_nullish()
+            || self.reader().is_ok_and(no_members)
     }
 
     /// Whether JavaScript would take the value for true.
@@ -206,21 +220,31 @@ impl Payload {
     }
 
     /// How many bytes the value takes as it is held.
+    #[inline]
     pub(crate) fn len(&self) -> usize {
-        match &self.0 {
-            Repr::Undefined => 0,
-            Repr::Buffer(bytes) | Repr::Encoded(_, bytes) => bytes.len(),
+        match self.view() {
+            View::Undefined => 0,
+            View::Buffer(bytes) | View::Encoded(_, bytes) => bytes.len(),
         }
     }
 }
 
 impl Payload {
-    const fn literal(json: &'static str) -> Self {
-        let bytes = Bytes::from_static(json.as_bytes());
-        Self(Repr::Encoded(Format::Json, bytes))
+    #[inline(always)]
+    fn view(&self) -> View<'_> {
+        static NULL: Bytes = Bytes::from_static(b"null");
+        static EMPTY_OBJECT: Bytes = Bytes::from_static(b"{}");
+        match &self.0 {
+            Repr::Undefined => View::Undefined,
+            Repr::Null => View::Encoded(Format::Json, &NULL),
+            Repr::EmptyObject => View::Encoded(Format::Json, &EMPTY_OBJECT),
+            Repr::Buffer(bytes) => View::Buffer(bytes),
+            Repr::Encoded(format, bytes) => View::Encoded(*format, bytes),
+        }
     }
 
     /// The checked value `raw`, whose bytes `keep` returns unless it is a constant.
+    #[inline]
     pub(super) fn encoded(format: Format, raw: &[u8], keep: impl FnOnce() -> Bytes) -> Self {
         Self::constant(format, raw).unwrap_or_else(|| Self(Repr::Encoded(format, keep())))
     }
@@ -230,6 +254,7 @@ impl Payload {
     }
 
     /// The commonest values, which need not keep a frame alive.
+    #[inline]
     fn constant(format: Format, raw: &[u8]) -> Option<Self> {
         match (format, raw) {
             (Format::Cbor, [cbor::UNDEFINED]) | (Format::MsgPack, msgpack::OLD_UNDEFINED) => {
@@ -275,23 +300,24 @@ impl Payload {
     }
 
     pub(in crate::wire) fn read_record(&self, record: &mut dyn Record) -> CodecResult<()> {
-        match &self.0 {
-            Repr::Encoded(format, bytes) => named::read(bytes, *format, DEEPEST, &mut [record]),
+        match self.view() {
+            View::Encoded(format, bytes) => named::read(bytes, format, DEEPEST, &mut [record]),
             _ => Err(CodecError::new("expected an object")),
         }
     }
 
+    #[inline]
     pub(in crate::wire) fn write(&self, writer: &mut Writer) -> CodecResult<()> {
-        match &self.0 {
-            Repr::Undefined => writer.undefined(),
-            Repr::Buffer(bytes) => writer.buffer(bytes),
-            Repr::Encoded(format, bytes) => writer.encoded(*format, bytes)?,
+        match self.view() {
+            View::Undefined => writer.undefined(),
+            View::Buffer(bytes) => writer.buffer(bytes),
+            View::Encoded(format, bytes) => writer.encoded(format, bytes)?,
         }
         Ok(())
     }
 
     pub(in crate::wire) fn json(&self) -> CodecResult<Bytes> {
-        if let Repr::Encoded(Format::Json, json) = &self.0 {
+        if let View::Encoded(Format::Json, json) = self.view() {
             return Ok(json.clone());
         }
         let mut writer = Writer::new(Format::Json, Vec::with_capacity(self.len()));
@@ -301,10 +327,10 @@ impl Payload {
 
     /// The bytes of a real Buffer, as against an object that looks like one.
     pub(in crate::wire) fn native_buffer(&self) -> Option<Bytes> {
-        match &self.0 {
-            Repr::Undefined | Repr::Encoded(Format::Json, _) => None,
-            Repr::Buffer(bytes) => Some(bytes.clone()),
-            Repr::Encoded(_, encoded) => match self.first()? {
+        match self.view() {
+            View::Undefined | View::Encoded(Format::Json, _) => None,
+            View::Buffer(bytes) => Some(bytes.clone()),
+            View::Encoded(_, encoded) => match self.first()? {
                 Token::Buffer(Cow::Borrowed(bytes)) => Some(encoded.slice_ref(bytes)),
                 Token::Buffer(Cow::Owned(bytes)) => Some(bytes.into()),
                 _ => None,
@@ -317,10 +343,10 @@ impl Payload {
     }
 
     fn reader(&self) -> CodecResult<Reader<'_>> {
-        match &self.0 {
-            Repr::Undefined => Reader::new(Format::Cbor, &[cbor::UNDEFINED], DEEPEST),
-            Repr::Encoded(format, bytes) => Reader::new(*format, bytes, DEEPEST),
-            Repr::Buffer(_) => Err(CodecError::new("a Buffer is not encoded")),
+        match self.view() {
+            View::Undefined => Reader::new(Format::Cbor, &[cbor::UNDEFINED], DEEPEST),
+            View::Encoded(format, bytes) => Reader::new(format, bytes, DEEPEST),
+            View::Buffer(_) => Err(CodecError::new("a Buffer is not encoded")),
         }
     }
 
@@ -329,7 +355,7 @@ impl Payload {
     }
 
     fn each_member<'a>(&'a self, mut visit: impl FnMut(&'a Bytes, Cow<'a, str>, Self)) {
-        let (Repr::Encoded(_, bytes), Ok(mut reader)) = (&self.0, self.reader()) else {
+        let (View::Encoded(_, bytes), Ok(mut reader)) = (self.view(), self.reader()) else {
             return;
         };
         let Ok(Token::Object(mut members)) = reader.token() else {
@@ -372,11 +398,11 @@ impl Serialize for Payload {
             let tree = self.parse::<Value>().map_err(S::Error::custom)?;
             return tree.serialize(serializer);
         }
-        match &self.0 {
-            Repr::Undefined => serializer.serialize_newtype_struct(Special::Undefined.name(), &()),
-            Repr::Buffer(bytes) => serializer.serialize_bytes(bytes),
-            Repr::Encoded(format, bytes) => {
-                serializer.serialize_newtype_struct(Special::Encoded(*format).name(), &Raw(bytes))
+        match self.view() {
+            View::Undefined => serializer.serialize_newtype_struct(Special::Undefined.name(), &()),
+            View::Buffer(bytes) => serializer.serialize_bytes(bytes),
+            View::Encoded(format, bytes) => {
+                serializer.serialize_newtype_struct(Special::Encoded(format).name(), &Raw(bytes))
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
+use mesh_core::kit::json_len;
 
 use super::{CodecError, CodecResult, DEEPEST, Format, Payload, cbor, json, jsonext, msgpack};
 
@@ -88,6 +89,7 @@ impl Token<'_> {
 }
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub(in crate::wire) fn new(
         format: Format,
         bytes: &'a [u8],
@@ -102,7 +104,8 @@ impl<'a> Reader<'a> {
     }
 
     /// A reader of a text format, for bytes that are known to be UTF-8.
-    pub(in crate::wire) fn of_text(format: Format, text: &'a str, nesting: usize) -> Self {
+    #[inline]
+    fn of_text(format: Format, text: &'a str, nesting: usize) -> Self {
         Self {
             format,
             bytes: text.as_bytes(),
@@ -150,7 +153,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The name of an object's next member, whose value must be read next.
-    #[inline]
+    #[inline(always)]
     pub(in crate::wire) fn key(
         &mut self,
         members: &mut Members,
@@ -170,26 +173,31 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A short cut past [`key`](Self::key) for JSON without spaces. `find` gets the sixteen bytes
-    /// after a name's opening quote, and tells what it knows by that name and how long it is.
-    #[inline]
-    pub(in crate::wire) fn known_key<T>(
-        &mut self,
-        members: &mut Members,
-        find: impl FnOnce(u128) -> Option<(T, usize)>,
-    ) -> Option<T> {
-        let (Members::Delimited { started, .. }, true) = (members, self.format.is_text()) else {
-            return None;
-        };
-        let mut rest = &self.bytes[self.at..];
-        if *started {
-            rest = rest.strip_prefix(b",")?;
+    /// Whether [`eat_key`](Self::eat_key) has any chance.
+    #[inline(always)]
+    pub(in crate::wire) fn is_before_json_key(&self) -> bool {
+        self.format.is_text() && matches!(self.peek(), Some(b',' | b'"'))
+    }
+
+    /// A short cut past [`key`](Self::key) for JSON without spaces: passes over `key`, which is
+    /// `,"name":`, if it is next. The first member has no comma.
+    #[inline(always)]
+    pub(in crate::wire) fn eat_key(&mut self, members: &mut Members, key: &[u8]) -> bool {
+        match members {
+            Members::Delimited { started: true, .. } => self.eat_all(key),
+            Members::Delimited { started, .. } => {
+                *started = self.eat_all(&key[1..]);
+                *started
+            }
+            Members::Counted(_) => false,
         }
-        rest = rest.strip_prefix(b"\"")?;
-        let (known, length) = find(u128::from_le_bytes(*rest.first_chunk()?))?;
-        self.at = self.bytes.len() - rest.len() + length + b"\":".len();
-        *started = true;
-        Some(known)
+    }
+
+    /// A short cut past [`token`](Self::token) for the start of a JSON object.
+    #[inline(always)]
+    pub(super) fn plain_object(&mut self) -> Option<Members> {
+        let members = Members::Delimited { end: b'}', started: false };
+        (self.format == Format::Json && self.eat(b'{')).then_some(members)
     }
 
     /// A short cut past [`token`](Self::token) for the usual JSON string.
@@ -219,7 +227,7 @@ impl<'a> Reader<'a> {
     }
 
     /// A short cut past [`token`](Self::token) for a JSON word such as `null`.
-    #[inline]
+    #[inline(always)]
     pub(in crate::wire) fn eat_word(&mut self, word: &str) -> bool {
         self.format.is_text() && self.eat_all(word.as_bytes())
     }
@@ -254,9 +262,6 @@ impl<'a> Reader<'a> {
             Token::Array(mut elements) => self.nested(|reader| {
                 while reader.more(&mut elements)? {
                     reader.skip()?;
-                    if reader.format.is_text() {
-                        json::skip_small_integers(reader);
-                    }
                 }
                 Ok(())
             }),
@@ -298,16 +303,25 @@ impl<'a> Reader<'a> {
         if self.format.is_text() {
             json::skip_space(self);
         }
-        let start = self.at;
-        self.skip()?;
+        let (start, levels) = (self.at, self.nesting - self.depth);
+        // The quick check gives no reason for a refusal, and leaves very deep values to `skip`.
+        match (self.format == Format::Json).then(|| json_len(&self.bytes[start..], levels)) {
+            Some(Some(length)) => self.at += length,
+            _ => self.skip()?,
+        }
         Ok(&self.bytes[start..self.at])
     }
 
     /// Checks the next value and returns it as a slice of `frame`, which is being read.
+    #[inline(always)]
     pub(in crate::wire) fn payload(&mut self, frame: &Bytes) -> CodecResult<Payload> {
         if self.format == Format::Json && self.depth < self.nesting && self.eat_word("{}") {
             return Ok(Payload::EMPTY_OBJECT);
         }
+        self.any_payload(frame)
+    }
+
+    fn any_payload(&mut self, frame: &Bytes) -> CodecResult<Payload> {
         let raw = self.raw()?;
         Ok(Payload::encoded(self.format, raw, || frame.slice_ref(raw)))
     }
@@ -366,7 +380,7 @@ impl<'a> Reader<'a> {
         found
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn eat_all(&mut self, bytes: &[u8]) -> bool {
         let found = self.bytes[self.at..].starts_with(bytes);
         self.at += if found { bytes.len() } else { 0 };

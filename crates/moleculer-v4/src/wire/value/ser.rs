@@ -52,6 +52,7 @@ pub(in crate::wire) struct Compound<'a> {
 }
 
 impl Writer {
+    #[inline]
     fn compound(&mut self, variant: Option<&str>, object: bool, count: usize) -> Compound<'_> {
         let variant = variant.map(|name| {
             let mut outer = self.begin_object(1);
@@ -121,6 +122,7 @@ impl<'a> ser::Serializer for &'a mut Writer {
         self.serialize_str(character.encode_utf8(&mut [0; 4]))
     }
 
+    #[inline]
     fn serialize_str(self, text: &str) -> CodecResult<()> {
         match self.special.take() {
             Some(Special::Encoded(format)) => self.encoded(format, text.as_bytes())?,
@@ -212,10 +214,12 @@ impl<'a> ser::Serializer for &'a mut Writer {
         Ok(self.compound(Some(variant), false, len))
     }
 
+    #[inline]
     fn serialize_map(self, len: Option<usize>) -> CodecResult<Compound<'a>> {
         Ok(self.compound(None, true, len.unwrap_or(0)))
     }
 
+    #[inline]
     fn serialize_struct(self, name: &'static str, len: usize) -> CodecResult<Compound<'a>> {
         if name != RAW_JSON {
             return self.serialize_map(Some(len));
@@ -250,10 +254,10 @@ impl Compound<'_> {
         (self.writer).member(object, name, |writer| value.serialize(writer))
     }
 
+    #[inline]
     fn finish(self) -> CodecResult<()> {
-        for container in [self.container, self.variant].into_iter().flatten() {
-            self.writer.end(container);
-        }
+        self.container.into_iter().for_each(|inner| self.writer.end(inner));
+        self.variant.into_iter().for_each(|outer| self.writer.end(outer));
         Ok(())
     }
 }
@@ -271,6 +275,7 @@ macro_rules! compounds {
                 self.$write($($key,)? value)
             }
 
+            #[inline]
             fn end(self) -> CodecResult<()> {
                 self.finish()
             }

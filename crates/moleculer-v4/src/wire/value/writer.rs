@@ -28,10 +28,12 @@ pub(in crate::wire) struct Container {
 }
 
 impl Writer {
+    #[inline]
     pub(in crate::wire) fn new(format: Format, out: Vec<u8>) -> Self {
         Self { format, out, special: None, undefined: None, sole_buffer: None }
     }
 
+    #[inline]
     pub(in crate::wire) fn into_bytes(self) -> Vec<u8> {
         self.out
     }
@@ -47,6 +49,7 @@ impl Writer {
     }
 
     /// Whether the value that was written from `start` on is undefined.
+    #[inline]
     pub(super) fn wrote_undefined(&self, start: usize) -> bool {
         self.undefined == Some((start, self.out.len()))
     }
@@ -59,6 +62,7 @@ impl Writer {
         }
     }
 
+    #[inline]
     pub(in crate::wire) fn boolean(&mut self, flag: bool) {
         match self.format {
             Format::Json | Format::JsonExt if flag => self.out.extend_from_slice(b"true"),
@@ -102,6 +106,7 @@ impl Writer {
     }
 
     /// Writes a string, given its UTF-8.
+    #[inline]
     pub(in crate::wire) fn string(&mut self, text: &[u8]) {
         if self.format == Format::JsonExt && text.starts_with(b"[[") {
             jsonext::write_marked(&mut self.out, jsonext::ESCAPE, text);
@@ -129,10 +134,12 @@ impl Writer {
     }
 
     /// Opens an array that is expected to have `count` elements; a wrong guess costs a move.
+    #[inline]
     pub(in crate::wire) fn begin_array(&mut self, count: usize) -> Container {
         self.begin(false, count)
     }
 
+    #[inline]
     pub(in crate::wire) fn begin_object(&mut self, count: usize) -> Container {
         self.begin(true, count)
     }
@@ -146,19 +153,31 @@ impl Writer {
         container.count += 1;
     }
 
-    /// Goes before a member's value, if its name is short and needs no escaping. `tag` has the
-    /// bytes of `name":`, which are copied faster for being of one size.
+    #[inline]
+    pub(in crate::wire) fn is_json(&self) -> bool {
+        self.format == Format::Json
+    }
+
+    /// Goes before a member's value in JSON. `key` is `,"name":`, and the first member has no comma.
     #[inline(always)]
-    pub(in crate::wire) fn plain_key(&mut self, object: &mut Container, name: &str, tag: u128) {
-        self.element(object);
-        if self.format.is_text() {
-            self.out.push(b'"');
-            let end = self.out.len() + name.len() + 2;
-            self.out.extend_from_slice(&tag.to_le_bytes());
-            self.out.truncate(end);
+    pub(in crate::wire) fn json_key(&mut self, object: &mut Container, key: &[u8]) {
+        if object.count == 0 {
+            self.verbatim(&key[1..]);
         } else {
-            self.unmarked(name.as_bytes());
+            self.verbatim(key);
         }
+        object.count += 1;
+    }
+
+    #[inline(always)]
+    pub(in crate::wire) fn json_string(&mut self, text: &[u8]) {
+        json::write_string(&mut self.out, text);
+    }
+
+    /// Appends bytes that are already in this writer's format.
+    #[inline(always)]
+    pub(in crate::wire) fn verbatim(&mut self, bytes: &[u8]) {
+        self.out.extend_from_slice(bytes);
     }
 
     /// Writes a member, unless `value` writes undefined.
@@ -183,7 +202,7 @@ impl Writer {
 
     /// Goes before a member's value.
     #[inline]
-    pub(super) fn key(&mut self, object: &mut Container, name: &str) {
+    pub(in crate::wire) fn key(&mut self, object: &mut Container, name: &str) {
         self.element(object);
         self.unmarked(name.as_bytes());
         if self.format.is_text() {
@@ -191,30 +210,40 @@ impl Writer {
         }
     }
 
+    #[inline]
     pub(in crate::wire) fn end(&mut self, container: Container) {
         self.undefined = None;
         if self.format.is_text() {
             self.out.push(if container.object { b'}' } else { b']' });
         } else if container.count != container.stated {
-            // The true head is written at the end, then moved over the wrong one.
-            let end = self.out.len();
-            self.head(container.object, container.count);
-            if self.out.len() - end == container.head.len() {
-                self.out.copy_within(end.., container.head.start);
-                self.out.truncate(end);
-            } else {
-                let head = self.out.split_off(end);
-                self.out.splice(container.head, head);
-            }
+            self.correct_head(container);
+        }
+    }
+
+    fn correct_head(&mut self, container: Container) {
+        // The true head is written at the end, then moved over the wrong one.
+        let end = self.out.len();
+        self.head(container.object, container.count);
+        if self.out.len() - end == container.head.len() {
+            self.out.copy_within(end.., container.head.start);
+            self.out.truncate(end);
+        } else {
+            let head = self.out.split_off(end);
+            self.out.splice(container.head, head);
         }
     }
 
     /// Writes a value that is already encoded, converting it if its format is another.
+    #[inline]
     pub(in crate::wire) fn encoded(&mut self, format: Format, bytes: &[u8]) -> CodecResult<()> {
         if format == self.format {
-            self.out.extend_from_slice(bytes);
+            self.verbatim(bytes);
             return Ok(());
         }
+        self.transcode(format, bytes)
+    }
+
+    fn transcode(&mut self, format: Format, bytes: &[u8]) -> CodecResult<()> {
         self.convert(&mut Reader::new(format, bytes, DEEPEST)?)
     }
 
@@ -259,12 +288,14 @@ impl Writer {
         Ok(())
     }
 
+    #[inline]
     fn begin(&mut self, object: bool, stated: usize) -> Container {
         let start = self.out.len();
         self.head(object, stated);
         Container { object, count: 0, stated, head: start..self.out.len() }
     }
 
+    #[inline]
     fn head(&mut self, object: bool, count: usize) {
         match self.format {
             Format::Json | Format::JsonExt => self.out.push(if object { b'{' } else { b'[' }),
@@ -279,12 +310,7 @@ impl Writer {
     #[inline]
     fn unmarked(&mut self, text: &[u8]) {
         match self.format {
-            Format::Json | Format::JsonExt => {
-                self.out.reserve(text.len() + 3);
-                self.out.push(b'"');
-                json::write_escaped(&mut self.out, text);
-                self.out.push(b'"');
-            }
+            Format::Json | Format::JsonExt => self.json_string(text),
             Format::MsgPack => msgpack::write_string(&mut self.out, text),
             Format::Cbor => cbor::write_sized(&mut self.out, cbor::TEXT, text),
         }

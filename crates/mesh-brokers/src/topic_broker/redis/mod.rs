@@ -1,12 +1,13 @@
-//! Redis 6 or later, through the redis crate. RESP3 lets one socket both publish and subscribe.
+//! Publishing and subscribing on Redis 6 or later. RESP3 lets one socket do both.
+//!
+//! The redis crate encodes and parses every command but PUBLISH. Its connection is not used here:
+//! it passes each message through two channels and a general parser, which takes more time than
+//! all the rest of a call.
 
-use std::{
-    collections::BTreeSet,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-};
+mod pump;
+mod wire;
+
+use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 use mesh_core::{
@@ -17,29 +18,23 @@ use mesh_core::{
     },
 };
 use parking_lot::Mutex;
-use redis::{AsyncConnectionConfig, Cmd, PushInfo, PushKind, Value, aio::SendError};
+use pump::Pump;
+use redis::{Cmd, Value};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Topics,
-    routes::{Pattern, Routes, Via},
+    routes::{Pattern, Routes},
 };
 use crate::{
-    broker_log::BrokerLog,
     dial::Dialer,
     permissions::Permissions,
     reconnect::{Session, disconnected},
-    redis_server::{self, Master, Options},
+    redis_server::{self, Connection, Master, Options},
 };
 
 /// By default Redis hangs up on a subscriber for whom it holds 32 MiB, or 8 MiB for a minute.
 const MAX_PAYLOAD: usize = 8 << 20;
-
-/// Messages that may wait for the socket before `publish` does.
-const OUTGOING_MESSAGES: usize = 1024;
-
-/// After this many bytes a `publish` waits for the server, since the queue counts only messages.
-const OUTGOING_BYTES: usize = 4 << 20;
 
 pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn PubSub>> {
     let (dialer, options) = redis_server::dialer(broker)?;
@@ -47,14 +42,11 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn P
 }
 
 struct Redis {
-    master: Master,
+    master: Master<Arc<Pump>>,
     /// Channels, and globs as [`Pattern::Wild`].
     subscribed: Mutex<BTreeSet<Pattern>>,
-    /// Bytes published since a `publish` last waited for the server.
-    unflushed: AtomicUsize,
     max_payload: usize,
     permissions: Permissions,
-    log: BrokerLog,
 }
 
 impl Topics for Redis {
@@ -67,41 +59,31 @@ impl Topics for Redis {
         options: &Options,
         routes: Arc<Routes>,
     ) -> Result<Self> {
-        let config = AsyncConnectionConfig::new()
-            .set_pipeline_buffer_size(OUTGOING_MESSAGES)
-            .set_write_backpressure_boundary(64 * 1024)
-            .set_push_sender(move |push| -> Result<(), SendError> {
-                deliver(&routes, push);
-                Ok(())
-            });
         Ok(Self {
             subscribed: Mutex::default(),
-            unflushed: AtomicUsize::new(0),
             max_payload: dialer.dial.max_payload.unwrap_or(MAX_PAYLOAD),
             permissions: Permissions::new(),
-            log: BrokerLog::default(),
-            master: Master::open(dialer, server, options, config).await?,
+            master: Master::open(dialer, server, options, routes).await?,
         })
     }
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
-        if self.unflushed.fetch_add(payload.len(), Relaxed) >= OUTGOING_BYTES {
-            self.flush().await?;
-            self.unflushed.store(payload.len(), Relaxed);
-        }
-        let mut command = Cmd::with_capacity(3, 7 + to.as_bytes().len() + payload.len());
-        command.arg("PUBLISH").arg(&to.as_bytes()[..]).arg(&payload[..]);
+        let pump = &self.master.connection;
+        pump.outgoing.room().await;
         if !self.permissions.is_check_due(to) {
-            return self.send(command.set_no_response(true)).await;
+            pump.outgoing.push(|out| pump.publish(out, to, &payload));
+            return Ok(());
         }
-        let verdict = async {
-            match self.lost().run_until_cancelled(self.send(&command)).await? {
-                Err(error) if error.kind() == ErrorKind::Disconnected => None,
-                verdict => Some(verdict),
-            }
-        };
+        let reply = pump.round_trip(|out| wire::publish(out, to, &payload));
+        let verdict = async { Some(accepted(reply.await?)) };
         let verdict = Box::pin(self.permissions.check(to, verdict)).await;
-        verdict.inspect_err(|why| self.log.warn(format_args!("the broker refuses {to}: {why}")))
+        verdict.inspect_err(|why| pump.log.warn(format_args!("the broker refuses {to}: {why}")))
+    }
+
+    fn try_publish(&self, to: &Subject, payload: &[u8]) -> bool {
+        let pump = &self.master.connection;
+        !self.permissions.is_check_due(to)
+            && pump.outgoing.try_push(|out| pump.publish(out, to, payload))
     }
 
     async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
@@ -137,15 +119,17 @@ impl Topics for Redis {
 
 impl Redis {
     async fn send(&self, command: &Cmd) -> Result<()> {
-        match self.master.connection.clone().send_packed_command(command).await {
-            Ok(Value::ServerError(error)) => {
-                let words = format!("{} {}", error.code(), error.details().unwrap_or_default());
-                Err(Error::new(ErrorKind::Denied, text::printable(&words)))
-            }
-            Ok(_) => Ok(()),
-            Err(_) => Err(disconnected()),
-        }
+        accepted(self.master.connection.send(command).await.map_err(|_| disconnected())?)
     }
+}
+
+/// Fails, in the server's words, if `reply` is an error.
+fn accepted(reply: Value) -> Result<()> {
+    let Value::ServerError(error) = reply else {
+        return Ok(());
+    };
+    let words = format!("{} {}", error.code(), error.details().unwrap_or_default());
+    Err(Error::new(ErrorKind::Denied, text::printable(&words)))
 }
 
 impl Session for Redis {
@@ -193,26 +177,6 @@ fn glob(pattern: &str) -> String {
         glob.push('.');
     }
     glob + "*"
-}
-
-fn deliver(routes: &Routes, push: PushInfo) {
-    let mut parts = push.data.into_iter().map(|value| match value {
-        Value::BulkString(bytes) => bytes,
-        _ => Vec::new(),
-    });
-    match (push.kind, parts.next(), parts.next(), parts.next()) {
-        (PushKind::Message, Some(channel), Some(payload), None) => {
-            routes.deliver(&channel, payload.into(), Via::One(None));
-        }
-        (PushKind::PMessage, Some(by), Some(channel), Some(payload)) => {
-            routes.deliver(
-                &channel,
-                payload.into(),
-                Via::One(Some(&|pattern| glob(pattern).as_bytes() == by)),
-            );
-        }
-        _ => {}
-    }
 }
 
 #[cfg(test)]
