@@ -42,9 +42,10 @@ impl DriplineError {
     /// Converts this to the error of the caller that received it.
     pub(crate) fn received(self, kind: ErrorKind, payload: Bytes) -> Error {
         let error = Error::remote(kind, &self).with_code(self.code.value());
-        match payload == json::NULL {
-            true => error.with_detail(self),
-            false => error.with_detail(self).with_payload(payload),
+        if payload == json::NULL {
+            error.with_detail(self)
+        } else {
+            error.with_detail(self).with_payload(payload)
         }
     }
 

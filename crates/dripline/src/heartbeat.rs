@@ -124,7 +124,12 @@ impl HeartbeatMonitor {
 }
 
 /// Sends a service's heartbeats for ever. Those that fall in an outage are skipped, not saved up.
-pub(crate) async fn beat(client: Client, name: String, routing_key: String, interval: Duration) {
+pub(crate) async fn send_heartbeats(
+    client: Client,
+    name: String,
+    routing_key: String,
+    interval: Duration,
+) {
     let payload = json!({ "id": new_id(), "name": name }).to_string();
     let payload = bytes::Bytes::from(payload);
     loop {

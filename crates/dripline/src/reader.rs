@@ -22,7 +22,7 @@ use crate::{
 
 /// Deliveries that have arrived are read before an incomplete message expires, since its missing
 /// chunk may be among them. A flood would postpone the expiry for ever, so this bounds the delay.
-const LATEST_EXPIRY: Duration = Duration::from_secs(10);
+const MAX_EXPIRY_DELAY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Reader {
     inbox: Inbox<Delivery>,
@@ -46,7 +46,7 @@ impl Source<Received> for Reader {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Received>> {
         loop {
             let due = self.assembler.next_expiry().map(Instant::from_std);
-            let overdue = due.is_some_and(|due| due.elapsed() > LATEST_EXPIRY);
+            let overdue = due.is_some_and(|due| due.elapsed() > MAX_EXPIRY_DELAY);
             let polled = if overdue { Poll::Pending } else { self.inbox.poll_next_unpin(cx) };
             let received = match (polled, due) {
                 (Poll::Ready(None), _) => return Poll::Ready(None),

@@ -59,7 +59,7 @@ async fn main() -> ExitCode {
     }
 }
 
-/// True if every case that ran passed.
+/// Runs the suites, and returns whether every case that ran passed.
 async fn conform(args: &Args) -> Result<bool> {
     if let Some(level) = args.log {
         mesh_cli::logging::init(level, std::io::stderr);

@@ -1,4 +1,4 @@
-//! A TCP relay on loopback that mistreats the connections passing through it.
+//! A TCP relay on loopback that injects faults into the connections passing through it.
 
 use std::{
     io,
@@ -35,27 +35,27 @@ pub struct Relay {
 /// How bytes travel, both ways, on present and future connections.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Flow {
-    /// Unhindered.
+    /// Bytes pass unhindered.
     #[default]
     Clear,
-    /// Not at all, and neither end is told. Nothing is lost if the flow clears in time.
+    /// No bytes pass, and neither end is told. Nothing is lost if the flow clears in time.
     Frozen,
     /// Each read is held back this long.
     Delayed(Duration),
-    /// At about this many bytes a second.
+    /// Bytes pass at about this many a second.
     Throttled(u32),
-    /// In writes of at most this many bytes.
+    /// Bytes pass in writes of at most this many.
     Sliced(usize),
 }
 
 /// How the present connections end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Break {
-    /// Closed in the ordinary way.
+    /// They are closed in the ordinary way.
     Cut,
-    /// Reset.
+    /// They are reset.
     Reset,
-    /// Closed towards the client alone. The server finds out by its own heartbeat, or by
+    /// They are closed towards the client alone. The server finds out by its own heartbeat, or by
     /// [`Relay::reset_abandoned`].
     OneSided,
 }
@@ -256,7 +256,7 @@ mod tests {
             relay.end(how);
             assert_eq!(client.read_u8().await.unwrap_err().kind(), at_client);
             let wait =
-                if at_server.is_some() { crate::lab::PATIENCE } else { Duration::from_millis(50) };
+                if at_server.is_some() { crate::lab::MAX_WAIT } else { Duration::from_millis(50) };
             let seen = timeout(wait, server.read_u8()).await.ok();
             assert_eq!(seen.map(|read| read.unwrap_err().kind()), at_server);
         }

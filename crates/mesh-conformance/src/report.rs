@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::lab::PATIENCE;
+use crate::lab::MAX_WAIT;
 
 /// The outcomes of one run. Cheap to clone.
 #[derive(Clone, Debug, Default)]
@@ -31,7 +31,7 @@ pub enum Direction {
     WeCall,
     /// The peer calls, or sends to, us.
     PeerCalls,
-    /// Neither in particular.
+    /// The case has no direction.
     Other,
 }
 
@@ -130,7 +130,7 @@ impl Group {
         rule: &str,
         case: impl Future<Output = Result<()>>,
     ) {
-        self.long_case(direction, rule, PATIENCE * 3, case).await;
+        self.long_case(direction, rule, MAX_WAIT * 3, case).await;
     }
 
     /// Runs a case that may take up to `limit`.

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::table::Row;
 
-/// The most memory that the waiting rows may take, by [`weight`].
+/// The most memory that the waiting rows may take, by [`memory_size`].
 const MAX_BYTES: usize = 256 << 20;
 
 /// What has become of the alerts. `received` is always the sum of the other counts.
@@ -52,7 +52,7 @@ impl Buffer {
     pub(super) fn push(&self, row: Row) {
         self.state.send_modify(|state| {
             state.counts.received += 1;
-            let bytes = state.bytes + weight(&row);
+            let bytes = state.bytes + memory_size(&row);
             if state.rows.len() < self.max_rows && bytes <= MAX_BYTES {
                 state.rows.push_back(row.into());
                 state.bytes = bytes;
@@ -118,7 +118,7 @@ impl State {
     /// Removes up to `count` of the oldest rows, and returns how many that was.
     fn remove(&mut self, count: usize) -> u64 {
         let count = count.min(self.rows.len());
-        self.bytes -= self.rows.drain(..count).map(|row| weight(&row)).sum::<usize>();
+        self.bytes -= self.rows.drain(..count).map(|row| memory_size(&row)).sum::<usize>();
         count as u64
     }
 }
@@ -135,7 +135,7 @@ fn count_loss(count: &mut u64, how: &str, why: impl fmt::Display) {
 }
 
 /// About how much memory a row takes.
-fn weight(row: &Row) -> usize {
+fn memory_size(row: &Row) -> usize {
     /// The smallest allocation of a map.
     const MAP: usize = 640;
 

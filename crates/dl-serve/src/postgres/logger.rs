@@ -74,14 +74,15 @@ struct Writer {
 impl Writer {
     async fn run(mut self, buffer: Arc<Buffer>) {
         // After a refusal, this many rows go one by one, to find the row that caused it.
-        let mut suspects = 0;
+        let mut rows_to_isolate = 0;
         loop {
-            let rows = buffer.oldest(if suspects > 0 { 1 } else { MAX_ROWS_PER_TRANSACTION }).await;
-            suspects = usize::saturating_sub(suspects, 1);
+            let rows =
+                buffer.oldest(if rows_to_isolate > 0 { 1 } else { MAX_ROWS_PER_TRANSACTION }).await;
+            rows_to_isolate = usize::saturating_sub(rows_to_isolate, 1);
             match self.write_when_possible(&rows).await {
                 Ok(()) => buffer.remove_inserted(rows.len()),
                 Err(refusal) if rows.len() == 1 => buffer.remove_refused(refusal),
-                Err(_) => suspects = rows.len(),
+                Err(_) => rows_to_isolate = rows.len(),
             }
         }
     }

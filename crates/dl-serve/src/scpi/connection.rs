@@ -55,7 +55,7 @@ impl Connection {
         }
         if reply_is_owed {
             tokio::time::sleep(LATE_REPLY_GRACE.min(settings.timeout)).await;
-            if !connection.discard_unasked() {
+            if !connection.discard_unsolicited() {
                 return Err(unreachable(settings, "it hung up"));
             }
         }
@@ -63,7 +63,7 @@ impl Connection {
     }
 
     /// Discards unsolicited input. Returns false if the connection is no longer usable.
-    pub(super) fn discard_unasked(&self) -> bool {
+    pub(super) fn discard_unsolicited(&self) -> bool {
         let mut buffer = [0; 4096];
         for _ in 0..MAX_REPLY_BYTES / buffer.len() {
             match self.0.try_read(&mut buffer) {

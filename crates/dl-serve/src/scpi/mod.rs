@@ -128,7 +128,7 @@ impl Instrument {
     /// Sends each command once, and joins the replies with `;`.
     async fn exchange(&self, commands: &[String]) -> Result<String> {
         let (settings, mut state) = (&self.0.settings, self.0.state.lock().await);
-        let mut connection = match state.connection.take().filter(Connection::discard_unasked) {
+        let mut connection = match state.connection.take().filter(Connection::discard_unsolicited) {
             Some(connection) => connection,
             None => {
                 let connection = Connection::open(settings, state.reply_is_owed).await?;

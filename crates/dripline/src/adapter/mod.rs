@@ -1,7 +1,7 @@
 //! Dripline behind the traits of [`mesh_core::mesh`], for programs that work with any protocol.
 
+mod describe;
 mod serving;
-mod sighting;
 
 use std::{sync::Arc, time::Duration};
 
@@ -58,7 +58,7 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
 /// whether it is a request, a reply or an alert.
 pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sighting> {
     match serializer {
-        None | Some("json") => sighting::of_body(topic, bytes),
+        None | Some("json") => describe::of_body(topic, bytes),
         Some(other) => {
             Err(Error::invalid(format_args!("dripline's only serializer is json, not {other:?}")))
         }
@@ -87,7 +87,7 @@ impl Mesh for Member {
         if let Some(deadline) = request.deadline {
             call = call.deadline(deadline);
         }
-        if let Some(id) = carried(&request.correlation_id) {
+        if let Some(id) = usable_id(&request.correlation_id) {
             call = call.correlation_id(id);
         }
         let reply = call.json(request.payload).result().await?;
@@ -101,7 +101,7 @@ impl Mesh for Member {
     async fn emit(&self, event: Event) -> Result<()> {
         refuse_headers(&event.headers)?;
         let mut alert = self.client.message(Kind::Alert, &event.name, event.payload);
-        if let Some(id) = carried(&event.correlation_id) {
+        if let Some(id) = usable_id(&event.correlation_id) {
             alert.correlation_id = id.into();
         }
         self.client.send(alert).await
@@ -123,8 +123,8 @@ impl Mesh for Member {
         let pattern = pattern.unwrap_or("#");
         let traffic = self.client.monitor(&[pattern], &[pattern]).await?;
         let sightings = stream::unfold(traffic, |mut traffic| async {
-            let sighting = match traffic.next_or_fault().await? {
-                Ok(message) => sighting::of_message(&message),
+            let sighting = match traffic.next_or_error().await? {
+                Ok(message) => describe::of_message(&message),
                 Err((routing_key, error)) => Sighting::undecodable(routing_key, &error),
             };
             Some((sighting, traffic))
@@ -196,15 +196,16 @@ fn peer(reply: &Reply) -> Peer {
 
 /// The correlation id, unless it is too long for AMQP. Another protocol's long id must not fail its
 /// call.
-fn carried(correlation_id: &Option<String>) -> Option<&str> {
+fn usable_id(correlation_id: &Option<String>) -> Option<&str> {
     let id = correlation_id.as_deref();
     id.filter(|id| check_name("correlation id", id).is_ok())
 }
 
 fn refuse_headers(headers: &Headers) -> Result<()> {
-    match headers.is_empty() {
-        true => Ok(()),
-        false => Err(unsupported("dripline", "send headers", "its messages have a fixed set")),
+    if headers.is_empty() {
+        Ok(())
+    } else {
+        Err(unsupported("dripline", "send headers", "its messages have a fixed set"))
     }
 }
 

@@ -112,9 +112,9 @@ impl Serving {
         if let Some(parent) = parent {
             parent.attach(endpoint).await?;
         } else {
-            let mut plan = service::Plan::new(endpoint);
-            plan.heartbeat_interval = self.heartbeat_interval.unwrap_or(plan.heartbeat_interval);
-            let service = plan.start(&self.client, false).await?;
+            let mut spec = service::ServiceSpec::new(endpoint);
+            spec.heartbeat_interval = self.heartbeat_interval.unwrap_or(spec.heartbeat_interval);
+            let service = spec.start(&self.client, false).await?;
             self.services.lock().insert(routes.name.clone(), service);
         }
         endpoints.insert(routes.name.clone(), routes);

@@ -45,10 +45,8 @@ impl<'a> Call<'a> {
     /// Like [`payload`](Self::payload), for JSON text. It is checked but not parsed.
     pub fn json(mut self, json: impl Into<Bytes>) -> Self {
         let (json, nesting) = (json.into(), self.client.bus().limits.nesting);
-        self.payload = match json.is_empty() {
-            true => Ok(json),
-            false => json::check(&json, nesting).map(|()| json),
-        };
+        self.payload =
+            if json.is_empty() { Ok(json) } else { json::check(&json, nesting).map(|()| json) };
         self
     }
 

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// How long an incomplete reply is kept after its latest chunk. The call has its own deadline.
-const REPLY_WAIT: Duration = Duration::from_secs(30);
+const PARTIAL_REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Each call is tagged with the state of the link that it was made on.
 type Calls = Pending<Uuid, Message, Link>;
@@ -34,7 +34,7 @@ impl Replies {
         // Replies are published to the requests exchange, not straight to a queue.
         let keys = [queue.clone(), format!("{queue}.*")];
         let bindings = keys.map(|key| bus.on_requests(key)).into();
-        let wait = REPLY_WAIT.max(bus.settings.message_wait);
+        let wait = PARTIAL_REPLY_TIMEOUT.max(bus.settings.message_wait);
         let inbox = bus.open(private_queue(&queue), bindings, false, wait).await?;
 
         let pending = Arc::new(Calls::new(bus.limits.pending_calls));

@@ -36,10 +36,7 @@ impl Reply {
 
     /// The reply itself for success or a warning, and otherwise its error.
     pub fn into_result(self) -> Result<Self> {
-        match self.code().is_error() {
-            true => Err(self.to_error(kind_for(self.code()))),
-            false => Ok(self),
-        }
+        if self.code().is_error() { Err(self.to_error(kind_for(self.code()))) } else { Ok(self) }
     }
 
     /// The whole message, with the payload as JSON text.

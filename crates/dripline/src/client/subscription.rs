@@ -21,14 +21,14 @@ impl Subscription {
     /// logged and skipped. Dropping the future loses nothing.
     pub async fn next(&mut self) -> Option<Message> {
         loop {
-            if let Ok(message) = self.next_or_fault().await? {
+            if let Ok(message) = self.next_or_error().await? {
                 return Some(message);
             }
         }
     }
 
     /// Like [`next`](Self::next), but yields a bad message's routing key and error.
-    pub(crate) async fn next_or_fault(&mut self) -> Option<Result<Message, (String, Error)>> {
+    pub(crate) async fn next_or_error(&mut self) -> Option<Result<Message, (String, Error)>> {
         Some(self.client.bus().check(self.inbox.next().await?))
     }
 

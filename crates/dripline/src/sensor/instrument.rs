@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// The time from the start of a schedule to its first reading.
-const FIRST_READING: Duration = Duration::from_millis(150);
+const FIRST_READING_DELAY: Duration = Duration::from_millis(150);
 
 pub(super) type Read = Box<dyn Fn() -> BoxFuture<'static, Result<Value>> + Send + Sync>;
 pub(super) type Write = Box<dyn Fn(Value) -> BoxFuture<'static, Result<Value>> + Send + Sync>;
@@ -48,7 +48,7 @@ impl Instrument {
                 let _ = settings.changed().await;
                 continue;
             };
-            let mut next = Instant::now() + FIRST_READING;
+            let mut next = Instant::now() + FIRST_READING_DELAY;
             loop {
                 let replanned = settings.wait_for(|logging| logging.period() != Some(period));
                 if timeout_at(next, replanned).await.is_ok() {

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::Reading;
 use crate::{Error, Result, loose, names};
 
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A sensor's settings, under their names in dripline-python. Requests can change them.
 #[derive(Clone, Debug)]
@@ -53,7 +53,7 @@ impl Logging {
         let changes = [self.max_absolute_change, self.max_fractional_change];
         let mistake = if self.log_on_set && !self.get_on_set {
             "log_on_set needs get_on_set"
-        } else if !self.log_interval.is_zero() && self.log_interval < SHORTEST_INTERVAL {
+        } else if !self.log_interval.is_zero() && self.log_interval < MIN_INTERVAL {
             "log_interval must be 0 or at least 100 ms"
         } else if changes.iter().any(|limit| limit.is_nan()) {
             "max_absolute_change and max_fractional_change must be numbers"

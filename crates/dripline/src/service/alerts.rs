@@ -50,7 +50,7 @@ impl Receive<Received> for Alerts {
     /// While it waits for room, further alerts wait at the broker.
     async fn receive(&mut self, received: Received) {
         let Ok(alert) = self.client.bus().check(received) else { return };
-        match self.queue.reserve(alert.weight()).await {
+        match self.queue.reserve(alert.memory_size()).await {
             Ok(permit) => {
                 let (handler, client) = (self.handler.clone(), self.client.clone());
                 let lifecycle = self.lifecycle.clone();

@@ -12,8 +12,8 @@ use crate::{Result, ReturnCode, error::refusal, wire::json};
 
 /// The arguments of a command. The payload is known to be JSON.
 pub(super) fn bind<A: DeserializeOwned>(payload: &[u8]) -> Result<A> {
-    let payload = str::from_utf8(payload).map_err(unfit)?;
-    A::deserialize(Args(payload.trim())).map_err(unfit)
+    let payload = str::from_utf8(payload).map_err(bad_arguments)?;
+    A::deserialize(Args(payload.trim())).map_err(bad_arguments)
 }
 
 /// The value of a set.
@@ -21,10 +21,10 @@ pub(super) fn first_value<V: DeserializeOwned>(payload: &[u8]) -> Result<V> {
     let first = json::values(payload).and_then(|values| values.first().copied());
     let lacking = "a set needs a payload with at least one value: {\"values\": [...]}";
     let first = first.ok_or_else(|| refusal(ReturnCode::INVALID_PAYLOAD, lacking))?;
-    V::deserialize(first).map_err(unfit)
+    V::deserialize(first).map_err(bad_arguments)
 }
 
-fn unfit(why: impl std::fmt::Display) -> crate::Error {
+fn bad_arguments(why: impl std::fmt::Display) -> crate::Error {
     let message = format_args!("the arguments do not fit: {why}");
     refusal(ReturnCode::INVALID_VALUE, message)
 }
@@ -141,9 +141,10 @@ impl<'de> Deserializer<'de> for Args<'de> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match self.positional().is_ok_and(|values| values.is_empty()) {
-            true => visitor.visit_none(),
-            false => visitor.visit_some(self),
+        if self.positional().is_ok_and(|values| values.is_empty()) {
+            visitor.visit_none()
+        } else {
+            visitor.visit_some(self)
         }
     }
 
@@ -153,9 +154,10 @@ impl<'de> Deserializer<'de> for Args<'de> {
         visitor: V,
     ) -> Result<V::Value, Error> {
         // serde_json's `RawValue` announces itself by a name that no Rust type can have.
-        match name.starts_with('$') {
-            true => self.whole().deserialize_newtype_struct(name, visitor),
-            false => visitor.visit_newtype_struct(self),
+        if name.starts_with('$') {
+            self.whole().deserialize_newtype_struct(name, visitor)
+        } else {
+            visitor.visit_newtype_struct(self)
         }
     }
 

@@ -12,12 +12,12 @@ use crate::{
 #[must_use = "nothing is served until `start` is awaited"]
 pub struct ServiceBuilder {
     client: ClientBuilder,
-    plan: Plan,
+    spec: ServiceSpec,
 }
 
 /// A service's description, without its connection.
 #[derive(Debug)]
-pub(crate) struct Plan {
+pub(crate) struct ServiceSpec {
     own: Endpoint,
     children: Vec<Endpoint>,
     alert_handlers: Vec<AlertHandler>,
@@ -29,7 +29,7 @@ impl ServiceBuilder {
     /// Adds a child: an [`Endpoint`] or a [`Sensor`](crate::Sensor). Unless it says otherwise it
     /// is synchronous: the service and all such children handle one request at a time, in order.
     pub fn endpoint(mut self, child: impl Into<Endpoint>) -> Self {
-        self.plan.children.push(child.into());
+        self.spec.children.push(child.into());
         self
     }
 
@@ -41,7 +41,7 @@ impl ServiceBuilder {
         F: Fn(Client, Message) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<()>> + Send + 'static,
     {
-        self.plan.alert_handlers.push(AlertHandler {
+        self.spec.alert_handlers.push(AlertHandler {
             patterns: patterns.iter().map(|p| p.as_ref().to_owned()).collect(),
             handler: Box::new(move |client, alert| Box::pin(handler(client, alert))),
         });
@@ -50,13 +50,13 @@ impl ServiceBuilder {
 
     /// The time between heartbeats, and before the first. Defaults to 60 seconds. Zero sends none.
     pub fn heartbeat_interval(mut self, interval: Duration) -> Self {
-        self.plan.heartbeat_interval = interval;
+        self.spec.heartbeat_interval = interval;
         self
     }
 
     /// Whether sensors are logged on their schedules. Defaults to true.
     pub fn enable_scheduling(mut self, enable: bool) -> Self {
-        self.plan.scheduling = enable;
+        self.spec.scheduling = enable;
         self
     }
 
@@ -83,9 +83,9 @@ impl ServiceBuilder {
     /// `Denied` if a service of the same name is running. Dropping the future stops the service
     /// abruptly.
     pub async fn start(self) -> Result<Service> {
-        self.plan.check(&self.client.settings)?;
+        self.spec.check(&self.client.settings)?;
         let client = self.client.start().await?;
-        let started = self.plan.start(&client, true).await;
+        let started = self.spec.start(&client, true).await;
         if started.is_err() {
             client.shutdown().await;
         }
@@ -93,12 +93,12 @@ impl ServiceBuilder {
     }
 
     pub(super) fn new(client: ClientBuilder, own: Endpoint) -> Self {
-        let plan = Plan::new(own);
-        Self { client, plan }
+        let spec = ServiceSpec::new(own);
+        Self { client, spec }
     }
 }
 
-impl Plan {
+impl ServiceSpec {
     pub(crate) fn new(own: Endpoint) -> Self {
         Self {
             own,
@@ -129,9 +129,13 @@ impl Plan {
             handler.start(client, &service.0.lifecycle).await?;
         }
         if !self.heartbeat_interval.is_zero() {
-            let beat =
-                heartbeat::beat(client.clone(), name, heartbeat_key, self.heartbeat_interval);
-            service.0.lifecycle.spawn_while_running(beat);
+            let send_heartbeats = heartbeat::send_heartbeats(
+                client.clone(),
+                name,
+                heartbeat_key,
+                self.heartbeat_interval,
+            );
+            service.0.lifecycle.spawn_while_running(send_heartbeats);
         }
         Ok(service)
     }

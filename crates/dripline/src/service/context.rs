@@ -110,7 +110,7 @@ impl Context {
             Err(error) => {
                 let DriplineError { code, message } = DriplineError::answering(&error);
                 let payload = error.payload().cloned().unwrap_or_default();
-                let payload = json::adopt(payload, limits.nesting).and_then(fitting);
+                let payload = json::from_foreign(payload, limits.nesting).and_then(fitting);
                 (Kind::Reply { code, message }, payload.unwrap_or(json::NULL))
             }
         }

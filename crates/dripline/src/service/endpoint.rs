@@ -31,7 +31,7 @@ pub struct Endpoint {
     pub(super) mode: Mode,
     pub(crate) instrument: Option<Arc<Instrument>>,
     /// The first error in the description, which is reported when the service starts.
-    mistake: Option<Error>,
+    deferred_error: Option<Error>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +53,7 @@ impl Endpoint {
             fallback: None,
             mode: Mode::Synchronous,
             instrument: None,
-            mistake: None,
+            deferred_error: None,
         }
     }
 
@@ -112,7 +112,7 @@ impl Endpoint {
     {
         let handler = typed(|_| Ok(()), move |context, ()| handler(context));
         match self.conditions.insert(number, handler) {
-            Some(_) => self.mistaken(format_args!("condition {number} has two handlers")),
+            Some(_) => self.defer_error(format_args!("condition {number} has two handlers")),
             None => self,
         }
     }
@@ -127,7 +127,7 @@ impl Endpoint {
         self.fallback = Some(Box::new(move |context| {
             let nesting = context.client().bus().limits.nesting;
             let answer = handler(context);
-            Box::pin(async move { json::adopt(answer.await?, nesting) })
+            Box::pin(async move { json::from_foreign(answer.await?, nesting) })
         }));
         self
     }
@@ -146,15 +146,15 @@ impl Endpoint {
         self
     }
 
-    pub(crate) fn mistaken(mut self, mistake: impl fmt::Display) -> Self {
-        self.mistake.get_or_insert_with(|| Error::invalid(mistake));
+    pub(crate) fn defer_error(mut self, deferred_error: impl fmt::Display) -> Self {
+        self.deferred_error.get_or_insert_with(|| Error::invalid(deferred_error));
         self
     }
 
     pub(super) fn check(&self) -> Result<()> {
         names::check_endpoint(&self.name)?;
-        let mistake = self.mistake.clone();
-        mistake.map_or(Ok(()), |e| Err(e.context(format_args!("endpoint {:?}", self.name))))
+        let deferred_error = self.deferred_error.clone();
+        deferred_error.map_or(Ok(()), |e| Err(e.context(format_args!("endpoint {:?}", self.name))))
     }
 
     fn add(mut self, operation: Operation, specifier: &str, handler: Handler) -> Self {
@@ -164,11 +164,12 @@ impl Endpoint {
             _ => &mut self.cmd,
         };
         if handlers.insert(specifier.into(), handler).is_some() {
-            return self.mistaken(format_args!("{operation} {specifier:?} has two handlers"));
+            return self.defer_error(format_args!("{operation} {specifier:?} has two handlers"));
         }
-        match is_built_in(operation, specifier) {
-            true => self.mistaken(format_args!("{operation} {specifier:?} is built in")),
-            false => self,
+        if is_built_in(operation, specifier) {
+            self.defer_error(format_args!("{operation} {specifier:?} is built in"))
+        } else {
+            self
         }
     }
 }

@@ -8,10 +8,10 @@ use crate::{LockoutKey, Result, ReturnCode, error::refusal, wire::SenderInfo};
 type Offered = Option<LockoutKey>;
 
 #[derive(Debug, Default)]
-pub(super) struct Lockout(Option<Held>);
+pub(super) struct Lockout(Option<Lock>);
 
 #[derive(Debug)]
-struct Held {
+struct Lock {
     key: LockoutKey,
     locker: Value,
 }
@@ -35,7 +35,7 @@ impl Lockout {
             return Err(held.denial());
         }
         let locker = locker.to_json();
-        self.0 = Some(Held { key, locker });
+        self.0 = Some(Lock { key, locker });
         // dripline-cpp's clients read `key`, and the specification has `lockout-key`.
         Ok(json!({ "key": key.to_string(), "lockout-key": key.to_string() }))
     }
@@ -57,7 +57,7 @@ impl Lockout {
     }
 }
 
-impl Held {
+impl Lock {
     fn denial(&self) -> crate::Error {
         let [user, host] = ["username", "hostname"].map(|name| &self.locker[name]);
         let message = format_args!("the endpoint was locked by {user} on {host}");

@@ -9,20 +9,18 @@ mod args;
 mod builder;
 mod context;
 mod endpoint;
-mod hosted;
 mod lockout;
 mod queue;
 mod requests;
+mod running;
 
 use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
-pub(crate) use builder::Plan;
 pub use builder::ServiceBuilder;
+pub(crate) use builder::ServiceSpec;
 pub use context::Context;
 pub use endpoint::Endpoint;
 pub(crate) use endpoint::is_built_in;
-use hosted::Hosted;
-pub(crate) use hosted::unknown;
 use mesh_core::{
     Deadline,
     kit::{Lifecycle, Phase, WorkQueue},
@@ -30,12 +28,14 @@ use mesh_core::{
 };
 pub(crate) use queue::RequestQueue;
 use requests::Requests;
+use running::RunningEndpoint;
+pub(crate) use running::unknown;
 
 use crate::{Broker, Client, ErrorKind, Probe, Result, Stats};
 
 /// How many `set_condition` handlers may run at once, and how many replies that need no handler may
 /// be in flight.
-const MAX_OUT_OF_TURN: usize = 1024;
+const MAX_UNQUEUED: usize = 1024;
 /// How long the last refusals may take to leave, after the grace period.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 
@@ -123,8 +123,8 @@ impl Service {
             client,
             owns_client,
             scheduling,
-            conditions: lifecycle.scheduler().reserved(MAX_OUT_OF_TURN),
-            replies: lifecycle.scheduler().reserved(MAX_OUT_OF_TURN),
+            conditions: lifecycle.scheduler().reserved(MAX_UNQUEUED),
+            replies: lifecycle.scheduler().reserved(MAX_UNQUEUED),
             lifecycle,
         }))
     }
@@ -133,7 +133,7 @@ impl Service {
     async fn open(&self, owner: Endpoint, others: Vec<Endpoint>, broadcast: bool) -> Result<()> {
         let (inner, queue) = (&*self.0, owner.name.clone());
         let bus = inner.client.bus();
-        let host = |e: Endpoint| (e.name.clone(), Hosted::new(e));
+        let host = |e: Endpoint| (e.name.clone(), RunningEndpoint::new(e));
         let hosted: Vec<_> = std::iter::once(owner).chain(others).map(host).collect();
         let mut endpoints: HashMap<_, _> = hosted.iter().cloned().collect();
         if broadcast {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use mesh_core::kit::{Lifecycle, Phase, WorkQueue};
 use tokio::sync::oneshot;
 
-use super::{Context, endpoint::Mode, hosted::Hosted};
+use super::{Context, endpoint::Mode, running::RunningEndpoint};
 use crate::{Client, Error, ErrorKind, Result, sensor::Instrument};
 
 /// The waiting requests of one AMQP queue. Cheap to clone.
 #[derive(Clone, Debug)]
 pub(crate) struct RequestQueue {
     /// Runs one job at a time.
-    in_turn: WorkQueue,
+    serial: WorkQueue,
     /// Runs the handlers of concurrent endpoints.
     concurrent: WorkQueue,
     lifecycle: Lifecycle,
@@ -22,16 +22,16 @@ impl RequestQueue {
     pub(super) fn new(lifecycle: &Lifecycle) -> Self {
         let scheduler = lifecycle.scheduler();
         Self {
-            in_turn: scheduler.ordered(1),
+            serial: scheduler.ordered(1),
             concurrent: scheduler.requests(),
             lifecycle: lifecycle.clone(),
         }
     }
 
     /// Queues a request. It never waits, since that would delay a `set_condition` behind it.
-    pub(super) fn offer(&self, endpoint: &Arc<Hosted>, context: &Context) -> Result<()> {
+    pub(super) fn offer(&self, endpoint: &Arc<RunningEndpoint>, context: &Context) -> Result<()> {
         let (hosted, context) = (endpoint.clone(), context.clone());
-        let bytes = context.request().weight();
+        let bytes = context.request().memory_size();
         if hosted.endpoint.mode == Mode::Concurrent
             && let Ok(permit) = self.concurrent.try_reserve(bytes)
         {
@@ -39,13 +39,13 @@ impl RequestQueue {
             return Ok(());
         }
         let queue = self.clone();
-        self.in_turn.try_reserve(bytes)?.start(|| queue.take_turn(hosted, context));
+        self.serial.try_reserve(bytes)?.start(|| queue.take_turn(hosted, context));
         Ok(())
     }
 
     /// Queues a scheduled reading, and returns when it has been taken.
     pub(crate) async fn log(&self, instrument: Arc<Instrument>, client: Client) {
-        let Ok(permit) = self.in_turn.reserve(0).await else { return };
+        let Ok(permit) = self.serial.reserve(0).await else { return };
         let ((done, finished), lifecycle) = (oneshot::channel::<()>(), self.lifecycle.clone());
         permit.start(|| async move {
             if !lifecycle.has_reached(Phase::Closed) {
@@ -56,14 +56,14 @@ impl RequestQueue {
         let _ = finished.await;
     }
 
-    async fn take_turn(self, hosted: Arc<Hosted>, context: Context) {
+    async fn take_turn(self, hosted: Arc<RunningEndpoint>, context: Context) {
         if self.lifecycle.has_reached(Phase::Closed) {
             let error = Error::new(ErrorKind::Closed, "the service shut down before its turn");
             context.client().bus().monitor.refused(&context.request().routing_key, &error);
             context.reply(Err(error)).await;
         } else if hosted.endpoint.mode != Mode::Concurrent {
             hosted.serve(context).await;
-        } else if let Ok(permit) = self.concurrent.reserve(context.request().weight()).await {
+        } else if let Ok(permit) = self.concurrent.reserve(context.request().memory_size()).await {
             permit.start(|| hosted.serve(context));
         }
     }

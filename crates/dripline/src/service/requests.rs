@@ -6,8 +6,8 @@ use mesh_core::kit::{Receive, WorkQueue};
 
 use super::{
     Context,
-    hosted::{Hosted, undecodable},
     queue::RequestQueue,
+    running::{RunningEndpoint, undecodable},
 };
 use crate::{
     Client, Error, ErrorKind, Operation, ReturnCode,
@@ -21,7 +21,7 @@ use crate::{
 pub(super) struct Requests {
     pub(super) client: Client,
     /// The endpoints, by the first word of the routing key.
-    pub(super) endpoints: HashMap<String, Arc<Hosted>>,
+    pub(super) endpoints: HashMap<String, Arc<RunningEndpoint>>,
     pub(super) queue: RequestQueue,
     /// Runs `set_condition` handlers, and nothing else.
     pub(super) conditions: WorkQueue,
@@ -67,7 +67,7 @@ impl Requests {
             refusal(ReturnCode::INVALID_ROUTING_KEY, message)
         })?;
         // Neither of these waits in the request queue.
-        let bytes = context.request().weight();
+        let bytes = context.request().memory_size();
         let permit = match (context.operation(), context.command()) {
             (Operation::Cmd, "set_condition") => self.conditions.try_reserve(bytes)?,
             (Operation::Cmd, "ping") => self.replies.reserve(bytes).await?,
@@ -79,7 +79,7 @@ impl Requests {
     }
 
     async fn refuse(&self, context: Context, error: Error) {
-        if let Ok(permit) = self.replies.reserve(context.request().weight()).await {
+        if let Ok(permit) = self.replies.reserve(context.request().memory_size()).await {
             permit.start(|| async move { context.reply(Err(error)).await });
         }
     }

@@ -17,9 +17,9 @@ const MAX_SEEN: usize = 65_536;
 /// What it costs to hold a chunk, beyond its bytes.
 const CHUNK_OVERHEAD: usize = 64;
 /// How much of a broken message is quoted.
-const LONGEST_EXCERPT: usize = 4096;
+const MAX_EXCERPT_BYTES: usize = 4096;
 /// A longer wait is cut to this, so that it cannot overflow the clock.
-const LONGEST_WAIT: Duration = Duration::from_secs(24 * 3600);
+const MAX_WAIT: Duration = Duration::from_secs(24 * 3600);
 
 /// Joins chunks into messages. Its methods take the time as an argument.
 ///
@@ -61,8 +61,8 @@ struct Partial {
     /// The chunks that arrived out of order.
     ahead: BTreeMap<u32, Vec<u8>>,
     bytes: usize,
-    longest_chunk: usize,
-    weight: usize,
+    max_chunk_bytes: usize,
+    memory_size: usize,
     age: Age,
 }
 
@@ -70,7 +70,7 @@ impl Assembler {
     /// An assembler that gives a message up when no new chunk of it has come for `wait`.
     pub fn new(wait: Duration, limits: &Limits) -> Self {
         Self {
-            wait: wait.min(LONGEST_WAIT),
+            wait: wait.min(MAX_WAIT),
             limits: limits.clone(),
             partial: HashMap::new(),
             ages: BTreeMap::new(),
@@ -110,7 +110,7 @@ impl Assembler {
             partial.head.payload = json::or_null(partial.joined.into());
             return Ok(Some(partial.head));
         }
-        self.held += partial.weight;
+        self.held += partial.memory_size;
         self.ages.insert(partial.age, id);
         self.partial.insert(id, partial);
         Ok(None)
@@ -141,7 +141,7 @@ impl Assembler {
     fn remove(&mut self, id: Digest) -> Option<Partial> {
         let partial = self.partial.remove(&id)?;
         self.ages.remove(&partial.age);
-        self.held -= partial.weight;
+        self.held -= partial.memory_size;
         Some(partial)
     }
 
@@ -152,7 +152,7 @@ impl Assembler {
         // A chunk has at least a byte, so a huge count is refused before any more arrive.
         self.limits.check_message(partial.bytes.max(count as usize))?;
         let limit = self.limits.reassembly_bytes;
-        if partial.next < count && self.held + partial.weight > limit {
+        if partial.next < count && self.held + partial.memory_size > limit {
             return Err(Error::new(
                 ErrorKind::Overloaded,
                 format_args!("incomplete messages would exceed {limit} bytes (reassembly_bytes)"),
@@ -165,14 +165,14 @@ impl Assembler {
 impl Partial {
     fn new(head: Message, count: u32, age: Age) -> Self {
         Self {
-            weight: size_of::<Self>() + head.weight(),
+            memory_size: size_of::<Self>() + head.memory_size(),
             head,
             count,
             joined: Vec::new(),
             next: 0,
             ahead: BTreeMap::new(),
             bytes: 0,
-            longest_chunk: 0,
+            max_chunk_bytes: 0,
             age,
         }
     }
@@ -184,17 +184,17 @@ impl Partial {
             return false;
         }
         self.bytes += body.len();
-        self.weight += body.len();
-        self.longest_chunk = self.longest_chunk.max(body.len());
+        self.memory_size += body.len();
+        self.max_chunk_bytes = self.max_chunk_bytes.max(body.len());
         if index > self.next {
-            self.weight += CHUNK_OVERHEAD;
+            self.memory_size += CHUNK_OVERHEAD;
             self.ahead.insert(index, body.to_vec());
             return true;
         }
         self.joined.extend_from_slice(body);
         self.next += 1;
         while let Some(body) = self.ahead.remove(&self.next) {
-            self.weight -= CHUNK_OVERHEAD;
+            self.memory_size -= CHUNK_OVERHEAD;
             self.joined.extend_from_slice(&body);
             self.next += 1;
         }
@@ -202,10 +202,10 @@ impl Partial {
     }
 
     fn give_up(mut self, error: Error) -> Broken {
-        let gap = vec![b'#'; self.longest_chunk.clamp(1, LONGEST_EXCERPT)];
-        let rest = (self.next..self.count).take(LONGEST_EXCERPT);
+        let gap = vec![b'#'; self.max_chunk_bytes.clamp(1, MAX_EXCERPT_BYTES)];
+        let rest = (self.next..self.count).take(MAX_EXCERPT_BYTES);
         let rest = rest.flat_map(|index| self.ahead.get(&index).unwrap_or(&gap));
-        let excerpt = self.joined.iter().chain(rest).take(LONGEST_EXCERPT);
+        let excerpt = self.joined.iter().chain(rest).take(MAX_EXCERPT_BYTES);
         self.head.payload = excerpt.copied().collect();
         Broken { message: Box::new(self.head), error }
     }

@@ -11,7 +11,7 @@ use crate::{Error, Result};
 pub(super) const ENCODING: &str = "application/json";
 
 /// All headers must fit one AMQP frame, or the broker closes the connection.
-const LONGEST_RETURN_MESSAGE: usize = 16 * 1024;
+const MAX_RETURN_MESSAGE_BYTES: usize = 16 * 1024;
 
 /// One AMQP message: a piece of a dripline message, or all of a short one.
 #[derive(Clone, Debug, PartialEq)]
@@ -72,7 +72,7 @@ impl Chunk {
                 put("lockout_key", key_text(lockout_key));
             }
             Kind::Reply { code, mut message } => {
-                message.truncate(message.floor_char_boundary(LONGEST_RETURN_MESSAGE));
+                message.truncate(message.floor_char_boundary(MAX_RETURN_MESSAGE_BYTES));
                 put("return_code", integer(code.value()));
                 put("return_message", Field::text(message));
             }

@@ -65,7 +65,7 @@ pub(crate) fn arguments(payload: Bytes) -> Bytes {
 }
 
 /// A payload for bytes that may come from another protocol: JSON as it is, other text as a string.
-pub(crate) fn adopt(payload: Bytes, nesting: usize) -> Result<Bytes> {
+pub(crate) fn from_foreign(payload: Bytes, nesting: usize) -> Result<Bytes> {
     if payload.is_empty() || check(&payload, nesting).is_ok() {
         return Ok(or_null(payload));
     }

@@ -161,7 +161,7 @@ impl Message {
     }
 
     /// Roughly the memory that it holds.
-    pub(crate) fn weight(&self) -> usize {
+    pub(crate) fn memory_size(&self) -> usize {
         let return_message = match &self.kind {
             Kind::Reply { message, .. } => message.len(),
             _ => 0,
@@ -175,7 +175,7 @@ impl Message {
             &self.timestamp,
         ];
         let texts: usize = texts.into_iter().map(String::len).sum();
-        size_of::<Self>() + texts + return_message + self.sender.weight() + self.payload.len()
+        size_of::<Self>() + texts + return_message + self.sender.memory_size() + self.payload.len()
     }
 }
 

@@ -131,8 +131,8 @@ impl SenderInfo {
     }
 
     /// Roughly the memory that it holds.
-    pub(super) fn weight(&self) -> usize {
-        table_weight(&self.0)
+    pub(super) fn memory_size(&self) -> usize {
+        table_size(&self.0)
     }
 }
 
@@ -165,16 +165,17 @@ fn table(value: &Field) -> Option<&Table> {
     }
 }
 
-fn table_weight(table: &Table) -> usize {
-    let entry = |(name, value): &(String, Field)| size_of::<String>() + name.len() + weight(value);
+fn table_size(table: &Table) -> usize {
+    let entry =
+        |(name, value): &(String, Field)| size_of::<String>() + name.len() + memory_size(value);
     table.iter().map(entry).sum()
 }
 
-fn weight(value: &Field) -> usize {
+fn memory_size(value: &Field) -> usize {
     let beyond = match value {
         Field::Text(bytes) | Field::Bytes(bytes) => bytes.len(),
-        Field::Array(values) => values.iter().map(weight).sum(),
-        Field::Table(table) => table_weight(table),
+        Field::Array(values) => values.iter().map(memory_size).sum(),
+        Field::Table(table) => table_size(table),
         _ => 0,
     };
     size_of::<Field>() + beyond

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Body, Encoding};
 
-const LONGEST_MESSAGE: usize = 4096;
+const MAX_MESSAGE_BYTES: usize = 4096;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -25,7 +25,7 @@ struct Report {
 /// ever mistaken for an error.
 pub(super) fn write(error: &Error, encoding: Encoding) -> Option<Body> {
     let mut message = error.to_string();
-    message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
+    message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
     let kind = error.kind().as_str().to_owned();
     let error = Report { kind, message };
     let json = Body::encode(Encoding::Json, &Wrapper { error }).ok()?;

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 /// Between this many and twice as many of the latest correlation ids are remembered.
-const REMEMBERED: usize = 65_536;
+const MAX_REMEMBERED: usize = 65_536;
 
 /// The correlation ids that have been used as envelope ids. A response is matched by its id alone,
 /// and may come late or twice. So only the first call with a given correlation id may use it, even
@@ -22,7 +22,7 @@ impl Ids {
 
     fn claim(&self, id: Uuid) -> bool {
         let [newer, older] = &mut *self.0.lock();
-        if newer.len() >= REMEMBERED {
+        if newer.len() >= MAX_REMEMBERED {
             std::mem::swap(newer, older);
             newer.clear();
         }

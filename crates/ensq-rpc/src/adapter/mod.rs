@@ -5,9 +5,9 @@
 //! module a handler's error is answered with the body
 //! `{"$error":{"kind":"not_found","message":"..."}}`, and exactly that is read as an error.
 
+mod describe;
 mod errors;
 mod ids;
-mod sighting;
 
 use std::sync::Arc;
 
@@ -83,13 +83,13 @@ pub async fn join(mut broker: Broker, mut limits: Limits) -> Result<Arc<dyn Mesh
 pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sighting> {
     let (bytes, limits) = (Bytes::copy_from_slice(bytes), Limits::default());
     match serializer {
-        Some("request") => sighting::request(topic, bytes, &limits),
-        Some("response") => sighting::response(topic, bytes, &limits),
+        Some("request") => describe::request(topic, bytes, &limits),
+        Some("response") => describe::response(topic, bytes, &limits),
         Some(other) if other.parse::<Encoding>().is_err() => Err(Error::invalid(format_args!(
             "an envelope names its own encoding; the serializer can be request or response, \
              not {other:?}"
         ))),
-        _ => sighting::either(topic, bytes, &limits),
+        _ => describe::either(topic, bytes, &limits),
     }
 }
 
@@ -183,7 +183,7 @@ impl Mesh for Member {
                 (self.server.nsq().subscribe(subscription).await?, self.limits.clone());
             streams.push(inbox.map(move |message: Message| {
                 message.receipt.finish();
-                sighting::either(topic.as_str(), message.body, &limits)
+                describe::either(topic.as_str(), message.body, &limits)
                     .unwrap_or_else(|error| Sighting::undecodable(topic.as_str(), &error))
             }));
         }
@@ -208,7 +208,7 @@ impl Mesh for Member {
             peer.host = Some(node.address.host.to_string());
             peer.software = Some(format!("nsqd {}", node.version));
             peer.targets = node.topics;
-            peer.targets.retain(|topic| !sighting::is_reply_topic(topic));
+            peer.targets.retain(|topic| !describe::is_reply_topic(topic));
             peer.targets.sort();
             peer
         });

@@ -141,7 +141,7 @@ impl Caller {
                 })?;
                 response = inner.send(&name, id, body).await?;
             }
-            let outcome = open(response, encoding, topic);
+            let outcome = response_body(response, encoding, topic);
             let outcome = outcome.and_then(|body| read(body, &inner.settings.limits));
             outcome.inspect_err(|error| {
                 if error.kind() == ErrorKind::Malformed && !error.is_remote() {
@@ -193,7 +193,7 @@ impl Inner {
 }
 
 /// Extracts the body of the response to a request that was first sent in the encoding `asked`.
-fn open(response: Response, asked: Encoding, topic: &str) -> Result<Body> {
+fn response_body(response: Response, asked: Encoding, topic: &str) -> Result<Body> {
     match (response.encoding, Encoding::from_code(response.encoding)) {
         (code, _) if code == asked.code() => Ok(Body::new(asked, response.body)),
         (_, Some(encoding)) => Ok(Body::new(encoding, response.body)),

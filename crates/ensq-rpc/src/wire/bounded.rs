@@ -49,13 +49,13 @@ where
     D: Deserializer<'de>,
 {
     // `struct Chain(Option<Box<Chain>>)` has two wrappers for each link.
-    let room = Room { containers: nesting, wrappers: 2 * nesting.max(16), is_key: false };
-    T::deserialize(room.bound(deserializer))
+    let depth = Depth { containers: nesting, wrappers: 2 * nesting.max(16), is_key: false };
+    T::deserialize(depth.bound(deserializer))
 }
 
 /// How much deeper a value may nest.
 #[derive(Clone, Copy)]
-struct Room {
+struct Depth {
     containers: usize,
     /// Options and newtypes, which take stack but are no level of the data.
     wrappers: usize,
@@ -63,9 +63,9 @@ struct Room {
     is_key: bool,
 }
 
-impl Room {
+impl Depth {
     fn bound<T>(self, inner: T) -> Bounded<T> {
-        Bounded { inner, room: self }
+        Bounded { inner, depth: self }
     }
 
     fn in_container<E: de::Error>(self) -> Result<Self, E> {
@@ -84,14 +84,14 @@ fn one_less<E: de::Error>(levels: usize) -> Result<usize, E> {
 /// Wraps each of serde's deserializer traits, and passes the remaining depth on to the next.
 struct Bounded<T> {
     inner: T,
-    room: Room,
+    depth: Depth,
 }
 
 macro_rules! forward_requests {
     ($($method:ident($($name:ident: $type:ty),*))*) => {$(
         #[inline]
         fn $method<V: Visitor<'de>>(self, $($name: $type,)* visitor: V) -> Result<V::Value, D::Error> {
-            self.inner.$method($($name,)* self.room.bound(visitor))
+            self.inner.$method($($name,)* self.depth.bound(visitor))
         }
     )*};
 }
@@ -101,7 +101,7 @@ macro_rules! scalar_requests {
     ($($method:ident)*) => {$(
         #[inline]
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, D::Error> {
-            if self.room.is_key && self.inner.is_human_readable() {
+            if self.depth.is_key && self.inner.is_human_readable() {
                 return self.inner.deserialize_any(TextKey(visitor));
             }
             self.inner.$method(visitor)
@@ -161,23 +161,23 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Bounded<V> {
     }
 
     fn visit_some<D: Deserializer<'de>>(self, value: D) -> Result<V::Value, D::Error> {
-        self.inner.visit_some(self.room.in_wrapper()?.bound(value))
+        self.inner.visit_some(self.depth.in_wrapper()?.bound(value))
     }
 
     fn visit_newtype_struct<D: Deserializer<'de>>(self, value: D) -> Result<V::Value, D::Error> {
-        self.inner.visit_newtype_struct(self.room.in_wrapper()?.bound(value))
+        self.inner.visit_newtype_struct(self.depth.in_wrapper()?.bound(value))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<V::Value, A::Error> {
-        self.inner.visit_seq(self.room.in_container()?.bound(items))
+        self.inner.visit_seq(self.depth.in_container()?.bound(items))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, pairs: A) -> Result<V::Value, A::Error> {
-        self.inner.visit_map(self.room.in_container()?.bound(pairs))
+        self.inner.visit_map(self.depth.in_container()?.bound(pairs))
     }
 
     fn visit_enum<A: EnumAccess<'de>>(self, variant: A) -> Result<V::Value, A::Error> {
-        self.inner.visit_enum(self.room.bound(variant))
+        self.inner.visit_enum(self.depth.bound(variant))
     }
 }
 
@@ -186,7 +186,7 @@ impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Bounded<S> {
 
     #[inline]
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<S::Value, D::Error> {
-        self.inner.deserialize(self.room.bound(deserializer))
+        self.inner.deserialize(self.depth.bound(deserializer))
     }
 }
 
@@ -198,7 +198,7 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Bounded<A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_element_seed(self.room.bound(seed))
+        self.inner.next_element_seed(self.depth.bound(seed))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -214,12 +214,12 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Bounded<A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_key_seed(Room { is_key: true, ..self.room }.bound(seed))
+        self.inner.next_key_seed(Depth { is_key: true, ..self.depth }.bound(seed))
     }
 
     #[inline]
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.next_value_seed(self.room.bound(seed))
+        self.inner.next_value_seed(self.depth.bound(seed))
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -236,7 +236,7 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Bounded<A> {
         seed: S,
     ) -> Result<(S::Value, Self::Variant), A::Error> {
         let (name, content) = self.inner.variant_seed(seed)?;
-        Ok((name, self.room.bound(content)))
+        Ok((name, self.depth.bound(content)))
     }
 }
 
@@ -249,11 +249,11 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Bounded<A> {
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.newtype_variant_seed(self.room.in_container()?.bound(seed))
+        self.inner.newtype_variant_seed(self.depth.in_container()?.bound(seed))
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, A::Error> {
-        self.inner.tuple_variant(len, self.room.bound(visitor))
+        self.inner.tuple_variant(len, self.depth.bound(visitor))
     }
 
     fn struct_variant<V: Visitor<'de>>(
@@ -261,6 +261,6 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Bounded<A> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, A::Error> {
-        self.inner.struct_variant(fields, self.room.bound(visitor))
+        self.inner.struct_variant(fields, self.depth.bound(visitor))
     }
 }

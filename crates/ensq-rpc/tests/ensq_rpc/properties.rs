@@ -20,9 +20,10 @@ fn envelope() -> impl Strategy<Value = Vec<u8>> {
     (strategies::request(), strategies::body(), any::<bool>()).prop_map(
         |(mut request, body, is_request)| {
             (request.encoding, request.body) = (body.encoding.code(), body.bytes.clone());
-            match is_request {
-                true => request.encode().unwrap().into(),
-                false => Response::new(request.id, body).encode().into(),
+            if is_request {
+                request.encode().unwrap().into()
+            } else {
+                Response::new(request.id, body).encode().into()
             }
         },
     )

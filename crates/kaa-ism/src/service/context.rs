@@ -221,10 +221,7 @@ impl Context {
     /// The acknowledgement of an event that was handled, unless the handler sent its own.
     pub(crate) fn acknowledgement(&self, outcome: Result<()>) -> Result<Option<Bytes>> {
         outcome?;
-        match self.0.answered.load(Relaxed) {
-            true => Ok(None),
-            false => self.overlay(b"", None),
-        }
+        if self.0.answered.load(Relaxed) { Ok(None) } else { self.overlay(b"", None) }
     }
 
     /// Sends a handler's answer or error.

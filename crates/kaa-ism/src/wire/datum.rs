@@ -199,20 +199,20 @@ impl Reader<'_> {
                 let arm = ARMS.get(self.arm(ARMS.len() + 1)?);
                 arm.map_or(Ok(()), |(_, kind)| self.skip(kind))
             }
-            Kind::Nullable(value) => match self.present(false)? {
-                true => self.skip(value),
-                false => Ok(()),
-            },
+            Kind::Nullable(value) => {
+                if self.present(false)? {
+                    self.skip(value)
+                } else {
+                    Ok(())
+                }
+            }
             Kind::Array(item) => self.items(&mut |reader| reader.skip(item)),
             Kind::Map(value) => {
                 self.items(&mut |reader| reader.slice().and_then(|_| reader.skip(value)))
             }
-            Kind::Record(schema) => {
-                schema.fields.iter().try_for_each(|field| match self.enter(field)? {
-                    true => self.skip(field.kind.bare()),
-                    false => Ok(()),
-                })
-            }
+            Kind::Record(schema) => schema.fields.iter().try_for_each(|field| {
+                if self.enter(field)? { self.skip(field.kind.bare()) } else { Ok(()) }
+            }),
         }
     }
 }

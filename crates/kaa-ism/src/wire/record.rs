@@ -108,9 +108,6 @@ impl<'a, 'w> FieldWriter<'a, 'w> {
         {
             return;
         }
-        match field.null_last {
-            true => value.write_null_last(self.writer),
-            false => value.write(self.writer),
-        }
+        if field.null_last { value.write_null_last(self.writer) } else { value.write(self.writer) }
     }
 }

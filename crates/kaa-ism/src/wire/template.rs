@@ -144,9 +144,10 @@ impl Placeholder {
 
     fn fill(&self, text: &str) -> Result<String> {
         let check = if self.spans_tokens() { tokens } else { token };
-        match self.admits(check("a token", text)?) {
-            true => Ok([self.before, text, self.after].concat()),
-            false => Err(Error::invalid(format_args!("it has no variant {text:?}"))),
+        if self.admits(check("a token", text)?) {
+            Ok([self.before, text, self.after].concat())
+        } else {
+            Err(Error::invalid(format_args!("it has no variant {text:?}")))
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Events that are numbered and written down.
+//! Sending numbered events, and logging each for the history.
 
 use std::{
     collections::HashSet,
@@ -19,17 +19,17 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
+    fixture::ProtocolFixture,
     history::Emitted,
     traffic::{lines, numbers, since},
-    venue::Venue,
 };
-use crate::lab::PATIENCE;
+use crate::lab::MAX_WAIT;
 
 /// The events of one caller. Nothing is sent in a protocol that has none.
 pub(crate) struct Emitter {
     /// The folder in which each service process notes the events that it handles.
     pub(crate) handled: PathBuf,
-    venue: Venue,
+    fixture: ProtocolFixture,
     member: Arc<dyn Mesh>,
     epoch: Instant,
     started: AtomicU64,
@@ -39,7 +39,7 @@ pub(crate) struct Emitter {
 
 impl Emitter {
     pub(super) fn new(
-        venue: Venue,
+        fixture: ProtocolFixture,
         member: Arc<dyn Mesh>,
         folder: &Path,
         epoch: Instant,
@@ -47,16 +47,16 @@ impl Emitter {
         let (handled, log_path) = (folder.join("handled"), folder.join("events"));
         std::fs::create_dir(&handled)?;
         let log = Mutex::new(BufWriter::new(File::create(&log_path)?));
-        Ok(Self { handled, venue, member, epoch, started: 0.into(), log, log_path })
+        Ok(Self { handled, fixture, member, epoch, started: 0.into(), log, log_path })
     }
 
     /// Sends one event, whose text ends in `ending`.
     pub(super) async fn emit(&self, ending: &str) {
-        if self.venue.event_name().is_none() {
+        if self.fixture.event_name().is_none() {
             return;
         }
         let (number, start) = (self.started.fetch_add(1, Relaxed), since(self.epoch));
-        let sent = self.member.emit(self.venue.event(&format!("{number} {ending}"))).await;
+        let sent = self.member.emit(self.fixture.event(&format!("{number} {ending}"))).await;
         let may_have_left = sent.as_ref().err().is_none_or(mesh_core::Error::may_have_run);
         // A line that cannot be written shows in the check as an event that was never sent.
         if let Ok(line) = serde_json::to_string(&Emitted { number, start, may_have_left }) {
@@ -84,7 +84,7 @@ impl Emitter {
                 let _ = numbers(&self.handled, |number| _ = missing.remove(&number));
             }
         };
-        let _ = timeout(PATIENCE, watch).await;
+        let _ = timeout(MAX_WAIT, watch).await;
     }
 
     /// What was sent, and the number of an event for each time that it was handled.

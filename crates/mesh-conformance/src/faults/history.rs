@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-/// Calls work when this many in a row are answered, which they are not if an instance is still lost.
+/// Calls count as working again when this many in a row are answered. That does not happen while an
+/// instance is still lost.
 pub(crate) const STREAK: usize = 10;
 
 /// All that one caller and its services did.
@@ -37,25 +38,26 @@ pub(crate) struct Call {
 pub(crate) struct Emitted {
     pub(crate) number: u64,
     pub(crate) start: u64,
-    /// False if sending it failed with an error that said so.
+    /// Whether it may have been sent. It is false if sending failed with an error that ruled that
+    /// out.
     pub(crate) may_have_left: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Outcome {
-    /// With the intact echo of the call of this number.
+    /// It was answered with the intact echo of the call of this number.
     Answered(u64),
-    /// With something that no call had sent.
+    /// It was answered with something that no call had sent.
     Garbled,
-    /// With this error, which said that the request may have run.
+    /// It failed with this error, which said that the request may have run.
     Unknown(String),
-    /// With this error, which said that the request did not run.
+    /// It failed with this error, which said that the request did not run.
     NotRun(String),
     /// It was still going on after its deadline.
     Overdue,
 }
 
-/// One fault, from when it was injected until all was in order again.
+/// One fault, from its injection until everything worked again.
 #[derive(Clone, Debug)]
 pub(crate) struct Outage {
     pub(crate) what: String,
@@ -63,7 +65,7 @@ pub(crate) struct Outage {
     pub(crate) end: u64,
     /// Whether the caller's link was frozen, and kept so until the caller should have noticed.
     pub(crate) frozen: bool,
-    /// Whether every call of its time must be answered, and every event handled.
+    /// Whether every call during the fault must be answered, and every event handled.
     pub(crate) harmless: bool,
 }
 

@@ -1,29 +1,29 @@
 //! Calls and events under a seeded schedule of faults, and the check of their history.
 //!
-//! Each broker has an arena of its own, as has Moleculer's TCP transporter, and all run at once. The
-//! callers are in this process. The services are processes that write down every request that they
+//! Each broker has a cluster of its own, as has Moleculer's TCP transporter, and all run at once.
+//! The callers are in this process. The services are processes that log every request that they
 //! begin.
 
-pub(crate) mod arena;
+pub(crate) mod cluster;
 mod events;
+pub mod fixture;
 mod history;
 mod memory;
 mod network;
 pub(crate) mod schedule;
 mod traffic;
-pub mod venue;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use arena::Arena;
+use cluster::FaultCluster;
 use futures_util::future::try_join_all;
 use history::{History, Outcome, Rules};
 use mesh_cli::Protocol;
 use schedule::Fault;
 
 use crate::{
-    lab::{Kind, Lab, PATIENCE},
+    lab::{Kind, Lab, MAX_WAIT},
     report::{Direction::Other, Report},
 };
 
@@ -49,34 +49,42 @@ pub async fn run(
     seed: u64,
 ) -> Result<()> {
     let mut brokers: Vec<(Option<Kind>, Vec<Protocol>)> =
-        venue::BROKERS.map(|(kind, all)| (Some(kind), all.into())).into();
+        fixture::BROKERS.map(|(kind, all)| (Some(kind), all.into())).into();
     brokers.push((None, vec![Protocol::Moleculer]));
     for (_, chosen) in &mut brokers {
         chosen.retain(|protocol| protocols.is_empty() || protocols.contains(&protocol.name()));
     }
     brokers.retain(|(_, chosen)| !chosen.is_empty());
     ensure!(!brokers.is_empty(), "--faults takes the names of protocols, not {protocols:?}");
-    let lanes = brokers.iter().map(|(_, chosen)| chosen.len() as u64).sum();
+    let workloads = brokers.iter().map(|(_, chosen)| chosen.len() as u64).sum();
     let count =
         (calls.div_ceil(CALLS_PER_FAULT * brokers.len() as u64) as usize).max(schedule::LONG_KINDS);
     let arenas = brokers.iter().map(async |(kind, chosen)| {
         let faults = schedule::draw_long(seed ^ schedule::salt(*kind) << 32);
         let possible = faults.filter(|fault| kind.is_some() || !fault.needs_broker());
         let faults: Vec<_> = possible.take(count).chain([Fault::RollingRestart]).collect();
-        let mut arena = Arena::new(lab, *kind, chosen).await?;
-        arena.run(&faults, calls.div_ceil(lanes)).await.map(|()| arena)
+        let mut cluster = FaultCluster::new(lab, *kind, chosen).await?;
+        cluster.run(&faults, calls.div_ceil(workloads)).await.map(|()| cluster)
     });
     let arenas = try_join_all(arenas).await?;
     let mut rows = vec![HEAD.map(str::to_owned).to_vec()];
-    for arena in &arenas {
-        rows.extend(judge(arena, report, "the history has no violation", Timing::Promised)?);
-        // Until each kind of fault has been met twice, buffers are still finding their sizes.
+    for cluster in &arenas {
+        rows.extend(check_histories(
+            cluster,
+            report,
+            "the history has no violation",
+            Timing::Promised,
+        )?);
+        // Buffers are still growing until each kind of fault has occurred twice.
         if count >= 2 * schedule::LONG_KINDS {
-            judge_memory(arena, report);
+            check_memory(cluster, report);
         }
     }
-    let made: u64 =
-        arenas.iter().flat_map(|arena| &arena.lanes).map(|lane| lane.traffic.started()).sum();
+    let made: u64 = arenas
+        .iter()
+        .flat_map(|cluster| &cluster.workloads)
+        .map(|workload| workload.traffic.started())
+        .sum();
     println!("{}", mesh_cli::table::aligned(&rows));
     println!("{made} calls and {} faults, seed {seed}\n", (count + 1) * arenas.len());
     Ok(())
@@ -98,24 +106,26 @@ const HEAD: [&str; 13] = [
     "CALLERS' MEMORY",
 ];
 
-/// Records the verdict on each lane's history as `rule`, and returns a row of figures for each.
-pub(crate) fn judge(
-    arena: &Arena,
+/// Checks each workload's history, records the result as `rule`, and returns a row of figures for
+/// each.
+pub(crate) fn check_histories(
+    cluster: &FaultCluster,
     report: &Report,
     rule: &str,
     timing: Timing,
 ) -> Result<Vec<Vec<String>>> {
     let limit = |promised: Duration| match timing {
         Timing::Promised => promised.as_millis() as u64,
-        Timing::Patient => PATIENCE.as_millis() as u64 / 2,
+        Timing::Patient => MAX_WAIT.as_millis() as u64 / 2,
     };
     let mut rows = Vec::new();
-    for lane in &arena.lanes {
-        let (venue, history) = (&lane.traffic.venue, lane.traffic.history(lane.outages.clone())?);
+    for workload in &cluster.workloads {
+        let (fixture, history) =
+            (&workload.traffic.fixture, workload.traffic.history(workload.outages.clone())?);
         let rules = Rules {
-            at_most_once: !venue.redelivers(),
+            at_most_once: !fixture.redelivers(),
             recovery: limit(RECOVERY),
-            notice: limit(arena.network.notice()),
+            notice: limit(cluster.network.notice()),
             timely: timing == Timing::Promised,
         };
         let violations = history.check(rules);
@@ -126,21 +136,25 @@ pub(crate) fn judge(
                 &violations[..count.min(5)]
             )),
         };
-        report.group(venue.protocol.name(), venue.label(), "faults").record(Other, rule, verdict);
-        let memory = [lane.memory.to_string(), arena.memory.to_string()];
-        rows.push([venue.to_string()].into_iter().chain(figures(&history)).chain(memory).collect());
+        report
+            .group(fixture.protocol.name(), fixture.label(), "faults")
+            .record(Other, rule, verdict);
+        let memory = [workload.memory.to_string(), cluster.memory.to_string()];
+        rows.push(
+            [fixture.to_string()].into_iter().chain(figures(&history)).chain(memory).collect(),
+        );
     }
     Ok(rows)
 }
 
-fn judge_memory(arena: &Arena, report: &Report) {
-    for lane in &arena.lanes {
-        let venue = &lane.traffic.venue;
-        report.group(venue.protocol.name(), venue.label(), "faults").check(
+fn check_memory(cluster: &FaultCluster, report: &Report) {
+    for workload in &cluster.workloads {
+        let fixture = &workload.traffic.fixture;
+        report.group(fixture.protocol.name(), fixture.label(), "faults").check(
             "memory stays flat",
             || {
-                ensure!(lane.memory.is_flat(), "the service grew: {}", lane.memory);
-                ensure!(arena.memory.is_flat(), "the callers grew: {}", arena.memory);
+                ensure!(workload.memory.is_flat(), "the service grew: {}", workload.memory);
+                ensure!(cluster.memory.is_flat(), "the callers grew: {}", cluster.memory);
                 Ok(())
             },
         );

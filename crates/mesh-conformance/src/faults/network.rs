@@ -1,25 +1,25 @@
-//! What lies between the callers and the services of an arena.
+//! The brokers and relays between the callers and the services of a fault cluster.
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
 use mesh_cli::Protocol;
 
-use super::{schedule::Side, venue::Venue};
+use super::{fixture::ProtocolFixture, schedule::Side};
 use crate::{
     lab::{Kind, Lab, Server, free_port},
     relay::Relay,
 };
 
-/// The shortest period there is, so that many faults fit into a run.
+/// The shortest keepalive period that is allowed, so that many faults fit into a run.
 pub(super) const KEEPALIVE: Duration = Duration::from_secs(1);
 
-/// The node ids of a lane's members. Its caller comes first.
+/// The node ids of a workload's members. Its caller comes first.
 const MEMBERS: [&str; 3] = ["caller", "one", "two"];
 
 /// A broker behind two relays, or Moleculer's TCP transporter with a relay before each node.
 pub(crate) struct Network {
-    /// `None` for the TCP transporter.
+    /// The broker, or `None` for the TCP transporter.
     pub(crate) server: Option<Arc<Server>>,
     /// The callers' relay, and then the services'.
     relays: Vec<Relay>,
@@ -42,20 +42,25 @@ impl Network {
 
     /// Where a caller joins, and where each instance of its service does. As under a supervisor, a
     /// node comes back with the id that it had.
-    pub(super) fn venues(&self, lab: &Lab, protocol: Protocol) -> (Venue, Vec<Venue>) {
-        let timed = |venue: Venue| venue.with(format!("keepalive={}", KEEPALIVE.as_secs()));
+    pub(super) fn fixtures(
+        &self,
+        lab: &Lab,
+        protocol: Protocol,
+    ) -> (ProtocolFixture, Vec<ProtocolFixture>) {
+        let timed =
+            |fixture: ProtocolFixture| fixture.with(format!("keepalive={}", KEEPALIVE.as_secs()));
         let Some(kind) = self.server.as_ref().map(|server| server.kind()) else {
             let listed = self.relays.iter().map(Relay::port).zip(MEMBERS);
             let listed: Vec<_> =
                 listed.map(|(port, id)| format!("127.0.0.1:{port}/{id}")).collect();
-            let venue = timed(Venue::over_tcp(lab, &listed.join(",")));
+            let fixture = timed(ProtocolFixture::over_tcp(lab, &listed.join(",")));
             let node = |n: usize| {
-                venue.as_node(MEMBERS[n]).with(format!("listen=127.0.0.1:{}", self.ports[n]))
+                fixture.as_node(MEMBERS[n]).with(format!("listen=127.0.0.1:{}", self.ports[n]))
             };
             return (node(0), vec![node(1), node(2)]);
         };
         let [callers, services] = [0, 1].map(|n| self.relays[n].url(kind.scheme()));
-        let caller = timed(Venue::new(lab, protocol, kind, callers)).with("wait=true");
+        let caller = timed(ProtocolFixture::new(lab, protocol, kind, callers)).with("wait=true");
         let mut service = caller.via(services);
         if protocol == Protocol::Ensq {
             // The caller knows nsqd by the address of its own relay.
@@ -73,7 +78,7 @@ impl Network {
         }
     }
 
-    /// How soon a member gives up a frozen link. A TCP node looks once a period for six of
+    /// How soon a member gives up a frozen link. A TCP node checks once a period for six periods of
     /// silence, and then waits a second for the peer's last packets.
     pub(super) fn notice(&self) -> Duration {
         KEEPALIVE * if self.server.is_some() { 4 } else { 9 }

@@ -35,7 +35,8 @@ impl Fault {
     }
 }
 
-/// Whose connections to the broker a fault strikes. Without a broker, the connections to whom.
+/// Whose connections to the broker a fault affects. Without a broker, it affects the connections to
+/// that side.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Side {
     Callers,
@@ -47,7 +48,7 @@ pub(crate) enum Side {
 pub(crate) const KINDS: usize = 10;
 pub(crate) const LONG_KINDS: usize = KINDS + 2;
 
-/// What sets one arena's seed apart from the others'.
+/// The value that makes one cluster's seed differ from the others'.
 pub(crate) fn salt(broker: Option<Kind>) -> u64 {
     broker.map_or(u64::MAX, |kind| kind as u64)
 }
@@ -55,7 +56,7 @@ pub(crate) fn salt(broker: Option<Kind>) -> u64 {
 /// Every kind of fault in a random order, over and over.
 pub(crate) fn draw(seed: u64) -> impl Iterator<Item = Fault> {
     let mut rng = Rng::with_seed(seed);
-    std::iter::repeat_with(move || deck(&mut rng)).flatten()
+    std::iter::repeat_with(move || shuffled_faults(&mut rng)).flatten()
 }
 
 /// The faults of a long run: those of [`draw`], with overload or a redeployment after every five.
@@ -68,10 +69,10 @@ pub(crate) fn draw_long(seed: u64) -> impl Iterator<Item = Fault> {
     draw(seed).enumerate().flat_map(move |(n, fault)| [fault].into_iter().chain(extra(n)))
 }
 
-fn deck(rng: &mut Rng) -> [Fault; KINDS] {
+fn shuffled_faults(rng: &mut Rng) -> [Fault; KINDS] {
     let mut sides = rng.fork();
     let mut side = || [Side::Callers, Side::Services, Side::Both][sides.usize(..3)];
-    let mut deck = [
+    let mut shuffled_faults = [
         Fault::Break(side(), Break::Cut),
         Fault::Break(side(), Break::Reset),
         Fault::Break(side(), Break::OneSided),
@@ -83,8 +84,8 @@ fn deck(rng: &mut Rng) -> [Fault; KINDS] {
         Fault::BrokerStopped,
         Fault::ServiceKilled,
     ];
-    rng.shuffle(&mut deck);
-    deck
+    rng.shuffle(&mut shuffled_faults);
+    shuffled_faults
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Calls that are numbered and written down.
+//! Making numbered calls, and logging each for the history.
 
 use std::{
     fs::File,
@@ -24,8 +24,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     events::Emitter,
+    fixture::{ProtocolFixture, number, text},
     history::{Call, History, Outage, Outcome, STREAK},
-    venue::{Venue, number, text},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,7 +38,7 @@ const CONCURRENCY: usize = 32;
 
 /// One caller. Its history goes to a file, so that the memory of a long run is the caller's own.
 pub(crate) struct Traffic {
-    pub(crate) venue: Venue,
+    pub(crate) fixture: ProtocolFixture,
     pub(crate) caller: Arc<dyn Mesh>,
     /// The folder in which each service process notes what it runs.
     pub(crate) runs: PathBuf,
@@ -76,7 +76,7 @@ pub(super) fn numbers(folder: &Path, mut visit: impl FnMut(u64)) -> Result<()> {
 
 impl Traffic {
     pub(crate) fn new(
-        venue: Venue,
+        fixture: ProtocolFixture,
         caller: Arc<dyn Mesh>,
         folder: &Path,
         epoch: Instant,
@@ -84,8 +84,8 @@ impl Traffic {
         let (runs, log_path) = (folder.join("runs"), folder.join("calls"));
         std::fs::create_dir(&runs)?;
         Ok(Arc::new(Self {
-            events: Emitter::new(venue.clone(), caller.clone(), folder, epoch)?,
-            venue,
+            events: Emitter::new(fixture.clone(), caller.clone(), folder, epoch)?,
+            fixture,
             caller,
             runs,
             last_refused: 0.into(),
@@ -109,7 +109,8 @@ impl Traffic {
                 while let n = taken.fetch_add(1, Relaxed)
                     && n < count
                 {
-                    // An outage is not to use up the batch on calls that fail at once.
+                    // Pause, so that an outage does not use up the batch on calls that fail at
+                    // once.
                     if !traffic.call().await {
                         sleep(Duration::from_millis(250)).await;
                     } else if n % 16 == 0 {
@@ -155,10 +156,10 @@ impl Traffic {
         })
     }
 
-    /// True if it was answered.
+    /// Makes one call, and returns whether it was answered.
     async fn call(&self) -> bool {
         let (number, start) = (self.started.fetch_add(1, Relaxed), since(self.epoch));
-        let request = self.venue.request(&padded(number), TIMEOUT);
+        let request = self.fixture.request(&padded(number), TIMEOUT);
         let deadline = request.deadline.map_or_else(Instant::now, Deadline::instant);
         // Timed on the call's own task, so that a stalled machine does not make it seem overdue.
         let overdue = async {
@@ -168,7 +169,7 @@ impl Traffic {
         let outcome = tokio::select! {
             biased;
             ended = self.caller.call(request) => match ended {
-                Ok(reply) => identify(&text(self.venue.protocol, &reply.payload)),
+                Ok(reply) => identify(&text(self.fixture.protocol, &reply.payload)),
                 Err(error) if error.may_have_run() => Outcome::Unknown(error.to_string()),
                 Err(error) => Outcome::NotRun(error.to_string()),
             },
@@ -187,7 +188,8 @@ impl Traffic {
     }
 }
 
-/// Most are short. One in 200 is long enough for dripline to send in chunks.
+/// The text of call `number`. Most are short, but one in 200 is long enough for dripline to send in
+/// chunks.
 fn padded(number: u64) -> String {
     let length = if number % 200 == 199 { 25_000 } else { number % 100 };
     format!("{number} {}", "x".repeat(length as usize))
@@ -213,11 +215,12 @@ mod tests {
     #[tokio::test]
     async fn a_service_that_gives_every_caller_the_first_ones_reply_is_caught() -> Result<()> {
         let lab = Lab::new()?;
-        let venue = Venue::new(&lab, Protocol::Postman, Kind::Amqp, "mem://planted".into());
-        let first = Response::new(venue.request(&padded(0), TIMEOUT).payload);
-        let _service = (venue.serve(move |_| std::future::ready(Ok(first.clone())))).await?;
-        let (caller, folder) = (venue.join().await?, lab.folder("history")?);
-        let traffic = Traffic::new(venue, caller, &folder, Instant::now())?;
+        let fixture =
+            ProtocolFixture::new(&lab, Protocol::Postman, Kind::Amqp, "mem://planted".into());
+        let first = Response::new(fixture.request(&padded(0), TIMEOUT).payload);
+        let _service = (fixture.serve(move |_| std::future::ready(Ok(first.clone())))).await?;
+        let (caller, folder) = (fixture.join().await?, lab.folder("history")?);
+        let traffic = Traffic::new(fixture, caller, &folder, Instant::now())?;
         std::fs::write(traffic.runs.join("one"), "0\n1\n")?;
         assert!(traffic.call().await && traffic.call().await);
         let rules = Rules { at_most_once: true, recovery: 0, notice: 0, timely: true };

@@ -28,10 +28,11 @@ use tokio::{
     time::Instant,
 };
 
-/// How long any one thing is waited for. It only bounds a failure, so it suits a loaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// The longest wait for any one thing. It is reached only by a failure, so it is long enough for a
+/// loaded machine.
+pub const MAX_WAIT: Duration = Duration::from_secs(60);
 
-/// Starts things, and owns a scratch folder. Cheap to clone.
+/// Starts the servers and processes of a test run, and owns a scratch folder. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Lab(Arc<Shared>);
 
@@ -178,7 +179,7 @@ pub fn free_port() -> Result<u16> {
 pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) -> Result<()> {
     let start = Instant::now();
     while !condition().await {
-        if start.elapsed() > PATIENCE {
+        if start.elapsed() > MAX_WAIT {
             bail!("gave up waiting until {what}");
         }
         tokio::time::sleep(Duration::from_millis(20)).await;

@@ -1,4 +1,4 @@
-//! A child process that is talked to in lines.
+//! A child process with line-based input and output.
 
 use std::{
     os::unix::process::CommandExt,
@@ -16,9 +16,9 @@ use tokio::{
     time::timeout,
 };
 
-use super::{PATIENCE, reaper::Reaper};
+use super::{MAX_WAIT, reaper::Reaper};
 
-/// The end of a process's log that is kept.
+/// How many bytes at the end of a process's log are kept.
 const LOG_BYTES: usize = 4 << 20;
 
 /// A child in a process group of its own. Dropping it kills the group.
@@ -36,7 +36,7 @@ pub struct Process {
     reaper: Arc<Reaper>,
 }
 
-/// What a finished process left.
+/// The exit status and output of a finished process.
 #[derive(Debug)]
 pub struct Output {
     /// Its exit status, or `None` if a signal ended it.
@@ -116,7 +116,7 @@ impl Process {
     pub async fn line(&mut self) -> Result<String> {
         let stdout = self.stdout.as_mut().context("its standard output is not being read")?;
         let mut line = String::new();
-        match timeout(PATIENCE, stdout.read_line(&mut line)).await {
+        match timeout(MAX_WAIT, stdout.read_line(&mut line)).await {
             Ok(Ok(1..)) => Ok(line.trim_end_matches(['\r', '\n']).to_owned()),
             Ok(Ok(0)) => {
                 let status = self.wait().await?;
@@ -172,12 +172,12 @@ impl Process {
 
     /// Closes its standard input and waits for it to end, and for its log to be complete.
     pub async fn wait(&mut self) -> Result<ExitStatus> {
-        let Ok(status) = timeout(PATIENCE, self.child.wait()).await else {
+        let Ok(status) = timeout(MAX_WAIT, self.child.wait()).await else {
             return Err(self.failure("did not end in time"));
         };
         for collector in self.collectors.drain(..) {
             // A grandchild may keep the pipe open.
-            let _ = timeout(PATIENCE / 30, collector.join()).await;
+            let _ = timeout(MAX_WAIT / 30, collector.join()).await;
         }
         Ok(status?)
     }
@@ -198,7 +198,7 @@ impl Process {
                 None => Ok(0),
             }
         };
-        match timeout(PATIENCE, async { tokio::join!(write, read).1 }).await {
+        match timeout(MAX_WAIT, async { tokio::join!(write, read).1 }).await {
             Ok(read) => read?,
             Err(_) => bail!(self.failure("did not end in time")),
         };

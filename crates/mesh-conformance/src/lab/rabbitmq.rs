@@ -22,7 +22,8 @@ pub(super) struct Node {
     seed: Option<String>,
     is_current: bool,
     cookie: String,
-    /// Left to itself, Erlang would leave this behind as a daemon.
+    /// Erlang's port mapper and its port. Erlang would otherwise start one that stays behind as a
+    /// daemon.
     epmd: Arc<(Process, u16)>,
 }
 

@@ -5,7 +5,7 @@ use std::{path::PathBuf, process::Command, time::Duration};
 use anyhow::{Context, Result};
 use tokio::{net::TcpStream, sync::Mutex, time::Instant};
 
-use super::{Lab, PATIENCE, Process, find, free_port, rabbitmq, root};
+use super::{Lab, MAX_WAIT, Process, find, free_port, rabbitmq, root};
 
 /// In a configuration file, what comes before the lines of a [`Setup`].
 const ADDED_LINES: &str = "\n# Added by the case:\n";
@@ -70,7 +70,7 @@ pub enum Generation {
 }
 
 impl Generation {
-    /// Both.
+    /// Both generations.
     pub const ALL: [Self; 2] = [Self::System, Self::Current];
 
     /// The name in the report of this generation of `kind`.
@@ -189,7 +189,7 @@ impl Server {
         process.log_stdout();
         let start = Instant::now();
         while !self.accepts().await {
-            if !process.is_running() || start.elapsed() > PATIENCE * 4 {
+            if !process.is_running() || start.elapsed() > MAX_WAIT * 4 {
                 return Err(process.failure("did not start"));
             }
             tokio::time::sleep(Duration::from_millis(20)).await;

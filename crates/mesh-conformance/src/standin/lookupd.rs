@@ -82,9 +82,10 @@ fn answer(registry: &Registry, path: &str) -> (u16, Value) {
             let having = || registry.values().filter(|r| r.topics.contains_key(&topic));
             let producers: Vec<_> = having().map(|r| &r.producer).collect();
             let channels: BTreeSet<_> = having().flat_map(|r| &r.topics[&topic]).collect();
-            match producers.is_empty() {
-                true => (404, json!({"message": "TOPIC_NOT_FOUND"})),
-                false => (200, json!({"channels": channels, "producers": producers})),
+            if producers.is_empty() {
+                (404, json!({"message": "TOPIC_NOT_FOUND"}))
+            } else {
+                (200, json!({"channels": channels, "producers": producers}))
             }
         }
         (Some("/lookup"), None) => (400, json!({"message": "MISSING_ARG_TOPIC"})),

@@ -54,7 +54,8 @@ struct Flags {
     tls_required: Option<String>,
     #[arg(long)]
     auth_http_address: Option<SocketAddr>,
-    /// Not listened on. The real nsqd must be kept off its default, which is every interface.
+    /// This is accepted and ignored. The cases pass it to keep a real nsqd off its default, which
+    /// is every interface.
     #[arg(long)]
     https_address: Option<SocketAddr>,
 }

@@ -5,7 +5,7 @@ mod commands;
 use std::{io, sync::Arc, time::Duration};
 
 use bytes::{Buf, BufMut, BytesMut};
-use commands::{Halt, State};
+use commands::{CommandError, State};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
@@ -68,11 +68,11 @@ pub(super) async fn run(nsqd: Arc<Nsqd>, mut socket: TcpStream) -> io::Result<()
     }
 }
 
-/// What follows a stretch of commands.
+/// What the session does next, after running some commands.
 enum Phase {
     /// IDENTIFY has set new timers.
     Identified,
-    /// The same, and the TLS handshake is next.
+    /// IDENTIFY has set new timers, and the TLS handshake is next.
     Secure,
     Over,
 }
@@ -120,12 +120,12 @@ impl Session {
             // What was delivered before the command ran goes out before its answer.
             self.take_messages();
             match outcome {
-                Err(Halt::Incomplete) => return None,
-                Err(Halt::Fatal(error)) => {
+                Err(CommandError::Incomplete) => return None,
+                Err(CommandError::Fatal(error)) => {
                     self.frame(ERROR, error.as_bytes());
                     return Some(Phase::Over);
                 }
-                Err(Halt::Harmless(error)) => self.frame(ERROR, error.as_bytes()),
+                Err(CommandError::Harmless(error)) => self.frame(ERROR, error.as_bytes()),
                 Ok(Some(response)) => self.frame(RESPONSE, response.as_bytes()),
                 Ok(None) => {}
             }

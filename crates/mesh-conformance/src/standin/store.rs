@@ -59,7 +59,7 @@ struct Message {
 }
 
 /// A client's place in a channel.
-pub(super) struct Seat {
+pub(super) struct Subscription {
     topic: String,
     channel: String,
     pub(super) client: u64,
@@ -83,7 +83,7 @@ impl Store {
         for (name, channel) in &mut topic.channels {
             if takes(name, &channel.queue) {
                 channel.queue.push_back(message.clone());
-                channel.pump();
+                channel.dispatch();
             }
         }
         if topic.channels.is_empty() && takes(name, &topic.backlog) {
@@ -99,42 +99,45 @@ impl Store {
         (topic, channel): (&str, &str),
         msg_timeout: Duration,
         outbox: UnboundedSender<(Vec<u8>, bool)>,
-    ) -> Seat {
+    ) -> Subscription {
         self.serial += 1;
-        let seat =
-            Seat { topic: topic.to_owned(), channel: channel.to_owned(), client: self.serial };
-        let topic = self.topics.entry(seat.topic.clone()).or_default();
-        let channel = topic.channels.entry(seat.channel.clone()).or_default();
+        let subscription = Subscription {
+            topic: topic.to_owned(),
+            channel: channel.to_owned(),
+            client: self.serial,
+        };
+        let topic = self.topics.entry(subscription.topic.clone()).or_default();
+        let channel = topic.channels.entry(subscription.channel.clone()).or_default();
         channel.queue.append(&mut topic.backlog);
         channel.clients.push_back(Client {
-            id: seat.client,
+            id: subscription.client,
             ready: 0,
             in_flight: 0,
             msg_timeout,
             outbox,
         });
         self.announce();
-        seat
+        subscription
     }
 
     /// What the client has in flight stays so until it times out.
-    pub(super) fn unsubscribe(&mut self, seat: &Seat) -> Option<()> {
-        let topic = self.topics.get_mut(&seat.topic)?;
-        let clients = &mut topic.channels.get_mut(&seat.channel)?.clients;
-        clients.retain(|client| client.id != seat.client);
-        if clients.is_empty() && is_ephemeral(&seat.channel) {
-            topic.channels.remove(&seat.channel);
-            if topic.channels.is_empty() && is_ephemeral(&seat.topic) {
-                self.topics.remove(&seat.topic);
+    pub(super) fn unsubscribe(&mut self, subscription: &Subscription) -> Option<()> {
+        let topic = self.topics.get_mut(&subscription.topic)?;
+        let clients = &mut topic.channels.get_mut(&subscription.channel)?.clients;
+        clients.retain(|client| client.id != subscription.client);
+        if clients.is_empty() && is_ephemeral(&subscription.channel) {
+            topic.channels.remove(&subscription.channel);
+            if topic.channels.is_empty() && is_ephemeral(&subscription.topic) {
+                self.topics.remove(&subscription.topic);
             }
             self.announce();
         }
         Some(())
     }
 
-    pub(super) fn channel(&mut self, seat: &Seat) -> &mut Channel {
-        let topic = self.topics.get_mut(&seat.topic);
-        (topic.and_then(|topic| topic.channels.get_mut(&seat.channel)))
+    pub(super) fn channel(&mut self, subscription: &Subscription) -> &mut Channel {
+        let topic = self.topics.get_mut(&subscription.topic);
+        (topic.and_then(|topic| topic.channels.get_mut(&subscription.channel)))
             .expect("a channel outlives its clients")
     }
 
@@ -150,7 +153,7 @@ impl Store {
             }
             let due = channel.deferred.extract_if(.., |(_, until)| *until <= now);
             channel.queue.extend(due.map(|(message, _)| message));
-            channel.pump();
+            channel.dispatch();
         }
     }
 
@@ -187,7 +190,7 @@ impl Channel {
         if let Some(client) = self.client(client) {
             client.ready = count;
         }
-        self.pump();
+        self.dispatch();
     }
 
     /// Finishes a message, or requeues it with a delay. An error is nsqd's reason.
@@ -200,13 +203,14 @@ impl Channel {
         self.touch(client, id)?;
         if let (Some((message, ..)), Some(delay)) = (self.in_flight.remove(&id), delay) {
             self.requeued += 1;
-            match delay.is_zero() {
-                true => self.queue.push_back(message),
-                false => self.deferred.push((message, Instant::now() + delay)),
+            if delay.is_zero() {
+                self.queue.push_back(message)
+            } else {
+                self.deferred.push((message, Instant::now() + delay))
             }
         }
         self.release(client);
-        self.pump();
+        self.dispatch();
         Ok(())
     }
 
@@ -230,7 +234,7 @@ impl Channel {
         }
     }
 
-    fn pump(&mut self) {
+    fn dispatch(&mut self) {
         while let Some(at) = self.clients.iter().position(|c| c.in_flight < c.ready)
             && let Some(mut message) = self.queue.pop_front()
         {

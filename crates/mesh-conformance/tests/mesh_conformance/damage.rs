@@ -1,4 +1,4 @@
-//! A7: every vector cut at every length, and with a huge count or length at every place.
+//! Every vector cut at every length, and with a huge count or length at every place.
 
 use mesh_core::fuzz::HUGE;
 

@@ -18,9 +18,10 @@ const SECRETS: [&str; 7] =
 
 /// Reads params or an event's data, which must be JSON.
 pub(super) fn content(json: Bytes, core: &Core) -> Result<Content> {
-    match json.is_empty() {
-        true => Ok(Content::default()),
-        false => Payload::from_json(json, &core.config.limits).map(Content::from),
+    if json.is_empty() {
+        Ok(Content::default())
+    } else {
+        Payload::from_json(json, &core.config.limits).map(Content::from)
     }
 }
 
@@ -114,9 +115,10 @@ pub(super) fn redact(value: &mut Value) {
                 let name = name.to_lowercase().replace(['_', '-'], "");
                 let secret = name == "pass" || SECRETS.iter().any(|word| name.contains(word));
                 // The definition of an action or event whose name mentions tokens is not a secret.
-                match secret && member.get("name").is_none() {
-                    true => *member = "<hidden>".into(),
-                    false => redact(member),
+                if secret && member.get("name").is_none() {
+                    *member = "<hidden>".into()
+                } else {
+                    redact(member)
                 }
             }
         }
@@ -132,10 +134,7 @@ pub(super) fn redact(value: &mut Value) {
 }
 
 fn json(value: &Payload) -> Result<Bytes> {
-    match value.is_undefined() {
-        true => Ok(Bytes::new()),
-        false => value.to_json(),
-    }
+    if value.is_undefined() { Ok(Bytes::new()) } else { value.to_json() }
 }
 
 async fn collect(mut stream: RawStream, core: &Core) -> Result<Bytes> {

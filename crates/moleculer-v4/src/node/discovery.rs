@@ -254,9 +254,8 @@ async fn fail_work_after_grace(core: Arc<Core>, node: String) {
 }
 
 fn about(info: &Info) -> NodeDetails {
-    let object = |payload: &Payload| match payload.is_nullish() {
-        true => json!({}),
-        false => payload.parse().unwrap_or_default(),
+    let object = |payload: &Payload| {
+        if payload.is_nullish() { json!({}) } else { payload.parse().unwrap_or_default() }
     };
     let client = &info.client;
     NodeDetails {

@@ -121,9 +121,10 @@ impl Catalog {
         now: Instant,
     ) -> Result<Choice, NoEndpoint> {
         let Some(endpoints) = self.actions.get(action) else {
-            return Err(match self.vacant.contains_key(action) {
-                true => NoEndpoint::NoInstance,
-                false => NoEndpoint::Unknown,
+            return Err(if self.vacant.contains_key(action) {
+                NoEndpoint::NoInstance
+            } else {
+                NoEndpoint::Unknown
             });
         };
         let choice = match node {
@@ -248,10 +249,7 @@ impl Catalog {
     }
 
     fn index_of(&mut self, pattern: &str) -> &mut HashMap<Arc<str>, Groups> {
-        match routing::is_wild(pattern) {
-            true => &mut self.wild,
-            false => &mut self.exact,
-        }
+        if routing::is_wild(pattern) { &mut self.wild } else { &mut self.exact }
     }
 
     fn subscribed<'a>(

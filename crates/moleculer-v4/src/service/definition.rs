@@ -188,16 +188,18 @@ impl Service {
 
     /// The name with its version.
     pub fn full_name(&self) -> String {
-        match self.settings["$noVersionPrefix"] == true {
-            true => self.name.clone(),
-            false => registry::full_name(&self.name, &self.version),
+        if self.settings["$noVersionPrefix"] == true {
+            self.name.clone()
+        } else {
+            registry::full_name(&self.name, &self.version)
         }
     }
 
     pub(crate) fn action_name(&self, action: &Action) -> String {
-        match self.settings["$noServiceNamePrefix"] == true {
-            true => action.name.clone(),
-            false => format!("{}.{}", self.full_name(), action.name),
+        if self.settings["$noServiceNamePrefix"] == true {
+            action.name.clone()
+        } else {
+            format!("{}.{}", self.full_name(), action.name)
         }
     }
 

@@ -123,9 +123,10 @@ impl Assembly {
     pub(crate) fn sweep(&mut self, idle: Duration, now: Instant) {
         self.streams.retain(|_, stream| {
             let read = stream.to_reader.as_ref().is_some_and(|to| !to.is_closed());
-            let (limit, why) = match read && !stream.reorder.has_gap() {
-                true => (idle, "the stream's sender has gone silent"),
-                false => (idle.min(GAP_TIMEOUT), "a packet of the stream was lost"),
+            let (limit, why) = if read && !stream.reorder.has_gap() {
+                (idle, "the stream's sender has gone silent")
+            } else {
+                (idle.min(GAP_TIMEOUT), "a packet of the stream was lost")
             };
             let alive = now - stream.moved < limit;
             if !alive {

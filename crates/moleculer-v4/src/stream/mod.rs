@@ -103,9 +103,10 @@ impl Stream for ByteStream {
     type Item = Result<Bytes>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        match self.rest.is_empty() {
-            true => self.chunks.poll_next_unpin(cx),
-            false => Poll::Ready(Some(Ok(std::mem::take(&mut self.rest)))),
+        if self.rest.is_empty() {
+            self.chunks.poll_next_unpin(cx)
+        } else {
+            Poll::Ready(Some(Ok(std::mem::take(&mut self.rest))))
         }
     }
 }

@@ -122,9 +122,10 @@ impl StreamSender {
                 Ok(None) => return Ok(()),
                 Err(_) => continue,
             };
-            match stream.objects {
-                true => self.send(self.template.clone(), true, chunk).await?,
-                false => self.send_bytes(&chunk).await?,
+            if stream.objects {
+                self.send(self.template.clone(), true, chunk).await?
+            } else {
+                self.send_bytes(&chunk).await?
             }
             tokio::task::coop::consume_budget().await;
         }

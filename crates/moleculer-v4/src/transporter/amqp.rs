@@ -119,9 +119,10 @@ impl Queues {
 impl Transporter for Queues {
     async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
         let name = to.queue.as_deref().unwrap_or(to.subject.as_str());
-        let message = match to.node.is_none() && CONTROL.contains(&(to.kind, false)) {
-            true => Message::new(name, "", packet),
-            false => Message::new("", name, packet),
+        let message = if to.node.is_none() && CONTROL.contains(&(to.kind, false)) {
+            Message::new(name, "", packet)
+        } else {
+            Message::new("", name, packet)
         };
         self.broker.publish(message).await
     }

@@ -181,10 +181,7 @@ async fn a_thousand_nodes_with_fifty_actions_each_are_known_and_one_more_is_refu
     let node = cluster.builder("a").limits(limits).start().await.unwrap();
     let (crowd, mut last) = (cluster.puppet("crowd").await, cluster.puppet("n999").await);
     for n in 0..=1000 {
-        let name = |k| match k < 25 {
-            true => format!("shared.{k}"),
-            false => format!("own{n}.{k}"),
-        };
+        let name = |k| if k < 25 { format!("shared.{k}") } else { format!("own{n}.{k}") };
         let names: Vec<_> = (0..50).map(name).collect();
         let mut packet = info("1", 2, &names.iter().map(|n| &**n).collect::<Vec<_>>());
         packet["sender"] = format!("n{n}").into();

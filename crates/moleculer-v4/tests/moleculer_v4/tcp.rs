@@ -14,7 +14,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_WAIT: Duration = Duration::from_secs(60);
 
 /// An address that was free a moment ago, below the ports of outgoing connections.
 fn free_address() -> SocketAddr {
@@ -31,7 +31,7 @@ fn builder(url: &str, id: &str) -> NodeBuilder {
         .action("count", |_, mut upload: ByteStream| async move {
             Ok(tokio::io::copy(&mut upload, &mut tokio::io::sink()).await?)
         });
-    Node::builder(url).id(id).timeout(PATIENCE).service(service)
+    Node::builder(url).id(id).timeout(MAX_WAIT).service(service)
 }
 
 async fn start(url: &str, id: &str) -> Node {
@@ -39,7 +39,7 @@ async fn start(url: &str, id: &str) -> Node {
 }
 
 async fn reaches(node: &Node, service: &str) {
-    node.wait_for_services(&[service], PATIENCE).await.unwrap();
+    node.wait_for_services(&[service], MAX_WAIT).await.unwrap();
     assert_eq!(node.call::<u8>(&format!("{service}.echo"), 7).await.unwrap(), 7);
 }
 
@@ -49,7 +49,7 @@ async fn until(mut condition: impl FnMut() -> bool) {
             sleep(Duration::from_millis(5)).await;
         }
     };
-    timeout(PATIENCE, poll).await.unwrap();
+    timeout(MAX_WAIT, poll).await.unwrap();
 }
 
 fn framed(kind: Kind, mut packet: Value) -> Vec<u8> {
@@ -67,7 +67,7 @@ async fn greet(node: SocketAddr, port: u16) -> TcpStream {
 }
 
 async fn is_closed(mut socket: TcpStream) -> bool {
-    matches!(timeout(PATIENCE, socket.read(&mut [0])).await, Ok(Ok(0) | Err(_)))
+    matches!(timeout(MAX_WAIT, socket.read(&mut [0])).await, Ok(Ok(0) | Err(_)))
 }
 
 #[tokio::test]
@@ -121,7 +121,7 @@ async fn a_peer_that_goes_silent_is_probed_and_then_dropped() {
     let services = json!([{"name": "s", "actions": {"s.x": {"name": "s.x"}}}]);
     let news = json!({"online": {"fake": [{"seq": 1, "services": services}]}});
     socket.write_all(&framed(Kind::GossipResponse, news)).await.unwrap();
-    node.wait_for_services(&["s"], PATIENCE).await.unwrap();
+    node.wait_for_services(&["s"], MAX_WAIT).await.unwrap();
 
     let error = node.call::<()>("s.x", ()).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unavailable);

@@ -134,7 +134,7 @@ impl Caller {
         self.shared.check_size(request.body().len())?;
         let id = Uuid::new_v4();
         let message = wire::Request {
-            id: spell(id),
+            id: format_id(id),
             response_queue: deadline.map_or_else(String::new, |_| self.response_queue.get()),
             service: self.shared.id.clone(),
             ..wire::Request::from_http(request)?
@@ -203,7 +203,7 @@ impl Caller {
         let mut message = envelope::message(queue, request.body.clone());
         message.mandatory = true;
         // An error reply has no payload, so only these two properties can match it to its call.
-        message.correlation_id = Some(spell(request.id));
+        message.correlation_id = Some(format_id(request.id));
         envelope::set_number(&mut message, envelope::VERSION, envelope::PROTOCOL_VERSION);
         if let Some(deadline) = request.deadline {
             message.reply_to = Some(self.response_queue.get());
@@ -214,6 +214,6 @@ impl Caller {
 }
 
 /// Formats a UUID, faster than `to_string` does.
-fn spell(id: Uuid) -> String {
+fn format_id(id: Uuid) -> String {
     String::from(&*id.hyphenated().encode_lower(&mut Uuid::encode_buffer()))
 }

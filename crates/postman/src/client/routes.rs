@@ -10,18 +10,18 @@ use crate::wire::names::Naming;
 const MAX_OUTAGE: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// How long the specification's queue is used before the Go sidecar's is tried again.
-const DETOUR: Duration = Duration::from_secs(5);
+const FALLBACK_TTL: Duration = Duration::from_secs(5);
 
 /// The services that are down, or that have only the specification's queue. Other services have no
 /// entry. A missing entry costs only a wasted message, so a full table accepts no more.
 #[derive(Debug)]
 pub(super) struct Routes {
-    notes: HashMap<String, Note>,
+    notes: HashMap<String, Entry>,
     limit: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Note {
+struct Entry {
     route: Route,
     until: Instant,
 }
@@ -52,7 +52,7 @@ impl Routes {
         match (self.route(service, now), naming) {
             (Route::Down(_), _) => {}
             (_, Naming::Go) => drop(self.notes.remove(service)),
-            (_, Naming::Spec) => self.note(service, Route::Queue(naming), now, DETOUR),
+            (_, Naming::Spec) => self.note(service, Route::Queue(naming), now, FALLBACK_TTL),
         }
     }
 
@@ -70,7 +70,7 @@ impl Routes {
         }
         if self.notes.len() < self.limit || self.notes.contains_key(service) {
             let until = now + lasts;
-            self.notes.insert(service.to_owned(), Note { route, until });
+            self.notes.insert(service.to_owned(), Entry { route, until });
         }
     }
 }
@@ -88,8 +88,8 @@ mod tests {
         routes.down("b", now, OUTAGE);
         assert_eq!(routes.route("a", now), Route::Queue(Naming::Spec));
         assert_eq!(routes.route("b", now), Route::Queue(Naming::Go));
-        routes.down("b", now + DETOUR, OUTAGE);
-        assert_eq!(routes.route("b", now + DETOUR), Route::Down(now + DETOUR + OUTAGE));
+        routes.down("b", now + FALLBACK_TTL, OUTAGE);
+        assert_eq!(routes.route("b", now + FALLBACK_TTL), Route::Down(now + FALLBACK_TTL + OUTAGE));
     }
 
     #[test]

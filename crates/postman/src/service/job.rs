@@ -20,7 +20,7 @@ use crate::{
 const GO_TIMEOUT: Duration = Duration::from_secs(14);
 
 /// How far past its deadline an answer to the Go sidecar is still safe to send.
-const GO_SLACK: Duration = Duration::from_millis(700);
+const GO_GRACE: Duration = Duration::from_millis(700);
 
 pub(super) struct Job {
     pub(super) source: Arc<Source>,
@@ -130,7 +130,7 @@ impl Job {
             },
             // Boxed, so that the rare path does not enlarge every request's future.
             Err(error) if error.detail::<Unhealthy>().is_some() => {
-                Box::pin(self.hand_back(error)).await
+                Box::pin(self.requeue_unhealthy(error)).await
             }
             Err(error) => self.failure(&error),
         }
@@ -198,7 +198,7 @@ impl Job {
         if !can_answer_to(queue) {
             return None;
         }
-        let overdue = |end: Deadline| end.instant().elapsed() > GO_SLACK;
+        let overdue = |end: Deadline| end.instant().elapsed() > GO_GRACE;
         if self.is_from_go() && self.caller_deadline.is_some_and(overdue) {
             self.refused(&Error::failed("the answer is too late for a Go caller"));
             return None;

@@ -29,9 +29,9 @@ impl Job {
         let why = "the request's protocol version is not 1";
         self.refused(&Error::new(ErrorKind::Unsupported, why));
         // The Go sidecar serves any version, and crashes on a header entry without a colon.
-        let deadly = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
+        let crashes_go = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
         let retry = self.count(RETRY);
-        if retry >= MAX_RETRIES || deadly || self.message.body.is_empty() {
+        if retry >= MAX_RETRIES || crashes_go || self.message.body.is_empty() {
             return self.error_reply(ErrorCode::InvalidVersion);
         }
         Some(self.copy(RETRY, retry + 1))
@@ -44,7 +44,7 @@ impl Job {
     /// one unhealthy instance could have a service with healthy ones declared down. So while the
     /// queue has a consumer that has not returned the request, a repeated return counts only as a
     /// "pass".
-    pub(super) async fn hand_back(&self, cause: Error) -> Option<Message> {
+    pub(super) async fn requeue_unhealthy(&self, cause: Error) -> Option<Message> {
         self.refused(&cause.context("unhealthy"));
         let source = &self.source;
         let marks = field(&self.message.headers, UNHEALTHY_INSTANCES).and_then(Field::as_str);

@@ -3,7 +3,7 @@
 use crate::{Error, Result};
 
 /// The longest service id: the 255 bytes of a queue name, less the longer prefix.
-const LONGEST_ID: usize = 255 - Naming::Spec.request_prefix().len();
+const MAX_ID_BYTES: usize = 255 - Naming::Spec.request_prefix().len();
 
 /// The Go sidecar and the specification name their queues differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,9 +44,9 @@ impl Naming {
 
 /// Refuses a service id unless it is 1 to 239 of the characters `A-Z a-z 0-9 . _ - :`.
 pub fn check_service_id(id: &str) -> Result<()> {
-    if id.len() > LONGEST_ID {
+    if id.len() > MAX_ID_BYTES {
         return Err(Error::invalid(format_args!(
-            "a service id has at most {LONGEST_ID} bytes, and this one has {}",
+            "a service id has at most {MAX_ID_BYTES} bytes, and this one has {}",
             id.len()
         )));
     }

@@ -50,9 +50,10 @@ async fn an_error_keeps_its_kind_message_and_payload() {
     for kind in [Invalid, Denied, NotFound, Timeout, Unavailable, Failed] {
         let fail = move |request: Request| async move {
             let error = Error::new(kind, "née: 100%\n").with_code(307);
-            Err(match request.payload.is_empty() {
-                true => error,
-                false => error.with_payload(request.payload),
+            Err(if request.payload.is_empty() {
+                error
+            } else {
+                error.with_payload(request.payload)
             })
         };
         mesh.serve(kind.as_str(), Arc::new(fail)).await.unwrap();

@@ -37,7 +37,7 @@ enum Meaning {
 
 /// What a decoding error reveals about the wrong guess that caused it.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Clue {
+pub(super) enum Hint {
     WantedVariant,
     WantedChar(u64),
     UnwantedMap,
@@ -46,7 +46,7 @@ pub(super) enum Clue {
     Untagged,
 }
 
-impl Clue {
+impl Hint {
     pub(super) fn of_invalid_type(found: Unexpected, wanted: &str) -> Option<Self> {
         match (found, wanted) {
             (Unexpected::Seq, "string or map") => Some(Self::WantedVariant),
@@ -74,15 +74,15 @@ impl Clue {
 }
 
 /// A hash of the path from the top of a body to a term.
-type Place = u64;
+type PathHash = u64;
 /// The places whose terms have another meaning than the usual one.
-type Choices = Vec<(Place, Meaning)>;
+type Choices = Vec<(PathHash, Meaning)>;
 
-/// Looks for the meanings under which `decode` succeeds, after it has failed with `clue` on `term`
+/// Looks for the meanings under which `decode` succeeds, after it has failed with `hint` on `term`
 /// as it is.
 pub(super) fn resolve<T>(
     term: &Term,
-    clue: Clue,
+    hint: Hint,
     decode: impl Fn(Term) -> Result<T, Failure>,
 ) -> Option<T> {
     // The items of a list mostly have one type, so they are first treated as one place.
@@ -92,7 +92,7 @@ pub(super) fn resolve<T>(
         search.rewritten(&[], &mut |_, _| terms += 1);
         search.attempts_left = (MAX_TERMS_READ / terms).clamp(MIN_ATTEMPTS, MAX_ATTEMPTS);
         let mut choices = Vec::new();
-        let value = search.extend(&mut choices, clue, &mut HashSet::new())?;
+        let value = search.extend(&mut choices, hint, &mut HashSet::new())?;
         Some(search.without_needless(choices).unwrap_or(value))
     })
 }
@@ -107,15 +107,15 @@ struct Search<'a, T> {
 impl<T> Search<'_, T> {
     /// Adds to `choices` until the term decodes. A wrong choice gives an error that no further
     /// choice fixes.
-    fn extend(&mut self, choices: &mut Choices, clue: Clue, tried: &mut HashSet<u64>) -> Option<T> {
-        for choice in self.candidates(choices, clue) {
+    fn extend(&mut self, choices: &mut Choices, hint: Hint, tried: &mut HashSet<u64>) -> Option<T> {
+        for choice in self.candidates(choices, hint) {
             choices.push(choice);
             let in_any_order = choices.iter().map(hash).fold(0, u64::wrapping_add);
             if tried.insert(in_any_order) {
                 self.attempts_left = self.attempts_left.checked_sub(1)?;
                 let found = match self.attempt(choices) {
                     Ok(value) => Some(value),
-                    Err(failure) => failure.clue.and_then(|clue| self.extend(choices, clue, tried)),
+                    Err(failure) => failure.hint.and_then(|hint| self.extend(choices, hint, tried)),
                 };
                 if found.is_some() || self.attempts_left == 0 {
                     return found;
@@ -140,15 +140,15 @@ impl<T> Search<'_, T> {
         value
     }
 
-    fn attempt(&self, choices: &[(Place, Meaning)]) -> Result<T, Failure> {
+    fn attempt(&self, choices: &[(PathHash, Meaning)]) -> Result<T, Failure> {
         (self.decode)(self.rewritten(choices, &mut |_, _| {}))
     }
 
     /// The choices that could fix a failure, in the order of the body.
-    fn candidates(&self, choices: &Choices, clue: Clue) -> Choices {
+    fn candidates(&self, choices: &Choices, hint: Hint) -> Choices {
         let (mut candidates, mut seen) = (Vec::new(), HashSet::new());
         self.rewritten(choices, &mut |place, term| {
-            for &meaning in meanings(term).iter().filter(|meaning| clue.fits(**meaning, term)) {
+            for &meaning in meanings(term).iter().filter(|meaning| hint.fits(**meaning, term)) {
                 let is_open = choices.iter().all(|(chosen, _)| *chosen != place);
                 if is_open && candidates.len() < MAX_ATTEMPTS && seen.insert((place, meaning)) {
                     candidates.push((place, meaning));
@@ -161,19 +161,23 @@ impl<T> Search<'_, T> {
     }
 
     /// The term with `choices` applied. `visit` sees each part of it as it was.
-    fn rewritten(&self, choices: &[(Place, Meaning)], visit: &mut dyn FnMut(Place, &Term)) -> Term {
+    fn rewritten(
+        &self,
+        choices: &[(PathHash, Meaning)],
+        visit: &mut dyn FnMut(PathHash, &Term),
+    ) -> Term {
         Rewriter { choices, visit, merges_items: self.merges_items }.term(self.term, 0)
     }
 }
 
 struct Rewriter<'a> {
-    choices: &'a [(Place, Meaning)],
-    visit: &'a mut dyn FnMut(Place, &Term),
+    choices: &'a [(PathHash, Meaning)],
+    visit: &'a mut dyn FnMut(PathHash, &Term),
     merges_items: bool,
 }
 
 impl Rewriter<'_> {
-    fn term(&mut self, term: &Term, place: Place) -> Term {
+    fn term(&mut self, term: &Term, place: PathHash) -> Term {
         // Each kind of term, each variant and each atom is a place of its own.
         let name = if let Term::Atom(name) = term { Some(&**name) } else { variant_name(term) };
         let place = hash((place, std::mem::discriminant(term), name));
@@ -190,7 +194,7 @@ impl Rewriter<'_> {
         }
     }
 
-    fn items(&mut self, items: &[Term], place: Place, as_one: bool) -> Vec<Term> {
+    fn items(&mut self, items: &[Term], place: PathHash, as_one: bool) -> Vec<Term> {
         let mut copies = Vec::with_capacity(items.len());
         for (index, item) in items.iter().enumerate() {
             copies.push(self.term(item, hash((place, if as_one { 0 } else { index }))));
@@ -198,7 +202,7 @@ impl Rewriter<'_> {
         copies
     }
 
-    fn pairs(&mut self, pairs: &[(Term, Term)], place: Place) -> Vec<(Term, Term)> {
+    fn pairs(&mut self, pairs: &[(Term, Term)], place: PathHash) -> Vec<(Term, Term)> {
         let mut copies = Vec::with_capacity(pairs.len());
         for (index, (key, value)) in pairs.iter().enumerate() {
             let pair = if self.merges_items {

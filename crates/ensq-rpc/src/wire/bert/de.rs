@@ -25,7 +25,7 @@ pub(in crate::wire) fn from_bytes<T: DeserializeOwned>(
         || first.take().map_or_else(|| Term::decode(bytes, limits).map_err(Failure::new), Ok);
     decode(&mut term).or_else(|failure| {
         let again = |term: Term| decode(|| Ok(term.clone()));
-        let resolved = failure.clue.and_then(|clue| ambiguous::resolve(&term().ok()?, clue, again));
+        let resolved = failure.hint.and_then(|hint| ambiguous::resolve(&term().ok()?, hint, again));
         resolved.ok_or_else(|| Error::malformed(failure))
     })
 }

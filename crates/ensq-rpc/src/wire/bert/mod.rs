@@ -40,7 +40,7 @@ mod write;
 
 use std::fmt;
 
-use ambiguous::Clue;
+use ambiguous::Hint;
 pub(super) use de::{from_bytes, from_term};
 use mesh_core::{Error, Limits};
 pub(super) use ser::to_vec;
@@ -70,7 +70,7 @@ mod tag {
 }
 
 /// The longest atom, in characters.
-const LONGEST_ATOM: usize = 255;
+const MAX_ATOM_CHARS: usize = 255;
 
 /// The name of the serde newtype in which a whole [`Term`] passes through this codec unchanged.
 const TERM: &str = "$ensq_rpc::Term";
@@ -80,12 +80,12 @@ const TERM: &str = "$ensq_rpc::Term";
 struct Failure {
     message: String,
     /// Set if another reading of an ambiguous term might succeed.
-    clue: Option<Clue>,
+    hint: Option<Hint>,
 }
 
 impl Failure {
     fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), clue: None }
+        Self { message: message.to_string(), hint: None }
     }
 }
 
@@ -106,12 +106,12 @@ impl serde::ser::Error for Failure {
 impl serde::de::Error for Failure {
     fn custom<T: fmt::Display>(message: T) -> Self {
         let message = message.to_string();
-        Self { clue: Clue::of_message(&message), message }
+        Self { hint: Hint::of_message(&message), message }
     }
 
     fn invalid_type(found: serde::de::Unexpected, wanted: &dyn serde::de::Expected) -> Self {
         let message = format!("invalid type: {found}, expected {wanted}");
-        Self { clue: Clue::of_invalid_type(found, &wanted.to_string()), message }
+        Self { hint: Hint::of_invalid_type(found, &wanted.to_string()), message }
     }
 }
 

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use mesh_core::{Error, Limits, Result};
 
-use super::{LONGEST_ATOM, Term, tag, too_deep};
+use super::{MAX_ATOM_CHARS, Term, tag, too_deep};
 use crate::wire::bounded::nesting;
 
 /// About what a term takes in memory, although it may take only one byte of input.
@@ -29,7 +29,7 @@ pub(super) fn term(bytes: &Bytes, limits: &Limits) -> Result<Term> {
 }
 
 fn unpack(packed: &[u8], limits: &Limits) -> Result<Bytes> {
-    let (size, packed) = packed.split_first_chunk().ok_or_else(cut_short)?;
+    let (size, packed) = packed.split_first_chunk().ok_or_else(truncated)?;
     let size = u32::from_be_bytes(*size) as usize;
     limits.check_message(size).map_err(Error::malformed)?;
     miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(packed, size)
@@ -126,7 +126,7 @@ impl<'a> Reader<'a> {
             return Err(too_deep(nesting(self.limits)));
         }
         if count > self.rest.len() {
-            return Err(cut_short());
+            return Err(truncated());
         }
         self.count(count)?;
         items.reserve(count.min(PREALLOCATED));
@@ -174,12 +174,12 @@ impl<'a> Reader<'a> {
 
     fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let array;
-        (array, self.rest) = self.rest.split_first_chunk().ok_or_else(cut_short)?;
+        (array, self.rest) = self.rest.split_first_chunk().ok_or_else(truncated)?;
         Ok(*array)
     }
 
     fn take(&mut self, len: usize) -> Result<&'a [u8]> {
-        self.rest.split_off(..len).ok_or_else(cut_short)
+        self.rest.split_off(..len).ok_or_else(truncated)
     }
 }
 
@@ -188,7 +188,7 @@ fn latin1(bytes: &[u8]) -> String {
 }
 
 fn atom(name: Option<String>) -> Result<Term> {
-    name.filter(|name| name.chars().count() <= LONGEST_ATOM)
+    name.filter(|name| name.chars().count() <= MAX_ATOM_CHARS)
         .map(Term::Atom)
         .ok_or_else(|| Error::malformed("an atom is not up to 255 characters of text"))
 }
@@ -198,6 +198,6 @@ fn float(number: Option<f64>) -> Result<Term> {
         .ok_or_else(|| Error::malformed("a float is not a finite number"))
 }
 
-fn cut_short() -> Error {
+fn truncated() -> Error {
     Error::malformed("the term is cut short")
 }

@@ -2,7 +2,7 @@
 
 use bytes::BufMut;
 
-use super::{Failure, LONGEST_ATOM, Term, tag};
+use super::{Failure, MAX_ATOM_CHARS, Term, tag};
 
 type Result<T = ()> = std::result::Result<T, Failure>;
 
@@ -73,9 +73,9 @@ impl Writer {
 
     pub(super) fn atom(&mut self, name: &str) -> Result {
         let characters = name.chars().count();
-        if characters > LONGEST_ATOM {
+        if characters > MAX_ATOM_CHARS {
             return Err(Failure::new(format!(
-                "an atom has {characters} characters, and {LONGEST_ATOM} fit"
+                "an atom has {characters} characters, and {MAX_ATOM_CHARS} fit"
             )));
         }
         if name.chars().all(|c| c <= '\u{ff}') {

@@ -61,10 +61,13 @@ impl Json {
             }
             Kind::String | Kind::Secret => self.string(reader.str()?),
             Kind::Bytes => self.quoted(hex::encode(reader.slice()?).as_bytes()),
-            Kind::Nullable(value) => match reader.present(null_last)? {
-                true => self.value(value, false, reader)?,
-                false => self.scalar(&()),
-            },
+            Kind::Nullable(value) => {
+                if reader.present(null_last)? {
+                    self.value(value, false, reader)?
+                } else {
+                    self.scalar(&())
+                }
+            }
             Kind::Value => match ARMS.get(reader.arm(ARMS.len() + 1)?) {
                 Some((name, kind)) => {
                     self.out.push(b'{');
@@ -110,9 +113,10 @@ impl Json {
     }
 
     fn string(&mut self, text: &str) {
-        match plain_json_len(text.as_bytes()) == text.len() {
-            true => self.quoted(text.as_bytes()),
-            false => self.scalar(text),
+        if plain_json_len(text.as_bytes()) == text.len() {
+            self.quoted(text.as_bytes())
+        } else {
+            self.scalar(text)
         }
     }
 

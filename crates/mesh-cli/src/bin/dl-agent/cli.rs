@@ -84,9 +84,10 @@ impl Cli {
         dl::parse(arguments.into_iter().map(|argument| {
             let text = argument.to_str().unwrap_or_default();
             let is_own = !std::mem::replace(&mut awaits_value, takes_one_value(text));
-            match is_own && text.starts_with('-') && text.parse::<f64>().is_ok() {
-                true => format!("{MASK}{text}").into(),
-                false => argument,
+            if is_own && text.starts_with('-') && text.parse::<f64>().is_ok() {
+                format!("{MASK}{text}").into()
+            } else {
+                argument
             }
         }))
     }

@@ -1,7 +1,7 @@
 //! `dl-agent`: sends one request, alert or reply to a dripline mesh.
 
 mod cli;
-mod order;
+mod outgoing;
 mod payload;
 
 use std::process::ExitCode;
@@ -12,7 +12,7 @@ use dripline::{
     wire::{Kind, Message},
 };
 use mesh_cli::dl::{self, Printer};
-use order::Order;
+use outgoing::Outgoing;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
@@ -21,23 +21,23 @@ async fn main() -> ExitCode {
 }
 
 async fn run(cli: Cli) -> Result<ReturnCode> {
-    let settings = cli.arguments.iter().filter_map(|a| order::setting(a));
+    let settings = cli.arguments.iter().filter_map(|a| outgoing::setting(a));
     let config = dl::load(&cli.options, settings)?;
-    let order = Order::new(&cli, &config)?;
+    let outgoing = Outgoing::new(&cli, &config)?;
     let mut printer = Printer::new(cli.style, &config)?;
     if cli.dry_run_msg {
-        printer.print(&order.message).await?;
+        printer.print(&outgoing.message).await?;
         return Ok(ReturnCode::DRY_RUN);
     }
 
-    let client = config.client().timeout(order.timeout).start().await?;
-    let sent = send(&client, order.message).await;
+    let client = config.client().timeout(outgoing.timeout).start().await?;
+    let sent = send(&client, outgoing.message).await;
     client.shutdown().await;
     let Some(reply) = sent? else {
         return Ok(ReturnCode::SUCCESS);
     };
     let code = reply.code();
-    if !order.suppress_output {
+    if !outgoing.suppress_output {
         printer.print(&reply.into_message()).await?;
     }
     Ok(code)

@@ -4,7 +4,7 @@ use dripline::{Error, Result};
 use serde_json::{Map, Number, Value};
 
 /// The highest list index, so that a mistyped one cannot fill the memory with nulls.
-const LONGEST_LIST: usize = 100_000;
+const MAX_LIST_LEN: usize = 100_000;
 
 /// The object that a message carries.
 #[derive(Debug, Default)]
@@ -82,8 +82,8 @@ fn descend<'a>(parent: &'a mut Value, part: &str) -> Result<&'a mut Value> {
     match parent {
         Value::Object(fields) => Ok(fields.entry(part).or_insert(Value::Null)),
         Value::Array(items) if is_index => {
-            let index = part.parse().ok().filter(|index| *index < LONGEST_LIST);
-            let too_large = || Error::invalid(format_args!("an index is below {LONGEST_LIST}"));
+            let index = part.parse().ok().filter(|index| *index < MAX_LIST_LEN);
+            let too_large = || Error::invalid(format_args!("an index is below {MAX_LIST_LEN}"));
             let index: usize = index.ok_or_else(too_large)?;
             items.resize(items.len().max(index + 1), Value::Null);
             Ok(&mut items[index])

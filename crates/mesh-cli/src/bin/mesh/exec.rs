@@ -12,21 +12,21 @@ use tokio::{
     process::{Child, Command},
 };
 
-use crate::{gate::Gate, payload};
+use crate::{limiter::Limiter, payload};
 
 /// How long a command may run when the protocol does not tell how long the caller waits.
-const LONGEST_RUN: Duration = Duration::from_secs(60);
+const MAX_RUN_TIME: Duration = Duration::from_secs(60);
 
 /// Runs the user's command for each request. Nothing of a request becomes part of the command.
 pub(crate) struct Exec {
     command: String,
-    gate: Gate,
+    limiter: Limiter,
     json: bool,
 }
 
 impl Exec {
     pub(crate) fn new(command: &str, concurrency: u16, json: bool) -> Self {
-        Self { command: command.to_owned(), gate: Gate::new(concurrency), json }
+        Self { command: command.to_owned(), limiter: Limiter::new(concurrency), json }
     }
 
     async fn run(&self, request: &Request) -> Result<Vec<u8>> {
@@ -51,8 +51,8 @@ impl Exec {
 #[async_trait]
 impl Handler for Exec {
     async fn handle(&self, request: Request) -> Result<Response> {
-        let deadline = request.deadline.unwrap_or_else(|| Deadline::after(LONGEST_RUN));
-        let _turn = self.gate.enter(deadline).await?;
+        let deadline = request.deadline.unwrap_or_else(|| Deadline::after(MAX_RUN_TIME));
+        let _turn = self.limiter.enter(deadline).await?;
         let output = deadline.run("the command", self.run(&request)).await?.into();
         Ok(Response::new(if self.json { payload::json_or_string(output)? } else { output }))
     }

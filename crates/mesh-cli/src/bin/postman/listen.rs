@@ -25,13 +25,13 @@ use crate::{config::Host, request_line::Escaping};
 const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a connection may be idle, or take over the head of a request.
-const IDLE: Duration = Duration::from_secs(120);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// How long a client may go on sending after its connection has been answered and closed.
 const LINGER: Duration = Duration::from_secs(5);
 
 /// A service that answers every HTTP request.
-pub(crate) trait Site:
+pub(crate) trait HttpService:
     Service<
         Request<Incoming>,
         Response = Response<axum::body::Body>,
@@ -43,7 +43,7 @@ pub(crate) trait Site:
 {
 }
 
-impl<S> Site for S where
+impl<S> HttpService for S where
     S: Service<
             Request<Incoming>,
             Response = Response<axum::body::Body>,
@@ -92,7 +92,7 @@ impl Sockets {
         Ok(Self { table, sockets })
     }
 
-    pub(crate) fn serve(self, site: impl Site) -> Result<Listening> {
+    pub(crate) fn serve(self, service: impl HttpService) -> Result<Listening> {
         let closing = watch::Sender::new(false);
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let mut accepting = Vec::new();
@@ -102,7 +102,7 @@ impl Sockets {
             let listener = listener.map_err(|error| cannot_listen(self.table, address, &error))?;
             info!("{} listens on http://{address}", self.table);
             let closing = closing.subscribe();
-            accepting.push(Task::spawn(accept(listener, site.clone(), room.clone(), closing)));
+            accepting.push(Task::spawn(accept(listener, service.clone(), room.clone(), closing)));
         }
         Ok(Listening { accepting, closing })
     }
@@ -168,14 +168,14 @@ fn cannot_listen(table: &str, address: SocketAddr, error: &io::Error) -> Error {
 
 async fn accept(
     listener: TcpListener,
-    site: impl Site,
+    service: impl HttpService,
     room: Arc<Semaphore>,
     closing: watch::Receiver<bool>,
 ) {
     while let Ok(place) = room.clone().acquire_owned().await {
         match listener.accept().await {
             Ok((stream, _)) => {
-                let connection = converse(stream, site.clone(), closing.clone());
+                let connection = serve_connection(stream, service.clone(), closing.clone());
                 tokio::spawn(async move {
                     connection.await;
                     drop(place);
@@ -191,20 +191,24 @@ async fn accept(
     }
 }
 
-async fn converse(mut stream: TcpStream, site: impl Site, mut closing: watch::Receiver<bool>) {
+async fn serve_connection(
+    mut stream: TcpStream,
+    service: impl HttpService,
+    mut closing: watch::Receiver<bool>,
+) {
     // Without it the connection is slower, but works.
     let _ = stream.set_nodelay(true);
     let mut closing = std::pin::pin!(async { drop(closing.wait_for(|&closing| closing).await) });
     {
         let (reader, writer) = stream.split();
-        let mended = tokio::io::join(Escaping::new(reader), writer);
+        let escaped = tokio::io::join(Escaping::new(reader), writer);
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(IDLE)
+            .header_read_timeout(IDLE_TIMEOUT)
             .max_headers(postman::wire::MAX_HEADERS)
             .title_case_headers(true)
             .half_close(true)
-            .serve_connection(TokioIo::new(mended), site);
+            .serve_connection(TokioIo::new(escaped), service);
         let mut connection = std::pin::pin!(connection);
         tokio::select! {
             biased;

@@ -71,10 +71,11 @@ async fn run(args: Args) -> Result<()> {
     }
     // Bound before joining, so that a taken port stops us before we take a request, and opened
     // after it, so that an open port means that the service can be called.
-    let (http, board) = (&config.http, &config.dashboard);
+    let (http, dashboard) = (&config.http, &config.dashboard);
     let front = Sockets::bind("http", &http.listen_to_hosts, http.listen_port.0).await?;
-    let board = if board.enabled {
-        let sockets = Sockets::bind("dashboard", &board.listen_to_hosts, board.listen_port.0);
+    let dashboard = if dashboard.enabled {
+        let sockets =
+            Sockets::bind("dashboard", &dashboard.listen_to_hosts, dashboard.listen_port.0);
         Some((sockets.await?, mesh_cli::prometheus::install()?))
     } else {
         None
@@ -84,7 +85,7 @@ async fn run(args: Args) -> Result<()> {
         joined = Sidecar::join(config) => Arc::new(joined?),
         () = &mut stop => return Ok(()),
     };
-    let _dashboard = board
+    let _dashboard = dashboard
         .map(|(sockets, metrics)| {
             let pages = dashboard::router(sidecar.clone()).merge(metrics);
             sockets.serve(TowerToHyperService::new(pages))
@@ -105,11 +106,11 @@ async fn run(args: Args) -> Result<()> {
 
 /// Prints the settings. Reading them has found every other mistake that needs no connection.
 fn check(config: &Config) -> Result<()> {
-    let (http, board) = (&config.http, &config.dashboard);
-    if board.enabled
-        && board.listen_port.0 == http.listen_port.0
+    let (http, dashboard) = (&config.http, &config.dashboard);
+    if dashboard.enabled
+        && dashboard.listen_port.0 == http.listen_port.0
         && http.listen_port.0 != 0
-        && board.listen_to_hosts == http.listen_to_hosts
+        && dashboard.listen_to_hosts == http.listen_to_hosts
     {
         return Err(Error::invalid("http.listen_port and dashboard.listen_port are the same"));
     }

@@ -6,12 +6,12 @@ use bytes::{Buf, Bytes};
 use serde_json::Value;
 use tokio::sync::mpsc::UnboundedSender;
 
-use crate::standin::{Nsqd, auth::Rights, store::Seat};
+use crate::standin::{Nsqd, auth::Rights, store::Subscription};
 
 const MAX_BODY: usize = 5 << 20;
 
 /// Why a command has no ordinary answer.
-pub(super) enum Halt {
+pub(super) enum CommandError {
     /// Its body has yet to arrive.
     Incomplete,
     /// An error that leaves the connection open.
@@ -19,16 +19,16 @@ pub(super) enum Halt {
     Fatal(String),
 }
 
-type Outcome<T = Option<String>> = Result<T, Halt>;
+type Outcome<T = Option<String>> = Result<T, CommandError>;
 
 macro_rules! fatal {
-    ($($text:tt)*) => { Halt::Fatal(format!($($text)*)) };
+    ($($text:tt)*) => { CommandError::Fatal(format!($($text)*)) };
 }
 
 pub(super) struct State {
     nsqd: Arc<Nsqd>,
     outbox: UnboundedSender<(Vec<u8>, bool)>,
-    seat: Option<Seat>,
+    subscription: Option<Subscription>,
     closing: bool,
     rights: Option<Rights>,
     msg_timeout: Duration,
@@ -42,7 +42,7 @@ impl State {
     pub(super) fn new(nsqd: Arc<Nsqd>, outbox: UnboundedSender<(Vec<u8>, bool)>) -> Self {
         Self {
             outbox,
-            seat: None,
+            subscription: None,
             closing: false,
             rights: None,
             msg_timeout: Duration::from_secs(60),
@@ -62,9 +62,9 @@ impl State {
             return Err(fatal!("E_INVALID cannot {command} in current state (TLS required)"));
         }
         let in_order = match command {
-            "IDENTIFY" | "AUTH" | "SUB" => self.seat.is_none(),
-            "RDY" | "FIN" | "REQ" | "TOUCH" => self.seat.is_some(),
-            "CLS" => self.seat.is_some() && !self.closing,
+            "IDENTIFY" | "AUTH" | "SUB" => self.subscription.is_none(),
+            "RDY" | "FIN" | "REQ" | "TOUCH" => self.subscription.is_some(),
+            "CLS" => self.subscription.is_some() && !self.closing,
             "PUB" | "MPUB" | "NOP" => true,
             _ => return Err(fatal!("E_INVALID invalid command {command}")),
         };
@@ -173,7 +173,9 @@ impl State {
                 let mut batch = body("E_BAD_BODY MPUB", MAX_BODY, rest)?;
                 let count = batch.try_get_u32().unwrap_or_default();
                 let messages = (0..count.max(1)).map(|_| match body(&what, largest, &mut batch) {
-                    Err(Halt::Incomplete) => Err(fatal!("{what} failed to read message body")),
+                    Err(CommandError::Incomplete) => {
+                        Err(fatal!("{what} failed to read message body"))
+                    }
                     message => message,
                 });
                 messages.collect::<Outcome<_>>()?
@@ -195,7 +197,8 @@ impl State {
         check_name("SUB", "channel", channel)?;
         self.check_rights("SUB", topic, channel)?;
         let mut store = self.nsqd.store.lock();
-        self.seat = Some(store.subscribe((topic, channel), self.msg_timeout, self.outbox.clone()));
+        self.subscription =
+            Some(store.subscribe((topic, channel), self.msg_timeout, self.outbox.clone()));
         Ok(Some("OK".into()))
     }
 
@@ -204,44 +207,44 @@ impl State {
         if count > most as u64 {
             return Err(fatal!("E_INVALID RDY count {count} out of range 0-{most}"));
         }
-        if let (Some(seat), false) = (&self.seat, self.closing) {
+        if let (Some(subscription), false) = (&self.subscription, self.closing) {
             let mut store = self.nsqd.store.lock();
-            store.channel(seat).set_ready(seat.client, count as usize);
+            store.channel(subscription).set_ready(subscription.client, count as usize);
         }
         Ok(None)
     }
 
     fn settle(&self, command: &str, id: &str, delay_ms: Option<u64>) -> Outcome {
-        let (Some(seat), 16) = (&self.seat, id.len()) else {
+        let (Some(subscription), 16) = (&self.subscription, id.len()) else {
             return Err(fatal!("E_INVALID invalid message ID"));
         };
         let number = u64::from_str_radix(id, 16).unwrap_or_default();
         let delay = delay_ms.map(|ms| Duration::from_millis(ms.min(3_600_000)));
         let mut store = self.nsqd.store.lock();
         let outcome = match command {
-            "TOUCH" => store.channel(seat).touch(seat.client, number),
-            _ => store.channel(seat).settle(seat.client, number, delay),
+            "TOUCH" => store.channel(subscription).touch(subscription.client, number),
+            _ => store.channel(subscription).settle(subscription.client, number, delay),
         };
         let failed =
-            |why| Halt::Harmless(format!("E_{command}_FAILED {command} {id} failed {why}"));
+            |why| CommandError::Harmless(format!("E_{command}_FAILED {command} {id} failed {why}"));
         outcome.map(|()| None).map_err(failed)
     }
 }
 
 impl Drop for State {
     fn drop(&mut self) {
-        if let Some(seat) = &self.seat {
-            self.nsqd.store.lock().unsubscribe(seat);
+        if let Some(subscription) = &self.subscription {
+            self.nsqd.store.lock().unsubscribe(subscription);
         }
     }
 }
 
 /// A size and that many bytes. The size is judged before they have come.
 fn body<'a>(what: &str, largest: usize, rest: &mut &'a [u8]) -> Outcome<&'a [u8]> {
-    match rest.try_get_i32().map_err(|_| Halt::Incomplete)? {
+    match rest.try_get_i32().map_err(|_| CommandError::Incomplete)? {
         size @ ..=0 => Err(fatal!("{what} invalid message body size {size}")),
         size if size as usize > largest => Err(fatal!("{what} message too big {size} > {largest}")),
-        size => rest.split_off(..size as usize).ok_or(Halt::Incomplete),
+        size => rest.split_off(..size as usize).ok_or(CommandError::Incomplete),
     }
 }
 

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use tokio::net::TcpListener;
 
-use super::{mesh, rig::event_route, route};
+use super::{fixture::event_route, mesh, route};
 use crate::{lab::Lab, suites::cli::refusal};
 
 pub(super) async fn finds_mistakes(lab: &Lab) -> Result<()> {

@@ -11,8 +11,8 @@ use mesh_core::{
 use serde_json::json;
 
 use super::{
-    Place, event,
-    rig::{Bridge, Listener, event_route, heard, node, send, sender},
+    MeshFixture, event,
+    fixture::{Bridge, Listener, event_route, heard, node, send, sender},
     route,
 };
 use crate::{
@@ -41,11 +41,11 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
 }
 
 async fn two_routes(lab: &Lab, near: Protocol) -> Result<()> {
-    let near = Place::new(lab, near).await?;
+    let near = MeshFixture::new(lab, near).await?;
     let (name, _) = event(&near, "");
     let (mut routes, mut listeners) = (Vec::new(), Vec::new());
     for _ in 0..2 {
-        let far = Place::new(lab, Protocol::Moleculer).await?;
+        let far = MeshFixture::new(lab, Protocol::Moleculer).await?;
         routes.push(event_route((&near.url, &name), (&far.url, "out")));
         listeners.push(Listener::start(&far.url, "out").await?);
     }
@@ -65,7 +65,8 @@ async fn two_routes(lab: &Lab, near: Protocol) -> Result<()> {
 }
 
 async fn rolling_stop(lab: &Lab, near: Protocol) -> Result<()> {
-    let (near, far) = (Place::new(lab, near).await?, Place::new(lab, Protocol::Kaa).await?);
+    let (near, far) =
+        (MeshFixture::new(lab, near).await?, MeshFixture::new(lab, Protocol::Kaa).await?);
     let ((name, _), (out, _)) = (event(&near, ""), event(&far, ""));
     let listener = Listener::start(&far.url, &out).await?;
     let file = event_route((&near.url, &name), (&far.url, &out));
@@ -97,7 +98,8 @@ async fn rolling_stop(lab: &Lab, near: Protocol) -> Result<()> {
 
 async fn in_order(lab: &Lab, near: Protocol) -> Result<()> {
     const COUNT: u64 = 1000;
-    let (near, far) = (Place::new(lab, near).await?, Place::new(lab, Protocol::Kaa).await?);
+    let (near, far) =
+        (MeshFixture::new(lab, near).await?, MeshFixture::new(lab, Protocol::Kaa).await?);
     let ((name, _), (out, _)) = (event(&near, ""), event(&far, ""));
     let listener = Listener::start(&far.url, &out).await?;
     let bridge = Bridge::start(lab, &event_route((&near.url, &name), (&far.url, &out))).await?;
@@ -114,8 +116,8 @@ async fn in_order(lab: &Lab, near: Protocol) -> Result<()> {
 }
 
 async fn broadcasts(lab: &Lab) -> Result<()> {
-    let near = Place::new(lab, Protocol::Moleculer).await?;
-    let far = Place::new(lab, Protocol::Moleculer).await?;
+    let near = MeshFixture::new(lab, Protocol::Moleculer).await?;
+    let far = MeshFixture::new(lab, Protocol::Moleculer).await?;
     let (a, b) = tokio::try_join!(node(lab, &far.url), node(lab, &far.url))?;
     let asking = event_route((&near.url, "ask"), (&far.url, "heard.asked"));
     let file = event_route((&near.url, "cache.clean"), (&far.url, "heard.clean"))
@@ -145,10 +147,12 @@ async fn broadcasts(lab: &Lab) -> Result<()> {
 }
 
 async fn download(lab: &Lab) -> Result<()> {
-    let near = Place::new(lab, Protocol::Moleculer).await?;
-    let far = Place::new(lab, Protocol::Moleculer).await?;
-    let (web, lab_mesh) =
-        (Place::new(lab, Protocol::Postman).await?, Place::new(lab, Protocol::Dripline).await?);
+    let near = MeshFixture::new(lab, Protocol::Moleculer).await?;
+    let far = MeshFixture::new(lab, Protocol::Moleculer).await?;
+    let (web, lab_mesh) = (
+        MeshFixture::new(lab, Protocol::Postman).await?,
+        MeshFixture::new(lab, Protocol::Dripline).await?,
+    );
     let (mut caller, _files) = tokio::try_join!(node(lab, &near.url), node(lab, &far.url))?;
     let (http, dripline) = (
         mesh_cli::join(&web.url, Limits::default()).await?,

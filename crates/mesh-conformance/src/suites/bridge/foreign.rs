@@ -6,7 +6,7 @@ use anyhow::Result;
 use mesh_cli::Protocol;
 use serde_json::json;
 
-use super::{Place, route, start};
+use super::{MeshFixture, route, start};
 use crate::{
     lab::{self, Kind, Lab, free_port, until},
     report::{Direction::Other, Report},
@@ -14,9 +14,9 @@ use crate::{
 };
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
-    let moleculer = Place::new(lab, Protocol::Moleculer).await?;
-    let dripline = Place::new(lab, Protocol::Dripline).await?;
-    let postman = Place::new(lab, Protocol::Postman).await?;
+    let moleculer = MeshFixture::new(lab, Protocol::Moleculer).await?;
+    let dripline = MeshFixture::new(lab, Protocol::Dripline).await?;
+    let postman = MeshFixture::new(lab, Protocol::Postman).await?;
     let (probe, adder) = (lab.unique("probe"), lab.unique("adder"));
     let mut python = lab::python("dripline/service.py")?;
     python.env("PYTHONPATH", lab::root().join("tests/peers"));

@@ -2,17 +2,17 @@
 
 mod checking;
 mod events;
+mod fixture;
 mod foreign;
 mod outages;
 mod pairs;
-mod rig;
 mod running;
 
 use anyhow::Result;
 use mesh_cli::Protocol;
 use serde_json::json;
 
-use super::cli::{Place, mesh};
+use super::cli::{MeshFixture, mesh};
 use crate::{
     lab::{Lab, Process},
     report::Report,
@@ -27,9 +27,9 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
 }
 
 /// A new name for an event, and a payload for it that holds `text`.
-pub(super) fn event(place: &Place, text: &str) -> (String, String) {
-    let name = place.lab.unique("event");
-    let name = match place.protocol {
+pub(super) fn event(fixture: &MeshFixture, text: &str) -> (String, String) {
+    let name = fixture.lab.unique("event");
+    let name = match fixture.protocol {
         Protocol::Kaa => format!("{name}.tenant.lifecycle.updated"),
         _ => name,
     };

@@ -1,4 +1,4 @@
-//! Events that wait for a far broker, and the routes beside them.
+//! Events that wait for a destination's broker, and the routes beside them.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,8 +9,8 @@ use mesh_core::mesh::{Event, Request, Response};
 use tokio::time::Instant;
 
 use super::{
-    Place,
-    rig::{Bridge, Listener, event_route, heard, node, send, sender},
+    MeshFixture,
+    fixture::{Bridge, Listener, event_route, heard, node, send, sender},
     route,
 };
 use crate::{
@@ -35,8 +35,12 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
 }
 
 /// A Moleculer mesh, and a route from its event `in` to a NATS server of the route's own.
-async fn route_to(lab: &Lab, protocol: Protocol, out: &str) -> Result<(Place, Server, String)> {
-    let near = Place::new(lab, Protocol::Moleculer).await?;
+async fn route_to(
+    lab: &Lab,
+    protocol: Protocol,
+    out: &str,
+) -> Result<(MeshFixture, Server, String)> {
+    let near = MeshFixture::new(lab, Protocol::Moleculer).await?;
     let far = lab.private(Setup::new(Kind::Nats)).await?;
     let route = event_route((&near.url, "in"), (&format!("{protocol}+{}", far.url()), out));
     Ok((near, far, route))
@@ -50,7 +54,7 @@ async fn take_down(far: &Server, bridge: &Bridge) -> Result<()> {
 
 async fn independence(lab: &Lab) -> Result<()> {
     let (near, far, stuck) = route_to(lab, Protocol::Kaa, KAA_EVENT).await?;
-    let healthy = Place::new(lab, Protocol::Moleculer).await?;
+    let healthy = MeshFixture::new(lab, Protocol::Moleculer).await?;
     let listener = Listener::start(&healthy.url, "out").await?;
     let service = mesh_cli::join(&healthy.url, Default::default()).await?;
     service.serve("back.echo", Arc::new(async |r: Request| Ok(Response::new(r.payload)))).await?;
@@ -85,7 +89,7 @@ async fn expiry(lab: &Lab) -> Result<()> {
     let member = sender(&near.url, "in", 1).await?;
     take_down(&far, &bridge).await?;
     send(&member, "in", 0..100).await?;
-    // With a second for each in turn, this would outlast the wait.
+    // If each event waited its second in turn, this would time out.
     bridge.reaches(1, [0, 0, 100, 0]).await?;
     let log = bridge.process.log();
     ensure!(log.contains("could not be sent within 1s") && log.contains("route 1"), "{log}");

@@ -12,9 +12,9 @@ use mesh_core::{
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::{Place, event, route, start};
+use super::{MeshFixture, event, route, start};
 use crate::{
-    lab::{Lab, PATIENCE},
+    lab::{Lab, MAX_WAIT},
     report::{Direction::Other, Report},
 };
 
@@ -26,7 +26,7 @@ const KINDS: [ErrorKind; 6] = {
 
 /// One protocol's mesh, with a member that is both the callers and the services of the test.
 struct Side {
-    place: Place,
+    fixture: MeshFixture,
     member: Arc<dyn Mesh>,
     backend: String,
     last_request: Arc<Mutex<Request>>,
@@ -38,17 +38,17 @@ struct Side {
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let mut sides = Vec::new();
     for protocol in Protocol::ALL {
-        sides.push(Side::new(Place::new(lab, protocol).await?).await?);
+        sides.push(Side::new(MeshFixture::new(lab, protocol).await?).await?);
     }
     let (mut file, mut pairs) = (String::new(), Vec::new());
     for (near, far) in sides.iter().flat_map(|near| sides.iter().map(move |far| (near, far))) {
-        let (target, (event, _)) = (near.place.target(), event(&near.place, ""));
-        file += &route((&near.place.url, &target), (&far.place.url, &far.backend));
+        let (target, (event, _)) = (near.fixture.target(), event(&near.fixture, ""));
+        file += &route((&near.fixture.url, &target), (&far.fixture.url, &far.backend));
         let event = (near.events.is_some() && far.events.is_some()).then_some(event);
         if let Some(event) = &event {
             file += &format!(
                 "[[route]]\nlisten = {{ url = {:?}, event = {event:?} }}\nemit = {{ url = {:?}, event = {:?} }}\n",
-                near.place.url, far.place.url, far.event
+                near.fixture.url, far.fixture.url, far.event
             );
         }
         pairs.push((near, far, target, event));
@@ -56,7 +56,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let mut bridge = start(lab, &file).await?;
     for (near, far, target, event) in &pairs {
         let group = report.group("mesh bridge", "all", "itself");
-        let rule = |what| format!("{} to {}: {what}", near.place.protocol, far.place.protocol);
+        let rule = |what| format!("{} to {}: {what}", near.fixture.protocol, far.fixture.protocol);
         group
             .case(Other, &rule("a reply, its id and its deadline"), reply(near, far, target))
             .await;
@@ -74,27 +74,27 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
 }
 
 impl Side {
-    async fn new(place: Place) -> Result<Self> {
-        let member = mesh_cli::join(&place.url, Limits::default()).await?;
-        let (backend, last_request) = (place.target(), Arc::<Mutex<Request>>::default());
+    async fn new(fixture: MeshFixture) -> Result<Self> {
+        let member = mesh_cli::join(&fixture.url, Limits::default()).await?;
+        let (backend, last_request) = (fixture.target(), Arc::<Mutex<Request>>::default());
         let seen = last_request.clone();
         let handler = move |request: Request| {
             *seen.lock() = request.clone();
             std::future::ready(answer(&request))
         };
         member.serve(&backend, Arc::new(handler)).await?;
-        let (event, _) = event(&place, "");
-        let events = match place.protocol {
+        let (event, _) = event(&fixture, "");
+        let events = match fixture.protocol {
             Protocol::Ensq => None,
             _ => Some(member.listen(&event, "tests").await?.into()),
         };
-        Ok(Self { place, member, backend, last_request, event, events })
+        Ok(Self { fixture, member, backend, last_request, event, events })
     }
 
     async fn call(&self, target: &str, text: &str, id: &str) -> mesh_core::Result<Response> {
         let mut request = Request::new(target, json!({ "endpointId": text }).to_string());
         request.correlation_id = Some(id.to_owned());
-        request.deadline = Some(Deadline::after(PATIENCE));
+        request.deadline = Some(Deadline::after(MAX_WAIT));
         self.member.call(request).await
     }
 }
@@ -117,11 +117,11 @@ async fn reply(near: &Side, far: &Side, target: &str) -> Result<()> {
     let arrived = far.last_request.lock().clone();
     assert_eq!(arrived.correlation_id, Some(id));
     let has_deadlines =
-        |side: &Side| !matches!(side.place.protocol, Protocol::Dripline | Protocol::Ensq);
+        |side: &Side| !matches!(side.fixture.protocol, Protocol::Dripline | Protocol::Ensq);
     if has_deadlines(near) && has_deadlines(far) {
         // Far longer than any default, so it can only be the caller's.
         let left = arrived.deadline.context("no deadline arrived")?.remaining();
-        ensure!(left > Duration::from_secs(31) && left <= PATIENCE, "{left:?} was left");
+        ensure!(left > Duration::from_secs(31) && left <= MAX_WAIT, "{left:?} was left");
     }
     Ok(())
 }
@@ -137,9 +137,9 @@ async fn errors(near: &Side, target: &str) -> Result<()> {
 }
 
 async fn relay(near: &Side, far: &Side, name: &str) -> Result<()> {
-    near.member.emit(Event::new(name, event(&near.place, name).1)).await?;
+    near.member.emit(Event::new(name, event(&near.fixture, name).1)).await?;
     let events = far.events.as_ref().context("it does not listen")?;
-    let arrived = tokio::time::timeout(PATIENCE, events.lock().await.next()).await?;
+    let arrived = tokio::time::timeout(MAX_WAIT, events.lock().await.next()).await?;
     let arrived = arrived.context("the subscription ended")?;
     assert_eq!(serde_json::from_slice::<Value>(&arrived.payload)?["tenantId"], name);
     Ok(())

@@ -10,9 +10,9 @@ use mesh_core::{
 };
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{Place, mesh, route, start};
+use super::{MeshFixture, mesh, route, start};
 use crate::{
-    lab::{Kind, Lab, PATIENCE, Setup, until},
+    lab::{Kind, Lab, MAX_WAIT, Setup, until},
     report::{Direction::Other, Report},
     suites::cli::refusal,
 };
@@ -47,8 +47,8 @@ async fn windows(lab: &Lab) -> Result<()> {
 }
 
 async fn bounded(lab: &Lab) -> Result<()> {
-    let place = Place::new(lab, Protocol::Moleculer).await?;
-    let member = mesh_cli::join(&place.url, Limits::default()).await?;
+    let fixture = MeshFixture::new(lab, Protocol::Moleculer).await?;
+    let member = mesh_cli::join(&fixture.url, Limits::default()).await?;
     let (gate, (entered, mut entries)) = (Arc::new(Semaphore::new(0)), mpsc::unbounded_channel());
     let held = gate.clone();
     let handler = move |_| {
@@ -56,7 +56,8 @@ async fn bounded(lab: &Lab) -> Result<()> {
         async move { held.acquire().await.map(|_| Response::new("1")).map_err(mesh_core::Error::failed) }
     };
     member.serve("back.slow", Arc::new(handler)).await?;
-    let routes = route((&place.url, "front.slow"), (&place.url, "back.slow")) + "concurrency = 2\n";
+    let routes =
+        route((&fixture.url, "front.slow"), (&fixture.url, "back.slow")) + "concurrency = 2\n";
     let _bridge = start(lab, &routes).await?;
     let third = async {
         entries.recv().await.and(entries.recv().await).context("the service has gone")?;
@@ -65,7 +66,7 @@ async fn bounded(lab: &Lab) -> Result<()> {
         ensure!(refused.is_err() && entries.try_recv().is_err(), "a third call got through");
         Ok(())
     };
-    let slow = || call(&member, "front.slow", PATIENCE);
+    let slow = || call(&member, "front.slow", MAX_WAIT);
     let (first, second, third) = tokio::join!(slow(), slow(), third);
     first.and(second)?;
     member.shutdown().await;
@@ -73,9 +74,9 @@ async fn bounded(lab: &Lab) -> Result<()> {
 }
 
 async fn headers(lab: &Lab) -> Result<()> {
-    let place = Place::new(lab, Protocol::Postman).await?;
-    let (front, back) = (place.target(), place.target());
-    let member = mesh_cli::join(&place.url, Limits::default()).await?;
+    let fixture = MeshFixture::new(lab, Protocol::Postman).await?;
+    let (front, back) = (fixture.target(), fixture.target());
+    let member = mesh_cli::join(&fixture.url, Limits::default()).await?;
     let describe = async |request: Request| {
         let mut names: Vec<_> =
             request.headers.iter().map(|(name, _)| name.to_lowercase()).collect();
@@ -88,7 +89,7 @@ async fn headers(lab: &Lab) -> Result<()> {
         )))
     };
     member.serve(&back, Arc::new(describe)).await?;
-    let routes = route((&place.url, &front), (&place.url, &format!("{back}/v2")));
+    let routes = route((&fixture.url, &front), (&fixture.url, &format!("{back}/v2")));
     let _bridge = start(lab, &(routes + "headers = [\"X-Tenant\"]\n")).await?;
     let mut request = Request::new(format!("{front}/items?x=1"), "a,b");
     request.method = Some("PUT".into());

@@ -11,11 +11,11 @@ use mesh_core::{
 };
 use tokio::sync::mpsc;
 
-use super::{Site, cases, next, refusal, rest};
+use super::{BrokerFixture, cases, next, refusal, rest};
 use crate::{lab::until, report::Group};
 
-pub(super) async fn contract(group: &Group, site: impl Fn() -> Site) {
-    cases! { group, site();
+pub(super) async fn contract(group: &Group, fixture: impl Fn() -> BrokerFixture) {
+    cases! { group, fixture();
         "properties, typed headers and a long body arrive unchanged" => properties,
         "exchanges route by key or to all, in order" => routing,
         "a mandatory message that reaches no queue comes back" => returns,
@@ -53,8 +53,8 @@ async fn count_to(amqp: &dyn Amqp, queue: &str, count: usize) -> Result<()> {
 }
 
 /// Empties a queue of which there is no other consumer.
-async fn left_in(site: &Site, name: &str) -> Result<Vec<Bytes>> {
-    let amqp = site.amqp().await?;
+async fn left_in(fixture: &BrokerFixture, name: &str) -> Result<Vec<Bytes>> {
+    let amqp = fixture.amqp().await?;
     let mut inbox = amqp.consume(queue(name, None)).await?;
     send(&*amqp, name, "end").await?;
     let mut bodies = Vec::new();
@@ -66,8 +66,8 @@ async fn left_in(site: &Site, name: &str) -> Result<Vec<Bytes>> {
     }
 }
 
-async fn properties(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn properties(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, None)).await?;
     let bare = Message::new("", &name, Bytes::new());
     let mut full = Message::new("", &name, (0..1 << 20).map(|n| (n % 251) as u8).collect());
@@ -99,18 +99,19 @@ async fn properties(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn routing(site: Site) -> Result<()> {
-    let (amqp, topic, fanout) = (site.amqp().await?, site.name("topic"), site.name("fanout"));
+async fn routing(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, topic, fanout) =
+        (fixture.amqp().await?, fixture.name("topic"), fixture.name("fanout"));
     amqp.declare_exchange(Exchange::new(&topic, ExchangeKind::Topic, false)).await?;
     amqp.declare_exchange(Exchange::new(&fanout, ExchangeKind::Fanout, false)).await?;
-    let mut bound = queue(&site.name("q"), None);
+    let mut bound = queue(&fixture.name("q"), None);
     bound.bindings = vec![
         (topic.clone(), "a.#".into()),
         (topic.clone(), "*.b".into()),
         (fanout.clone(), String::new()),
     ];
     let mut inbox = amqp.consume(bound).await?;
-    let other = site.amqp().await?;
+    let other = fixture.amqp().await?;
     for (exchange, key) in
         [(&topic, "a"), (&topic, "ab"), (&topic, "a.b"), (&topic, "x.y.b"), (&fanout, "z")]
     {
@@ -123,14 +124,14 @@ async fn routing(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn returns(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn returns(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let (returned, mut returns) = mpsc::unbounded_channel();
     amqp.on_return(Box::new(move |message| drop(returned.send(message))));
     let _inbox = amqp.consume(queue(&name, None)).await?;
     let mut lost = Vec::new();
     for (n, size) in [0, 5, 300_000].into_iter().enumerate() {
-        let mut message = Message::new("", site.name("nowhere"), vec![7; size].into());
+        let mut message = Message::new("", fixture.name("nowhere"), vec![7; size].into());
         amqp.publish(message.clone()).await?;
         (message.mandatory, message.correlation_id) = (true, Some(n.to_string()));
         amqp.publish(message.clone()).await?;
@@ -143,8 +144,8 @@ async fn returns(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn prefetch(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn prefetch(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(1))).await?;
     count_to(&*amqp, &name, 2).await?;
     // Had the second been sent already, it would come before the first comes again.
@@ -157,8 +158,8 @@ async fn prefetch(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn acknowledging(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn acknowledging(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(200))).await?;
     count_to(&*amqp, &name, 200).await?;
     let mut receipts = Vec::new();
@@ -170,17 +171,17 @@ async fn acknowledging(site: Site) -> Result<()> {
     amqp.close().await;
     assert!(inbox.next().await.is_none());
     assert_eq!(refusal(send(&*amqp, &name, "").await), Some(ErrorKind::Closed));
-    let other = site.amqp().await?;
+    let other = fixture.amqp().await?;
     until("the consumer has gone", async || other.consumers(&name).await.ok() == Some(Some(0)))
         .await?;
-    assert_eq!(left_in(&site, &name).await?, ["7"]);
+    assert_eq!(left_in(&fixture, &name).await?, ["7"]);
     drop(unacknowledged);
     Ok(())
 }
 
-async fn stopping(site: Site) -> Result<()> {
+async fn stopping(fixture: BrokerFixture) -> Result<()> {
     for prefetch in [None, Some(100)] {
-        let (amqp, name) = (site.amqp().await?, site.name(&format!("{prefetch:?}")));
+        let (amqp, name) = (fixture.amqp().await?, fixture.name(&format!("{prefetch:?}")));
         let mut inbox = amqp.consume(queue(&name, prefetch)).await?;
         count_to(&*amqp, &name, 300).await?;
         inbox.stop().await;
@@ -188,13 +189,13 @@ async fn stopping(site: Site) -> Result<()> {
         let taken =
             rest(&mut inbox).await.into_iter().map(|delivery| delivery.receipt.ack()).count();
         amqp.close().await;
-        assert_eq!(taken + left_in(&site, &name).await?.len(), 300);
+        assert_eq!(taken + left_in(&fixture, &name).await?.len(), 300);
     }
     Ok(())
 }
 
-async fn dropping(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn dropping(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(10))).await?;
     count_to(&*amqp, &name, 3).await?;
     let held = next(&mut inbox).await?;
@@ -209,8 +210,8 @@ async fn dropping(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn counting(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn counting(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     assert_eq!([amqp.consumers(&name).await?, amqp.consumers(&name).await?], [None, None]);
     let mut brief = Queue::new(&name);
     brief.auto_delete = true;
@@ -220,11 +221,11 @@ async fn counting(site: Site) -> Result<()> {
     until("the queue has gone", async || matches!(amqp.consumers(&name).await, Ok(None))).await
 }
 
-async fn refusals(site: Site) -> Result<()> {
+async fn refusals(fixture: BrokerFixture) -> Result<()> {
     use ErrorKind::{Denied, Invalid, NotFound, TooLarge};
-    let (amqp, other, name) = (site.amqp().await?, site.amqp().await?, site.name("q"));
+    let (amqp, other, name) = (fixture.amqp().await?, fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(1))).await?;
-    let mut private = Queue::new(site.name("private"));
+    let mut private = Queue::new(fixture.name("private"));
     private.exclusive = true;
     let _held = other.consume(private.clone()).await?;
     assert_eq!(refusal(amqp.consume(private).await), Some(Denied));
@@ -235,14 +236,14 @@ async fn refusals(site: Site) -> Result<()> {
     let version = amqp.server_info().and_then(|info| info.version).unwrap_or_default();
     let letter = if version.starts_with("4.") { "ee" } else { "é" };
     for padding in ["", "x"] {
-        let mut unbound = queue(&site.name("unbound"), None);
+        let mut unbound = queue(&fixture.name("unbound"), None);
         unbound.bindings = vec![(padding.to_owned() + &letter.repeat(125), String::new())];
         assert_eq!(refusal(amqp.consume(unbound).await), Some(NotFound));
     }
-    let exchange = |durable| Exchange::new(site.name("x"), ExchangeKind::Topic, durable);
+    let exchange = |durable| Exchange::new(fixture.name("x"), ExchangeKind::Topic, durable);
     amqp.declare_exchange(exchange(false)).await?;
     assert_eq!(refusal(amqp.declare_exchange(exchange(true)).await), Some(Invalid));
-    let astray = Message::new(site.name("missing"), "", Bytes::new());
+    let astray = Message::new(fixture.name("missing"), "", Bytes::new());
     assert_eq!(refusal(amqp.publish(astray).await), Some(NotFound));
     assert_eq!(refusal(send(&*amqp, &"k".repeat(256), "").await), Some(Invalid));
     assert_eq!(refusal(send(&*amqp, &name, vec![0; amqp.max_payload() + 1]).await), Some(TooLarge));
@@ -252,12 +253,12 @@ async fn refusals(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn flood(site: Site) -> Result<()> {
+async fn flood(fixture: BrokerFixture) -> Result<()> {
     let mut limits = Limits::default();
     limits.queued_bytes = 200_000;
     for prefetch in [None, Some(100)] {
-        let amqp = mesh_brokers::amqp((&site.url).into(), &limits).await?;
-        let name = site.name(&format!("{prefetch:?}"));
+        let amqp = mesh_brokers::amqp((&fixture.url).into(), &limits).await?;
+        let name = fixture.name(&format!("{prefetch:?}"));
         let mut inbox = amqp.consume(queue(&name, prefetch)).await?;
         for n in 0..50 {
             send(&*amqp, &name, vec![n; 10_000]).await?;

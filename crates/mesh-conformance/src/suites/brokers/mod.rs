@@ -1,5 +1,5 @@
-//! The broker clients by themselves: one contract for each shape of broker, held against both the
-//! in-memory and the real ones, and what only a real broker can show.
+//! The broker clients by themselves: one contract for each shape of broker, checked against both
+//! the in-memory and the real ones, and the cases that need a real broker.
 
 mod amqp;
 mod pubsub;
@@ -16,30 +16,30 @@ use mesh_core::{
 };
 
 use crate::{
-    lab::{Generation, Kind, Lab, PATIENCE},
+    lab::{Generation, Kind, Lab, MAX_WAIT},
     report::Report,
 };
 
-/// Runs each `rule => function` as a case of `group`, on a [`Site`] of its own.
+/// Runs each `rule => function` as a case of `group`, on a [`BrokerFixture`] of its own.
 macro_rules! cases {
-    ($group:expr, $site:expr; $($rule:literal => $case:path,)*) => {
-        $($group.case($crate::report::Direction::Other, $rule, $case($site)).await;)*
+    ($group:expr, $fixture:expr; $($rule:literal => $case:path,)*) => {
+        $($group.case($crate::report::Direction::Other, $rule, $case($fixture)).await;)*
     };
 }
 use cases;
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let group = |broker: &str, peer| report.group("brokers", broker, peer);
-    let site = |url: &str| Site { url: url.to_owned(), name: lab.unique("site") };
-    pubsub::contract(&group("in memory", "subjects"), || site("mem://contract")).await;
-    amqp::contract(&group("in memory", "queues"), || site("mem://contract")).await;
+    let fixture = |url: &str| BrokerFixture { url: url.to_owned(), name: lab.unique("site") };
+    pubsub::contract(&group("in memory", "subjects"), || fixture("mem://contract")).await;
+    amqp::contract(&group("in memory", "queues"), || fixture("mem://contract")).await;
     let subjects = async |kind: Kind, generation: Generation| {
         let (server, label) = (lab.shared_of(kind, generation).await?, generation.label(kind));
         let url = server.url();
-        pubsub::contract(&group(label, "subjects"), || site(&url)).await;
+        pubsub::contract(&group(label, "subjects"), || fixture(&url)).await;
         for (options, peer) in if kind == Kind::Mqtt { MQTT_VARIANTS } else { &[] } {
             let url = format!("{url}?{options}");
-            pubsub::contract(&group(label, peer), || site(&url)).await;
+            pubsub::contract(&group(label, peer), || fixture(&url)).await;
         }
         recovery::subjects(&group(label, "recovery"), lab, &server).await;
         anyhow::Ok(())
@@ -47,8 +47,8 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let queues = async |generation: Generation| {
         let server = lab.shared_of(Kind::Amqp, generation).await?;
         let (url, label) = (server.url(), generation.label(Kind::Amqp));
-        amqp::contract(&group(label, "queues"), || site(&url)).await;
-        rabbitmq::run(&group(label, "queues"), || site(&url)).await;
+        amqp::contract(&group(label, "queues"), || fixture(&url)).await;
+        rabbitmq::run(&group(label, "queues"), || fixture(&url)).await;
         recovery::queues(&group(label, "recovery"), lab, &server).await;
         anyhow::Ok(())
     };
@@ -76,12 +76,12 @@ const MQTT_VARIANTS: &[(&str, &str)] = &[
 ];
 
 /// A broker, and a name that no other case uses on it.
-struct Site {
+struct BrokerFixture {
     url: String,
     name: String,
 }
 
-impl Site {
+impl BrokerFixture {
     fn name(&self, suffix: &str) -> String {
         format!("{}.{suffix}", self.name)
     }
@@ -96,7 +96,7 @@ impl Site {
 }
 
 async fn next<T>(inbox: &mut Inbox<T>) -> Result<T> {
-    let next = tokio::time::timeout(PATIENCE, inbox.next()).await;
+    let next = tokio::time::timeout(MAX_WAIT, inbox.next()).await;
     next.context("no message came")?.context("the inbox ended")
 }
 
@@ -112,7 +112,7 @@ fn refusal<T>(outcome: mesh_core::Result<T>) -> Option<ErrorKind> {
 /// Waits until the link is in a state that `wanted` accepts, and tells how long that took.
 async fn link_is(connection: &dyn Connection, wanted: impl Fn(Link) -> bool) -> Result<Duration> {
     let (mut link, start) = (connection.link(), tokio::time::Instant::now());
-    let reached = tokio::time::timeout(PATIENCE, link.wait_for(|link| wanted(*link))).await;
+    let reached = tokio::time::timeout(MAX_WAIT, link.wait_for(|link| wanted(*link))).await;
     reached.with_context(|| format!("still waiting on {connection:?}"))??;
     Ok(start.elapsed())
 }
@@ -125,9 +125,10 @@ mod tests {
     async fn the_in_memory_brokers_keep_their_contracts() {
         let report = Report::new("");
         let group = report.group("brokers", "in memory", "-");
-        let site = || Site { url: format!("mem://{}", fastrand::u64(..)), name: "site".into() };
-        pubsub::contract(&group, site).await;
-        amqp::contract(&group, site).await;
+        let fixture =
+            || BrokerFixture { url: format!("mem://{}", fastrand::u64(..)), name: "site".into() };
+        pubsub::contract(&group, fixture).await;
+        amqp::contract(&group, fixture).await;
         assert!(matches!(report.totals(), [(1..), 0, 0]), "{}", report.render());
     }
 }

@@ -10,18 +10,18 @@ use mesh_core::{
     },
 };
 
-use super::{Site, cases, next, refusal, rest};
+use super::{BrokerFixture, cases, next, refusal, rest};
 use crate::{lab::until, report::Group};
 
-pub(super) async fn contract(group: &Group, site: impl Fn() -> Site) {
-    cases! { group, site();
+pub(super) async fn contract(group: &Group, fixture: impl Fn() -> BrokerFixture) {
+    cases! { group, fixture();
         "a subscription is live once made, and gets all in order" => in_order,
         "any bytes arrive unchanged" => any_bytes,
         "patterns match whole tokens, and overlapping ones get one copy each" => patterns,
         "a group shares messages, and replies have an address, or both are refused" => groups,
         "what the broker sent earlier can be taken from another inbox" => across_inboxes,
         "stopping loses nothing that was published before" => stopping,
-        "ending one of two like subscriptions leaves the other" => twins,
+        "ending one of two like subscriptions leaves the other" => duplicate_subscriptions,
         "a bad pattern or an oversized message fails alone" => refusals,
         "a full inbox drops the excess and counts it" => overflow,
         "an inbox is bounded in bytes, and what is read and dropped adds up exactly" => flood,
@@ -57,10 +57,10 @@ async fn until_end(inbox: &mut Inbox<Message>) -> Result<Vec<Bytes>> {
     }
 }
 
-async fn in_order(site: Site) -> Result<()> {
-    let (sender, receiver) = (site.pubsub().await?, site.pubsub().await?);
+async fn in_order(fixture: BrokerFixture) -> Result<()> {
+    let (sender, receiver) = (fixture.pubsub().await?, fixture.pubsub().await?);
     for round in 0..20 {
-        let subject = site.name(&round.to_string());
+        let subject = fixture.name(&round.to_string());
         let mut inbox = receiver.subscribe(&subject, None).await?;
         count_to(&*sender, &subject, 50).await?;
         for n in 0..50 {
@@ -74,8 +74,8 @@ async fn in_order(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn any_bytes(site: Site) -> Result<()> {
-    let (bus, subject) = (site.pubsub().await?, site.name("grüße/$x"));
+async fn any_bytes(fixture: BrokerFixture) -> Result<()> {
+    let (bus, subject) = (fixture.pubsub().await?, fixture.name("grüße/$x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
     for payload in
         [vec![], b"\r\nPING\r\n\0\xFF".to_vec(), (0..1 << 20).map(|n| (n % 251) as u8).collect()]
@@ -87,8 +87,8 @@ async fn any_bytes(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn patterns(site: Site) -> Result<()> {
-    let bus = site.pubsub().await?;
+async fn patterns(fixture: BrokerFixture) -> Result<()> {
+    let bus = fixture.pubsub().await?;
     let mut inboxes = Vec::new();
     for (pattern, expected) in [
         ("a.b", &["a.b"][..]),
@@ -96,12 +96,12 @@ async fn patterns(site: Site) -> Result<()> {
         ("*.b", &["a.b", "ab.b"]),
         ("a.>", &["a.b", "a.c", "a.b.c"]),
     ] {
-        inboxes.push((bus.subscribe(&site.name(pattern), None).await?, pattern, expected));
+        inboxes.push((bus.subscribe(&fixture.name(pattern), None).await?, pattern, expected));
     }
     for subject in ["a", "a.b", "a.c", "ab.b", "a.b.c"] {
-        send(&*bus, &site.name(subject), subject).await?;
+        send(&*bus, &fixture.name(subject), subject).await?;
     }
-    send(&*bus, &site.name("a.b"), "end").await?;
+    send(&*bus, &fixture.name("a.b"), "end").await?;
     for (inbox, pattern, expected) in &mut inboxes {
         assert_eq!(until_end(inbox).await?, *expected, "{pattern}");
     }
@@ -109,14 +109,14 @@ async fn patterns(site: Site) -> Result<()> {
         inbox.stop().await;
         assert!(rest(&mut inbox).await.is_empty(), "{pattern}");
     }
-    send(&*bus, &site.name("a.b"), "still").await?;
+    send(&*bus, &fixture.name("a.b"), "still").await?;
     assert_eq!(next(&mut inboxes[0].0).await?.payload, "still");
     Ok(())
 }
 
-async fn groups(site: Site) -> Result<()> {
-    let bus = site.pubsub().await?;
-    let (to, reply) = (Subject::new(site.name("work"))?, Subject::new(site.name("reply"))?);
+async fn groups(fixture: BrokerFixture) -> Result<()> {
+    let bus = fixture.pubsub().await?;
+    let (to, reply) = (Subject::new(fixture.name("work"))?, Subject::new(fixture.name("reply"))?);
     if !bus.has_groups() {
         let unsupported = Some(ErrorKind::Unsupported);
         assert_eq!(refusal(bus.subscribe(to.as_str(), Some("g")).await), unsupported);
@@ -145,8 +145,8 @@ async fn groups(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn across_inboxes(site: Site) -> Result<()> {
-    let (bus, early, late) = (site.pubsub().await?, site.name("early"), site.name("late"));
+async fn across_inboxes(fixture: BrokerFixture) -> Result<()> {
+    let (bus, early, late) = (fixture.pubsub().await?, fixture.name("early"), fixture.name("late"));
     let (mut first, mut second) =
         (bus.subscribe(&early, None).await?, bus.subscribe(&late, None).await?);
     count_to(&*bus, &early, 500).await?;
@@ -156,8 +156,8 @@ async fn across_inboxes(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn stopping(site: Site) -> Result<()> {
-    let (bus, subject) = (site.pubsub().await?, site.name("x"));
+async fn stopping(fixture: BrokerFixture) -> Result<()> {
+    let (bus, subject) = (fixture.pubsub().await?, fixture.name("x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
     count_to(&*bus, &subject, 500).await?;
     inbox.stop().await;
@@ -165,8 +165,9 @@ async fn stopping(site: Site) -> Result<()> {
     bus.flush().await?;
     assert_eq!(rest(&mut inbox).await.len(), 500);
     if bus.has_groups() {
-        // The broker itself has let go, or it would not say that nobody listens.
-        let reply = Subject::new(site.name("reply"))?;
+        // This shows that the broker itself has unsubscribed, or it would not report that nobody
+        // listens.
+        let reply = Subject::new(fixture.name("reply"))?;
         let mut replies = bus.subscribe(reply.as_str(), None).await?;
         let mut other = bus.subscribe(&subject, None).await?;
         other.stop().await;
@@ -176,8 +177,8 @@ async fn stopping(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn twins(site: Site) -> Result<()> {
-    let (bus, subject) = (site.pubsub().await?, site.name("x"));
+async fn duplicate_subscriptions(fixture: BrokerFixture) -> Result<()> {
+    let (bus, subject) = (fixture.pubsub().await?, fixture.name("x"));
     let mut kept = bus.subscribe(&subject, None).await?;
     drop(bus.subscribe(&subject, None).await?);
     bus.subscribe(&subject, None).await?.stop().await;
@@ -187,8 +188,8 @@ async fn twins(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn refusals(site: Site) -> Result<()> {
-    let (bus, subject) = (site.pubsub().await?, site.name("x"));
+async fn refusals(fixture: BrokerFixture) -> Result<()> {
+    let (bus, subject) = (fixture.pubsub().await?, fixture.name("x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
     for pattern in ["", "a b", "a\r\nb", "a.>.b", &"x".repeat(5000)] {
         assert_eq!(refusal(bus.subscribe(pattern, None).await), Some(ErrorKind::Invalid));
@@ -197,7 +198,7 @@ async fn refusals(site: Site) -> Result<()> {
     assert_eq!(refusal(oversized), Some(ErrorKind::TooLarge));
     // Subjects that only some brokers can carry.
     for odd in ["a#", "a+", "a\u{85}", "a\u{FFFF}", &"a/".repeat(300)] {
-        let outcome = refusal(send(&*bus, &site.name(odd), "").await);
+        let outcome = refusal(send(&*bus, &fixture.name(odd), "").await);
         assert!(matches!(outcome, None | Some(ErrorKind::Invalid)), "{odd:?}: {outcome:?}");
     }
     send(&*bus, &subject, "fine").await?;
@@ -206,10 +207,11 @@ async fn refusals(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn overflow(site: Site) -> Result<()> {
+async fn overflow(fixture: BrokerFixture) -> Result<()> {
     let mut limits = Limits::default();
     limits.queued_messages = 10;
-    let (bus, subject) = (mesh_brokers::pubsub((&site.url).into(), &limits).await?, site.name("x"));
+    let (bus, subject) =
+        (mesh_brokers::pubsub((&fixture.url).into(), &limits).await?, fixture.name("x"));
     let mut inbox = bus.subscribe(&subject, None).await?;
     count_to(&*bus, &subject, 30).await?;
     until("20 are counted as dropped", async || bus.dropped() == 20).await?;
@@ -219,11 +221,11 @@ async fn overflow(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn flood(site: Site) -> Result<()> {
+async fn flood(fixture: BrokerFixture) -> Result<()> {
     let mut limits = Limits::default();
     limits.queued_bytes = 200_000;
-    let bus = mesh_brokers::pubsub((&site.url).into(), &limits).await?;
-    let (full, other) = (site.name("full"), site.name("other"));
+    let bus = mesh_brokers::pubsub((&fixture.url).into(), &limits).await?;
+    let (full, other) = (fixture.name("full"), fixture.name("other"));
     let (mut unread, mut read) =
         (bus.subscribe(&full, None).await?, bus.subscribe(&other, None).await?);
     // In rounds, since Mosquitto itself drops what is 1,000 messages ahead of a subscriber.
@@ -241,10 +243,11 @@ async fn flood(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn closing(site: Site) -> Result<()> {
-    let (sender, receiver, subject) = (site.pubsub().await?, site.pubsub().await?, site.name("x"));
+async fn closing(fixture: BrokerFixture) -> Result<()> {
+    let (sender, receiver, subject) =
+        (fixture.pubsub().await?, fixture.pubsub().await?, fixture.name("x"));
     let mut inbox = receiver.subscribe(&subject, None).await?;
-    let mut own = sender.subscribe(&site.name("own"), None).await?;
+    let mut own = sender.subscribe(&fixture.name("own"), None).await?;
     count_to(&*sender, &subject, 500).await?;
     send(&*sender, &subject, "end").await?;
     sender.close().await;
@@ -256,9 +259,9 @@ async fn closing(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn dropping(site: Site) -> Result<()> {
-    let bus = site.pubsub().await?;
-    let (mut inbox, link) = (bus.subscribe(&site.name("x"), None).await?, bus.link());
+async fn dropping(fixture: BrokerFixture) -> Result<()> {
+    let bus = fixture.pubsub().await?;
+    let (mut inbox, link) = (bus.subscribe(&fixture.name("x"), None).await?, bus.link());
     drop(bus);
     assert!(inbox.next().await.is_none());
     assert_eq!(*link.borrow(), Link::Closed);

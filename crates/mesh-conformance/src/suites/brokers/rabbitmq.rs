@@ -15,14 +15,14 @@ use tokio::{
 };
 
 use super::{
-    Site,
+    BrokerFixture,
     amqp::{queue, send},
     cases, next, refusal,
 };
 use crate::{lab::until, report::Group};
 
-pub(super) async fn run(group: &Group, site: impl Fn() -> Site) {
-    cases! { group, site();
+pub(super) async fn run(group: &Group, fixture: impl Fn() -> BrokerFixture) {
+    cases! { group, fixture();
         "a message whose properties are not UTF-8 is delivered, from a durable queue too" => not_utf8,
         "a deleted queue is declared and consumed again" => deleted,
         "no reply address or header takes the connection down" => bad_addresses,
@@ -32,11 +32,11 @@ pub(super) async fn run(group: &Group, site: impl Fn() -> Site) {
 }
 
 /// A client that writes frames by hand, since no library would send these.
-struct Stranger(TcpStream);
+struct RawClient(TcpStream);
 
-impl Stranger {
-    async fn connect(site: &Site) -> Result<Self> {
-        let address = site.url.strip_prefix("amqp://").context("not an AMQP URL")?;
+impl RawClient {
+    async fn connect(fixture: &BrokerFixture) -> Result<Self> {
+        let address = fixture.url.strip_prefix("amqp://").context("not an AMQP URL")?;
         let mut stranger = Self(TcpStream::connect(address).await?);
         stranger.0.write_all(b"AMQP\0\0\x09\x01").await?;
         stranger.read().await?;
@@ -81,9 +81,9 @@ fn long(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u32).to_be_bytes(), bytes].concat()
 }
 
-async fn not_utf8(site: Site) -> Result<()> {
-    let (amqp, mut stranger) = (site.amqp().await?, Stranger::connect(&site).await?);
-    let mut durable = queue(&site.name("q"), Some(1));
+async fn not_utf8(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, mut stranger) = (fixture.amqp().await?, RawClient::connect(&fixture).await?);
+    let mut durable = queue(&fixture.name("q"), Some(1));
     durable.durable = true;
     amqp.consume(durable.clone()).await?.stop().await;
     let deep = (0..200).fold(long(b""), |inner, _| long(&[b"\x01kF", &inner[..]].concat()));
@@ -104,11 +104,11 @@ async fn not_utf8(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn deleted(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn deleted(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(1))).await?;
     let delete = [b"\0\x32\0\x28\0\0", &short(&name)[..], b"\0"].concat();
-    Stranger::connect(&site).await?.ask(1, &delete).await?;
+    RawClient::connect(&fixture).await?.ask(1, &delete).await?;
     let publish = async {
         until("it is back", async || amqp.consumers(&name).await.ok() == Some(Some(1))).await?;
         Ok(send(&*amqp, &name, "again").await?)
@@ -117,8 +117,8 @@ async fn deleted(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn bad_addresses(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn bad_addresses(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, Some(1))).await?;
     let direct = |rest: &str| format!("amq.rabbitmq.reply-to{rest}");
     let rests =
@@ -146,10 +146,11 @@ async fn bad_addresses(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn direct_reply(site: Site) -> Result<()> {
-    let (amqp, name) = (site.amqp().await?, site.name("q"));
+async fn direct_reply(fixture: BrokerFixture) -> Result<()> {
+    let (amqp, name) = (fixture.amqp().await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, None)).await?;
-    let (mut stranger, address) = (Stranger::connect(&site).await?, short("amq.rabbitmq.reply-to"));
+    let (mut stranger, address) =
+        (RawClient::connect(&fixture).await?, short("amq.rabbitmq.reply-to"));
     stranger.ask(1, &[b"\0\x3C\0\x14\0\0", &address[..], b"\0\x02\0\0\0\0"].concat()).await?;
     stranger.publish(&name, &[b"\x02\0", &address[..]].concat()).await?;
     let reply_to = next(&mut inbox).await?.message.reply_to.context("no reply address")?;
@@ -159,10 +160,11 @@ async fn direct_reply(site: Site) -> Result<()> {
     Ok(())
 }
 
-async fn overflow(site: Site) -> Result<()> {
+async fn overflow(fixture: BrokerFixture) -> Result<()> {
     let mut limits = Limits::default();
     limits.queued_messages = 10;
-    let (amqp, name) = (mesh_brokers::amqp((&site.url).into(), &limits).await?, site.name("q"));
+    let (amqp, name) =
+        (mesh_brokers::amqp((&fixture.url).into(), &limits).await?, fixture.name("q"));
     let mut inbox = amqp.consume(queue(&name, None)).await?;
     for _ in 0..30 {
         send(&*amqp, &name, "flood").await?;

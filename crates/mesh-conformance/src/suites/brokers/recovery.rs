@@ -13,7 +13,7 @@ use mesh_core::{
     },
 };
 
-use super::{Site, amqp, link_is, next, pubsub::send, refusal, rest};
+use super::{BrokerFixture, amqp, link_is, next, pubsub::send, refusal, rest};
 use crate::{
     lab::{Kind, Lab, Server, Setup, free_port, until},
     relay::{Break, Flow, Relay},
@@ -66,21 +66,21 @@ enum Loopback {
 
 impl Loopback {
     async fn open(lab: &Lab, url: &str) -> Result<Self> {
-        let site = Site {
+        let fixture = BrokerFixture {
             url: format!("{url}?keepalive={}", KEEPALIVE.as_secs()),
             name: lab.unique("loop"),
         };
         if !url.starts_with("amqp") {
-            let bus = site.pubsub().await?;
-            let inbox = bus.subscribe(&site.name, None).await?;
-            return Ok(Self::Subjects(bus, inbox, site.name));
+            let bus = fixture.pubsub().await?;
+            let inbox = bus.subscribe(&fixture.name, None).await?;
+            return Ok(Self::Subjects(bus, inbox, fixture.name));
         }
-        let amqp = site.amqp().await?;
-        amqp.declare_exchange(Exchange::new(&site.name, ExchangeKind::Fanout, false)).await?;
-        let mut queue = Queue::new(&site.name);
-        (queue.exclusive, queue.bindings) = (true, vec![(site.name.clone(), String::new())]);
+        let amqp = fixture.amqp().await?;
+        amqp.declare_exchange(Exchange::new(&fixture.name, ExchangeKind::Fanout, false)).await?;
+        let mut queue = Queue::new(&fixture.name);
+        (queue.exclusive, queue.bindings) = (true, vec![(fixture.name.clone(), String::new())]);
         let inbox = amqp.consume(queue).await?;
-        Ok(Self::Queues(amqp, inbox, site.name))
+        Ok(Self::Queues(amqp, inbox, fixture.name))
     }
 
     fn connection(&self) -> &dyn Connection {
@@ -228,10 +228,10 @@ async fn waiting(lab: &Lab, kind: Kind) -> Result<()> {
 
 async fn redelivery(lab: &Lab, server: &Server) -> Result<()> {
     let relay = Relay::start(server.port()).await?;
-    let site = Site { url: relay.url("amqp"), name: lab.unique("again") };
-    let client = site.amqp().await?;
-    let mut inbox = client.consume(amqp::queue(&site.name, Some(1))).await?;
-    amqp::send(&*client, &site.name, "work").await?;
+    let fixture = BrokerFixture { url: relay.url("amqp"), name: lab.unique("again") };
+    let client = fixture.amqp().await?;
+    let mut inbox = client.consume(amqp::queue(&fixture.name, Some(1))).await?;
+    amqp::send(&*client, &fixture.name, "work").await?;
     let old = next(&mut inbox).await?;
     relay.end(Break::Reset);
     let again = next(&mut inbox).await?;
@@ -241,17 +241,18 @@ async fn redelivery(lab: &Lab, server: &Server) -> Result<()> {
     drop(again);
     assert_eq!(next(&mut inbox).await?.message.body, "work");
     link_is(&*client, |link| link == Link::Up(1)).await?;
-    assert_eq!(client.consumers(&site.name).await?, Some(1));
+    assert_eq!(client.consumers(&fixture.name).await?, Some(1));
     Ok(())
 }
 
 async fn locked(lab: &Lab, server: &Server) -> Result<()> {
     let relay = Relay::start(server.port()).await?;
     // With so long a heartbeat, the broker keeps the old connection's queues until it is reset.
-    let site = Site { url: relay.url("amqp") + "?heartbeat=60", name: lab.unique("locked") };
-    let client = site.amqp().await?;
+    let fixture =
+        BrokerFixture { url: relay.url("amqp") + "?heartbeat=60", name: lab.unique("locked") };
+    let client = fixture.amqp().await?;
     let [mut replies, fixed] = ["replies", "fixed"].map(|suffix| {
-        let mut queue = Queue::new(site.name(suffix));
+        let mut queue = Queue::new(fixture.name(suffix));
         queue.exclusive = true;
         queue
     });
@@ -259,14 +260,14 @@ async fn locked(lab: &Lab, server: &Server) -> Result<()> {
     let (mut replies, mut fixed) = (client.consume(replies).await?, client.consume(fixed).await?);
     relay.end(Break::OneSided);
     link_is(&*client, |link| link == Link::Up(1)).await?;
-    until("it is renamed", async || name.get() != site.name("replies")).await?;
+    until("it is renamed", async || name.get() != fixture.name("replies")).await?;
     until("the other is reported", async || refusal(client.check_health()).is_some()).await?;
     assert_eq!(refusal(client.check_health()), Some(ErrorKind::Denied));
     amqp::send(&*client, &name.get(), "reply").await?;
     assert_eq!(next(&mut replies).await?.message.body, "reply");
     relay.reset_abandoned();
     until("everything is restored", async || client.check_health().is_ok()).await?;
-    amqp::send(&*client, &site.name("fixed"), "request").await?;
+    amqp::send(&*client, &fixture.name("fixed"), "request").await?;
     assert_eq!(next(&mut fixed).await?.message.body, "request");
     Ok(())
 }

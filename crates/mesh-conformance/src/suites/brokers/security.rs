@@ -9,13 +9,13 @@ use mesh_core::{
     transport::Link,
 };
 
-use super::{Site, amqp, next, pubsub, recovery::connect, refusal};
+use super::{BrokerFixture, amqp, next, pubsub, recovery::connect, refusal};
 use crate::{
     lab::{Authority, Generation, Kind, Lab, Server, Setup, find, free_port},
     report::{Direction::Other, Report},
 };
 
-/// With characters that must be escaped in a URL.
+/// A password with characters that must be escaped in a URL.
 const PASSWORD: &str = "s3cret/@?";
 const LOGIN: &str = "app:s3cret%2F%40%3F";
 
@@ -36,7 +36,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     Ok(())
 }
 
-/// The same on the current generation of the brokers that have one.
+/// Runs the same cases on the current generation of the brokers that have one.
 pub(super) async fn on_current(lab: &Lab, report: &Report) -> Result<()> {
     let (ours, other) = (Authority::new(lab).await?, Authority::new(lab).await?);
     let each = [Kind::Redis, Kind::Amqp]
@@ -59,7 +59,9 @@ async fn broker(
     let rule = "TLS with a custom authority, a client certificate and a password";
     // A server that has just started is slow over its first handshake.
     let patient = format!("{good}&connect_timeout=60");
-    group.case(Other, rule, exchange(Site { url: patient, name: lab.unique("tls") })).await;
+    group
+        .case(Other, rule, exchange(BrokerFixture { url: patient, name: lab.unique("tls") }))
+        .await;
 
     // In TLS 1.3 a server judges the client's certificate after the handshake, and its alert can
     // be overtaken by the reset of the socket.
@@ -149,17 +151,17 @@ async fn secured(
 }
 
 /// Sends itself a message that fills many TLS records.
-async fn exchange(site: Site) -> Result<()> {
+async fn exchange(fixture: BrokerFixture) -> Result<()> {
     let payload = Bytes::from(vec![7; 500_000]);
-    let received = if site.url.starts_with("amqp") {
-        let client = site.amqp().await?;
-        let mut inbox = client.consume(amqp::queue(&site.name, None)).await?;
-        amqp::send(&*client, &site.name, payload.clone()).await?;
+    let received = if fixture.url.starts_with("amqp") {
+        let client = fixture.amqp().await?;
+        let mut inbox = client.consume(amqp::queue(&fixture.name, None)).await?;
+        amqp::send(&*client, &fixture.name, payload.clone()).await?;
         next(&mut inbox).await?.message.body
     } else {
-        let bus = site.pubsub().await?;
-        let mut inbox = bus.subscribe(&site.name, None).await?;
-        pubsub::send(&*bus, &site.name, payload.clone()).await?;
+        let bus = fixture.pubsub().await?;
+        let mut inbox = bus.subscribe(&fixture.name, None).await?;
+        pubsub::send(&*bus, &fixture.name, payload.clone()).await?;
         bus.flush().await?;
         next(&mut inbox).await?.payload
     };
@@ -183,7 +185,7 @@ async fn token(lab: &Lab) -> Result<()> {
         .await?;
     let url = |token| server.url().replace("://", &format!("://{token}@"));
     refused(&url("s3cret2"), &[Login], "login refused").await?;
-    exchange(Site { url: url("s3cret"), name: "token".into() }).await
+    exchange(BrokerFixture { url: url("s3cret"), name: "token".into() }).await
 }
 
 async fn permissions(lab: &Lab) -> Result<()> {
@@ -196,7 +198,7 @@ async fn permissions(lab: &Lab) -> Result<()> {
     for user in ["mute", "deaf", "both"] {
         // With so long a period, waiting out a missing answer would outlast the case.
         let url = server.url().replace("://", &format!("://{user}:x@")) + "?keepalive=600";
-        let bus = Site { url, name: String::new() }.pubsub().await?;
+        let bus = BrokerFixture { url, name: String::new() }.pubsub().await?;
         assert_eq!(refusal(bus.subscribe("other", Some("group")).await), Some(Denied));
         let mut inbox = bus.subscribe("app.x", None).await?;
         let forbidden = refusal(pubsub::send(&*bus, "other", "").await);

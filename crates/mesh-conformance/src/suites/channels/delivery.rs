@@ -13,7 +13,7 @@ use moleculer_v4::{Channel, Context, Error, ErrorKind, Service};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::party::{Log, Venue, expect, ids};
+use super::fixture::{ChannelFixture, Log, expect, ids};
 use crate::lab::{Kind, Lab, Setup, until};
 
 /// A handler that notes each message, and ends when `gate` lets it.
@@ -32,9 +32,9 @@ fn gated(log: &Log, gate: &Arc<Semaphore>, most: &Arc<AtomicUsize>) -> Channel {
     })
 }
 
-pub(super) async fn in_flight(venue: &Venue, (): ()) -> Result<()> {
+pub(super) async fn in_flight(fixture: &ChannelFixture, (): ()) -> Result<()> {
     let (log, gate, most) = (Log::default(), Arc::new(Semaphore::new(0)), Arc::default());
-    let rust = venue.consumer("mail", gated(&log, &gate, &most).max_in_flight(3)).await?;
+    let rust = fixture.consumer("mail", gated(&log, &gate, &most).max_in_flight(3)).await?;
     for id in 0..12 {
         rust.send_to_channel("paid", json!({"id": id})).await?;
     }
@@ -46,7 +46,7 @@ pub(super) async fn in_flight(venue: &Venue, (): ()) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn failures(venue: &Venue, (): ()) -> Result<()> {
+pub(super) async fn failures(fixture: &ChannelFixture, (): ()) -> Result<()> {
     let log = Log::default();
     let noted = log.clone();
     let handler = move |ctx: Context, how: String| {
@@ -61,8 +61,8 @@ pub(super) async fn failures(venue: &Venue, (): ()) -> Result<()> {
         }
     };
     let channel = Channel::new("paid", handler).dead_letters("FAILED_MESSAGES");
-    let rust = venue.consumer("mail", channel).await?;
-    let (dead, _reader) = venue.dead_letters().await?;
+    let rust = fixture.consumer("mail", channel).await?;
+    let (dead, _reader) = fixture.dead_letters().await?;
     for payload in [json!("once"), json!("error"), json!("panic"), json!(5)] {
         rust.send_to_channel("paid", payload).header("tenant", "north").await?;
     }
@@ -82,19 +82,19 @@ pub(super) async fn failures(venue: &Venue, (): ()) -> Result<()> {
 
     // Without dead letters a message is counted as it is dropped, and the next one is handled.
     let other = Log::default();
-    let dropping = venue.consumer("sms", other.channel("sent").max_retries(0)).await?;
+    let dropping = fixture.consumer("sms", other.channel("sent").max_retries(0)).await?;
     rust.send_to_channel("sent", json!({"id": 1, "fail": true})).await?;
     rust.send_to_channel("sent", json!({"id": 2})).await?;
     assert_eq!((ids(&other.wait_for(2).await?), dropping.stats().dropped), (vec![1, 2], 1));
     Ok(())
 }
 
-pub(super) async fn slow_handler(venue: &Venue, (): ()) -> Result<()> {
+pub(super) async fn slow_handler(fixture: &ChannelFixture, (): ()) -> Result<()> {
     let (log, mut nodes) = (Log::default(), Vec::new());
     for _ in 0..2 {
-        let channels = venue.channels().redeliver_after(Duration::from_secs(3)).max_in_flight(2);
+        let channels = fixture.channels().redeliver_after(Duration::from_secs(3)).max_in_flight(2);
         let mail = Service::new("mail").channel_with(log.channel("paid"));
-        nodes.push(venue.rust(channels).service(mail).start().await?);
+        nodes.push(fixture.rust(channels).service(mail).start().await?);
     }
     nodes[0].send_to_channel("paid", json!({"id": 1, "millis": 60_000})).await?;
     log.wait_for(1).await?;
@@ -104,10 +104,10 @@ pub(super) async fn slow_handler(venue: &Venue, (): ()) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn stopping(venue: &Venue, (): ()) -> Result<()> {
+pub(super) async fn stopping(fixture: &ChannelFixture, (): ()) -> Result<()> {
     let (log, gate, most) = (Log::default(), Arc::new(Semaphore::new(0)), Arc::default());
-    let first = venue.consumer("mail", gated(&log, &gate, &most).max_in_flight(2)).await?;
-    let sender = venue.rust(venue.channels()).start().await?;
+    let first = fixture.consumer("mail", gated(&log, &gate, &most).max_in_flight(2)).await?;
+    let sender = fixture.rust(fixture.channels()).start().await?;
     for id in 0..10 {
         sender.send_to_channel("paid", json!({"id": id})).await?;
     }
@@ -118,29 +118,29 @@ pub(super) async fn stopping(venue: &Venue, (): ()) -> Result<()> {
     gate.add_permits(10);
     stop.await;
     sender.send_to_channel("paid", json!({"id": 10})).await?;
-    let _second = venue.consumer("mail", log.channel("paid")).await?;
+    let _second = fixture.consumer("mail", log.channel("paid")).await?;
     assert_eq!(ids(&log.wait_for(11).await?), Vec::from_iter(0..11));
     Ok(())
 }
 
-pub(super) async fn unstored(venue: &Venue, (): ()) -> Result<()> {
+pub(super) async fn unstored(fixture: &ChannelFixture, (): ()) -> Result<()> {
     let log = Log::default();
-    let small = moleculer_v4::Channels::new(format!("{}?max_payload=1000", venue.url));
+    let small = moleculer_v4::Channels::new(format!("{}?max_payload=1000", fixture.url));
     let mail = Service::new("mail").channel_with(log.channel("paid"));
-    let rust = venue.rust(small).service(mail).start().await?;
+    let rust = fixture.rust(small).service(mail).start().await?;
     let refusal = async |channel, payload: String| {
         let error = rust.send_to_channel(channel, payload).await.err();
         error.map(|error| (error.kind(), error.may_have_run()))
     };
     // Redis makes the stream, and keeps the message in it.
-    let nobody = (venue.kind != Kind::Redis).then_some((ErrorKind::NotFound, false));
+    let nobody = (fixture.kind != Kind::Redis).then_some((ErrorKind::NotFound, false));
     assert_eq!(refusal("unheard", "a".into()).await, nobody);
     assert_eq!(refusal("paid", "a".repeat(1000)).await, Some((ErrorKind::TooLarge, false)));
     assert_eq!(refusal("paid\r\nx", "a".into()).await, Some((ErrorKind::Invalid, false)));
-    if venue.kind == Kind::Amqp {
+    if fixture.kind == Kind::Amqp {
         use mesh_core::transport::amqp::{Exchange, ExchangeKind};
-        let broker = mesh_brokers::amqp(venue.url.as_str().into(), &Default::default()).await?;
-        let name = format!("{}.unbound", venue.namespace);
+        let broker = mesh_brokers::amqp(fixture.url.as_str().into(), &Default::default()).await?;
+        let name = format!("{}.unbound", fixture.namespace);
         broker.declare_exchange(Exchange::new(name, ExchangeKind::Fanout, true)).await?;
         assert_eq!(refusal("unbound", "a".into()).await, nobody);
     }
@@ -153,8 +153,8 @@ pub(super) async fn lost_data(lab: &Lab, kind: Kind) -> Result<()> {
     let jetstream = format!("jetstream {{ store_dir: {store:?} }}");
     let setup = Setup::new(kind).config(if kind == Kind::Nats { &jetstream } else { "" });
     let server = lab.private(setup).await?;
-    let (venue, log) = (Venue::new(lab, &server), Log::default());
-    let rust = venue.consumer("mail", log.channel("paid")).await?;
+    let (fixture, log) = (ChannelFixture::new(lab, &server), Log::default());
+    let rust = fixture.consumer("mail", log.channel("paid")).await?;
     server.kill().await?;
     until("the loss is noticed", async || !rust.is_connected()).await?;
     let error = rust.send_to_channel("paid", json!({"id": 0})).await.err();

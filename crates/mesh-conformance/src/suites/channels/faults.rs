@@ -91,7 +91,7 @@ pub async fn run(lab: &Lab, report: &Report, messages: u64, seed: u64) {
             decks.flatten().take(each.div_ceil(MESSAGES_PER_FAULT).max(FAULTS.len())).collect();
         let outcome = async {
             let server = lab.private(durable(kind)).await?;
-            let history = endure(lab, &server, &faults, each.div_ceil(faults.len())).await?;
+            let history = run_faults(lab, &server, &faults, each.div_ceil(faults.len())).await?;
             println!("channels on {}: {} faults, {history}", kind.label(), faults.len());
             Ok(())
         };
@@ -103,11 +103,17 @@ pub async fn run(lab: &Lab, report: &Report, messages: u64, seed: u64) {
 
 /// The first three kinds of fault, once each.
 pub(super) async fn short_run(lab: &Lab, server: &Server) -> Result<()> {
-    endure(lab, server, &FAULTS[..3], 200).await.map(drop)
+    run_faults(lab, server, &FAULTS[..3], 200).await.map(drop)
 }
 
-/// Has `between` more messages confirmed before and after each fault, and checks the history.
-async fn endure(lab: &Lab, server: &Server, faults: &[Fault], between: usize) -> Result<History> {
+/// Injects each fault, with `between` more messages confirmed before and after it, and checks the
+/// history.
+async fn run_faults(
+    lab: &Lab,
+    server: &Server,
+    faults: &[Fault],
+    between: usize,
+) -> Result<History> {
     let (relay, namespace) = (Relay::start(server.port()).await?, lab.unique("faults"));
     let mut run = Run { lab, server, relay, namespace, history: Arc::default(), consumers: vec![] };
     for _ in 0..CONSUMERS {
@@ -119,7 +125,7 @@ async fn endure(lab: &Lab, server: &Server, faults: &[Fault], between: usize) ->
     let senders: Vec<_> = (0..SENDERS).map(send).collect();
     run.progress(between).await?;
     for &fault in faults {
-        run.inflict(fault).await?;
+        run.inject(fault).await?;
         run.progress(between).await.map_err(|error| error.context(format!("after {fault:?}")))?;
     }
     drop(senders);
@@ -195,7 +201,7 @@ impl Run<'_> {
         until("messages flow", async || has_passed()).await
     }
 
-    async fn inflict(&mut self, fault: Fault) -> Result<()> {
+    async fn inject(&mut self, fault: Fault) -> Result<()> {
         match fault {
             Fault::ConsumerKilled | Fault::ConsumerStopped => {
                 let (mut process, reader) = self.consumers.remove(0);

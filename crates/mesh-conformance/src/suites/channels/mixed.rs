@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use moleculer_v4::{Context, Service};
 use serde_json::{Value, json};
 
-use super::party::{Log, Venue, Version, expect, ids};
+use super::fixture::{ChannelFixture, Log, Version, expect, ids};
 use crate::lab::{Kind, until};
 
 fn order() -> Value {
@@ -32,13 +32,13 @@ fn expect_context(entry: &Value, parent: &Value, version: Version) -> Result<()>
     Ok(())
 }
 
-pub(super) async fn to_node_js(venue: &Venue, version: Version) -> Result<()> {
-    let node = venue.node_js(version, json!({"mail": {"order.paid": {}}})).await?;
+pub(super) async fn to_node_js(fixture: &ChannelFixture, version: Version) -> Result<()> {
+    let node = fixture.node_js(version, json!({"mail": {"order.paid": {}}})).await?;
     let sender = Service::new("sender").action("send", |ctx: Context, (): ()| async move {
         ctx.send_to_channel("order.paid", order()).header("Tenant-Id", "north").await?;
         Ok(ctx.id().to_owned())
     });
-    let rust = venue.rust(venue.channels()).service(sender).start().await?;
+    let rust = fixture.rust(fixture.channels()).service(sender).start().await?;
     let call = rust.call("sender.send", ()).meta("user", json!({"name": "Zoë"})).header("hop", 5);
     let parent: Value = call.request_id("request-1").tracing(true).await?;
     let entry = node.wait_for(1).await?.remove(0);
@@ -50,10 +50,10 @@ pub(super) async fn to_node_js(venue: &Venue, version: Version) -> Result<()> {
     expect(&node.wait_for(2).await?[1], &bare)
 }
 
-pub(super) async fn from_node_js(venue: &Venue, version: Version) -> Result<()> {
+pub(super) async fn from_node_js(fixture: &ChannelFixture, version: Version) -> Result<()> {
     let log = Log::default();
-    let _rust = venue.consumer("mail", log.channel("order.paid")).await?;
-    let node = venue.node_js(version, json!({})).await?;
+    let _rust = fixture.consumer("mail", log.channel("order.paid")).await?;
+    let node = fixture.node_js(version, json!({})).await?;
     let sent = node.ask(json!({
         "command": "sendFromAction",
         "params": {"channel": "order.paid", "payload": order(), "headers": {"Tenant-Id": "north"}},
@@ -68,11 +68,11 @@ pub(super) async fn from_node_js(venue: &Venue, version: Version) -> Result<()> 
 }
 
 /// Rust makes the group of one channel, and Node.js that of the other.
-pub(super) async fn shared_group(venue: &Venue, version: Version) -> Result<()> {
+pub(super) async fn shared_group(fixture: &ChannelFixture, version: Version) -> Result<()> {
     let (mail, audit) = (Log::default(), Log::default());
-    let rust = venue.consumer("v2.mail", mail.channel("rust.first")).await?;
+    let rust = fixture.consumer("v2.mail", mail.channel("rust.first")).await?;
     let services = json!({"v2.mail": {"rust.first": {}, "node.first": {}}});
-    let node = venue.node_js(version, services).await?;
+    let node = fixture.node_js(version, services).await?;
     let late = mail.channel("node.first").group("v2.mail");
     rust.add_service(Service::new("late").channel_with(late)).await?;
     let both = Service::new("audit").channel_with(audit.channel("rust.first"));
@@ -97,28 +97,30 @@ pub(super) async fn shared_group(venue: &Venue, version: Version) -> Result<()> 
     Ok(())
 }
 
-pub(super) async fn shared_failures(venue: &Venue, version: Version) -> Result<()> {
+pub(super) async fn shared_failures(fixture: &ChannelFixture, version: Version) -> Result<()> {
     const MESSAGES: u64 = 6;
-    // Node.js tries a message once too often if it claims it before it looks for the ones to give up.
+    // Node.js tries a message once too often if it claims it before it looks for the ones to give
+    // up.
     let redis = json!({"minIdleTime": 3000, "processingAttemptsInterval": 100});
     let options = json!({"deadLettering": {"enabled": true}, "redis": redis});
-    let node = venue.node_js(version, json!({"mail": {"paid": options}})).await?;
+    let node = fixture.node_js(version, json!({"mail": {"paid": options}})).await?;
     let log = Log::default();
-    let rust = venue.consumer("mail", log.channel("paid").dead_letters("FAILED_MESSAGES")).await?;
-    let (dead, _reader) = venue.dead_letters().await?;
+    let rust =
+        fixture.consumer("mail", log.channel("paid").dead_letters("FAILED_MESSAGES")).await?;
+    let (dead, _reader) = fixture.dead_letters().await?;
     for id in 0..MESSAGES {
         rust.send_to_channel("paid", json!({"id": id, "fail": true})).await?;
     }
     let all_dead = || (0..MESSAGES).all(|id| ids(&dead.entries()).contains(&id));
     until("every message is a dead letter", async || all_dead()).await?;
-    let channel = format!("{}.paid", venue.namespace);
+    let channel = format!("{}.paid", fixture.namespace);
     for letter in dead.entries() {
         let origin = [
             ("/headers/x-original-channel", channel.as_str().into()),
             ("/headers/x-original-group", "mail".into()),
         ];
         expect(&letter, &origin)?;
-        ensure!(letter["headers"]["x-original-id"].is_string() == (venue.kind == Kind::Redis));
+        ensure!(letter["headers"]["x-original-id"].is_string() == (fixture.kind == Kind::Redis));
     }
     let tries =
         async || Ok::<_, anyhow::Error>(ids(&[log.entries(), node.entries().await?].concat()));

@@ -2,13 +2,13 @@
 
 mod delivery;
 pub mod faults;
+mod fixture;
 mod mixed;
-mod party;
 mod program;
 
 use anyhow::{Result, anyhow};
+use fixture::{ChannelFixture, Version};
 use futures_util::future::join_all;
-use party::{Venue, Version};
 use tokio::sync::OnceCell;
 
 use crate::{
@@ -42,10 +42,10 @@ async fn run_on(lab: &Lab, report: &Report, kind: Kind) {
         let started = server.get_or_init(|| lab.private(durable(kind))).await;
         started.as_ref().map_err(|error| anyhow!("{error:#}"))
     };
-    let venue = async || Ok::<_, anyhow::Error>(Venue::new(lab, server().await?));
+    let fixture = async || Ok::<_, anyhow::Error>(ChannelFixture::new(lab, server().await?));
     macro_rules! cases {
         ($group:expr, $args:tt; $($direction:ident $case:path: $rule:literal,)*) => {
-            $($group.case($direction, $rule, async { $case(&venue().await?, $args).await }).await;)*
+            $($group.case($direction, $rule, async { $case(&fixture().await?, $args).await }).await;)*
         };
     }
     for version in [Version::V14, Version::V15] {

@@ -5,7 +5,7 @@ use futures_util::future::{join_all, try_join_all};
 use mesh_cli::Protocol;
 use serde_json::{Value, json};
 
-use super::{Place, mesh};
+use super::{MeshFixture, mesh};
 use crate::{
     lab::{self, Kind, Lab, Process, Setup, free_port},
     report::{Direction::Other, Report},
@@ -129,14 +129,14 @@ async fn others(lab: &Lab) -> Result<()> {
         (Protocol::Ensq, "unknown", "topics", "lookupd"),
         (Protocol::Kaa, "ok", "permissions", "replica"),
     ] {
-        let place = Place::new(lab, protocol).await?;
-        let _service = place.serve(&["--echo"]).await?;
-        let findings = Findings::of(lab, &place.url, 0).await?;
+        let fixture = MeshFixture::new(lab, protocol).await?;
+        let _service = fixture.serve(&["--echo"]).await?;
+        let findings = Findings::of(lab, &fixture.url, 0).await?;
         findings.has(status, check, detail)?;
-        assert_eq!(findings.urls(), [&place.url]);
+        assert_eq!(findings.urls(), [&fixture.url]);
     }
     // It creates no exchange, so the second look finds none either.
-    let url = Place::new(lab, Protocol::Dripline).await?.url + "?requests_exchange=absent";
+    let url = MeshFixture::new(lab, Protocol::Dripline).await?.url + "?requests_exchange=absent";
     for _ in 0..2 {
         Findings::of(lab, &url, 3).await?.has("failed", "permissions", "absent")?;
     }

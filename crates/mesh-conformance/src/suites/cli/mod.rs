@@ -3,7 +3,7 @@
 mod calls;
 mod doctor;
 mod explaining;
-mod looking;
+mod observing;
 mod stock;
 
 use std::process::Command;
@@ -20,30 +20,30 @@ use crate::{
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let group = report.group("mesh", "-", "itself");
-    group.case(Other, "demo runs all five protocols", looking::demo(lab)).await;
-    group.case(Other, "decode reads hex, raw bytes and rubbish", looking::decode(lab)).await;
-    group.case(Other, "mistakes draw the nearest real name", looking::usage(lab)).await;
+    group.case(Other, "demo runs all five protocols", observing::demo(lab)).await;
+    group.case(Other, "decode reads hex, raw bytes and rubbish", observing::decode(lab)).await;
+    group.case(Other, "mistakes draw the nearest real name", observing::usage(lab)).await;
     group.case(Other, "serve --metrics answers /health", explaining::health(lab)).await;
     for protocol in Protocol::ALL {
-        let place = Place::new(lab, protocol).await?;
-        let group = report.group(&format!("mesh {protocol}"), place.kind.label(), "itself");
-        calls::run(&place, &group).await;
-        looking::run(&place, &group).await;
-        explaining::run(&place, &group).await;
+        let fixture = MeshFixture::new(lab, protocol).await?;
+        let group = report.group(&format!("mesh {protocol}"), fixture.kind.label(), "itself");
+        calls::run(&fixture, &group).await;
+        observing::run(&fixture, &group).await;
+        explaining::run(&fixture, &group).await;
     }
     doctor::run(lab, report).await;
     stock::run(lab, report).await
 }
 
 /// A mesh on the run's shared broker.
-pub(super) struct Place {
+pub(super) struct MeshFixture {
     pub(super) lab: Lab,
     pub(super) protocol: Protocol,
     pub(super) kind: Kind,
     pub(super) url: String,
 }
 
-impl Place {
+impl MeshFixture {
     pub(super) async fn new(lab: &Lab, protocol: Protocol) -> Result<Self> {
         let kind = match protocol {
             Protocol::Moleculer | Protocol::Kaa => Kind::Nats,

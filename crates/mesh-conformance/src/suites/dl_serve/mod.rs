@@ -13,7 +13,7 @@ use postgres::Postgres;
 use serde_json::{Value, json};
 
 use crate::{
-    lab::{self, Kind, Lab, PATIENCE, Process, Server},
+    lab::{self, Kind, Lab, MAX_WAIT, Process, Server},
     report::{Direction::Other, Report},
 };
 
@@ -27,7 +27,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let (mut postgres, group) = (Postgres::new(lab).await?, group("PostgreSQL, instrument"));
     storage::run(&mesh, &mut postgres, &group).await;
     let rule = "every stock module runs through an outage of the instrument, database and broker";
-    group.long_case(Other, rule, PATIENCE * 8, outages::run(lab, &mut postgres)).await;
+    group.long_case(Other, rule, MAX_WAIT * 8, outages::run(lab, &mut postgres)).await;
     postgres.crash().await
 }
 
@@ -40,7 +40,7 @@ struct Mesh {
 
 impl Mesh {
     async fn new(lab: &Lab, rabbit: &Server) -> Result<Self> {
-        let client = Client::builder(rabbit.url()).timeout(PATIENCE).start().await?;
+        let client = Client::builder(rabbit.url()).timeout(MAX_WAIT).start().await?;
         Ok(Self { lab: lab.clone(), port: rabbit.port(), client })
     }
 

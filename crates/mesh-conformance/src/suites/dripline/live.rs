@@ -14,7 +14,7 @@ use super::{
     replay::Caller,
 };
 use crate::{
-    lab::{self, Lab, PATIENCE, Server},
+    lab::{self, Lab, MAX_WAIT, Server},
     report::{Direction::*, Group},
 };
 
@@ -25,24 +25,24 @@ pub(super) async fn run(lab: &Lab, rabbit: &Server, group: &Group) {
     group.case(WeCall, rule, broadcast(lab, rabbit)).await;
     let rule = "our heartbeats and scheduled logs are the recorded ones";
     group.case(WeCall, rule, alerts(lab, rabbit)).await;
-    let rule = "D2, D3: a stray reply and impossible chunk counts stop nothing";
-    group.case(PeerCalls, rule, nonsense(lab, rabbit)).await;
+    let rule = "a stray reply and impossible chunk counts stop nothing";
+    group.case(PeerCalls, rule, bad_messages(lab, rabbit)).await;
     let rule = "the peer's rules catch each message that the reference dropped";
-    group.case(Other, rule, rules_bite(lab, rabbit)).await;
-    let rule = "D4: 20 clients in 64-byte chunks, among heartbeats, get their own replies";
-    group.case(Other, rule, crowd(lab, rabbit)).await;
-    let rule = "D6: with the exchanges renamed, the usual ones are not declared";
+    group.case(Other, rule, peer_refuses_violations(lab, rabbit)).await;
+    let rule = "20 clients in 64-byte chunks, among heartbeats, get their own replies";
+    group.case(Other, rule, many_clients(lab, rabbit)).await;
+    let rule = "with the exchanges renamed, the usual ones are not declared";
     group.case(Other, rule, renamed(lab, rabbit)).await;
 }
 
 async fn client(rabbit: &Server, settings: Settings) -> Result<Client> {
     let builder = Client::builder(rabbit.url()).settings(settings);
-    Ok(builder.timeout(PATIENCE).start().await?)
+    Ok(builder.timeout(MAX_WAIT).start().await?)
 }
 
 pub(super) fn small_chunks() -> Settings {
     let mut settings = Settings::default();
-    (settings.max_payload_size, settings.message_wait) = (64, PATIENCE);
+    (settings.max_payload_size, settings.message_wait) = (64, MAX_WAIT);
     settings
 }
 
@@ -103,7 +103,7 @@ async fn alerts(lab: &Lab, rabbit: &Server) -> Result<()> {
     peer.leave().await
 }
 
-async fn nonsense(lab: &Lab, rabbit: &Server) -> Result<()> {
+async fn bad_messages(lab: &Lab, rabbit: &Server) -> Result<()> {
     let name = lab.unique("sturdy");
     let service = Service::builder(rabbit.url(), name.as_str()).start().await?;
     let mut peer = Peer::start(lab, rabbit).await?;
@@ -131,8 +131,8 @@ async fn nonsense(lab: &Lab, rabbit: &Server) -> Result<()> {
     peer.leave().await
 }
 
-/// Shows that the peer's verdict on our messages can be "no".
-async fn rules_bite(lab: &Lab, rabbit: &Server) -> Result<()> {
+/// Checks that the peer does refuse a message that breaks the rules.
+async fn peer_refuses_violations(lab: &Lab, rabbit: &Server) -> Result<()> {
     let mut peer = Peer::start(lab, rabbit).await?;
     let key = lab.unique("judged");
     peer.bind("requests", &key).await?;
@@ -141,7 +141,8 @@ async fn rules_bite(lab: &Lab, rabbit: &Server) -> Result<()> {
     lines.retain(|line| line["no_reply"] == true && header(line, "lockout_key").is_string());
     assert_eq!(lines.len(), 8);
     for mut line in lines {
-        // The probes' signed integers, empty key and timestamp would each be a fault of its own.
+        // The probes' signed integers, empty key and timestamp would each be a violation of its
+        // own.
         for name in ["message_type", "message_operation"] {
             if line["headers"][name]["type"] == "I" {
                 line["headers"][name]["type"] = "i".into();
@@ -161,7 +162,7 @@ async fn rules_bite(lab: &Lab, rabbit: &Server) -> Result<()> {
     peer.leave().await
 }
 
-async fn crowd(lab: &Lab, rabbit: &Server) -> Result<()> {
+async fn many_clients(lab: &Lab, rabbit: &Server) -> Result<()> {
     let name = lab.unique("busy");
     let service = Service::builder(rabbit.url(), fixtures::simple(&name));
     let service = service.settings(small_chunks());

@@ -15,7 +15,7 @@ use serde_json::Value;
 use tokio::sync::mpsc;
 
 use super::{codec, recording, replay::Caller};
-use crate::lab::PATIENCE;
+use crate::lab::MAX_WAIT;
 
 const QUEUE: &str = "caller";
 
@@ -58,7 +58,7 @@ impl Caller for Local {
 
     async fn receive(&mut self) -> Result<Value> {
         loop {
-            let delivery = tokio::time::timeout(PATIENCE / 6, self.inbox.next()).await;
+            let delivery = tokio::time::timeout(MAX_WAIT / 6, self.inbox.next()).await;
             let delivery = delivery.ok().flatten().context("we sent nothing")?;
             let chunk = Chunk::decode(delivery.message)?;
             let whole = self.assembler.insert(chunk, Instant::now());

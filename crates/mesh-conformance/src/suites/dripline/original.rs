@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{agent, fixtures, live::small_chunks};
 use crate::{
-    lab::{self, Lab, PATIENCE, Process, Server},
+    lab::{self, Lab, MAX_WAIT, Process, Server},
     report::{Direction::*, Group},
 };
 
@@ -82,7 +82,7 @@ impl Original<'_> {
         command.args([&format!("name={name}"), "--heartbeat-interval-s", "1"]);
         let mut service = self.lab.spawn(&mut command)?;
         service.log_stdout();
-        let client = Client::builder(self.rabbit.url()).timeout(PATIENCE);
+        let client = Client::builder(self.rabbit.url()).timeout(MAX_WAIT);
         let client = client.start().await?;
         lab::until("it answers", async || client.ping(&name).await.is_ok()).await?;
         Ok((service, name, client))

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::replay::Caller;
 use crate::lab::{self, Lab, Process, Server};
 
-/// A member that sends what it is given, and holds what it receives to dripline-cpp's rules.
+/// A member that sends what it is given, and checks what it receives against dripline-cpp's rules.
 #[derive(Debug)]
 pub(super) struct Peer(Process);
 

@@ -12,11 +12,11 @@ use serde_json::{Value, json};
 
 use super::{
     address, caller, channel_stats, client, echo, echoing, expect_echo, failure, rules,
-    script::{Script, frame, website},
+    script::{FakeNsqd, fake_http_server, frame},
     subscribe,
 };
 use crate::{
-    lab::{Kind, Lab, PATIENCE, Server, Setup, until},
+    lab::{Kind, Lab, MAX_WAIT, Server, Setup, until},
     report::Group,
     standin::http,
 };
@@ -28,7 +28,7 @@ pub(super) async fn run(group: &Group, lab: &Lab) {
         "N4: an endpoint on an ephemeral topic that knows only nsqlookupd serves" => lookupd_only,
         "N6: calls in a row do not wait for the flush timer" => no_flush_wait,
         "a response goes to a given nsqd under another of its names" => other_name,
-        "a response goes to a stranger only if it is allowed" => strangers,
+        "a response goes to an unknown nsqd only if it is allowed" => unknown_nsqds,
         "the pool of reply connections is bounded" => bounded_pool,
         "a message over nsqd's own limit fails alone, with its text" => lower_limit,
     }
@@ -65,7 +65,7 @@ async fn lookupd_forms(lab: &Lab) -> Result<()> {
     ];
     let stage = Arc::new(AtomicUsize::new(0));
     let current = stage.clone();
-    let (_site, lookupd) = website(move |path| match path {
+    let (_site, lookupd) = fake_http_server(move |path| match path {
         "/lookup?topic=t" => answers[current.load(Relaxed)].clone(),
         "/nodes" => (200, json!({"producers": []})),
         _ => http::not_found(),
@@ -97,7 +97,7 @@ async fn lookupd_only(lab: &Lab) -> Result<()> {
     expect_echo(&caller(&late.url()).await?, "svc#ephemeral").await
 }
 
-/// With the timer and the heartbeats this slow, waiting for either would take hours.
+/// The flush timer and the heartbeats are so slow here that waiting for either would take hours.
 async fn no_flush_wait(lab: &Lab) -> Result<()> {
     let nsqd = nsqd(lab, &["--output-buffer-timeout=30s"]).await?;
     let url = format!("{}?keepalive=60", nsqd.url());
@@ -112,25 +112,25 @@ async fn other_name(lab: &Lab) -> Result<()> {
     let (nsqd, topic) = (lab.shared(Kind::Nsq).await?, lab.unique("alias"));
     let _endpoint = echoing(&nsqd.url(), &topic).await?;
     let caller = Caller::builder(nsqd.url()).advertise("localhost", nsqd.port());
-    expect_echo(&caller.timeout(PATIENCE).start().await?, &topic).await
+    expect_echo(&caller.timeout(MAX_WAIT).start().await?, &topic).await
 }
 
-async fn strangers(lab: &Lab) -> Result<()> {
-    let (nsqd, stranger) = (lab.shared(Kind::Nsq).await?, Script::new().await?);
-    let caller = Caller::builder(nsqd.url()).advertise("127.0.0.1", stranger.address().port);
-    let (caller, topic) = (caller.timeout(PATIENCE).start().await?, lab.unique("far"));
+async fn unknown_nsqds(lab: &Lab) -> Result<()> {
+    let (nsqd, unknown_nsqd) = (lab.shared(Kind::Nsq).await?, FakeNsqd::new().await?);
+    let caller = Caller::builder(nsqd.url()).advertise("127.0.0.1", unknown_nsqd.address().port);
+    let (caller, topic) = (caller.timeout(MAX_WAIT).start().await?, lab.unique("far"));
     let strict = echoing(&nsqd.url(), &topic).await?;
     tokio::select! {
         outcome = caller.call::<_, Value>(&topic, &1) => panic!("{outcome:?}"),
-        _ = stranger.0.accept() => panic!("it was dialled"),
+        _ = unknown_nsqd.0.accept() => panic!("it was dialled"),
         refused = until("it is refused", async || strict.stats().refused == 1) => refused?,
     }
     strict.shutdown().await;
 
-    let lenient = Endpoint::builder(nsqd.url()).allow_reply_to(stranger.address().to_string());
+    let lenient = Endpoint::builder(nsqd.url()).allow_reply_to(unknown_nsqd.address().to_string());
     let _lenient = lenient.serve(&topic, echo).start().await?;
     let published = async {
-        let mut line = stranger.accept(&frame(0, "OK")).await?;
+        let mut line = unknown_nsqd.accept(&frame(0, "OK")).await?;
         line.expect(&format!("PUB {}", caller.reply_topic())).await
     };
     tokio::select! {
@@ -143,9 +143,9 @@ async fn strangers(lab: &Lab) -> Result<()> {
 async fn bounded_pool(lab: &Lab) -> Result<()> {
     let url = format!("{}?max_connections=1&keepalive=60", lab.shared(Kind::Nsq).await?.url());
     let (nsq, topic, ok) = (client(&url).await?, Name::new("t")?, frame(0, "OK"));
-    let (a, b) = (Script::new().await?, Script::new().await?);
-    let publish = async |to: &Script| nsq.publish(&to.address(), &topic, "x".into()).await;
-    let answer = async |script: &Script, other: &Script| {
+    let (a, b) = (FakeNsqd::new().await?, FakeNsqd::new().await?);
+    let publish = async |to: &FakeNsqd| nsq.publish(&to.address(), &topic, "x".into()).await;
+    let answer = async |script: &FakeNsqd, other: &FakeNsqd| {
         let mut line = script.accept(&ok).await?;
         line.expect("PUB t").await?;
         assert_eq!(

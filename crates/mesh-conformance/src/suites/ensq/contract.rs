@@ -31,13 +31,13 @@ pub(super) async fn run(group: &Group, url: &str) {
 }
 
 /// A connection, its nsqd, and a topic that nobody else uses.
-struct Site {
+struct BrokerFixture {
     nsq: Arc<dyn Nsq>,
     nsqd: Address,
     topic: Name,
 }
 
-impl Site {
+impl BrokerFixture {
     async fn new(url: &str) -> Result<Self> {
         let (nsq, probe) = (client(url).await?, Name::new("probe#ephemeral")?);
         let mailbox = nsq.subscribe_one(Subscription::new(probe, probe, 1)).await?;
@@ -65,22 +65,22 @@ async fn take(inbox: &mut Inbox<Message>) -> Result<Bytes> {
 }
 
 async fn channels(url: &str) -> Result<()> {
-    let site = Site::new(url).await?;
-    site.publish("early").await?;
-    let mut first = site.read("first", 1).await?;
+    let fixture = BrokerFixture::new(url).await?;
+    fixture.publish("early").await?;
+    let mut first = fixture.read("first", 1).await?;
     assert_eq!(take(&mut first).await?, "early");
-    let mut second = site.read("second", 1).await?;
-    site.publish("late").await?;
+    let mut second = fixture.read("second", 1).await?;
+    fixture.publish("late").await?;
     assert_eq!([take(&mut first).await?, take(&mut second).await?], ["late"; 2]);
     Ok(())
 }
 
 async fn sharing(url: &str) -> Result<()> {
-    let site = Site::new(url).await?;
-    let mut first = site.read("c", 2).await?;
-    try_join_all(["a", "b", "c", "d"].map(|body| site.publish(body))).await?;
+    let fixture = BrokerFixture::new(url).await?;
+    let mut first = fixture.read("c", 2).await?;
+    try_join_all(["a", "b", "c", "d"].map(|body| fixture.publish(body))).await?;
     let (one, two) = (receive(&mut first).await?, receive(&mut first).await?);
-    let mut second = site.read("c", 1).await?;
+    let mut second = fixture.read("c", 1).await?;
     let three = receive(&mut second).await?;
     one.receipt.finish();
     let mut bodies = [one.body, two.body, three.body, take(&mut first).await?];
@@ -90,28 +90,28 @@ async fn sharing(url: &str) -> Result<()> {
 }
 
 async fn attempts(url: &str) -> Result<()> {
-    let site = Site::new(url).await?;
-    let mut subscription = Subscription::new(site.topic, Name::new("c")?, 1);
+    let fixture = BrokerFixture::new(url).await?;
+    let mut subscription = Subscription::new(fixture.topic, Name::new("c")?, 1);
     subscription.max_attempts = 3;
-    let mut inbox = site.nsq.subscribe(subscription).await?;
-    site.publish("poison").await?;
+    let mut inbox = fixture.nsq.subscribe(subscription).await?;
+    fixture.publish("poison").await?;
     assert_eq!(receive(&mut inbox).await?.attempts, 1);
     let (second, start) = (receive(&mut inbox).await?, Instant::now());
     second.receipt.requeue(Duration::from_millis(300));
     assert_eq!((second.attempts, receive(&mut inbox).await?.attempts), (2, 3));
     assert!(start.elapsed() >= Duration::from_millis(290));
     for _ in 0..2 {
-        site.publish("next").await?;
+        fixture.publish("next").await?;
         assert_eq!(take(&mut inbox).await?, "next");
     }
-    assert_eq!(site.nsq.dropped(), 1);
+    assert_eq!(fixture.nsq.dropped(), 1);
     Ok(())
 }
 
 async fn stopping(url: &str) -> Result<()> {
-    let site = Site::new(url).await?;
-    let mut inbox = site.read("c", 10).await?;
-    try_join_all((0..100).map(|n| site.publish(n.to_string()))).await?;
+    let fixture = BrokerFixture::new(url).await?;
+    let mut inbox = fixture.read("c", 10).await?;
+    try_join_all((0..100).map(|n| fixture.publish(n.to_string()))).await?;
     let mut seen = HashSet::from([take(&mut inbox).await?]);
     inbox.stop().await;
     let mut held = Vec::new();
@@ -121,7 +121,7 @@ async fn stopping(url: &str) -> Result<()> {
     }
     assert!(held.len() <= 10, "{} came after the stop", held.len());
     held.into_iter().for_each(|receipt| receipt.finish());
-    let mut successor = site.read("c", 10).await?;
+    let mut successor = fixture.read("c", 10).await?;
     while seen.len() < 100 {
         assert!(seen.insert(take(&mut successor).await?));
     }
@@ -129,27 +129,27 @@ async fn stopping(url: &str) -> Result<()> {
 }
 
 async fn closing(url: &str) -> Result<()> {
-    let (site, other) = (Site::new(url).await?, client(url).await?);
-    let mut inbox = site.read("c", 1).await?;
-    site.publish("finished").await?;
+    let (fixture, other) = (BrokerFixture::new(url).await?, client(url).await?);
+    let mut inbox = fixture.read("c", 1).await?;
+    fixture.publish("finished").await?;
     take(&mut inbox).await?;
-    site.publish("unfinished").await?;
+    fixture.publish("unfinished").await?;
     let _held = receive(&mut inbox).await?;
-    site.nsq.close().await;
-    assert_eq!((inbox.count().await, *site.nsq.link().borrow()), (0, Link::Closed));
-    assert_eq!(failure(site.publish("x").await, "closed"), (ErrorKind::Closed, false));
-    assert!(site.read("c", 1).await.is_err());
-    let again = receive(&mut subscribe(&*other, site.topic.as_str(), "c", 1).await?).await?;
+    fixture.nsq.close().await;
+    assert_eq!((inbox.count().await, *fixture.nsq.link().borrow()), (0, Link::Closed));
+    assert_eq!(failure(fixture.publish("x").await, "closed"), (ErrorKind::Closed, false));
+    assert!(fixture.read("c", 1).await.is_err());
+    let again = receive(&mut subscribe(&*other, fixture.topic.as_str(), "c", 1).await?).await?;
     assert_eq!((&again.body[..], again.attempts), (&b"unfinished"[..], 2));
     Ok(())
 }
 
 async fn pipelining(url: &str) -> Result<()> {
-    let site = Site::new(url).await?;
+    let fixture = BrokerFixture::new(url).await?;
     let body = |n: usize| Bytes::from(format!("{n} {}", "x".repeat(n % 7 * n % 900)));
     let mut expected: HashSet<_> = (0..6000).map(body).collect();
-    try_join_all(expected.iter().map(|body| site.publish(body.clone()))).await?;
-    let mut inbox = site.read("c", 5000).await?;
+    try_join_all(expected.iter().map(|body| fixture.publish(body.clone()))).await?;
+    let mut inbox = fixture.read("c", 5000).await?;
     while !expected.is_empty() {
         assert!(expected.remove(&take(&mut inbox).await?));
     }
@@ -157,26 +157,27 @@ async fn pipelining(url: &str) -> Result<()> {
 }
 
 async fn sizes(url: &str) -> Result<()> {
-    let site = Site::new(url).await?;
-    let largest = site.nsq.max_payload();
-    assert_eq!(failure(site.publish("").await, "empty"), (ErrorKind::Invalid, false));
-    let over = site.publish(vec![0; largest + 1]).await;
+    let fixture = BrokerFixture::new(url).await?;
+    let largest = fixture.nsq.max_payload();
+    assert_eq!(failure(fixture.publish("").await, "empty"), (ErrorKind::Invalid, false));
+    let over = fixture.publish(vec![0; largest + 1]).await;
     assert_eq!(failure(over, "1048576"), (ErrorKind::TooLarge, false));
 
     let mut limits = Limits::default();
     limits.message_bytes = 1000;
     let modest = mesh_brokers::nsq(url.into(), &limits).await?;
-    let mut choosy = subscribe(&*modest, site.topic.as_str(), "choosy", 1).await?;
-    let mut any = site.read("any", 1).await?;
-    site.publish(vec![7; largest]).await?;
+    let mut choosy = subscribe(&*modest, fixture.topic.as_str(), "choosy", 1).await?;
+    let mut any = fixture.read("any", 1).await?;
+    fixture.publish(vec![7; largest]).await?;
     assert!(take(&mut any).await? == vec![7; largest]);
-    site.publish(vec![8; 1000]).await?;
+    fixture.publish(vec![8; 1000]).await?;
     assert_eq!((take(&mut choosy).await?, modest.dropped()), (vec![8; 1000].into(), 1));
     Ok(())
 }
 
 async fn admission(url: &str) -> Result<()> {
-    let (Site { nsq, nsqd, .. }, nobody) = (Site::new(url).await?, AllowList::default());
+    let (BrokerFixture { nsq, nsqd, .. }, nobody) =
+        (BrokerFixture::new(url).await?, AllowList::default());
     assert_eq!(nsq.admit(&nsqd.host, nsqd.port, &nobody).await?, nsqd);
     let other = Address::new(&nsqd.host, nsqd.port + 1);
     let refused = nsq.admit(&other.host, other.port, &nobody).await;

@@ -19,21 +19,21 @@ use crate::{
 const GENERATED: usize = 1000;
 
 pub(super) async fn run(group: &Group, lab: &Lab) {
-    let judge = &Judge { lab, verdicts: OnceCell::new() };
-    rules! { group, WeCall, (judge); "binary_to_term reads each of our terms as the same value" => they_read, }
-    rules! { group, PeerCalls, (judge);
+    let erlang = &Erlang { lab, verdicts: OnceCell::new() };
+    rules! { group, WeCall, (erlang); "binary_to_term reads each of our terms as the same value" => they_read, }
+    rules! { group, PeerCalls, (erlang);
         "we read each form that term_to_binary writes" => we_read,
         "we write the bytes that term_to_binary writes" => same_bytes,
     }
 }
 
-/// Asks Erlang once, for whichever cases run.
-struct Judge<'a> {
+/// Runs the terms through Erlang once, for whichever cases run.
+struct Erlang<'a> {
     lab: &'a Lab,
     verdicts: OnceCell<Vec<Verdict>>,
 }
 
-impl Judge<'_> {
+impl Erlang<'_> {
     async fn verdicts(&self) -> Result<Vec<Verdict>> {
         let verdicts = self.verdicts.get_or_try_init(|| verdicts(self.lab));
         verdicts.await.cloned()
@@ -48,16 +48,16 @@ struct Verdict {
     forms: Vec<Vec<u8>>,
 }
 
-async fn they_read(judge: &Judge<'_>) -> Result<()> {
-    for Verdict { term, same, .. } in judge.verdicts().await? {
+async fn they_read(erlang: &Erlang<'_>) -> Result<()> {
+    for Verdict { term, same, .. } in erlang.verdicts().await? {
         ensure!(same, "Erlang reads something else for {term}");
     }
     Ok(())
 }
 
-async fn we_read(judge: &Judge<'_>) -> Result<()> {
+async fn we_read(erlang: &Erlang<'_>) -> Result<()> {
     let mut first_tags = std::collections::BTreeSet::new();
-    for Verdict { term, forms, .. } in judge.verdicts().await? {
+    for Verdict { term, forms, .. } in erlang.verdicts().await? {
         for form in forms {
             first_tags.insert(form[1]);
             assert_eq!(
@@ -72,8 +72,8 @@ async fn we_read(judge: &Judge<'_>) -> Result<()> {
 }
 
 /// Erlang chooses the order of a map's keys, so its own order is what is written back.
-async fn same_bytes(judge: &Judge<'_>) -> Result<()> {
-    for Verdict { term, mut forms, .. } in judge.verdicts().await? {
+async fn same_bytes(erlang: &Erlang<'_>) -> Result<()> {
+    for Verdict { term, mut forms, .. } in erlang.verdicts().await? {
         let theirs = forms.swap_remove(0).into();
         ensure!(Term::decode(&theirs, &Limits::default())?.encode()? == theirs, "{term}");
     }

@@ -26,7 +26,7 @@ use serde_json::{Value, json};
 pub(super) use vectors::{check_vectors, samples};
 
 use crate::{
-    lab::{Kind, Lab, PATIENCE, Server},
+    lab::{Kind, Lab, MAX_WAIT, Server},
     report::Report,
     standin::http,
 };
@@ -60,7 +60,7 @@ async fn client(url: &str) -> mesh_core::Result<Arc<dyn Nsq>> {
 }
 
 async fn caller(url: &str) -> mesh_core::Result<Caller> {
-    Caller::builder(url).timeout(PATIENCE).start().await
+    Caller::builder(url).timeout(MAX_WAIT).start().await
 }
 
 async fn echo(_: Context, request: Value) -> mesh_core::Result<Value> {
@@ -88,7 +88,7 @@ async fn subscribe(
 }
 
 async fn receive(inbox: &mut Inbox<Message>) -> Result<Message> {
-    tokio::time::timeout(PATIENCE, inbox.next()).await?.context("the inbox has ended")
+    tokio::time::timeout(MAX_WAIT, inbox.next()).await?.context("the inbox has ended")
 }
 
 /// The kind of an error that says `text`, and whether the request may have run.

@@ -1,4 +1,4 @@
-//! Servers whose every byte a case chooses.
+//! Fake servers whose every byte a case chooses.
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -19,13 +19,13 @@ use tokio::{
 use super::{client, subscribe};
 use crate::standin::http;
 
-/// Plays nsqd.
-pub(super) struct Script(pub(super) TcpListener);
+/// A fake nsqd.
+pub(super) struct FakeNsqd(pub(super) TcpListener);
 
 /// nsqd's end of one connection.
-pub(super) struct Line(BufReader<TcpStream>);
+pub(super) struct FakeConnection(BufReader<TcpStream>);
 
-impl Script {
+impl FakeNsqd {
     pub(super) async fn new() -> Result<Self> {
         Ok(Self(TcpListener::bind("127.0.0.1:0").await?))
     }
@@ -39,25 +39,25 @@ impl Script {
     }
 
     /// Takes the next connection, and answers its IDENTIFY with this frame.
-    pub(super) async fn accept(&self, answer: &[u8]) -> Result<Line> {
-        let mut line = Line(BufReader::new(self.0.accept().await?.0));
+    pub(super) async fn accept(&self, answer: &[u8]) -> Result<FakeConnection> {
+        let mut line = FakeConnection(BufReader::new(self.0.accept().await?.0));
         line.expect("  V2IDENTIFY").await?;
         line.send(answer).await?;
         Ok(line)
     }
 
     /// Our client, connected with these URL options, and the connection that it publishes on.
-    pub(super) async fn connect(&self, options: &str) -> Result<(Arc<dyn Nsq>, Line)> {
+    pub(super) async fn connect(&self, options: &str) -> Result<(Arc<dyn Nsq>, FakeConnection)> {
         let (url, ok) = (format!("{}?{options}", self.url()), frame(0, "OK"));
         tokio::try_join!(async { Ok(client(&url).await?) }, self.accept(&ok))
     }
 
     /// A subscription of `nsq` with a prefetch of 9, and its connection.
-    pub(super) async fn consumer(&self, nsq: &dyn Nsq) -> Result<(Inbox<Message>, Line)> {
+    pub(super) async fn consumer(&self, nsq: &dyn Nsq) -> Result<(Inbox<Message>, FakeConnection)> {
         tokio::try_join!(subscribe(nsq, "t", "c", 9), self.accept_consumer())
     }
 
-    pub(super) async fn accept_consumer(&self) -> Result<Line> {
+    pub(super) async fn accept_consumer(&self) -> Result<FakeConnection> {
         let mut line = self.accept(&frame(0, "OK")).await?;
         line.expect("SUB t c").await?;
         line.send(&frame(0, "OK")).await?;
@@ -69,7 +69,7 @@ impl Script {
     pub(super) async fn publish(
         &self,
         nsq: &dyn Nsq,
-        line: &mut Line,
+        line: &mut FakeConnection,
         answer: &[u8],
     ) -> Result<mesh_core::Result<()>> {
         let (nsqd, topic) = (self.address(), Name::new("t")?);
@@ -82,7 +82,7 @@ impl Script {
     }
 }
 
-impl Line {
+impl FakeConnection {
     /// Reads a command, which must be `wanted`, and gives its body if it has one. A TOUCH, which
     /// depends on how long the case takes, is passed over.
     pub(super) async fn expect(&mut self, wanted: &str) -> Result<Vec<u8>> {
@@ -109,8 +109,8 @@ pub(super) fn frame(kind: u32, data: impl AsRef<[u8]>) -> Vec<u8> {
     [&(4 + data.len() as u32).to_be_bytes(), &kind.to_be_bytes(), data].concat()
 }
 
-/// Plays nsqlookupd or an auth server, until the task is dropped.
-pub(super) async fn website(
+/// Runs a fake nsqlookupd or auth server, until the task is dropped.
+pub(super) async fn fake_http_server(
     route: impl Fn(&str) -> (u16, Value) + Send + Sync + 'static,
 ) -> Result<(Task, SocketAddr)> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;

@@ -9,7 +9,7 @@ use mesh_core::{
 
 use super::{
     client, failure, receive, rules,
-    script::{Script, frame},
+    script::{FakeNsqd, frame},
 };
 use crate::report::Group;
 
@@ -20,7 +20,7 @@ pub(super) async fn run(group: &Group) {
         "a refused publish fails alone, and those behind it go on a new connection" => refused_publish,
         "a silent nsqd is given up, and its unanswered publish may have run" => silence,
         "a message that times out while it is handled is not handled twice" => repeated,
-        "a server that is not nsqd is named as such" => stranger,
+        "a server that is not nsqd is named as such" => unknown_nsqd,
     }
 }
 
@@ -31,7 +31,7 @@ fn message(id: &str, attempts: char, body: &str) -> Vec<u8> {
 }
 
 async fn late_fin() -> Result<()> {
-    let script = Script::new().await?;
+    let script = FakeNsqd::new().await?;
     let (nsq, mut publisher) = script.connect("keepalive=60").await?;
     let (mut inbox, mut consumer) = script.consumer(&*nsq).await?;
     let late = frame(1, format!("E_FIN_FAILED FIN {ID} failed ID not in flight"));
@@ -51,7 +51,7 @@ async fn late_fin() -> Result<()> {
 
 async fn refused_identify() -> Result<()> {
     let (script, text) =
-        (Script::new().await?, "E_BAD_BODY IDENTIFY heartbeat interval (5000) is invalid");
+        (FakeNsqd::new().await?, "E_BAD_BODY IDENTIFY heartbeat interval (5000) is invalid");
     let (url, refusal) = (format!("{}?wait=true", script.url()), frame(1, text));
     let (connected, line) = tokio::join!(client(&url), script.accept(&refusal));
     assert_eq!(failure(connected, text).0, ErrorKind::Invalid);
@@ -62,7 +62,7 @@ async fn refused_identify() -> Result<()> {
 }
 
 async fn refused_publish() -> Result<()> {
-    let script = Script::new().await?;
+    let script = FakeNsqd::new().await?;
     let (nsq, mut first) = script.connect("keepalive=60").await?;
     let (nsqd, topics) = (script.address(), [Name::new("a")?, Name::new("b")?, Name::new("c")?]);
     let publishes = join_all(topics.iter().map(|topic| nsq.publish(&nsqd, topic, "x".into())));
@@ -82,7 +82,7 @@ async fn refused_publish() -> Result<()> {
 }
 
 async fn silence() -> Result<()> {
-    let script = Script::new().await?;
+    let script = FakeNsqd::new().await?;
     let (nsq, mut line) = script.connect("keepalive=1&connect_timeout=60").await?;
     let outcome = script.publish(&*nsq, &mut line, b"").await?;
     assert_eq!(failure(outcome, "heartbeats"), (ErrorKind::Disconnected, true));
@@ -93,7 +93,7 @@ async fn silence() -> Result<()> {
 }
 
 async fn repeated() -> Result<()> {
-    let script = Script::new().await?;
+    let script = FakeNsqd::new().await?;
     let (nsq, _publisher) = script.connect("keepalive=60").await?;
     let (mut inbox, mut line) = script.consumer(&*nsq).await?;
     let other = message("ffffffffffffffff", '\x01', "other");
@@ -104,8 +104,8 @@ async fn repeated() -> Result<()> {
     line.expect(&format!("FIN {ID}")).await.map(drop)
 }
 
-async fn stranger() -> Result<()> {
-    let script = Script::new().await?;
+async fn unknown_nsqd() -> Result<()> {
+    let script = FakeNsqd::new().await?;
     let url = script.url();
     let (connected, _line) =
         tokio::join!(client(&url), script.accept(b"HTTP/1.1 400 Bad Request\r\n"));

@@ -5,9 +5,11 @@ use ensq_rpc::Caller;
 use mesh_core::{ErrorKind, kit::Task};
 use serde_json::{Value, json};
 
-use super::{caller, client, cluster::nsqd, echoing, expect_echo, failure, rules, script::website};
+use super::{
+    caller, client, cluster::nsqd, echoing, expect_echo, failure, rules, script::fake_http_server,
+};
 use crate::{
-    lab::{Authority, Kind, Lab, PATIENCE, Server, until},
+    lab::{Authority, Kind, Lab, MAX_WAIT, Server, until},
     report::Group,
     standin::http,
 };
@@ -35,11 +37,14 @@ async fn with_tls(lab: &Lab, authority: &Authority, more: &[&str]) -> Result<Ser
 pub(super) async fn guarded(lab: &Lab, authority: &Authority) -> Result<(Server, Task)> {
     let rights =
         json!([{"topic": "^ok.*", "channels": [".*"], "permissions": ["publish", "subscribe"]}]);
-    let (site, address) = website(move |path| match http::parameter(path, "secret").as_deref() {
-        Some("good") => (200, json!({"ttl": 3600, "identity": "demo", "authorizations": rights})),
-        _ => (403, json!({"message": "FORBIDDEN"})),
-    })
-    .await?;
+    let (site, address) =
+        fake_http_server(move |path| match http::parameter(path, "secret").as_deref() {
+            Some("good") => {
+                (200, json!({"ttl": 3600, "identity": "demo", "authorizations": rights}))
+            }
+            _ => (403, json!({"message": "FORBIDDEN"})),
+        })
+        .await?;
     Ok((with_tls(lab, authority, &[&format!("--auth-http-address={address}")]).await?, site))
 }
 
@@ -78,7 +83,7 @@ async fn client_certificate(lab: &Lab, authority: &Authority) -> Result<()> {
 }
 
 async fn entitled(url: &str) -> Result<Caller> {
-    Ok(Caller::builder(url).name("ok").timeout(PATIENCE).start().await?)
+    Ok(Caller::builder(url).name("ok").timeout(MAX_WAIT).start().await?)
 }
 
 async fn auth(lab: &Lab, authority: &Authority) -> Result<()> {

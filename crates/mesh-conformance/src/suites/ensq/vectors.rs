@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 
 use super::{
     client, failure, receive,
-    script::{Script, frame, website},
+    script::{FakeNsqd, fake_http_server, frame},
     subscribe,
 };
 use crate::{
-    lab::{Lab, PATIENCE},
+    lab::{Lab, MAX_WAIT},
     report::{Direction, Group},
     vectors::{Sample, VectorFile, bytes, text},
 };
@@ -66,9 +66,10 @@ pub(in crate::suites) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
 
 /// An envelope's encoding, and its body's value if that encoding is assigned.
 fn read(is_response: bool, envelope: Vec<u8>) -> Result<(u8, Option<Term>)> {
-    let (code, body) = match is_response {
-        true => Response::decode(envelope.into()).map(|r| (r.encoding, r.body))?,
-        false => Request::decode(envelope.into()).map(|r| (r.encoding, r.body))?,
+    let (code, body) = if is_response {
+        Response::decode(envelope.into()).map(|r| (r.encoding, r.body))?
+    } else {
+        Request::decode(envelope.into()).map(|r| (r.encoding, r.body))?
     };
     let value = Encoding::from_code(code).map(|e| Body::new(e, body).decode(&Limits::default()));
     Ok((code, value.transpose()?))
@@ -151,7 +152,7 @@ async fn reencode(vector: &Value) -> Result<()> {
     let url = format!("mem://{}", fastrand::u64(..));
     let (caller, nsq) = (Caller::builder(&url).encoding(encoding), client(&url).await?);
     let (caller, mut inbox) =
-        (caller.timeout(PATIENCE).start().await?, subscribe(&*nsq, "t", "c", 9).await?);
+        (caller.timeout(MAX_WAIT).start().await?, subscribe(&*nsq, "t", "c", 9).await?);
     let endpoint = async {
         let (nsqd, mut sent) = (nsq.nodes().await?.remove(0).address, Vec::new());
         for [request, response] in steps.as_chunks().0 {
@@ -218,7 +219,7 @@ async fn frames(vector: &Value) -> Result<()> {
 }
 
 async fn message(raw: &[u8], expected: &Value) -> Result<()> {
-    let script = Script::new().await?;
+    let script = FakeNsqd::new().await?;
     let (nsq, _publisher) = script.connect("keepalive=60").await?;
     let (mut inbox, mut line) = script.consumer(&*nsq).await?;
     line.send(raw).await?;
@@ -230,7 +231,7 @@ async fn message(raw: &[u8], expected: &Value) -> Result<()> {
 }
 
 async fn answer(raw: &[u8], said: &str) -> Result<()> {
-    let script = Script::new().await?;
+    let script = FakeNsqd::new().await?;
     if said.contains("max_rdy_count") {
         let url = script.url();
         let (connected, _line) = tokio::join!(client(&url), script.accept(raw));
@@ -268,7 +269,7 @@ async fn lookup(vector: &Value) -> Result<()> {
     let (body, expect): (Value, _) =
         (serde_json::from_slice(&bytes(vector, "hex")?)?, &vector["expect"]);
     let status = expect["status"].as_u64().context("no status")? as u16;
-    let (_site, address) = website(move |_| (status, body.clone())).await?;
+    let (_site, address) = fake_http_server(move |_| (status, body.clone())).await?;
     let connected = client(&format!("nsq://?lookupd={address}")).await;
     if status == 400 {
         assert_eq!(failure(connected, text(&expect["json"], "message")?).0, ErrorKind::Unreachable);

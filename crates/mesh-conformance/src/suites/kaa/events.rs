@@ -12,7 +12,7 @@ use kaa_ism::{
 };
 use serde_json::json;
 
-use super::stage::{MANY, Stage, collector};
+use super::fixture::{KaaFixture, MANY, collector};
 use crate::{
     lab::until,
     report::{
@@ -23,28 +23,30 @@ use crate::{
 
 const SERIES: &str = "endpoint.data-collection.data-points-received";
 
-pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
-    group.case(WeCall, "an event names its originator, who can ignore it", own_events(stage)).await;
+pub(super) async fn run(fixture: &KaaFixture<'_>, group: &Group) {
+    group
+        .case(WeCall, "an event names its originator, who can ignore it", own_events(fixture))
+        .await;
     group
         .case(
             WeCall,
             "an event collects no acknowledgement, or one from each receiver",
-            acknowledgements(stage),
+            acknowledgements(fixture),
         )
         .await;
-    group.case(PeerCalls, "an event reaches one replica, or every replica", fan_out(stage)).await;
+    group.case(PeerCalls, "an event reaches one replica, or every replica", fan_out(fixture)).await;
     group
         .case(
             PeerCalls,
-            "K3: the eight value types arrive on a series named a.b",
-            series(stage, "TimeSeriesEvent", Layout::CURRENT),
+            "the eight value types arrive on a series named a.b",
+            series(fixture, "TimeSeriesEvent", Layout::CURRENT),
         )
         .await;
     group
         .case(
             PeerCalls,
             "so they do in the layout without ingestion times",
-            series(stage, "OlderTimeSeriesEvent", Layout::before(2024, 11)),
+            series(fixture, "OlderTimeSeriesEvent", Layout::before(2024, 11)),
         )
         .await;
 }
@@ -74,9 +76,9 @@ fn registered(originator: &str) -> serde_json::Value {
     json!({"appVersionName": "v1", "endpointId": "e", "originatorReplicaId": originator})
 }
 
-async fn own_events(stage: &Stage<'_>) -> Result<()> {
+async fn own_events(fixture: &KaaFixture<'_>) -> Result<()> {
     let ((ours, mut peer), (handler, mut seen)) =
-        (stage.pair().await?, collector::<RegisteredEvent>());
+        (fixture.pair().await?, collector::<RegisteredEvent>());
     let subject = format!("kaa.v1.events.{}.endpoint.lifecycle.registered", ours.instance());
     peer.listen(&subject, "RegisteredEvent").await?;
     ours.listen(handler).from(ours.instance()).ignore_own().in_order().await?;
@@ -87,13 +89,13 @@ async fn own_events(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn acknowledgements(stage: &Stage<'_>) -> Result<()> {
-    let (ours, mut first) = stage.pair().await?;
+async fn acknowledgements(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (ours, mut first) = fixture.pair().await?;
     let points = vec![DataPoint::default().timestamp(5).values(values())];
     let event = TimeSeriesEvent::default().time_series_name("a.b").data_points(points);
     assert_eq!(ours.emit(&event).acknowledgements().await?, []);
 
-    let mut second = stage.peer(&stage.name()).await?;
+    let mut second = fixture.peer(&fixture.name()).await?;
     for peer in [&mut first, &mut second] {
         peer.listen(&format!("kaa.v1.events.{}.{SERIES}.>", ours.instance()), "TimeSeriesEvent")
             .await?;
@@ -107,9 +109,9 @@ async fn acknowledgements(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn fan_out(stage: &Stage<'_>) -> Result<()> {
-    let (first, mut peer) = stage.pair().await?;
-    let replicas = [stage.ours(first.instance()).await?, first];
+async fn fan_out(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (first, mut peer) = fixture.pair().await?;
+    let replicas = [fixture.ours(first.instance()).await?, first];
     let ((shared, once), (each, everywhere)) =
         (collector::<RegisteredEvent>(), collector::<RegisteredEvent>());
     for replica in &replicas {
@@ -128,10 +130,10 @@ async fn fan_out(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn series(stage: &Stage<'_>, record: &str, layout: Layout) -> Result<()> {
+async fn series(fixture: &KaaFixture<'_>, record: &str, layout: Layout) -> Result<()> {
     let (mut peer, (handler, mut seen)) =
-        (stage.peer(&stage.name()).await?, collector::<TimeSeriesEvent>());
-    let ours = stage.builder(&stage.name()).layout(layout).start().await?;
+        (fixture.peer(&fixture.name()).await?, collector::<TimeSeriesEvent>());
+    let ours = fixture.builder(&fixture.name()).layout(layout).start().await?;
     ours.listen(handler).from(&peer.instance).await?;
     let mut tagged = values_in_json();
     for (arm, value) in tagged.as_object_mut().into_iter().flatten() {

@@ -1,8 +1,8 @@
 //! The Kaa cases: the vectors, and a Python peer over a real NATS.
 
 mod events;
+mod fixture;
 mod peer_calls;
-mod stage;
 mod vectors;
 mod we_call;
 
@@ -17,13 +17,13 @@ use crate::{
 /// Runs the cases against brokers and peers.
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let nats = lab.shared(Kind::Nats).await?;
-    let stage = stage::Stage { lab, url: nats.url() };
+    let fixture = fixture::KaaFixture { lab, url: nats.url() };
     let group = report.group("kaa", Kind::Nats.label(), "Python (nats-py, fastavro)");
-    we_call::run(&stage, &group).await;
-    peer_calls::run(&stage, &group).await;
-    events::run(&stage, &group).await;
+    we_call::run(&fixture, &group).await;
+    peer_calls::run(&fixture, &group).await;
+    events::run(&fixture, &group).await;
     let ourselves = report.group("kaa", Kind::Nats.label(), "itself");
     let rule = "a session falls back the moment that its replica has shut down";
-    ourselves.case(Direction::Other, rule, we_call::handover(&stage)).await;
+    ourselves.case(Direction::Other, rule, we_call::handover(&fixture)).await;
     Ok(())
 }

@@ -9,41 +9,45 @@ use kaa_ism::{
 };
 use serde_json::{Value, json};
 
-use super::stage::{MANY, Peer, Stage, collector};
+use super::fixture::{KaaFixture, MANY, Peer, collector};
 use crate::report::{Direction::PeerCalls, Group};
 
-pub(super) async fn run(stage: &Stage<'_>, group: &Group) {
+pub(super) async fn run(fixture: &KaaFixture<'_>, group: &Group) {
     group
         .case(
             PeerCalls,
             "a response echoes the request's ids, and an error is a status",
-            response(stage),
+            response(fixture),
         )
         .await;
-    group.case(PeerCalls, "our replicas share the instance's requests", queue_group(stage)).await;
+    group.case(PeerCalls, "our replicas share the instance's requests", queue_group(fixture)).await;
     group
-        .case(PeerCalls, "a pinning response keeps the session at one replica", affinity(stage))
+        .case(PeerCalls, "a pinning response keeps the session at one replica", affinity(fixture))
         .await;
     group
-        .case(PeerCalls, "a push goes to the pinned replica, then to its instance", pushes(stage))
+        .case(PeerCalls, "a push goes to the pinned replica, then to its instance", pushes(fixture))
         .await;
     group
-        .case(PeerCalls, "substitution changes a replica subject and no other", substitution(stage))
+        .case(
+            PeerCalls,
+            "substitution changes a replica subject and no other",
+            substitution(fixture),
+        )
         .await;
     group
         .case(
             PeerCalls,
             "an expired or broken request is dropped, and an old one served",
-            expiry(stage),
+            expiry(fixture),
         )
         .await;
     group
-        .case(PeerCalls, "a request without the appended field is served", older_layout(stage))
+        .case(PeerCalls, "a request without the appended field is served", older_layout(fixture))
         .await;
 }
 
-pub(super) async fn extension(stage: &Stage<'_>, instance: &str) -> Result<Replica> {
-    let replica = stage.ours(instance).await?;
+pub(super) async fn extension(fixture: &KaaFixture<'_>, instance: &str) -> Result<Replica> {
+    let replica = fixture.ours(instance).await?;
     let answer = |ctx: Context, request: ClientData| async move {
         match request.resource_path.as_str() {
             "/missing" => return Err(KaaError::new(404, "no such resource").into()),
@@ -56,8 +60,8 @@ pub(super) async fn extension(stage: &Stage<'_>, instance: &str) -> Result<Repli
     Ok(replica)
 }
 
-async fn pair(stage: &Stage<'_>) -> Result<(Replica, Peer)> {
-    Ok((extension(stage, &stage.name()).await?, stage.peer(&stage.name()).await?))
+async fn pair(fixture: &KaaFixture<'_>) -> Result<(Replica, Peer)> {
+    Ok((extension(fixture, &fixture.name()).await?, fixture.peer(&fixture.name()).await?))
 }
 
 fn data(path: &str) -> Value {
@@ -81,8 +85,8 @@ async fn ask(peer: &mut Peer, subject: &str, path: &str) -> Result<Value> {
     peer.next().await
 }
 
-async fn response(stage: &Stage<'_>) -> Result<()> {
-    let (ours, mut peer) = pair(stage).await?;
+async fn response(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (ours, mut peer) = pair(fixture).await?;
     for (path, payload, status, reason) in [
         ("/json", json!({"hex": "00ff"}), 200, ours.id()),
         ("/missing", Value::Null, 404, "no such resource"),
@@ -114,9 +118,9 @@ async fn answerers(peer: &mut Peer, subject: &str) -> Result<BTreeSet<String>> {
     Ok(replicas)
 }
 
-async fn queue_group(stage: &Stage<'_>) -> Result<()> {
-    let (first, mut peer) = pair(stage).await?;
-    let second = extension(stage, first.instance()).await?;
+async fn queue_group(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (first, mut peer) = pair(fixture).await?;
+    let second = extension(fixture, first.instance()).await?;
     assert_eq!(
         answerers(&mut peer, &subject(&first)).await?,
         [first.id().into(), second.id().into()].into()
@@ -124,19 +128,20 @@ async fn queue_group(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn affinity(stage: &Stage<'_>) -> Result<()> {
-    let (first, mut peer) = pair(stage).await?;
+async fn affinity(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (first, mut peer) = pair(fixture).await?;
     let pinned = ask(&mut peer, &subject(&first), "/pin").await?;
     let pin = format!("kaa.v1.replica.{}.esp.ClientData", first.id());
     assert_eq!(pinned["reply"], pin);
-    let _second = extension(stage, first.instance()).await?;
+    let _second = extension(fixture, first.instance()).await?;
     assert_eq!(answerers(&mut peer, &pin).await?, [first.id().into()].into());
     Ok(())
 }
 
-async fn pushes(stage: &Stage<'_>) -> Result<()> {
-    let ((ours, mut first), (handler, mut seen)) = (stage.pair().await?, collector::<ClientData>());
-    let mut second = stage.peer(&first.instance).await?;
+async fn pushes(fixture: &KaaFixture<'_>) -> Result<()> {
+    let ((ours, mut first), (handler, mut seen)) =
+        (fixture.pair().await?, collector::<ClientData>());
+    let mut second = fixture.peer(&first.instance).await?;
     ours.receive(handler).await?;
     post(&mut first, &subject(&ours), "ClientData", data("/")).await?;
     let (session, push) = (Session::new(&first.instance), ExtensionData::default());
@@ -153,8 +158,8 @@ async fn pushes(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn substitution(stage: &Stage<'_>) -> Result<()> {
-    let (ours, mut peer) = stage.pair().await?;
+async fn substitution(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (ours, mut peer) = fixture.pair().await?;
     ours.receive(|ctx: Context, data: ClientData| async move { ctx.reply(&data).await }).await?;
     assert_eq!(ask(&mut peer, &subject(&ours), "/").await?["subject"], peer.own("esp.ClientData"));
 
@@ -165,8 +170,8 @@ async fn substitution(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn expiry(stage: &Stage<'_>) -> Result<()> {
-    let (ours, mut peer) = pair(stage).await?;
+async fn expiry(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (ours, mut peer) = pair(fixture).await?;
     post(&mut peer, &subject(&ours), "TimeSeriesProcessed", json!({"statusCode": 200})).await?;
     for (path, timeout) in [("/expired", 1000), ("/old", 0)] {
         let mut fields = data(path);
@@ -179,8 +184,8 @@ async fn expiry(stage: &Stage<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn older_layout(stage: &Stage<'_>) -> Result<()> {
-    let (ours, mut peer) = pair(stage).await?;
+async fn older_layout(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (ours, mut peer) = pair(fixture).await?;
     post(&mut peer, &subject(&ours), "OlderClientData", data("/")).await?;
     assert_eq!(peer.next().await?["fields"]["statusCode"], 200);
     Ok(())

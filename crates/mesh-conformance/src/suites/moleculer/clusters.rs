@@ -9,18 +9,18 @@ use tokio::{sync::mpsc, time::sleep};
 
 use super::{
     exchanges::{self, expect, logged},
-    side::{Cluster, Make, Side},
+    test_node::{Cluster, Implementation, TestNode},
 };
 use crate::lab::{Kind, Lab, until};
 
-const RUST: Make = Make::Rust(Protocol::V4);
+const RUST: Implementation = Implementation::Rust(Protocol::V4);
 
 /// A node that has just started, and has waited for nothing, calls the guide's first service.
 pub(super) async fn stock_math(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
     cluster.namespace.clear();
-    let _node = cluster.join(Make::Node14, "stock", "").await?;
-    let caller = Node::builder(&cluster.url).discovery_time(crate::lab::PATIENCE).start().await?;
+    let _node = cluster.join(Implementation::Node14, "stock", "").await?;
+    let caller = Node::builder(&cluster.url).discovery_time(crate::lab::MAX_WAIT).start().await?;
     let sum: Payload = caller.call("math.add", json!({"a": 5, "b": 3})).await?;
     assert_eq!(sum.to_json()?, "8");
     caller.shutdown().await;
@@ -30,10 +30,10 @@ pub(super) async fn stock_math(lab: &Lab) -> Result<()> {
 /// 0.14 uses JSON, and 0.15 the serializer `newer`.
 pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>, newer: Serializer) -> Result<()> {
     let mut cluster = Cluster::new(lab, broker, newer).await?;
-    let mut both = cluster.join(Make::Rust(Protocol::Both), "both", "").await?;
-    let new = cluster.join(Make::Node15, "new", "").await?;
+    let mut both = cluster.join(Implementation::Rust(Protocol::Both), "both", "").await?;
+    let new = cluster.join(Implementation::Node15, "new", "").await?;
     cluster.serializer = Serializer::Json;
-    let old = cluster.join(Make::Node14, "old", "").await?;
+    let old = cluster.join(Implementation::Node14, "old", "").await?;
     for (near, far) in [(&old, &new), (&new, &old)] {
         both.meet(near).await?;
         both.meet(far).await?;
@@ -58,25 +58,37 @@ pub(super) async fn mixed(lab: &Lab, broker: Option<Kind>, newer: Serializer) ->
     Ok(())
 }
 
-/// A Node.js node and a Rust instance of one service, and a caller of `make`.
-pub(super) async fn shared_service(cluster: &mut Cluster, make: Make) -> Result<[Side; 3]> {
-    let node = cluster.join(Make::Node14, "node", "twin").await?;
+/// A Node.js node and a Rust instance of one service, and a caller of `implementation`.
+pub(super) async fn shared_service(
+    cluster: &mut Cluster,
+    implementation: Implementation,
+) -> Result<[TestNode; 3]> {
+    let node = cluster.join(Implementation::Node14, "node", "twin").await?;
     let rust = cluster.join(RUST, "rust", "twin").await?;
     cluster.pattern = "unused";
-    let caller = cluster.join(make, "caller", "").await?;
+    let caller = cluster.join(implementation, "caller", "").await?;
     caller.meet(&node).await?;
     caller.meet(&rust).await?;
     Ok([node, rust, caller])
 }
 
 /// Calls and emits are shared between the instances, and a broadcast reaches each.
-pub(super) async fn balancing(lab: &Lab, kind: Kind, balancer: bool, make: Make) -> Result<()> {
+pub(super) async fn balancing(
+    lab: &Lab,
+    kind: Kind,
+    balancer: bool,
+    implementation: Implementation,
+) -> Result<()> {
     const EMITS: usize = 40;
     let mut cluster = Cluster::new(lab, Some(kind), Serializer::Json).await?;
     cluster.balancer = balancer;
     // On AMQP a Node.js node sends to the queue of the event's own name, which no wildcard has.
-    cluster.pattern = if (kind, make) == (Kind::Amqp, Make::Node14) { "thing.made" } else { "**" };
-    let [node, rust, caller] = shared_service(&mut cluster, make).await?;
+    cluster.pattern = if (kind, implementation) == (Kind::Amqp, Implementation::Node14) {
+        "thing.made"
+    } else {
+        "**"
+    };
+    let [node, rust, caller] = shared_service(&mut cluster, implementation).await?;
 
     let mut served = std::collections::BTreeSet::new();
     until("both instances have served a call", async || {
@@ -112,7 +124,7 @@ pub(super) async fn balancing(lab: &Lab, kind: Kind, balancer: bool, make: Make)
 /// Each side notices a service that comes and goes, and the other's leaving and return.
 pub(super) async fn membership(lab: &Lab, broker: Option<Kind>) -> Result<()> {
     let mut cluster = Cluster::new(lab, broker, Serializer::Json).await?;
-    let [node, rust] = cluster.pair(Make::Node14).await?;
+    let [node, rust] = cluster.pair(Implementation::Node14).await?;
     let offered = async |wanted| {
         let is = async || node.endpoints("late.hi").await.is_ok_and(|at| at.is_empty() != wanted);
         until("Node notices the change of services", is).await
@@ -146,9 +158,9 @@ pub(super) async fn membership(lab: &Lab, broker: Option<Kind>) -> Result<()> {
 
 pub(super) async fn heartbeats(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
-    let node = cluster.join(Make::Node14, "node", "").await?;
+    let node = cluster.join(Implementation::Node14, "node", "").await?;
     let builder = cluster.builder("rust")?;
-    let _rust = builder.heartbeat(Duration::from_secs(1), crate::lab::PATIENCE).start().await?;
+    let _rust = builder.heartbeat(Duration::from_secs(1), crate::lab::MAX_WAIT).start().await?;
     let mut beats = std::collections::BTreeSet::new();
     until("Node has counted two heartbeats", async || {
         let nodes = node.call("$node.list", json!({})).await.unwrap_or_default();
@@ -169,20 +181,20 @@ pub(super) async fn duplicate_id(lab: &Lab) -> Result<()> {
         ready(Ok(()))
     });
     let rust = cluster.builder("twin")?.service(watcher).start().await?;
-    let witness = cluster.join(Make::Node14, "witness", "").await?;
-    rust.wait_for_services(&[&witness.service], crate::lab::PATIENCE).await?;
+    let observer = cluster.join(Implementation::Node14, "observer", "").await?;
+    rust.wait_for_services(&[&observer.service], crate::lab::MAX_WAIT).await?;
     ensure!(reports.is_empty(), "our own INFO was reported");
 
-    let _twin = cluster.join(Make::Node14, "twin", "other").await?;
+    let _twin = cluster.join(Implementation::Node14, "twin", "other").await?;
     expect(&reports.recv().await.unwrap_or_default(), &json!({"nodeID": "twin"}))
 }
 
 /// The second and the third node each know only the first one's address.
 pub(super) async fn gossip_spreads(lab: &Lab) -> Result<()> {
-    for first in [RUST, Make::Node14] {
+    for first in [RUST, Implementation::Node14] {
         let mut cluster = Cluster::new(lab, None, Serializer::Json).await?;
         let _first = cluster.join(first, "first", "").await?;
-        let [node, rust] = cluster.pair(Make::Node14).await?;
+        let [node, rust] = cluster.pair(Implementation::Node14).await?;
         assert_eq!(node.call("rust.where", json!({})).await?, "rust");
         assert_eq!(rust.call("node.where", json!({})).await?, "node");
     }
@@ -192,7 +204,7 @@ pub(super) async fn gossip_spreads(lab: &Lab) -> Result<()> {
 pub(super) async fn mqtt_levels(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::new(lab, Some(Kind::Mqtt), Serializer::Json).await?;
     cluster.mqtt_levels = true;
-    let [node, rust] = cluster.pair(Make::Node14).await?;
+    let [node, rust] = cluster.pair(Implementation::Node14).await?;
     for (from, to) in [(&node, &rust), (&rust, &node)] {
         exchanges::calls(from, to).await?;
         exchanges::uploads(from, to).await?;
@@ -202,7 +214,7 @@ pub(super) async fn mqtt_levels(lab: &Lab) -> Result<()> {
 
 /// Tools written for Node.js read these answers, so each member of Node.js's must be in ours.
 pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
-    let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
+    let [node, rust] = Cluster::nats(lab).await?.pair(Implementation::Node14).await?;
     let members = |object: &Value| -> Vec<String> {
         let names = object.as_object().into_iter().flat_map(|all| all.keys());
         names.cloned().collect()

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     NATS, exchanges, group,
-    side::{Cluster, Make, Side},
+    test_node::{Cluster, Implementation, TestNode},
 };
 use crate::{
     lab::{self, Kind, Lab, Server, Setup, until},
@@ -15,18 +15,18 @@ use crate::{
 };
 
 pub(super) async fn run(lab: &Lab, report: &Report) {
-    let cases = async |make: Make, with: Serializer| {
-        let group = group(report, NATS, &format!("{}, {with}", make.label()));
+    let cases = async |implementation: Implementation, with: Serializer| {
+        let group = group(report, NATS, &format!("{}, {with}", implementation.label()));
         let rule = "Redis discoverer: nodes meet, exchange, and see services come and go";
-        group.case(Other, rule, meeting(lab, make, with)).await;
+        group.case(Other, rule, meeting(lab, implementation, with)).await;
         let rule = "Redis discoverer: nodes meet again after Redis or either of them restarts";
-        group.case(Other, rule, restarts(lab, make, with)).await;
+        group.case(Other, rule, restarts(lab, implementation, with)).await;
     };
     let group = group(report, NATS, "Node 0.14, json");
     let rule = "Redis discoverer: a node that lacks it, or alone has it, names the option";
     tokio::join!(
-        cases(Make::Node14, Serializer::Json),
-        cases(Make::Node15, Serializer::Cbor),
+        cases(Implementation::Node14, Serializer::Json),
+        cases(Implementation::Node15, Serializer::Cbor),
         group.case(Other, rule, advice(lab)),
     );
 }
@@ -54,7 +54,7 @@ async fn keys(url: &str, node: &str) -> Result<Vec<(String, Value)>> {
 }
 
 /// Waits until `node` has scanned Redis three times, and checks that it has kept `other`.
-async fn keeps(url: &str, node: &Side, other: &Side) -> Result<()> {
+async fn keeps(url: &str, node: &TestNode, other: &TestNode) -> Result<()> {
     let redis = commands::redis(url.into(), &Default::default()).await?;
     let lifetime = async || {
         let key = redis.scan(&format!("*-BEAT:{}|*", node.id), 10).await.ok()?.pop()?;
@@ -75,9 +75,9 @@ async fn keeps(url: &str, node: &Side, other: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn meeting(lab: &Lab, make: Make, with: Serializer) -> Result<()> {
+async fn meeting(lab: &Lab, implementation: Implementation, with: Serializer) -> Result<()> {
     let (mut cluster, _redis, url) = cluster(lab, with).await?;
-    let [node, rust] = cluster.pair(make).await?;
+    let [node, rust] = cluster.pair(implementation).await?;
     for (from, to) in [(&rust, &node), (&node, &rust)] {
         exchanges::main_ones(from, to).await?;
     }
@@ -97,22 +97,22 @@ async fn meeting(lab: &Lab, make: Make, with: Serializer) -> Result<()> {
         .add_service(Service::new("late").action("one", |_, (): ()| async { Ok(1) }))
         .await?;
     node.ask("create", json!({"name": "later"})).await?;
-    rust.rust()?.wait_for_services(&["later"], lab::PATIENCE).await?;
+    rust.rust()?.wait_for_services(&["later"], lab::MAX_WAIT).await?;
     until("Node calls the new service", async || node.call("late.one", json!({})).await.is_ok())
         .await?;
     assert_eq!(keys(&url, "rust").await?.len(), 2);
 
     // A node that starts later has only Redis to learn of the Rust node from.
-    let second = cluster.join(make, "second", "").await?;
+    let second = cluster.join(implementation, "second", "").await?;
     second.meet(&rust).await?;
     rust.ask("stop", json!({})).await?;
     assert_eq!(keys(&url, "rust").await?, []);
     node.sees(&rust, false).await
 }
 
-async fn restarts(lab: &Lab, make: Make, with: Serializer) -> Result<()> {
+async fn restarts(lab: &Lab, implementation: Implementation, with: Serializer) -> Result<()> {
     let (mut cluster, redis, url) = cluster(lab, with).await?;
-    let [node, rust] = cluster.pair(make).await?;
+    let [node, rust] = cluster.pair(implementation).await?;
     let both_have_keys = async || {
         let has = async |id| keys(&url, id).await.is_ok_and(|keys| keys.len() == 2);
         until("both have their keys", async || has("rust").await && has("node").await).await
@@ -126,18 +126,18 @@ async fn restarts(lab: &Lab, make: Make, with: Serializer) -> Result<()> {
     // Node.js writes its INFO again only if it is asked to.
     let client = commands::redis(url.as_str().into(), &Default::default()).await?;
     client.run(Command::new("FLUSHALL")).await?;
-    let fresh = cluster.join(make.counterpart(), "fresh", "").await?;
+    let fresh = cluster.join(implementation.counterpart(), "fresh", "").await?;
     fresh.meet(&node).await?;
     both_have_keys().await?;
 
     node.signal("KILL").await?;
     rust.sees(&node, false).await?;
-    let node = cluster.join(make, "node", "").await?;
+    let node = cluster.join(implementation, "node", "").await?;
     node.meet(&rust).await?;
 
     // Dropped, the node leaves its keys behind, as if it had been killed.
     drop(rust);
-    let rust = cluster.join(make.counterpart(), "rust", "again").await?;
+    let rust = cluster.join(implementation.counterpart(), "rust", "again").await?;
     node.meet(&rust).await?;
     keeps(&url, &node, &rust).await
 }
@@ -152,7 +152,7 @@ async fn advice(lab: &Lab) -> Result<()> {
     // Node.js takes the newcomer's INFO, and calls it until its next scan.
     cluster.heartbeat = Some((60, 180));
     cluster.node_js["options"]["heartbeatTimeout"] = 180.into();
-    let node = cluster.join(Make::Node14, "node", "").await?;
+    let node = cluster.join(Implementation::Node14, "node", "").await?;
     let has_keys = async || keys(&url, "node").await.is_ok_and(|keys| keys.len() == 2);
     until("Node has announced itself", has_keys).await?;
     let lacking = serve(&cluster, "").await?;
@@ -165,7 +165,7 @@ async fn advice(lab: &Lab) -> Result<()> {
     let mut plain = Cluster::nats(lab).await?;
     plain.heartbeat = Some((1, 30));
     let alone = serve(&plain, &format!("&discoverer={url}")).await?;
-    let _other = plain.join(Make::Rust(Protocol::V4), "other", "").await?;
+    let _other = plain.join(Implementation::Rust(Protocol::V4), "other", "").await?;
     until("the only node with one is told", async || {
         alone.log().contains("remove the option discoverer")
     })

@@ -6,13 +6,13 @@ use moleculer_v4::Serializer;
 use serde_json::{Value, json};
 
 use super::{
-    side::{Make, Side},
+    test_node::{Implementation, TestNode},
     values::Plan,
 };
 use crate::lab::until;
 
 /// A case in which the first side starts the exchange.
-pub(super) type Exchange = for<'a> fn(&'a Side, &'a Side) -> LocalBoxFuture<'a, Result<()>>;
+pub(super) type Exchange = for<'a> fn(&'a TestNode, &'a TestNode) -> LocalBoxFuture<'a, Result<()>>;
 
 macro_rules! exchanges {
     ($($case:ident: $rule:literal,)*) => {
@@ -24,21 +24,21 @@ macro_rules! exchanges {
 exchanges! {
     calls: "a call gets its result, also from a versioned service and a named node",
     values: "text, numbers, Buffers and Dates arrive unchanged",
-    empty_values: "M7 0, false, \"\", null, nothing and an empty Buffer stay what they are",
+    empty_values: "0, false, \"\", null, nothing and an empty Buffer stay what they are",
     errors: "an error keeps its class, code, type, data and origin",
     validation: "params that do not fit give a ValidationError that names the field",
     timeout: "a slow handler gives a RequestTimeoutError",
     meta: "meta goes to the handler, and its changes come back",
     nested: "a nested call carries level, caller, request id, meta and the time left",
     events: "emit and broadcast reach a wildcard, and only the groups named",
-    uploads: "M4 uploads of bytes and of objects arrive whole",
-    downloads: "M4 downloads of bytes and of objects arrive whole",
+    uploads: "uploads of bytes and of objects arrive whole",
+    downloads: "downloads of bytes and of objects arrive whole",
     broken_streams: "a stream that fails at its source fails at its reader",
     introspection: "ping and the $node actions answer",
 }
 
 /// One exchange for each kind of packet, for clusters that differ only in how packets travel.
-pub(super) async fn main_ones(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn main_ones(from: &TestNode, to: &TestNode) -> Result<()> {
     calls(from, to).await?;
     events(from, to).await?;
     uploads(from, to).await?;
@@ -62,13 +62,13 @@ pub(super) fn expect(actual: &Value, expected: &Value) -> Result<()> {
 }
 
 /// Waits until `side` has logged an entry with these members.
-pub(super) async fn logged(side: &Side, entry: &Value) -> Result<()> {
+pub(super) async fn logged(side: &TestNode, entry: &Value) -> Result<()> {
     let holds = |log: Vec<Value>| log.iter().any(|seen| expect(seen, entry).is_ok());
     let what = format!("{} logs {entry}", side.id);
     until(&what, async || side.log().await.is_ok_and(holds)).await
 }
 
-pub(super) async fn calls(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn calls(from: &TestNode, to: &TestNode) -> Result<()> {
     assert_eq!(from.call(&to.action("add"), json!({"a": 5, "b": 3})).await?, 8);
     assert_eq!(from.call(&format!("v2.{}", to.action("version")), json!({})).await?, 2);
     let named = from.call_with(&to.action("where"), json!({"nodeID": to.id})).await?;
@@ -77,7 +77,7 @@ pub(super) async fn calls(from: &Side, to: &Side) -> Result<()> {
     expect(&unknown["error"], &json!({"name": "ServiceNotFoundError", "code": 404}))
 }
 
-async fn values(from: &Side, to: &Side) -> Result<()> {
+async fn values(from: &TestNode, to: &TestNode) -> Result<()> {
     let numbers = json!([0, -1, 255, -33_000, 4_294_967_296_u64, -5_000_000_000_i64, 1.5, 0.1]);
     let mut value = json!({
         "ключ": "héllo 世界 🚀 \"\\\n\u{1}",
@@ -95,13 +95,14 @@ async fn values(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn empty_values(from: &Side, to: &Side) -> Result<()> {
+async fn empty_values(from: &TestNode, to: &TestNode) -> Result<()> {
     let (echo, unwrap) = (to.action("echo"), to.action("unwrap"));
     for value in [json!(0), json!(false), json!(""), json!(null)] {
         assert_eq!(from.call(&unwrap, json!({ "value": value })).await?, value);
         // Node.js copies falsy params into the boolean `stream`, which its Avro writer then
         // refuses.
-        let unsendable = (from.make, from.serializer) == (Make::Node14, Serializer::Avro);
+        let unsendable =
+            (from.implementation, from.serializer) == (Implementation::Node14, Serializer::Avro);
         if !(unsendable && (value == 0 || value == "")) {
             assert_eq!(from.call(&echo, value.clone()).await?, value);
         }
@@ -116,7 +117,7 @@ async fn empty_values(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn errors(from: &Side, to: &Side) -> Result<()> {
+async fn errors(from: &TestNode, to: &TestNode) -> Result<()> {
     let fail = async |class, code| {
         let options = json!({"params": {"class": class, "code": code}});
         from.call_with(&to.action("fail"), options).await
@@ -140,7 +141,7 @@ async fn errors(from: &Side, to: &Side) -> Result<()> {
     expect(&fail("Error", 0).await?["error"], &json!({"message": "it broke", "nodeID": to.id}))
 }
 
-async fn validation(from: &Side, to: &Side) -> Result<()> {
+async fn validation(from: &TestNode, to: &TestNode) -> Result<()> {
     for (params, entry) in [
         (
             json!({"a": "x", "b": 1}),
@@ -159,7 +160,7 @@ async fn validation(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn timeout(from: &Side, to: &Side) -> Result<()> {
+async fn timeout(from: &TestNode, to: &TestNode) -> Result<()> {
     let options = json!({"params": {"millis": 600_000}, "timeout": 100});
     let answer = from.call_with(&to.action("sleep"), options).await?;
     expect(
@@ -168,7 +169,7 @@ async fn timeout(from: &Side, to: &Side) -> Result<()> {
     )
 }
 
-async fn meta(from: &Side, to: &Side) -> Result<()> {
+async fn meta(from: &TestNode, to: &TestNode) -> Result<()> {
     let meta = json!({"user": "ü", "nested": {"a": 1}});
     let options = json!({"meta": meta, "requestID": "trace-1"});
     let answer = from.call_with(&to.action("context"), options).await?;
@@ -180,7 +181,7 @@ async fn meta(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn nested(from: &Side, to: &Side) -> Result<()> {
+async fn nested(from: &TestNode, to: &TestNode) -> Result<()> {
     let options = json!({
         "params": {"action": from.action("context")},
         "meta": {"user": "u"}, "requestID": "trace-2", "timeout": 50_000,
@@ -198,7 +199,7 @@ async fn nested(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn events(from: &Side, to: &Side) -> Result<()> {
+async fn events(from: &TestNode, to: &TestNode) -> Result<()> {
     let mut expected = Vec::new();
     for (command, event, groups, arrives) in [
         ("emit", "thing.made", None, true),
@@ -236,7 +237,7 @@ fn plans() -> [Value; 4] {
     ]
 }
 
-pub(super) async fn uploads(from: &Side, to: &Side) -> Result<()> {
+pub(super) async fn uploads(from: &TestNode, to: &TestNode) -> Result<()> {
     for plan in plans() {
         let options = json!({"upload": plan, "meta": {"file": "a.bin"}});
         let answer = from.call_with(&to.action("upload"), options).await?;
@@ -246,14 +247,14 @@ pub(super) async fn uploads(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-async fn downloads(from: &Side, to: &Side) -> Result<()> {
+async fn downloads(from: &TestNode, to: &TestNode) -> Result<()> {
     for plan in plans() {
         assert_eq!(from.call(&to.action("download"), plan.clone()).await?, Plan::summary(&plan)?);
     }
     Ok(())
 }
 
-async fn broken_streams(from: &Side, to: &Side) -> Result<()> {
+async fn broken_streams(from: &TestNode, to: &TestNode) -> Result<()> {
     let plan = json!({"size": 1000, "end": "fail"});
     let read = from.call(&to.action("download"), plan.clone()).await?;
     let why = read["error"].as_str().unwrap_or_default();
@@ -263,7 +264,7 @@ async fn broken_streams(from: &Side, to: &Side) -> Result<()> {
     logged(to, &json!({"upload": "cut.bin", "state": "failed"})).await
 }
 
-async fn introspection(from: &Side, to: &Side) -> Result<()> {
+async fn introspection(from: &TestNode, to: &TestNode) -> Result<()> {
     let there = json!({"nodeID": to.id});
     expect(&from.ask("ping", there.clone()).await?, &there)?;
     let nodes = from.call_with("$node.list", there.clone()).await?;
@@ -279,8 +280,8 @@ async fn introspection(from: &Side, to: &Side) -> Result<()> {
     Ok(())
 }
 
-/// Protocol 5 only.
-pub(super) async fn headers(from: &Side, to: &Side) -> Result<()> {
+/// Checks headers, which only protocol 5 has.
+pub(super) async fn headers(from: &TestNode, to: &TestNode) -> Result<()> {
     let headers = json!({"trace": "t1"});
     let answer = from.call_with(&to.action("hop"), json!({ "headers": headers })).await?;
     assert_eq!(answer["data"], headers);

@@ -7,8 +7,8 @@ mod policies;
 mod porting;
 mod probe;
 mod schemas;
-mod side;
 mod streams;
+mod test_node;
 mod transmit;
 mod values;
 mod vectors;
@@ -16,7 +16,7 @@ mod vectors;
 use anyhow::{Result, anyhow};
 use futures_util::{StreamExt, stream};
 use moleculer_v4::{Protocol, Serializer};
-use side::{Cluster, Make};
+use test_node::{Cluster, Implementation};
 use tokio::sync::OnceCell;
 pub(super) use vectors::{check_vectors, samples};
 
@@ -32,27 +32,27 @@ const NATS: Option<Kind> = Some(Kind::Nats);
 const TCP: Option<Kind> = None;
 
 /// The pairs of nodes that go through every exchange in both directions.
-const PAIRS: &[(Make, Option<Kind>, Serializer)] = &[
-    (Make::Node14, Some(Kind::Amqp), Serializer::Json),
-    (Make::Node15, Some(Kind::Amqp), Serializer::Json),
-    (Make::Node14, NATS, Serializer::Json),
-    (Make::Node14, Some(Kind::Redis), Serializer::Json),
-    (Make::Node14, Some(Kind::Mqtt), Serializer::Json),
-    (Make::Node14, TCP, Serializer::Json),
-    (Make::Node14, TCP, Serializer::ProtoBuf),
-    (Make::Node14, NATS, Serializer::MsgPack),
-    (Make::Node14, NATS, Serializer::Notepack),
-    (Make::Node14, NATS, Serializer::Cbor),
-    (Make::Node14, NATS, Serializer::ProtoBuf),
-    (Make::Node14, NATS, Serializer::Avro),
-    (Make::Node15, NATS, Serializer::Json),
-    (Make::Node15, NATS, Serializer::JsonExt),
-    (Make::Node15, NATS, Serializer::MsgPack),
-    (Make::Node15, NATS, Serializer::Notepack),
-    (Make::Node15, NATS, Serializer::Cbor),
-    (Make::Node15, Some(Kind::Redis), Serializer::Json),
-    (Make::Node15, Some(Kind::Mqtt), Serializer::Json),
-    (Make::Node15, TCP, Serializer::Json),
+const PAIRS: &[(Implementation, Option<Kind>, Serializer)] = &[
+    (Implementation::Node14, Some(Kind::Amqp), Serializer::Json),
+    (Implementation::Node15, Some(Kind::Amqp), Serializer::Json),
+    (Implementation::Node14, NATS, Serializer::Json),
+    (Implementation::Node14, Some(Kind::Redis), Serializer::Json),
+    (Implementation::Node14, Some(Kind::Mqtt), Serializer::Json),
+    (Implementation::Node14, TCP, Serializer::Json),
+    (Implementation::Node14, TCP, Serializer::ProtoBuf),
+    (Implementation::Node14, NATS, Serializer::MsgPack),
+    (Implementation::Node14, NATS, Serializer::Notepack),
+    (Implementation::Node14, NATS, Serializer::Cbor),
+    (Implementation::Node14, NATS, Serializer::ProtoBuf),
+    (Implementation::Node14, NATS, Serializer::Avro),
+    (Implementation::Node15, NATS, Serializer::Json),
+    (Implementation::Node15, NATS, Serializer::JsonExt),
+    (Implementation::Node15, NATS, Serializer::MsgPack),
+    (Implementation::Node15, NATS, Serializer::Notepack),
+    (Implementation::Node15, NATS, Serializer::Cbor),
+    (Implementation::Node15, Some(Kind::Redis), Serializer::Json),
+    (Implementation::Node15, Some(Kind::Mqtt), Serializer::Json),
+    (Implementation::Node15, TCP, Serializer::Json),
 ];
 
 /// Most of a pair's time goes in waiting for Node.js to announce itself.
@@ -61,7 +61,9 @@ const PAIRS_AT_ONCE: usize = 4;
 /// Runs the cases against brokers and peers.
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     schemas::run(lab, report).await;
-    let pair = |&(make, broker, serializer)| run_pair(lab, report, make, broker, serializer);
+    let pair = |&(implementation, broker, serializer)| {
+        run_pair(lab, report, implementation, broker, serializer)
+    };
     stream::iter(PAIRS).for_each_concurrent(PAIRS_AT_ONCE, pair).await;
     tokio::join!(
         run_clusters(lab, report),
@@ -79,16 +81,23 @@ fn group(report: &Report, broker: Option<Kind>, peer: &str) -> Group {
 }
 
 fn json_group(report: &Report, broker: Option<Kind>) -> Group {
-    group(report, broker, &format!("{}, json", Make::Node14.label()))
+    group(report, broker, &format!("{}, json", Implementation::Node14.label()))
 }
 
-async fn run_pair(lab: &Lab, report: &Report, make: Make, broker: Option<Kind>, with: Serializer) {
-    let group = group(report, broker, &format!("{}, {with}", make.label()));
+async fn run_pair(
+    lab: &Lab,
+    report: &Report,
+    implementation: Implementation,
+    broker: Option<Kind>,
+    with: Serializer,
+) {
+    let group = group(report, broker, &format!("{}, {with}", implementation.label()));
     // Started by the first case that the filter lets run.
     let pair = OnceCell::new();
-    let start = || async { Cluster::new(lab, broker, with).await?.pair(make).await };
+    let start = || async { Cluster::new(lab, broker, with).await?.pair(implementation).await };
     let headers: exchanges::Exchange = |from, to| Box::pin(exchanges::headers(from, to));
-    let headers = (make == Make::Node15).then_some(("headers travel one hop each way", headers));
+    let headers = (implementation == Implementation::Node15)
+        .then_some(("headers travel one hop each way", headers));
     for (rule, exchange) in exchanges::ALL.iter().copied().chain(headers) {
         for direction in [WeCall, PeerCalls] {
             let case = async {
@@ -109,7 +118,7 @@ async fn run_clusters(lab: &Lab, report: &Report) {
     let nats = json_group(report, NATS);
     nats.case(WeCall, "a new node gets 8 from a stock math.add", clusters::stock_math(lab)).await;
     nats.case(Other, "heartbeats carry a CPU figure", clusters::heartbeats(lab)).await;
-    let rule = "M8 a second node with our id is reported, and our own INFO is not";
+    let rule = "a second node with our id is reported, and our own INFO is not";
     nats.case(Other, rule, clusters::duplicate_id(lab)).await;
     for broker in [NATS, Some(Kind::Amqp), TCP] {
         let rule = "services come and go, a node stops gracefully and returns";
@@ -142,13 +151,15 @@ async fn run_mixed(lab: &Lab, report: &Report) {
 
 async fn run_balancers(lab: &Lab, report: &Report) {
     for (kind, balancer) in [(Kind::Nats, true), (Kind::Nats, false), (Kind::Amqp, false)] {
-        for (direction, make) in [(WeCall, Make::Rust(Protocol::V4)), (PeerCalls, Make::Node14)] {
+        for (direction, implementation) in
+            [(WeCall, Implementation::Rust(Protocol::V4)), (PeerCalls, Implementation::Node14)]
+        {
             let rule = format!(
                 "from {}: {}, instances share calls and emits, and each gets a broadcast",
-                make.label(),
-                if balancer { "with the balancer" } else { "M6 with the balancer disabled" },
+                implementation.label(),
+                if balancer { "with the balancer" } else { "with the balancer disabled" },
             );
-            let case = clusters::balancing(lab, kind, balancer, make);
+            let case = clusters::balancing(lab, kind, balancer, implementation);
             json_group(report, Some(kind)).case(direction, &rule, case).await;
         }
     }
@@ -156,15 +167,15 @@ async fn run_balancers(lab: &Lab, report: &Report) {
 
 async fn run_streams(lab: &Lab, report: &Report) {
     for broker in [NATS, TCP] {
-        let rule = "M3 a killed sender fails its upload and its download";
+        let rule = "a killed sender fails its upload and its download";
         json_group(report, broker).case(Other, rule, streams::killed_sender(lab, broker)).await;
     }
-    let rule = "M4 a response over the broker's limit is an error, not a timeout";
+    let rule = "a response over the broker's limit is an error, not a timeout";
     json_group(report, NATS).case(Other, rule, streams::oversized_response(lab)).await;
     let notepack = |broker| group(report, broker, "Node 0.14, notepack");
-    let rule = "M2 uploads to handlers that fail or time out leave nothing behind";
+    let rule = "uploads to handlers that fail or time out leave nothing behind";
     notepack(TCP).case(PeerCalls, rule, streams::abandoned_uploads(lab)).await;
-    let rule = "M5 a long upload keeps only a little ahead of a slow link";
+    let rule = "a long upload keeps only a little ahead of a slow link";
     for kind in [Kind::Nats, Kind::Redis] {
         notepack(Some(kind)).case(WeCall, rule, streams::throttled_upload(lab, kind)).await;
     }

@@ -1,4 +1,5 @@
-//! What a service's definition asks of other nodes, asked by either kind of node of the other.
+//! The policies that a service's definition advertises, with each implementation as caller and as
+//! service.
 
 use std::collections::BTreeSet;
 
@@ -9,12 +10,12 @@ use serde_json::json;
 use super::{
     clusters::shared_service,
     exchanges::expect,
-    side::{Cluster, Make},
+    test_node::{Cluster, Implementation},
 };
-use crate::lab::{Lab, PATIENCE};
+use crate::lab::{Lab, MAX_WAIT};
 
 pub(super) async fn advertised(lab: &Lab) -> Result<()> {
-    let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
+    let [node, rust] = Cluster::nats(lab).await?.pair(Implementation::Node14).await?;
     for (from, to) in [(&node, &rust), (&rust, &node)] {
         let call = async |action, options| from.call_with(&to.action(action), options).await;
         let class = |name| json!({"error": {"name": name}});
@@ -31,8 +32,8 @@ pub(super) async fn advertised(lab: &Lab) -> Result<()> {
 
 pub(super) async fn shards(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
-    let [node, rust, theirs] = shared_service(&mut cluster, Make::Node14).await?;
-    let ours = cluster.join(Make::Rust(Protocol::V4), "ours", "").await?;
+    let [node, rust, theirs] = shared_service(&mut cluster, Implementation::Node14).await?;
+    let ours = cluster.join(Implementation::Rust(Protocol::V4), "ours", "").await?;
     ours.meet(&node).await?;
     ours.meet(&rust).await?;
     let mut used = BTreeSet::new();
@@ -48,7 +49,7 @@ pub(super) async fn shards(lab: &Lab) -> Result<()> {
 
 /// Node.js's `third` needs our `second`, which needs Node.js's `first`.
 pub(super) async fn dependencies(lab: &Lab) -> Result<()> {
-    let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
+    let [node, rust] = Cluster::nats(lab).await?.pair(Implementation::Node14).await?;
     let rust = rust.rust()?;
     let third = json!({"name": "third", "dependencies": ["second"]});
     node.ask("create", third).await?;
@@ -58,5 +59,5 @@ pub(super) async fn dependencies(lab: &Lab) -> Result<()> {
     });
     let second = async { Ok(rust.add_service(second).await?) };
     tokio::try_join!(second, node.ask("create", json!({"name": "first"})))?;
-    Ok(rust.wait_for_services(&["third"], PATIENCE).await?)
+    Ok(rust.wait_for_services(&["third"], MAX_WAIT).await?)
 }

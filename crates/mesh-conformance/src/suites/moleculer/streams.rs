@@ -22,15 +22,15 @@ use tokio::{
 
 use super::{
     exchanges::{expect, logged},
-    side::{Cluster, Make},
+    test_node::{Cluster, Implementation},
 };
-use crate::lab::{Kind, Lab, PATIENCE, Setup, until};
+use crate::lab::{Kind, Lab, MAX_WAIT, Setup, until};
 
 const MIB: usize = 1 << 20;
 
 pub(super) async fn abandoned_uploads(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::new(lab, None, Serializer::Notepack).await?;
-    let node = cluster.join(Make::Node14, "node", "").await?;
+    let node = cluster.join(Implementation::Node14, "node", "").await?;
     let sink = Service::new("sink")
         .action("fail", |_, _: ByteStream| ready(Err::<(), _>(Error::failed("no"))))
         .action("hang", |_, upload: ByteStream| async move {
@@ -55,7 +55,7 @@ pub(super) async fn abandoned_uploads(lab: &Lab) -> Result<()> {
 pub(super) async fn killed_sender(lab: &Lab, broker: Option<Kind>) -> Result<()> {
     let mut cluster = Cluster::new(lab, broker, Serializer::Json).await?;
     cluster.heartbeat = Some((1, 8));
-    let [node, rust] = cluster.pair(Make::Node14).await?;
+    let [node, rust] = cluster.pair(Implementation::Node14).await?;
     let plan = json!({"size": 1000, "end": "hang"});
     let upload = json!({"action": "rust.upload", "upload": plan, "meta": {"file": "f"}});
     node.ask("launch", upload).await?;
@@ -72,7 +72,7 @@ pub(super) async fn killed_sender(lab: &Lab, broker: Option<Kind>) -> Result<()>
 }
 
 pub(super) async fn oversized_response(lab: &Lab) -> Result<()> {
-    let [node, rust] = Cluster::nats(lab).await?.pair(Make::Node14).await?;
+    let [node, rust] = Cluster::nats(lab).await?.pair(Implementation::Node14).await?;
     for (from, to) in [(&node, &rust), (&rust, &node)] {
         let options = json!({"params": {"size": 1_100_000}, "timeout": 600_000});
         let answer = from.call_with(&to.action("text"), options).await?;
@@ -94,7 +94,7 @@ pub(super) async fn throttled_upload(lab: &Lab, kind: Kind) -> Result<()> {
     let broker = lab.private(roomy).await?;
     let mut cluster = Cluster::new(lab, Some(kind), Serializer::Notepack).await?;
     cluster.url = broker.url();
-    let _node = cluster.join(Make::Node14, "node", "").await?;
+    let _node = cluster.join(Implementation::Node14, "node", "").await?;
 
     let passed = Arc::new(AtomicUsize::new(0));
     let listener = TcpListener::bind("127.0.0.1:0").await?;
@@ -102,7 +102,7 @@ pub(super) async fn throttled_upload(lab: &Lab, kind: Kind) -> Result<()> {
     let link = throttle(listener, broker.port(), passed.clone());
     let _link = Task::spawn(async move { drop(link.await) });
     let rust = cluster.builder("rust")?.protocol(Protocol::V4).start().await?;
-    rust.wait_for_services(&["node"], PATIENCE).await?;
+    rust.wait_for_services(&["node"], MAX_WAIT).await?;
 
     let (most_held, chunk) = (Arc::new(AtomicUsize::new(0)), Bytes::from(vec![0; MIB]));
     let held = most_held.clone();
@@ -111,7 +111,7 @@ pub(super) async fn throttled_upload(lab: &Lab, kind: Kind) -> Result<()> {
         Ok::<_, Error>(chunk.clone())
     });
     let call = rust.call("node.upload", ByteStream::new(chunks));
-    let summary: Value = call.timeout(PATIENCE * 2).await?;
+    let summary: Value = call.timeout(MAX_WAIT * 2).await?;
     expect(&summary, &json!({ "size": TOTAL }))?;
     let most_held = most_held.load(Relaxed);
     ensure!(most_held < BOUND, "the sender was {most_held} bytes ahead of the link");

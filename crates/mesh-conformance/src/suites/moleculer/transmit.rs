@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     NATS, PAIRS_AT_ONCE, TCP, exchanges, group,
-    side::{Cluster, Make},
+    test_node::{Cluster, Implementation},
 };
 use crate::{
     lab::{self, Kind, Lab, until},
@@ -32,29 +32,34 @@ use Middleware::{Compression, Encryption, Password};
 const AES: Middleware = Encryption("aes-256-cbc", KEY);
 
 /// The clusters that are tried, with their middlewares in the order of Node.js's list.
-const CLUSTERS: &[(Make, Option<Kind>, Serializer, &[Middleware])] = &[
-    (Make::Node14, NATS, Serializer::Json, &[Compression("deflate")]),
-    (Make::Node15, NATS, Serializer::MsgPack, &[Compression("deflateRaw")]),
-    (Make::Node14, Some(Kind::Redis), Serializer::Json, &[Compression("gzip")]),
-    (Make::Node14, NATS, Serializer::Notepack, &[AES]),
+const CLUSTERS: &[(Implementation, Option<Kind>, Serializer, &[Middleware])] = &[
+    (Implementation::Node14, NATS, Serializer::Json, &[Compression("deflate")]),
+    (Implementation::Node15, NATS, Serializer::MsgPack, &[Compression("deflateRaw")]),
+    (Implementation::Node14, Some(Kind::Redis), Serializer::Json, &[Compression("gzip")]),
+    (Implementation::Node14, NATS, Serializer::Notepack, &[AES]),
     (
-        Make::Node15,
+        Implementation::Node15,
         Some(Kind::Mqtt),
         Serializer::Json,
         &[Encryption("aes-192-ctr", "a key with 24 characters")],
     ),
-    (Make::Node15, Some(Kind::Amqp), Serializer::Json, &[AES, Compression("deflate")]),
-    (Make::Node14, TCP, Serializer::Json, &[AES, Compression("gzip")]),
-    (Make::Node15, NATS, Serializer::Json, &[Compression("deflate"), AES]),
-    (Make::Node14, NATS, Serializer::Json, &[Password]),
+    (Implementation::Node15, Some(Kind::Amqp), Serializer::Json, &[AES, Compression("deflate")]),
+    (Implementation::Node14, TCP, Serializer::Json, &[AES, Compression("gzip")]),
+    (Implementation::Node15, NATS, Serializer::Json, &[Compression("deflate"), AES]),
+    (Implementation::Node14, NATS, Serializer::Json, &[Password]),
 ];
 
 pub(super) async fn run(lab: &Lab, report: &Report) {
-    let each = async |&(make, broker, with, middlewares): &(Make, _, Serializer, &[Middleware])| {
+    let each = async |&(implementation, broker, with, middlewares): &(
+        Implementation,
+        _,
+        Serializer,
+        &[Middleware],
+    )| {
         let names: Vec<_> = middlewares.iter().map(|it| it.label()).collect();
         let rule =
             format!("Transmit {}: calls, events and streams pass both ways", names.join(", "));
-        let group = group(report, broker, &format!("{}, {with}", make.label()));
+        let group = group(report, broker, &format!("{}, {with}", implementation.label()));
         let mut runtime = None;
         if matches!(middlewares, [Password]) {
             runtime = runtime_before_22(lab).await;
@@ -67,7 +72,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
             cluster.node_js["transmit"] = middlewares.iter().map(|it| it.for_node_js()).collect();
             cluster.node_js["runtime"] = runtime.into();
             cluster.url_options = url_options(lab, middlewares)?;
-            exchange_all(&mut cluster, make).await
+            exchange_all(&mut cluster, implementation).await
         };
         group.case(Other, &rule, case).await;
     };
@@ -125,8 +130,8 @@ fn url_options(lab: &Lab, middlewares: &[Middleware]) -> Result<Vec<(&'static st
     Ok(options)
 }
 
-async fn exchange_all(cluster: &mut Cluster, make: Make) -> Result<()> {
-    let [node, rust] = cluster.pair(make).await?;
+async fn exchange_all(cluster: &mut Cluster, implementation: Implementation) -> Result<()> {
+    let [node, rust] = cluster.pair(implementation).await?;
     let long = json!({"text": "größe ".repeat(5000)});
     for (from, to) in [(&rust, &node), (&node, &rust)] {
         assert_eq!(from.call(&to.action("echo"), long.clone()).await?, long);
@@ -156,7 +161,7 @@ async fn advice(lab: &Lab) -> Result<()> {
         let url = format!("moleculer+{}?namespace={}{options}", cluster.url, cluster.namespace);
         let mut serve = lab::program("mesh")?;
         let serve = lab.spawn(serve.args(["serve", &url, "a.b", "--echo"]))?.ready().await?;
-        let _node = cluster.join(Make::Node14, "node", "").await?;
+        let _node = cluster.join(Implementation::Node14, "node", "").await?;
         let has_seen_several = || serve.log().matches("bad message").count() >= 3;
         until("packets are refused", async || has_seen_several()).await?;
         ensure!(

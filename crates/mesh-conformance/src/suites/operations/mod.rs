@@ -23,8 +23,8 @@ use mesh_core::{
 pub use rabbitmq::stop_cleanly;
 
 use crate::{
-    faults::venue::{Venue, echo},
-    lab::{self, Lab, PATIENCE, Process, until},
+    faults::fixture::{ProtocolFixture, echo},
+    lab::{self, Lab, MAX_WAIT, Process, until},
     report::Report,
 };
 
@@ -57,7 +57,7 @@ async fn send(bus: &dyn PubSub, to: &str, payload: &'static str) -> mesh_core::R
 }
 
 async fn next<T>(inbox: &mut Inbox<T>) -> Result<T> {
-    let next = tokio::time::timeout(PATIENCE, inbox.next()).await;
+    let next = tokio::time::timeout(MAX_WAIT, inbox.next()).await;
     next.context("no message came")?.context("the inbox ended")
 }
 
@@ -88,8 +88,8 @@ fn mesh(args: &[&str]) -> Result<Command> {
 }
 
 /// Starts `mesh serve --echo`, whose log a case can read.
-async fn serving(lab: &Lab, venue: &Venue) -> Result<Process> {
-    lab.spawn(&mut mesh(&["serve", &venue.url(), &venue.target(), "--echo"])?)?.ready().await
+async fn serving(lab: &Lab, fixture: &ProtocolFixture) -> Result<Process> {
+    lab.spawn(&mut mesh(&["serve", &fixture.url(), &fixture.target(), "--echo"])?)?.ready().await
 }
 
 async fn until_logged(process: &Process, words: &str) -> Result<()> {
@@ -98,22 +98,22 @@ async fn until_logged(process: &Process, words: &str) -> Result<()> {
 }
 
 /// `mesh emit` must fail, and give the broker's own `words`.
-async fn emit_is_refused(lab: &Lab, venue: &Venue, words: &str) -> Result<()> {
-    let payload = String::from_utf8(venue.request("x", PATIENCE).payload.into())?;
+async fn emit_is_refused(lab: &Lab, fixture: &ProtocolFixture, words: &str) -> Result<()> {
+    let payload = String::from_utf8(fixture.request("x", MAX_WAIT).payload.into())?;
     let output =
-        lab.output(&mut mesh(&["emit", &venue.url(), &venue.target(), &payload])?, b"").await?;
+        lab.output(&mut mesh(&["emit", &fixture.url(), &fixture.target(), &payload])?, b"").await?;
     ensure!(output.status != Some(0) && output.stderr.contains(words), "{output:?}");
     Ok(())
 }
 
 /// A call of `bytes` fails as too large and not run, while small calls around it are answered.
-async fn too_large_alone(venue: &Venue, bytes: usize) -> Result<()> {
-    let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
-    venue.echoes(&*caller, "before").await?;
+async fn too_large_alone(fixture: &ProtocolFixture, bytes: usize) -> Result<()> {
+    let (_service, caller) = (fixture.serve(echo).await?, fixture.join().await?);
+    fixture.echoes(&*caller, "before").await?;
     let small =
-        futures_util::future::try_join_all((0..20).map(|_| venue.echoes(&*caller, "small")));
+        futures_util::future::try_join_all((0..20).map(|_| fixture.echoes(&*caller, "small")));
     let (large, small) =
-        tokio::join!(caller.call(venue.request(&"x".repeat(bytes), PATIENCE)), small);
+        tokio::join!(caller.call(fixture.request(&"x".repeat(bytes), MAX_WAIT)), small);
     ensure!(!failure(large, ErrorKind::TooLarge, "")?.may_have_run());
     small?;
     ensure!(caller.is_connected());
@@ -122,14 +122,14 @@ async fn too_large_alone(venue: &Venue, bytes: usize) -> Result<()> {
 
 /// Keeps 16 calls in flight until `work` is done, and fails with the first that fails.
 async fn calling_throughout(
-    venue: &Venue,
+    fixture: &ProtocolFixture,
     caller: &dyn Mesh,
     work: impl Future<Output = Result<()>>,
 ) -> Result<usize> {
     let (sent, is_done) = (std::cell::Cell::new(0), std::cell::Cell::new(false));
     let calls = (0..16).map(|_| async {
         while !is_done.get() {
-            venue.echoes(caller, &sent.replace(sent.get() + 1).to_string()).await?;
+            fixture.echoes(caller, &sent.replace(sent.get() + 1).to_string()).await?;
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
         anyhow::Ok(())

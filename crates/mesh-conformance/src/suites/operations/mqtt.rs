@@ -14,7 +14,7 @@ use tokio::{
 
 use super::{cases, failure, next, pubsub, send, too_large_alone, until_carried};
 use crate::{
-    faults::venue::Venue,
+    faults::fixture::ProtocolFixture,
     lab::{Kind, Lab, Setup},
     report::Report,
 };
@@ -29,8 +29,9 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
 
 async fn packet_size(lab: &Lab) -> Result<()> {
     let server = lab.private(Setup::new(Kind::Mqtt).config("max_packet_size 2000000")).await?;
-    let venue = Venue::new(lab, Protocol::Moleculer, Kind::Mqtt, server.url()).patient();
-    too_large_alone(&venue, 3_000_000).await?;
+    let fixture = ProtocolFixture::new(lab, Protocol::Moleculer, Kind::Mqtt, server.url())
+        .with_long_timeouts();
+    too_large_alone(&fixture, 3_000_000).await?;
     let (bus, longest) = (pubsub(&format!("{}?qos=1", server.url())).await?, "s".repeat(1024));
     let mut inbox = bus.subscribe(&longest, None).await?;
     bus.publish(&Subject::new(longest)?, None, vec![0; bus.max_payload()].into()).await?;

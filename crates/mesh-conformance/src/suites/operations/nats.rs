@@ -26,8 +26,8 @@ use super::{
     until_carried, until_logged, with_login,
 };
 use crate::{
-    faults::venue::{Venue, echo},
-    lab::{self, Authority, Kind, Lab, PATIENCE, Server, Setup, free_port, until},
+    faults::fixture::{ProtocolFixture, echo},
+    lab::{self, Authority, Kind, Lab, MAX_WAIT, Server, Setup, free_port, until},
     report::Report,
 };
 
@@ -64,18 +64,19 @@ async fn denied(lab: &Lab) -> Result<()> {
     let forbidden = r#"publish: { deny: ["*.REQ.>", "*.EVENT.>", "kaa.>"] }"#;
     let (_server, admin, app) = with_users(lab, forbidden).await?;
     for protocol in [Protocol::Moleculer, Protocol::Kaa] {
-        let venue = Venue::new(lab, protocol, Kind::Nats, admin.clone()).patient();
-        let (service, limited) = (venue.serve(echo).await?, venue.via(app.clone()));
+        let fixture =
+            ProtocolFixture::new(lab, protocol, Kind::Nats, admin.clone()).with_long_timeouts();
+        let (service, limited) = (fixture.serve(echo).await?, fixture.via(app.clone()));
         let caller = limited.join().await?;
         for _ in 0..3 {
-            let call = caller.call(venue.request("x", PATIENCE)).await;
+            let call = caller.call(fixture.request("x", MAX_WAIT)).await;
             ensure!(!failure(call, Denied, "Permissions Violation for Publish")?.may_have_run());
         }
         let _listening = match protocol {
-            Protocol::Moleculer => Some(service.listen(&venue.target(), "group").await?),
+            Protocol::Moleculer => Some(service.listen(&fixture.target(), "group").await?),
             _ => None,
         };
-        // A Moleculer emit waits out the discovery time.
+        // A Moleculer emit waits for the discovery time.
         let brief = if protocol == Protocol::Kaa { limited } else { limited.with("discovery=3s") };
         emit_is_refused(lab, &brief, "Permissions Violation").await?;
     }
@@ -85,8 +86,9 @@ async fn denied(lab: &Lab) -> Result<()> {
 async fn revoked(lab: &Lab) -> Result<()> {
     let all = r#"subscribe: ">""#;
     let (server, admin, app) = with_users(lab, all).await?;
-    let venue = Venue::new(lab, Protocol::Moleculer, Kind::Nats, admin.clone()).patient();
-    let (service, caller) = (serving(lab, &venue.via(app.clone())).await?, venue.join().await?);
+    let fixture = ProtocolFixture::new(lab, Protocol::Moleculer, Kind::Nats, admin.clone())
+        .with_long_timeouts();
+    let (service, caller) = (serving(lab, &fixture.via(app.clone())).await?, fixture.join().await?);
     let (admin, app) = (pubsub(&admin).await?, pubsub(&app).await?);
     let mut plain = app.subscribe("taken.a", None).await?;
     let mut shared = app.subscribe("taken.b", Some("group")).await?;
@@ -106,17 +108,19 @@ async fn revoked(lab: &Lab) -> Result<()> {
     until_carried(&*admin, "taken.b", &mut shared).await?;
     until("it is healthy", async || app.check_health().is_ok()).await?;
     assert_eq!(*app.link().borrow(), Link::Up(0));
-    venue.until_served(&*caller).await
+    fixture.until_served(&*caller).await
 }
 
 async fn quiet(lab: &Lab) -> Result<()> {
     let (server, _, app) = with_users(lab, r#"publish: "MOL.>", subscribe: "MOL.>""#).await?;
-    let venue = Venue::new(lab, Protocol::Moleculer, Kind::Nats, app).with("namespace=").patient();
-    let (service, caller) = (venue.serve(echo).await?, venue.join().await?);
-    venue.echoes(&*caller, "quiet").await?;
+    let fixture = ProtocolFixture::new(lab, Protocol::Moleculer, Kind::Nats, app)
+        .with("namespace=")
+        .with_long_timeouts();
+    let (service, caller) = (fixture.serve(echo).await?, fixture.join().await?);
+    fixture.echoes(&*caller, "quiet").await?;
     tokio::join!(service.shutdown(), caller.shutdown());
     // A violation of this case's own shows that the log has caught up.
-    failure(send(&*pubsub(&venue.broker).await?, "marker", "").await, Denied, "marker")?;
+    failure(send(&*pubsub(&fixture.broker).await?, "marker", "").await, Denied, "marker")?;
     until("the marker is logged", async || server.log().await.contains("marker")).await?;
     let log = server.log().await;
     ensure!(log.matches("Violation").count() == 1, "{log}");
@@ -219,8 +223,13 @@ async fn cluster(lab: &Lab) -> Result<[Server; 2]> {
 
 async fn lame_duck(lab: &Lab, protocol: Protocol) -> Result<()> {
     let [first, second] = cluster(lab).await?;
-    let venue = Venue::new(lab, protocol, Kind::Nats, format!("{},{}", first.url(), second.url()));
-    let (venue, runs) = (venue.patient(), Arc::new(AtomicUsize::new(0)));
+    let fixture = ProtocolFixture::new(
+        lab,
+        protocol,
+        Kind::Nats,
+        format!("{},{}", first.url(), second.url()),
+    );
+    let (fixture, runs) = (fixture.with_long_timeouts(), Arc::new(AtomicUsize::new(0)));
     let counted = runs.clone();
     let slow = move |request: Request| {
         counted.fetch_add(1, Relaxed);
@@ -229,7 +238,7 @@ async fn lame_duck(lab: &Lab, protocol: Protocol) -> Result<()> {
             echo(request).await
         }
     };
-    let (_service, caller) = (venue.serve(slow).await?, venue.join().await?);
+    let (_service, caller) = (fixture.serve(slow).await?, fixture.join().await?);
     let restart = async {
         until("calls are running", async || runs.load(Relaxed) > 50).await?;
         // It ends as soon as its last client has left.
@@ -237,7 +246,7 @@ async fn lame_duck(lab: &Lab, protocol: Protocol) -> Result<()> {
         let before = runs.load(Relaxed);
         until("calls go on", async || runs.load(Relaxed) > before + 50).await
     };
-    let sent = calling_throughout(&venue, &*caller, restart).await?;
+    let sent = calling_throughout(&fixture, &*caller, restart).await?;
     assert_eq!(runs.load(Relaxed), sent);
     Ok(())
 }

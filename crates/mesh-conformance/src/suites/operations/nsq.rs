@@ -19,8 +19,8 @@ use mesh_core::{
 
 use super::{cases, failure};
 use crate::{
-    faults::venue::{Venue, echo},
-    lab::{Kind, Lab, PATIENCE, Setup, until},
+    faults::fixture::{ProtocolFixture, echo},
+    lab::{Kind, Lab, MAX_WAIT, Setup, until},
     relay::{Flow, Relay},
     report::Report,
 };
@@ -36,13 +36,14 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
 
 async fn durable(lab: &Lab) -> Result<()> {
     let nsqd = lab.private(Setup::new(Kind::Nsq).arg("--mem-queue-size=0")).await?;
-    let venue = Venue::new(lab, Protocol::Ensq, Kind::Nsq, nsqd.url());
-    let unanswered = venue.join().await?.call(venue.request("x", Duration::from_millis(200))).await;
+    let fixture = ProtocolFixture::new(lab, Protocol::Ensq, Kind::Nsq, nsqd.url());
+    let unanswered =
+        fixture.join().await?.call(fixture.request("x", Duration::from_millis(200))).await;
     failure(unanswered, Timeout, "reply_topic=durable")?;
     let (_service, caller) =
-        (venue.serve(echo).await?, venue.with("reply_topic=durable").join().await?);
+        (fixture.serve(echo).await?, fixture.with("reply_topic=durable").join().await?);
     let texts: Vec<_> = (0..200).map(|n| n.to_string()).collect();
-    try_join_all(texts.iter().map(|text| venue.echoes(&*caller, text))).await.map(drop)
+    try_join_all(texts.iter().map(|text| fixture.echoes(&*caller, text))).await.map(drop)
 }
 
 async fn frozen_lookupd(lab: &Lab) -> Result<()> {
@@ -54,18 +55,18 @@ async fn frozen_lookupd(lab: &Lab) -> Result<()> {
     // With so long a timeout, waiting for the frozen one would outlast the case.
     let both = format!("lookupd=127.0.0.1:{},127.0.0.1:{}", frozen.port(), lookupd.port());
     let (url, limits) = (format!("nsq://?{both}&connect_timeout=1h"), Limits::default());
-    let nsq = tokio::time::timeout(PATIENCE, mesh_brokers::nsq(url.into(), &limits)).await??;
+    let nsq = tokio::time::timeout(MAX_WAIT, mesh_brokers::nsq(url.into(), &limits)).await??;
     until("the nsqd is listed", async || nsq.nodes().await.is_ok_and(|all| all.len() == 1)).await?;
-    let venue = Venue::new(lab, Protocol::Ensq, Kind::Nsq, "nsq://".into());
-    let venue = venue.with(both).with("connect_timeout=1h");
-    let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
-    venue.echoes(&*caller, "found").await
+    let fixture = ProtocolFixture::new(lab, Protocol::Ensq, Kind::Nsq, "nsq://".into());
+    let fixture = fixture.with(both).with("connect_timeout=1h");
+    let (_service, caller) = (fixture.serve(echo).await?, fixture.join().await?);
+    fixture.echoes(&*caller, "found").await
 }
 
 async fn prefetch(lab: &Lab) -> Result<()> {
     let nsqds = try_join_all((0..3).map(|_| lab.private(Setup::new(Kind::Nsq)))).await?;
     let all: Vec<_> = nsqds.iter().map(|nsqd| nsqd.url()).collect();
-    let venue = Venue::new(lab, Protocol::Ensq, Kind::Nsq, all.join(","));
+    let fixture = ProtocolFixture::new(lab, Protocol::Ensq, Kind::Nsq, all.join(","));
     let counts = Arc::new([AtomicUsize::new(0), AtomicUsize::new(0)]);
     let seen = counts.clone();
     let handler = move |request: Request| {
@@ -78,11 +79,11 @@ async fn prefetch(lab: &Lab) -> Result<()> {
             echo(request).await
         }
     };
-    let service = venue.join_with(|limits| limits.prefetch = 1).await?;
-    service.serve(&venue.target(), Arc::new(handler)).await?;
+    let service = fixture.join_with(|limits| limits.prefetch = 1).await?;
+    service.serve(&fixture.target(), Arc::new(handler)).await?;
     let by_each = all.into_iter().map(async |url| {
-        let caller = venue.via(url).join().await?;
-        try_join_all((0..5).map(|_| venue.echoes(&*caller, "one"))).await
+        let caller = fixture.via(url).join().await?;
+        try_join_all((0..5).map(|_| fixture.echoes(&*caller, "one"))).await
     });
     try_join_all(by_each).await?;
     ensure!(counts[1].load(Relaxed) == 1, "{counts:?}");

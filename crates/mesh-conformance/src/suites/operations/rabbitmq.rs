@@ -25,8 +25,8 @@ use super::{
     ON_AMQP, cases, emit_is_refused, failure, mesh, next, too_large_alone, until_logged, with_login,
 };
 use crate::{
-    faults::venue::{Venue, echo},
-    lab::{self, Generation, Kind, Lab, PATIENCE, Server, Setup, free_port, until},
+    faults::fixture::{ProtocolFixture, echo},
+    lab::{self, Generation, Kind, Lab, MAX_WAIT, Server, Setup, free_port, until},
     report::Report,
     standin::http,
 };
@@ -64,8 +64,9 @@ impl Rabbit<'_> {
         self.server.get_or_try_init(|| self.lab.private(setup)).await
     }
 
-    async fn venue(&self, protocol: Protocol) -> Result<Venue> {
-        Ok(Venue::new(self.lab, protocol, Kind::Amqp, self.server().await?.url()).patient())
+    async fn fixture(&self, protocol: Protocol) -> Result<ProtocolFixture> {
+        Ok(ProtocolFixture::new(self.lab, protocol, Kind::Amqp, self.server().await?.url())
+            .with_long_timeouts())
     }
 
     /// Evaluates Erlang in the server, which does the work of several `rabbitmqctl` commands.
@@ -94,8 +95,8 @@ async fn default_size(rabbit: &Rabbit<'_>) -> Result<()> {
     assert_eq!(next(&mut inbox).await?.message.body.len(), fitting);
     if !is_old {
         assert_eq!(amqp.max_payload(), fitting);
-        too_large_alone(&rabbit.venue(Protocol::Postman).await?, 20_000_000).await?;
-        too_large_alone(&rabbit.venue(Protocol::Moleculer).await?, 20_000_000).await?;
+        too_large_alone(&rabbit.fixture(Protocol::Postman).await?, 20_000_000).await?;
+        too_large_alone(&rabbit.fixture(Protocol::Moleculer).await?, 20_000_000).await?;
     }
     Ok(())
 }
@@ -104,7 +105,7 @@ async fn lower_size(rabbit: &Rabbit<'_>) -> Result<()> {
     let set = "application:set_env(rabbit, max_message_size, 500000), \
                persistent_term:put(max_message_size, 500000).";
     rabbit.eval(set).await?;
-    too_large_alone(&rabbit.venue(Protocol::Postman).await?, 600_000).await?;
+    too_large_alone(&rabbit.fixture(Protocol::Postman).await?, 600_000).await?;
     let amqp = connect(&rabbit.server().await?.url()).await?;
     let large = amqp.publish(Message::new("", "nowhere", vec![0; 600_000].into())).await;
     failure(large, TooLarge, "max size 500000")?;
@@ -142,15 +143,15 @@ async fn denied(rabbit: &Rabbit<'_>) -> Result<()> {
     rabbit.eval(permit).await?;
     let app = with_login(&rabbit.server().await?.url(), "app:x");
     for protocol in ON_AMQP {
-        let venue = rabbit.venue(protocol).await?;
-        let (service, limited) = (venue.serve(echo).await?, venue.via(app.clone()));
+        let fixture = rabbit.fixture(protocol).await?;
+        let (service, limited) = (fixture.serve(echo).await?, fixture.via(app.clone()));
         let caller = limited.join().await?;
         for _ in 0..2 {
-            let call = caller.call(venue.request("x", PATIENCE)).await;
+            let call = caller.call(fixture.request("x", MAX_WAIT)).await;
             ensure!(!failure(call, Denied, "ACCESS_REFUSED")?.may_have_run(), "{protocol}");
         }
         if protocol == Protocol::Moleculer {
-            let _listening = service.listen(&venue.target(), "group").await?;
+            let _listening = service.listen(&fixture.target(), "group").await?;
             emit_is_refused(rabbit.lab, &limited.with("discovery=3s"), "ACCESS_REFUSED").await?;
         } else {
             emit_is_refused(rabbit.lab, &limited, "ACCESS_REFUSED").await?;
@@ -182,14 +183,14 @@ async fn alarm(rabbit: &Rabbit<'_>) -> Result<()> {
     let (lab, server, runs) = (rabbit.lab, rabbit.server().await?, Arc::new(AtomicUsize::new(0)));
     let mut members = Vec::new();
     for protocol in ON_AMQP {
-        let (venue, runs) = (rabbit.venue(protocol).await?, runs.clone());
+        let (fixture, runs) = (rabbit.fixture(protocol).await?, runs.clone());
         let count = move |request: Request| {
             runs.fetch_add(request.payload.windows(4).any(|word| word == b"late").into(), Relaxed);
             echo(request)
         };
-        let (service, caller) = (venue.serve(count).await?, venue.join().await?);
-        venue.echoes(&*caller, "before").await?;
-        members.push((venue, service, caller));
+        let (service, caller) = (fixture.serve(count).await?, fixture.join().await?);
+        fixture.echoes(&*caller, "before").await?;
+        members.push((fixture, service, caller));
     }
     let (port, dashboard) = (free_port()?, free_port()?);
     let config = format!(
@@ -208,16 +209,16 @@ async fn alarm(rabbit: &Rabbit<'_>) -> Result<()> {
     server.rabbitmqctl(&["set_vm_memory_high_watermark", "0.00001"]).await?;
     let during = async {
         until("the alarm is on", async || server.log().await.contains("alarm set")).await?;
-        for (venue, _, caller) in &members {
+        for (fixture, _, caller) in &members {
             let is_blocked = async || {
-                let _ = caller.call(venue.request("early", Duration::from_millis(300))).await;
+                let _ = caller.call(fixture.request("early", Duration::from_millis(300))).await;
                 !caller.is_connected()
             };
             until("the caller knows", is_blocked).await?;
-            let call = caller.call(venue.request("late", PATIENCE)).await;
-            ensure!(!failure(call, Unavailable, "low on memory")?.may_have_run(), "{venue}");
-            let payload = String::from_utf8(venue.request("late", PATIENCE).payload.into())?;
-            let mut program = mesh(&["call", &venue.url(), &venue.target(), &payload])?;
+            let call = caller.call(fixture.request("late", MAX_WAIT)).await;
+            ensure!(!failure(call, Unavailable, "low on memory")?.may_have_run(), "{fixture}");
+            let payload = String::from_utf8(fixture.request("late", MAX_WAIT).payload.into())?;
+            let mut program = mesh(&["call", &fixture.url(), &fixture.target(), &payload])?;
             let output = lab.output(program.args(["--timeout", "20s"]), b"").await?;
             ensure!(
                 output.status != Some(0) && output.stderr.contains("low on memory"),
@@ -228,15 +229,15 @@ async fn alarm(rabbit: &Rabbit<'_>) -> Result<()> {
         assert_eq!(status(dashboard, "/health").await, Some(503));
         until_logged(&sidecar, "low on memory").await?;
         let leaving = members[1].0.serve(echo).await?;
-        failure(leaving.call(members[1].0.request("late", PATIENCE)).await, Unavailable, "blocks")?;
-        Ok(tokio::time::timeout(PATIENCE / 3, leaving.shutdown()).await?)
+        failure(leaving.call(members[1].0.request("late", MAX_WAIT)).await, Unavailable, "blocks")?;
+        Ok(tokio::time::timeout(MAX_WAIT / 3, leaving.shutdown()).await?)
     };
     let during: Result<()> = during.await;
     server.rabbitmqctl(&["set_vm_memory_high_watermark", "0.6"]).await?;
     during?;
 
-    for (venue, _, caller) in &members {
-        venue.until_served(&**caller).await?;
+    for (fixture, _, caller) in &members {
+        fixture.until_served(&**caller).await?;
     }
     until("it is healthy again", async || status(dashboard, "/health").await == Some(200)).await?;
     assert_eq!(runs.load(Relaxed), 0);
@@ -251,19 +252,19 @@ async fn slow_handler(rabbit: &Rabbit<'_>) -> Result<()> {
         )
     };
     rabbit.eval(&set(700, 100)).await?;
-    let (lab, venue) = (rabbit.lab, rabbit.venue(Protocol::Moleculer).await?);
+    let (lab, fixture) = (rabbit.lab, rabbit.fixture(Protocol::Moleculer).await?);
     let (runs, done) = (lab.file("runs", "")?, lab.folder("slow")?.join("done"));
     let (runs_path, done_path) = (runs.display(), done.display());
     let script = format!("echo >> {runs_path}; until [ -e {done_path} ]; do sleep 0.1; done; cat");
-    let mut serve = mesh(&["serve", &venue.url(), &venue.target(), "--exec", &script])?;
-    let (service, caller) = (lab.spawn(&mut serve)?.ready().await?, venue.join().await?);
+    let mut serve = mesh(&["serve", &fixture.url(), &fixture.target(), "--exec", &script])?;
+    let (service, caller) = (lab.spawn(&mut serve)?.ready().await?, fixture.join().await?);
     let release = async {
         until_logged(&service, "timed out").await?;
         let has_come_twice = async || service.log().matches("is not run again").count() >= 2;
         until("the request has come again twice", has_come_twice).await?;
         Ok(std::fs::write(&done, "")?)
     };
-    let outcome = tokio::try_join!(venue.echoes(&*caller, "slow"), release);
+    let outcome = tokio::try_join!(fixture.echoes(&*caller, "slow"), release);
     rabbit.eval(&set(1_800_000, 60_000)).await?;
     outcome?;
     assert_eq!(std::fs::read_to_string(runs)?.lines().count(), 1);

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::{ON_AMQP, serving, until_logged};
 use crate::{
-    faults::venue::Venue,
-    lab::{Generation, Kind, Lab, PATIENCE, Setup, until},
+    faults::fixture::ProtocolFixture,
+    lab::{Generation, Kind, Lab, MAX_WAIT, Setup, until},
     report::{Direction::Other, Report},
 };
 
@@ -23,7 +23,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
     match Generation::Current.why_missing() {
         Some(reason) => group.skip(RULE, reason),
         None if !is_asked_for => group.skip(RULE, "it is slow; set MESH_SLOW_CASES=1 to run it"),
-        None => group.long_case(Other, RULE, PATIENCE * 10, node_lost(lab)).await,
+        None => group.long_case(Other, RULE, MAX_WAIT * 10, node_lost(lab)).await,
     }
 }
 
@@ -31,25 +31,27 @@ async fn node_lost(lab: &Lab) -> Result<()> {
     let first = lab.private(Setup::new(Kind::Amqp).generation(Generation::Current)).await?;
     let others = [first.start_sibling().await?, first.start_sibling().await?];
     let url = format!("{},{},{}", first.url(), others[0].url(), others[1].url());
-    let venue = |protocol| Venue::new(lab, protocol, Kind::Amqp, url.clone()).patient();
-    let mut venues = Vec::from(ON_AMQP.map(venue));
-    venues.push(venue(Protocol::Moleculer).with("balancer=false"));
+    let fixture = |protocol| {
+        ProtocolFixture::new(lab, protocol, Kind::Amqp, url.clone()).with_long_timeouts()
+    };
+    let mut fixtures = Vec::from(ON_AMQP.map(fixture));
+    fixtures.push(fixture(Protocol::Moleculer).with("balancer=false"));
     let mut members = Vec::new();
-    for venue in &venues {
-        let (service, caller) = (serving(lab, venue).await?, venue.join().await?);
-        venue.echoes(&*caller, "before").await?;
-        members.push((venue, service, caller));
+    for fixture in &fixtures {
+        let (service, caller) = (serving(lab, fixture).await?, fixture.join().await?);
+        fixture.echoes(&*caller, "before").await?;
+        members.push((fixture, service, caller));
     }
-    let (listener, name) = (venues[2].join().await?, lab.unique("alert"));
+    let (listener, name) = (fixtures[2].join().await?, lab.unique("alert"));
     let mut alerts = listener.listen(&name, "group").await?;
 
     first.kill().await?;
     let start = Instant::now();
-    try_join_all(members.iter().map(async |(venue, service, caller)| {
-        venue.until_served(&**caller).await.map_err(|_| service.failure("serves no more"))?;
+    try_join_all(members.iter().map(async |(fixture, service, caller)| {
+        fixture.until_served(&**caller).await.map_err(|_| service.failure("serves no more"))?;
         eprintln!(
             "     {} serves again after {:.1?}",
-            venue.url().replace(&url, "…"),
+            fixture.url().replace(&url, "…"),
             start.elapsed()
         );
         until_logged(service, "queue").await
@@ -63,8 +65,8 @@ async fn node_lost(lab: &Lab) -> Result<()> {
     until("alerts arrive again", is_heard).await?;
 
     first.start().await?;
-    for (venue, _, caller) in &members {
-        venue.echoes(&**caller, "after its return").await?;
+    for (fixture, _, caller) in &members {
+        fixture.echoes(&**caller, "after its return").await?;
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use tokio::{
 
 use super::{cases, failure, pubsub, send, until_carried, with_login};
 use crate::{
-    faults::venue::{Venue, echo},
+    faults::fixture::{ProtocolFixture, echo},
     lab::{Generation, Kind, Lab, Server, Setup, until},
     report::Report,
 };
@@ -99,10 +99,10 @@ async fn sentinel(lab: &Lab, setup: Setup) -> Result<()> {
     let url = format!("{}?sentinel=main", sentinel.url());
     let (bus, keys) =
         (pubsub(&url).await?, commands::redis((&url).into(), &Limits::default()).await?);
-    let venue = Venue::new(lab, Protocol::Moleculer, Kind::Redis, sentinel.url());
-    let venue = venue.with("sentinel=main").patient();
-    let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
-    venue.echoes(&*caller, "before").await?;
+    let fixture = ProtocolFixture::new(lab, Protocol::Moleculer, Kind::Redis, sentinel.url());
+    let fixture = fixture.with("sentinel=main").with_long_timeouts();
+    let (_service, caller) = (fixture.serve(echo).await?, fixture.join().await?);
+    fixture.echoes(&*caller, "before").await?;
     until_at(&*bus, &master).await?;
 
     let has_begun = async || order(&sentinel, "SENTINEL FAILOVER main").await.is_ok();
@@ -111,7 +111,7 @@ async fn sentinel(lab: &Lab, setup: Setup) -> Result<()> {
     master.kill().await?;
     until_at(&*keys, &replica).await?;
     keys.run(Command::new("SET").arg("after").arg("1")).await?;
-    venue.until_served(&*caller).await?;
+    fixture.until_served(&*caller).await?;
 
     order(&sentinel, "ACL SETUSER default resetpass >guard").await?;
     failure(pubsub(&url).await, Login, "sentinel_password")?;

@@ -8,7 +8,7 @@ use mesh_core::{ErrorKind, Limits};
 
 use super::{cases, failure, pubsub, with_login};
 use crate::{
-    faults::venue::{Venue, echo},
+    faults::fixture::{ProtocolFixture, echo},
     lab::{Kind, Lab, Setup, find, free_port},
     report::Report,
 };
@@ -48,13 +48,14 @@ async fn amqp_list(lab: &Lab) -> Result<()> {
                    &auth_mechanism=amqplain";
     let list = format!("amqp://guest:guest@127.0.0.1:{}/?{options};{up}/", free_port()?);
     for protocol in super::ON_AMQP {
-        let mut venue = Venue::new(lab, protocol, Kind::Amqp, format!("{list}?heartbeat=60"));
+        let mut fixture =
+            ProtocolFixture::new(lab, protocol, Kind::Amqp, format!("{list}?heartbeat=60"));
         if protocol == Protocol::Moleculer {
-            // The options of a venue follow a `?` of their own.
-            venue = venue.via(list.clone()).with("heartbeat=60").with("discovery=60s");
+            // The options of a fixture follow a `?` of their own.
+            fixture = fixture.via(list.clone()).with("heartbeat=60").with("discovery=60s");
         }
-        let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
-        venue.echoes(&*caller, "listed").await?;
+        let (_service, caller) = (fixture.serve(echo).await?, fixture.join().await?);
+        fixture.echoes(&*caller, "listed").await?;
     }
     Ok(())
 }

@@ -135,7 +135,7 @@ impl Backend {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
                 *shared.connections.lock() += 1;
-                connections.spawn(converse(stream, shared.clone()));
+                connections.spawn(serve_connection(stream, shared.clone()));
             }
         });
         Ok(Self { port, state, _accepting })
@@ -171,7 +171,7 @@ impl Backend {
     }
 }
 
-async fn converse(stream: TcpStream, state: Arc<State>) -> Result<()> {
+async fn serve_connection(stream: TcpStream, state: Arc<State>) -> Result<()> {
     let mut stream = BufReader::new(stream);
     loop {
         let request = Http::read(&mut stream).await?;

@@ -1,4 +1,4 @@
-//! The sidecar as its operator meets it: configuration, listeners, logs and dashboard.
+//! The sidecar as its operator uses it: configuration, listeners, logs and dashboard.
 
 use anyhow::Result;
 use postman::wire;
@@ -6,8 +6,8 @@ use serde_json::json;
 use tokio::net::TcpStream;
 
 use super::{
+    fixture::{Implementation::Ours, SidecarFixture, listening},
     http::{self, Backend},
-    rig::{Make::Ours, Rig, listening},
     vectors::compare_forwarded,
 };
 use crate::{
@@ -16,26 +16,26 @@ use crate::{
     vectors::{VectorFile, bytes},
 };
 
-pub(super) async fn run(rig: &Rig, group: &Group) {
+pub(super) async fn run(fixture: &SidecarFixture, group: &Group) {
     let rule = "a file from Windows is read, listen_to_hosts is honoured and no password is logged";
-    group.case(Other, rule, configuration(rig)).await;
+    group.case(Other, rule, configuration(fixture)).await;
     let rule = "a failed start names its cause and exits with 1";
-    group.case(Other, rule, failed_starts(rig)).await;
+    group.case(Other, rule, failed_starts(fixture)).await;
     let rule = "the dashboard counts both directions, escapes names and shows no password";
-    group.case(Other, rule, dashboard(rig)).await;
+    group.case(Other, rule, dashboard(fixture)).await;
     let rule = "the backend gets what the Go program sent it for the same messages";
-    group.case(Other, rule, forwarding(rig)).await;
+    group.case(Other, rule, forwarding(fixture)).await;
 }
 
-async fn configuration(rig: &Rig) -> Result<()> {
-    let (port, dashboard, broker) = (free_port()?, free_port()?, &rig.broker);
+async fn configuration(fixture: &SidecarFixture) -> Result<()> {
+    let (port, dashboard, broker) = (free_port()?, free_port()?, &fixture.broker);
     let config = format!(
         "\u{feff}[broker]\r\nuri = '{broker}'\r\n[dashboard]\r\nlisten_port = {dashboard}\r\n\
          [http]\r\nlisten_to_hosts = ['127.0.0.2']\r\nlisten_port = {port}\r\nfwd_port = 80\r\n"
     );
     let mut command = lab::program("postman")?;
-    command.args(["-v=3", "--config"]).arg(rig.lab.file("a.toml", config)?);
-    let mut process = rig.lab.spawn(&mut command)?;
+    command.args(["-v=3", "--config"]).arg(fixture.lab.file("a.toml", config)?);
+    let mut process = fixture.lab.spawn(&mut command)?;
     listening(&mut process, "127.0.0.2", port).await?;
     assert!(TcpStream::connect(("127.0.0.1", port)).await.is_err());
     assert!(TcpStream::connect(("127.0.0.2", dashboard)).await.is_err());
@@ -50,7 +50,7 @@ async fn configuration(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn failed_starts(rig: &Rig) -> Result<()> {
+async fn failed_starts(fixture: &SidecarFixture) -> Result<()> {
     let (taken, closed) = (Backend::start().await?, free_port()?);
     let start = |port: u16, broker: &str| {
         format!("dashboard.enabled = false\nhttp.listen_port = {port}\nbroker.uri = '{broker}'")
@@ -61,29 +61,29 @@ async fn failed_starts(rig: &Rig) -> Result<()> {
             Some("\n[http]\nlisten_port = 'x'".to_owned()),
             "a.toml: line 3, column 15: http.listen_port",
         ),
-        (Some(start(taken.port, &rig.broker)), "see http.listen_port"),
+        (Some(start(taken.port, &fixture.broker)), "see http.listen_port"),
         (Some(start(0, &format!("amqp://u:hunter2@127.0.0.1:{closed}"))), "refused"),
-        (Some(start(0, &rig.broker.replace(":guest", ":hunter2"))), "login"),
+        (Some(start(0, &fixture.broker.replace(":guest", ":hunter2"))), "login"),
     ] {
         let path = match config {
-            Some(config) => rig.lab.file("a.toml", config)?,
-            None => rig.lab.folder("empty")?.join("a.toml"),
+            Some(config) => fixture.lab.file("a.toml", config)?,
+            None => fixture.lab.folder("empty")?.join("a.toml"),
         };
         let mut command = lab::program("postman")?;
         command.args(["-v", "3", "-config"]).arg(path);
-        let output = rig.lab.output(&mut command, b"").await?.expect(1)?;
+        let output = fixture.lab.output(&mut command, b"").await?.expect(1)?;
         assert!(output.stderr.contains(cause), "{}", output.stderr);
         assert!(!(output.text() + &output.stderr).contains("hunter2"));
     }
     Ok(())
 }
 
-async fn dashboard(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn dashboard(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     let (caller, service, marked_up) = (&pair.caller, &pair.service, "<b>\"&");
     tokio::try_join!(pair.get("/"), pair.get("/"))?;
     let request = wire::Request { service: marked_up.into(), ..Default::default() };
-    rig.raw(&rig.lab.unique("postman.resp.")).await?.call(&service.name, request).await?;
+    fixture.raw(&fixture.lab.unique("postman.resp.")).await?.call(&service.name, request).await?;
 
     let stats = http::get(caller.dashboard, "/stats/requests").await?.json();
     assert_eq!(stats["outgoing"]["last_minute"], json!({ &service.name: 2 }));
@@ -104,10 +104,10 @@ async fn dashboard(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn forwarding(rig: &Rig) -> Result<()> {
+async fn forwarding(fixture: &SidecarFixture) -> Result<()> {
     let backend = Backend::start().await?;
-    let service = rig.plan(Ours).backend(backend.port).start().await?;
-    let raw = rig.raw(&rig.lab.unique("postman.resp.")).await?;
+    let service = fixture.builder(Ours).backend(backend.port).start().await?;
+    let raw = fixture.raw(&fixture.lab.unique("postman.resp.")).await?;
     let queue = format!("postman.req.{}", service.name);
     let vectors = VectorFile::committed("postman/forwarding.jsonl")?.vectors;
     for (index, vector) in vectors.iter().enumerate() {

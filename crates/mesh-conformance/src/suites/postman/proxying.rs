@@ -10,38 +10,38 @@ use tokio::{
 };
 
 use super::{
+    fixture::{Implementation, Implementation::Ours, Pair, Sidecar, SidecarFixture, listening},
     http::{self, Backend, Http, compose},
-    rig::{Make, Make::Ours, Pair, Rig, Sidecar, listening},
 };
 use crate::{
     lab::{self, Process, free_port, until},
     report::{Direction::Other, Group},
 };
 
-pub(super) async fn run(rig: &Rig, group: &Group) {
+pub(super) async fn run(fixture: &SidecarFixture, group: &Group) {
     let rule = "a redirect to the backend leads to its service, as behind nginx";
-    group.case(Other, rule, redirects(rig)).await;
+    group.case(Other, rule, redirects(fixture)).await;
     let rule = "http.redirects relays a redirect as it is, or follows it anywhere";
-    group.case(Other, rule, redirect_settings(rig)).await;
+    group.case(Other, rule, redirect_settings(fixture)).await;
     let rule = "the redirect of a foreign instance stays in its service";
-    group.case(Other, rule, foreign_redirect(rig)).await;
+    group.case(Other, rule, foreign_redirect(fixture)).await;
     let rule = "a request waits out a restart of the only backend";
-    group.case(Other, rule, restart(rig)).await;
+    group.case(Other, rule, restart(fixture)).await;
     let rule = "an outage lasts for retry_after, with Retry-After and a log line";
-    group.case(Other, rule, retry_after(rig)).await;
+    group.case(Other, rule, retry_after(fixture)).await;
     let rule = "unescaped JSON in a query is delivered, as by nginx, and bodies are untouched";
-    group.case(Other, rule, raw_query(rig)).await;
+    group.case(Other, rule, raw_query(fixture)).await;
     let rule = "the backend gets the original host and prefix, and nosniff holds, as behind nginx";
-    group.case(Other, rule, headers(rig)).await;
+    group.case(Other, rule, headers(fixture)).await;
     let rule = "an endless event stream, a WebSocket and use as HTTP_PROXY get a 501";
-    group.case(Other, rule, refusals(rig)).await;
+    group.case(Other, rule, refusals(fixture)).await;
     let rule = "a broken response is logged with its cause, and counted as an error";
-    group.case(Other, rule, broken_response(rig)).await;
-    group.case(Other, "--check reads the file and connects to nothing", check(rig)).await;
+    group.case(Other, rule, broken_response(fixture)).await;
+    group.case(Other, "--check reads the file and connects to nothing", check(fixture)).await;
 }
 
 /// nginx, set up to serve `pair`'s backend under the same path as the sidecars do.
-async fn nginx(rig: &Rig, pair: &Pair) -> Result<(Process, u16)> {
+async fn nginx(fixture: &SidecarFixture, pair: &Pair) -> Result<(Process, u16)> {
     let program = lab::find("nginx").context("nginx is missing; run: cargo xtask setup")?;
     let (port, name, backend) = (free_port()?, &pair.service.name, pair.backend.port);
     let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
@@ -59,8 +59,9 @@ async fn nginx(rig: &Rig, pair: &Pair) -> Result<(Process, u16)> {
              }} }} }}"
     );
     let mut command = Command::new(program);
-    command.args(["-e", "stderr", "-p"]).arg(rig.lab.folder("nginx")?);
-    let mut process = rig.lab.spawn(command.arg("-c").arg(rig.lab.file("nginx.conf", config)?))?;
+    command.args(["-e", "stderr", "-p"]).arg(fixture.lab.folder("nginx")?);
+    let mut process =
+        fixture.lab.spawn(command.arg("-c").arg(fixture.lab.file("nginx.conf", config)?))?;
     listening(&mut process, "127.0.0.1", port).await?;
     Ok((process, port))
 }
@@ -73,9 +74,9 @@ async fn logged(sidecar: &Sidecar, text: &str) -> Result<()> {
     until(&format!("{text:?} is logged"), async || sidecar.process.log().contains(text)).await
 }
 
-async fn redirects(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
-    let ((_nginx, nginx), name) = (nginx(rig, &pair).await?, &pair.service.name);
+async fn redirects(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
+    let ((_nginx, nginx), name) = (nginx(fixture, &pair).await?, &pair.service.name);
     let own = format!("http://127.0.0.1:{}", pair.backend.port);
     for (location, expected) in [
         (format!("{own}/items/?at=12:30"), format!("/{name}/items/?at=12:30")),
@@ -94,11 +95,11 @@ async fn redirects(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn redirect_settings(rig: &Rig) -> Result<()> {
+async fn redirect_settings(fixture: &SidecarFixture) -> Result<()> {
     let (backend, other) = (Backend::start().await?, Backend::start().await?);
-    let plan = |lines| rig.plan(Ours).backend(backend.port).http(lines).start();
+    let builder = |lines| fixture.builder(Ours).backend(backend.port).http(lines).start();
     let (relay, follow) =
-        tokio::try_join!(plan("redirects = 'relay'"), plan("redirects = 'follow'"))?;
+        tokio::try_join!(builder("redirects = 'relay'"), builder("redirects = 'follow'"))?;
     backend.answer_with(redirect(302, "/billing/new"));
     let response = http::get(follow.port, &format!("/{}/", relay.name)).await?;
     assert_eq!(response.header("Location"), Some("/billing/new"));
@@ -114,8 +115,8 @@ async fn redirect_settings(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn foreign_redirect(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Make::Spec).await?;
+async fn foreign_redirect(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Implementation::Spec).await?;
     pair.backend.answer_with(redirect(303, "/billing/new"));
     let expected = format!("/{}/billing/new", pair.service.name);
     assert_eq!(pair.get("/").await?.header("Location"), Some(&*expected));
@@ -123,8 +124,11 @@ async fn foreign_redirect(rig: &Rig) -> Result<()> {
 }
 
 /// A Go instance follows its backend's redirects, so a Go caller's client has never seen one.
-pub(super) async fn go_caller_redirect(rig: &Rig, peer: Make) -> Result<()> {
-    let pair = rig.pair(peer, Ours).await?;
+pub(super) async fn go_caller_redirect(
+    fixture: &SidecarFixture,
+    peer: Implementation,
+) -> Result<()> {
+    let pair = fixture.pair(peer, Ours).await?;
     for (status, method, body) in [(308, "POST", "tea"), (303, "GET", "")] {
         let location = format!("http://127.0.0.1:{}/items/?at=12:30", pair.backend.port);
         pair.backend.answer_once_with(redirect(status, &location));
@@ -141,9 +145,9 @@ pub(super) async fn go_caller_redirect(rig: &Rig, peer: Make) -> Result<()> {
     Ok(())
 }
 
-async fn restart(rig: &Rig) -> Result<()> {
+async fn restart(fixture: &SidecarFixture) -> Result<()> {
     let port = free_port()?;
-    let service = rig.plan(Ours).backend(port).http("fwd_restart_wait = 40").start().await?;
+    let service = fixture.builder(Ours).backend(port).http("fwd_restart_wait = 40").start().await?;
     let line = format!("POST /{}/", service.name);
     let restarted = async {
         // By then the request has used up its returns to the queue.
@@ -159,10 +163,10 @@ async fn restart(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn retry_after(rig: &Rig) -> Result<()> {
+async fn retry_after(fixture: &SidecarFixture) -> Result<()> {
     let port = free_port()?;
-    let service = rig.plan(Ours).backend(port).http("fwd_restart_wait = 0").start();
-    let hasty = rig.plan(Ours).message("receive_timeout = 60\nretry_after = 1").start();
+    let service = fixture.builder(Ours).backend(port).http("fwd_restart_wait = 0").start();
+    let hasty = fixture.builder(Ours).message("receive_timeout = 60\nretry_after = 1").start();
     let (service, hasty) = tokio::try_join!(service, hasty)?;
     let target = format!("/{}/", service.name);
     for (caller, seconds) in [(&service, "60"), (&hasty, "1")] {
@@ -179,9 +183,9 @@ async fn retry_after(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn raw_query(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
-    let (_nginx, nginx) = nginx(rig, &pair).await?;
+async fn raw_query(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
+    let (_nginx, nginx) = nginx(fixture, &pair).await?;
     let line = format!("POST /{}/a?f={{\"a\":1}}&g=<`>|[]", pair.service.name);
     let body = b"GET /\"x\" HTTP/1.1\r\n\r\n";
     let sized = compose(&format!("{line} HTTP/1.1"), &["Host: a"], body);
@@ -205,9 +209,9 @@ async fn raw_query(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn headers(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
-    let ((_nginx, nginx), name) = (nginx(rig, &pair).await?, &pair.service.name);
+async fn headers(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
+    let ((_nginx, nginx), name) = (nginx(fixture, &pair).await?, &pair.service.name);
     let nosniff = ["X-Content-Type-Options: nosniff"];
     pair.backend.answer_with(compose("HTTP/1.1 200 OK", &nosniff, b"<html><p>"));
     let forwarded = || {
@@ -226,8 +230,8 @@ async fn headers(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn refusals(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn refusals(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     let (port, name) = (pair.caller.port, &pair.service.name);
     let refused = |response: Http, cause| {
         assert_eq!((response.status(), &response.json()["code"]), (501, &json!("unsupported")));
@@ -250,8 +254,8 @@ async fn refusals(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn broken_response(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn broken_response(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     assert_eq!(pair.get("/").await?.status(), 200);
     pair.backend.answer_with("HTTP/1.1 200 OK\r\nno colon\r\n\r\n");
     assert_eq!(pair.get("/items?token=hunter2").await?.status(), 502);
@@ -273,7 +277,7 @@ async fn broken_response(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn check(rig: &Rig) -> Result<()> {
+async fn check(fixture: &SidecarFixture) -> Result<()> {
     let listener = Backend::start().await?;
     let broker = format!("u:hunter2@127.0.0.1:{}", listener.port);
     for (config, status, text) in [
@@ -283,8 +287,8 @@ async fn check(rig: &Rig) -> Result<()> {
         ("dashboard.listen_port = 8130".into(), 1, "are the same"),
     ] {
         let mut command = lab::program("postman")?;
-        command.args(["--check", "-config"]).arg(rig.lab.file("a.toml", config)?);
-        let output = rig.lab.output(&mut command, b"").await?.expect(status)?;
+        command.args(["--check", "-config"]).arg(fixture.lab.file("a.toml", config)?);
+        let output = fixture.lab.output(&mut command, b"").await?.expect(status)?;
         let printed = output.text() + &output.stderr;
         assert!(printed.contains(text) && !printed.contains("hunter2"), "{printed}");
     }

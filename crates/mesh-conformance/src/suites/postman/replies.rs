@@ -6,8 +6,8 @@ use postman::wire;
 use serde_json::{Value, json};
 
 use super::{
+    fixture::{Implementation, SidecarFixture},
     http::{self, Backend, compose},
-    rig::{Make, Rig},
     vectors::{captured_http, is_fault, sorted},
 };
 use crate::vectors::bytes;
@@ -15,11 +15,11 @@ use crate::vectors::bytes;
 /// The service that the recorded requests call.
 const SERVICE: &str = "user-data";
 
-pub(super) async fn check(rig: &Rig, vector: &Value) -> Result<()> {
+pub(super) async fn check(fixture: &SidecarFixture, vector: &Value) -> Result<()> {
     let (mut expected, backend) = (captured_http(vector)?, Backend::start().await?);
     let request = bytes(vector, "http_request_hex")?;
     let mut ignored = vec!["Postman-Id", "Date"];
-    let mut plan = rig.plan(Make::Ours).named(SERVICE).backend(backend.port);
+    let mut builder = fixture.builder(Implementation::Ours).named(SERVICE).backend(backend.port);
     if vector.get("response_message_hex").is_some() {
         let message = wire::Response::from_bytes(bytes(vector, "response_message_hex")?.into())?;
         let entries = sorted(&message.headers);
@@ -39,9 +39,9 @@ pub(super) async fn check(rig: &Rig, vector: &Value) -> Result<()> {
     } else if expected.status() == 500 {
         // The backend never finishes its response.
         backend.answer_with("HTTP/1.1 200");
-        plan = plan.message("receive_timeout = 1");
+        builder = builder.message("receive_timeout = 1");
     }
-    let sidecar = plan.start().await?;
+    let sidecar = builder.start().await?;
 
     let mut port = sidecar.port;
     if request.starts_with(b"GET /stats/") {

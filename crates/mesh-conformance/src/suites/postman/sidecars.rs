@@ -7,45 +7,46 @@ use futures_util::future::try_join_all;
 use postman::wire;
 
 use super::{
+    fixture::{Implementation::Ours, SidecarFixture},
     http::{self, Backend, Http, compose},
-    rig::{Make::Ours, Rig},
 };
 use crate::{
     lab::{self, free_port, until},
     report::{Direction::Other, Group},
 };
 
-pub(super) async fn run(rig: &Rig, group: &Group) {
-    let rule = "P3 Location, cookies, escapes, a redirect and gzip reach curl unchanged";
-    group.case(Other, rule, curl(rig)).await;
-    let rule = "P2 a bad status or header entry from the queue is survived and not passed on";
-    group.case(Other, rule, bad_messages(rig)).await;
-    let rule = "P4 the healthy instance answers every call; with none, the outage is remembered";
-    group.case(Other, rule, failover(rig)).await;
-    let rule = "P5 an endpoint cannot change the server that is dialled";
-    group.case(Other, rule, other_server(rig)).await;
+pub(super) async fn run(fixture: &SidecarFixture, group: &Group) {
+    let rule = "Location, cookies, escapes, a redirect and gzip reach curl unchanged";
+    group.case(Other, rule, curl(fixture)).await;
+    let rule = "a bad status or header entry from the queue is survived and not passed on";
+    group.case(Other, rule, bad_messages(fixture)).await;
+    let rule = "the healthy instance answers every call; with none, the outage is remembered";
+    group.case(Other, rule, failover(fixture)).await;
+    let rule = "an endpoint cannot change the server that is dialled";
+    group.case(Other, rule, other_server(fixture)).await;
     let rule = "requests are served concurrently, over pooled connections";
-    group.case(Other, rule, concurrency(rig)).await;
+    group.case(Other, rule, concurrency(fixture)).await;
     let rule = "a body over the limit gets 413 before it has been sent";
-    group.case(Other, rule, large_bodies(rig)).await;
+    group.case(Other, rule, large_bodies(fixture)).await;
     let rule = "a request that may have run is not repeated, unless it changes nothing";
-    group.case(Other, rule, hang_up(rig)).await;
+    group.case(Other, rule, hang_up(fixture)).await;
     let rule = "SIGTERM finishes the requests under way in both directions";
-    group.case(Other, rule, drain(rig)).await;
+    group.case(Other, rule, drain(fixture)).await;
     let rule = "the request of a killed instance is served by another";
-    group.case(Other, rule, killed(rig)).await;
+    group.case(Other, rule, killed(fixture)).await;
 }
 
-async fn curl(rig: &Rig) -> Result<()> {
+async fn curl(fixture: &SidecarFixture) -> Result<()> {
     let port = free_port()?;
-    let backend = rig.lab.spawn(lab::python("postman/backend.py")?.arg(port.to_string()))?;
+    let backend = fixture.lab.spawn(lab::python("postman/backend.py")?.arg(port.to_string()))?;
     let _backend = backend.ready().await?;
-    let (caller, service) = (rig.plan(Ours).start(), rig.plan(Ours).backend(port).start());
+    let (caller, service) =
+        (fixture.builder(Ours).start(), fixture.builder(Ours).backend(port).start());
     let (caller, service) = tokio::try_join!(caller, service)?;
     let mut curl = Command::new("curl");
     curl.args("-q -sS -i --compressed --noproxy * --data-binary @- -e http://r:1/".split(' '));
     curl.arg(format!("http://127.0.0.1:{}/{}/c%2Fd?q=a%20b", caller.port, service.name));
-    let output = rig.lab.output(&mut curl, b"\xff\0").await?.expect(0)?.stdout;
+    let output = fixture.lab.output(&mut curl, b"\xff\0").await?.expect(0)?.stdout;
     assert!(output.ends_with(b"\r\n\r\n/c%2Fd?q=a%20b http://r:1/ \xff\0"));
     let response = Http::read(&output[..]).await?;
     assert_eq!(response.status(), 302);
@@ -61,9 +62,9 @@ async fn curl(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn bad_messages(rig: &Rig) -> Result<()> {
-    let (pair, name) = (rig.pair(Ours, Ours).await?, rig.lab.unique("raw"));
-    let mut raw = rig.raw(&format!("postman.req.{name}")).await?;
+async fn bad_messages(fixture: &SidecarFixture) -> Result<()> {
+    let (pair, name) = (fixture.pair(Ours, Ours).await?, fixture.lab.unique("raw"));
+    let mut raw = fixture.raw(&format!("postman.req.{name}")).await?;
     let target = format!("/{name}/");
     for (status_code, expected) in [(0, 502), (1000, 502), (200, 200)] {
         let answer = async {
@@ -81,29 +82,29 @@ async fn bad_messages(rig: &Rig) -> Result<()> {
         assert!(!response.headers.concat().contains("colon"));
     }
     let request = wire::Request { headers: vec!["no colon".into()], ..Default::default() };
-    let mut raw = rig.raw(&rig.lab.unique("postman.resp.")).await?;
+    let mut raw = fixture.raw(&fixture.lab.unique("postman.resp.")).await?;
     assert_eq!(raw.call(&pair.service.name, request).await?.status_code, 400);
     assert_eq!(pair.get("/").await?.status(), 200);
     assert_eq!(pair.backend.requests().len(), 1);
     Ok(())
 }
 
-async fn failover(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn failover(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     let name = pair.service.name.clone();
-    let sick = rig.plan(Ours).named(&name).start().await?;
+    let unhealthy = fixture.builder(Ours).named(&name).start().await?;
     for response in try_join_all((0..100).map(|_| pair.get("/"))).await? {
         assert_eq!(response.status(), 200);
     }
     assert_eq!(pair.backend.requests().len(), 100);
-    let stats = http::get(sick.dashboard, "/stats/requests").await?.json();
+    let stats = http::get(unhealthy.dashboard, "/stats/requests").await?.json();
     assert_eq!(stats["incoming"]["last_minute"], serde_json::json!({}));
 
     drop(pair.backend);
     let target = format!("/{name}/");
     let reported = http::get(pair.caller.port, &target).await?;
     let revived = Backend::start().await?;
-    let _well = rig.plan(Ours).named(&name).backend(revived.port).start().await?;
+    let _well = fixture.builder(Ours).named(&name).backend(revived.port).start().await?;
     let remembered = http::get(pair.caller.port, &target).await?;
     for response in [reported, remembered] {
         assert_eq!(response.status(), 503);
@@ -113,10 +114,10 @@ async fn failover(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn other_server(rig: &Rig) -> Result<()> {
+async fn other_server(fixture: &SidecarFixture) -> Result<()> {
     let (backend, other) = (Backend::start().await?, Backend::start().await?);
-    let service = rig.plan(Ours).backend(backend.port).start().await?;
-    let mut raw = rig.raw(&rig.lab.unique("postman.resp.")).await?;
+    let service = fixture.builder(Ours).backend(backend.port).start().await?;
+    let mut raw = fixture.raw(&fixture.lab.unique("postman.resp.")).await?;
     for prefix in ["@", "//", "http://", "\\@"] {
         let request = wire::Request {
             endpoint: format!("{prefix}127.0.0.1:{}/", other.port).into(),
@@ -131,8 +132,8 @@ async fn other_server(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn concurrency(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn concurrency(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     let release = async {
         pair.backend.request(20).await?;
         pair.backend.release();
@@ -147,10 +148,10 @@ async fn concurrency(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn large_bodies(rig: &Rig) -> Result<()> {
+async fn large_bodies(fixture: &SidecarFixture) -> Result<()> {
     let backend = Backend::start().await?;
-    let plan = rig.plan(Ours).backend(backend.port);
-    let sidecar = plan.message("max_body_bytes = 1000\nreceive_timeout = 60").start().await?;
+    let builder = fixture.builder(Ours).backend(backend.port);
+    let sidecar = builder.message("max_body_bytes = 1000\nreceive_timeout = 60").start().await?;
     let (port, line) = (sidecar.port, format!("POST /{}/", sidecar.name));
     let head = |framing| format!("{line} HTTP/1.1\r\nHost: a\r\n{framing}\r\n\r\n").into_bytes();
     let announced = head("Content-Length: 9000000000");
@@ -171,8 +172,8 @@ async fn large_bodies(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn hang_up(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn hang_up(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     pair.backend.answer_with("");
     for (method, seen) in [("POST", 1), ("GET", 3)] {
         assert_eq!(pair.send(method, "/", &[], b"").await?.status(), 502);
@@ -181,8 +182,8 @@ async fn hang_up(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn drain(rig: &Rig) -> Result<()> {
-    let mut pair = rig.pair(Ours, Ours).await?;
+async fn drain(fixture: &SidecarFixture) -> Result<()> {
+    let mut pair = fixture.pair(Ours, Ours).await?;
     let stop = async {
         pair.backend.request(1).await?;
         for sidecar in [&pair.caller, &pair.service] {
@@ -206,11 +207,11 @@ async fn drain(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-async fn killed(rig: &Rig) -> Result<()> {
-    let pair = rig.pair(Ours, Ours).await?;
+async fn killed(fixture: &SidecarFixture) -> Result<()> {
+    let pair = fixture.pair(Ours, Ours).await?;
     let replace = async {
         pair.backend.request(1).await?;
-        let second = rig.plan(Ours).named(&pair.service.name).backend(pair.backend.port);
+        let second = fixture.builder(Ours).named(&pair.service.name).backend(pair.backend.port);
         let second = second.start().await?;
         pair.service.process.signal("KILL")?;
         pair.backend.request(2).await?;

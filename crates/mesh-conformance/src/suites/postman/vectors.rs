@@ -13,9 +13,9 @@ use postman::{
 use serde_json::Value;
 
 use super::{
+    fixture::SidecarFixture,
     http::{Http, latin1},
     replies,
-    rig::Rig,
 };
 use crate::{
     lab::Lab,
@@ -31,12 +31,14 @@ pub(in super::super) async fn check_vectors(
 ) -> Result<()> {
     for vector in &file.vectors {
         let rule = file.rule(vector);
-        let rig = Rig::new(lab, &format!("mem://{}", lab.unique("postman")));
+        let fixture = SidecarFixture::new(lab, &format!("mem://{}", lab.unique("postman")));
         match file.name.as_str() {
-            "requests.jsonl" => group.case(Other, &rule, request(&rig, vector)).await,
+            "requests.jsonl" => group.case(Other, &rule, request(&fixture, vector)).await,
             "responses.jsonl" => group.check(&rule, || response(vector)),
             "forwarding.jsonl" => group.check(&rule, || forwarding(vector)),
-            "http-replies.jsonl" => group.case(Other, &rule, replies::check(&rig, vector)).await,
+            "http-replies.jsonl" => {
+                group.case(Other, &rule, replies::check(&fixture, vector)).await
+            }
             other => bail!("nothing checks {other}"),
         }
     }
@@ -54,10 +56,10 @@ pub(in super::super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
     };
     let decode = move |bytes: &[u8]| {
         let bytes = Bytes::copy_from_slice(bytes);
-        match is_request {
-            true => wire::Request::from_bytes(bytes).is_ok_and(|it| it.to_http().is_ok()),
-            false => wire::Response::from_bytes(bytes)
-                .is_ok_and(|it| it.to_http(&Method::GET, drop).is_ok()),
+        if is_request {
+            wire::Request::from_bytes(bytes).is_ok_and(|it| it.to_http().is_ok())
+        } else {
+            wire::Response::from_bytes(bytes).is_ok_and(|it| it.to_http(&Method::GET, drop).is_ok())
         }
     };
     let sample = |vector| {
@@ -67,7 +69,7 @@ pub(in super::super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
     file.vectors.iter().filter(|vector| vector.get(key).is_some()).map(sample).collect()
 }
 
-async fn request(rig: &Rig, vector: &Value) -> Result<()> {
+async fn request(fixture: &SidecarFixture, vector: &Value) -> Result<()> {
     let (expect, captured) = (&vector["expect"], Bytes::from(bytes(vector, "hex")?));
     let theirs = wire::Request {
         id: text(expect, "id")?.into(),
@@ -90,8 +92,8 @@ async fn request(rig: &Rig, vector: &Value) -> Result<()> {
     let mut request = request.body(input.body.clone())?;
     *request.headers_mut() = header_map(&input)?;
 
-    let mut queue = rig.raw(text(&vector["amqp"], "routing_key")?).await?;
-    let caller = Instance::builder(&rig.broker, &theirs.service).start().await?;
+    let mut queue = fixture.raw(text(&vector["amqp"], "routing_key")?).await?;
+    let caller = Instance::builder(&fixture.broker, &theirs.service).start().await?;
     caller.send(service, request).await?;
     let (sent, properties) = (queue.next().await?, &vector["amqp"]["properties"]);
     assert_eq!(sent.exchange, vector["amqp"]["exchange"]);
@@ -134,9 +136,10 @@ fn response(vector: &Value) -> Result<()> {
     *response.headers_mut() = header_map(&input)?;
     let ours = wire::Response::from_http(&response, &method)?;
     let ours = (ours.status_code, sorted(&ours.headers), ours.body);
-    match is_fault(vector) {
-        true => assert_eq!(ours, (input.status().into(), input.headers, input.body.into())),
-        false => assert_eq!(ours, (theirs.status_code, sorted(&theirs.headers), theirs.body)),
+    if is_fault(vector) {
+        assert_eq!(ours, (input.status().into(), input.headers, input.body.into()))
+    } else {
+        assert_eq!(ours, (theirs.status_code, sorted(&theirs.headers), theirs.body))
     }
     Ok(())
 }
@@ -156,11 +159,10 @@ fn forwarding(vector: &Value) -> Result<()> {
 pub(super) fn compare_forwarded(vector: &Value, ours: &Http) -> Result<()> {
     let theirs = captured_http(vector)?;
     assert_eq!((&ours.start, &ours.body), (&theirs.start, &theirs.body));
-    let expected = match is_fault(vector) {
-        true => sorted(
-            &wire::Request::from_bytes(bytes(vector, "request_message_hex")?.into())?.headers,
-        ),
-        false => theirs.without(&["Host", "Content-Length", "User-Agent", "Accept-Encoding"]),
+    let expected = if is_fault(vector) {
+        sorted(&wire::Request::from_bytes(bytes(vector, "request_message_hex")?.into())?.headers)
+    } else {
+        theirs.without(&["Host", "Content-Length", "User-Agent", "Accept-Encoding"])
     };
     assert_eq!(ours.without(&["Host", "Content-Length"]), expected);
     Ok(())

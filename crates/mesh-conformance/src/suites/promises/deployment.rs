@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use crate::{
-    faults::venue::Venue,
+    faults::fixture::ProtocolFixture,
     lab::{self, Lab, until},
 };
 
@@ -16,10 +16,10 @@ async fn get(lab: &Lab, address: &str, path: &str) -> Result<String> {
     Ok(lab.output(curl.arg(format!("http://{address}{path}")), b"").await?.text())
 }
 
-pub(super) async fn graceful_stop(lab: &Lab, venue: Venue) -> Result<()> {
+pub(super) async fn graceful_stop(lab: &Lab, fixture: ProtocolFixture) -> Result<()> {
     let mut command = lab::program("typed-service")?;
-    command.args([venue.protocol.name(), &venue.name]).env("MESH_URL", venue.url());
-    let (mut service, caller) = (lab.spawn(&mut command)?, venue.join().await?);
+    command.args([fixture.protocol.name(), &fixture.name]).env("MESH_URL", fixture.url());
+    let (mut service, caller) = (lab.spawn(&mut command)?, fixture.join().await?);
     let address = service.line().await?;
     assert_eq!(get(lab, &address, "/health").await?, "ok\n200");
     let stop = async {
@@ -38,5 +38,5 @@ pub(super) async fn graceful_stop(lab: &Lab, venue: Venue) -> Result<()> {
         ensure!(status.success(), service.failure("did not exit cleanly"));
         Ok(())
     };
-    tokio::try_join!(venue.echoes(&*caller, "in flight"), stop).map(drop)
+    tokio::try_join!(fixture.echoes(&*caller, "in flight"), stop).map(drop)
 }

@@ -25,10 +25,10 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
-use super::{Gate, alone};
+use super::{Gate, on_own_thread};
 use crate::{
-    faults::venue::{Venue, echo, text},
-    lab::{PATIENCE, until},
+    faults::fixture::{ProtocolFixture, echo, text},
+    lab::{MAX_WAIT, until},
 };
 
 /// A runtime that can be dropped from async code.
@@ -49,15 +49,15 @@ struct Blocker {
 impl Blocker {
     fn block(&self) {
         self.has_begun.store(true, Relaxed);
-        let _ = self.let_go.lock().recv_timeout(PATIENCE * 2);
+        let _ = self.let_go.lock().recv_timeout(MAX_WAIT * 2);
     }
 }
 
 /// Serves with `blocker`. Where awaiting an event only queues it, the handler sends one before it
 /// blocks, which wakes the task that owns the connection.
-async fn serve_blocking(venue: Venue, blocker: Arc<Blocker>) -> Result<Box<dyn Send>> {
-    let broker = MeshUrl::parse(&venue.url())?.broker;
-    match venue.protocol {
+async fn serve_blocking(fixture: ProtocolFixture, blocker: Arc<Blocker>) -> Result<Box<dyn Send>> {
+    let broker = MeshUrl::parse(&fixture.url())?.broker;
+    match fixture.protocol {
         Protocol::Moleculer => {
             let echo =
                 moleculer_v4::with_state(&blocker, |blocker, ctx, params: Value| async move {
@@ -67,10 +67,10 @@ async fn serve_blocking(venue: Venue, blocker: Arc<Blocker>) -> Result<Box<dyn S
                     }
                     Ok(params)
                 });
-            let service = moleculer_v4::Service::new(&venue.name).action("echo", echo);
+            let service = moleculer_v4::Service::new(&fixture.name).action("echo", echo);
             let node = moleculer_v4::Node::builder(broker.option("discovery", 0)).service(service);
             let node = node.start().await?;
-            node.wait_for_services(&["listeners"], PATIENCE).await?;
+            node.wait_for_services(&["listeners"], MAX_WAIT).await?;
             Ok(Box::new(node))
         }
         Protocol::Kaa => {
@@ -84,7 +84,7 @@ async fn serve_blocking(venue: Venue, blocker: Arc<Blocker>) -> Result<Box<dyn S
                     Ok(EndpointFiltersResponse::default().endpoint_id(ask.endpoint_id))
                 },
             );
-            let replica = kaa_ism::Replica::builder(broker, &venue.name).start().await?;
+            let replica = kaa_ism::Replica::builder(broker, &fixture.name).start().await?;
             replica.serve(echo).await?;
             Ok(Box::new(replica))
         }
@@ -95,32 +95,32 @@ async fn serve_blocking(venue: Venue, blocker: Arc<Blocker>) -> Result<Box<dyn S
                 }
                 echo(request)
             };
-            Ok(Box::new(venue.serve(handler).await?))
+            Ok(Box::new(fixture.serve(handler).await?))
         }
     }
 }
 
-pub(super) async fn blocking(venue: Venue) -> Result<()> {
+pub(super) async fn blocking(fixture: ProtocolFixture) -> Result<()> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     let (handle, _workers) = (runtime.handle().clone(), Workers(Some(runtime)));
     let (unblock, let_go) = mpsc::channel();
     let blocker = Arc::new(Blocker { has_begun: false.into(), let_go: let_go.into() });
-    let caller = venue.join().await?;
-    let _events = match venue.protocol {
-        Protocol::Moleculer => Some(venue.listen(&*caller).await?),
+    let caller = fixture.join().await?;
+    let _events = match fixture.protocol {
+        Protocol::Moleculer => Some(fixture.listen(&*caller).await?),
         _ => None,
     };
-    let _service = handle.spawn(serve_blocking(venue.clone(), blocker.clone())).await??;
-    venue.until_served(&*caller).await?;
+    let _service = handle.spawn(serve_blocking(fixture.clone(), blocker.clone())).await??;
+    fixture.until_served(&*caller).await?;
     let others = async {
         until("the handler blocks", async || blocker.has_begun.load(Relaxed)).await?;
         for _ in 0..10 {
-            venue.echoes(&*caller, "other").await?;
+            fixture.echoes(&*caller, "other").await?;
         }
         Ok(unblock.send(())?)
     };
-    tokio::try_join!(venue.echoes(&*caller, "block"), others).map(drop)
+    tokio::try_join!(fixture.echoes(&*caller, "block"), others).map(drop)
 }
 
 #[derive(Clone, Default)]
@@ -136,8 +136,8 @@ impl io::Write for Log {
     }
 }
 
-pub(super) async fn failures_are_reported(venue: Venue) -> Result<()> {
-    alone(async move || {
+pub(super) async fn failures_are_reported(fixture: ProtocolFixture) -> Result<()> {
+    on_own_thread(async move || {
         let log = Log::default();
         let writer = log.clone();
         let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone()).finish();
@@ -146,10 +146,10 @@ pub(super) async fn failures_are_reported(venue: Venue) -> Result<()> {
             let cause = anyhow::anyhow!("the disk is full").context("cannot write the row");
             Err(Error::from(cause.context("cannot save")))
         };
-        let (service, caller) = (venue.serve(failing).await?, venue.join().await?);
+        let (service, caller) = (fixture.serve(failing).await?, fixture.join().await?);
         for _ in 0..200 {
             let error =
-                caller.call(venue.request("x", PATIENCE)).await.err().context("it worked")?;
+                caller.call(fixture.request("x", MAX_WAIT)).await.err().context("it worked")?;
             ensure!(!error.to_string().contains("disk"), "the caller was told the sources");
         }
         assert_eq!(service.stats().failed_handlers, 200);
@@ -164,20 +164,21 @@ pub(super) async fn failures_are_reported(venue: Venue) -> Result<()> {
 }
 
 /// For the protocols that carry the caller's deadline and cancel by it.
-pub(super) async fn past_the_deadline(venue: Venue) -> Result<()> {
-    let caller = venue.join().await?;
+pub(super) async fn past_the_deadline(fixture: ProtocolFixture) -> Result<()> {
+    let caller = fixture.join().await?;
     for cancel in [true, false] {
-        let (gate, service) = (Gate::default(), venue.with(format!("cancel_at_deadline={cancel}")));
+        let (gate, service) =
+            (Gate::default(), fixture.with(format!("cancel_at_deadline={cancel}")));
         let service = service.serve(gate.clone()).await?;
         while gate.arrived() == 0 {
-            let late = caller.call(venue.request("late", Duration::from_millis(500))).await;
+            let late = caller.call(fixture.request("late", Duration::from_millis(500))).await;
             ensure!(late.is_err());
         }
         if cancel {
             until("it is counted", async || service.stats().cancelled_handlers > 0).await?;
         } else {
             // A second call's timeout is well past the first one's deadline at the service.
-            let later = caller.call(venue.request("later", Duration::from_millis(500))).await;
+            let later = caller.call(fixture.request("later", Duration::from_millis(500))).await;
             ensure!(later.is_err_and(|error| error.kind() == ErrorKind::Timeout));
             let stats = service.stats();
             ensure!(stats.running_handlers > 0 && stats.cancelled_handlers == 0, "{stats:?}");
@@ -188,9 +189,9 @@ pub(super) async fn past_the_deadline(venue: Venue) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn own_shutdown(venue: Venue) -> Result<()> {
-    let endless = |limits: &mut mesh_core::Limits| limits.shutdown_grace = PATIENCE * 10;
-    let (service, caller) = (venue.join_with(endless).await?, venue.join().await?);
+pub(super) async fn own_shutdown(fixture: ProtocolFixture) -> Result<()> {
+    let endless = |limits: &mut mesh_core::Limits| limits.shutdown_grace = MAX_WAIT * 10;
+    let (service, caller) = (fixture.join_with(endless).await?, fixture.join().await?);
     let own = Arc::downgrade(&service);
     let quit = move |request| {
         let own = own.upgrade();
@@ -199,15 +200,15 @@ pub(super) async fn own_shutdown(venue: Venue) -> Result<()> {
             echo(request).await
         }
     };
-    service.serve(&venue.target(), Arc::new(quit)).await?;
-    venue.echoes(&*caller, "goodbye").await?;
+    service.serve(&fixture.target(), Arc::new(quit)).await?;
+    fixture.echoes(&*caller, "goodbye").await?;
     until("it has left", async || !service.is_connected()).await
 }
 
-pub(super) async fn interrupted_shutdown(venue: Venue) -> Result<()> {
+pub(super) async fn interrupted_shutdown(fixture: ProtocolFixture) -> Result<()> {
     let gate = Gate::default();
-    let (service, caller) = (venue.serve(gate.clone()).await?, venue.join().await?);
-    let calls = try_join_all((0..5).map(|_| venue.echoes(&*caller, "taken")));
+    let (service, caller) = (fixture.serve(gate.clone()).await?, fixture.join().await?);
+    let calls = try_join_all((0..5).map(|_| fixture.echoes(&*caller, "taken")));
     let stop = async {
         gate.until_arrived(5).await?;
         for _ in 0..2 {

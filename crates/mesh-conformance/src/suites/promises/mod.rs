@@ -1,5 +1,6 @@
 //! The promises that every protocol makes, checked in the same way on every broker.
 
+mod bad_messages;
 mod calls;
 mod deployment;
 mod handlers;
@@ -9,7 +10,6 @@ mod outages;
 mod overload;
 mod scale;
 mod secrets;
-mod strangers;
 mod typed;
 
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use mesh_core::mesh::{Handler, Request, Response};
 use tokio::sync::watch;
 
 use crate::{
-    faults::venue::{BROKERS, Venue, echo},
+    faults::fixture::{BROKERS, ProtocolFixture, echo},
     lab::{Kind, Lab, free_port},
     report::{Direction::Other, Group, Report},
 };
@@ -37,8 +37,8 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let each = BROKERS.map(async |(kind, protocols)| {
         let server = lab.shared(kind).await?;
         let each = protocols.iter().map(async |&protocol| {
-            let venue = || Venue::new(lab, protocol, kind, server.url());
-            on_a_broker(lab, &group(report, protocol, kind), server.port(), venue).await;
+            let fixture = || ProtocolFixture::new(lab, protocol, kind, server.url());
+            on_a_broker(lab, &group(report, protocol, kind), server.port(), fixture).await;
         });
         tokio::join!(join_all(each), secrets::run(lab, report, kind, protocols));
         // This restarts the shared server, so nothing else may be using it.
@@ -54,20 +54,23 @@ fn group(report: &Report, protocol: Protocol, kind: Kind) -> Group {
 
 async fn in_memory(lab: &Lab, group: &Group, protocol: Protocol) {
     // The kind of broker is not looked at.
-    let venue =
-        || Venue::new(lab, protocol, Kind::Nats, format!("mem://{}", lab.unique("promises")));
+    let fixture = || {
+        ProtocolFixture::new(lab, protocol, Kind::Nats, format!("mem://{}", lab.unique("promises")))
+    };
     let rule = "nothing is published for a name that is refused";
-    group.case(Other, rule, names::unpublished(venue())).await;
+    group.case(Other, rule, names::unpublished(fixture())).await;
     let rule = "ten times the bytes or calls cost about ten times as much";
-    group.case(Other, rule, scale::calls(venue().patient())).await;
+    group.case(Other, rule, scale::calls(fixture().with_long_timeouts())).await;
     let rule = "the earlier of a deadline and a timeout holds, counted from the await";
-    group.case(Other, rule, typed::time_limits(venue())).await;
+    group.case(Other, rule, typed::time_limits(fixture())).await;
     let rule = "a handler's failures are counted, and logged with their sources but not every time";
-    group.case(Other, rule, handlers::failures_are_reported(venue().patient())).await;
+    group.case(Other, rule, handlers::failures_are_reported(fixture().with_long_timeouts())).await;
     if protocol == Protocol::Moleculer {
         let rule = "1,000 nodes of 50 actions cost about ten times as much as 100";
-        group.case(Other, rule, scale::nodes(venue())).await;
-        group.case(Other, "nodes past known_nodes are refused", limits::known_nodes(venue())).await;
+        group.case(Other, rule, scale::nodes(fixture())).await;
+        group
+            .case(Other, "nodes past known_nodes are refused", limits::known_nodes(fixture()))
+            .await;
     }
 }
 
@@ -76,13 +79,17 @@ macro_rules! cases {
     ($group:expr; $($rule:literal => $case:expr,)*) => { $($group.case(Other, $rule, $case).await;)* };
 }
 
-/// The cases that need no broker. `setting` gives a venue, and what must live as long as it.
-async fn anywhere<T>(lab: &Lab, group: &Group, setting: impl AsyncFn() -> Result<(Venue, T)>) {
+/// The cases that need no broker. `setting` returns a fixture, and what must live as long as it.
+async fn anywhere<T>(
+    lab: &Lab,
+    group: &Group,
+    setting: impl AsyncFn() -> Result<(ProtocolFixture, T)>,
+) {
     macro_rules! at {
         ($case:path) => {
             async {
-                let (venue, _kept) = setting().await?;
-                $case(venue.patient()).await
+                let (fixture, _kept) = setting().await?;
+                $case(fixture.with_long_timeouts()).await
             }
         };
     }
@@ -99,12 +106,12 @@ async fn anywhere<T>(lab: &Lab, group: &Group, setting: impl AsyncFn() -> Result
         "requests past running_handlers wait or are refused" => at!(limits::running_handlers),
         "a payload past nesting is refused" => at!(limits::nesting),
         "a service under a memory cap outlasts a flood" => async {
-            let (venue, _kept) = setting().await?;
-            limits::flood(lab, venue).await
+            let (fixture, _kept) = setting().await?;
+            limits::flood(lab, fixture).await
         },
         "a caller under a memory cap is refused past pending_calls" => async {
-            let (venue, _kept) = setting().await?;
-            limits::pressing(lab, venue.patient()).await
+            let (fixture, _kept) = setting().await?;
+            limits::flooding_caller(lab, fixture.with_long_timeouts()).await
         },
     }
 }
@@ -113,55 +120,61 @@ async fn anywhere<T>(lab: &Lab, group: &Group, setting: impl AsyncFn() -> Result
 async fn over_tcp(lab: &Lab, report: &Report) {
     let setting = async || {
         let seed = format!("127.0.0.1:{}/seed", free_port()?);
-        let venue = Venue::over_tcp(lab, &seed).with("gossip=50ms");
-        let seed = venue.as_node("seed").join().await?;
-        Ok((venue, seed))
+        let fixture = ProtocolFixture::over_tcp(lab, &seed).with("gossip=50ms");
+        let seed = fixture.as_node("seed").join().await?;
+        Ok((fixture, seed))
     };
     anywhere(lab, &report.group("moleculer", "TCP", "promises"), setting).await;
     outages::short_run(lab, report, None, &[Protocol::Moleculer]).await;
 }
 
-async fn on_a_broker(lab: &Lab, group: &Group, port: u16, venue: impl Fn() -> Venue) {
-    anywhere(lab, group, async || Ok((venue(), ()))).await;
+async fn on_a_broker(lab: &Lab, group: &Group, port: u16, fixture: impl Fn() -> ProtocolFixture) {
+    anywhere(lab, group, async || Ok((fixture(), ()))).await;
     cases! { group;
-        "a service can be called the moment it is ready" => calls::ready(venue()),
-        "an odd name is refused or works, and harms nothing" => names::harmless(venue(), port),
-        "a service from MESH_URL reports its health, and finishes its call on SIGTERM" => deployment::graceful_stop(lab, venue().patient()),
-        "a bad message is counted once, and the next is served" => strangers::garbage(venue().patient(), port),
+        "a service can be called the moment it is ready" => calls::ready(fixture()),
+        "an odd name is refused or works, and harms nothing" => names::harmless(fixture(), port),
+        "a service from MESH_URL reports its health, and finishes its call on SIGTERM" => deployment::graceful_stop(lab, fixture().with_long_timeouts()),
+        "a bad message is counted once, and the next is served" => bad_messages::garbage(fixture().with_long_timeouts(), port),
     }
-    let (protocol, patient) = (venue().protocol, || venue().patient());
-    if venue().event_name().is_some() {
+    let (protocol, with_long_timeouts) = (fixture().protocol, || fixture().with_long_timeouts());
+    if fixture().event_name().is_some() {
         cases! { group;
-            "a backlog of events refuses no call, and loses no event" => overload::backlog(patient()),
-            "past queued_bytes, handled, dropped and refused events add up to those sent" => overload::exact_count(patient()),
+            "a backlog of events refuses no call, and loses no event" => overload::backlog(with_long_timeouts()),
+            "past queued_bytes, handled, dropped and refused events add up to those sent" => overload::exact_count(with_long_timeouts()),
         }
     }
     if matches!(protocol, Protocol::Moleculer | Protocol::Postman) {
         let rule = "a handler past its deadline is cancelled and counted, or left to finish";
-        group.case(Other, rule, handlers::past_the_deadline(patient())).await;
+        group.case(Other, rule, handlers::past_the_deadline(with_long_timeouts())).await;
     }
-    if venue().kind == Kind::Nats {
+    if fixture().kind == Kind::Nats {
         cases! { group;
-            "small waiting events keep no large read buffer in memory" => overload::small_among_large(lab, patient()),
-            "a stuck listener under a memory cap outlasts large events" => overload::large_events(lab, patient()),
-            "events that are flushed outlive their program" => typed::flush_before_exit(venue().with("keepalive=30")),
+            "small waiting events keep no large read buffer in memory" => overload::small_among_large(lab, with_long_timeouts()),
+            "a stuck listener under a memory cap outlasts large events" => overload::large_events(lab, with_long_timeouts()),
+            "events that are flushed outlive their program" => typed::flush_before_exit(fixture().with("keepalive=30")),
         }
     }
-    match (protocol, venue().kind) {
+    match (protocol, fixture().kind) {
         (Protocol::Moleculer, Kind::Nats) => {
             let rule = "a service under a memory cap outlasts unfinished streams and new nodes";
-            group.case(Other, rule, strangers::unfinished_streams(lab, venue().patient())).await;
+            group
+                .case(
+                    Other,
+                    rule,
+                    bad_messages::unfinished_streams(lab, fixture().with_long_timeouts()),
+                )
+                .await;
         }
         (Protocol::Dripline, _) => {
             let rule = "a service under a memory cap outlasts unfinished messages";
-            group.case(Other, rule, strangers::unfinished_chunks(lab, venue())).await;
+            group.case(Other, rule, bad_messages::unfinished_chunks(lab, fixture())).await;
         }
         _ => {}
     }
 }
 
 /// Runs `work`, and every task that it starts, on a thread of its own.
-async fn alone(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+async fn on_own_thread(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Result<()> {
     let (mut report, ended) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     std::thread::spawn(move || {
@@ -175,17 +188,17 @@ async fn alone(work: impl AsyncFnOnce() -> Result<()> + Send + 'static) -> Resul
 
 /// An echo service that holds its requests until it is opened.
 #[derive(Clone, Default)]
-struct Gate(Arc<watch::Sender<Passage>>);
+struct Gate(Arc<watch::Sender<GateState>>);
 
 #[derive(Clone, Copy, Default)]
-struct Passage {
+struct GateState {
     open: bool,
     arrived: usize,
 }
 
 impl Gate {
     fn open(&self) {
-        self.0.send_modify(|passage| passage.open = true);
+        self.0.send_modify(|state| state.open = true);
     }
 
     fn arrived(&self) -> usize {
@@ -200,12 +213,12 @@ impl Gate {
 #[async_trait::async_trait]
 impl Handler for Gate {
     async fn handle(&self, request: Request) -> mesh_core::Result<Response> {
-        // Unannounced, so that an arrival does not wake every request that is held.
-        self.0.send_if_modified(|passage| {
-            passage.arrived += 1;
+        // No notification is sent, so that an arrival does not wake every request that is held.
+        self.0.send_if_modified(|state| {
+            state.arrived += 1;
             false
         });
-        drop(self.0.subscribe().wait_for(|passage| passage.open).await);
+        drop(self.0.subscribe().wait_for(|state| state.open).await);
         echo(request).await
     }
 }

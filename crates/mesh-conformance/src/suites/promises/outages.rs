@@ -12,17 +12,17 @@ use super::{Gate, group};
 use crate::{
     faults::{
         self, Timing,
-        arena::Arena,
+        cluster::FaultCluster,
+        fixture::{ProtocolFixture, echo},
         schedule::{self, Fault},
-        venue::{Venue, echo},
     },
-    lab::{Kind, Lab, PATIENCE, Setup, free_port, until},
+    lab::{Kind, Lab, MAX_WAIT, Setup, free_port, until},
     relay::{Break, Flow, Relay},
     report::{Direction::Other, Report},
 };
 
-/// The time for a case with an arena.
-const LONG: Duration = PATIENCE.saturating_mul(15);
+/// The time limit of a case with a fault cluster.
+const LONG: Duration = MAX_WAIT.saturating_mul(15);
 
 pub(super) async fn run(
     lab: &Lab,
@@ -32,22 +32,22 @@ pub(super) async fn run(
 ) -> Result<()> {
     let server = lab.shared(kind).await?;
     let each = protocols.iter().map(async |&protocol| {
-        let (group, venue) = (group(report, protocol, kind), || {
-            Venue::new(lab, protocol, kind, server.url()).patient()
+        let (group, fixture) = (group(report, protocol, kind), || {
+            ProtocolFixture::new(lab, protocol, kind, server.url()).with_long_timeouts()
         });
-        if venue().redelivers() {
+        if fixture().redelivers() {
             let rule = "a request whose instance is killed is served by another";
-            group.case(Other, rule, killed(lab, venue())).await;
+            group.case(Other, rule, killed(lab, fixture())).await;
             let rule = "a request that is refused on its second delivery may have run";
-            group.case(Other, rule, redelivered(venue(), server.port())).await;
+            group.case(Other, rule, redelivered(fixture(), server.port())).await;
         }
         if matches!(protocol, Protocol::Moleculer | Protocol::Dripline) {
             let rule = "no burst of stale heartbeats follows an outage";
-            group.case(Other, rule, heartbeats(venue(), server.port())).await;
+            group.case(Other, rule, heartbeats(fixture(), server.port())).await;
         }
         if kind == Kind::Nats {
             let rule = "calls go on when the server in use, of a cluster of three, is killed";
-            group.case(Other, rule, cluster(lab, venue())).await;
+            group.case(Other, rule, cluster(lab, fixture())).await;
         }
     });
     futures_util::future::join_all(each).await;
@@ -59,10 +59,10 @@ pub(super) async fn run(
     group.long_case(Other, rule, LONG, restarts(lab, report, kind, protocols)).await;
     short_run(lab, report, Some(kind), protocols).await;
     let deploy = async {
-        let mut arena = Arena::new(lab, Some(kind), protocols).await?;
-        arena.run(&[Fault::Overload, Fault::RollingRestart], 600).await?;
+        let mut cluster = FaultCluster::new(lab, Some(kind), protocols).await?;
+        cluster.run(&[Fault::Overload, Fault::RollingRestart], 600).await?;
         let rule = "overload and a rolling restart lose no call and no event";
-        faults::judge(&arena, report, rule, Timing::Patient).map(drop)
+        faults::check_histories(&cluster, report, rule, Timing::Patient).map(drop)
     };
     group.long_case(Other, "every instance serves after a rolling restart", LONG, deploy).await;
     // A case that failed may have left it stopped.
@@ -70,9 +70,9 @@ pub(super) async fn run(
 }
 
 async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]) -> Result<()> {
-    let mut arena = Arena::new(lab, Some(kind), protocols).await?;
+    let mut cluster = FaultCluster::new(lab, Some(kind), protocols).await?;
     let url = lab.shared(kind).await?.url();
-    let lockable = Venue::new(lab, Protocol::Dripline, kind, url.clone());
+    let lockable = ProtocolFixture::new(lab, Protocol::Dripline, kind, url.clone());
     let mut locked = None;
     if kind == Kind::Amqp {
         let (service, caller) = (lockable.serve(echo).await?, lockable.join().await?);
@@ -81,8 +81,13 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
         caller.call(lock).await?;
         locked = Some((service, caller));
     }
-    arena.run(&[Fault::BrokerKilled, Fault::BrokerStopped, Fault::BrokerKilled], 1500).await?;
-    faults::judge(&arena, report, "calls under three restarts keep every rule", Timing::Patient)?;
+    cluster.run(&[Fault::BrokerKilled, Fault::BrokerStopped, Fault::BrokerKilled], 1500).await?;
+    faults::check_histories(
+        &cluster,
+        report,
+        "calls under three restarts keep every rule",
+        Timing::Patient,
+    )?;
     // On the other brokers a second subscription shows in the history, as a request run twice.
     let Some((_service, caller)) = locked else {
         return Ok(());
@@ -93,10 +98,10 @@ async fn restarts(lab: &Lab, report: &Report, kind: Kind, protocols: &[Protocol]
     })
     .await?;
     let amqp = mesh_brokers::amqp(url.into(), &Limits::default()).await?;
-    for venue in arena.lanes.iter().map(|lane| &lane.traffic.venue) {
-        let (queue, instances) = match venue.protocol {
-            Protocol::Moleculer => (format!("MOL-{}.REQ.one", venue.name), 1),
-            Protocol::Postman => (format!("postman.req.{}", venue.name), 2),
+    for fixture in cluster.workloads.iter().map(|workload| &workload.traffic.fixture) {
+        let (queue, instances) = match fixture.protocol {
+            Protocol::Moleculer => (format!("MOL-{}.REQ.one", fixture.name), 1),
+            Protocol::Postman => (format!("postman.req.{}", fixture.name), 2),
             // The broker tells nobody else about an exclusive queue.
             _ => continue,
         };
@@ -115,89 +120,89 @@ pub(super) async fn short_run(
     let run = async {
         let deck = schedule::draw(schedule::salt(broker)).take(schedule::KINDS);
         let schedule: Vec<_> = deck.filter(|fault| !fault.needs_broker()).collect();
-        let mut arena = Arena::new(lab, broker, protocols).await?;
-        arena.run(&schedule, 2400).await?;
+        let mut cluster = FaultCluster::new(lab, broker, protocols).await?;
+        cluster.run(&schedule, 2400).await?;
         let rule = "calls under broken links and killed services keep every rule";
-        faults::judge(&arena, report, rule, Timing::Patient).map(drop)
+        faults::check_histories(&cluster, report, rule, Timing::Patient).map(drop)
     };
     let group = report.group("promises", broker.map_or("TCP", Kind::label), "faults");
     group.long_case(Other, "a short run meets every other fault", LONG, run).await;
 }
 
-async fn killed(lab: &Lab, venue: Venue) -> Result<()> {
-    let venue = match venue.protocol {
+async fn killed(lab: &Lab, fixture: ProtocolFixture) -> Result<()> {
+    let fixture = match fixture.protocol {
         // Otherwise a request waits in the queue of the node that the caller chose.
-        Protocol::Moleculer => venue.with("balancer=false"),
-        _ => venue,
+        Protocol::Moleculer => fixture.with("balancer=false"),
+        _ => fixture,
     };
-    let (runs, caller) = (lab.file("runs", "")?, venue.join().await?);
-    let doomed = lab.spawn(venue.witness(&runs)?.arg("--stall"))?.ready().await?;
+    let (runs, caller) = (lab.file("runs", "")?, fixture.join().await?);
+    let doomed = lab.spawn(fixture.echo_service(&runs)?.arg("--stall"))?.ready().await?;
     let take_over = async {
         until("it has the request", async || std::fs::read(&runs).is_ok_and(|runs| runs == b"7\n"))
             .await?;
-        let successor = venue.serve(echo).await?;
+        let successor = fixture.serve(echo).await?;
         doomed.signal("KILL").map(|()| successor)
     };
-    tokio::try_join!(venue.echoes(&*caller, "7"), take_over).map(drop)
+    tokio::try_join!(fixture.echoes(&*caller, "7"), take_over).map(drop)
 }
 
 /// The broker takes the request back while it still holds the service's only handler.
-async fn redelivered(venue: Venue, port: u16) -> Result<()> {
+async fn redelivered(fixture: ProtocolFixture, port: u16) -> Result<()> {
     let (relay, gate) = (Relay::start(port).await?, Gate::default());
-    let mut relayed = venue.via(relay.url(venue.kind.scheme()));
-    if venue.protocol == Protocol::Ensq {
+    let mut relayed = fixture.via(relay.url(fixture.kind.scheme()));
+    if fixture.protocol == Protocol::Ensq {
         relayed = relayed.with("allow_reply_to=127.0.0.1");
     }
     let service = relayed.join_with(|limits| limits.running_handlers = 1).await?;
-    service.serve(&venue.target(), Arc::new(gate.clone())).await?;
-    let caller = venue.join().await?;
+    service.serve(&fixture.target(), Arc::new(gate.clone())).await?;
+    let caller = fixture.join().await?;
     let cut = async {
         gate.until_arrived(1).await?;
         relay.end(Break::Cut);
         std::future::pending().await
     };
     // The other protocols keep the request waiting for a handler.
-    let (kind, time) = match venue.protocol {
-        Protocol::Moleculer => (ErrorKind::Overloaded, PATIENCE),
+    let (kind, time) = match fixture.protocol {
+        Protocol::Moleculer => (ErrorKind::Overloaded, MAX_WAIT),
         _ => (ErrorKind::Timeout, Duration::from_secs(3)),
     };
     let error = tokio::select! {
-        ended = caller.call(venue.request("held", time)) => ended.err(),
+        ended = caller.call(fixture.request("held", time)) => ended.err(),
         failed = cut => return failed,
     };
     ensure!(error.as_ref().is_some_and(|e| e.kind() == kind && e.may_have_run()), "{error:?}");
     gate.open();
-    venue.until_served(&*caller).await
+    fixture.until_served(&*caller).await
 }
 
-async fn heartbeats(venue: Venue, port: u16) -> Result<()> {
+async fn heartbeats(fixture: ProtocolFixture, port: u16) -> Result<()> {
     const PERIOD: Duration = Duration::from_millis(100);
-    let (relay, observer) = (Relay::start(port).await?, venue.join().await?);
-    let (pattern, option) = match venue.protocol {
-        Protocol::Dripline => (Some(format!("heartbeat.{}", venue.name)), "heartbeat_interval"),
+    let (relay, observer) = (Relay::start(port).await?, fixture.join().await?);
+    let (pattern, option) = match fixture.protocol {
+        Protocol::Dripline => (Some(format!("heartbeat.{}", fixture.name)), "heartbeat_interval"),
         _ => (None, "heartbeat"),
     };
     let sightings = observer.watch(pattern.as_deref()).await?.sightings;
     let mut beats = sightings
         .filter(|seen| std::future::ready(seen.topic.to_lowercase().contains("heartbeat")));
-    let beating = venue
-        .via(relay.url(venue.kind.scheme()))
+    let beating = fixture
+        .via(relay.url(fixture.kind.scheme()))
         .with(format!("{option}={}ms", PERIOD.as_millis()));
     let _service = beating.serve(echo).await?;
-    timeout(PATIENCE, beats.next()).await?.context("no heartbeat")?;
+    timeout(MAX_WAIT, beats.next()).await?.context("no heartbeat")?;
     relay.set(Flow::Frozen);
     relay.end(Break::Reset);
     sleep(PERIOD * 20).await;
     while tokio::task::unconstrained(beats.next()).now_or_never().flatten().is_some() {}
     let back = Instant::now();
     relay.set(Flow::Clear);
-    assert_eq!(timeout(PATIENCE, beats.take(12).count()).await?, 12);
+    assert_eq!(timeout(MAX_WAIT, beats.take(12).count()).await?, 12);
     // A slow machine can only make fresh heartbeats take longer.
     ensure!(back.elapsed() >= PERIOD * 6, "twelve heartbeats came within {:?}", back.elapsed());
     Ok(())
 }
 
-async fn cluster(lab: &Lab, venue: Venue) -> Result<()> {
+async fn cluster(lab: &Lab, fixture: ProtocolFixture) -> Result<()> {
     let ports = [free_port()?, free_port()?, free_port()?];
     let routes = ports.map(|port| format!("\"nats://127.0.0.1:{port}\"")).join(",");
     let member = |port| {
@@ -206,15 +211,15 @@ async fn cluster(lab: &Lab, venue: Venue) -> Result<()> {
         lab.private(Setup::new(Kind::Nats).config(config))
     };
     let servers = try_join_all(ports.map(member)).await?;
-    let through = |order: [usize; 3]| venue.via(order.map(|n| servers[n].url()).join(","));
+    let through = |order: [usize; 3]| fixture.via(order.map(|n| servers[n].url()).join(","));
     // Both begin on the first server, and then move to different ones.
     let (_service, caller) =
         (through([0, 1, 2]).serve(echo).await?, through([0, 2, 1]).join().await?);
-    venue.echoes(&*caller, "before").await?;
+    fixture.echoes(&*caller, "before").await?;
     servers[0].kill().await?;
-    venue.until_served(&*caller).await?;
+    fixture.until_served(&*caller).await?;
     for n in 0..100 {
-        venue.echoes(&*caller, &n.to_string()).await?;
+        fixture.echoes(&*caller, &n.to_string()).await?;
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Below the limits, cost grows in step with size and number.
+//! Below the limits, cost grows linearly with size and number.
 //!
 //! Cost is the processor time of one thread that runs everything, which a busy machine hardly
 //! changes. Ten times the work may cost up to 35 times as much: quadratic growth would be 100.
@@ -10,38 +10,38 @@ use mesh_core::{Deadline, ErrorKind, Limits, mesh::Request, transport::pubsub::S
 use serde_json::{Map, json};
 use tokio::task::JoinSet;
 
-use super::alone;
-use crate::faults::venue::{Venue, echo};
+use super::on_own_thread;
+use crate::faults::fixture::{ProtocolFixture, echo};
 
-pub(super) async fn calls(venue: Venue) -> Result<()> {
-    alone(async move || {
-        let (_service, caller) = (venue.serve(echo).await?, venue.join().await?);
-        venue.echoes(&*caller, "warm").await?;
+pub(super) async fn calls(fixture: ProtocolFixture) -> Result<()> {
+    on_own_thread(async move || {
+        let (_service, caller) = (fixture.serve(echo).await?, fixture.join().await?);
+        fixture.echoes(&*caller, "warm").await?;
         let bytes = async |bytes| {
             for _ in 0..3 {
-                venue.echoes(&*caller, &"x".repeat(bytes)).await?;
+                fixture.echoes(&*caller, &"x".repeat(bytes)).await?;
             }
             Ok(())
         };
-        in_step(&format!("{} bytes", venue.protocol), 90_000, bytes).await?;
-        let shared = Arc::new((venue.clone(), caller.clone()));
+        grows_linearly(&format!("{} bytes", fixture.protocol), 90_000, bytes).await?;
+        let shared = Arc::new((fixture.clone(), caller.clone()));
         let at_once = async |count| {
-            let call = |shared: Arc<(Venue, Arc<_>)>| async move {
+            let call = |shared: Arc<(ProtocolFixture, Arc<_>)>| async move {
                 shared.0.echoes(&*shared.1, "x").await
             };
             let calls: JoinSet<_> = std::iter::repeat_n(shared.clone(), count).map(call).collect();
             calls.join_all().await.into_iter().collect()
         };
-        in_step(&format!("{} calls at once", venue.protocol), 500, at_once).await
+        grows_linearly(&format!("{} calls at once", fixture.protocol), 500, at_once).await
     })
     .await
 }
 
-pub(super) async fn nodes(venue: Venue) -> Result<()> {
-    alone(async move || {
+pub(super) async fn nodes(fixture: ProtocolFixture) -> Result<()> {
+    on_own_thread(async move || {
         let learn = async |count| {
-            let member = venue.join().await?;
-            announce(&venue, count).await?;
+            let member = fixture.join().await?;
+            announce(&fixture, count).await?;
             assert_eq!(member.peers().await?.len(), count);
             // A call to an action that is known is sent, and nobody answers it.
             let mut last = Request::new(format!("service{}.action49", count - 1), "");
@@ -51,15 +51,15 @@ pub(super) async fn nodes(venue: Venue) -> Result<()> {
             member.shutdown().await;
             Ok(())
         };
-        in_step("moleculer nodes", 100, learn).await
+        grows_linearly("moleculer nodes", 100, learn).await
     })
     .await
 }
 
 /// Announces Moleculer nodes with 50 actions each: half their own, and half offered by all.
-pub(super) async fn announce(venue: &Venue, count: usize) -> Result<()> {
-    let bus = mesh_brokers::pubsub((&venue.broker).into(), &Limits::default()).await?;
-    let subject = Subject::new(format!("MOL-{}.INFO", venue.name))?;
+pub(super) async fn announce(fixture: &ProtocolFixture, count: usize) -> Result<()> {
+    let bus = mesh_brokers::pubsub((&fixture.broker).into(), &Limits::default()).await?;
+    let subject = Subject::new(format!("MOL-{}.INFO", fixture.name))?;
     let service = |name: &str, actions: std::ops::Range<usize>| {
         let names = actions.map(|n| format!("{name}.action{n}"));
         let actions: Map<_, _> =
@@ -76,7 +76,11 @@ pub(super) async fn announce(venue: &Venue, count: usize) -> Result<()> {
     Ok(())
 }
 
-async fn in_step(what: &str, usual: usize, work: impl AsyncFn(usize) -> Result<()>) -> Result<()> {
+async fn grows_linearly(
+    what: &str,
+    usual: usize,
+    work: impl AsyncFn(usize) -> Result<()>,
+) -> Result<()> {
     let mut costs = Vec::new();
     for amount in [usual, usual * 10] {
         let before = thread_milliseconds().await?;

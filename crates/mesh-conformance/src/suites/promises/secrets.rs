@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use mesh_cli::Protocol;
 
 use crate::{
-    faults::venue::Venue,
+    faults::fixture::ProtocolFixture,
     lab::{self, Kind, Lab, Setup},
     relay::{Break, Relay},
     report::{Direction::Other, Report},
@@ -28,65 +28,69 @@ pub(super) async fn run(lab: &Lab, report: &Report, kind: Kind, protocols: &[Pro
             let server =
                 server.get_or_try_init(|| lab.private(Setup::new(kind).config(&config))).await?;
             let relay = Relay::start(server.port()).await?;
-            let venue = Venue::new(lab, protocol, kind, relay.url(kind.scheme()));
-            in_libraries(lab, &venue, &relay).await?;
-            in_programs(lab, &venue).await
+            let fixture = ProtocolFixture::new(lab, protocol, kind, relay.url(kind.scheme()));
+            in_libraries(lab, &fixture, &relay).await?;
+            in_programs(lab, &fixture).await
         };
         let rule = "a password given by URL, setter, file or environment shows nowhere";
         super::group(report, protocol, kind).case(Other, rule, case).await;
     }
 }
 
-fn logged_in(venue: &Venue, password: &str) -> Venue {
-    venue.via(venue.broker.replace("://", &format!("://app:{password}@")))
+fn logged_in(fixture: &ProtocolFixture, password: &str) -> ProtocolFixture {
+    fixture.via(fixture.broker.replace("://", &format!("://app:{password}@")))
 }
 
 /// With every library's log at its most verbose, through a call, a reconnection and failures.
-async fn in_libraries(lab: &Lab, venue: &Venue, relay: &Relay) -> Result<()> {
-    let (runs, with_login) = (lab.file("runs", "")?, logged_in(venue, PASSWORD));
+async fn in_libraries(lab: &Lab, fixture: &ProtocolFixture, relay: &Relay) -> Result<()> {
+    let (runs, with_login) = (lab.file("runs", "")?, logged_in(fixture, PASSWORD));
     let caller = with_login.join().await?;
     hidden(&format!("{caller:?}"))?;
-    let mut by_setter = venue.witness(&runs)?;
+    let mut by_setter = fixture.echo_service(&runs)?;
     let mut service =
         lab.spawn(by_setter.args(["--trace", "--password", PASSWORD]))?.ready().await?;
-    venue.until_served(&*caller).await?;
+    fixture.until_served(&*caller).await?;
     relay.end(Break::Reset);
-    venue.until_served(&*caller).await?;
+    fixture.until_served(&*caller).await?;
     service.signal("KILL")?;
     service.wait().await?;
     ensure!(service.log().contains("TRACE"), "nothing was logged");
     hidden(&service.log())?;
 
-    let nowhere = venue.via(format!("{}://127.0.0.1:{}", venue.kind.scheme(), lab::free_port()?));
+    let nowhere =
+        fixture.via(format!("{}://127.0.0.1:{}", fixture.kind.scheme(), lab::free_port()?));
     let mut failing =
         vec![logged_in(&nowhere, PASSWORD), with_login.with(format!("passwd={PASSWORD}"))];
-    if !matches!(venue.kind, Kind::Mqtt | Kind::Nsq) {
-        failing.push(logged_in(venue, &format!("{PASSWORD}2")));
+    if !matches!(fixture.kind, Kind::Mqtt | Kind::Nsq) {
+        failing.push(logged_in(fixture, &format!("{PASSWORD}2")));
     }
-    for venue in failing {
-        fails_discreetly(lab, venue.witness(&runs)?.arg("--trace")).await?;
+    for fixture in failing {
+        fails_without_secret(lab, fixture.echo_service(&runs)?.arg("--trace")).await?;
     }
     Ok(())
 }
 
 /// `mesh` logs in and then fails, since the target has no name.
-async fn in_programs(lab: &Lab, venue: &Venue) -> Result<()> {
+async fn in_programs(lab: &Lab, fixture: &ProtocolFixture) -> Result<()> {
     let mut by_environment = lab::program("mesh")?;
-    by_environment.args(["-vvv", "serve", &logged_in(venue, "${SECRET}").url(), "", "--echo"]);
-    fails_discreetly(lab, by_environment.env("SECRET", PASSWORD)).await?;
-    let (url, target) = (logged_in(venue, PASSWORD).url(), venue.target());
+    by_environment.args(["-vvv", "serve", &logged_in(fixture, "${SECRET}").url(), "", "--echo"]);
+    fails_without_secret(lab, by_environment.env("SECRET", PASSWORD)).await?;
+    let (url, target) = (logged_in(fixture, PASSWORD).url(), fixture.target());
     let route = format!(
         "[[route]]\nserve = {{ url = {url:?}, target = \"\" }}\ncall = {{ url = {url:?}, target = {target:?} }}"
     );
     for file in [route.clone(), route.replacen("target", "target target", 1)] {
         let mut by_file = lab::program("mesh")?;
-        fails_discreetly(lab, by_file.args(["-vvv", "bridge"]).arg(lab.file("bridge.toml", file)?))
-            .await?;
+        fails_without_secret(
+            lab,
+            by_file.args(["-vvv", "bridge"]).arg(lab.file("bridge.toml", file)?),
+        )
+        .await?;
     }
     Ok(())
 }
 
-async fn fails_discreetly(lab: &Lab, command: &mut Command) -> Result<()> {
+async fn fails_without_secret(lab: &Lab, command: &mut Command) -> Result<()> {
     let output = lab.output(command, b"").await?;
     ensure!(output.status != Some(0) && !output.stderr.is_empty(), "it did not fail: {output:?}");
     hidden(&(output.text() + &output.stderr))

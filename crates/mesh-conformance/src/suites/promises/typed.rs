@@ -9,8 +9,8 @@ use mesh_cli::{MeshUrl, Protocol};
 use mesh_core::{Deadline, ErrorKind};
 use tokio::time::{Instant, sleep};
 
-use super::{Gate, alone};
-use crate::faults::venue::Venue;
+use super::{Gate, on_own_thread};
+use crate::faults::fixture::ProtocolFixture;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -34,12 +34,12 @@ macro_rules! check_time_limits {
     };
 }
 
-pub(super) async fn time_limits(venue: Venue) -> Result<()> {
-    alone(async move || {
+pub(super) async fn time_limits(fixture: ProtocolFixture) -> Result<()> {
+    on_own_thread(async move || {
         tokio::time::pause();
-        let (_service, target) = (venue.serve(Gate::default()).await?, venue.target());
-        let broker = MeshUrl::parse(&venue.url())?.broker;
-        match venue.protocol {
+        let (_service, target) = (fixture.serve(Gate::default()).await?, fixture.target());
+        let broker = MeshUrl::parse(&fixture.url())?.broker;
+        match fixture.protocol {
             Protocol::Moleculer => {
                 let node = moleculer_v4::Node::builder(broker).start().await?;
                 check_time_limits!(node.call::<()>(&target, ()));
@@ -59,7 +59,7 @@ pub(super) async fn time_limits(venue: Venue) -> Result<()> {
             Protocol::Kaa => {
                 let replica = kaa_ism::Replica::builder(broker, "caller").start().await?;
                 let request = EndpointFiltersRequest::default();
-                check_time_limits!(replica.call(&venue.name, &request));
+                check_time_limits!(replica.call(&fixture.name, &request));
             }
         }
         Ok(())
@@ -68,13 +68,13 @@ pub(super) async fn time_limits(venue: Venue) -> Result<()> {
 }
 
 /// For the protocols whose events are only queued when they are awaited.
-pub(super) async fn flush_before_exit(venue: Venue) -> Result<()> {
-    let listener = venue.join().await?;
-    let events = venue.listen(&*listener).await?;
-    alone(async move || {
-        let (broker, name) = (MeshUrl::parse(&venue.url())?.broker, venue.event("").name);
-        if venue.protocol == Protocol::Kaa {
-            let replica = kaa_ism::Replica::builder(broker, &venue.name).start().await?;
+pub(super) async fn flush_before_exit(fixture: ProtocolFixture) -> Result<()> {
+    let listener = fixture.join().await?;
+    let events = fixture.listen(&*listener).await?;
+    on_own_thread(async move || {
+        let (broker, name) = (MeshUrl::parse(&fixture.url())?.broker, fixture.event("").name);
+        if fixture.protocol == Protocol::Kaa {
+            let replica = kaa_ism::Replica::builder(broker, &fixture.name).start().await?;
             for _ in 0..10 {
                 replica.emit(&RegisteredEvent::default()).await?;
             }

@@ -50,8 +50,5 @@ impl GossipBuilder {
 /// An empty map is left out of its packet.
 fn map<T: serde::Serialize>(rows: &BTreeMap<Arc<str>, T>) -> Result<Payload> {
     let rows: BTreeMap<&str, &T> = rows.iter().map(|(id, row)| (&**id, row)).collect();
-    match rows.is_empty() {
-        true => Ok(Payload::UNDEFINED),
-        false => Payload::new(&rows),
-    }
+    if rows.is_empty() { Ok(Payload::UNDEFINED) } else { Payload::new(&rows) }
 }

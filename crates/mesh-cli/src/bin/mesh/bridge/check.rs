@@ -22,10 +22,10 @@ const NAMING_OPTIONS: [&str; 6] =
     ["node", "namespace", "balancer", "layout", "instance", "broadcast_key"];
 
 /// A bad name is refused at once. This ends the wait for a target that is merely absent.
-const REHEARSAL_TIMEOUT: Duration = Duration::from_millis(10);
+const DRY_RUN_TIMEOUT: Duration = Duration::from_millis(10);
 
 pub(super) async fn run(file: &TomlFile, routes: &[Route], out: &Output) -> Result<()> {
-    let mut near_meshes: Vec<(&End, Arc<dyn Mesh>)> = Vec::new();
+    let mut sources: Vec<(&End, Arc<dyn Mesh>)> = Vec::new();
     for route in routes {
         let Route { from, to, number, .. } = route;
         for end in [from, to] {
@@ -35,14 +35,14 @@ pub(super) async fn run(file: &TomlFile, routes: &[Route], out: &Output) -> Resu
             }
         }
         // Routes with one URL share a member, which refuses to serve a target twice.
-        let near = match near_meshes.iter().find(|(end, _)| end.key == from.key) {
+        let source = match sources.iter().find(|(end, _)| end.key == from.key) {
             Some((_, mesh)) => mesh.clone(),
-            None => in_memory(&from.url, &format!("near-{number}")).await?,
+            None => in_memory(&from.url, &format!("source-{number}")).await?,
         };
-        take(&*near, route).await.map_err(|why| from.name_at.error(file, why))?;
-        near_meshes.push((from, near));
-        let far = in_memory(&to.url, &format!("far-{number}")).await?;
-        if let Some(why) = refusal(&*far, route).await {
+        take(&*source, route).await.map_err(|why| from.name_at.error(file, why))?;
+        sources.push((from, source));
+        let destination = in_memory(&to.url, &format!("destination-{number}")).await?;
+        if let Some(why) = refusal(&*destination, route).await {
             return Err(to.name_at.error(file, why));
         }
     }
@@ -59,17 +59,17 @@ async fn in_memory(url: &MeshUrl, name: &str) -> Result<Arc<dyn Mesh>> {
     url.protocol.join(broker, Limits::default()).await
 }
 
-async fn take(near: &dyn Mesh, route: &Route) -> Result<()> {
+async fn take(source: &dyn Mesh, route: &Route) -> Result<()> {
     match &route.kind {
         Kind::Call { .. } => {
-            near.serve(&route.from.name, Arc::new(async |_| Ok(Response::default()))).await
+            source.serve(&route.from.name, Arc::new(async |_| Ok(Response::default()))).await
         }
-        Kind::Event(events) => near.listen(&route.from.name, &events.group).await.map(drop),
+        Kind::Event(events) => source.listen(&route.from.name, &events.group).await.map(drop),
     }
 }
 
 /// Why the route's destination can never be sent to, if there is a reason.
-async fn refusal(far: &dyn Mesh, route: &Route) -> Option<Error> {
+async fn refusal(destination: &dyn Mesh, route: &Route) -> Option<Error> {
     let (name, is_kaa) = (&route.to.name, route.to.url.protocol == Protocol::Kaa);
     let attempt = async |payload: &'static str| {
         let send = async {
@@ -77,15 +77,19 @@ async fn refusal(far: &dyn Mesh, route: &Route) -> Option<Error> {
                 Kind::Call { method } => {
                     let mut request = Request::new(name, payload);
                     request.method.clone_from(method);
-                    far.call(request).await.map(drop)
+                    destination.call(request).await.map(drop)
                 }
-                Kind::Event(events) if events.renames => far.emit(Event::new(name, payload)).await,
+                Kind::Event(events) if events.renames => {
+                    destination.emit(Event::new(name, payload)).await
+                }
                 // The rest of each name chooses a Kaa record, so a prefix says too little.
                 Kind::Event(_) if is_kaa => Ok(()),
-                Kind::Event(_) => far.emit(Event::new(format!("{name}event"), payload)).await,
+                Kind::Event(_) => {
+                    destination.emit(Event::new(format!("{name}event"), payload)).await
+                }
             }
         };
-        let error = Deadline::after(REHEARSAL_TIMEOUT).run(name, send).await.err()?;
+        let error = Deadline::after(DRY_RUN_TIMEOUT).run(name, send).await.err()?;
         let is_unknown_record = is_kaa && error.kind() == ErrorKind::NotFound;
         (is_unknown_record || matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Unsupported))
             .then_some(error)
@@ -98,7 +102,7 @@ async fn refusal(far: &dyn Mesh, route: &Route) -> Option<Error> {
 
 async fn describe(route: &Route, out: &Output) -> Result<()> {
     let Route { from, to, kind, timeout, .. } = route;
-    let (near, far, rest, group) = match kind {
+    let (source, destination, rest, group) = match kind {
         Kind::Call { .. } => ("serve", "call", "", None),
         Kind::Event(events) => {
             ("listen", "emit", if events.renames { "" } else { "<event>" }, Some(&events.group))
@@ -108,9 +112,9 @@ async fn describe(route: &Route, out: &Output) -> Result<()> {
     let (from_url, to_url, to_name) =
         (from.url.to_string(), to.url.to_string(), format!("{}{rest}", to.name));
     if out.json {
-        let mut line = json!({ near: { "url": from_url, "name": from.name }, far: { "url": to_url, "name": to_name } });
+        let mut line = json!({ source: { "url": from_url, "name": from.name }, destination: { "url": to_url, "name": to_name } });
         if let Some(group) = group {
-            line[near]["group"] = json!(group);
+            line[source]["group"] = json!(group);
         }
         if let Some(timeout) = timeout {
             line["timeout_ms"] = json!(timeout.as_millis() as u64);
@@ -120,7 +124,7 @@ async fn describe(route: &Route, out: &Output) -> Result<()> {
     let group = group.map(|group| format!(", group {group}")).unwrap_or_default();
     let timeout = timeout.map(|time| format!(", timeout {time:?}")).unwrap_or_default();
     out.line(format_args!(
-        "{near} {from_url} {} -> {far} {to_url} {to_name}{group}{timeout}",
+        "{source} {from_url} {} -> {destination} {to_url} {to_name}{group}{timeout}",
         from.name
     ))
     .await

@@ -18,7 +18,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Copies {
-    near: Arc<dyn Mesh>,
+    source: Arc<dyn Mesh>,
     own_id: String,
     /// The name of the event, and of its group.
     marker: String,
@@ -29,15 +29,15 @@ pub(super) struct Copies {
 
 impl Copies {
     /// Announces this copy. Call it once the copy listens to the route's events.
-    pub(super) async fn join(near: Arc<dyn Mesh>, own_id: String, route: &str) -> Result<Self> {
+    pub(super) async fn join(source: Arc<dyn Mesh>, own_id: String, route: &str) -> Result<Self> {
         let marker = format!("mesh-bridge-copy-{route}");
-        let _subscription = near.listen(&marker, &marker).await?;
-        Ok(Self { near, own_id, marker, pinged: HashMap::new(), _subscription })
+        let _subscription = source.listen(&marker, &marker).await?;
+        Ok(Self { source, own_id, marker, pinged: HashMap::new(), _subscription })
     }
 
     /// Whether a copy with a lower id was still listening after `arrived`. In doubt it returns
     /// false, since a broadcast is better repeated than lost.
-    pub(super) async fn another_passes_on(&mut self, arrived: Instant) -> bool {
+    pub(super) async fn another_forwards(&mut self, arrived: Instant) -> bool {
         let earlier = self.earlier();
         self.pinged.retain(|id, _| earlier.contains(id));
         for id in earlier {
@@ -46,7 +46,7 @@ impl Copies {
                 Some(&(at, false)) if at.elapsed() < RETRY_INTERVAL => false,
                 _ => {
                     let at = Instant::now();
-                    let answered = self.near.ping(&id, PING_TIMEOUT).await.is_ok();
+                    let answered = self.source.ping(&id, PING_TIMEOUT).await.is_ok();
                     self.pinged.insert(id.clone(), (at, answered));
                     answered
                 }
@@ -60,7 +60,7 @@ impl Copies {
     }
 
     fn earlier(&self) -> Vec<String> {
-        let mut ids = self.near.listeners(&self.marker, Some(&self.marker)).unwrap_or_default();
+        let mut ids = self.source.listeners(&self.marker, Some(&self.marker)).unwrap_or_default();
         ids.retain(|id| *id < self.own_id);
         ids
     }

@@ -15,7 +15,7 @@ use super::{
     counters::{Counters, Outcome},
     headers::{self, Content},
 };
-use crate::{gate::Gate, payload};
+use crate::{limiter::Limiter, payload};
 
 /// How many calls may wait for their turn on one route.
 pub(super) const MAX_WAITING: usize = 10_000;
@@ -23,48 +23,60 @@ pub(super) const MAX_WAITING: usize = 10_000;
 /// A call route, with the mesh of its destination. As a handler it stands in for the target there.
 pub(super) struct Forward {
     route: Arc<Route>,
-    far: Arc<dyn Mesh>,
-    gate: Gate,
+    destination: Arc<dyn Mesh>,
+    limiter: Limiter,
     counters: Arc<Counters>,
-    near_json: bool,
-    far_json: bool,
+    source_json: bool,
+    destination_json: bool,
 }
 
 impl Forward {
-    pub(super) fn new(route: Arc<Route>, far: Arc<dyn Mesh>, counters: Arc<Counters>) -> Self {
-        let (near_json, far_json) = (route.from.url.carries_json(), route.to.url.carries_json());
-        Self { gate: Gate::new(route.concurrency), route, far, counters, near_json, far_json }
+    pub(super) fn new(
+        route: Arc<Route>,
+        destination: Arc<dyn Mesh>,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let (source_json, destination_json) =
+            (route.from.url.carries_json(), route.to.url.carries_json());
+        Self {
+            limiter: Limiter::new(route.concurrency),
+            route,
+            destination,
+            counters,
+            source_json,
+            destination_json,
+        }
     }
 
     async fn call(&self, mut request: Request) -> Result<Response> {
         let route = &*self.route;
-        if request.binary && self.far_json && route.to.url.protocol != Protocol::Moleculer {
+        if request.binary && self.destination_json && route.to.url.protocol != Protocol::Moleculer {
             let why =
                 format_args!("{} carries only JSON, not a stream of bytes", route.to.url.protocol);
             return Err(Error::invalid(why));
         }
         self.readdress(&mut request);
-        let content = Content::of(&request.payload, self.near_json, request.binary);
-        headers::cross(route, &mut request.headers, content, &route.to);
+        let content = Content::of(&request.payload, self.source_json, request.binary);
+        headers::keep_allowed(route, &mut request.headers, content, &route.to);
 
-        let mut response = self.far.call(request).await.map_err(for_the_caller)?;
+        let mut response = self.destination.call(request).await.map_err(as_unavailable)?;
         if route.to.url.protocol == Protocol::Postman {
             response.binary = headers::is_download(&response.headers);
         }
         self.convert(&mut response)?;
-        let content = Content::of(&response.payload, self.far_json, response.binary);
-        headers::cross(route, &mut response.headers, content, &route.from);
+        let content = Content::of(&response.payload, self.destination_json, response.binary);
+        headers::keep_allowed(route, &mut response.headers, content, &route.from);
         Ok(response)
     }
 
     /// Gives a reply a form that the caller's mesh carries. Bytes are never read as JSON.
     fn convert(&self, response: &mut Response) -> Result<()> {
         let has_streams = self.route.from.url.protocol == Protocol::Moleculer;
-        if self.near_json && response.binary && !has_streams {
+        if self.source_json && response.binary && !has_streams {
             let text = str::from_utf8(&response.payload);
             let text = text.map_err(|_| Error::failed("the reply is neither JSON nor text"))?;
             response.payload = Value::from(text).to_string().into();
-        } else if self.near_json && !response.binary && !self.far_json {
+        } else if self.source_json && !response.binary && !self.destination_json {
             response.payload = payload::json_or_string(std::mem::take(&mut response.payload))?;
         }
         Ok(())
@@ -99,7 +111,7 @@ impl Handler for Forward {
         let deadline =
             [request.deadline, self.route.timeout.map(Deadline::after)].into_iter().flatten().min();
         let deadline = deadline.unwrap_or_else(|| Deadline::after(DEFAULT_TIMEOUT));
-        let _turn = self.gate.enter(deadline).await?;
+        let _turn = self.limiter.enter(deadline).await?;
         request.deadline = Some(deadline);
         // From here on the call has been sent, even if this handler is cancelled.
         let entry = entry.assuming(Outcome::Failed);
@@ -111,7 +123,7 @@ impl Handler for Forward {
 
 /// Reports trouble with the destination's broker as an unavailable service, since the caller's own
 /// broker is fine.
-fn for_the_caller(error: Error) -> Error {
+fn as_unavailable(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Disconnected | ErrorKind::Unreachable | ErrorKind::Closed
             if !error.is_remote() =>

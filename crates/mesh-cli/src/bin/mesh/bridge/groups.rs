@@ -7,7 +7,7 @@ use mesh_cli::Protocol;
 
 use super::{
     config::{Kind, Route},
-    loops::{Place, may_overlap},
+    loops::{MeshIdentity, may_overlap},
 };
 
 pub(super) const DEFAULT_GROUP: &str = "mesh-bridge";
@@ -39,7 +39,7 @@ pub(super) fn fingerprint(text: &str) -> String {
 
 fn share_events(a: &Route, b: &Route) -> bool {
     let (first, second) = (&*a.from.name, &*b.from.name);
-    Place::of(&a.from.url).is(&Place::of(&b.from.url))
+    MeshIdentity::of(&a.from.url).is(&MeshIdentity::of(&b.from.url))
         && match a.from.url.protocol {
             Protocol::Moleculer => may_overlap(first, second),
             Protocol::Kaa => subjects_overlap(first, second),

@@ -26,7 +26,7 @@ impl Content {
 }
 
 /// Keeps the headers that the route lets through, and tells HTTP the type of the body.
-pub(super) fn cross(route: &Route, headers: &mut Headers, content: Content, towards: &End) {
+pub(super) fn keep_allowed(route: &Route, headers: &mut Headers, content: Content, towards: &End) {
     let to_http = towards.url.protocol == Protocol::Postman;
     let all_http = to_http && route.from.url.protocol == route.to.url.protocol;
     headers.retain(|(name, _)| {

@@ -11,10 +11,12 @@ use super::config::{Kind, Route};
 
 /// The positions of the routes in one loop, in the order that a message would take them.
 pub(super) fn find(routes: &[Route]) -> Option<Vec<usize>> {
-    let places: Vec<_> =
-        routes.iter().map(|r| (Place::of(&r.from.url), Place::of(&r.to.url))).collect();
+    let places: Vec<_> = routes
+        .iter()
+        .map(|r| (MeshIdentity::of(&r.from.url), MeshIdentity::of(&r.to.url)))
+        .collect();
     let feeds =
-        |a: usize, b: usize| places[a].1.is(&places[b].0) && names_meet(&routes[a], &routes[b]);
+        |a: usize, b: usize| places[a].1.is(&places[b].0) && names_overlap(&routes[a], &routes[b]);
     let mut cleared = vec![false; routes.len()];
     (0..routes.len()).find_map(|start| search(start, &mut Vec::new(), &mut cleared, &feeds))
 }
@@ -39,14 +41,14 @@ fn search(
     cycle
 }
 
-/// Whether `taker` could receive what `sender` sends, if they are in one mesh.
-fn names_meet(sender: &Route, taker: &Route) -> bool {
-    let (protocol, served) = (sender.to.url.protocol, &taker.from.name);
+/// Whether `receiver` could receive what `sender` sends, if they are in one mesh.
+fn names_overlap(sender: &Route, receiver: &Route) -> bool {
+    let (protocol, served) = (sender.to.url.protocol, &receiver.from.name);
     let sent = match &sender.kind {
         Kind::Event(events) if !events.renames => format!("{}{}", sender.to.name, sender.from.name),
         _ => sender.to.name.clone(),
     };
-    match (&sender.kind, &taker.kind) {
+    match (&sender.kind, &receiver.kind) {
         (Kind::Call { .. }, Kind::Call { .. }) => reaches(protocol, &sent, served),
         (Kind::Event(_), Kind::Event(_)) => may_overlap(&sent, served),
         // In these two an event is a message to a service like any other.
@@ -93,14 +95,14 @@ pub(super) fn may_overlap(a: &str, b: &str) -> bool {
 }
 
 /// The settings that identify a mesh.
-pub(super) struct Place {
+pub(super) struct MeshIdentity {
     protocol: Protocol,
     servers: BTreeSet<String>,
     /// The virtual host, namespace and serializer.
     partition: [String; 3],
 }
 
-impl Place {
+impl MeshIdentity {
     pub(super) fn of(url: &MeshUrl) -> Self {
         let shown = url.broker.to_string();
         let (scheme, rest) = shown.split_once("://").unwrap_or_default();

@@ -21,7 +21,7 @@ pub(super) struct Members {
     members: Vec<Member>,
     limits: Limits,
     /// The URLs through which requests or events come in.
-    near_keys: Vec<Secret>,
+    source_keys: Vec<Secret>,
 }
 
 struct Member {
@@ -33,8 +33,8 @@ struct Member {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Side {
-    Near,
-    Far,
+    Source,
+    Destination,
 }
 
 impl Members {
@@ -45,13 +45,16 @@ impl Members {
         let mut limits = Limits::default();
         limits.running_handlers += in_flight + calls.count() * MAX_WAITING;
         limits.pending_calls += in_flight;
-        let near_keys = routes.iter().map(|route| route.from.key.clone()).collect();
-        Self { members: Vec::new(), limits, near_keys }
+        let source_keys = routes.iter().map(|route| route.from.key.clone()).collect();
+        Self { members: Vec::new(), limits, source_keys }
     }
 
     /// The member that receives a route's requests or events, and its `node` option.
-    pub(super) async fn near(&mut self, route: &Route) -> Result<(Arc<dyn Mesh>, Option<String>)> {
-        let member = self.join(&route.from, Side::Near, route.from.url.clone()).await?;
+    pub(super) async fn source(
+        &mut self,
+        route: &Route,
+    ) -> Result<(Arc<dyn Mesh>, Option<String>)> {
+        let member = self.join(&route.from, Side::Source, route.from.url.clone()).await?;
         Ok((member.mesh.clone(), member.url.option("node")))
     }
 
@@ -59,18 +62,18 @@ impl Members {
     /// can be joined only once, so if it is also a source, that member sends too. But a source
     /// leaves before the last events have been forwarded, so those are sent under a second name
     /// where possible.
-    pub(super) async fn far(&mut self, route: &Route) -> Result<Arc<dyn Mesh>> {
-        let (end, mut url, mut side) = (&route.to, route.to.url.clone(), Side::Far);
+    pub(super) async fn destination(&mut self, route: &Route) -> Result<Arc<dyn Mesh>> {
+        let (end, mut url, mut side) = (&route.to, route.to.url.clone(), Side::Destination);
         let is_tcp = url.broker.scheme()? == "tcp";
         match (url.option("node"), &route.kind) {
-            _ if !self.near_keys.contains(&end.key) => {}
+            _ if !self.source_keys.contains(&end.key) => {}
             (Some(node), Kind::Event(_)) if !is_tcp => {
                 if matches!(url.protocol, Protocol::Moleculer | Protocol::Kaa) {
                     url.broker = url.broker.option("node", format_args!("{node}-out"));
                 }
             }
             (None, _) if url.option("listen").is_none() => {}
-            _ => side = Side::Near,
+            _ => side = Side::Source,
         }
         Ok(self.join(end, side, url).await?.mesh.clone())
     }
@@ -89,7 +92,9 @@ impl Members {
         if let Some(index) = self.members.iter().position(fits) {
             return Ok(&self.members[index]);
         }
-        if side == Side::Near && url.protocol == Protocol::Moleculer && url.option("node").is_none()
+        if side == Side::Source
+            && url.protocol == Protocol::Moleculer
+            && url.option("node").is_none()
         {
             url.broker = url.broker.option("node", node_id());
         }

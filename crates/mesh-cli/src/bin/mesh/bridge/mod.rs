@@ -18,7 +18,7 @@ use copies::Copies;
 use counters::Counters;
 use forward::Forward;
 use futures_util::future::join_all;
-use loops::Place;
+use loops::MeshIdentity;
 use members::{Members, Side};
 use mesh_cli::{Protocol, toml_file::TomlFile};
 use mesh_core::{Deadline, Limits, Result, kit::Task};
@@ -45,7 +45,7 @@ pub(crate) async fn run(args: Bridge, out: &Output) -> Result<()> {
             let opened = bridge.open(route, &routes).await;
             opened.map_err(|error| error.context(format_args!("route {}", route.number)))?;
         }
-        let _serving = health.serving(bridge.members.on(Side::Near));
+        let _serving = health.serving(bridge.members.on(Side::Source));
         out.ready().await?;
         std::future::pending().await
     })
@@ -73,10 +73,11 @@ impl Running {
 
     async fn open(&mut self, route: &Arc<Route>, all: &[Arc<Route>]) -> Result<()> {
         let Kind::Event(events) = &route.kind else {
-            let far = self.members.far(route).await?;
-            let forward = Forward::new(route.clone(), far, self.counters[route.number - 1].clone());
-            let (near, _) = self.members.near(route).await?;
-            return near.serve(&route.from.name, Arc::new(forward)).await;
+            let destination = self.members.destination(route).await?;
+            let forward =
+                Forward::new(route.clone(), destination, self.counters[route.number - 1].clone());
+            let (source, _) = self.members.source(route).await?;
+            return source.serve(&route.from.name, Arc::new(forward)).await;
         };
         let sharing: Vec<_> = all.iter().filter(|other| share_subscription(route, other)).collect();
         if sharing[0].number != route.number {
@@ -85,16 +86,22 @@ impl Running {
         let mut relays = Vec::new();
         for &route in &sharing {
             if let Kind::Event(events) = &route.kind {
-                let far = self.members.far(route).await?;
+                let destination = self.members.destination(route).await?;
                 let (counters, is_alone) =
                     (self.counters[route.number - 1].clone(), sharing.len() == 1);
-                relays.push(Relay::new(route.clone(), events.clone(), far, counters, is_alone));
+                relays.push(Relay::new(
+                    route.clone(),
+                    events.clone(),
+                    destination,
+                    counters,
+                    is_alone,
+                ));
             }
         }
-        let (near, node) = self.members.near(route).await?;
-        let stream = near.listen(&route.from.name, &events.group).await?;
+        let (source, node) = self.members.source(route).await?;
+        let stream = source.listen(&route.from.name, &events.group).await?;
         let copies = match node.filter(|_| route.from.url.protocol == Protocol::Moleculer) {
-            Some(node) => Some(Copies::join(near, node, &events.fingerprint).await?),
+            Some(node) => Some(Copies::join(source, node, &events.fingerprint).await?),
             None => None,
         };
         self.relays.extend(relays.iter().cloned());
@@ -105,14 +112,14 @@ impl Running {
     /// The sources hand over all that they have received, and the destinations leave last.
     async fn shutdown(&mut self) {
         self.relays.iter().for_each(|relay| relay.begin_stopping());
-        self.members.shutdown(Side::Near).await;
+        self.members.shutdown(Side::Source).await;
         let grace = Deadline::after(Limits::default().shutdown_grace);
         let read = join_all(self.readers.drain(..).map(Task::join));
         if tokio::time::timeout_at(grace.instant(), read).await.is_err() {
             tracing::warn!("stopping with events that were not passed on");
         }
         join_all(self.relays.iter().map(|relay| relay.drain(grace))).await;
-        self.members.shutdown(Side::Far).await;
+        self.members.shutdown(Side::Destination).await;
     }
 }
 
@@ -123,5 +130,5 @@ fn share_subscription(a: &Route, b: &Route) -> bool {
         || matches!(b.kind, Kind::Event(_))
             && a.from.url.protocol == Protocol::Postman
             && a.from.name == b.from.name
-            && Place::of(&a.from.url).is(&Place::of(&b.from.url))
+            && MeshIdentity::of(&a.from.url).is(&MeshIdentity::of(&b.from.url))
 }

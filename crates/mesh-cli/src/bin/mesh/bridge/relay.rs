@@ -40,20 +40,20 @@ const READ_AHEAD: usize = 256;
 pub(super) struct Relay {
     route: Arc<Route>,
     events: Events,
-    far: Arc<dyn Mesh>,
+    destination: Arc<dyn Mesh>,
     counters: Arc<Counters>,
     scheduler: Scheduler,
     queue: WorkQueue,
     /// Whether a full queue pauses the source's broker instead of dropping events.
-    pushes_back: bool,
-    near_json: bool,
-    far_state: Mutex<Far>,
+    applies_backpressure: bool,
+    source_json: bool,
+    destination_state: Mutex<DestinationState>,
     /// Set when the bridge begins to stop.
     stop_waiting: OnceLock<Deadline>,
 }
 
 #[derive(Clone, Copy)]
-enum Far {
+enum DestinationState {
     Down,
     /// The broker is up, and its listeners are assumed to be back from this time on.
     Up(Instant),
@@ -71,7 +71,7 @@ pub(super) async fn distribute(
         let arrived = Instant::now();
         for event in batch {
             if let Some(copies) = copies.as_mut().filter(|_| event.broadcast)
-                && copies.another_passes_on(arrived).await
+                && copies.another_forwards(arrived).await
             {
                 continue;
             }
@@ -87,32 +87,32 @@ impl Relay {
     pub(super) fn new(
         route: Arc<Route>,
         events: Events,
-        far: Arc<dyn Mesh>,
+        destination: Arc<dyn Mesh>,
         counters: Arc<Counters>,
         is_alone: bool,
     ) -> Arc<Self> {
-        let near = &route.from.url;
-        let has_queues = near.protocol != Protocol::Dripline
-            && near.broker.scheme().is_ok_and(|scheme| scheme.starts_with("amqp"));
-        let pushes_back = has_queues && is_alone;
+        let source = &route.from.url;
+        let has_queues = source.protocol != Protocol::Dripline
+            && source.broker.scheme().is_ok_and(|scheme| scheme.starts_with("amqp"));
+        let applies_backpressure = has_queues && is_alone;
         let mut limits = Limits::default();
         // One queue of a scheduler may take two thirds of its bytes.
         limits.queued_bytes = events.queue_bytes.saturating_add(events.queue_bytes / 2);
-        if pushes_back && route.timeout.is_none() {
+        if applies_backpressure && route.timeout.is_none() {
             limits.queued_messages = READ_AHEAD;
         }
         let scheduler = Scheduler::new(&limits, Arc::new(Monitor::new("bridge")));
         Arc::new(Self {
             queue: scheduler.ordered(1),
-            near_json: near.carries_json(),
-            far_state: Mutex::new(Far::Up(Instant::now())),
+            source_json: source.carries_json(),
+            destination_state: Mutex::new(DestinationState::Up(Instant::now())),
             stop_waiting: OnceLock::new(),
             route,
             events,
-            far,
+            destination,
             counters,
             scheduler,
-            pushes_back,
+            applies_backpressure,
         })
     }
 
@@ -133,15 +133,15 @@ impl Relay {
             [&*route.to.name, &event.name].concat()
         };
         event.broadcast = self.events.broadcast.unwrap_or(event.broadcast);
-        let content = Content::of(&event.payload, self.near_json, false);
-        headers::cross(route, &mut event.headers, content, &route.to);
+        let content = Content::of(&event.payload, self.source_json, false);
+        headers::keep_allowed(route, &mut event.headers, content, &route.to);
         // A slice would keep the whole of a larger buffer alive, uncounted.
         event.payload = event.payload.to_vec().into();
 
         let headers = event.headers.iter().map(|(name, value)| name.len() + value.len());
         let id = event.correlation_id.as_ref().map_or(0, String::len);
         let bytes = event.name.len() + event.payload.len() + id + headers.sum::<usize>();
-        let permit = if self.pushes_back {
+        let permit = if self.applies_backpressure {
             self.queue.reserve(bytes).await
         } else {
             self.queue.try_reserve(bytes)
@@ -150,12 +150,12 @@ impl Relay {
             return self.log_drop("the route's queue is full (queue_bytes)");
         };
         let relay = self.clone();
-        permit.start(move || async move { entry.finish(relay.pass_on(event, arrived).await) });
+        permit.start(move || async move { entry.finish(relay.forward(event, arrived).await) });
     }
 
     /// Forwards an event. If the destination's broker is down, it waits until the event is as old
     /// as the timeout. Without a `timeout` in the file, a mere backlog drops nothing.
-    async fn pass_on(&self, event: Event, arrived: Instant) -> Outcome {
+    async fn forward(&self, event: Event, arrived: Instant) -> Outcome {
         let timeout = self.route.timeout.unwrap_or(DEFAULT_TIMEOUT);
         let left = || timeout.saturating_sub(arrived.elapsed());
         let mut backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(100));
@@ -168,9 +168,12 @@ impl Relay {
                     sleep_until(resume.min(latest)).await;
                 }
                 let limit = self.route.timeout.map_or(DEFAULT_TIMEOUT, |_| left() + CONFIRM_GRACE);
-                match Deadline::after(limit).run("the broker", self.far.emit(event.clone())).await {
+                match Deadline::after(limit)
+                    .run("the broker", self.destination.emit(event.clone()))
+                    .await
+                {
                     Ok(()) => return Outcome::Passed,
-                    Err(error) if self.may_pass(&error) => why = format!(": {error}"),
+                    Err(error) if self.is_temporary(&error) => why = format!(": {error}"),
                     Err(error) => {
                         let error = error.context(format_args!("the event {:?}", event.name));
                         self.scheduler.monitor().failed(self.label(), &error);
@@ -195,22 +198,22 @@ impl Relay {
 
     /// From when events may be sent, or `None` while the destination's broker is down.
     fn resume_time(&self) -> Option<Instant> {
-        let mut state = self.far_state.lock();
-        let resume = match (self.far.is_connected(), *state) {
+        let mut state = self.destination_state.lock();
+        let resume = match (self.destination.is_connected(), *state) {
             (false, _) => None,
-            (true, Far::Up(resume)) => Some(resume),
-            (true, Far::Down) if self.route.to.url.protocol == Protocol::Moleculer => {
+            (true, DestinationState::Up(resume)) => Some(resume),
+            (true, DestinationState::Down) if self.route.to.url.protocol == Protocol::Moleculer => {
                 Some(Instant::now())
             }
-            (true, Far::Down) => Some(Instant::now() + RESUME_DELAY),
+            (true, DestinationState::Down) => Some(Instant::now() + RESUME_DELAY),
         };
-        *state = resume.map_or(Far::Down, Far::Up);
+        *state = resume.map_or(DestinationState::Down, DestinationState::Up);
         resume
     }
 
     /// Whether the event was certainly not sent, for a temporary reason. A postman service that
     /// restarts is waited for only if no event for another service can be stuck behind this one.
-    fn may_pass(&self, error: &Error) -> bool {
+    fn is_temporary(&self, error: &Error) -> bool {
         !error.may_have_run()
             && match error.kind() {
                 ErrorKind::Disconnected | ErrorKind::Overloaded => true,

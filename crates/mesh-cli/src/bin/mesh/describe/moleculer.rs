@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::Description;
 
 /// One action or subscription, and the nodes that have it.
-struct Offer<'a> {
+struct Definition<'a> {
     service: &'a Value,
     definition: &'a Value,
     nodes: Vec<Value>,
@@ -29,8 +29,11 @@ pub(super) async fn describe(mesh: &dyn Mesh, target: &str) -> Result<Vec<Descri
         for kind in ["actions", "events"] {
             for (name, definition) in service[kind].as_object().into_iter().flatten() {
                 let key = (kind, name.as_str(), service["fullName"].as_str().unwrap_or_default());
-                let offer =
-                    offers.entry(key).or_insert(Offer { service, definition, nodes: Vec::new() });
+                let offer = offers.entry(key).or_insert(Definition {
+                    service,
+                    definition,
+                    nodes: Vec::new(),
+                });
                 offer.nodes.push(service["nodeID"].clone());
             }
         }
@@ -49,7 +52,7 @@ pub(super) async fn describe(mesh: &dyn Mesh, target: &str) -> Result<Vec<Descri
     Ok(found)
 }
 
-impl Offer<'_> {
+impl Definition<'_> {
     fn describe(&self, kind: &str, name: &str) -> Description {
         let (definition, is_action) = (self.definition, kind == "actions");
         let params = definition["params"].as_object().filter(|params| !params.is_empty());

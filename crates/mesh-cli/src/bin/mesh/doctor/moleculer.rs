@@ -20,7 +20,7 @@ use crate::{connection::Connection, output::note};
 const HEARTBEAT_PERIOD: Duration = Duration::from_secs(11);
 
 /// How long the answers to a DISCOVER are collected.
-const ANSWER_TIME: Duration = Duration::from_secs(1);
+const DISCOVER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The subjects that reveal a cluster on NATS. A subscription to everything would also keep the
 /// broker from telling other programs that a request has no responder.
@@ -67,7 +67,7 @@ pub(super) async fn examine(
     // A namespace that is named and answers in the URL's own format needs no heartbeat.
     if let Some(format) = format_of(url).filter(|_| named.is_some() && wait.is_none()) {
         survey.ask(&prefix, format).await;
-        survey.listen(ANSWER_TIME).await;
+        survey.listen(DISCOVER_TIMEOUT).await;
     }
     let has_waited = !survey.clusters.found.iter().any(|c| c.prefix == prefix && c.has_discovery);
     let wait = wait.unwrap_or(HEARTBEAT_PERIOD);
@@ -182,7 +182,7 @@ impl<'a> Survey<'a> {
             {
                 let (prefix, format) = (new.prefix.clone(), new.format);
                 self.ask(&prefix, format).await;
-                end = end.max(Deadline::after(ANSWER_TIME));
+                end = end.max(Deadline::after(DISCOVER_TIMEOUT));
             }
         }
     }

@@ -25,7 +25,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Shorter than the 5 seconds after which Node.js, Apache and uvicorn close an idle connection, so
 /// that a request does not cross the closing.
-const POOL_IDLE: Duration = Duration::from_secs(4);
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub(super) struct Client {
     pool: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
@@ -48,7 +48,7 @@ impl Client {
             .wrap_connector(tcp);
         let pool = legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(POOL_IDLE)
+            .pool_idle_timeout(POOL_IDLE_TIMEOUT)
             .http1_title_case_headers(true)
             .http1_max_headers(postman::wire::MAX_HEADERS)
             .build(connector);

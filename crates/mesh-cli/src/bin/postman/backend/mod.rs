@@ -52,7 +52,7 @@ impl Backend {
             async move {
                 let context = request.extensions_mut().remove::<Context>();
                 let context = context.ok_or_else(|| Error::failed("a request has no context"))?;
-                let mut record = Record::start(&traffic, &context, &request);
+                let mut record = RequestLog::start(&traffic, &context, &request);
                 let result = backend.forward(request, &context).await;
                 record.finish(&result);
                 result
@@ -103,7 +103,7 @@ impl Backend {
         if request.method() == Method::CONNECT {
             return Err(Error::new(ErrorKind::Unsupported, "CONNECT is not forwarded"));
         }
-        if !base.path.is_empty() && climbs(request.uri().path()) {
+        if !base.path.is_empty() && escapes_base(request.uri().path()) {
             return Err(Error::invalid("the endpoint has a .. segment"));
         }
         let endpoint = request.uri().path_and_query().map_or("/", |all| all.as_str());
@@ -186,7 +186,7 @@ impl Backend {
 }
 
 /// Counts and logs an incoming request when it ends, even by being cancelled.
-struct Record<'a> {
+struct RequestLog<'a> {
     traffic: &'a Traffic,
     context: &'a Context,
     method: Method,
@@ -195,7 +195,7 @@ struct Record<'a> {
     is_finished: bool,
 }
 
-impl<'a> Record<'a> {
+impl<'a> RequestLog<'a> {
     fn start(traffic: &'a Traffic, context: &'a Context, request: &Request<Bytes>) -> Self {
         let (method, uri) = (request.method().clone(), request.uri().clone());
         let (id, caller) = (context.request_id(), context.caller());
@@ -229,7 +229,7 @@ impl<'a> Record<'a> {
     }
 }
 
-impl Drop for Record<'_> {
+impl Drop for RequestLog<'_> {
     fn drop(&mut self) {
         if !self.is_finished {
             self.fail("gave up waiting for the backend's whole response");
@@ -238,7 +238,7 @@ impl Drop for Record<'_> {
 }
 
 /// Whether a server could read `path` as leaving the directory that it is appended to.
-fn climbs(path: &str) -> bool {
+fn escapes_base(path: &str) -> bool {
     let path = percent_decode_str(path).decode_utf8_lossy();
     path.split(['/', '\\', ';']).any(|segment| segment == "..")
 }

@@ -9,11 +9,11 @@ use postman::{Error, ErrorKind, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// This many of the largest bodies may be held at once, and never less than `MIN_BYTES`.
-const BODIES: usize = 16;
+const MAX_BODIES: usize = 16;
 const MIN_BYTES: usize = 512 << 20;
 
 /// How long a client may pause within a body.
-const SILENCE: Duration = Duration::from_secs(60);
+const BODY_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Buffers {
     max_body: usize,
@@ -23,7 +23,7 @@ pub(super) struct Buffers {
 
 impl Buffers {
     pub(super) fn new(max_body: usize) -> Self {
-        let bytes = max_body.saturating_mul(BODIES).max(MIN_BYTES);
+        let bytes = max_body.saturating_mul(MAX_BODIES).max(MIN_BYTES);
         let room = Semaphore::new(bytes.min(Semaphore::MAX_PERMITS));
         Self { max_body, room }
     }
@@ -37,7 +37,7 @@ impl Buffers {
         self.check(body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
         let (mut body, mut bytes, mut held) = (pin!(body), Vec::new(), self.take(0)?);
         while !body.is_end_stream() {
-            let frame = tokio::time::timeout(SILENCE, body.frame()).await;
+            let frame = tokio::time::timeout(BODY_IDLE_TIMEOUT, body.frame()).await;
             let frame = frame.map_err(|_| Error::invalid("the request's body stopped arriving"))?;
             let Some(frame) = frame else { break };
             let frame =

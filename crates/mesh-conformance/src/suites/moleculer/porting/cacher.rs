@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use mesh_brokers::commands::{self, Command};
 use moleculer_v4::{Action, Limits, Node, Service};
 
-use crate::lab::{Kind, Lab, PATIENCE, Setup, until};
+use crate::lab::{Kind, Lab, MAX_WAIT, Setup, until};
 
 pub(super) async fn outages(lab: &Lab) -> Result<()> {
     let redis = lab.private(Setup::new(Kind::Redis)).await?;
@@ -22,7 +22,7 @@ pub(super) async fn outages(lab: &Lab) -> Result<()> {
         Action::new("next", move |_, (): ()| std::future::ready(Ok(runs.fetch_add(1, Relaxed))));
     let url = format!("mem://{}?cacher={}", lab.unique("cached"), redis.url());
     let service = Service::new("count").action_with(next.cache());
-    let node = Node::builder(url).timeout(PATIENCE).service(service).start().await?;
+    let node = Node::builder(url).timeout(MAX_WAIT).service(service).start().await?;
     let next = async || node.call::<u64>("count.next", ()).await;
     let is_cached = async || next().await.ok() == Some(next().await.unwrap_or(u64::MAX));
     ensure!(next().await? < next().await?, "a result was kept without a cache");

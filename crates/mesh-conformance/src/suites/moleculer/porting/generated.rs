@@ -7,7 +7,7 @@ use moleculer_v4::{
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use crate::lab::{self, Lab, PATIENCE};
+use crate::lab::{self, Lab, MAX_WAIT};
 
 const SCHEMAS: usize = 1_000;
 const KEYS: usize = 1_000;
@@ -62,7 +62,7 @@ pub(super) async fn params(lab: &Lab) -> Result<()> {
         let actions =
             actions.map(|(n, one)| Action::new(format!("a{n}"), echo).params(&one.schema));
         let service = actions.fold(Service::new("s"), Service::action_with);
-        let builder = Node::builder(format!("mem://{}", lab.unique("params"))).timeout(PATIENCE);
+        let builder = Node::builder(format!("mem://{}", lab.unique("params"))).timeout(MAX_WAIT);
         let node = builder.id("here").service(service).start().await?;
         for (n, Schema { schema, cases }) in schemas.iter().enumerate() {
             let action = format!("s.a{n}");
@@ -117,7 +117,7 @@ pub(super) async fn keys(lab: &Lab) -> Result<()> {
             });
             let cacher =
                 Cacher::memory().keys(version).max_params_length(calls[0].max_params_length);
-            let builder = Node::builder(format!("mem://{}", lab.unique("keys"))).timeout(PATIENCE);
+            let builder = Node::builder(format!("mem://{}", lab.unique("keys"))).timeout(MAX_WAIT);
             let service = actions.fold(Service::new("s"), Service::action_with);
             let node = builder.cacher(cacher).service(service).start().await?;
             for (n, keyed) in calls.iter().enumerate() {

@@ -8,7 +8,7 @@ mod products;
 mod shop;
 mod spans;
 
-use super::{NATS, TCP, group, side::Make};
+use super::{NATS, TCP, group, test_node::Implementation};
 use crate::{
     lab::Lab,
     report::{
@@ -20,11 +20,11 @@ use crate::{
 pub(super) async fn run(lab: &Lab, report: &Report) {
     let shops = async {
         // One after the other, since the example keeps its products in a static.
-        for make in [Make::Node14, Make::Node15] {
+        for implementation in [Implementation::Node14, Implementation::Node15] {
             let rule =
                 "a shop has the same responses, cache, spans and metrics with a Rust service";
-            let group = group(report, NATS, &format!("{}, moleculer-web", make.label()));
-            group.case(PeerCalls, rule, shop::same_with_rust(lab, make)).await;
+            let group = group(report, NATS, &format!("{}, moleculer-web", implementation.label()));
+            group.case(PeerCalls, rule, shop::same_with_rust(lab, implementation)).await;
         }
     };
     tokio::join!(shops, run_generated(lab, report), run_neighbours(lab, report));
@@ -42,15 +42,19 @@ async fn run_generated(lab: &Lab, report: &Report) {
 }
 
 async fn run_neighbours(lab: &Lab, report: &Report) {
-    let json = |broker, make: Make| group(report, broker, &format!("{}, json", make.label()));
+    let json = |broker, implementation: Implementation| {
+        group(report, broker, &format!("{}, json", implementation.label()))
+    };
     for broker in [NATS, TCP] {
         let rule = "with no protocol chosen, a node meets 0.15 whichever starts first";
-        json(broker, Make::Node15).case(Other, rule, neighbours::newer(lab, broker)).await;
+        json(broker, Implementation::Node15)
+            .case(Other, rule, neighbours::newer(lab, broker))
+            .await;
     }
     let rule = "with no protocol chosen, a node costs 0.14 one warning, and still finds 0.15";
-    json(NATS, Make::Node14).case(Other, rule, neighbours::older(lab)).await;
+    json(NATS, Implementation::Node14).case(Other, rule, neighbours::older(lab)).await;
     let rule = "a peer without heartbeats is kept while it lives, and given up when it is killed";
-    json(NATS, Make::Node14).case(Other, rule, neighbours::without_heartbeats(lab)).await;
+    json(NATS, Implementation::Node14).case(Other, rule, neighbours::without_heartbeats(lab)).await;
     for serializer in [moleculer_v4::Serializer::MsgPack, moleculer_v4::Serializer::Cbor] {
         let group = group(report, NATS, &format!("Node 0.14, {serializer}"));
         let rule = "nanoseconds fill an i64, and an undefined member spoils no enum";

@@ -7,8 +7,8 @@ use moleculer_v4::{Node, Protocol, Serializer, Service};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::super::side::{Cluster, Make, Side};
-use crate::lab::{Kind, Lab, PATIENCE, until};
+use super::super::test_node::{Cluster, Implementation, TestNode};
+use crate::lab::{Kind, Lab, MAX_WAIT, until};
 
 const HEARTBEAT: Option<(u64, u64)> = Some((1, 60));
 
@@ -16,15 +16,15 @@ fn doubler() -> Service {
     Service::new("rust").action("double", |_, number: u32| async move { Ok(number * 2) })
 }
 
-async fn serves(side: &Side) -> Result<()> {
+async fn serves(side: &TestNode) -> Result<()> {
     let doubles = async || side.call("rust.double", 4.into()).await.is_ok_and(|eight| eight == 8);
     until(&format!("{} can call Rust", side.id), doubles).await
 }
 
 /// How many packets of another version `side` has logged, after the time of two more heartbeats.
-async fn after_heartbeats(node: &Node, side: &Side) -> Result<usize> {
+async fn after_heartbeats(node: &Node, side: &TestNode) -> Result<usize> {
     tokio::time::sleep(Duration::from_millis(2200)).await;
-    node.ping(&side.id, PATIENCE).await?;
+    node.ping(&side.id, MAX_WAIT).await?;
     Ok(side.stderr().await.matches("ProtocolVersionMismatchError").count())
 }
 
@@ -32,12 +32,12 @@ pub(super) async fn newer(lab: &Lab, broker: Option<Kind>) -> Result<()> {
     let rust_first = async {
         let mut cluster = Cluster::new(lab, broker, Serializer::Json).await?;
         let _rust = cluster.builder("rust")?.service(doubler()).start().await?;
-        serves(&cluster.join(Make::Node15, "new", "").await?).await
+        serves(&cluster.join(Implementation::Node15, "new", "").await?).await
     };
     let node_js_first = async {
         let mut cluster = Cluster::new(lab, broker, Serializer::Json).await?;
         cluster.heartbeat = Some((600, 600));
-        let new = cluster.join(Make::Node15, "new", "").await?;
+        let new = cluster.join(Implementation::Node15, "new", "").await?;
         cluster.heartbeat = Some((1, 600));
         let builder = cluster.builder("rust")?.discovery_time(Duration::from_secs(8));
         let rust = builder.service(doubler()).start().await?;
@@ -52,7 +52,7 @@ pub(super) async fn newer(lab: &Lab, broker: Option<Kind>) -> Result<()> {
 
 pub(super) async fn older(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
-    let old = cluster.join(Make::Node14, "old", "").await?;
+    let old = cluster.join(Implementation::Node14, "old", "").await?;
     cluster.heartbeat = HEARTBEAT;
     let rust = cluster.builder("rust")?.service(doubler()).start().await?;
     let strict = cluster.builder("strict")?.protocol(Protocol::V4).start().await?;
@@ -62,9 +62,9 @@ pub(super) async fn older(lab: &Lab) -> Result<()> {
     }
     assert_eq!(after_heartbeats(&rust, &old).await?, 1, "{}", old.stderr().await);
 
-    let new = cluster.join(Make::Node15, "new", "").await?;
+    let new = cluster.join(Implementation::Node15, "new", "").await?;
     serves(&new).await?;
-    rust.wait_for_services(&["new", "old"], PATIENCE).await?;
+    rust.wait_for_services(&["new", "old"], MAX_WAIT).await?;
     ensure!(strict.call::<Value>(&new.action("echo"), ()).await.is_err(), "protocol=4 met 0.15");
     serves(&old).await
 }
@@ -72,7 +72,7 @@ pub(super) async fn older(lab: &Lab) -> Result<()> {
 pub(super) async fn without_heartbeats(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::nats(lab).await?;
     cluster.heartbeat = Some((0, 0));
-    let quiet = cluster.join(Make::Node14, "quiet", "").await?;
+    let quiet = cluster.join(Implementation::Node14, "quiet", "").await?;
     let (sender, mut events) = tokio::sync::mpsc::unbounded_channel();
     let watcher = doubler().event("$node.*", move |ctx, (): ()| {
         std::future::ready(sender.send(ctx.name().to_owned()).map_err(moleculer_v4::Error::failed))
@@ -99,7 +99,7 @@ pub(super) async fn loose_values(lab: &Lab, serializer: Serializer) -> Result<()
         Unit,
     }
     let mut cluster = Cluster::new(lab, Some(Kind::Nats), serializer).await?;
-    let peer = cluster.join(Make::Node14, "old", "").await?;
+    let peer = cluster.join(Implementation::Node14, "old", "").await?;
     let service = doubler().action("read", |_, (nanos, change): (i64, Change)| async move {
         Ok((nanos.to_string(), change))
     });

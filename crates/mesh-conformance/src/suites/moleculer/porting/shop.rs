@@ -10,12 +10,12 @@ use moleculer_v4::{Limits, Node, Tracing};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{super::side::Make, products, spans};
+use super::{super::test_node::Implementation, products, spans};
 use crate::lab::{self, Kind, Lab, Process, free_port, until};
 
 const USER: [&str; 2] = ["--header", "X-User: ada"];
 
-/// All that the application shows of itself.
+/// Everything that can be observed of the application from outside.
 #[derive(Default)]
 struct Observed {
     responses: Vec<Value>,
@@ -34,14 +34,15 @@ struct Collected {
 
 struct Shop {
     lab: Lab,
-    make: Make,
+    implementation: Implementation,
     environment: BTreeMap<&'static str, String>,
     redis: Arc<dyn Redis>,
     observed: Observed,
 }
 
-pub(super) async fn same_with_rust(lab: &Lab, make: Make) -> Result<()> {
-    let (node_js, rust) = tokio::try_join!(observe(lab, make, false), observe(lab, make, true))?;
+pub(super) async fn same_with_rust(lab: &Lab, implementation: Implementation) -> Result<()> {
+    let (node_js, rust) =
+        tokio::try_join!(observe(lab, implementation, false), observe(lab, implementation, true))?;
     let statuses: Vec<_> = node_js.responses.iter().map(|response| &response["status"]).collect();
     let expected = [
         200, 200, 200, 200, 422, 200, 200, 404, 422, 200, 200, 401, 422, 201, 200, 200, 200, 200,
@@ -81,8 +82,8 @@ fn differences(place: &str, theirs: &Value, ours: &Value, found: &mut Vec<String
     }
 }
 
-async fn observe(lab: &Lab, make: Make, in_rust: bool) -> Result<Observed> {
-    let mut shop = Shop::new(lab, make).await?;
+async fn observe(lab: &Lab, implementation: Implementation, in_rust: bool) -> Result<Observed> {
+    let mut shop = Shop::new(lab, implementation).await?;
     let rest = shop.run("gateway", &["api", "stock", "collector"])?;
     let (mut _process, mut node) = (None, None);
     if in_rust {
@@ -109,7 +110,7 @@ async fn observe(lab: &Lab, make: Make, in_rust: bool) -> Result<Observed> {
 }
 
 impl Shop {
-    async fn new(lab: &Lab, make: Make) -> Result<Self> {
+    async fn new(lab: &Lab, implementation: Implementation) -> Result<Self> {
         let cacher = lab.shared(Kind::Redis).await?.url();
         let environment = BTreeMap::from([
             ("TRANSPORTER", lab.shared(Kind::Nats).await?.url()),
@@ -120,11 +121,17 @@ impl Shop {
             ("ZIPKIN_URL", format!("http://127.0.0.1:{}", free_port()?)),
         ]);
         let redis = commands::redis(cacher.into(), &Limits::default()).await?;
-        Ok(Self { lab: lab.clone(), make, environment, redis, observed: Observed::default() })
+        Ok(Self {
+            lab: lab.clone(),
+            implementation,
+            environment,
+            redis,
+            observed: Observed::default(),
+        })
     }
 
     fn run(&self, id: &str, services: &[&str]) -> Result<Process> {
-        let version = if self.make == Make::Node15 { 15 } else { 14 };
+        let version = if self.implementation == Implementation::Node15 { 15 } else { 14 };
         let mut runner =
             lab::node(&format!("node_modules/moleculer{version}/bin/moleculer-runner.js"))?;
         runner.current_dir(lab::root().join("tests/peers/shop")).env_clear();
@@ -266,7 +273,8 @@ impl Shop {
     }
 }
 
-/// The same in both runs, so that their traces can be paired. The case's own requests have 0.
+/// The request id of request number n. It is the same in both runs, so that their traces can be
+/// paired. The case's own requests have 0.
 fn request_id(number: usize) -> String {
     format!("5409{number:04}-0000-4000-8000-000000000000")
 }

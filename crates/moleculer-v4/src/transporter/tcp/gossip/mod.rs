@@ -202,10 +202,7 @@ impl Cluster {
             Some(member) => member.seq < *seq || (!member.online && id == sender),
             None => **id != *self.id,
         };
-        match online.iter().any(behind) {
-            true => self.ask(sender),
-            false => Ok(()),
-        }
+        if online.iter().any(behind) { self.ask(sender) } else { Ok(()) }
     }
 
     /// Handles a GOSSIP_RES, which lists what a peer has newer information on. A bad row does not
@@ -266,10 +263,7 @@ impl Cluster {
         let arrived = !std::mem::replace(&mut member.online, true);
         (member.seq, member.info, member.last_seen, member.lost) = (seq, Some(info), now, false);
         self.deliver_info(id);
-        match arrived {
-            true => self.ask(id),
-            false => Ok(()),
-        }
+        if arrived { self.ask(id) } else { Ok(()) }
     }
 
     /// After a quick restart on another port, Node.js takes this node's gossip for stale and
@@ -343,9 +337,10 @@ impl Cluster {
     /// not keep each other busy.
     fn ask(&mut self, id: &str) -> Result<()> {
         let member = self.members.get_mut(id);
-        match member.is_some_and(|member| !std::mem::replace(&mut member.asked, true)) {
-            true => self.send_request(id.into()),
-            false => Ok(()),
+        if member.is_some_and(|member| !std::mem::replace(&mut member.asked, true)) {
+            self.send_request(id.into())
+        } else {
+            Ok(())
         }
     }
 

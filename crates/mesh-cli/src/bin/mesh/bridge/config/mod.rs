@@ -322,7 +322,7 @@ mod tests {
             };
             read(&text).unwrap().into_iter().map(group).collect()
         };
-        let kaa = |pattern, far| event(("kaa+nats://h", pattern), (far, ""));
+        let kaa = |pattern, destination| event(("kaa+nats://h", pattern), (destination, ""));
         let (all, tenants) = (kaa("*.>", NATS), kaa("*.tenant.>", "dripline+amqp://u:1@h?node=a"));
         assert_eq!(groups(&[&tenants, &kaa("*.endpoint.>", NATS)]), ["mesh-bridge"; 2]);
         let (both, copy) =

@@ -1,5 +1,5 @@
-//! An echo service for the fault runs, which writes down each request before it answers.
-//! With `--press` it is a caller, for the cases under a memory cap.
+//! An echo service for the fault runs, which logs each request to a file before it answers. With
+//! `--flood` it is a caller, for the cases under a memory cap.
 
 use std::{fs::File, io::Write, path::PathBuf, sync::Arc, time::Duration};
 
@@ -7,14 +7,14 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use futures_util::{StreamExt, stream::BoxStream};
 use mesh_cli::{MeshUrl, Protocol};
-use mesh_conformance::faults::venue::{number, text};
+use mesh_conformance::faults::fixture::{number, text};
 use mesh_core::{
     Deadline, ErrorKind, Limits,
     mesh::{Event, Mesh, Request, Response},
 };
 use tokio::{runtime::Builder, task::JoinSet};
 
-/// How many calls may be pending with `--tight`.
+/// How many calls may be pending with `--small_limits`.
 const PENDING: usize = 8;
 
 /// Serves a target until it is told to stop, and prints `ready` once it can be called.
@@ -41,10 +41,10 @@ struct Args {
     stall: bool,
     /// Run with small limits
     #[arg(long)]
-    tight: bool,
-    /// Call the target with this payload instead, far more often than `--tight` allows
+    small_limits: bool,
+    /// Call the target with this payload instead, far more often than `--small_limits` allows
     #[arg(long, value_name = "PAYLOAD")]
-    press: Option<String>,
+    flood: Option<String>,
     /// Log everything, the libraries' own logs too
     #[arg(long)]
     trace: bool,
@@ -56,7 +56,7 @@ struct Args {
 fn main() -> Result<()> {
     let args = Args::parse();
     // The stacks of worker threads would count against a memory cap.
-    let capped = args.tight || args.queued_bytes.is_some();
+    let capped = args.small_limits || args.queued_bytes.is_some();
     let mut runtime =
         if capped { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     runtime.enable_all().build()?.block_on(serve(args))
@@ -67,16 +67,17 @@ async fn serve(args: Args) -> Result<()> {
     if let Some(password) = args.password {
         url.broker = url.broker.credentials("app", password);
     }
-    match args.trace {
-        true => tracing_subscriber::fmt()
+    if args.trace {
+        tracing_subscriber::fmt()
             .with_max_level(tracing::Level::TRACE)
             .with_writer(std::io::stderr)
-            .init(),
-        false => mesh_cli::logging::init(tracing::Level::INFO, std::io::stderr),
+            .init()
+    } else {
+        mesh_cli::logging::init(tracing::Level::INFO, std::io::stderr)
     }
     let mut limits = Limits::default();
     limits.queued_bytes = args.queued_bytes.unwrap_or(limits.queued_bytes);
-    if args.tight {
+    if args.small_limits {
         (limits.message_bytes, limits.reassembly_bytes) = (64 << 10, 1 << 20);
         (limits.running_handlers, limits.prefetch, limits.queued_messages) = (8, 8, 16);
         (limits.stream_buffer_bytes, limits.known_nodes) = (256 << 10, 10);
@@ -85,14 +86,14 @@ async fn serve(args: Args) -> Result<()> {
     let joined = url.join(limits).await;
     tracing::trace!("joining {url} ({url:?}) gave {joined:?}");
     let (mesh, runs) = (joined?, File::options().create(true).append(true).open(args.runs)?);
-    if let Some(payload) = args.press {
-        press(&mesh, Request::new(&args.target, payload)).await?;
+    if let Some(payload) = args.flood {
+        flood(&mesh, Request::new(&args.target, payload)).await?;
         println!("ready");
         return std::future::pending().await;
     }
     let handler = move |request: Request| {
         let number = number(&text(url.protocol, &request.payload));
-        // One write, which neither another instance nor a kill can split.
+        // This is one write, so that neither another instance nor a kill can split it.
         let noted = number.map_or(Ok(()), |n| (&runs).write_all(format!("{n}\n").as_bytes()));
         async move {
             noted?;
@@ -138,7 +139,7 @@ async fn note_events(
 }
 
 /// The target answers only the first call. Of the others, all that cannot be pending must be refused.
-async fn press(mesh: &Arc<dyn Mesh>, mut request: Request) -> Result<()> {
+async fn flood(mesh: &Arc<dyn Mesh>, mut request: Request) -> Result<()> {
     request.deadline = Some(Deadline::after(Duration::from_secs(600)));
     mesh.call(request.clone()).await?;
     let mut calls = JoinSet::new();

@@ -5,12 +5,12 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Limits how many requests run at once. The others wait, up to the mesh's limit on running
 /// handlers.
-pub(crate) struct Gate {
+pub(crate) struct Limiter {
     free: Semaphore,
     width: u16,
 }
 
-impl Gate {
+impl Limiter {
     pub(crate) fn new(width: u16) -> Self {
         Self { free: Semaphore::new(width.into()), width }
     }

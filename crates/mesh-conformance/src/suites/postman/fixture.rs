@@ -18,22 +18,22 @@ use crate::lab::{self, Lab, Process, free_port, until};
 
 /// Whose sidecar it is.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Make {
+pub(super) enum Implementation {
     Ours,
     Spec,
     LikeGo,
     Go,
 }
 
-pub(super) struct Rig {
+pub(super) struct SidecarFixture {
     pub(super) lab: Lab,
     pub(super) broker: String,
 }
 
 /// A sidecar that is yet to start.
-pub(super) struct Plan<'a> {
-    rig: &'a Rig,
-    make: Make,
+pub(super) struct SidecarBuilder<'a> {
+    fixture: &'a SidecarFixture,
+    implementation: Implementation,
     name: String,
     backend: Option<u16>,
     message: String,
@@ -61,17 +61,17 @@ pub(super) struct Raw {
     inbox: Inbox<Delivery>,
 }
 
-impl Rig {
+impl SidecarFixture {
     pub(super) fn new(lab: &Lab, broker: &str) -> Self {
         let (lab, broker) = (lab.clone(), broker.to_owned());
         Self { lab, broker }
     }
 
     /// An instance of a new service, whose backend is down.
-    pub(super) fn plan(&self, make: Make) -> Plan<'_> {
-        Plan {
-            rig: self,
-            make,
+    pub(super) fn builder(&self, implementation: Implementation) -> SidecarBuilder<'_> {
+        SidecarBuilder {
+            fixture: self,
+            implementation,
             name: self.lab.unique("service"),
             backend: None,
             message: "receive_timeout = 60".to_owned(),
@@ -79,10 +79,14 @@ impl Rig {
         }
     }
 
-    pub(super) async fn pair(&self, caller: Make, service: Make) -> Result<Pair> {
+    pub(super) async fn pair(
+        &self,
+        caller: Implementation,
+        service: Implementation,
+    ) -> Result<Pair> {
         let backend = Backend::start().await?;
-        let service = self.plan(service).backend(backend.port);
-        let (caller, service) = tokio::try_join!(self.plan(caller).start(), service.start())?;
+        let service = self.builder(service).backend(backend.port);
+        let (caller, service) = tokio::try_join!(self.builder(caller).start(), service.start())?;
         Ok(Pair { caller, service, backend })
     }
 
@@ -97,7 +101,7 @@ impl Rig {
     }
 }
 
-impl Plan<'_> {
+impl SidecarBuilder<'_> {
     pub(super) fn named(mut self, name: &str) -> Self {
         name.clone_into(&mut self.name);
         self
@@ -121,20 +125,20 @@ impl Plan<'_> {
     }
 
     pub(super) async fn start(self) -> Result<Sidecar> {
-        let Self { rig, name, message, http, .. } = &self;
-        let (port, dashboard, broker) = (free_port()?, free_port()?, &rig.broker);
+        let Self { fixture, name, message, http, .. } = &self;
+        let (port, dashboard, broker) = (free_port()?, free_port()?, &fixture.broker);
         let (backend, enabled) =
-            (self.backend.map_or_else(free_port, Ok)?, self.make == Make::Ours);
+            (self.backend.map_or_else(free_port, Ok)?, self.implementation == Implementation::Ours);
         let config = format!(
             "[service]\nname = '{name}'\n[broker]\nuri = '{broker}'\n[message]\n{message}\n\
              [http]\n{http}\nlisten_port = {port}\nfwd_host = 'http://127.0.0.1:{backend}'\n\
              [dashboard]\nenabled = {enabled}\nlisten_port = {dashboard}\n"
         );
-        let config = rig.lab.file("config.toml", config)?;
-        let mut process = rig.lab.spawn(self.command()?.arg("-config").arg(config))?;
+        let config = fixture.lab.file("config.toml", config)?;
+        let mut process = fixture.lab.spawn(self.command()?.arg("-config").arg(config))?;
         process.log_stdout();
         listening(&mut process, "127.0.0.1", port).await?;
-        if self.make == Make::Go {
+        if self.implementation == Implementation::Go {
             // It opens its port while it is still connecting.
             let observer = Instance::builder(broker, "observer").start().await?;
             let joined = async || observer.instances(name).await.is_ok_and(|count| count > 0);
@@ -145,11 +149,11 @@ impl Plan<'_> {
     }
 
     fn command(&self) -> Result<Command> {
-        let dialect = match self.make {
-            Make::Ours => return lab::program("postman"),
-            Make::Go => return Ok(Command::new("postman-go")),
-            Make::Spec => "spec",
-            Make::LikeGo => "go",
+        let dialect = match self.implementation {
+            Implementation::Ours => return lab::program("postman"),
+            Implementation::Go => return Ok(Command::new("postman-go")),
+            Implementation::Spec => "spec",
+            Implementation::LikeGo => "go",
         };
         let mut command = lab::python("postman/sidecar.py")?;
         command.arg(dialect).env("PYTHONPATH", lab::root().join("tests/peers"));
@@ -161,10 +165,7 @@ impl Plan<'_> {
 pub(super) async fn listening(process: &mut Process, host: &str, port: u16) -> Result<()> {
     let settled = async || !process.is_running() || TcpStream::connect((host, port)).await.is_ok();
     until("the sidecar listens", settled).await?;
-    match process.is_running() {
-        true => Ok(()),
-        false => Err(process.failure("ended at its start")),
-    }
+    if process.is_running() { Ok(()) } else { Err(process.failure("ended at its start")) }
 }
 
 impl Pair {

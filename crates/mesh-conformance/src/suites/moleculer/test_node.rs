@@ -15,11 +15,11 @@ use super::{
     probe,
     values::{Plan, Tagged, consume},
 };
-use crate::lab::{self, Kind, Lab, PATIENCE, Process, free_port};
+use crate::lab::{self, Kind, Lab, MAX_WAIT, Process, free_port};
 
 /// Which implementation a side runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Make {
+pub(super) enum Implementation {
     Node14,
     Node15,
     Rust(Protocol),
@@ -29,7 +29,7 @@ pub(super) enum Make {
 pub(super) struct Cluster {
     lab: Lab,
     pub serializer: Serializer,
-    /// `None` is TCP.
+    /// The broker, or `None` for the TCP transporter.
     pub broker: Option<Kind>,
     pub url: String,
     pub namespace: String,
@@ -49,10 +49,10 @@ pub(super) struct Cluster {
 }
 
 /// One node with the probe service.
-pub(super) struct Side {
+pub(super) struct TestNode {
     pub id: String,
     pub service: String,
-    pub make: Make,
+    pub implementation: Implementation,
     pub serializer: Serializer,
     engine: Engine,
 }
@@ -62,7 +62,7 @@ enum Engine {
     Rust(Node),
 }
 
-impl Make {
+impl Implementation {
     pub(super) fn label(self) -> &'static str {
         match self {
             Self::Node14 => "Node 0.14",
@@ -108,31 +108,36 @@ impl Cluster {
     }
 
     /// Starts a node whose service is called `service`, or after itself if that is empty.
-    pub(super) async fn join(&mut self, make: Make, id: &str, service: &str) -> Result<Side> {
+    pub(super) async fn join(
+        &mut self,
+        implementation: Implementation,
+        id: &str,
+        service: &str,
+    ) -> Result<TestNode> {
         let service = if service.is_empty() { id } else { service };
-        let engine = match make {
-            Make::Rust(protocol) => {
+        let engine = match implementation {
+            Implementation::Rust(protocol) => {
                 let services = probe::services(service, self.pattern);
                 let builder = self.builder(id)?.protocol(protocol);
                 Engine::Rust(
                     services.into_iter().fold(builder, NodeBuilder::service).start().await?,
                 )
             }
-            _ => Engine::Node(Box::new(self.spawn(make, id, service).await?.into())),
+            _ => Engine::Node(Box::new(self.spawn(implementation, id, service).await?.into())),
         };
-        Ok(Side {
+        Ok(TestNode {
             id: id.into(),
             service: service.into(),
-            make,
+            implementation,
             serializer: self.serializer,
             engine,
         })
     }
 
     /// Starts a Node.js node, `node`, then a Rust node, `rust`, and waits until they know each other.
-    pub(super) async fn pair(&mut self, make: Make) -> Result<[Side; 2]> {
-        let node = self.join(make, "node", "").await?;
-        let rust = self.join(make.counterpart(), "rust", "").await?;
+    pub(super) async fn pair(&mut self, implementation: Implementation) -> Result<[TestNode; 2]> {
+        let node = self.join(implementation, "node", "").await?;
+        let rust = self.join(implementation.counterpart(), "rust", "").await?;
         node.meet(&rust).await?;
         Ok([node, rust])
     }
@@ -147,18 +152,20 @@ impl Cluster {
         let options = self.url_options.iter();
         let url = options.fold(Broker::new(&url), |url, (name, value)| url.option(name, value));
         let builder = Node::builder(url).id(id).namespace(&self.namespace);
-        let mut builder = builder.serializer(self.serializer).timeout(PATIENCE);
+        let mut builder = builder.serializer(self.serializer).timeout(MAX_WAIT);
         if let Some((interval, timeout)) = self.heartbeat {
             builder =
                 builder.heartbeat(Duration::from_secs(interval), Duration::from_secs(timeout));
         }
-        Ok(match self.balancer {
-            true => builder,
-            false => builder.disable_balancer(),
-        })
+        Ok(if self.balancer { builder } else { builder.disable_balancer() })
     }
 
-    async fn spawn(&mut self, make: Make, id: &str, service: &str) -> Result<Process> {
+    async fn spawn(
+        &mut self,
+        implementation: Implementation,
+        id: &str,
+        service: &str,
+    ) -> Result<Process> {
         let transporter = match self.broker {
             // With its default prefetch of 1, an upload deadlocks a Node.js node.
             Some(Kind::Amqp) => {
@@ -175,7 +182,7 @@ impl Cluster {
             }
         };
         let config = json!({
-            "moleculer": if make == Make::Node15 { 15 } else { 14 },
+            "moleculer": if implementation == Implementation::Node15 { 15 } else { 14 },
             "service": service,
             "pattern": self.pattern,
             "options": self.node_js["options"],
@@ -210,7 +217,7 @@ impl Cluster {
     }
 }
 
-impl Side {
+impl TestNode {
     /// The full name of one of its actions.
     pub(super) fn action(&self, name: &str) -> String {
         format!("{}.{name}", self.service)
@@ -236,7 +243,7 @@ impl Side {
                 fields["command"] = command.into();
                 process.lock().await.ask(&fields).await
             }
-            Engine::Rust(node) => self.obey(node, command, &fields).await,
+            Engine::Rust(node) => self.run_command(node, command, &fields).await,
         }
     }
 
@@ -304,12 +311,12 @@ impl Side {
         }
     }
 
-    async fn obey(&self, node: &Node, command: &str, fields: &Value) -> Result<Value> {
+    async fn run_command(&self, node: &Node, command: &str, fields: &Value) -> Result<Value> {
         let text = |name| crate::vectors::text(fields, name);
         match command {
             "call" => return self.rust_call(node, text("action")?, fields).await,
             "ping" => {
-                node.ping(text("nodeID")?, PATIENCE).await?;
+                node.ping(text("nodeID")?, MAX_WAIT).await?;
                 return Ok(json!({"nodeID": fields["nodeID"]}));
             }
             "stop" => node.shutdown().await,
@@ -355,9 +362,10 @@ impl Side {
         }
         Ok(match call.reply().await {
             Ok(reply) => {
-                let data = match reply.data.is_stream() {
-                    true => consume(reply.data).await?,
-                    false => reply.data.value().describe(),
+                let data = if reply.data.is_stream() {
+                    consume(reply.data).await?
+                } else {
+                    reply.data.value().describe()
                 };
                 let [meta, headers] = [&reply.meta, &reply.headers].map(Payload::describe);
                 json!({"data": data, "meta": meta, "headers": headers})

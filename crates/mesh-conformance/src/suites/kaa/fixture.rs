@@ -7,12 +7,12 @@ use kaa_ism::{Context, Replica, ReplicaBuilder};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
-use crate::lab::{self, Lab, PATIENCE, Process};
+use crate::lab::{self, Lab, MAX_WAIT, Process};
 
 /// Enough messages that each of two replicas in a queue group gets some.
 pub(super) const MANY: usize = 48;
 
-pub(super) struct Stage<'a> {
+pub(super) struct KaaFixture<'a> {
     pub(super) lab: &'a Lab,
     pub(super) url: String,
 }
@@ -23,14 +23,14 @@ pub(super) struct Peer {
     process: Process,
 }
 
-impl Stage<'_> {
+impl KaaFixture<'_> {
     /// An instance name that no other case has.
     pub(super) fn name(&self) -> String {
         self.lab.unique("svc")
     }
 
     pub(super) fn builder(&self, instance: &str) -> ReplicaBuilder {
-        Replica::builder(&self.url, instance).id(self.lab.unique("rs")).timeout(PATIENCE)
+        Replica::builder(&self.url, instance).id(self.lab.unique("rs")).timeout(MAX_WAIT)
     }
 
     pub(super) async fn ours(&self, instance: &str) -> Result<Replica> {
@@ -56,7 +56,7 @@ impl Peer {
         format!("kaa.v1.replica.{}.{path}", self.id)
     }
 
-    /// It fills in the common fields that `fields` lacks.
+    /// Has the peer send a message. It fills in the common fields that `fields` lacks.
     pub(super) async fn send(
         &mut self,
         subject: &str,

@@ -1,4 +1,4 @@
-//! What a test must know of each protocol in order to treat them all alike.
+//! A fixture that lets one test treat all five protocols alike.
 
 use std::{fmt, path::Path, process::Command, sync::Arc, time::Duration};
 
@@ -11,7 +11,7 @@ use mesh_core::{
 };
 use serde_json::Value;
 
-use crate::lab::{self, Kind, Lab, PATIENCE};
+use crate::lab::{self, Kind, Lab, MAX_WAIT};
 
 /// Each kind of broker, and the protocols that run on it.
 pub const BROKERS: [(Kind, &[Protocol]); 5] = [
@@ -24,7 +24,7 @@ pub const BROKERS: [(Kind, &[Protocol]); 5] = [
 
 /// A protocol on a broker, and a service's name that nothing else uses there.
 #[derive(Clone, Debug)]
-pub struct Venue {
+pub struct ProtocolFixture {
     /// The protocol.
     pub protocol: Protocol,
     /// The kind of broker.
@@ -36,7 +36,7 @@ pub struct Venue {
     options: Vec<String>,
 }
 
-impl Venue {
+impl ProtocolFixture {
     /// A new name on the broker at this URL.
     pub fn new(lab: &Lab, protocol: Protocol, kind: Kind, broker: String) -> Self {
         let name = lab.unique("svc");
@@ -60,21 +60,21 @@ impl Venue {
         if self.is_tcp() { "TCP" } else { self.kind.label() }
     }
 
-    /// The same service, reached by another URL.
+    /// A copy that reaches the same service by another URL.
     #[must_use]
     pub fn via(&self, broker: String) -> Self {
         Self { broker, ..self.clone() }
     }
 
-    /// The same with a further URL option.
+    /// A copy with a further URL option.
     #[must_use]
     pub fn with(&self, option: impl Into<String>) -> Self {
-        let mut venue = self.clone();
-        venue.options.push(option.into());
-        venue
+        let mut fixture = self.clone();
+        fixture.options.push(option.into());
+        fixture
     }
 
-    /// The same with this node id, where the protocol addresses nodes.
+    /// A copy with this node id, where the protocol addresses nodes.
     #[must_use]
     pub fn as_node(&self, id: &str) -> Self {
         match self.protocol {
@@ -83,13 +83,14 @@ impl Venue {
         }
     }
 
-    /// The same for a busy machine, on which links fall silent and discovery is slow.
+    /// A copy with long timeouts, for a busy machine on which links fall silent and discovery is
+    /// slow.
     #[must_use]
-    pub fn patient(&self) -> Self {
-        let venue = self.with("keepalive=30").with("connect_timeout=30");
+    pub fn with_long_timeouts(&self) -> Self {
+        let fixture = self.with("keepalive=30").with("connect_timeout=30");
         match self.protocol {
-            Protocol::Moleculer => venue.with("discovery=60s").with("heartbeat_timeout=120s"),
-            _ => venue,
+            Protocol::Moleculer => fixture.with("discovery=60s").with("heartbeat_timeout=120s"),
+            _ => fixture,
         }
     }
 
@@ -139,15 +140,16 @@ impl Venue {
     }
 
     /// The command for a service process that notes the [`number`] of each request in `runs`.
-    pub fn witness(&self, runs: &Path) -> Result<Command> {
-        let mut command = lab::program("witness")?;
+    pub fn echo_service(&self, runs: &Path) -> Result<Command> {
+        let mut command = lab::program("echo-service")?;
         command.arg(self.url()).arg(self.target()).arg(runs);
         Ok(command)
     }
 
-    /// The same for a process that also listens, and notes each event's number in `events`.
-    pub fn listening_witness(&self, runs: &Path, events: &Path) -> Result<Command> {
-        let mut command = self.witness(runs)?;
+    /// The command for a service process that also listens, and logs each event's number in
+    /// `events`.
+    pub fn listening_echo_service(&self, runs: &Path, events: &Path) -> Result<Command> {
+        let mut command = self.echo_service(runs)?;
         if let Some(name) = self.event_name() {
             command.arg("--listen").arg(name).arg("--events").arg(events);
         }
@@ -177,7 +179,7 @@ impl Venue {
     pub fn event(&self, text: &str) -> Event {
         let payload = match self.protocol {
             Protocol::Kaa => format!(r#"{{"appVersionName":"v1","endpointId":"{text}"}}"#).into(),
-            _ => self.request(text, PATIENCE).payload,
+            _ => self.request(text, MAX_WAIT).payload,
         };
         Event::new(self.event_name().unwrap_or_default(), payload)
     }
@@ -190,7 +192,7 @@ impl Venue {
 
     /// Makes one call, which must be echoed.
     pub async fn echoes(&self, caller: &dyn Mesh, sent: &str) -> Result<()> {
-        let reply = caller.call(self.request(sent, PATIENCE)).await;
+        let reply = caller.call(self.request(sent, MAX_WAIT)).await;
         let reply = reply.with_context(|| format!("calling with {sent:.40}"))?;
         let received = text(self.protocol, &reply.payload);
         ensure!(received == sent, "sent {sent:.40}, received {received:.40}");
@@ -205,7 +207,7 @@ impl Venue {
     }
 }
 
-impl fmt::Display for Venue {
+impl fmt::Display for ProtocolFixture {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}+{}", self.protocol, if self.is_tcp() { "tcp" } else { self.kind.scheme() })
     }

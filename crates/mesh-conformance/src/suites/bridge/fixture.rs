@@ -65,7 +65,8 @@ impl Bridge {
     }
 }
 
-/// Joins a mesh in which a bridge listens, once that is known where it can be.
+/// Joins a mesh in which a bridge listens, and waits until the listeners are discovered where the
+/// protocol announces them.
 pub(super) async fn sender(url: &str, event: &str, copies: usize) -> Result<Arc<dyn Mesh>> {
     let member = mesh_cli::join(url, Limits::default()).await?;
     let known = async || member.listeners(event, None).is_none_or(|all| all.len() >= copies);

@@ -18,13 +18,13 @@ use crate::{
 const SWITCHES: [&str; 3] = ["json_print", "pretty_print", "suppress_output"];
 
 #[derive(Debug)]
-pub(crate) struct Order {
+pub(crate) struct Outgoing {
     pub(crate) message: Message,
     pub(crate) timeout: Duration,
     pub(crate) suppress_output: bool,
 }
 
-impl Order {
+impl Outgoing {
     /// A configuration file may hold the agent's own options. Its other keys start the payload.
     pub(crate) fn new(cli: &Cli, config: &Config) -> Result<Self> {
         let mut keys = config.keys().clone();

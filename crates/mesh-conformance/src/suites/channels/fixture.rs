@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::lab::{self, Kind, Lab, PATIENCE, Process, Server};
+use crate::lab::{self, Kind, Lab, MAX_WAIT, Process, Server};
 
 /// A version of Moleculer for Node.js.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +19,7 @@ pub(super) enum Version {
 }
 
 /// A namespace of its own on a broker.
-pub(super) struct Venue {
+pub(super) struct ChannelFixture {
     pub(super) lab: Lab,
     pub(super) kind: Kind,
     pub(super) url: String,
@@ -42,7 +42,7 @@ impl Version {
     }
 }
 
-impl Venue {
+impl ChannelFixture {
     pub(super) fn new(lab: &Lab, server: &Server) -> Self {
         let (kind, url) = (server.kind(), server.url());
         Self { lab: lab.clone(), kind, url, namespace: lab.unique("shop") }
@@ -55,7 +55,7 @@ impl Venue {
     /// A Rust node. Channels do not touch the transporter, so it has one of its own.
     pub(super) fn rust(&self, channels: Channels) -> NodeBuilder {
         let builder = Node::builder(self.lab.unique("mem://channels")).id(self.lab.unique("rust"));
-        builder.namespace(&self.namespace).timeout(PATIENCE).channels(channels)
+        builder.namespace(&self.namespace).timeout(MAX_WAIT).channels(channels)
     }
 
     /// A Rust node whose one service consumes one channel.

@@ -15,15 +15,15 @@ use crate::{
 };
 
 /// How much of an undecodable payload its reply quotes.
-const LONGEST_QUOTE: usize = 4096;
+const MAX_QUOTED_BYTES: usize = 4096;
 
 #[derive(Debug)]
-pub(super) struct Hosted {
+pub(super) struct RunningEndpoint {
     pub(super) endpoint: Endpoint,
     lockout: Mutex<Lockout>,
 }
 
-impl Hosted {
+impl RunningEndpoint {
     pub(super) fn new(endpoint: Endpoint) -> Arc<Self> {
         Arc::new(Self { endpoint, lockout: Mutex::default() })
     }
@@ -59,9 +59,10 @@ impl Hosted {
     fn unlock(&self, context: &Context) -> Result<Bytes> {
         let payload: Value = context.request().parse().unwrap_or_default();
         let force = payload["force"] == true;
-        match self.lockout.lock().unlock(offered_key(context), force)? {
-            true => context.set_status(ReturnCode::SUCCESS, "unlocked"),
-            false => context.set_status(ReturnCode::NO_ACTION_TAKEN, "already unlocked"),
+        if self.lockout.lock().unlock(offered_key(context), force)? {
+            context.set_status(ReturnCode::SUCCESS, "unlocked")
+        } else {
+            context.set_status(ReturnCode::NO_ACTION_TAKEN, "already unlocked")
         }
         Ok(json::NULL)
     }
@@ -74,9 +75,10 @@ impl Hosted {
         };
         number.and_then(|n| conditions.get(&n)).ok_or_else(|| {
             let (name, defined) = (&self.endpoint.name, conditions.keys());
-            let message = match conditions.is_empty() {
-                true => format!("{name} defines no conditions"),
-                false => format!("set_condition takes one integer; {name} defines {defined:?}"),
+            let message = if conditions.is_empty() {
+                format!("{name} defines no conditions")
+            } else {
+                format!("set_condition takes one integer; {name} defines {defined:?}")
             };
             refusal(ReturnCode::INVALID_VALUE, message)
         })
@@ -132,7 +134,7 @@ pub(crate) fn unknown(name: &str, operation: Operation, specifier: &str, hint: &
 
 /// The 302 reply, which quotes the payload.
 pub(super) fn undecodable(why: &Error, payload: &[u8]) -> Error {
-    let quote = String::from_utf8_lossy(&payload[..payload.len().min(LONGEST_QUOTE)]);
+    let quote = String::from_utf8_lossy(&payload[..payload.len().min(MAX_QUOTED_BYTES)]);
     DriplineError::new(ReturnCode::DECODING_FAILED, why)
         .with_payload(json!({ "error": why.to_string(), "invalid": quote }))
 }

@@ -18,53 +18,53 @@ use serde_json::json;
 
 use super::{Gate, limits::capped, scale::announce};
 use crate::{
-    faults::venue::Venue,
+    faults::fixture::ProtocolFixture,
     lab::{Kind, Lab, until},
 };
 
-pub(super) async fn garbage(venue: Venue, port: u16) -> Result<()> {
-    let (name, gate) = (&venue.name, Gate::default());
+pub(super) async fn garbage(fixture: ProtocolFixture, port: u16) -> Result<()> {
+    let (name, gate) = (&fixture.name, Gate::default());
     gate.open();
-    let service = venue.as_node("one").serve(gate.clone()).await?;
-    let addresses: Vec<_> = match venue.protocol {
+    let service = fixture.as_node("one").serve(gate.clone()).await?;
+    let addresses: Vec<_> = match fixture.protocol {
         Protocol::Moleculer => ["REQ", "RES", "EVENT", "INFO", "DISCOVER", "PING", "PONG"]
             .map(|kind| format!("MOL-{name}.{kind}.one"))
             .into(),
         Protocol::Postman => vec![format!("postman.req.{name}"), format!("postman.request.{name}")],
-        Protocol::Kaa => vec![format!("kaa.v1.service.{}", venue.target())],
+        Protocol::Kaa => vec![format!("kaa.v1.service.{}", fixture.target())],
         Protocol::Dripline | Protocol::Ensq => vec![name.clone()],
     };
     let bodies = [&[0][..], b"{", &[0xFF; 300], &[b'['; 100_000]].map(Bytes::copy_from_slice);
     for address in &addresses {
-        publish(&venue, port, address, &bodies).await?;
+        publish(&fixture, port, address, &bodies).await?;
     }
     let sent = (addresses.len() * bodies.len()) as u64;
     let counted = async || service.stats().bad_messages >= sent;
     until(&format!("{sent} bad messages are counted"), counted).await?;
-    venue.echoes(&*venue.join().await?, "next").await?;
+    fixture.echoes(&*fixture.join().await?, "next").await?;
     // One that went back to its queue would have been counted again.
     assert_eq!((service.stats().bad_messages, gate.arrived()), (sent, 1));
     Ok(())
 }
 
 /// Begins more Moleculer uploads and nodes than a service has memory for.
-pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
-    let (service, bus) = (capped(lab, &venue.as_node("one")).await?, pubsub(&venue).await?);
+pub(super) async fn unfinished_streams(lab: &Lab, fixture: ProtocolFixture) -> Result<()> {
+    let (service, bus) = (capped(lab, &fixture.as_node("one")).await?, pubsub(&fixture).await?);
     let (subject, chunk) =
-        (Subject::new(format!("MOL-{}.REQ.one", venue.name))?, "x".repeat(50_000));
-    let caller = venue.join().await?;
+        (Subject::new(format!("MOL-{}.REQ.one", fixture.name))?, "x".repeat(50_000));
+    let caller = fixture.join().await?;
     // First one stream whose start never comes, then many.
     for n in 0..800 {
         let id = n.max(20).to_string();
-        let packet = json!({ "ver": "4", "sender": "stranger", "id": id, "action": venue.target(),
+        let packet = json!({ "ver": "4", "sender": "stranger", "id": id, "action": fixture.target(),
             "stream": true, "seq": n + 2, "params": chunk });
         bus.publish(&subject, None, packet.to_string().into()).await?;
         if n % 8 == 7 {
             bus.flush().await?;
-            venue.echoes(&*caller, "meanwhile").await?;
+            fixture.echoes(&*caller, "meanwhile").await?;
         }
         if n == 23 {
-            announce(&venue, 12).await?;
+            announce(&fixture, 12).await?;
         }
     }
     for limit in ["stream_buffer_bytes", "reassembly_bytes", "known_nodes"] {
@@ -75,29 +75,34 @@ pub(super) async fn unfinished_streams(lab: &Lab, venue: Venue) -> Result<()> {
 }
 
 /// Begins more dripline messages than a service has memory for.
-pub(super) async fn unfinished_chunks(lab: &Lab, venue: Venue) -> Result<()> {
+pub(super) async fn unfinished_chunks(lab: &Lab, fixture: ProtocolFixture) -> Result<()> {
     let (service, amqp) =
-        (capped(lab, &venue.with("message_wait=60s")).await?, amqp(&venue).await?);
+        (capped(lab, &fixture.with("message_wait=60s")).await?, amqp(&fixture).await?);
     let kind = wire::Kind::Request { operation: wire::Operation::Cmd, lockout_key: None };
     let (sender, body) = (wire::SenderInfo::local("stranger"), Bytes::from(vec![b'1'; 100_000]));
     for _ in 0..800 {
-        let message = wire::Message::new(kind.clone(), &venue.name, sender.clone(), body.clone());
+        let message = wire::Message::new(kind.clone(), &fixture.name, sender.clone(), body.clone());
         let first = message.encode("requests", 50_000).next();
         amqp.publish(first.context("no chunk")?).await?;
     }
     amqp.flush().await?;
-    venue.echoes(&*venue.join().await?, "next").await?;
+    fixture.echoes(&*fixture.join().await?, "next").await?;
     let named = async || service.log().contains("reassembly_bytes");
     let named = until("the limit is named", named).await;
     named.map_err(|_| service.failure("never named reassembly_bytes"))
 }
 
-async fn publish(venue: &Venue, port: u16, address: &str, bodies: &[Bytes]) -> Result<()> {
+async fn publish(
+    fixture: &ProtocolFixture,
+    port: u16,
+    address: &str,
+    bodies: &[Bytes],
+) -> Result<()> {
     let bodies = bodies.iter().cloned();
-    match venue.kind {
+    match fixture.kind {
         Kind::Amqp => {
-            let amqp = amqp(venue).await?;
-            let exchange = match venue.protocol {
+            let amqp = amqp(fixture).await?;
+            let exchange = match fixture.protocol {
                 Protocol::Dripline => "requests",
                 _ => "",
             };
@@ -107,14 +112,14 @@ async fn publish(venue: &Venue, port: u16, address: &str, bodies: &[Bytes]) -> R
             amqp.flush().await?;
         }
         Kind::Nsq => {
-            let nsq = mesh_brokers::nsq((&venue.broker).into(), &Limits::default()).await?;
+            let nsq = mesh_brokers::nsq((&fixture.broker).into(), &Limits::default()).await?;
             let (nsqd, topic) = (Address::new("127.0.0.1", port), Name::new(address)?);
             for body in bodies {
                 nsq.publish(&nsqd, &topic, body).await?;
             }
         }
         _ => {
-            let (bus, subject) = (pubsub(venue).await?, Subject::new(address)?);
+            let (bus, subject) = (pubsub(fixture).await?, Subject::new(address)?);
             for body in bodies {
                 bus.publish(&subject, None, body).await?;
             }
@@ -124,10 +129,10 @@ async fn publish(venue: &Venue, port: u16, address: &str, bodies: &[Bytes]) -> R
     Ok(())
 }
 
-async fn amqp(venue: &Venue) -> Result<Arc<dyn Amqp>> {
-    Ok(mesh_brokers::amqp((&venue.broker).into(), &Limits::default()).await?)
+async fn amqp(fixture: &ProtocolFixture) -> Result<Arc<dyn Amqp>> {
+    Ok(mesh_brokers::amqp((&fixture.broker).into(), &Limits::default()).await?)
 }
 
-async fn pubsub(venue: &Venue) -> Result<Arc<dyn PubSub>> {
-    Ok(mesh_brokers::pubsub((&venue.broker).into(), &Limits::default()).await?)
+async fn pubsub(fixture: &ProtocolFixture) -> Result<Arc<dyn PubSub>> {
+    Ok(mesh_brokers::pubsub((&fixture.broker).into(), &Limits::default()).await?)
 }

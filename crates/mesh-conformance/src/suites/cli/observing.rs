@@ -4,30 +4,32 @@ use anyhow::{Result, ensure};
 use mesh_cli::Protocol;
 use serde_json::{Value, json};
 
-use super::{Place, mesh, refusal};
+use super::{MeshFixture, mesh, refusal};
 use crate::{
     lab::{Lab, Process, until},
     report::{Direction::Other, Group},
 };
 
-pub(super) async fn run(place: &Place, group: &Group) {
-    let lacked: &[&str] = match place.protocol {
+pub(super) async fn run(fixture: &MeshFixture, group: &Group) {
+    let lacked: &[&str] = match fixture.protocol {
         Protocol::Postman => &["watch", "list"],
         Protocol::Ensq => &["emit", "list"],
         Protocol::Kaa => &["list"],
         Protocol::Moleculer | Protocol::Dripline => &[],
     };
     for verb in lacked {
-        group.case(Other, &format!("{verb} says why it cannot"), lacking(place, verb)).await;
+        group.case(Other, &format!("{verb} says why it cannot"), lacking(fixture, verb)).await;
     }
     if !lacked.contains(&"watch") {
-        group.case(Other, "watch shows a call, escaped, and takes nothing", watch(place)).await;
+        group.case(Other, "watch shows a call, escaped, and takes nothing", watch(fixture)).await;
     }
     if !lacked.contains(&"watch") && !lacked.contains(&"emit") {
-        group.case(Other, "watch shows what emit sent, and ends with its pipe", emit(place)).await;
+        group
+            .case(Other, "watch shows what emit sent, and ends with its pipe", emit(fixture))
+            .await;
     }
     if !lacked.contains(&"list") {
-        group.case(Other, "list shows a service", list(place)).await;
+        group.case(Other, "list shows a service", list(fixture)).await;
     }
 }
 
@@ -76,16 +78,19 @@ pub(super) async fn usage(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-async fn lacking(place: &Place, verb: &str) -> Result<()> {
+async fn lacking(fixture: &MeshFixture, verb: &str) -> Result<()> {
     let args: &[&str] = if verb == "emit" { &["event"] } else { &[] };
-    refusal(place.run(verb, args).await?, 2, &format!("cannot {verb}"))
+    refusal(fixture.run(verb, args).await?, 2, &format!("cannot {verb}"))
 }
 
-async fn watch(place: &Place) -> Result<()> {
-    let (_service, target) = place.serve(&["--echo"]).await?;
-    let mut watcher = watcher(place, &target).await?;
+async fn watch(fixture: &MeshFixture) -> Result<()> {
+    let (_service, target) = fixture.serve(&["--echo"]).await?;
+    let mut watcher = watcher(fixture, &target).await?;
     let text = "marker\u{1b}[2J\u{9b}";
-    assert_eq!(place.echoed(place.run("call", &[&target, &place.payload(text)]).await?)?, text);
+    assert_eq!(
+        fixture.echoed(fixture.run("call", &[&target, &fixture.payload(text)]).await?)?,
+        text
+    );
     let line = line_with(&mut watcher, "marker").await?;
     ensure!(
         line.contains(r"marker\u001b[2J\u009b") && !line.contains(char::is_control),
@@ -96,38 +101,38 @@ async fn watch(place: &Place) -> Result<()> {
     Ok(())
 }
 
-async fn emit(place: &Place) -> Result<()> {
-    let (name, payload) = super::super::bridge::event(place, "marker");
+async fn emit(fixture: &MeshFixture) -> Result<()> {
+    let (name, payload) = super::super::bridge::event(fixture, "marker");
     // Moleculer sends an event only to nodes that listen for it.
-    let listener = mesh_cli::join(&place.url, Default::default()).await?;
+    let listener = mesh_cli::join(&fixture.url, Default::default()).await?;
     let _events = listener.listen(&name, "tests").await?;
-    let mut watcher = watcher(place, &name).await?;
-    place.run("emit", &[&name, &payload]).await?.expect(0)?;
+    let mut watcher = watcher(fixture, &name).await?;
+    fixture.run("emit", &[&name, &payload]).await?.expect(0)?;
     line_with(&mut watcher, "marker").await?;
     watcher.close_stdout();
-    place.run("emit", &[&name, &payload]).await?.expect(0)?;
+    fixture.run("emit", &[&name, &payload]).await?.expect(0)?;
     assert_eq!(watcher.wait().await?.code(), Some(0), "{}", watcher.log());
     listener.shutdown().await;
     Ok(())
 }
 
-async fn list(place: &Place) -> Result<()> {
-    let (_service, target) = place.serve(&["--echo"]).await?;
+async fn list(fixture: &MeshFixture) -> Result<()> {
+    let (_service, target) = fixture.serve(&["--echo"]).await?;
     let name = target.split('.').next().unwrap_or_default();
-    let table = place.run("list", &[]).await?.expect(0)?.text();
+    let table = fixture.run("list", &[]).await?.expect(0)?.text();
     ensure!(table.lines().any(|row| row.split('\t').count() == 5 && row.contains(name)), "{table}");
-    if place.protocol == Protocol::Moleculer {
+    if fixture.protocol == Protocol::Moleculer {
         let misspelt = target.replace("echo", "ehco");
-        refusal(place.run("call", &[&misspelt]).await?, 3, &format!("did you mean {target:?}?"))?;
+        refusal(fixture.run("call", &[&misspelt]).await?, 3, &format!("did you mean {target:?}?"))?;
     }
     Ok(())
 }
 
 /// Starts `mesh watch`. NSQ has no wildcards, so there it watches the one topic.
-async fn watcher(place: &Place, topic: &str) -> Result<Process> {
-    let mut command = mesh(&["watch", &place.url])?;
-    command.args((place.protocol == Protocol::Ensq).then_some(topic));
-    let mut process = place.lab.spawn(&mut command)?;
+async fn watcher(fixture: &MeshFixture, topic: &str) -> Result<Process> {
+    let mut command = mesh(&["watch", &fixture.url])?;
+    command.args((fixture.protocol == Protocol::Ensq).then_some(topic));
+    let mut process = fixture.lab.spawn(&mut command)?;
     until("it watches", async || process.log().contains("mesh: watching") || !process.is_running())
         .await?;
     Ok(process)
