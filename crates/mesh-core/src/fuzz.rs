@@ -8,8 +8,9 @@ use proptest::{
 };
 use serde_json::Value;
 
-/// Lengths and counts that are huge in one encoding or another: fixed-width, varint, zigzag,
-/// MessagePack, CBOR, Erlang terms and decimal text.
+/// Internal: lengths and counts that are huge in one encoding or another: fixed-width, varint,
+/// zigzag, MessagePack, CBOR, Erlang terms and decimal text.
+#[doc(hidden)]
 pub const HUGE: &[&[u8]] = &[
     b"\xff\xff\xff\xff",
     b"\x7f\xff\xff\xff",
@@ -59,7 +60,7 @@ pub fn text() -> impl Strategy<Value = String> {
 }
 
 /// Valid messages damaged in one to four places: cut, flipped, spliced, repeated, or given a
-/// [huge](HUGE) length.
+/// huge length.
 pub fn mutated(valid: impl Strategy<Value = Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
     let edit = (0..7u8, any::<Index>(), any::<u8>(), select(HUGE));
     (valid, vec(edit, 1..=4)).prop_map(|(mut bytes, edits)| {

@@ -9,7 +9,6 @@
 //! | [`transport`] | The traits that protocols use to reach a broker, one for each shape of broker |
 //! | [`mem`] | In-memory brokers of each shape, reached as `mem://name` |
 //! | [`kit`] | Consuming, scheduling handlers, shutting down, correlation, backoff and counters |
-//! | [`text`] | Reading what people type and save |
 //!
 //! ```
 //! use mesh_core::transport::pubsub::{PubSub, Subject};
@@ -37,6 +36,7 @@ mod limits;
 pub mod mem;
 pub mod mesh;
 mod secret;
+#[doc(hidden)]
 pub mod text;
 pub mod transport;
 

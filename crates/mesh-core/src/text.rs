@@ -90,6 +90,33 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     safe.into()
 }
 
+/// Whether JSON text nests arrays and objects deeper than `limit`. It does not check the syntax,
+/// and does not recurse, so it is safe to call before a parser that does.
+pub fn json_nests_deeper(json: &[u8], limit: usize) -> bool {
+    // Nearly all text has too few brackets, and counting them is far quicker than following the
+    // strings. `[` and `{` differ in one bit.
+    let opening = |run: &[u8]| run.iter().map(|b| u8::from(b | 0x20 == b'{')).sum::<u8>();
+    let runs = json.chunks(128);
+    if json.len() <= limit || runs.map(|run| usize::from(opening(run))).sum::<usize>() <= limit {
+        return false;
+    }
+    let (mut depth, mut quoted, mut escaped) = (0usize, false, false);
+    for byte in json {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => quoted = !quoted,
+            b'[' | b'{' if !quoted => depth += 1,
+            b']' | b'}' if !quoted => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth > limit {
+            return true;
+        }
+    }
+    false
+}
+
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>> {
     str::from_utf8(bytes)
         .map(Cow::Borrowed)

@@ -33,7 +33,7 @@ pub(crate) fn check(payload: &[u8], nesting: usize) -> Result<()> {
         invalid(&format_args!("not UTF-8 at line {line} column {column}"))
     })?;
     serde_json::from_str::<IgnoredAny>(json).map_err(|error| invalid(&error))?;
-    if nests_deeper(json, nesting) {
+    if text::json_nests_deeper(payload, nesting) {
         let message = format_args!("the payload nests deeper than {nesting} levels (nesting)");
         return Err(Error::invalid(message));
     }
@@ -71,24 +71,4 @@ pub(crate) fn from_foreign(payload: Bytes, nesting: usize) -> Result<Bytes> {
     }
     let text = str::from_utf8(&payload);
     encode(text.map_err(|_| Error::failed("dripline cannot carry a binary payload"))?)
-}
-
-fn nests_deeper(json: &str, limit: usize) -> bool {
-    // Nearly every payload has too few brackets, and these searches are much faster than the walk.
-    if json.matches('[').count() + json.matches('{').count() <= limit {
-        return false;
-    }
-    let (mut depth, mut in_string) = (0usize, false);
-    let mut bytes = json.bytes();
-    while let Some(byte) = bytes.next() {
-        match byte {
-            b'\\' => drop(bytes.next()),
-            b'"' => in_string = !in_string,
-            b'[' | b'{' if !in_string && depth == limit => return true,
-            b'[' | b'{' if !in_string => depth += 1,
-            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-    }
-    false
 }

@@ -1,7 +1,5 @@
 //! Envelopes as JSON, for people to read.
 
-use std::fmt::Write;
-
 use bytes::Bytes;
 use mesh_core::{Limits, Result, mesh::Sighting, transport::nsq::Name};
 use serde_json::{Value, json};
@@ -69,7 +67,7 @@ fn fields(id: [u8; 16], code: u8, bytes: Bytes, limits: &Limits) -> Result<Value
         (Some(term), _) if body.encoding == Encoding::Bert => {
             fields["term"] = term.to_string().into()
         }
-        (_, None) => fields["body_hex"] = hex(&body.bytes).into(),
+        (_, None) => fields["body_hex"] = hex::encode(&body.bytes).into(),
         _ => {}
     }
     if let Some(plain) = plain {
@@ -80,12 +78,4 @@ fn fields(id: [u8; 16], code: u8, bytes: Bytes, limits: &Limits) -> Result<Value
 
 fn show(id: [u8; 16]) -> String {
     Uuid::from_bytes(id).to_string()
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        // Writing to a string cannot fail.
-        let _ = write!(text, "{byte:02x}");
-        text
-    })
 }

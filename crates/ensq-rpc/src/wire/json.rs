@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use mesh_core::{Error, Limits, Result};
+use mesh_core::{Error, Limits, Result, text};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -53,25 +53,8 @@ pub(super) fn to_term(value: &RawValue) -> Result<Term> {
 }
 
 fn check_nesting(bytes: &[u8], limit: usize) -> Result<()> {
-    // `[` and `{` differ in one bit. Counting them is far quicker than following the strings.
-    let opening = |run: &[u8]| run.iter().map(|b| u8::from(b | 0x20 == b'{')).sum::<u8>();
-    let runs = bytes.chunks(128);
-    if bytes.len() <= limit || runs.map(|run| usize::from(opening(run))).sum::<usize>() <= limit {
-        return Ok(());
-    }
-    let (mut depth, mut quoted, mut escaped) = (0usize, false, false);
-    for byte in bytes {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' => escaped = true,
-            b'"' => quoted = !quoted,
-            b'[' | b'{' if !quoted => depth += 1,
-            b']' | b'}' if !quoted => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        if depth > limit {
-            return Err(super::bert::too_deep(limit));
-        }
+    if text::json_nests_deeper(bytes, limit) {
+        return Err(super::bert::too_deep(limit));
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! Limits, logs and stopping.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{fs, time::Duration};
 
 use kaa_ism::{
     Context, ErrorKind, Limits, Replica,
@@ -8,7 +8,6 @@ use kaa_ism::{
         ClientBasicAuthenticationRequest as Login, ClientBasicAuthenticationResponse as LoggedIn,
     },
 };
-use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use crate::support::{Answer, Ask, Net, ask, idle};
@@ -64,26 +63,12 @@ async fn a_request_past_the_limit_is_answered_429() {
     assert_eq!(server.stats().refused, 1);
 }
 
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 #[tokio::test(start_paused = true)]
 async fn log_lines_have_the_correlation_id_and_no_password() {
     // Global, because tracing caches for all threads whether a line is wanted.
-    let log = Log::default();
-    let writer = log.clone();
+    let log = tempfile::NamedTempFile::new().unwrap();
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
-    subscriber.with_writer(move || writer.clone()).init();
+    subscriber.with_writer(log.reopen().unwrap()).init();
 
     let net = Net::new();
     let replica = net.replica("log-test", "r1").await;
@@ -98,7 +83,7 @@ async fn log_lines_have_the_correlation_id_and_no_password() {
     assert!(!format!("{call:?}").contains("hunter2"));
     call.await.unwrap();
 
-    let text = String::from_utf8(log.0.lock().clone()).unwrap();
+    let text = fs::read_to_string(log.path()).unwrap();
     let lines: Vec<_> = text.lines().filter(|line| line.contains("log-test")).collect();
     assert_eq!(lines.len(), 2, "{lines:?}");
     assert!(lines[0].contains("expired") && lines[0].contains("trace-17"), "{lines:?}");

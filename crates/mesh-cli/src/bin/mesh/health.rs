@@ -1,4 +1,7 @@
 //! The server behind `--metrics`: `/metrics` and `/health`.
+//!
+//! It shares its recorder with `mesh_health::HealthServer`, but not its server: the tool's `/health`
+//! answers in JSON, and is ready while any one of its meshes is connected.
 
 use std::sync::Arc;
 

@@ -1,7 +1,6 @@
 //! Handlers that block, fail, outlast their callers or stop their own service.
 
 use std::{
-    io,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -123,24 +122,10 @@ pub(super) async fn blocking(fixture: ProtocolFixture) -> Result<()> {
     tokio::try_join!(fixture.echoes(&*caller, "block"), others).map(drop)
 }
 
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 pub(super) async fn failures_are_reported(fixture: ProtocolFixture) -> Result<()> {
     on_own_thread(async move || {
-        let log = Log::default();
-        let writer = log.clone();
-        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone()).finish();
+        let log = tempfile::NamedTempFile::new()?;
+        let subscriber = tracing_subscriber::fmt().with_writer(log.reopen()?).finish();
         let _logging = tracing::subscriber::set_default(subscriber);
         let failing = async |_| {
             let cause = anyhow::anyhow!("the disk is full").context("cannot write the row");
@@ -153,7 +138,7 @@ pub(super) async fn failures_are_reported(fixture: ProtocolFixture) -> Result<()
             ensure!(!error.to_string().contains("disk"), "the caller was told the sources");
         }
         assert_eq!(service.stats().failed_handlers, 200);
-        let log = String::from_utf8(log.0.lock().clone())?;
+        let log = std::fs::read_to_string(log.path())?;
         let chain = "cannot save: cannot write the row: the disk is full";
         let lines =
             log.lines().filter(|line| line.contains("WARN") && line.contains(chain)).count();
