@@ -11,6 +11,17 @@ use crate::{
 };
 
 /// The settings of a [`Replica`] that has not started.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let replica = kaa_ism::Replica::builder("nats://localhost:4222", "ecr")
+///     .id("ecr-1")
+///     .timeout(std::time::Duration::from_secs(3))
+///     .start()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use = "call `start` to connect"]
 pub struct ReplicaBuilder {

@@ -10,6 +10,17 @@ use crate::{
 };
 
 /// One process of a service instance. Cheap to clone; dropping the last handle cancels its tasks.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// use kaa_ism::{Replica, catalogue::cdtp::{ConfigRequest, ConfigResponse}};
+///
+/// let replica = Replica::builder("nats://localhost:4222", "ecr").start().await?;
+/// replica.serve(|_ctx, _: ConfigRequest| async { Ok(ConfigResponse::default()) }).await?;
+/// replica.run_until_signal().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Replica {
     pub(crate) member: Arc<Member>,

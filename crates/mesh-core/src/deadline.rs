@@ -10,6 +10,19 @@ use crate::{Error, ErrorKind, Result};
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// The moment by which a call must end. It follows tokio's clock, so tests can pause it.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use std::{future::pending, time::Duration};
+/// use mesh_core::{Deadline, ErrorKind, Result};
+///
+/// let deadline = Deadline::after(Duration::from_millis(1));
+/// let answer: Result<()> = deadline.run("math.add", pending()).await;
+/// assert_eq!(answer.unwrap_err().kind(), ErrorKind::Timeout);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Deadline(Instant);
 

@@ -47,6 +47,14 @@ struct Inner {
 }
 
 /// What went wrong, in terms that every protocol can express.
+///
+/// ```
+/// use mesh_core::{Error, ErrorKind};
+///
+/// fn is_worth_retrying(error: &Error) -> bool {
+///     matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Overloaded) && !error.may_have_run()
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {

@@ -3,6 +3,12 @@
 use std::fmt;
 
 /// A password, token or URL holding one. `Debug` hides it and there is no `Display`.
+///
+/// ```
+/// let password = mesh_core::Secret::from("hunter2");
+/// assert!(!format!("{password:?}").contains("hunter2"));
+/// assert_eq!(password.expose(), "hunter2");
+/// ```
 #[derive(Clone, Default, PartialEq, Eq, Hash, serde::Deserialize)]
 #[serde(transparent)]
 pub struct Secret(String);

@@ -16,6 +16,13 @@ use crate::{
 };
 
 /// The versions of the protocol that a node speaks.
+///
+/// ```
+/// use moleculer_v4::{Node, Protocol};
+///
+/// // For a cluster that is moving from Moleculer 0.14 to 0.15.
+/// let builder = Node::builder("nats://localhost").protocol(Protocol::Both);
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Protocol {
@@ -35,6 +42,21 @@ pub enum Protocol {
 }
 
 /// Sets up a [`Node`]. Where a setter names a URL option, that option overrides it.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// use std::time::Duration;
+/// use moleculer_v4::{Node, Serializer};
+///
+/// let node = Node::builder("nats://localhost:4222")
+///     .namespace("staging")
+///     .serializer(Serializer::MsgPack)
+///     .timeout(Duration::from_secs(5))
+///     .start()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "a node runs only once it is started"]
 pub struct NodeBuilder {

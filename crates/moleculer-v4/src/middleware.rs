@@ -11,6 +11,15 @@ use crate::{Content, Context, FromContent, IntoContent, MoleculerError, wire::Mi
 type HandlerFuture = BoxFuture<'static, Result<Content>>;
 
 /// The rest of a middleware chain: the inner middleware, and then the handler or the call itself.
+///
+/// ```
+/// let builder = moleculer_v4::Node::builder("mem://").wrap_actions(|ctx, params, next| async move {
+///     let started = std::time::Instant::now();
+///     let result = next.run(ctx, params).await;
+///     println!("the action took {:?}", started.elapsed());
+///     result
+/// });
+/// ```
 #[derive(Clone)]
 pub struct Next(Arc<dyn Fn(Context, Content) -> HandlerFuture + Send + Sync>);
 

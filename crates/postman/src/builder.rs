@@ -7,6 +7,19 @@ use mesh_core::kit::{Lifecycle, Monitor};
 use crate::{Broker, Instance, Limits, Result, instance::Shared, wire::check_service_id};
 
 /// The settings of an [`Instance`] that has not connected yet.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// use std::time::Duration;
+///
+/// let instance = postman::Instance::builder("amqp://localhost", "orders")
+///     .timeout(Duration::from_secs(3))
+///     .handler_timeout(Duration::from_secs(30))
+///     .start()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing connects until `start` is awaited"]
 pub struct InstanceBuilder {

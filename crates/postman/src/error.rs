@@ -10,6 +10,15 @@ use crate::{Error, ErrorCode, ErrorKind};
 /// Why no instance of a service answered a request. Read it with [`Error::detail`].
 ///
 /// An HTTP status is never one of these: a 404 or a 500 is a response like any other.
+///
+/// ```
+/// use postman::{Error, ErrorCode, PostmanError};
+///
+/// fn is_down(error: &Error) -> bool {
+///     let detail = error.detail::<PostmanError>();
+///     detail.is_some_and(|detail| detail.code == ErrorCode::NoAvailableInstances)
+/// }
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PostmanError {

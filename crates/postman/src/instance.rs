@@ -23,6 +23,21 @@ use crate::{
 ///
 /// Cheap to clone. Dropping the last clone cancels running handlers and closes the connection,
 /// which returns their requests to the queue; [`shutdown`](Self::shutdown) finishes them first.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use postman::{Instance, http::{Request, Response}, service_fn};
+///
+/// let echo = Instance::builder("mem://instance-example", "echo").start().await?;
+/// echo.serve(service_fn(async |request| Ok(Response::new(request.into_body())))).await?;
+///
+/// let response = echo.call("echo", Request::post("/").body("hello")?).await?;
+/// assert_eq!(response.body(), "hello");
+/// echo.shutdown().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Instance(Arc<Inner>);
 

@@ -10,6 +10,17 @@ use crate::{
 };
 
 /// The options of a [`Client`].
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let client = dripline::Client::builder("amqp://localhost")
+///     .name("run_control")
+///     .timeout(std::time::Duration::from_secs(30))
+///     .start()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use = "nothing connects until `start` is awaited"]
 pub struct ClientBuilder {

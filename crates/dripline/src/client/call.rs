@@ -19,6 +19,17 @@ use crate::{
 /// Awaiting it gives the [`Reply`] for success or a warning, and a [remote](Error::is_remote) error
 /// for any other return code. An unknown endpoint fails at once as `NotFound`. Dropping the future
 /// forgets the call, but a request that has been sent may still run.
+///
+/// ```
+/// # async fn example(client: dripline::Client) -> Result<(), Box<dyn std::error::Error>> {
+/// use std::time::Duration;
+/// use dripline::Operation;
+///
+/// let call = client.call(Operation::Cmd, "magnet.ramp").payload(&[1.5]);
+/// let reply = call.timeout(Duration::from_secs(600)).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Call<'a> {

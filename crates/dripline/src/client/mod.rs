@@ -30,6 +30,21 @@ use crate::{
 /// All of its calls share one connection and one reply queue. A target is `endpoint` or
 /// `endpoint.specifier`. A request is never sent twice: when a call fails,
 /// [`Error::may_have_run`](crate::Error::may_have_run) tells whether it is safe to do so.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use dripline::{Client, Reading, Sensor, Service};
+/// # let gain = Sensor::key_value_store("gain", 1.5);
+/// # let _service = Service::builder("mem://client-example", "store").endpoint(gain).start().await?;
+///
+/// let client = Client::builder("mem://client-example").start().await?;
+/// client.set("gain", 2.5).await?;
+/// let reading: Reading<f64> = client.get("gain").await?;
+/// assert_eq!(reading.value_raw, 2.5);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Client {
     inner: Arc<Inner>,

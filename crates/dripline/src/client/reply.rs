@@ -10,6 +10,16 @@ use crate::{
 };
 
 /// An endpoint's answer. Its payload is valid JSON.
+///
+/// ```
+/// # async fn example(client: dripline::Client) -> Result<(), Box<dyn std::error::Error>> {
+/// let reply = client.set("gain", 2.5).await?;
+/// if reply.code().is_warning() {
+///     println!("{} warns: {}", reply.sender().service_name(), reply.message());
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Reply(Message);
 

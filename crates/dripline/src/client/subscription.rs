@@ -10,6 +10,17 @@ use crate::{Error, Result, bus::private_queue, names, reader::Received, wire::Me
 ///
 /// Unread messages wait at the broker. It carries on after a reconnection, without those that were
 /// sent meanwhile. Dropping it unsubscribes.
+///
+/// ```
+/// # async fn example(client: dripline::Client) -> Result<(), Box<dyn std::error::Error>> {
+/// let mut alerts = client.subscribe(&["sensor_value.*"]).await?;
+/// while let Some(alert) = alerts.next().await {
+///     let reading: dripline::Reading = alert.parse()?;
+///     println!("{}: {}", alert.routing_key, reading.value_raw);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Subscription {
     pub(crate) inbox: Inbox<Received>,

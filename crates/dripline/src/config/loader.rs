@@ -34,6 +34,14 @@ const MESH_KEYS: &[&str] = &[
 /// Credentials, weakest first: `guest`, the `auth_file`, `DRIPLINE_USER` and `DRIPLINE_PASSWORD`,
 /// the [`password_file`](Self::password_file), and [`username`](Self::username) and
 /// [`password`](Self::password).
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let loader = dripline::Config::loader().file("store.yaml").set("dripline_mesh.broker", "rabbit");
+/// let client = loader.load()?.client().start().await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Default)]
 #[must_use = "nothing is read until `load` is called"]
 pub struct ConfigLoader {

@@ -6,6 +6,15 @@ use serde_json::Value;
 use crate::{Result, ReturnCode, error::refusal, loose};
 
 /// What a sensor answers to a get, and publishes as `sensor_value.<name>`.
+///
+/// ```
+/// # async fn example(client: dripline::Client) -> Result<(), Box<dyn std::error::Error>> {
+/// // The raw value is text, and the calibrated one a number.
+/// let reading: dripline::Reading<String, f64> = client.get("voltage").await?;
+/// println!("{} is {:?} V", reading.value_raw, reading.value_cal);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reading<Raw = Value, Cal = Raw> {

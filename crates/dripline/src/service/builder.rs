@@ -8,6 +8,20 @@ use crate::{
 };
 
 /// The endpoints and options of a [`Service`].
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// use std::time::Duration;
+/// use dripline::{Sensor, Service};
+///
+/// let service = Service::builder("amqp://localhost", "store")
+///     .endpoint(Sensor::key_value_store("gain", 1.5))
+///     .heartbeat_interval(Duration::from_secs(10))
+///     .start()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing is served until `start` is awaited"]
 pub struct ServiceBuilder {

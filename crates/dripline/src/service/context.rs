@@ -11,6 +11,16 @@ use crate::{
 };
 
 /// The request that a handler is answering. Cheap to clone.
+///
+/// ```
+/// use dripline::{Endpoint, ReturnCode};
+///
+/// let valve = Endpoint::new("valve").cmd("close", |context, ()| async move {
+///     println!("asked by {}", context.request().sender.username());
+///     context.set_status(ReturnCode::NO_ACTION_TAKEN, "it is closed already");
+///     Ok(())
+/// });
+/// ```
 #[derive(Clone, Debug)]
 pub struct Context(Arc<Inner>);
 

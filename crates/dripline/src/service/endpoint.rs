@@ -20,6 +20,13 @@ pub(super) type Handler = Box<dyn Fn(Context) -> BoxFuture<'static, Result<Bytes
 /// A handler's error is answered with the code of its [`DriplineError`](crate::DriplineError), or
 /// else the nearest for its kind; a panic with 999. Wrap a handler that calls a blocking driver in
 /// [`blocking`](crate::blocking).
+///
+/// ```
+/// let heater = dripline::Endpoint::new("heater")
+///     .get("max_watts", |_| async { Ok(40.0) })
+///     .set("watts", |_, watts: f64| async move { Ok(watts.min(40.0)) })
+///     .cmd("off", |_, ()| async { Ok(()) });
+/// ```
 #[must_use = "an endpoint does nothing until a service hosts it"]
 pub struct Endpoint {
     pub(super) name: String,

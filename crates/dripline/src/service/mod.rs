@@ -44,6 +44,17 @@ const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 ///
 /// It survives bad messages, failing handlers and broker restarts, and keeps its locks through
 /// them. A request is acknowledged before it is handled, so none runs twice.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// use dripline::{Endpoint, Service};
+///
+/// let math = Endpoint::new("math").cmd("add", |_, (a, b): (f64, f64)| async move { Ok(a + b) });
+/// let service = Service::builder("amqp://localhost", math).start().await?;
+/// service.run_until_signal().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Service(Arc<Inner>);
 

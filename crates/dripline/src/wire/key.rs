@@ -10,6 +10,14 @@ use crate::{Error, Result};
 /// anyone on the mesh can read it in passing, or force the lock.
 ///
 /// It is written like a UUID, and read from any 32 hexadecimal digits, with dashes or braces.
+///
+/// ```
+/// use dripline::LockoutKey;
+///
+/// let key = LockoutKey::random();
+/// assert_eq!(key.to_string().parse::<LockoutKey>()?, key);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LockoutKey(Uuid);
 

@@ -4,6 +4,13 @@ use std::fmt;
 
 /// How a request ended: 0 is success, 1 to 99 are warnings, 100 to 999 are the protocol's errors,
 /// and 1000 upward are an application's own. Unknown codes are kept as they are.
+///
+/// ```
+/// use dripline::ReturnCode;
+///
+/// assert!(ReturnCode::NO_ACTION_TAKEN.is_warning());
+/// assert!(ReturnCode::new(1001).is_error());
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ReturnCode(pub(crate) i64);
 

@@ -16,6 +16,19 @@ use crate::{Encoding, PROTOCOL};
 const PREFETCH: u16 = 2500;
 
 /// Sets up a [`Caller`].
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// use ensq_rpc::{Caller, Encoding};
+///
+/// let caller = Caller::builder("nsq://localhost:4150")
+///     .encoding(Encoding::Bert)
+///     .advertise("nsq-1.example", 4150)
+///     .start()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct CallerBuilder {

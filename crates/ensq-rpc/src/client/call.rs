@@ -10,6 +10,17 @@ use crate::{Body, Caller, Encoding};
 
 /// A call that is made when it is awaited; see [`Caller::call`]. Dropping the future forgets the
 /// call, but a request that has been published may still run.
+///
+/// ```
+/// # async fn example(caller: ensq_rpc::Caller) -> Result<(), Box<dyn std::error::Error>> {
+/// use std::time::Duration;
+/// use ensq_rpc::Encoding;
+///
+/// let call = caller.call("add", &(5, 3)).encoding(Encoding::MessagePack);
+/// let sum: i64 = call.timeout(Duration::from_secs(2)).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[must_use = "a call is made when awaited"]
 pub struct Call<'a, R> {
     pub(crate) caller: &'a Caller,

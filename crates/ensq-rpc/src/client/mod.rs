@@ -27,6 +27,15 @@ use crate::{
 ///
 /// It uses one nsqd at a time, for its requests and their responses both, and moves to the next
 /// when that one is lost. Calls that await a response then fail as `Disconnected`.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let caller = ensq_rpc::Caller::builder("nsq://localhost:4150").start().await?;
+/// let sum: i64 = caller.call("add", &(5, 3)).await?;
+/// caller.shutdown().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Caller(Arc<Inner>);
 

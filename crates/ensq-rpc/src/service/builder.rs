@@ -7,6 +7,13 @@ use super::{Context, Endpoint, Handler, Server};
 use crate::{Body, Encoding, PROTOCOL};
 
 /// Sets up an [`Endpoint`].
+///
+/// ```
+/// let builder = ensq_rpc::Endpoint::builder("nsq://?lookupd=lookup-1")
+///     .serve_raw("echo", |_context, body| async move { Ok(body) })
+///     .allow_reply_to("10.0.0.0/8")
+///     .max_attempts(3);
+/// ```
 #[derive(Debug)]
 #[must_use]
 pub struct EndpointBuilder {

@@ -9,6 +9,17 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{Body, Encoding};
 
 /// What is known of a request besides its body. The protocol carries no deadline.
+///
+/// ```
+/// use ensq_rpc::{Context, Result};
+///
+/// async fn charge(context: Context, cents: u64) -> Result<u64> {
+///     if context.attempts() > 1 {
+///         println!("request {:02x?} may have run before", context.id());
+///     }
+///     Ok(cents)
+/// }
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Context {
     pub(super) id: [u8; 16],

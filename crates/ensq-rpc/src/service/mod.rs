@@ -18,6 +18,17 @@ pub(crate) use server::Server;
 ///
 /// A request is finished once nsqd has its response. Instances that read a topic on the same
 /// channel share its requests.
+///
+/// ```
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let endpoint = ensq_rpc::Endpoint::builder("nsq://localhost:4150")
+///     .serve("add", |_context, (a, b): (i64, i64)| async move { Ok(a + b) })
+///     .start()
+///     .await?;
+/// endpoint.run_until_signal().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Endpoint(Arc<Server>);
 

@@ -76,6 +76,15 @@ impl FromStr for Encoding {
 }
 
 /// The content of a request or response, still encoded. Cheap to clone.
+///
+/// ```
+/// use ensq_rpc::{Body, Encoding, Limits};
+///
+/// let bert = Body::encode(Encoding::Bert, &(5, 3))?;
+/// let json = bert.transcode(Encoding::Json, &Limits::default())?;
+/// assert_eq!(json.bytes, "[5,3]");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Body {

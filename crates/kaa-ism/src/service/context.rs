@@ -37,6 +37,16 @@ tokio::task_local! {
 ///
 /// The handler runs in a `tracing` span that has the correlation id, and whatever it sends carries
 /// that id. So does what it [spawns](Self::spawn); any other task must pass the id on by itself.
+///
+/// ```
+/// use kaa_ism::{Context, Result, catalogue::esp::{ClientData, ExtensionData}};
+///
+/// async fn handle(ctx: Context, data: ClientData) -> Result<ExtensionData> {
+///     println!("{} asks for {}", ctx.correlation_id(), data.resource_path);
+///     ctx.pin(); // The gateway sends the rest of the session to this replica.
+///     Ok(ExtensionData::default())
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Context(Arc<Delivery>);
 

@@ -14,6 +14,20 @@ use crate::{
 
 /// A subscription that starts when it is awaited, and lasts until the replica stops. The future
 /// ends once the broker has the subscription.
+///
+/// ```
+/// # async fn example(replica: kaa_ism::Replica) -> Result<(), Box<dyn std::error::Error>> {
+/// use kaa_ism::{Context, Result, catalogue::cdtp::ConfigUpdated};
+///
+/// async fn reload(_ctx: Context, event: ConfigUpdated) -> Result<()> {
+///     println!("{} has a new configuration", event.endpoint_id);
+///     Ok(())
+/// }
+///
+/// replica.listen(reload).from("ecr").every_replica().await?;
+/// # Ok(())
+/// # }
+/// ```
 #[must_use = "nothing is received until this is awaited"]
 pub struct Subscribe<'a, T> {
     member: &'a Arc<Member>,

@@ -16,6 +16,13 @@ use mesh_core::{Error, Result};
 ///
 /// A field that a layout lacks is not written, and reads as its default. As text, a layout is
 /// `current` or `before-2024-11`.
+///
+/// ```
+/// use kaa_ism::Layout;
+///
+/// assert_eq!("before-2024-11".parse::<Layout>()?, Layout::before(2024, 11));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Layout {
     before: (u16, u8),

@@ -58,6 +58,14 @@ pub enum Parts<'a> {
 }
 
 /// A pattern of event subjects, in which `*` is any one token and a final `>` one or more.
+///
+/// ```
+/// use kaa_ism::wire::{Filter, Subject};
+///
+/// let filter = Filter::events("*.endpoint.lifecycle.*")?;
+/// assert!(filter.matches(&Subject::event("epr", "endpoint", "lifecycle", "registered")?));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Filter(String);
 

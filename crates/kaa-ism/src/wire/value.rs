@@ -6,6 +6,13 @@ use mesh_core::Result;
 use super::{Avro, Reader, Writer, schema::Kind};
 
 /// A value in a time series. The arm travels with it: `Int(1)`, `Long(1)` and `Double(1.0)` differ.
+///
+/// ```
+/// use kaa_ism::Value;
+///
+/// assert_ne!(Value::Int(1), Value::Double(1.0));
+/// assert_eq!(Value::Int(1).as_f64(), Some(1.0));
+/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Value {

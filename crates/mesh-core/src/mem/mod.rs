@@ -21,6 +21,19 @@ pub use pubsub::{pubsub, subscribers};
 use tokio::sync::broadcast;
 
 /// Records every message that is published on the in-memory brokers of one name.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use mesh_core::{Limits, mem, transport::pubsub::Subject};
+///
+/// let mut tap = mem::Tap::new("tap-example");
+/// let bus = mem::pubsub("tap-example", &Limits::default());
+/// bus.publish(&Subject::new("greetings")?, None, "hello".into()).await?;
+/// assert_eq!(tap.take(), [("greetings".to_owned(), "hello".into())]);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Tap {
     _wire: Arc<TapSender>,

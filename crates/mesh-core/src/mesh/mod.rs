@@ -21,6 +21,21 @@ use crate::{Error, ErrorKind, Result, Stats};
 /// An operation that the protocol lacks fails with [`ErrorKind::Unsupported`] and says why.
 /// Dropping the last handle stops the member abruptly; [`shutdown`](Self::shutdown) lets its
 /// handlers finish first.
+///
+/// ```
+/// use std::sync::Arc;
+/// use mesh_core::{Result, mesh::{Mesh, Request, Response}};
+///
+/// // `mesh` comes from the `adapter::join` of any protocol crate.
+/// async fn serve_and_call(mesh: &dyn Mesh, target: &str) -> Result<()> {
+///     let echo = async |request: Request| Ok(Response::new(request.payload));
+///     mesh.serve(target, Arc::new(echo)).await?;
+///
+///     let response = mesh.call(Request::new(target, r#"{"a":1}"#)).await?;
+///     assert_eq!(response.payload, r#"{"a":1}"#);
+///     Ok(())
+/// }
+/// ```
 #[async_trait]
 pub trait Mesh: fmt::Debug + Send + Sync + 'static {
     /// Calls a target. An error reply, such as an HTTP status from 400 up, is a
@@ -94,6 +109,18 @@ where
 }
 
 /// The traffic that [`Mesh::watch`] observes.
+///
+/// ```
+/// # async fn example(mesh: &dyn mesh_core::mesh::Mesh) -> Result<(), Box<dyn std::error::Error>> {
+/// use futures_util::StreamExt;
+///
+/// let mut watch = mesh.watch(None).await?;
+/// while let Some(seen) = watch.sightings.next().await {
+///     println!("{} on {}: {}", seen.kind, seen.topic, seen.message);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[non_exhaustive]
 pub struct Watch {
     /// The messages, decoded.

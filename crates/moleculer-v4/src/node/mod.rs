@@ -28,6 +28,22 @@ use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Probe, Service, s
 ///
 /// Dropping the last handle stops the node abruptly, as if its process had died. Call
 /// [`shutdown`](Self::shutdown) to leave gracefully.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use moleculer_v4::{Node, Service};
+///
+/// let greeter = Service::new("greeter")
+///     .action("hello", |_ctx, name: String| async move { Ok(format!("Hello, {name}")) });
+/// let node = Node::builder("mem://node-example").service(greeter).start().await?;
+///
+/// let greeting: String = node.call("greeter.hello", "Ada").await?;
+/// assert_eq!(greeting, "Hello, Ada");
+/// node.shutdown().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Node {
     pub(crate) core: Arc<Core>,

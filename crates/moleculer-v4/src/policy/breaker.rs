@@ -11,6 +11,15 @@ use super::{from_millis, overlay, to_millis};
 ///
 /// A failure is a timeout, or an error with a code from 500 up that arose on that instance. Changes
 /// are broadcast as `$circuit-breaker.opened`, `.half-opened` and `.closed`.
+///
+/// ```
+/// use std::time::Duration;
+/// use moleculer_v4::{CircuitBreaker, Node};
+///
+/// // Opens when half of at least 10 calls have failed.
+/// let breaker = CircuitBreaker::new(0.5, 10).half_open_after(Duration::from_secs(5));
+/// let builder = Node::builder("nats://localhost").circuit_breaker(breaker);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CircuitBreaker {
     threshold: f64,

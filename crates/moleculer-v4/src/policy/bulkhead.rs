@@ -5,6 +5,14 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// A limit on how many calls of one action run at once, and how many more may wait. The next is
 /// refused with a `QueueIsFullError`.
+///
+/// ```
+/// use moleculer_v4::{Action, Bulkhead};
+///
+/// // Two reports are rendered at once, and 20 more may wait.
+/// let render = Action::new("render", |_ctx, id: u32| async move { Ok(id) });
+/// let render = render.bulkhead(Bulkhead::new(2, 20));
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bulkhead {
     concurrency: usize,

@@ -11,6 +11,14 @@ use super::{from_millis, overlay, to_millis};
 ///
 /// Each try has a fresh timeout and a newly chosen instance. A timeout is retryable, so use this
 /// only for actions that may run twice. A call that sends a stream is never repeated.
+///
+/// ```
+/// use std::time::Duration;
+/// use moleculer_v4::{Node, Retry};
+///
+/// let retry = Retry::new(3).delay(Duration::from_millis(50), Duration::from_secs(2));
+/// let builder = Node::builder("nats://localhost").retry(retry);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Retry {
     pub(crate) retries: u32,

@@ -18,7 +18,8 @@ type Choose = dyn Fn(&Context, &Payload, &[Instance<'_>]) -> usize + Send + Sync
 #[derive(Clone)]
 pub struct CustomStrategy(Arc<Choose>);
 
-/// One of the nodes among which a [custom strategy](Strategy::custom) chooses.
+/// One of the nodes among which a [custom strategy](Strategy::custom) chooses. That method has
+/// an example.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Instance<'a> {

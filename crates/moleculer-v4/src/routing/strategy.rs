@@ -8,6 +8,12 @@ use super::{CustomStrategy, Instance};
 use crate::{Context, Payload};
 
 /// How a caller chooses among the instances of an action or of an event group.
+///
+/// ```
+/// use moleculer_v4::{Node, Strategy};
+///
+/// let builder = Node::builder("nats://localhost").strategy(Strategy::Latency).prefer_local(false);
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Strategy {

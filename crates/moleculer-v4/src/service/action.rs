@@ -42,6 +42,13 @@ pub struct Action {
 }
 
 /// Who may call an action.
+///
+/// ```
+/// use moleculer_v4::{Action, Visibility};
+///
+/// let purge = Action::new("purge", |_ctx, (): ()| async { Ok(()) });
+/// let purge = purge.visibility(Visibility::Protected);
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Visibility {

@@ -63,6 +63,23 @@ pub struct ByteStream {
 }
 
 /// A stream of values: a Node.js stream in object mode. None of them may be null.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use futures_util::{TryStreamExt, stream};
+/// use moleculer_v4::{Node, ObjectStream, Service};
+///
+/// let numbers = Service::new("numbers").action("upTo", |_ctx, last: u32| async move {
+///     Ok(ObjectStream::new(stream::iter((1..=last).map(Ok))))
+/// });
+/// let node = Node::builder("mem://objects").service(numbers).start().await?;
+///
+/// let numbers: ObjectStream<u32> = node.call("numbers.upTo", 3).await?;
+/// assert_eq!(numbers.try_collect::<Vec<_>>().await?, [1, 2, 3]);
+/// # Ok(())
+/// # }
+/// ```
 pub struct ObjectStream<T>(BoxStream<'static, Result<T>>);
 
 /// Either kind of stream, as it travels.

@@ -21,6 +21,18 @@ use crate::{
 
 /// A call that is made when it is awaited. Dropping the future forgets the call, but a request
 /// that has been published may still run.
+///
+/// ```
+/// # async fn example(web: postman::Instance) -> Result<(), Box<dyn std::error::Error>> {
+/// use std::time::Duration;
+/// use postman::{RequestId, http::Request};
+///
+/// let request = Request::get("/items?limit=10").body("")?;
+/// let response = web.call("orders", request).timeout(Duration::from_secs(2)).await?;
+/// println!("{} for {:?}", response.status(), response.extensions().get::<RequestId>());
+/// # Ok(())
+/// # }
+/// ```
 #[must_use = "nothing is sent until the call is awaited"]
 pub struct Call<'a> {
     caller: &'a Caller,
@@ -82,6 +94,17 @@ impl fmt::Display for RequestId {
 
 /// Makes [calls](Instance::call) to one service, as a tower service. It is always ready: a call
 /// beyond the instance's limits fails instead of waiting.
+///
+/// ```
+/// # async fn example(web: postman::Instance) -> Result<(), Box<dyn std::error::Error>> {
+/// use postman::{Bytes, http::Request};
+/// use tower_service::Service;
+///
+/// let mut orders = web.client("orders");
+/// let response = orders.call(Request::get("/items").body(Bytes::new())?).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Client {
     instance: Instance,

@@ -18,6 +18,16 @@ pub(crate) type Handler =
 
 /// What the protocol says about a request besides HTTP. Each served request has one among its
 /// extensions; with axum, take it as `Extension<postman::Context>`.
+///
+/// ```
+/// use axum::{Extension, Router, routing::get};
+///
+/// async fn greet(Extension(context): Extension<postman::Context>) -> String {
+///     format!("Hello, {}", context.caller())
+/// }
+///
+/// let routes: Router = Router::new().route("/greeting", get(greet));
+/// ```
 #[derive(Clone, Debug)]
 pub struct Context {
     pub(super) request_id: String,

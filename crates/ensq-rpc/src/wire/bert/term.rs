@@ -14,6 +14,14 @@ use super::{read, write::Writer};
 /// `{Key, Value}` with text for keys becomes an object, as Erlang's JSON libraries have it.
 ///
 /// `Display` writes Erlang's notation.
+///
+/// ```
+/// use ensq_rpc::{Limits, Term};
+///
+/// let term = Term::Tuple(vec![Term::atom("ok"), Term::Integer(8)]);
+/// assert_eq!(Term::decode(&term.encode()?, &Limits::default())?, term);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Term {

@@ -16,6 +16,13 @@ use crate::{Error, ErrorKind, Result};
 /// | `*.example` | names with that ending |
 /// | `10.0.0.0/8`, `fd00::/8` | IP addresses in that network |
 /// | `*` | any host |
+///
+/// ```
+/// let allowed: mesh_core::transport::nsq::AllowList = "*.example,10.0.0.0/8:4150".parse()?;
+/// assert!(allowed.allows("nsq-7.example", 4150));
+/// assert!(!allowed.allows("10.0.0.7", 22));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct AllowList(Vec<(Hosts, Option<u16>)>);
 
