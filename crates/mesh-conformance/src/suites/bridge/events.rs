@@ -34,7 +34,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
         let rule = format!("{near} events stay in order on two threads");
         group.case(Other, &rule, in_order(lab, near)).await;
     }
-    let group = report.group("mesh bridge", "all", "Node 0.14");
+    let group = report.group("mesh bridge", "all", "Moleculer 0.14");
     let rule = "a broadcast stays one, crosses once by two copies, and can be asked for";
     group.case(Other, rule, broadcasts(lab)).await;
     group.case(Other, "a download of the bytes 123 stays bytes", download(lab)).await;

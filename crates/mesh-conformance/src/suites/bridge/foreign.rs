@@ -37,7 +37,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     ];
     let _bridge = start(lab, &routes.concat()).await?;
 
-    let group = report.group("mesh bridge", "all", "Node 0.14 to Python dripline");
+    let group = report.group("mesh bridge", "all", "Moleculer 0.14 to Python dripline");
     let mut call =
         async |action, params| node.ask(&json!({ "action": action, "params": params })).await;
     let replies = async {
@@ -59,7 +59,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     };
     group.case(Other, "return codes become Moleculer errors", errors).await;
 
-    let group = report.group("mesh bridge", "all", "curl to Node 0.14");
+    let group = report.group("mesh bridge", "all", "curl to Moleculer 0.14");
     group.case(Other, "a sidecar's caller reaches an action", curl(lab, &adder)).await;
     Ok(())
 }

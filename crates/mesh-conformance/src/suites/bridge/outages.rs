@@ -29,7 +29,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
     group.case(Other, "queue_bytes bounds a route's queue", bounded(lab)).await;
     let rule = "held events wait for a Kaa listener to reconnect";
     group.case(Other, rule, kaa_restart(lab)).await;
-    let group = report.group("mesh bridge", "all", "Node 0.14");
+    let group = report.group("mesh bridge", "all", "Moleculer 0.14");
     let rule = "held events arrive after a quick restart of the far broker";
     group.case(Other, rule, moleculer_restart(lab)).await;
 }

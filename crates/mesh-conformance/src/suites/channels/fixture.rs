@@ -36,8 +36,8 @@ pub(super) struct NodeJs(tokio::sync::Mutex<Process>);
 impl Version {
     pub(super) fn label(self) -> &'static str {
         match self {
-            Self::V14 => "Node 0.14",
-            Self::V15 => "Node 0.15",
+            Self::V14 => "Moleculer 0.14",
+            Self::V15 => "Moleculer 0.15",
         }
     }
 }

@@ -53,8 +53,8 @@ async fn run_on(lab: &Lab, report: &Report, kind: Kind) {
         cases! { group, version;
             WeCall mixed::to_node_js: "from Rust: a message brings its payload, headers and context",
             PeerCalls mixed::from_node_js: "from Node: a message brings its payload, headers and context",
-            Other mixed::shared_group: "Rust and Node share a group, whichever made it, and each group gets all",
-            Other mixed::shared_failures: "tries are counted across Rust and Node, and dead letters are alike",
+            Other mixed::shared_group: "Rust and Node.js share a group, whichever made it, and each group gets all",
+            Other mixed::shared_failures: "tries are counted across Rust and Node.js, and dead letters are alike",
         }
     }
     let group = report.group("channels", kind.label(), "itself");

@@ -15,7 +15,7 @@ use crate::{
 
 pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let fixture = MeshFixture::new(lab, Protocol::Moleculer).await?;
-    let group = report.group("mesh moleculer", fixture.kind.label(), "Node 0.14");
+    let group = report.group("mesh moleculer", fixture.kind.label(), "Moleculer 0.14");
     let mut node = stock_node(&fixture).await?;
     let calling = async {
         let sum = fixture.run("call", &["math.add", r#"{"a":5,"b":3}"#]).await?;

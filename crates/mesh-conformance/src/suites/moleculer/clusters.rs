@@ -127,7 +127,7 @@ pub(super) async fn membership(lab: &Lab, broker: Option<Kind>) -> Result<()> {
     let [node, rust] = cluster.pair(Implementation::Node14).await?;
     let offered = async |wanted| {
         let is = async || node.endpoints("late.hi").await.is_ok_and(|at| at.is_empty() != wanted);
-        until("Node notices the change of services", is).await
+        until("Node.js notices the change of services", is).await
     };
     let late = Service::new("late").action("hi", |_, ()| ready(Ok("hi")));
     rust.rust()?.add_service(late).await?;
@@ -162,7 +162,7 @@ pub(super) async fn heartbeats(lab: &Lab) -> Result<()> {
     let builder = cluster.builder("rust")?;
     let _rust = builder.heartbeat(Duration::from_secs(1), crate::lab::MAX_WAIT).start().await?;
     let mut beats = std::collections::BTreeSet::new();
-    until("Node has counted two heartbeats", async || {
+    until("Node.js has counted two heartbeats", async || {
         let nodes = node.call("$node.list", json!({})).await.unwrap_or_default();
         let ours = nodes.as_array().into_iter().flatten().find(|node| node["id"] == "rust");
         let measured = ours.filter(|ours| ours["cpu"].as_u64().is_some_and(|cpu| cpu <= 100));
@@ -240,7 +240,7 @@ pub(super) async fn same_shapes(lab: &Lab) -> Result<()> {
         let parts = inner.iter().map(|name| (&theirs[name], &ours[name]));
         for (theirs, ours) in parts.chain([(&theirs, &ours)]) {
             let mut missing = members(theirs);
-            ensure!(!missing.is_empty(), "Node's $node.{action} gave {theirs}");
+            ensure!(!missing.is_empty(), "Node.js's $node.{action} gave {theirs}");
             missing.retain(|name| ours.get(name).is_none());
             ensure!(missing.is_empty(), "$node.{action} lacks {missing:?} in {ours}");
         }

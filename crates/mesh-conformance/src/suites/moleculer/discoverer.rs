@@ -22,7 +22,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
         let rule = "Redis discoverer: nodes meet again after Redis or either of them restarts";
         group.case(Other, rule, restarts(lab, implementation, with)).await;
     };
-    let group = group(report, NATS, "Node 0.14, json");
+    let group = group(report, NATS, "Moleculer 0.14, json");
     let rule = "Redis discoverer: a node that lacks it, or alone has it, names the option";
     tokio::join!(
         cases(Implementation::Node14, Serializer::Json),
@@ -98,7 +98,7 @@ async fn meeting(lab: &Lab, implementation: Implementation, with: Serializer) ->
         .await?;
     node.ask("create", json!({"name": "later"})).await?;
     rust.rust()?.wait_for_services(&["later"], lab::MAX_WAIT).await?;
-    until("Node calls the new service", async || node.call("late.one", json!({})).await.is_ok())
+    until("Node.js calls the new service", async || node.call("late.one", json!({})).await.is_ok())
         .await?;
     assert_eq!(keys(&url, "rust").await?.len(), 2);
 
@@ -154,7 +154,7 @@ async fn advice(lab: &Lab) -> Result<()> {
     cluster.node_js["options"]["heartbeatTimeout"] = 180.into();
     let node = cluster.join(Implementation::Node14, "node", "").await?;
     let has_keys = async || keys(&url, "node").await.is_ok_and(|keys| keys.len() == 2);
-    until("Node has announced itself", has_keys).await?;
+    until("Node.js has announced itself", has_keys).await?;
     let lacking = serve(&cluster, "").await?;
     let is_told = async || {
         let _maybe_dropped = node.call("lone.echo", json!({})).await;

@@ -132,7 +132,7 @@ async fn run_mixed(lab: &Lab, report: &Report) {
     for (broker, with) in
         [(NATS, Serializer::Json), (NATS, Serializer::JsonExt), (TCP, Serializer::Json)]
     {
-        let group = group(report, broker, &format!("Node 0.14 and 0.15, {with}"));
+        let group = group(report, broker, &format!("Moleculer 0.14 and 0.15, {with}"));
         let rule = "one node serves and calls both versions, and relays between them";
         group.case(Other, rule, clusters::mixed(lab, broker, with)).await;
     }
@@ -143,9 +143,9 @@ async fn run_mixed(lab: &Lab, report: &Report) {
     nats.case(Other, rule, policies::advertised(lab)).await;
     let rule = "callers of both kinds send a shard key to the same instance";
     nats.case(Other, rule, policies::shards(lab)).await;
-    let rule = "services on a Node and a Rust node wait for each other";
+    let rule = "services on a Node.js and a Rust node wait for each other";
     nats.case(Other, rule, policies::dependencies(lab)).await;
-    let rule = "the $node actions answer with the members that Node's have";
+    let rule = "the $node actions answer with the members that Node.js's have";
     nats.case(Other, rule, clusters::same_shapes(lab)).await;
 }
 
@@ -172,7 +172,7 @@ async fn run_streams(lab: &Lab, report: &Report) {
     }
     let rule = "a response over the broker's limit is an error, not a timeout";
     json_group(report, NATS).case(Other, rule, streams::oversized_response(lab)).await;
-    let notepack = |broker| group(report, broker, "Node 0.14, notepack");
+    let notepack = |broker| group(report, broker, "Moleculer 0.14, notepack");
     let rule = "uploads to handlers that fail or time out leave nothing behind";
     notepack(TCP).case(PeerCalls, rule, streams::abandoned_uploads(lab)).await;
     let rule = "a long upload keeps only a little ahead of a slow link";

@@ -39,7 +39,7 @@ pub(super) async fn abandoned_uploads(lab: &Lab) -> Result<()> {
         });
     let rust = cluster.builder("rust")?.service(sink).start().await?;
     let known = async || node.endpoints("sink.hang").await.is_ok_and(|at| !at.is_empty());
-    until("Node sees the service", known).await?;
+    until("Node.js sees the service", known).await?;
     for (action, timeout, class) in
         [("sink.fail", 60_000, "MoleculerError"), ("sink.hang", 50, "RequestTimeoutError")]
     {

@@ -65,8 +65,8 @@ enum Engine {
 impl Implementation {
     pub(super) fn label(self) -> &'static str {
         match self {
-            Self::Node14 => "Node 0.14",
-            Self::Node15 => "Node 0.15",
+            Self::Node14 => "Moleculer 0.14",
+            Self::Node15 => "Moleculer 0.15",
             Self::Rust(_) => "Rust",
         }
     }

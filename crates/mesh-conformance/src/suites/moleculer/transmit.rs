@@ -78,7 +78,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
     };
     stream::iter(CLUSTERS).for_each_concurrent(PAIRS_AT_ONCE, each).await;
     let rule = "Transmit: a node that lacks a cluster's setting names the option, once";
-    group(report, NATS, "Node 0.14, json").case(Other, rule, advice(lab)).await;
+    group(report, NATS, "Moleculer 0.14, json").case(Other, rule, advice(lab)).await;
 }
 
 /// The system's Node.js, if it can still derive a key from a password.

@@ -34,7 +34,7 @@ async fn run_generated(lab: &Lab, report: &Report) {
     let validator = report.group("moleculer", "none", "fastest-validator");
     let rule = "generated schemas and values give the same params or the same failures";
     validator.case(Other, rule, generated::params(lab)).await;
-    let cachers = report.group("moleculer", "none", "Node 0.14 and 0.15");
+    let cachers = report.group("moleculer", "none", "Moleculer 0.14 and 0.15");
     cachers.case(Other, "generated calls have the same cache keys", generated::keys(lab)).await;
     let redis = report.group("moleculer", "Redis", "cacher");
     let rule = "a cache that is absent, frozen or restarted fails no call and misses no removal";
@@ -56,7 +56,7 @@ async fn run_neighbours(lab: &Lab, report: &Report) {
     let rule = "a peer without heartbeats is kept while it lives, and given up when it is killed";
     json(NATS, Implementation::Node14).case(Other, rule, neighbours::without_heartbeats(lab)).await;
     for serializer in [moleculer_v4::Serializer::MsgPack, moleculer_v4::Serializer::Cbor] {
-        let group = group(report, NATS, &format!("Node 0.14, {serializer}"));
+        let group = group(report, NATS, &format!("Moleculer 0.14, {serializer}"));
         let rule = "nanoseconds fill an i64, and an undefined member spoils no enum";
         group.case(PeerCalls, rule, neighbours::loose_values(lab, serializer)).await;
     }
