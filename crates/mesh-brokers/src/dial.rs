@@ -74,11 +74,11 @@ impl Dialer {
     {
         self.dial.stop_if_checking()?;
         let mut backoff = Backoff::default();
-        let mut told = false;
+        let mut logged = false;
         loop {
             match self.round(&connect).await {
                 Err(error) if self.dial.wait && error.kind() == ErrorKind::Unreachable => {
-                    if !std::mem::replace(&mut told, true) {
+                    if !std::mem::replace(&mut logged, true) {
                         tracing::warn!("waiting for the broker: {error}");
                     }
                     backoff.sleep().await;
@@ -95,15 +95,15 @@ impl Dialer {
         F: Future<Output = Result<T>>,
     {
         let mut backoff = Backoff::default();
-        let mut told = String::new();
+        let mut logged = String::new();
         loop {
             backoff.sleep().await;
             match self.round(&connect).await {
                 Ok(connection) => return connection,
-                Err(error) if error.to_string() == told => {}
+                Err(error) if error.to_string() == logged => {}
                 Err(error) => {
                     tracing::warn!("redialling: {error}");
-                    told = error.to_string();
+                    logged = error.to_string();
                 }
             }
         }

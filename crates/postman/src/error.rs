@@ -36,8 +36,8 @@ impl PostmanError {
         Self { code, service, retry_after: None }
     }
 
-    pub(crate) fn outage(service: &str, lasts: Duration) -> Self {
-        Self { retry_after: Some(lasts), ..Self::new(ErrorCode::NoAvailableInstances, service) }
+    pub(crate) fn outage(service: &str, duration: Duration) -> Self {
+        Self { retry_after: Some(duration), ..Self::new(ErrorCode::NoAvailableInstances, service) }
     }
 }
 

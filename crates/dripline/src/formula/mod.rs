@@ -68,8 +68,8 @@ impl Formula {
             Err(error) => warnings.push(format!("{error}, so the formula gives no result")),
         }
         if template.has_placeholder_before("**") {
-            let surprise = "{} stands right before **, so a reading of -3 squared gives -9";
-            warnings.push(format!("{surprise}; write ({{}})** to raise the sign too"));
+            let warning = "{} stands right before **, so a reading of -3 squared gives -9";
+            warnings.push(format!("{warning}; write ({{}})** to raise the sign too"));
         }
         Ok(Self { template, functions: functions.clone(), warnings })
     }

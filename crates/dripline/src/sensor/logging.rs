@@ -51,7 +51,7 @@ impl Default for Logging {
 impl Logging {
     pub(super) fn check(&self, name: &str) -> Result<()> {
         let changes = [self.max_absolute_change, self.max_fractional_change];
-        let mistake = if self.log_on_set && !self.get_on_set {
+        let problem = if self.log_on_set && !self.get_on_set {
             "log_on_set needs get_on_set"
         } else if !self.log_interval.is_zero() && self.log_interval < MIN_INTERVAL {
             "log_interval must be 0 or at least 100 ms"
@@ -60,7 +60,7 @@ impl Logging {
         } else {
             return names::check_key("routing key of the log", &self.routing_key(name));
         };
-        Err(Error::invalid(mistake))
+        Err(Error::invalid(problem))
     }
 
     pub(super) fn routing_key(&self, name: &str) -> String {

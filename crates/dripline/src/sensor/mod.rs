@@ -226,7 +226,7 @@ impl From<Sensor> for Endpoint {
         let endpoint = instrument.into_endpoint(write);
         match checked {
             Ok(()) => endpoint,
-            Err(mistake) => endpoint.defer_error(mistake),
+            Err(error) => endpoint.defer_error(error),
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::support::*;
 #[tokio::test(start_paused = true)]
 async fn d3_impossible_places_are_refused_and_the_service_goes_on() {
     let lab = Lab::of(echo("e")).await;
-    let mut probe = Probe::new(&lab.url).await;
+    let mut probe = RawClient::new(&lab.url).await;
     for (place, expected) in [
         ("/5/2", None),
         ("/0/0", None),
@@ -58,7 +58,7 @@ async fn d4_interleaved_chunks_and_heartbeats_never_mix() {
 #[tokio::test(start_paused = true)]
 async fn a_missing_chunk_is_answered_once_with_its_gap_marked() {
     let lab = Lab::of(echo("e")).await;
-    let mut probe = Probe::new(&lab.url).await;
+    let mut probe = RawClient::new(&lab.url).await;
     let whole = request(Cmd, "e", "echo", r#"{"values":[1,2]}"#);
     let chunks: Vec<_> = whole.encode("requests", 6).collect();
     let start = tokio::time::Instant::now();

@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-async fn client_and_probe() -> (Client, Probe) {
+async fn client_and_probe() -> (Client, RawClient) {
     let url = broker();
     let client = Client::builder(&url).start().await.unwrap();
-    (client, Probe::new(&url).await)
+    (client, RawClient::new(&url).await)
 }
 
 #[tokio::test(start_paused = true)]

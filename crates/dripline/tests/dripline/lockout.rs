@@ -13,7 +13,7 @@ const WRONG: &str = "ffffffff-ffff-4fff-8fff-ffffffffffff";
 async fn every_request_in_either_state_with_every_key() {
     let store = Endpoint::from(Sensor::key_value_store("e", 1));
     let lab = Lab::of(store.condition(100, |_| async { Ok(()) })).await;
-    let mut probe = Probe::new(&lab.url).await;
+    let mut probe = RawClient::new(&lab.url).await;
     let holder = lab.client.with_key(RIGHT.parse().unwrap());
     let (one, force) = (r#"{"values":[100]}"#, r#"{"force":true}"#);
     // The codes for no key, the right one, a wrong one and a malformed one: unlocked, then locked.

@@ -93,7 +93,7 @@ async fn custom_codes_and_warnings_reach_the_caller() {
 #[tokio::test(start_paused = true)]
 async fn d1_integers_leave_unsigned_and_are_read_in_any_width() {
     let lab = Lab::of("e").await;
-    let mut probe = Probe::new(&lab.url).await;
+    let mut probe = RawClient::new(&lab.url).await;
     for (kind, operation) in [
         (Field::U32(3), Field::U32(9)),
         (Field::I32(3), Field::I32(9)),
@@ -120,7 +120,7 @@ async fn d2_nothing_that_stops_the_reference_stops_us() {
         .cmd("fail", |_, ()| async { Err::<(), _>(Error::failed("no")) })
         .cmd("panic", |_, ()| std::future::ready(bug()));
     let lab = Lab::of(endpoint).await;
-    let mut probe = Probe::new(&lab.url).await;
+    let mut probe = RawClient::new(&lab.url).await;
     let mut stray = request(Cmd, "e", "", "null");
     stray.kind = Kind::Reply { code: ReturnCode::SUCCESS, message: String::new() };
     let deep = "[".repeat(500) + &"]".repeat(500);
@@ -170,7 +170,7 @@ async fn a_repeated_message_runs_once_and_one_without_a_reply_address_runs() {
         async { Ok(()) }
     };
     let lab = Lab::of(Endpoint::new("e").cmd("count", count)).await;
-    let mut probe = Probe::new(&lab.url).await;
+    let mut probe = RawClient::new(&lab.url).await;
     let message = unsplit(request(Cmd, "e.count", "", ""));
     assert_eq!(probe.ask(message.clone()).await, Some(0));
     assert_eq!(probe.ask(message).await, None);

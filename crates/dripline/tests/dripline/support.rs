@@ -86,7 +86,7 @@ pub(crate) fn holding(endpoint: Endpoint) -> (Endpoint, Arc<Semaphore>) {
     (endpoint, gate)
 }
 
-/// A request whose reply goes to a [`Probe`].
+/// A request whose reply goes to a [`RawClient`].
 pub(crate) fn request(operation: Operation, key: &str, specifier: &str, body: &str) -> Message {
     let kind = Kind::Request { operation, lockout_key: Some(LockoutKey::NONE) };
     let mut request = Message::new(kind, key, SenderInfo::local("probe"), body.to_owned());
@@ -106,12 +106,12 @@ pub(crate) fn code_of(reply: &Message) -> i64 {
 }
 
 /// A bare connection, which receives what is routed to `probe`.
-pub(crate) struct Probe {
+pub(crate) struct RawClient {
     pub(crate) amqp: Arc<dyn Amqp>,
     pub(crate) inbox: Inbox<Delivery>,
 }
 
-impl Probe {
+impl RawClient {
     pub(crate) async fn new(url: &str) -> Self {
         let amqp = connect(url);
         let mut queue = Queue::new("probe");

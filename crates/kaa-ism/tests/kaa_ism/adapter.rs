@@ -11,11 +11,11 @@ use kaa_ism::{
 use mesh_core::mesh::{Event, Mesh, Request, Response};
 use serde_json::{Value, json};
 
-use crate::support::Net;
+use crate::support::TestBroker;
 
 const TARGET: &str = "echo.efmp.ep-filters-request";
 
-async fn join(net: &Net, options: &str) -> Arc<dyn Mesh> {
+async fn join(net: &TestBroker, options: &str) -> Arc<dyn Mesh> {
     adapter::join(format!("{}{options}", net.url).into(), Limits::default()).await.unwrap()
 }
 
@@ -29,7 +29,7 @@ fn parse(text: &[u8]) -> Value {
 
 #[tokio::test(start_paused = true)]
 async fn an_echo_copies_like_named_fields() {
-    let mesh = join(&Net::new(), "").await;
+    let mesh = join(&TestBroker::new(), "").await;
     mesh.serve("dcx.esp.ClientData", Arc::new(echo)).await.unwrap();
     let data =
         json!({"appVersionName": "v", "resourcePath": "/p", "payload": "00ff", "configName": "n"});
@@ -46,7 +46,7 @@ async fn an_echo_copies_like_named_fields() {
 
 #[tokio::test(start_paused = true)]
 async fn every_request_of_the_catalogue_can_be_echoed() {
-    let mesh = join(&Net::new(), "").await;
+    let mesh = join(&TestBroker::new(), "").await;
     let paths = "esp.ClientData cdtp.request cip.command-request ecap.ep-token-request \
         ecap.ep-token-status-transition-request ecap.client-username-password-request \
         ecap.client-certificate-request cap.basic-request cap.certificate-request \
@@ -67,7 +67,7 @@ async fn every_request_of_the_catalogue_can_be_echoed() {
 
 #[tokio::test(start_paused = true)]
 async fn deadlines_and_ids_reach_the_handler() {
-    let mesh = join(&Net::new(), "?clock_skew=1h").await;
+    let mesh = join(&TestBroker::new(), "?clock_skew=1h").await;
     let report = |request: Request| async move {
         let seen = [
             request.correlation_id.unwrap(),
@@ -88,7 +88,7 @@ async fn deadlines_and_ids_reach_the_handler() {
 #[tokio::test(start_paused = true)]
 async fn error_kinds_messages_and_payloads_survive() {
     use ErrorKind::{Denied, Failed, Invalid, NotFound, Timeout, Unavailable};
-    let mesh = join(&Net::new(), "").await;
+    let mesh = join(&TestBroker::new(), "").await;
     for kind in [Invalid, Denied, NotFound, Timeout, Unavailable, Failed] {
         let target = format!("{}.efmp.ep-filters-request", kind.as_str());
         let fail = move |_| async move {
@@ -111,7 +111,7 @@ async fn error_kinds_messages_and_payloads_survive() {
 
 #[tokio::test(start_paused = true)]
 async fn bad_targets_and_payloads_do_not_run() {
-    let mesh = join(&Net::new(), "").await;
+    let mesh = join(&TestBroker::new(), "").await;
     for (target, payload, kind) in [
         (TARGET, r#"{"endpointId":"e"}"#, ErrorKind::NotFound),
         ("echo.efmp.ep-filter-request", "{}", ErrorKind::NotFound),
@@ -129,7 +129,7 @@ async fn bad_targets_and_payloads_do_not_run() {
 
 #[tokio::test(start_paused = true)]
 async fn events_are_emitted_heard_and_acknowledged() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let mesh = join(&net, "?node=n1").await;
     let mut events = mesh.listen("tm.>", "group").await.unwrap();
     mesh.emit(Event::new("tm.tenant.lifecycle.updated", r#"{"tenantId":"t"}"#)).await.unwrap();
@@ -146,7 +146,7 @@ async fn events_are_emitted_heard_and_acknowledged() {
 
 #[tokio::test(start_paused = true)]
 async fn watch_hides_tokens_and_decode_shows_them() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let mesh = join(&net, "").await;
     let mut watch = mesh.watch(Some("cm.ecap.*")).await.unwrap().sightings;
     let subject = "kaa.v1.service.cm.ecap.ep-token-request";

@@ -14,13 +14,13 @@ use kaa_ism::{
 };
 use tokio::time::{Instant, sleep};
 
-use crate::support::{Answer, Ask, Net, ask, collector, decode, idle, reply_of};
+use crate::support::{Answer, Ask, TestBroker, ask, collector, decode, idle, reply_of};
 
 const ASKED: &str = "kaa.v1.service.svc.efmp.ep-filters-request";
 
 #[tokio::test(start_paused = true)]
 async fn a_request_has_the_common_fields_and_the_usual_reply_subject() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);
     let request = ask("e");
     let (answer, seen) = tokio::join!(caller.call("svc", &request).into_future(), async {
@@ -37,7 +37,7 @@ async fn a_request_has_the_common_fields_and_the_usual_reply_subject() {
 
 #[tokio::test(start_paused = true)]
 async fn replicas_share_an_instance_and_can_be_named() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let _servers = [net.server("svc", "a").await, net.server("svc", "b").await];
     let (caller, mut served) = (net.replica("app", "r1").await, BTreeSet::new());
     for _ in 0..64 {
@@ -51,7 +51,7 @@ async fn replicas_share_an_instance_and_can_be_named() {
 
 #[tokio::test(start_paused = true)]
 async fn calls_that_share_a_correlation_id_each_get_their_own_response() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);
     let requests: Vec<_> = (0..100).map(|n| ask(&n.to_string()).correlation_id("trace")).collect();
     let calls = join_all(requests.iter().map(|request| caller.call("svc", request).into_future()));
@@ -72,7 +72,7 @@ async fn calls_that_share_a_correlation_id_each_get_their_own_response() {
 
 #[tokio::test(start_paused = true)]
 async fn a_late_response_does_not_answer_the_retry() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);
     let first = caller.call("svc", &ask("first")).correlation_id("trace").await.unwrap_err();
     assert_eq!((first.kind(), first.may_have_run()), (ErrorKind::Timeout, true));
@@ -89,7 +89,7 @@ async fn a_late_response_does_not_answer_the_retry() {
 
 #[tokio::test(start_paused = true)]
 async fn a_missing_instance_fails_at_once() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, request, start) = (net.replica("app", "r1").await, ask("e"), Instant::now());
     for error in join_all((0..20).map(|_| caller.call("nobody", &request).into_future())).await {
         let error = error.unwrap_err();
@@ -102,7 +102,7 @@ async fn a_missing_instance_fails_at_once() {
 #[tokio::test(start_paused = true)]
 async fn k1_a_nameless_503_spares_the_live_call() {
     for (watched, kind) in [(false, ErrorKind::NotFound), (true, ErrorKind::Timeout)] {
-        let net = Net::new();
+        let net = TestBroker::new();
         let _monitor = net.tap(if watched { "kaa.v1.>" } else { "other" }).await;
         let (server, caller) = (net.replica("svc", "s").await, net.replica("app", "r1").await);
         let slow = |_, _: Ask| async {
@@ -123,7 +123,7 @@ async fn k1_a_nameless_503_spares_the_live_call() {
 
 #[tokio::test(start_paused = true)]
 async fn the_503_of_a_one_way_message_spares_a_call() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);
     let request = ask("e");
     let (live, ()) = tokio::join!(caller.call("svc", &request).into_future(), async {
@@ -137,7 +137,7 @@ async fn the_503_of_a_one_way_message_spares_a_call() {
 
 #[tokio::test(start_paused = true)]
 async fn errors_panics_and_oversized_responses_become_statuses() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (server, caller) = (net.replica("ext", "s").await, net.replica("app", "r1").await);
     let handler = |_, request: ClientData| async move {
         match &*request.resource_path {
@@ -169,7 +169,7 @@ async fn errors_panics_and_oversized_responses_become_statuses() {
 
 #[tokio::test(start_paused = true)]
 async fn a_nested_call_carries_the_correlation_id_even_to_itself() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let server = net.replica("svc", "s").await;
     let handler = |ctx: Context, request: Ask| async move {
         let mut ids = match request.endpoint_id.get(1..) {
@@ -186,7 +186,7 @@ async fn a_nested_call_carries_the_correlation_id_even_to_itself() {
 
 #[tokio::test(start_paused = true)]
 async fn command_results_are_matched_by_their_triple() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let caller = net.replica("app", "r1").await;
     let mut tap = net.tap("kaa.v1.service.cex.cip.command-request").await;
     let command =
@@ -206,7 +206,7 @@ async fn command_results_are_matched_by_their_triple() {
 
 #[tokio::test(start_paused = true)]
 async fn expired_and_broken_requests_are_counted_and_not_answered() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (server, mut answers) = (net.server("svc", "s").await, net.tap("back").await);
     let whole = ask("cut").encode(Layout::CURRENT);
     net.raw(ASKED, Some("back"), "").await;
@@ -221,7 +221,7 @@ async fn expired_and_broken_requests_are_counted_and_not_answered() {
 
 #[tokio::test(start_paused = true)]
 async fn a_broken_response_fails_its_call() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);
     let request = ask("e");
     let (answer, ()) = tokio::join!(caller.call("svc", &request).into_future(), async {
@@ -234,7 +234,7 @@ async fn a_broken_response_fails_its_call() {
 
 #[tokio::test(start_paused = true)]
 async fn a_message_type_of_two_tokens_reaches_every_replica() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (handler, mut seen) = collector::<Reload>();
     let replicas = [net.replica("svc", "a").await, net.replica("svc", "b").await];
     for replica in &replicas {
@@ -255,7 +255,7 @@ async fn a_message_type_of_two_tokens_reaches_every_replica() {
 
 #[tokio::test(start_paused = true)]
 async fn a_bad_name_or_a_passed_deadline_sends_nothing() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(">").await);
     for name in ["", "a b", "a\r\nb", "*", ">", "a.b", "a\u{a0}b"] {
         let error = caller.call(name, &ask("e")).await.unwrap_err();
@@ -270,7 +270,7 @@ async fn a_bad_name_or_a_passed_deadline_sends_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn one_timeout_does_not_hide_a_missing_instance_for_ever() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (client, _silent) = (net.replica("c", "c1").await, net.tap("kaa.v1.service.mute.>").await);
     let (request, second) = (ask("e"), std::time::Duration::from_secs(1));
     let call = async |to: &str| client.call(to, &request).timeout(second).await.unwrap_err().kind();

@@ -2,7 +2,7 @@
 
 use kaa_ism::{Bytes, ErrorKind, Layout, wire::Record};
 
-use crate::support::Net;
+use crate::support::TestBroker;
 
 kaa_ism::records! {
     request Order("shop.order") -> Receipt {
@@ -24,7 +24,7 @@ kaa_ism::records! {
 
 #[tokio::test(start_paused = true)]
 async fn common_fields_work_wherever_they_stand() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let shop = net.replica("shop", "s").await;
     let price =
         |_, order: Order| async move { Ok(Receipt::default().total(f64::from(order.count) / 2.0)) };

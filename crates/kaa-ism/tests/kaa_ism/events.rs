@@ -15,11 +15,11 @@ use kaa_ism::{
 };
 use tokio::time::{Instant, sleep};
 
-use crate::support::{Net, collector, idle};
+use crate::support::{TestBroker, collector, idle};
 
 #[tokio::test(start_paused = true)]
 async fn an_instance_gets_an_event_once_or_at_every_replica() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let ((shared, once), (each, everywhere)) = (collector(), collector());
     let replicas = [net.replica("svc", "a").await, net.replica("svc", "b").await];
     for replica in &replicas {
@@ -36,7 +36,7 @@ async fn an_instance_gets_an_event_once_or_at_every_replica() {
 
 #[tokio::test(start_paused = true)]
 async fn only_a_replicas_own_events_are_ignored() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (own, sibling) = (net.replica("svc", "a").await, net.replica("svc", "b").await);
     let (handler, mut seen) = collector::<ConfigApplied>();
     own.listen(handler).ignore_own().in_order().await.unwrap();
@@ -52,7 +52,7 @@ async fn only_a_replicas_own_events_are_ignored() {
 
 #[tokio::test(start_paused = true)]
 async fn k3_values_keep_their_types_and_a_dotted_series_is_delivered() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let replica = net.replica("svc", "a").await;
     let ((any, mut all), (one, only_a)) =
         (collector::<TimeSeriesEvent>(), collector::<TimeSeriesEvent>());
@@ -86,7 +86,7 @@ async fn k3_values_keep_their_types_and_a_dotted_series_is_delivered() {
 
 #[tokio::test(start_paused = true)]
 async fn an_event_collects_no_acknowledgement_or_many() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (source, event, start) =
         (net.replica("dcx", "s").await, DataSamplesEvent::default(), Instant::now());
     assert_eq!(source.emit(&event).acknowledgements().await.unwrap(), []);
@@ -107,7 +107,7 @@ async fn an_event_collects_no_acknowledgement_or_many() {
 
 #[tokio::test(start_paused = true)]
 async fn filters_choose_by_originator_token_or_wildcard() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (epr, listener) = (net.replica("epr", "e").await, net.replica("svc", "a").await);
     let (by_id, mut deleted) = collector::<EndpointFilterDeletedEvent>();
     listener.listen(by_id).from("epr").only("f1").await.unwrap();
@@ -134,7 +134,7 @@ async fn filters_choose_by_originator_token_or_wildcard() {
 
 #[tokio::test(start_paused = true)]
 async fn in_order_waits_for_each_handler() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (replica, (done, mut seen)) = (net.replica("svc", "a").await, collector());
     let slow_first = move |ctx, event: tle::UpdatedEvent| {
         let done = done.clone();
@@ -152,7 +152,7 @@ async fn in_order_waits_for_each_handler() {
 
 #[tokio::test(start_paused = true)]
 async fn a_layout_can_be_set_for_one_record() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let old =
         Replica::builder(&net.url, "old").layout_of::<TimeSeriesEvent>(Layout::before(2024, 11));
     let (old, mut tap) = (old.start().await.unwrap(), net.tap(">").await);

@@ -10,7 +10,7 @@ use kaa_ism::{
 };
 use tokio::time::sleep;
 
-use crate::support::{Answer, Ask, Net, ask, idle};
+use crate::support::{Answer, Ask, TestBroker, ask, idle};
 
 async fn slow_relay(ctx: Context, request: Ask) -> kaa_ism::Result<Answer> {
     sleep(Duration::from_secs(2)).await;
@@ -19,7 +19,7 @@ async fn slow_relay(ctx: Context, request: Ask) -> kaa_ism::Result<Answer> {
 
 #[tokio::test(start_paused = true)]
 async fn shutdown_finishes_handlers_and_their_nested_calls() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (_back, server) = (net.server("back", "b").await, net.replica("svc", "s").await);
     server.serve(slow_relay).await.unwrap();
     let (caller, request) = (net.replica("app", "r1").await, ask("e"));
@@ -37,7 +37,7 @@ async fn shutdown_finishes_handlers_and_their_nested_calls() {
 
 #[tokio::test(start_paused = true)]
 async fn dropping_the_last_handle_unsubscribes() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (caller, server) = (net.replica("app", "r1").await, net.server("svc", "s").await);
     caller.call("svc", &ask("e")).await.unwrap();
     drop(server);
@@ -49,7 +49,7 @@ async fn dropping_the_last_handle_unsubscribes() {
 
 #[tokio::test(start_paused = true)]
 async fn a_request_past_the_limit_is_answered_429() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let mut limits = Limits::default();
     limits.running_handlers = 1;
     let server = Replica::builder(&net.url, "svc").limits(limits).start().await.unwrap();
@@ -70,7 +70,7 @@ async fn log_lines_have_the_correlation_id_and_no_password() {
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
     subscriber.with_writer(log.reopen().unwrap()).init();
 
-    let net = Net::new();
+    let net = TestBroker::new();
     let replica = net.replica("log-test", "r1").await;
     let check = |ctx: Context, login: Login| async move {
         tracing::info!(?ctx, ?login, "checking");

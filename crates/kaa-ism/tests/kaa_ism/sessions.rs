@@ -11,9 +11,9 @@ use kaa_ism::{
     },
 };
 
-use crate::support::{Net, collector, idle, reply_of};
+use crate::support::{TestBroker, collector, idle, reply_of};
 
-async fn extension(net: &Net, id: &str) -> Replica {
+async fn extension(net: &TestBroker, id: &str) -> Replica {
     let replica = net.replica("ext", id).await;
     let pin = |ctx: Context, request: ClientData| async move {
         if request.resource_path == "/hang" {
@@ -28,7 +28,7 @@ async fn extension(net: &Net, id: &str) -> Replica {
 
 #[tokio::test(start_paused = true)]
 async fn a_session_stays_with_its_replica_until_that_is_gone() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (gateway, first) = (net.replica("kpc", "g").await, extension(&net, "a").await);
     let (session, data) = (Session::new("ext"), ClientData::default());
     gateway.call(&session, &data).await.unwrap();
@@ -51,7 +51,7 @@ async fn a_session_stays_with_its_replica_until_that_is_gone() {
 
 #[tokio::test(start_paused = true)]
 async fn a_silent_replica_costs_one_call_and_is_not_retried() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (gateway, first) = (net.replica("kpc", "g").await, extension(&net, "a").await);
     let (session, data) = (Session::new("ext"), ClientData::default());
     gateway.call(&session, &data).await.unwrap();
@@ -64,7 +64,7 @@ async fn a_silent_replica_costs_one_call_and_is_not_retried() {
 
 #[tokio::test(start_paused = true)]
 async fn pushes_follow_the_gateway_replica_and_then_its_instance() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (on_push, mut pushes) = collector::<ExtensionData>();
     let gateways = [net.replica("kpc", "g1").await, net.replica("kpc", "g2").await];
     for gateway in &gateways {
@@ -91,7 +91,7 @@ async fn pushes_follow_the_gateway_replica_and_then_its_instance() {
 
 #[tokio::test(start_paused = true)]
 async fn another_type_replaces_the_last_token_of_a_replica_subject_only() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let extension = net.replica("ext", "x").await;
     let bounce = |ctx: Context, data: ClientData| async move {
         ctx.pin();
@@ -111,7 +111,7 @@ async fn another_type_replaces_the_last_token_of_a_replica_subject_only() {
 
 #[tokio::test(start_paused = true)]
 async fn the_paired_response_goes_to_the_reply_subject_as_given() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let server = net.replica("epr", "s").await;
     server
         .receive(|ctx: Context, _: Batch| async move { ctx.reply(&Batched::default()).await })

@@ -21,12 +21,12 @@ pub(crate) fn ask(endpoint: &str) -> Ask {
 }
 
 /// One test's own broker.
-pub(crate) struct Net {
+pub(crate) struct TestBroker {
     pub(crate) url: String,
     bus: Arc<dyn PubSub>,
 }
 
-impl Net {
+impl TestBroker {
     pub(crate) fn new() -> Self {
         let name = uuid::Uuid::new_v4().to_string();
         Self {

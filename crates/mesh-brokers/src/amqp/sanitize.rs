@@ -51,7 +51,7 @@ fn header(frame: &mut BytesMut) {
     let (start, end) = (FLAGS_AT + 2, frame.len() - 1);
     let flags = u16::from_be_bytes([frame[FLAGS_AT], frame[FLAGS_AT + 1]]);
     let (flags, omit) = match properties(flags, &mut frame[start..end]) {
-        Some(Headers { sound: true, .. }) if frame.len() <= FRAME_MAX => return,
+        Some(Headers { valid: true, .. }) if frame.len() <= FRAME_MAX => return,
         Some(Headers { from, to, .. }) => (flags & !HAS_HEADERS, start + from..start + to),
         None => (0, start..end),
     };
@@ -69,17 +69,17 @@ fn header(frame: &mut BytesMut) {
 struct Headers {
     from: usize,
     to: usize,
-    sound: bool,
+    valid: bool,
 }
 
 fn properties(flags: u16, bytes: &mut [u8]) -> Option<Headers> {
     let (length, mut cursor) = (bytes.len(), Cursor(bytes));
-    let mut headers = Headers { from: 0, to: 0, sound: true };
+    let mut headers = Headers { from: 0, to: 0, valid: true };
     for property in (0..14).filter(|property| flags & (1 << (15 - property)) != 0) {
         match property {
             2 => {
                 headers.from = length - cursor.0.len();
-                headers.sound = cursor.long()?.table(0).is_some();
+                headers.valid = cursor.long()?.table(0).is_some();
                 headers.to = length - cursor.0.len();
             }
             3 | 4 => drop(cursor.take(1)?),
@@ -191,16 +191,16 @@ mod tests {
     #[test]
     fn any_damage_leaves_a_header_that_lapin_reads() {
         let table = long(&[b"\x01aA", &long(b"I\0\0\0\x01V")[..], b"\x01sS", &long(b"x")].concat());
-        let sound = [&table[..], b"\x02id"].concat();
-        assert_eq!(sanitized(HAS_HEADERS | HAS_ID, &sound).headers().iter().count(), 1);
-        for at in 0..sound.len() {
-            sanitized(HAS_HEADERS | HAS_ID, &sound[..at]);
+        let valid = [&table[..], b"\x02id"].concat();
+        assert_eq!(sanitized(HAS_HEADERS | HAS_ID, &valid).headers().iter().count(), 1);
+        for at in 0..valid.len() {
+            sanitized(HAS_HEADERS | HAS_ID, &valid[..at]);
             for byte in 0..=255 {
-                let mut damaged = sound.clone();
+                let mut damaged = valid.clone();
                 damaged[at] = byte;
                 sanitized(HAS_HEADERS | HAS_ID, &damaged);
             }
         }
-        (0..=u16::MAX).step_by(7).for_each(|flags| drop(sanitized(flags, &sound)));
+        (0..=u16::MAX).step_by(7).for_each(|flags| drop(sanitized(flags, &valid)));
     }
 }

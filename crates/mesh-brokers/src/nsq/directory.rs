@@ -112,12 +112,12 @@ impl Directory {
             self.refresh().await?;
             nsqd = self.compare(&name).await?;
         }
-        let life = nsqd.as_ref().map_or(UNKNOWN_NAME_TTL, |_| ALIAS_TTL);
+        let ttl = nsqd.as_ref().map_or(UNKNOWN_NAME_TTL, |_| ALIAS_TTL);
         let mut aliases = self.aliases.lock();
         if aliases.len() >= self.most {
             aliases.clear();
         }
-        aliases.insert(name, (nsqd.clone(), Instant::now() + life));
+        aliases.insert(name, (nsqd.clone(), Instant::now() + ttl));
         Ok(nsqd)
     }
 

@@ -229,12 +229,12 @@ fn parse(response: &[u8]) -> Result<Vec<Node>> {
         .split_once("\r\n\r\n")
         .filter(|(head, _)| head.starts_with("HTTP/1."))
         .ok_or_else(|| unreachable("it does not speak HTTP (is this its TCP port?)"))?;
-    let strange = |what: &str| {
+    let unexpected = |what: &str| {
         let status = head.lines().next().unwrap_or_default();
         let shown: String = format!("{status}: {what}").chars().take(200).collect();
         unreachable(format_args!("it answered {}", printable(&shown)))
     };
-    let answer: Answer = serde_json::from_str(body).map_err(|e| strange(&e.to_string()))?;
+    let answer: Answer = serde_json::from_str(body).map_err(|e| unexpected(&e.to_string()))?;
     let node = |p: Producer| {
         let address = Address::new(&p.broadcast_address, p.tcp_port);
         Node::new(address, p.version, p.topics.unwrap_or_default())
@@ -244,6 +244,6 @@ fn parse(response: &[u8]) -> Result<Vec<Node>> {
         None if ["TOPIC_NOT_FOUND", "INVALID_ARG_TOPIC"].contains(&answer.message.as_str()) => {
             Ok(Vec::new())
         }
-        None => Err(strange(&answer.message)),
+        None => Err(unexpected(&answer.message)),
     }
 }

@@ -162,12 +162,12 @@ async fn redial<F>(group: &Group, join: impl Fn() -> F) -> Option<Consumer>
 where
     F: Future<Output = Result<Consumer>>,
 {
-    let (mut backoff, mut told) = (Backoff::default(), false);
+    let (mut backoff, mut logged) = (Backoff::default(), false);
     loop {
         group.unless_stopped(backoff.sleep()).await?;
         match group.unless_stopped(join()).await? {
             Ok(consumer) => return Some(consumer),
-            Err(_) if std::mem::replace(&mut told, true) => {}
+            Err(_) if std::mem::replace(&mut logged, true) => {}
             Err(error) => tracing::warn!("redialling: {error}"),
         }
     }

@@ -14,7 +14,7 @@ use mesh_core::{
 };
 use tokio::{runtime::Builder, task::JoinSet};
 
-/// How many calls may be pending with `--small_limits`.
+/// How many calls may be pending with `--small-limits`.
 const PENDING: usize = 8;
 
 /// Serves a target until it is told to stop, and prints `ready` once it can be called.
@@ -42,7 +42,7 @@ struct Args {
     /// Run with small limits
     #[arg(long)]
     small_limits: bool,
-    /// Call the target with this payload instead, far more often than `--small_limits` allows
+    /// Call the target with this payload instead, far more often than `--small-limits` allows
     #[arg(long, value_name = "PAYLOAD")]
     flood: Option<String>,
     /// Log everything, the libraries' own logs too

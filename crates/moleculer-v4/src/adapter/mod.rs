@@ -240,8 +240,8 @@ async fn answer(handler: Arc<dyn Handler>, ctx: Context, params: Content) -> Res
 
 fn peer(record: &NodeRecord) -> Peer {
     let mut peer = Peer::new(&*record.peer.id);
-    let (about, client) = (&record.about, &record.about.client);
-    peer.host = Some(about.hostname.clone()).filter(|host| !host.is_empty());
+    let (details, client) = (&record.details, &record.details.client);
+    peer.host = Some(details.hostname.clone()).filter(|host| !host.is_empty());
     let software = ["type", "version"].map(|part| client[part].as_str().unwrap_or_default());
     peer.software = Some(software.join(" ").trim().to_owned()).filter(|s| !s.is_empty());
     for offer in &record.offers {

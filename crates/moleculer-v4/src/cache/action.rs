@@ -112,8 +112,8 @@ impl CachedAction {
                 Role::Follower(flight) => flight,
                 Role::Nested => break,
             };
-            let landing = flight.changed().await.ok().and_then(|()| flight.borrow().clone());
-            match landing {
+            let result = flight.changed().await.ok().and_then(|()| flight.borrow().clone());
+            match result {
                 Some(FlightResult::Value(value)) => return Ok(from_cache(&ctx, value)),
                 Some(FlightResult::NothingToShare) => break,
                 None => {}

@@ -21,7 +21,7 @@ pub(super) enum FlightResult {
 pub(super) struct Flights(Mutex<HashMap<String, Flight>>);
 
 struct Flight {
-    landing: watch::Receiver<Option<FlightResult>>,
+    result: watch::Receiver<Option<FlightResult>>,
     request_id: String,
     level: u32,
 }
@@ -38,7 +38,7 @@ pub(super) enum Role<'a> {
 pub(super) struct Leader<'a> {
     flights: &'a Flights,
     key: &'a str,
-    landing: watch::Sender<Option<FlightResult>>,
+    result: watch::Sender<Option<FlightResult>>,
 }
 
 impl Flights {
@@ -48,13 +48,13 @@ impl Flights {
             Some(flight) if flight.request_id == ctx.request_id() && flight.level < ctx.level() => {
                 Role::Nested
             }
-            Some(flight) => Role::Follower(flight.landing.clone()),
+            Some(flight) => Role::Follower(flight.result.clone()),
             None => {
-                let (sender, landing) = watch::channel(None);
+                let (sender, result) = watch::channel(None);
                 let flight =
-                    Flight { landing, request_id: ctx.request_id().into(), level: ctx.level() };
+                    Flight { result, request_id: ctx.request_id().into(), level: ctx.level() };
                 flights.insert(key.to_owned(), flight);
-                Role::Leader(Leader { flights: self, key, landing: sender })
+                Role::Leader(Leader { flights: self, key, result: sender })
             }
         }
     }
@@ -78,13 +78,13 @@ impl Leader<'_> {
         self.is_in(&self.flights.0.lock())
     }
 
-    pub(super) fn complete(self, landing: FlightResult) {
-        self.landing.send_replace(Some(landing));
+    pub(super) fn complete(self, result: FlightResult) {
+        self.result.send_replace(Some(result));
     }
 
     fn is_in(&self, flights: &HashMap<String, Flight>) -> bool {
-        let own = self.landing.subscribe();
-        flights.get(self.key).is_some_and(|flight| flight.landing.same_channel(&own))
+        let own = self.result.subscribe();
+        flights.get(self.key).is_some_and(|flight| flight.result.same_channel(&own))
     }
 }
 

@@ -137,7 +137,7 @@ pub(crate) fn revise_info(core: &Core) -> Result<()> {
     let packets: Result<_> = core.config.protocol.versions().iter().map(encode).collect();
     *discovery.latest.lock() = packets.map_err(|e| e.context("cannot send INFO"))?;
     let (peer, now) = (discovery.own_peer.clone(), Instant::now());
-    core.registry.write().info(peer, about(&info), services, now)?;
+    core.registry.write().info(peer, details(&info), services, now)?;
     discovery.notify_changed();
     Ok(())
 }
@@ -153,8 +153,8 @@ pub(super) fn on_info(core: &Arc<Core>, version: Version, sender: &Text, info: I
         Ok((peer, services)) => (Arc::new(peer), services.unwrap_or_default()),
         Err(error) => return core.monitor.bad_message(sender, error.context("INFO")),
     };
-    let about = about(&info);
-    let change = core.registry.write().info(peer, about, services, Instant::now());
+    let details = details(&info);
+    let change = core.registry.write().info(peer, details, services, Instant::now());
     versions::on_announced(core, sender);
     let (event, reconnected) = match change {
         Err(error) => return core.monitor.refused(sender, error),
@@ -253,7 +253,7 @@ async fn fail_work_after_grace(core: Arc<Core>, node: String) {
     }
 }
 
-fn about(info: &Info) -> NodeDetails {
+fn details(info: &Info) -> NodeDetails {
     let object = |payload: &Payload| {
         if payload.is_nullish() { json!({}) } else { payload.parse().unwrap_or_default() }
     };

@@ -107,13 +107,13 @@ pub(super) async fn stop(core: Arc<Core>) {
     core.calls.close();
     core.streams.finish_uploads(grace.remaining().min(UPLOAD_GRACE)).await;
 
-    let goodbye = async {
+    let disconnect = async {
         core.receivers().traffic.catch_up().await;
         transit.flush().await?;
         transit.broadcast(Kind::Disconnect, Body::Disconnect).await?;
         transit.transporter.flush().await
     };
-    lifecycle.best_effort("say goodbye", goodbye).await;
+    lifecycle.best_effort("say goodbye", disconnect).await;
     lifecycle.enter(Phase::Closed);
     core.close();
     let close = async {

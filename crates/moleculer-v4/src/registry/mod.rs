@@ -56,7 +56,7 @@ pub(crate) struct NodeDetails {
 #[derive(Debug)]
 pub(crate) struct NodeRecord {
     pub(crate) peer: Arc<Peer>,
-    pub(crate) about: NodeDetails,
+    pub(crate) details: NodeDetails,
     pub(crate) offers: Vec<ServiceEntry>,
     /// When it last showed a sign of life or, if it is offline, when it left.
     last_seen: Instant,
@@ -67,7 +67,7 @@ pub(crate) struct NodeRecord {
 impl NodeRecord {
     /// The version that it speaks, if it is a Node.js node.
     fn node_js_version(&self) -> Option<Version> {
-        (self.about.client["type"] == "nodejs").then(|| self.peer.version())
+        (self.details.client["type"] == "nodejs").then(|| self.peer.version())
     }
 }
 
@@ -147,35 +147,35 @@ impl Registry {
     pub(crate) fn info(
         &mut self,
         mut peer: Arc<Peer>,
-        mut about: NodeDetails,
+        mut details: NodeDetails,
         services: Vec<Value>,
         now: Instant,
     ) -> Result<RegistryChange> {
-        about.seq = about.seq.max(1);
-        let news = self.classify_info(&peer, &about, services.is_empty());
-        match (news, self.nodes.get(&peer.id)) {
-            (RegistryChange::Nothing, _) => return Ok(news),
+        details.seq = details.seq.max(1);
+        let change = self.classify_info(&peer, &details, services.is_empty());
+        match (change, self.nodes.get(&peer.id)) {
+            (RegistryChange::Nothing, _) => return Ok(change),
             (RegistryChange::Updated, Some(known)) => peer = known.peer.clone(),
             (_, Some(_)) => drop(self.disconnect(&peer.id, now)),
             (_, None) => self.make_room()?,
         }
         let old = self.nodes.remove(&peer.id);
         for offer in old.iter().flat_map(|record| &record.offers) {
-            if news == RegistryChange::Updated {
+            if change == RegistryChange::Updated {
                 self.catalog.remove(offer, now);
             }
         }
         let parse = |entry| ServiceEntry::parse(&peer, entry, &self.catalog.defaults, now);
         let offers: Vec<_> = services.into_iter().filter_map(parse).collect();
         offers.iter().for_each(|offer| self.catalog.add(offer));
-        *peer.metadata.lock() = Arc::new(about.metadata.clone());
-        let record = NodeRecord { peer, about, offers, last_seen: now, pinged: None };
-        if news != RegistryChange::Updated {
+        *peer.metadata.lock() = Arc::new(details.metadata.clone());
+        let record = NodeRecord { peer, details, offers, last_seen: now, pinged: None };
+        if change != RegistryChange::Updated {
             self.old_node_js_nodes += usize::from(record.node_js_version() == Some(Version::V4));
             self.has_seen_new_node_js |= record.node_js_version() == Some(Version::V5);
         }
         self.nodes.insert(record.peer.id.clone(), record);
-        Ok(news)
+        Ok(change)
     }
 
     /// Applies a HEARTBEAT. Returns false if the sender must be asked for its INFO.
@@ -191,7 +191,7 @@ impl Registry {
         };
         record.last_seen = now;
         *record.peer.cpu.lock() = cpu;
-        seq.is_none_or(|seq| seq == record.about.seq)
+        seq.is_none_or(|seq| seq == record.details.seq)
     }
 
     /// Takes a node's services out of use. Returns `None` if it was not online.
@@ -249,11 +249,16 @@ impl Registry {
         self.catalog.forget_vacant(OFFLINE_RETENTION, now);
     }
 
-    fn classify_info(&self, peer: &Peer, about: &NodeDetails, withdrawal: bool) -> RegistryChange {
+    fn classify_info(
+        &self,
+        peer: &Peer,
+        details: &NodeDetails,
+        withdrawal: bool,
+    ) -> RegistryChange {
         let Some(known) = self.nodes.get(&peer.id) else {
             return RegistryChange::Connected;
         };
-        let same = known.about.instance_id == about.instance_id;
+        let same = known.details.instance_id == details.instance_id;
         if same {
             known.peer.speaks(peer.version());
         }
@@ -262,7 +267,7 @@ impl Registry {
             (true, true) if withdrawal => RegistryChange::Nothing,
             (true, _) => RegistryChange::Reconnected,
             (false, false) => RegistryChange::Restarted,
-            (false, true) if about.seq > known.about.seq => RegistryChange::Updated,
+            (false, true) if details.seq > known.details.seq => RegistryChange::Updated,
             (false, true) => RegistryChange::Nothing,
         }
     }

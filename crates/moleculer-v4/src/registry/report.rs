@@ -38,24 +38,24 @@ impl NodeRecord {
     /// The node as `$node.list` and the `$node` events show it. As in Node.js, times are whole
     /// seconds since this node `started`.
     pub(crate) fn describe(&self, started: Instant) -> Value {
-        let (about, gone) = (&self.about, self.peer.is_gone());
+        let (details, gone) = (&self.details, self.peer.is_gone());
         let last_seen = (self.last_seen - started).as_secs();
         json!({
             "id": *self.peer.id,
-            "instanceID": about.instance_id,
+            "instanceID": details.instance_id,
             "available": !gone,
             "local": self.peer.local,
             "lastHeartbeatTime": last_seen,
-            "config": about.config,
-            "client": about.client,
-            "metadata": about.metadata,
-            "ipList": about.ip_list,
+            "config": details.config,
+            "client": details.client,
+            "metadata": details.metadata,
+            "ipList": details.ip_list,
             "port": null,
-            "hostname": about.hostname,
+            "hostname": details.hostname,
             "udpAddress": null,
             "cpu": *self.peer.cpu.lock(),
             "cpuSeq": null,
-            "seq": about.seq,
+            "seq": details.seq,
             "offlineSince": gone.then_some(last_seen),
         })
     }

@@ -161,7 +161,7 @@ impl StreamSender {
             return;
         };
         let is_node = (self.core.registry.read().record(&peer.id))
-            .is_some_and(|record| record.about.client["type"] == "nodejs");
+            .is_some_and(|record| record.details.client["type"] == "nodejs");
         if is_node {
             // A reader that does not answer is told all the same.
             let _ = node::ping(&self.core, &peer.id, READER_PING_TIMEOUT).await;

@@ -123,7 +123,7 @@ async fn keys_follow_the_version_of_the_node_js_nodes() {
         let node = cluster.node("a", Service::new("s").action_with(counter("n").cache())).await;
         let mut info = info("1", 2, &[]);
         (info["ver"], info["client"]) = (version.into(), json!({"type": "nodejs"}));
-        cluster.puppet("far").await.send("INFO", info).await;
+        cluster.fake_node("far").await.send("INFO", info).await;
         settle().await;
         run(&node, json!({"id": "x"})).await;
         assert_eq!(node.cache().get(key).await.unwrap(), Some(1));

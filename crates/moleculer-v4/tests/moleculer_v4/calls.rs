@@ -61,7 +61,7 @@ async fn a_nested_call_inherits_and_its_meta_comes_back_even_on_failure() {
         Ok((failed.is_err(), ctx.id().to_owned()))
     });
     let (_server, client) = (cluster.node("a", outer).await, cluster.client().await);
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     far.offer(&["far.inner"]).await;
 
     let call = client.call::<(bool, String)>("v2.outer.run", ());
@@ -196,7 +196,7 @@ async fn visibility_is_kept() {
     }
     assert_eq!(reached, [(true, false), (false, false), (true, true)]);
 
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     let request = json!({"id": "1", "action": "s.private"});
     far.send("REQ.a", request).await;
     let error = &far.expect("RES").await["error"];
@@ -238,7 +238,7 @@ async fn m4_what_is_too_large_for_the_broker_is_a_prompt_error() {
 async fn a_bad_packet_is_counted_and_answered_and_the_next_is_served() {
     let cluster = Cluster::new();
     let server = cluster.node("a", test_service()).await;
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     far.send_text("REQ.a", "{").await;
     let odd = json!({"sender": "a b", "id": "0", "action": "test.echo"});
     far.send("REQ.a", odd).await;

@@ -24,7 +24,7 @@ async fn info_has_the_shape_that_node_reads_and_no_secret() {
         |_, (): ()| async { Ok(()) },
     );
     let _node = cluster.node("a", posts).await;
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     far.send("DISCOVER", json!({})).await;
     let info = far.expect("INFO").await;
     assert_eq!(info["services"][0]["name"], "$node");
@@ -41,7 +41,7 @@ async fn info_has_the_shape_that_node_reads_and_no_secret() {
 #[tokio::test(start_paused = true)]
 async fn an_info_counts_only_with_a_higher_seq_another_instance_or_after_a_disconnect() {
     let cluster = Cluster::new();
-    let (node, far) = (cluster.client().await, cluster.puppet("far").await);
+    let (node, far) = (cluster.client().await, cluster.fake_node("far").await);
     for (instance, seq, offered, known) in [
         ("1", 5, "a", "a"),
         ("1", 5, "b", "a"),
@@ -62,7 +62,7 @@ async fn an_info_counts_only_with_a_higher_seq_another_instance_or_after_a_disco
 async fn a_silent_node_is_given_up_and_its_next_heartbeat_brings_it_back() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
     let node = cluster.node("a", log.listen(Service::new("w"), "$node.*")).await;
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     far.offer(&["far.x"]).await;
     tokio::time::sleep(20 * SECOND).await;
     far.send("HEARTBEAT", json!({"cpu": 3})).await;
@@ -95,7 +95,7 @@ async fn heartbeats_keep_nodes_known() {
 #[tokio::test(start_paused = true)]
 async fn a_response_just_before_a_disconnect_is_not_lost() {
     let cluster = Cluster::new();
-    let (node, mut far) = (cluster.client().await, cluster.puppet("far").await);
+    let (node, mut far) = (cluster.client().await, cluster.fake_node("far").await);
     far.offer(&["far.x"]).await;
     let calls = (0..500).map(|_| node.call::<u8>("far.x", ()).into_future());
     let (outcomes, ()) = tokio::join!(futures_util::future::join_all(calls), async {
@@ -122,7 +122,7 @@ async fn m8_another_instance_with_our_id_is_reported_and_our_own_echo_is_not() {
     node.add_service(Service::new("more")).await.unwrap();
     assert!(log.take().await.is_empty());
 
-    cluster.puppet("a").await.offer(&["far.x"]).await;
+    cluster.fake_node("a").await.offer(&["far.x"]).await;
     assert_eq!(log.take().await[0].2["instanceID"], "1");
     assert!(!actions(&node).await.contains(&json!("far.x")));
 }
@@ -137,7 +137,7 @@ async fn pings_are_answered_and_raise_an_event() {
     let error = node.ping("nobody", SECOND).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Timeout);
 
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     far.send("PING", json!({"id": "p", "time": 7})).await;
     let pong = far.expect("PONG").await;
     assert_eq!((&pong["id"], &pong["time"]), (&json!("p"), &json!(7)));
@@ -179,7 +179,7 @@ async fn a_thousand_nodes_with_fifty_actions_each_are_known_and_one_more_is_refu
     let mut limits = Limits::default();
     limits.known_nodes = 1000;
     let node = cluster.builder("a").limits(limits).start().await.unwrap();
-    let (crowd, mut last) = (cluster.puppet("crowd").await, cluster.puppet("n999").await);
+    let (crowd, mut last) = (cluster.fake_node("crowd").await, cluster.fake_node("n999").await);
     for n in 0..=1000 {
         let name = |k| if k < 25 { format!("shared.{k}") } else { format!("own{n}.{k}") };
         let names: Vec<_> = (0..50).map(name).collect();

@@ -64,7 +64,7 @@ async fn an_event_carries_its_context() {
     let relay = Service::new("relay")
         .event("in", |ctx: Context, data: Value| async move { ctx.emit("out", data).await });
     let _node = cluster.node("a", relay).await;
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     let services = json!([{"name": "far", "events": {"out": {"name": "out", "group": "g"}}}]);
     far.send("INFO.a", json!({"services": services})).await;
     let event = json!({"id": "e", "event": "in", "data": [1], "meta": {"m": 1}, "level": 3, "requestID": "r"});

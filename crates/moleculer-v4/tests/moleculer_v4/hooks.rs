@@ -41,10 +41,10 @@ async fn hooks_run_in_order_and_a_failure_costs_one_packet() {
     let server = marked("server").service(test_service()).start().await.unwrap();
     let client = marked("client").start().await.unwrap();
 
-    let puppet = cluster.puppet("puppet").await;
+    let fake_node = cluster.fake_node("puppet").await;
     let heartbeat = r#"{"ver":"4","sender":"puppet","cpu":1}"#;
     for packet in [format!("21{heartbeat}"), format!("12{heartbeat}"), "panic".into()] {
-        puppet.send_text("HEARTBEAT", &packet).await;
+        fake_node.send_text("HEARTBEAT", &packet).await;
     }
     settle().await;
     assert_eq!(server.stats().bad_messages, 2);

@@ -45,7 +45,7 @@ async fn stopping_one_of_two_instances_under_load_fails_no_call() {
 #[tokio::test(start_paused = true)]
 async fn a_call_that_a_stopping_node_refuses_goes_to_another() {
     let cluster = Cluster::new();
-    let (client, mut far) = (cluster.client().await, cluster.puppet("far").await);
+    let (client, mut far) = (cluster.client().await, cluster.fake_node("far").await);
     far.offer(&["test.where"]).await;
     let _z = cluster.node("z", test_service()).await;
     settle().await;

@@ -4,12 +4,12 @@ use moleculer_v4::{ErrorKind, Node};
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use crate::support::{Cluster, Puppet, SECOND, info, settle, test_service};
+use crate::support::{Cluster, FakeNode, SECOND, info, settle, test_service};
 
-async fn announce(puppet: &Puppet, version: &str, actions: &[&str]) {
+async fn announce(fake_node: &FakeNode, version: &str, actions: &[&str]) {
     let mut info = info("1", 2, actions);
     info["ver"] = version.into();
-    puppet.send("INFO", info).await;
+    fake_node.send("INFO", info).await;
     settle().await;
 }
 
@@ -38,7 +38,7 @@ async fn knows(node: &Node, peer: &str) -> bool {
 #[tokio::test(start_paused = true)]
 async fn among_nodes_of_protocol_4_each_node_asks_once_in_protocol_5() {
     let cluster = Cluster::with("discovery=1s");
-    let (mut sent, old) = (broadcasts(&cluster).await, cluster.puppet("old").await);
+    let (mut sent, old) = (broadcasts(&cluster).await, cluster.fake_node("old").await);
     let a = cluster.node("rust-a", test_service()).await;
     let _b = cluster.node("rust-b", test_service()).await;
     announce(&old, "4", &[]).await;
@@ -55,7 +55,7 @@ async fn among_nodes_of_protocol_4_each_node_asks_once_in_protocol_5() {
 #[tokio::test(start_paused = true)]
 async fn an_action_is_looked_for_in_protocol_5_before_it_is_reported_missing() {
     let cluster = Cluster::with("discovery=1s");
-    let (old, mut new) = (cluster.puppet("old").await, cluster.puppet("new").await);
+    let (old, mut new) = (cluster.fake_node("old").await, cluster.fake_node("new").await);
     let node = cluster.node("rust", test_service()).await;
     announce(&old, "4", &[]).await;
     sleep(5 * SECOND).await;
@@ -73,7 +73,7 @@ async fn an_action_is_looked_for_in_protocol_5_before_it_is_reported_missing() {
 #[tokio::test(start_paused = true)]
 async fn among_nodes_of_protocol_5_protocol_4_is_given_up() {
     let cluster = Cluster::with("discovery=1s");
-    let (mut sent, new) = (broadcasts(&cluster).await, cluster.puppet("new").await);
+    let (mut sent, new) = (broadcasts(&cluster).await, cluster.fake_node("new").await);
     let _nodes = [
         cluster.node("rust-a", test_service()).await,
         cluster.node("rust-b", test_service()).await,
@@ -89,7 +89,7 @@ async fn among_nodes_of_protocol_5_protocol_4_is_given_up() {
 #[tokio::test(start_paused = true)]
 async fn a_chosen_protocol_4_stays_strict() {
     let cluster = Cluster::with("discovery=1s");
-    let (mut sent, new) = (broadcasts(&cluster).await, cluster.puppet("new").await);
+    let (mut sent, new) = (broadcasts(&cluster).await, cluster.fake_node("new").await);
     let node =
         Node::builder(format!("{}&protocol=4&node=rust", cluster.url)).start().await.unwrap();
     announce(&new, "5", &["far.a"]).await;
@@ -100,7 +100,7 @@ async fn a_chosen_protocol_4_stays_strict() {
 #[tokio::test(start_paused = true)]
 async fn any_packet_is_a_sign_of_life_and_a_call_brings_a_peer_back() {
     let cluster = Cluster::with("discovery=1s");
-    let (node, mut far) = (cluster.node("a", test_service()).await, cluster.puppet("far").await);
+    let (node, mut far) = (cluster.node("a", test_service()).await, cluster.fake_node("far").await);
     far.offer(&[]).await;
     let request = json!({"id": "1", "action": "test.echo"});
     for (topic, packet) in [
@@ -133,7 +133,7 @@ async fn a_node_without_heartbeats_is_kept_by_pings_and_gives_up_nobody() {
         .await
         .unwrap();
     let watcher = cluster.node("watcher", test_service()).await;
-    cluster.puppet("far").await.offer(&[]).await;
+    cluster.fake_node("far").await.offer(&[]).await;
     sleep(300 * SECOND).await;
     assert!(knows(&watcher, "rust").await && !knows(&watcher, "far").await);
     assert!(knows(&quiet, "far").await);

@@ -67,12 +67,12 @@ async fn load_and_latency_steer_calls_away_from_a_node() {
     for strategy in [Strategy::CpuUsage, Strategy::Latency] {
         let cluster = Cluster::new();
         let client = cluster.builder("c").strategy(strategy).start().await.unwrap();
-        let (busy, mut idle) = (cluster.puppet("busy").await, cluster.puppet("idle").await);
+        let (busy, mut idle) = (cluster.fake_node("busy").await, cluster.fake_node("idle").await);
         let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
-        for (puppet, cpu, time) in [(&busy, 90, 0), (&idle, 20, now)] {
-            puppet.offer(&["far.x"]).await;
-            puppet.send("HEARTBEAT", json!({"cpu": cpu})).await;
-            puppet.send("PONG.c", json!({"time": time, "arrived": time})).await;
+        for (fake_node, cpu, time) in [(&busy, 90, 0), (&idle, 20, now)] {
+            fake_node.offer(&["far.x"]).await;
+            fake_node.send("HEARTBEAT", json!({"cpu": cpu})).await;
+            fake_node.send("PONG.c", json!({"time": time, "arrived": time})).await;
         }
         settle().await;
         for _ in 0..10 {
@@ -89,7 +89,7 @@ async fn load_and_latency_steer_calls_away_from_a_node() {
 async fn the_latency_strategy_pings() {
     let cluster = Cluster::new();
     let _client = cluster.builder("c").strategy(Strategy::Latency).start().await;
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     far.offer(&[]).await;
     assert_eq!(far.expect("PING").await["sender"], "c");
 }
@@ -119,7 +119,7 @@ async fn retries_follow_the_call_then_the_action_then_the_node() {
 #[tokio::test(start_paused = true)]
 async fn each_try_has_a_new_id_and_only_retryable_errors_are_tried_again() {
     let cluster = Cluster::new();
-    let (client, mut far) = (cluster.client().await, cluster.puppet("far").await);
+    let (client, mut far) = (cluster.client().await, cluster.fake_node("far").await);
     far.offer(&["far.x"]).await;
     let call = client.call::<()>("far.x", ()).timeout(SECOND).retries(5);
     let (outcome, (first, second)) = tokio::join!(call, async {

@@ -71,7 +71,7 @@ async fn bytes_and_objects_travel_both_ways_with_every_serializer_and_protocol()
 async fn m1_packets_out_of_order_and_repeated_make_one_run() {
     let (cluster, (service, mut saved)) = (Cluster::new(), saving());
     let node = cluster.node("a", service).await;
-    let mut far = cluster.puppet("far").await;
+    let mut far = cluster.fake_node("far").await;
     let mut open = piece(0, true, Value::Null);
     open["meta"] = json!({"name": "x"});
     let second = piece(2, true, json!({"type": "Buffer", "data": [50]}));
@@ -164,7 +164,7 @@ async fn an_upload_whose_call_is_dropped_does_not_look_complete() {
 #[tokio::test(start_paused = true)]
 async fn a_lost_packet_fails_the_stream_and_strays_are_forgotten() {
     let (cluster, (service, mut saved)) = (Cluster::new(), saving());
-    let (node, far) = (cluster.node("a", service).await, cluster.puppet("far").await);
+    let (node, far) = (cluster.node("a", service).await, cluster.fake_node("far").await);
     let mut stray = piece(9, true, json!("x"));
     stray["id"] = "stray".into();
     for packet in [piece(0, true, Value::Null), piece(2, false, Value::Null), stray] {

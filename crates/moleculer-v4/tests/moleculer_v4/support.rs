@@ -57,22 +57,22 @@ impl Cluster {
         mesh_core::mem::Tap::new(&self.name)
     }
 
-    pub(crate) async fn puppet(&self, id: &str) -> Puppet {
+    pub(crate) async fn fake_node(&self, id: &str) -> FakeNode {
         let bus = mesh_core::mem::pubsub(&self.name, &Limits::default());
         let inbox = bus.subscribe(&format!("MOL.*.{id}"), None).await.unwrap();
         let id = id.to_owned();
-        Puppet { id, bus, inbox }
+        FakeNode { id, bus, inbox }
     }
 }
 
 /// A node whose JSON packets the test writes and reads itself.
-pub(crate) struct Puppet {
+pub(crate) struct FakeNode {
     id: String,
     bus: Arc<dyn PubSub>,
     inbox: Inbox<Message>,
 }
 
-impl Puppet {
+impl FakeNode {
     /// Publishes on `MOL.<topic>`, filling in `ver` and `sender` where they are missing.
     pub(crate) async fn send(&self, topic: &str, mut packet: Value) {
         let fields = packet.as_object_mut().unwrap();
@@ -93,7 +93,7 @@ impl Puppet {
         settle().await;
     }
 
-    /// The next packet of this kind that was sent to the puppet; others are skipped.
+    /// The next packet of this kind that was sent to this node; others are skipped.
     pub(crate) async fn expect(&mut self, kind: &str) -> Value {
         let topic = format!("MOL.{kind}.{}", self.id);
         loop {

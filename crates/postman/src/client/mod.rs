@@ -115,7 +115,7 @@ impl Caller {
             let answer = deadline.run(service, self.deliver(&outgoing)).await?;
             let answer = answer.unwrap_or_default();
             let mut response = answer
-                .to_http(&method, |flaw| monitor.bad_message(service, flaw))
+                .to_http(&method, |invalid_entry| monitor.bad_message(service, invalid_entry))
                 .inspect_err(|error| monitor.bad_message(service, error))
                 .map_err(|error| error.context(format_args!("the response of {service:?}")))?;
             response.extensions_mut().insert(RequestId(outgoing.id));

@@ -56,20 +56,20 @@ impl Routes {
         }
     }
 
-    /// Marks `service` as down for the time `lasts`. Returns whether it was not already down.
-    pub(super) fn down(&mut self, service: &str, now: Instant, lasts: Duration) -> bool {
+    /// Marks `service` as down for the time `duration`. Returns whether it was not already down.
+    pub(super) fn down(&mut self, service: &str, now: Instant, duration: Duration) -> bool {
         let is_news = !matches!(self.route(service, now), Route::Down(_));
-        let lasts = lasts.min(MAX_OUTAGE);
-        self.note(service, Route::Down(now + lasts), now, lasts);
+        let duration = duration.min(MAX_OUTAGE);
+        self.note(service, Route::Down(now + duration), now, duration);
         is_news
     }
 
-    fn note(&mut self, service: &str, route: Route, now: Instant, lasts: Duration) {
+    fn note(&mut self, service: &str, route: Route, now: Instant, duration: Duration) {
         if self.notes.len() >= self.limit {
             self.notes.retain(|_, note| now < note.until);
         }
         if self.notes.len() < self.limit || self.notes.contains_key(service) {
-            let until = now + lasts;
+            let until = now + duration;
             self.notes.insert(service.to_owned(), Entry { route, until });
         }
     }

@@ -50,14 +50,15 @@ pub(super) fn to_entries(headers: &HeaderMap, length: Option<usize>) -> Result<V
 /// The end-to-end headers among `entries`, and the first entry that had to be left out because it
 /// is no header. A `Content-Length` is restated as `length`, if that is known.
 pub(super) fn from_entries(entries: &[Bytes], length: Option<usize>) -> (HeaderMap, Option<Error>) {
-    let mut flaw = check_count(entries.len()).err();
+    let mut invalid_entry = check_count(entries.len()).err();
     let entries = &entries[..entries.len().min(MAX_HEADERS)];
     let mut headers = HeaderMap::with_capacity(entries.len());
     for (index, entry) in entries.iter().enumerate() {
         // The entry is not quoted: it may be a credential.
         if let Err(why) = append(&mut headers, entry) {
             let number = index + 1;
-            flaw.get_or_insert_with(|| Error::invalid(format_args!("header entry {number} {why}")));
+            invalid_entry
+                .get_or_insert_with(|| Error::invalid(format_args!("header entry {number} {why}")));
         }
     }
     if headers.keys().any(|name| HOP_BY_HOP.contains(name)) {
@@ -70,7 +71,7 @@ pub(super) fn from_entries(entries: &[Bytes], length: Option<usize>) -> (HeaderM
     {
         headers.insert(CONTENT_LENGTH, length.into());
     }
-    (headers, flaw)
+    (headers, invalid_entry)
 }
 
 pub(super) fn check_count(count: usize) -> Result<()> {

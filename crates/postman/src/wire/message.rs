@@ -44,9 +44,9 @@ impl Request {
                 .map_err(|_| Error::invalid("the method is not an HTTP method"))?;
         }
         *request.uri_mut() = endpoint::to_uri(self.endpoint.clone())?;
-        let (headers, flaw) = headers::from_entries(&self.headers, Some(self.body.len()));
+        let (headers, invalid_entry) = headers::from_entries(&self.headers, Some(self.body.len()));
         *request.headers_mut() = headers;
-        flaw.map_or(Ok(request), Err)
+        invalid_entry.map_or(Ok(request), Err)
     }
 }
 
@@ -85,9 +85,9 @@ impl Response {
     ) -> Result<http::Response<Bytes>> {
         let status = final_status(self.status_code)?;
         let (body, length) = content(status, method, &self.body);
-        let (headers, flaw) = headers::from_entries(&self.headers, length);
-        if let Some(flaw) = flaw {
-            left_out(flaw);
+        let (headers, invalid_entry) = headers::from_entries(&self.headers, length);
+        if let Some(invalid_entry) = invalid_entry {
+            left_out(invalid_entry);
         }
         let mut response = http::Response::new(body);
         *response.status_mut() = status;

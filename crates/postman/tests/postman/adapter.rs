@@ -10,16 +10,16 @@ use mesh_core::{
 use postman::{Error, ErrorKind, Limits, adapter, http, service_fn};
 use serde_json::json;
 
-use crate::support::{Net, request, settle};
+use crate::support::{TestBroker, request, settle};
 
-async fn join(net: &Net) -> Arc<dyn Mesh> {
+async fn join(net: &TestBroker) -> Arc<dyn Mesh> {
     let broker = format!("{}?node=tool", net.url).into();
     adapter::join(broker, Limits::default()).await.unwrap()
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_call_carries_its_target_headers_deadline_and_correlation_id() {
-    let mesh = join(&Net::new()).await;
+    let mesh = join(&TestBroker::new()).await;
     let describe = async |request: Request| {
         let seconds = request.deadline.unwrap().remaining().as_secs();
         let Request { target, method, headers, correlation_id, .. } = request;
@@ -46,7 +46,7 @@ async fn a_call_carries_its_target_headers_deadline_and_correlation_id() {
 #[tokio::test(start_paused = true)]
 async fn an_error_keeps_its_kind_message_and_payload() {
     use ErrorKind::*;
-    let mesh = join(&Net::new()).await;
+    let mesh = join(&TestBroker::new()).await;
     for kind in [Invalid, Denied, NotFound, Timeout, Unavailable, Failed] {
         let fail = move |request: Request| async move {
             let error = Error::new(kind, "née: 100%\n").with_code(307);
@@ -70,7 +70,7 @@ async fn an_error_keeps_its_kind_message_and_payload() {
 
 #[tokio::test(start_paused = true)]
 async fn a_status_survives_being_served_again() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let teapot = async |_| Ok(http::Response::builder().status(418).body("tea".into()).unwrap());
     let _pot = net.serve("pot", service_fn(teapot)).await;
     let (mesh, inner) = (join(&net).await, join(&net).await);
@@ -86,7 +86,7 @@ async fn a_status_survives_being_served_again() {
 
 #[tokio::test(start_paused = true)]
 async fn a_listener_gets_one_way_requests_until_it_is_dropped() {
-    let mesh = join(&Net::new()).await;
+    let mesh = join(&TestBroker::new()).await;
     let mut events = mesh.listen("log", "any").await.unwrap();
     for name in ["log", "log/errors"] {
         let mut event = Event::new(name, "line");

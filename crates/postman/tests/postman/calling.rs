@@ -7,11 +7,11 @@ use mesh_core::transport::amqp::Field;
 use postman::{Body, ErrorCode, ErrorKind, PostmanError, RequestId, http::Request, wire};
 use tower_service::Service;
 
-use crate::support::{Net, get, header, message, settle, sleeper};
+use crate::support::{TestBroker, get, header, message, settle, sleeper};
 
 #[tokio::test(start_paused = true)]
 async fn a_request_suits_both_the_go_sidecar_and_the_specification() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (web, mut queue) = (net.instance("web").await, net.queue("postman.req.a").await);
     let request = Request::put("http://ignored/c%2Fd?q=a%20b")
         .header("x-tag", "a")
@@ -42,7 +42,7 @@ async fn a_request_suits_both_the_go_sidecar_and_the_specification() {
 
 #[tokio::test(start_paused = true)]
 async fn the_go_queue_is_preferred_and_no_request_reaches_both() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let web = net.instance("web").await;
     let mut spec = net.queue("postman.request.a").await;
     let (response, ()) = tokio::join!(web.call("a", get("/")), net.answer(&mut spec, |_| {}));
@@ -63,7 +63,7 @@ async fn the_go_queue_is_preferred_and_no_request_reaches_both() {
 
 #[tokio::test(start_paused = true)]
 async fn an_unknown_service_is_not_found_and_gets_no_queue() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let web = net.instance("web").await;
     let called = web.call("a", get("/")).await.unwrap_err();
     for error in [called, web.send("a", get("/")).await.unwrap_err()] {
@@ -80,7 +80,7 @@ async fn an_unknown_service_is_not_found_and_gets_no_queue() {
 
 #[tokio::test(start_paused = true)]
 async fn what_cannot_be_sent_fails_before_anything_is_published() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let web = net.limited("web", |limits| limits.message_bytes = 1000).await;
     let mut tap = mesh_core::mem::Tap::new(&net.url["mem://".len()..]);
     for id in ["a b", "a\r\nb", "*", "#", "", "é", &"a".repeat(240)] {
@@ -101,7 +101,7 @@ async fn what_cannot_be_sent_fails_before_anything_is_published() {
 
 #[tokio::test(start_paused = true)]
 async fn p2_a_bad_status_fails_its_call_and_a_bad_header_is_left_out() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (web, mut queue) = (net.instance("web").await, net.queue("postman.req.a").await);
     for status in [0, 100, 1000, -200, 65_536 + 200] {
         let answer = net.answer(&mut queue, |response| response.status_code = status);
@@ -120,7 +120,7 @@ async fn p2_a_bad_status_fails_its_call_and_a_bad_header_is_left_out() {
 
 #[tokio::test(start_paused = true)]
 async fn both_forms_of_error_reply_end_their_call() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (web, mut queue) = (net.instance("web").await, net.queue("postman.req.a").await);
     for (code, kind, with_response) in [
         ("invalid_format", ErrorKind::Invalid, false),
@@ -152,7 +152,7 @@ async fn both_forms_of_error_reply_end_their_call() {
 
 #[tokio::test(start_paused = true)]
 async fn replies_that_name_no_call_fail_none() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (web, mut queue) = (net.instance("web").await, net.queue("postman.req.a").await);
     let service = async {
         let request = wire::Request::from_bytes(queue.next().await.body).unwrap();
@@ -174,7 +174,7 @@ async fn replies_that_name_no_call_fail_none() {
 
 #[tokio::test(start_paused = true)]
 async fn shutdown_ends_waiting_calls_and_refuses_new_ones() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (web, mut queue) = (net.instance("web").await, net.queue("postman.req.a").await);
     let stop = async {
         queue.next().await;
@@ -189,7 +189,7 @@ async fn shutdown_ends_waiting_calls_and_refuses_new_ones() {
 
 #[tokio::test(start_paused = true)]
 async fn a_client_is_a_tower_service_and_so_can_be_served() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (_a, gate) = (net.serve("a", sleeper()).await, net.instance("gate").await);
     gate.serve(net.instance("inner").await.client("a")).await.unwrap();
     let mut client = gate.client("gate");

@@ -13,7 +13,7 @@ use postman::{
 };
 use tokio::{sync::mpsc, time::Instant};
 
-use crate::support::{Net, REPLIES, get, header, message, request, settle, sleeper};
+use crate::support::{REPLIES, TestBroker, get, header, message, request, settle, sleeper};
 
 const GO: &str = "postman.req.a";
 const SPEC: &str = "postman.request.a";
@@ -21,7 +21,7 @@ const V1: [(&str, Field); 1] = [("version", Field::I32(1))];
 
 #[tokio::test(start_paused = true)]
 async fn a_router_is_served_with_the_context_of_each_request() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let item = async |Path(id): Path<String>, Extension(context): Extension<Context>| {
         format!("{id} {} {:?}", context.caller(), context.deadline().remaining())
     };
@@ -37,7 +37,7 @@ async fn a_router_is_served_with_the_context_of_each_request() {
 
 #[tokio::test(start_paused = true)]
 async fn both_queues_are_served_whatever_type_the_version_has() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (_a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     let versions = [Field::I32(1), Field::U32(1), Field::I64(1), Field::text("1")];
     let headers = versions.map(|version| vec![("version", version)]);
@@ -53,7 +53,7 @@ async fn both_queues_are_served_whatever_type_the_version_has() {
 
 #[tokio::test(start_paused = true)]
 async fn a_one_way_request_runs_and_is_not_answered() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (seen, mut runs) = mpsc::unbounded_channel();
     let note = service_fn(move |request| {
         let one_way = request.extensions().get::<Context>().unwrap().is_one_way();
@@ -72,7 +72,7 @@ async fn a_one_way_request_runs_and_is_not_answered() {
 
 #[tokio::test(start_paused = true)]
 async fn p1_a_go_caller_gets_a_504_in_time_and_nothing_later() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (_a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     let start = Instant::now();
     net.publish(GO, request(b"/20").to_bytes(), &[]).await;
@@ -86,7 +86,7 @@ async fn p1_a_go_caller_gets_a_504_in_time_and_nothing_later() {
 
 #[tokio::test(start_paused = true)]
 async fn a_go_caller_gets_nothing_from_an_instance_that_was_frozen() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     net.publish(GO, request(b"/2").to_bytes(), &[]).await;
     settle().await;
@@ -97,7 +97,7 @@ async fn a_go_caller_gets_nothing_from_an_instance_that_was_frozen() {
 
 #[tokio::test(start_paused = true)]
 async fn a_handler_ends_with_its_caller_or_at_the_handler_timeout() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let builder = Instance::builder(&net.url, "a").handler_timeout(Duration::from_secs(5));
     let a = builder.start().await.unwrap();
     a.serve(sleeper()).await.unwrap();
@@ -111,7 +111,7 @@ async fn a_handler_ends_with_its_caller_or_at_the_handler_timeout() {
 
 #[tokio::test(start_paused = true)]
 async fn p2_a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     for (method, entry, why) in [
         ("GET", "no colon", "header entry 1 has no colon"),
@@ -138,7 +138,7 @@ async fn p2_a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
 
 #[tokio::test(start_paused = true)]
 async fn p5_an_endpoint_is_only_ever_a_path() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (_a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     for (endpoint, uri) in [
         (&b"@127.0.0.1:9/"[..], "/@127.0.0.1:9/"),
@@ -155,7 +155,7 @@ async fn p5_an_endpoint_is_only_ever_a_path() {
 
 #[tokio::test(start_paused = true)]
 async fn what_does_not_decode_is_answered_only_if_it_has_reply_to() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     let (mut crowded, mut looping) = (request(b"/"), request(b"/"));
     crowded.headers = vec![Bytes::new(); wire::MAX_HEADERS + 1];
@@ -179,7 +179,7 @@ async fn what_does_not_decode_is_answered_only_if_it_has_reply_to() {
 
 #[tokio::test(start_paused = true)]
 async fn another_version_goes_back_to_the_queue_a_few_times() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     let (body, v2) = (request(b"/").to_bytes(), [("version", Field::I32(2))]);
     net.publish(SPEC, body.clone(), &v2).await;
@@ -198,7 +198,7 @@ async fn another_version_goes_back_to_the_queue_a_few_times() {
 
 #[tokio::test(start_paused = true)]
 async fn a_failing_handler_fails_only_its_request() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let a = net.limited("a", |limits| limits.message_bytes = 1000).await;
     let moody = service_fn(async |request| match request.uri().path() {
         "/panic" => panic!("a secret"),
@@ -229,7 +229,7 @@ async fn a_failing_handler_fails_only_its_request() {
 
 #[tokio::test(start_paused = true)]
 async fn requests_run_concurrently_up_to_the_prefetch() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let a = net.limited("a", |limits| limits.prefetch = 4).await;
     a.serve(sleeper()).await.unwrap();
     let (start, uris) = (Instant::now(), (0..12).map(|n| format!("/1?{n}")));
@@ -241,7 +241,7 @@ async fn requests_run_concurrently_up_to_the_prefetch() {
 
 #[tokio::test(start_paused = true)]
 async fn shutdown_answers_what_was_taken_and_then_leaves() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let (a, web) = (net.serve("a", sleeper()).await, net.instance("web").await);
     let stop = async {
         settle().await;
@@ -255,7 +255,7 @@ async fn shutdown_answers_what_was_taken_and_then_leaves() {
 
 #[tokio::test(start_paused = true)]
 async fn the_request_of_a_dropped_instance_goes_to_another() {
-    let net = Net::new();
+    let net = TestBroker::new();
     let stuck = net.serve("a", service_fn(|_| std::future::pending())).await;
     let web = net.instance("web").await;
     let replace = async {

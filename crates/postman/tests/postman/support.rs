@@ -15,12 +15,12 @@ use postman::{
 
 pub(crate) const REPLIES: &str = "postman.resp.peer";
 
-pub(crate) struct Net {
+pub(crate) struct TestBroker {
     pub(crate) url: String,
     pub(crate) amqp: Arc<dyn Amqp>,
 }
 
-impl Net {
+impl TestBroker {
     pub(crate) fn new() -> Self {
         let name = uuid::Uuid::new_v4().to_string();
         Self { url: format!("mem://{name}"), amqp: mesh_core::mem::amqp(&name, &Limits::default()) }

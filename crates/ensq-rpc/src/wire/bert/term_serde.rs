@@ -22,7 +22,7 @@ struct Content<'a>(&'a Term);
 
 impl Serialize for Content<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let formless = |what| Err(ser::Error::custom(format_args!("only BERT can hold {what}")));
+        let unsupported = |what| Err(ser::Error::custom(format_args!("only BERT can hold {what}")));
         match self.0 {
             term if !serializer.is_human_readable() => {
                 serializer.serialize_bytes(&term.encode().map_err(ser::Error::custom)?)
@@ -41,7 +41,7 @@ impl Serialize for Content<'_> {
                 (_, Ok(n)) => serializer.serialize_i64(n),
                 _ => serializer.serialize_i128(*n),
             },
-            Term::BigInteger { .. } => formless("an integer of over 128 bits"),
+            Term::BigInteger { .. } => unsupported("an integer of over 128 bits"),
             Term::Float(x) if x.is_finite() => serializer.serialize_f64(*x),
             Term::Float(x) => Err(ser::Error::custom(format_args!("{x} is not finite"))),
             Term::Atom(name) => match name.parse() {
@@ -53,7 +53,7 @@ impl Serialize for Content<'_> {
                 Err(_) => serializer.serialize_bytes(bytes),
             },
             Term::Tuple(items) | Term::List(items) => serializer.collect_seq(items),
-            Term::ImproperList(..) => formless("an improper list"),
+            Term::ImproperList(..) => unsupported("an improper list"),
             Term::Map(pairs) => serializer.collect_map(pairs.iter().map(|(k, v)| (Key(k), v))),
         }
     }

@@ -201,7 +201,7 @@ async fn describe(
         ("separator", (prefix.separator != '.').then(|| prefix.separator.to_string())),
     ];
     let name = namespace.map_or("no namespace".into(), |name| format!("namespace {name:?}"));
-    let mut doubts = Vec::new();
+    let mut unknowns = Vec::new();
     let is_compressed = match cluster.format {
         Format::Readable { serializer, version, is_compressed } => {
             let compressed = if is_compressed { ", compressed" } else { "" };
@@ -212,32 +212,32 @@ async fn describe(
                 some_of(nodes)
             );
             report.ok("cluster", detail).await?;
-            let twin = match (serializer, version) {
+            let lookalike = match (serializer, version) {
                 (Serializer::MsgPack, _) => Some(Serializer::Notepack),
                 (Serializer::Json, Version::V5) => Some(Serializer::JsonExt),
                 _ => None,
             };
             let chosen = url.option("serializer").and_then(|name| name.parse().ok());
-            if twin.is_none() || chosen != twin {
+            if lookalike.is_none() || chosen != lookalike {
                 options.push((
                     "serializer",
                     (serializer != Serializer::Json).then(|| serializer.to_string()),
                 ));
             }
-            doubts.extend(twin.map(|twin| {
-                ("serializer", format!("{serializer} and {twin} look alike in these packets"))
+            unknowns.extend(lookalike.map(|lookalike| {
+                ("serializer", format!("{serializer} and {lookalike} look alike in these packets"))
             }));
             options.push(("protocol", (version != Version::V4).then(|| version.to_string())));
             is_compressed
         }
         Format::Encrypted { is_compressed } => {
             report.ok("cluster", format!("{name}, encrypted")).await?;
-            doubts.push((
+            unknowns.push((
                 "serializer",
                 "the encryption hides it, the protocol version and any compression".into(),
             ));
             if url.option("encryption_key_file").is_none() {
-                doubts.push((
+                unknowns.push((
                     "encryption",
                     "put the key in FILE, and add encryption_iv=TEXT if the nodes have an IV"
                         .into(),
@@ -250,7 +250,7 @@ async fn describe(
     };
     if is_compressed {
         let method = cluster.compression_method.map(str::to_owned).or_else(|| {
-            doubts.push(("compression", "no packet was large enough to show the method".into()));
+            unknowns.push(("compression", "no packet was large enough to show the method".into()));
             url.option("compression")
         });
         options.push(("compression", Some(method.unwrap_or("deflate".into()))));
@@ -260,10 +260,10 @@ async fn describe(
     if cluster.has_broker_balancing {
         options.push(("balancer", Some("false".into())));
     } else if connection.can_balance() && url.option("balancer").is_none() {
-        doubts.push(("balancer", "if the nodes set disableBalancer, add balancer=false".into()));
+        unknowns.push(("balancer", "if the nodes set disableBalancer, add balancer=false".into()));
     }
     if !cluster.has_discovery && url.option("discoverer").is_none() {
-        doubts.push((
+        unknowns.push((
             "discoverer",
             "calls pass but no heartbeat; for a Redis discoverer add discoverer=redis://HOST"
                 .into(),
@@ -279,8 +279,8 @@ async fn describe(
             echo.map(|()| format!("may send and receive under {}", prefix.topic(&[]))),
         )
         .await?;
-    for (check, doubt) in doubts {
-        report.unknown(check, doubt).await?;
+    for (check, detail) in unknowns {
+        report.unknown(check, detail).await?;
     }
     report.url(&options).await
 }

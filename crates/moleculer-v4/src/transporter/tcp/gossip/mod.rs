@@ -96,10 +96,10 @@ impl Cluster {
     /// Handles the first packet of a peer's connection.
     pub(super) fn handle_hello(&mut self, hello: &Packet, at: Address, now: Instant) -> Result<()> {
         let member = self.admit(&hello.sender, now)?;
-        let mistaken = member.likely_version() != Some(hello.version);
+        let version_changed = member.likely_version() != Some(hello.version);
         (member.seen, member.version, member.last_seen) = (Some(at), Some(hello.version), now);
         member.inbound += 1;
-        if mistaken && member.online {
+        if version_changed && member.online {
             self.deliver_info(&hello.sender);
         }
         Ok(())
