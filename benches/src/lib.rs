@@ -1,9 +1,10 @@
 //! What the benchmark's programs share.
 //!
-//! `mesh-bench` conducts a run. It starts brokers, and for each contender a service and a caller:
-//! `mesh` itself, a Node peer, or a role of `bench-role`. A caller reads a [`Job`] a line and
+//! `mesh-bench` leads a run. It starts brokers, and for each contender a service and a caller:
+//! `bench-moleculer`, a role of `bench-role`, `mesh` itself or a Node.js peer. A caller reads a [`Job`] a line and
 //! answers each with an [`Outcome`].
 
+pub mod load;
 pub mod samples;
 
 use serde::{Deserialize, Serialize};

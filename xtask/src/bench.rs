@@ -16,7 +16,7 @@ pub(crate) fn measure(args: &[&str]) -> Result<()> {
         setup::install()?;
         run(&mut cargo(
             "build --profile default-release -p mesh-cli -p mesh-bench \
-             --bin mesh --bin postman --bin bench-role --bin bench-shop",
+             --bin mesh --bin postman --bin bench-moleculer --bin bench-role --bin bench-shop",
         ))?;
     }
     run(&mut cargo("build --workspace --all-features"))?;

@@ -3,7 +3,6 @@
 
 mod bare;
 mod crowd;
-mod load;
 mod typed;
 mod web;
 
@@ -11,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
-use tokio::runtime;
 
 #[derive(Parser)]
 enum Role {
@@ -19,8 +17,6 @@ enum Role {
     Bare { side: Side, protocol: Protocol, url: String, size: usize },
     /// One end of an echo through a protocol crate's typed API, on `default` or this many threads
     Typed { threads: String, side: Side, protocol: Protocol, url: String, size: usize },
-    /// A Moleculer node that does other work than an echo
-    Moleculer { threads: String, work: typed::Work, url: String, size: usize },
     /// An HTTP server that echoes each request's body after a delay
     Backend { port: u16, delay_ms: u64 },
     /// An HTTP client with one connection for each call in flight
@@ -49,19 +45,10 @@ enum Protocol {
 fn main() -> Result<()> {
     let role = Role::parse();
     let threads = match &role {
-        Role::Typed { threads, .. } | Role::Moleculer { threads, .. } => threads,
+        Role::Typed { threads, .. } => threads,
         _ => "1",
     };
-    let runtime = match threads {
-        // This is what `#[tokio::main]` builds.
-        "default" => runtime::Runtime::new(),
-        "1" => runtime::Builder::new_current_thread().enable_all().build(),
-        workers => runtime::Builder::new_multi_thread()
-            .worker_threads(workers.parse()?)
-            .enable_all()
-            .build(),
-    };
-    runtime?.block_on(run(role))
+    mesh_bench::load::runtime(threads)?.block_on(run(role))
 }
 
 async fn run(role: Role) -> Result<()> {
@@ -70,7 +57,6 @@ async fn run(role: Role) -> Result<()> {
         Role::Typed { side, protocol, url, size, .. } => {
             typed::echo(side, protocol, &url, size).await
         }
-        Role::Moleculer { work, url, size, .. } => typed::moleculer(work, &url, size).await,
         Role::Backend { port, delay_ms } => web::serve(port, Duration::from_millis(delay_ms)).await,
         Role::Http { port, path, size } => web::call(port, &path, size).await,
         Role::Shopper { port } => web::add_products(port).await,

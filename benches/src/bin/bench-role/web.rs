@@ -8,10 +8,11 @@ use http::{Request, Response, header};
 use http_body_util::{BodyExt, Full};
 use hyper::{body::Incoming, client, server, service::service_fn};
 use hyper_util::rt::TokioIo;
-use mesh_bench::samples;
+use mesh_bench::{
+    load::{Caller, call_in_tasks},
+    samples,
+};
 use tokio::net::{TcpListener, TcpStream};
-
-use crate::load::{Caller, call_in_tasks};
 
 /// One connection, on which the same request is made again and again.
 struct Connection {

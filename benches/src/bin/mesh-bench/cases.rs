@@ -47,6 +47,7 @@ pub(crate) fn all() -> Vec<Case> {
         Case::Instructions(Mesh::MOLECULER),
         Case::Instructions(Mesh::KAA),
         Case::Other("local calls", "local", "JSON"),
+        Case::Other("local calls, unparsed", "unparsed", "JSON"),
         Case::Other("events", "emit", "JSON"),
         Case::Other("streams, JSON", "stream", "JSON"),
         Case::Other("streams, CBOR", "stream", "CBOR"),
@@ -188,11 +189,13 @@ impl Run<'_> {
         for (who, threads) in RUNTIMES.into_iter().chain([(NODE, "")]) {
             let url = format!("{broker}?serializer={serializer}&namespace={}", rig.short_name());
             let program = |work: &str, node| match who {
+                // Node.js never encodes a local call.
+                NODE if work == "unparsed" => rig.node(&format!("local {url}&node={node} {size}")),
                 NODE => rig.node(&format!("{work} {url}&node={node} {size}")),
-                _ => Ok(rig.role(&format!("moleculer {threads} {work} {url}&node={node} {size}"))),
+                _ => Ok(rig.moleculer(&format!("{threads} {work} {url}&node={node} {size}"))),
             };
             let mut services = Vec::new();
-            if work != "local" {
+            if !matches!(work, "local" | "unparsed") {
                 services.push(rig.service(program("serve", SERVICE)?).await?);
             }
             let caller = rig.caller(program(work, CALLER)?).await?;
@@ -214,9 +217,9 @@ impl Run<'_> {
         let (rig, mesh, mut contenders) = (self.rig, Mesh::MOLECULER, Vec::new());
         for workers in ["1", "2"] {
             let url = format!("{}?namespace={}", mesh.url(rig).await?, rig.short_name());
-            let service = rig.role(&format!("moleculer {workers} serve {url} {SMALL}"));
+            let service = rig.moleculer(&format!("{workers} serve {url} {SMALL}"));
             let service = rig.service(service).await?;
-            let caller = rig.role(&format!("moleculer default compute {url} {SMALL}"));
+            let caller = rig.moleculer(&format!("default compute {url} {SMALL}"));
             contenders.push(Contender::new(workers, rig.caller(caller).await?, vec![service]));
         }
         let figures = self.compare(Section::Computing, mesh, &mut contenders).await?;

@@ -71,12 +71,12 @@ impl Mesh {
     /// A service and its caller on the typed API, apart from any others on the same broker.
     pub(crate) async fn typed(self, rig: &Rig, threads: &str, size: usize) -> Result<[Command; 2]> {
         let (protocol, url, name) = (self.protocol, self.url(rig).await?, rig.short_name());
-        Ok([("serve", SERVICE), ("call", CALLER)].map(|(side, node)| {
-            let url = match protocol {
-                "moleculer" => format!("{}&namespace={name}", self.with_node(&url, node)),
-                _ => format!("{url}#{name}"),
-            };
-            rig.role(&format!("typed {threads} {side} {protocol} {url} {size}"))
+        Ok([("serve", SERVICE), ("call", CALLER)].map(|(side, node)| match protocol {
+            "moleculer" => {
+                let url = self.with_node(&url, node);
+                rig.moleculer(&format!("{threads} {side} {url}&namespace={name} {size}"))
+            }
+            _ => rig.role(&format!("typed {threads} {side} {protocol} {url}#{name} {size}")),
         }))
     }
 

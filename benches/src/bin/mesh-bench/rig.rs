@@ -37,7 +37,11 @@ impl Rig {
         self.ours(&format!("bench-role {arguments}"))
     }
 
-    /// Node Moleculer, with space-separated arguments.
+    pub(crate) fn moleculer(&self, arguments: &str) -> Command {
+        self.ours(&format!("bench-moleculer {arguments}"))
+    }
+
+    /// Moleculer on Node.js, with space-separated arguments.
     pub(crate) fn node(&self, arguments: &str) -> Result<Command> {
         let mut command = lab::node("bench/moleculer.js")?;
         command.args(arguments.split(' '));

@@ -11,12 +11,15 @@ use std::{collections::VecDeque, time::Instant};
 
 use anyhow::{Context, Result, bail};
 use kaa_ism::wire::{Layout, Record};
-use mesh_bench::samples::{self, CALLER, SERVICE};
+use mesh_bench::{
+    load::take_jobs,
+    samples::{self, CALLER, SERVICE},
+};
 use mesh_core::Limits;
 use moleculer_v4::wire::{Codec, Serializer};
 use pubsub::{Mqtt, Nats, Post, Redis};
 
-use crate::{Protocol, Side, load::take_jobs};
+use crate::{Protocol, Side};
 
 /// One end of the echo, which always sends the same thing.
 trait End {

@@ -1,18 +1,15 @@
 //! The protocol crates' typed APIs, used as a program would: default settings, a task for each
 //! call in flight, payloads as structs, and every answer checked.
 
-mod moleculer;
-
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use kaa_ism::catalogue::efmp::{EndpointFiltersRequest, EndpointFiltersResponse};
-use mesh_bench::samples::{self, CALLER, Echo, SERVICE};
-pub(crate) use moleculer::{Work, run as moleculer};
-
-use crate::{
-    Protocol, Side,
+use mesh_bench::{
     load::{Caller, call_in_tasks, serve_until_end_of_input},
+    samples::{self, CALLER, Echo, SERVICE},
 };
+
+use crate::{Protocol, Side};
 
 /// A protocol's handle, and what it sends in every call.
 #[derive(Clone)]
@@ -22,8 +19,7 @@ pub(crate) async fn echo(side: Side, protocol: Protocol, url: &str, size: usize)
     // Runs that share a broker must not answer each other, so the URL ends in `#name`.
     let (url, name) = url.split_once('#').unwrap_or((url, "echo"));
     match (protocol, side) {
-        (Protocol::Moleculer, Side::Serve) => moleculer(Work::Serve, url, size).await,
-        (Protocol::Moleculer, Side::Call) => moleculer(Work::Call, url, size).await,
+        (Protocol::Moleculer, _) => bail!("Moleculer has a program of its own, bench-moleculer"),
         (Protocol::Postman, Side::Serve) => serve_postman(url, name).await,
         (Protocol::Postman, Side::Call) => {
             let instance = postman::Instance::builder(url, CALLER).start().await?;

@@ -9,23 +9,38 @@ use std::{
 };
 
 use anyhow::Result;
-use mesh_bench::{Job, Outcome};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
+    runtime::{self, Runtime},
     task::JoinSet,
 };
 
-/// How long each call of a job took.
-pub(crate) type Latencies = Vec<Duration>;
+use crate::{Job, Outcome};
 
-/// Makes one call after another, and checks each answer.
-pub(crate) trait Caller: Send + 'static {
+/// How long each call of a job took.
+pub type Latencies = Vec<Duration>;
+
+/// What a task makes its calls with.
+pub trait Caller: Send + 'static {
+    /// Makes one call, and fails if the answer is wrong.
     fn call(&mut self) -> impl Future<Output = Result<()>> + Send;
 }
 
+/// The runtime of `#[tokio::main]` for `default`, and otherwise one with that many threads.
+pub fn runtime(threads: &str) -> Result<Runtime> {
+    let mut builder = match threads {
+        "1" => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    if threads != "default" {
+        builder.worker_threads(threads.parse()?);
+    }
+    Ok(builder.enable_all().build()?)
+}
+
 /// Has `work` do each job on the standard input, and prints how it went.
-pub(crate) async fn take_jobs(mut work: impl AsyncFnMut(Job) -> Result<Latencies>) -> Result<()> {
+pub async fn take_jobs(mut work: impl AsyncFnMut(Job) -> Result<Latencies>) -> Result<()> {
     println!("ready");
     let mut lines = BufReader::new(tokio::io::stdin()).lines();
     while let Some(line) = lines.next_line().await? {
@@ -46,7 +61,7 @@ pub(crate) async fn take_jobs(mut work: impl AsyncFnMut(Job) -> Result<Latencies
 }
 
 /// Takes jobs, and shares each among tasks that have a caller from `make`.
-pub(crate) async fn call_in_tasks<C: Caller>(make: impl AsyncFn() -> Result<C>) -> Result<()> {
+pub async fn call_in_tasks<C: Caller>(make: impl AsyncFn() -> Result<C>) -> Result<()> {
     take_jobs(async |job| {
         let (started, mut tasks) = (Arc::new(AtomicU64::new(0)), JoinSet::new());
         for _ in 0..job.concurrency {
@@ -67,7 +82,7 @@ pub(crate) async fn call_in_tasks<C: Caller>(make: impl AsyncFn() -> Result<C>) 
 }
 
 /// Says that a service is ready, and returns when the standard input ends.
-pub(crate) async fn serve_until_end_of_input() -> Result<()> {
+pub async fn serve_until_end_of_input() -> Result<()> {
     println!("ready");
     tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await?;
     Ok(())
