@@ -73,7 +73,7 @@ struct Encoded {
     /// Where it goes unless it is pinned.
     subject: Subject,
     /// A session's pin, and where that sends it.
-    pinned: Option<(Subject, Subject)>,
+    pinned: Option<Box<(Subject, Subject)>>,
     /// The correlation id that was made up for it, which it has unless its record has its own.
     new_id: Option<NewId>,
     deadline: Deadline,
@@ -111,7 +111,7 @@ impl<'a> OutgoingMessage<'a> {
         let (id, wanted, options) = self.match_key(&encoded, &reply_to, response)?;
         let call = pin!(async {
             let exchange = pin!(async {
-                if let Some((pin, subject)) = &encoded.pinned {
+                if let Some((pin, subject)) = encoded.pinned.as_deref() {
                     let alone = ClaimOptions { alone: true, ..options };
                     match Box::pin(self.request(&encoded, subject, &reply_to, &wanted, alone)).await
                     {
@@ -141,7 +141,7 @@ impl<'a> OutgoingMessage<'a> {
             _ => self.reply_as,
         };
         let post = async {
-            if let Some((pin, subject)) = &encoded.pinned {
+            if let Some((pin, subject)) = encoded.pinned.as_deref() {
                 let reply_to = member.calls.subject_for(reply_as.unwrap_or(self.schema))?;
                 if self.reaches(&encoded, subject, &reply_to).await? {
                     return Ok(());
@@ -241,7 +241,7 @@ impl<'a> OutgoingMessage<'a> {
         let (payload, new_id) =
             self.encode(self.lifetime.or(expires_with_deadline.then_some(wait)))?;
         let (subject, pinned) = self.address(&payload)?;
-        Ok(Encoded { payload, subject, pinned, new_id, deadline })
+        Ok(Encoded { payload, subject, pinned: pinned.map(Box::new), new_id, deadline })
     }
 
     /// The payload, and the correlation id that was made up for it, if one was.
@@ -312,7 +312,7 @@ impl<'a> OutgoingMessage<'a> {
         match reply {
             Ok(reply) if !leaving(reply) => session.hear(response, reply.reply.as_ref()),
             Err(error) if error.kind() != ErrorKind::Timeout => {}
-            _ => encoded.pinned.iter().for_each(|(pin, _)| session.release(pin)),
+            _ => encoded.pinned.as_deref().into_iter().for_each(|(pin, _)| session.release(pin)),
         }
     }
 
@@ -326,7 +326,7 @@ impl<'a> OutgoingMessage<'a> {
 
 impl Encoded {
     fn initial_subject(&self) -> &str {
-        self.pinned.as_ref().map_or(&self.subject, |(_, subject)| subject).as_str()
+        self.pinned.as_deref().map_or(&self.subject, |(_, subject)| subject).as_str()
     }
 }
 

@@ -5,10 +5,19 @@
 
 use std::{
     future::poll_fn,
+    pin::{Pin, pin},
     task::{Context, Poll},
+    time::Duration,
 };
 
-use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::{
+    runtime::{Handle, RuntimeFlavor},
+    task::yield_now,
+    time::{Sleep, sleep},
+};
+
+/// The longest that a write waits for the tasks that are ready, if they are slow or one blocks.
+const MAX_DELAY: Duration = Duration::from_millis(2);
 
 /// While yielding gains nothing, half this many writes go out at once between two tries.
 const MAX_BACKOFF: u8 = 64;
@@ -19,24 +28,27 @@ const FULL_BATCH_BYTES: usize = 32 << 10;
 /// Decides whether a writer lets the other ready tasks run before it writes. Internal: for broker
 /// clients only.
 ///
-/// It never waits for a timer or for input. It also stops yielding when that adds nothing to the
-/// write, as with one call at a time, because each yield wakes an idle worker thread.
+/// The writer goes on as soon as its thread has nothing else to run; it never waits for input. It
+/// also stops yielding when that adds nothing to the write, as with one call at a time.
 #[derive(Debug)]
 pub struct Batching {
     /// False on a runtime of one thread, which runs tasks in order and so batches by itself.
     enabled: bool,
-    /// While the writer is yielding: how much was queued when it began to.
+    /// How many bytes were queued when the writer yielded, until it goes on.
     yielded_at: Option<usize>,
     /// It doubles with each yield in a row that gained nothing.
     backoff: u8,
     skips_left: u8,
+    /// A task that has yielded is woken by its own thread alone, which a handler may block. This
+    /// wakes it then. It is left to run out, so that a busy writer sets it once for many writes.
+    alarm: Option<Pin<Box<Sleep>>>,
 }
 
 impl Batching {
     /// Creates the state for a writer on the current runtime.
     pub fn new() -> Self {
         let enabled = Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread;
-        Self { enabled, yielded_at: None, backoff: 0, skips_left: 0 }
+        Self { enabled, yielded_at: None, backoff: 0, skips_left: 0, alarm: None }
     }
 
     /// Is ready when the `queued` bytes should be written. It is pending at most once in a row.
@@ -49,8 +61,8 @@ impl Batching {
             self.skips_left -= 1;
         } else if self.enabled && queued < FULL_BATCH_BYTES {
             self.yielded_at = Some(queued);
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
+            self.set_alarm(cx);
+            return pin!(yield_now()).poll(cx);
         }
         Poll::Ready(())
     }
@@ -58,6 +70,15 @@ impl Batching {
     /// Returns when the bytes that `queued` counts should be written.
     pub async fn ready(&mut self, queued: impl Fn() -> usize) {
         poll_fn(|cx| self.poll_ready(cx, queued())).await;
+    }
+
+    fn set_alarm(&mut self, cx: &mut Context<'_>) {
+        if self.alarm.as_mut().is_some_and(|alarm| alarm.as_mut().poll(cx).is_pending()) {
+            return;
+        }
+        if self.alarm.insert(Box::pin(sleep(MAX_DELAY))).as_mut().poll(cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
     }
 }
 
@@ -92,6 +113,23 @@ mod tests {
         assert!(yields(&mut batching, 100, 50) > 65);
         let cx = &mut Context::from_waker(Waker::noop());
         assert!(batching.poll_ready(cx, FULL_BATCH_BYTES).is_ready());
+    }
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+    async fn a_write_does_not_wait_for_a_task_that_blocks_the_writers_thread() {
+        let (written, heard) = std::sync::mpsc::channel();
+        let writer = tokio::spawn(async move {
+            // Spawned last, it is the next to run on this thread, and no other can take it.
+            let blocker = tokio::spawn(async move { heard.recv_timeout(Duration::from_secs(60)) });
+            Batching::new().ready(|| 1).await;
+            written.send(()).unwrap();
+            blocker.await.unwrap()
+        });
+        // This stands for the watchdog, which keeps some other thread watching the timers.
+        while !writer.is_finished() {
+            tokio::spawn(async {}).await.unwrap();
+        }
+        assert_eq!(writer.await.unwrap(), Ok(()));
     }
 
     #[tokio::test]

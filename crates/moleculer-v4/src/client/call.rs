@@ -114,12 +114,13 @@ impl<'a, R: FromContent> Call<'a, R> {
             let Self { draft: Draft { core, parent, ctx, key, content, .. }, options, fallback } =
                 &mut self;
             let (core, ctx, options) = (&**core, &*ctx, &*options);
+
             if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
                 let too_deep = MoleculerError::max_call_level(&core.id, level);
                 return Err(Error::from(too_deep).with_may_have_run(false));
             }
             let work = pin!(match core.config.call_middleware.as_slice() {
-                [] => Either::Left(dispatch::dispatch(ctx, options, Some(*key), content)),
+                [] => Either::Left(dispatch::dispatch(ctx, options, Some(key), content)),
                 _ => Either::Right(wrapped(ctx, options, content)),
             });
             let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;

@@ -62,7 +62,7 @@ struct History {
 pub(super) async fn dispatch(
     ctx: &Context,
     options: &Options,
-    mut key: Option<u128>,
+    mut key: Option<&u128>,
     params: &mut Content,
 ) -> Result<Content> {
     let (streamed, mut history) = (params.is_stream(), History::default());
@@ -105,7 +105,7 @@ impl<'a> Attempt<'a> {
         ctx: &'a Context,
         options: &'a Options,
         route: Route,
-        key: Option<u128>,
+        key: Option<&u128>,
         now: Instant,
         elapsed: Duration,
     ) -> Self {
@@ -116,7 +116,7 @@ impl<'a> Attempt<'a> {
             (None, Some(left)) => left,
             (own, None) => own.unwrap_or(ctx.core().config.timeout).saturating_sub(elapsed),
         };
-        let (is_first, key) = (key.is_some(), key.unwrap_or_else(|| new_id().0));
+        let (is_first, key) = (key.is_some(), key.map_or_else(|| new_id().0, |key| *key));
         let deadline = Deadline::counted_from(now, timeout);
         Self { ctx, options, route, key, is_first, timeout, deadline }
     }

@@ -1,6 +1,6 @@
 //! The calls that await a RESPONSE, and the packets that end them.
 
-use std::sync::Arc;
+use std::{mem::take, sync::Arc};
 
 use mesh_core::{
     Error, Result,
@@ -69,7 +69,7 @@ impl Calls {
     }
 }
 
-pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, bytes: usize) {
+pub(crate) fn on_response(core: &Core, sender: &Text, response: &mut Response, bytes: usize) {
     let key = key_of(&response.id);
     // A plain answer is noted as a sign of life by its call, which has the peer at hand.
     if key.is_none() || response.seq.is_some() || core.transit.balanced {
@@ -83,7 +83,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, by
         if !awaited && !core.streams.is_downloading(sender, &response.id) {
             return core.monitor.late_reply();
         }
-        match core.streams.on_download(core.codec(), sender, &mut response, bytes) {
+        match core.streams.on_download(core.codec(), sender, response, bytes) {
             Ok(Some(stream)) => Ok(Content::streamed(stream)),
             Ok(None) => return,
             Err(error) => {
@@ -92,11 +92,12 @@ pub(crate) fn on_response(core: &Core, sender: &Text, mut response: Response, by
             }
         }
     } else if response.success {
-        Ok(response.data.into())
+        Ok(take(&mut response.data).into())
     } else {
         Err(MoleculerError::from_payload(&response.error))
     };
-    let answer = Answer { outcome, meta: response.meta, headers: response.headers };
+    let (meta, headers) = (take(&mut response.meta), take(&mut response.headers));
+    let answer = Answer { outcome, meta, headers };
     if !core.calls.0.complete(&key, Ok(answer)) {
         core.registry.read().mark_node_alive(sender);
         core.monitor.late_reply();

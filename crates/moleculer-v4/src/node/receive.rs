@@ -3,7 +3,7 @@
 //! Three tasks read: one for calls and events, one for INFO and one for the rest, so that a large
 //! INFO delays no call. Where order matters across them, the last waits for the others to catch up.
 
-use std::sync::Arc;
+use std::{mem::take, sync::Arc};
 
 use mesh_core::{
     Error, ErrorKind, Result,
@@ -77,29 +77,35 @@ impl Receive<Frame> for Balanced {
             return receive(core, frame);
         }
         let bytes = frame.bytes.len();
-        if let Some((Packet { sender, body: Body::Event(event), .. }, receipt)) =
-            decode(core, frame)
+        let mut packet = Packet::blank(frame.kind);
+        if let Some(receipt) = decode(core, frame, &mut packet)
+            && let Body::Event(event) = packet.body
         {
-            events::on_queued_event(core, sender, event, bytes, receipt).await;
+            events::on_queued_event(core, packet.sender, event, bytes, receipt).await;
         }
     }
 }
 
 /// Deals with one packet. It never waits.
 fn receive(core: &Arc<Core>, frame: Frame) {
-    let bytes = frame.bytes.len();
-    let Some((Packet { version, sender, body }, receipt)) = decode(core, frame) else {
+    let (bytes, mut packet) = (frame.bytes.len(), Packet::blank(frame.kind));
+    let Some(receipt) = decode(core, frame, &mut packet) else {
         return;
     };
-    if !matches!(body, Body::Request(_) | Body::Response(_) | Body::Event(_)) {
-        core.registry.read().mark_node_alive(&sender);
-    }
-    match body {
+    let (version, sender) = (packet.version, &packet.sender);
+    match &mut packet.body {
         Body::Request(request) => {
-            requests::on_request(core, version, sender, request, bytes, receipt);
+            requests::on_request(core, version, sender, request, bytes, receipt)
         }
-        Body::Response(response) => client::on_response(core, &sender, response, bytes),
-        Body::Event(event) => events::on_event(core, sender, event, bytes, receipt),
+        Body::Response(response) => client::on_response(core, sender, response, bytes),
+        Body::Event(event) => events::on_event(core, sender.clone(), take(event), bytes, receipt),
+        _ => receive_control(core, packet),
+    }
+}
+
+fn receive_control(core: &Arc<Core>, Packet { version, sender, body }: Packet) {
+    core.registry.read().mark_node_alive(&sender);
+    match body {
         Body::Info(info) => discovery::on_info(core, version, &sender, info),
         _ if sender == core.id => {}
         Body::Discover => core.discovery.answer(&core.transit, version, &sender),
@@ -111,19 +117,16 @@ fn receive(core: &Arc<Core>, frame: Frame) {
     }
 }
 
-/// `None` for a packet that cannot be used, which has then been dealt with.
-#[inline(always)]
-fn decode(core: &Core, frame: Frame) -> Option<(Packet, Receipt)> {
-    let packet = match core.transit.decode(frame.kind, &frame.bytes) {
-        Ok(packet) => packet,
-        Err(error) => {
-            undecodable(core, frame, error);
-            return None;
-        }
-    };
-    let Packet { version, sender, .. } = &packet;
+/// Fills `packet`. Gives `None` for one that cannot be used, which has then been dealt with.
+#[inline]
+fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<Receipt> {
+    if let Err(error) = core.transit.decode_into(&frame.bytes, packet) {
+        undecodable(core, frame, error);
+        return None;
+    }
+    let Packet { version, sender, .. } = &*packet;
     if core.config.protocol.versions().contains(version) {
-        return Some((packet, frame.receipt));
+        return Some(frame.receipt);
     }
     // A known node that speaks both versions says everything twice.
     if core.registry.read().online(sender).is_none() || frame.kind == Kind::Request {

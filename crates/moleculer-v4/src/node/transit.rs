@@ -90,13 +90,19 @@ impl Transit {
     }
 
     /// Decodes a packet with the serializer of its version.
-    #[inline(always)]
     pub(crate) fn decode(&self, kind: Kind, bytes: &Bytes) -> Result<Packet> {
+        let mut packet = Packet::blank(kind);
+        self.decode_into(bytes, &mut packet).map(|()| packet)
+    }
+
+    /// Like [`decode`](Self::decode), into a [blank](Packet::blank) packet.
+    pub(crate) fn decode_into(&self, bytes: &Bytes, packet: &mut Packet) -> Result<()> {
         let [old, new] = &self.codecs;
         if old.serializer() == new.serializer() {
-            return new.decode(kind, bytes);
+            return new.fill(bytes, packet);
         }
-        self.decode_either(kind, bytes)
+        *packet = self.decode_either(packet.kind(), bytes)?;
+        Ok(())
     }
 
     fn decode_either(&self, kind: Kind, bytes: &Bytes) -> Result<Packet> {

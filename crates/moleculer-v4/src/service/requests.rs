@@ -1,6 +1,6 @@
 //! REQUEST packets that arrive, and their answers.
 
-use std::sync::Arc;
+use std::{mem::take, sync::Arc};
 
 use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase, transport::amqp::Receipt};
 
@@ -28,25 +28,26 @@ enum Address {
     Unknown(Box<Topic>),
 }
 
+/// Takes what it keeps out of `request`.
 pub(crate) fn on_request(
     core: &Arc<Core>,
     version: Version,
-    sender: Text,
-    mut request: Request,
+    sender: &Text,
+    request: &mut Request,
     bytes: usize,
     mut receipt: Receipt,
 ) {
     let mut stream = None;
     if request.stream || request.seq.is_some_and(|seq| seq > 0) {
         // An unacknowledged packet would hold back the chunks that its handler is waiting for.
-        std::mem::take(&mut receipt).ack();
-        match core.streams.on_upload(core.codec(), &sender, &mut request, bytes) {
+        take(&mut receipt).ack();
+        match core.streams.on_upload(core.codec(), sender, request, bytes) {
             Ok(None) => return,
             Ok(opened) => stream = opened,
             Err(error) => {
-                core.monitor.refused(&sender, &error);
+                core.monitor.refused(sender, &error);
                 if request.seq.unwrap_or(0) == 0 {
-                    refuse(core, version, &sender, request.id, &error, receipt);
+                    refuse(core, version, sender, take(&mut request.id), &error, receipt);
                 }
                 return;
             }
@@ -57,33 +58,33 @@ pub(crate) fn on_request(
             let full = BuiltinError::QueueFull.error(&request.action, Some(&core.id));
             full.explained(format_args!(": {why}"))
         })?;
-        Ok((handler, permit, Caller::new(core, version, &sender)?))
+        Ok((handler, permit, Caller::new(core, version, sender)?))
     });
     if let Ok((.., Caller { address: Address::Unknown(_), .. })) = admitted {
-        unknown_senders::on_unknown_sender(core, &sender);
+        unknown_senders::on_unknown_sender(core, sender);
     }
     let (handler, permit, caller) = match admitted {
         Ok(admitted) => admitted,
         Err(error) => {
-            core.monitor.refused(&sender, &error);
-            return refuse(core, version, &sender, request.id, &error, receipt);
+            core.monitor.refused(sender, &error);
+            return refuse(core, version, sender, take(&mut request.id), &error, receipt);
         }
     };
     let head = Head {
-        id: request.id,
-        name: request.action,
-        sender,
+        id: take(&mut request.id),
+        name: take(&mut request.action),
+        sender: sender.clone(),
         level: request.level.max(1),
-        request_id: request.request_id,
-        parent_id: request.parent_id,
-        caller: request.caller,
+        request_id: take(&mut request.request_id),
+        parent_id: take(&mut request.parent_id),
+        caller: take(&mut request.caller),
         tracing: request.tracing,
         deadline: from_millis(request.timeout).map(Deadline::after),
         service: Some(handler.service.clone()),
         ..Head::default()
     };
-    let ctx = Context::new(core, head, request.meta, request.headers);
-    let mut params = Content { value: request.params, stream };
+    let ctx = Context::new(core, head, take(&mut request.meta), take(&mut request.headers));
+    let mut params = Content { value: take(&mut request.params), stream };
     permit.start(|| async move {
         let outcome = handler.run(&ctx, &mut params).await;
         caller.answer(&ctx, outcome, receipt).await;
@@ -191,7 +192,7 @@ impl Caller {
         let (topic, template) = (self.topic().clone(), Body::Response(response));
         let mut sender = StreamSender::new(core, topic, self.version, peer, template);
         sender.open(stream.objects).await?;
-        std::mem::take(receipt).ack();
+        take(receipt).ack();
         let outcome = sender.send_all(stream).await;
         sender.close(outcome).await;
         Ok(())

@@ -130,12 +130,14 @@ impl Codec {
     /// The error is `Unsupported` for any other `ver`, otherwise `TooLarge` or `Malformed`.
     #[inline]
     pub fn decode(&self, kind: Kind, frame: &Bytes) -> Result<Packet> {
-        let mut body = Body::blank(kind);
-        let (version, sender) = self.fill(kind, frame, &mut body)?;
-        Ok(Packet { version, sender, body })
+        let mut packet = Packet::blank(kind);
+        self.fill(frame, &mut packet).map(|()| packet)
     }
 
-    fn fill(&self, kind: Kind, frame: &Bytes, body: &mut Body) -> Result<(Version, Text)> {
+    /// Like [`decode`](Self::decode), into a [blank](Packet::blank) packet. A packet is large, and
+    /// this spares moving it.
+    pub(crate) fn fill(&self, frame: &Bytes, packet: &mut Packet) -> Result<()> {
+        let (kind, body) = (packet.kind(), &mut packet.body);
         self.check_size(frame.len())?;
         let (mut head, mut empty) = (Head::default(), Empty);
         let records: &mut [&mut dyn Record] = &mut [body.record_mut(&mut empty), &mut head];
@@ -152,7 +154,8 @@ impl Codec {
         if let Some(name) = body.record().missing() {
             return Err(malformed(&format_args!("it has no {name}")));
         }
-        Ok((version, head.sender))
+        (packet.version, packet.sender) = (version, head.sender);
+        Ok(())
     }
 
     /// The version, sender and id of a REQUEST or RESPONSE that [`decode`](Self::decode) refused

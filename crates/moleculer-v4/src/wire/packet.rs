@@ -233,6 +233,12 @@ impl Packet {
         Self { version, sender, body }
     }
 
+    /// A packet with every field at its default, for a decoder to fill.
+    #[inline]
+    pub(crate) fn blank(kind: Kind) -> Self {
+        Self { version: Version::default(), sender: Text::default(), body: Body::blank(kind) }
+    }
+
     /// The packet's type.
     pub fn kind(&self) -> Kind {
         self.body.kind()
@@ -281,9 +287,8 @@ impl Body {
         }
     }
 
-    /// A body with every field at its default, for a decoder to fill.
     #[inline]
-    pub(super) fn blank(kind: Kind) -> Self {
+    fn blank(kind: Kind) -> Self {
         match kind {
             Kind::Discover => Self::Discover,
             Kind::Info => Self::Info(Info::default()),
