@@ -97,11 +97,11 @@ impl fmt::Display for RequestId {
 ///
 /// ```
 /// # async fn example(web: postman::Instance) -> Result<(), Box<dyn std::error::Error>> {
-/// use postman::{Bytes, http::Request};
+/// use postman::http::Request;
 /// use tower_service::Service;
 ///
 /// let mut orders = web.client("orders");
-/// let response = orders.call(Request::get("/items").body(Bytes::new())?).await?;
+/// let response = orders.call(Request::get("/items").body(String::new())?).await?;
 /// # Ok(())
 /// # }
 /// ```
