@@ -1,6 +1,10 @@
 //! The bytes that wait for a socket, for the clients that write their own: NATS, Redis and MQTT.
 
-use std::io;
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Waker},
+};
 
 use bytes::BytesMut;
 use mesh_core::kit::Batching;
@@ -19,6 +23,25 @@ pub(crate) struct Outgoing {
     buffer: Mutex<BytesMut>,
     filled: Notify,
     emptied: Notify,
+}
+
+/// Makes a last write when it is dropped, so that batching does not lose the messages of a program
+/// that publishes and then drops its connection.
+struct Writer<'a, S: AsyncWrite + Unpin> {
+    outgoing: &'a Outgoing,
+    socket: S,
+    /// Whether a batch may be partly written, so that nothing can follow it.
+    is_writing: bool,
+}
+
+impl<S: AsyncWrite + Unpin> Drop for Writer<'_, S> {
+    fn drop(&mut self) {
+        let (queued, cx) = (self.outgoing.buffer.lock(), &mut Context::from_waker(Waker::noop()));
+        if !self.is_writing && !queued.is_empty() {
+            // The connection is closing, so there is nobody to tell of a failure.
+            let _ = Pin::new(&mut self.socket).poll_write(cx, &queued);
+        }
+    }
 }
 
 impl Outgoing {
@@ -55,8 +78,10 @@ impl Outgoing {
         self.push(|buffer| (buffer.len() < MAX_UNSENT).then(|| write(buffer)).is_some())
     }
 
-    /// Writes until the socket fails.
-    pub(crate) async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> io::Result<()> {
+    /// Writes until the socket fails. If the future is dropped, what is queued is still offered to
+    /// the socket, once and without waiting.
+    pub(crate) async fn write_to(&self, socket: impl AsyncWrite + Unpin) -> io::Result<()> {
+        let mut writer = Writer { outgoing: self, socket, is_writing: false };
         let (mut batch, mut batching) = (BytesMut::new(), Batching::new());
         loop {
             self.filled.notified().await;
@@ -65,8 +90,10 @@ impl Outgoing {
             if batch.len() >= MAX_UNSENT {
                 self.emptied.notify_waiters();
             }
-            socket.write_all(&batch).await?;
-            socket.flush().await?;
+            writer.is_writing = true;
+            writer.socket.write_all(&batch).await?;
+            writer.socket.flush().await?;
+            writer.is_writing = false;
             batch.clear();
             if batch.capacity() > 4 * MAX_UNSENT {
                 batch = BytesMut::new();
@@ -89,5 +116,22 @@ pub(crate) async fn until_silent(
         ping();
         tokio::time::sleep(period).await;
         silent_periods = if heard.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn what_is_queued_is_written_when_the_writer_is_dropped() {
+        let (outgoing, mut socket) = (Outgoing::default(), Vec::new());
+        let mut writing = Box::pin(outgoing.write_to(&mut socket));
+        assert!((&mut writing).now_or_never().is_none());
+        outgoing.push(|out| out.extend_from_slice(b"last"));
+        drop(writing);
+        assert_eq!(socket, b"last");
     }
 }
