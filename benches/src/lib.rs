@@ -1,6 +1,6 @@
 //! What the benchmark's programs share.
 //!
-//! `mesh-bench` leads a run. It starts brokers, and for each contender a service and a caller:
+//! `mesh-bench` leads a run. It starts brokers, and for each candidate a service and a caller:
 //! `bench-moleculer`, a role of `bench-role`, `mesh` itself or a Node.js peer. A caller reads a [`Job`] a line and
 //! answers each with an [`Outcome`].
 

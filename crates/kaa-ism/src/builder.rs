@@ -88,8 +88,8 @@ impl ReplicaBuilder {
         Scope::Service.check_name(&settings.instance)?;
         Scope::Replica.check_name(&settings.id)?;
         let broker = on_nats(broker, from_env)?;
-        let bus = mesh_brokers::pubsub(broker, &settings.limits).await?;
-        Ok(Replica::owning(Member::start(bus, settings).await?))
+        let broker = mesh_brokers::pubsub(broker, &settings.limits).await?;
+        Ok(Replica::owning(Member::start(broker, settings).await?))
     }
 }
 

@@ -37,7 +37,7 @@ pub(crate) struct Settings {
 
 pub(crate) struct Member {
     pub(crate) settings: Settings,
-    pub(crate) bus: Arc<dyn PubSub>,
+    pub(crate) broker: Arc<dyn PubSub>,
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) lifecycle: Lifecycle,
     pub(crate) calls: Calls,
@@ -50,12 +50,12 @@ pub(crate) struct Member {
 struct OwnSubjects(Arc<Member>);
 
 impl Member {
-    pub(crate) async fn start(bus: Arc<dyn PubSub>, settings: Settings) -> Result<Arc<Self>> {
+    pub(crate) async fn start(broker: Arc<dyn PubSub>, settings: Settings) -> Result<Arc<Self>> {
         let own = format!("{}{}.>", Scope::Replica.prefix(), settings.id);
-        let inbox = bus.subscribe(&own, None).await?;
+        let inbox = broker.subscribe(&own, None).await?;
         let monitor = Arc::new(Monitor::new("kaa"));
         let member = Arc::new(Self {
-            bus,
+            broker,
             lifecycle: Lifecycle::new(&settings.limits, monitor.clone()),
             monitor,
             calls: Calls::new(&settings.id, settings.limits.pending_calls),
@@ -102,8 +102,8 @@ impl Member {
         reply: Option<&Subject>,
         payload: &Bytes,
     ) -> Result<()> {
-        if !self.bus.try_publish(to, reply, payload) {
-            return self.bus.publish(to, reply, payload.clone()).await;
+        if !self.broker.try_publish(to, reply, payload) {
+            return self.broker.publish(to, reply, payload.clone()).await;
         }
         // A sender in a loop would otherwise starve the task that writes.
         tokio::task::coop::consume_budget().await;
@@ -117,21 +117,21 @@ impl Member {
     }
 
     /// Returns once the broker has all that was sent, and its notices about that have been read.
-    pub(crate) async fn settle(&self) -> Result<()> {
-        self.bus.flush().await?;
+    pub(crate) async fn flush_and_catch_up(&self) -> Result<()> {
+        self.broker.flush().await?;
         self.reader.wait().catch_up().await;
         Ok(())
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.lifecycle.scheduler().stats(self.calls.len(), self.bus.dropped())
+        self.lifecycle.scheduler().stats(self.calls.len(), self.broker.dropped())
     }
 
     /// The steps of a shutdown.
     pub(crate) async fn stop(self: Arc<Self>) {
         let (lifecycle, grace) = (&self.lifecycle, self.lifecycle.grace());
         lifecycle.stop_intake(grace).await;
-        lifecycle.best_effort("take what was on its way", self.settle()).await;
+        lifecycle.best_effort("take what was on its way", self.flush_and_catch_up()).await;
         lifecycle.enter(Phase::Draining);
         lifecycle.scheduler().drain(grace).await;
         self.calls.close();
@@ -142,7 +142,7 @@ impl Member {
             Ok(())
         };
         lifecycle.best_effort("unsubscribe", unsubscribe).await;
-        self.bus.close().await;
+        self.broker.close().await;
         self.endpoints.clear();
     }
 }

@@ -170,17 +170,17 @@ impl Replica {
     /// [`shutdown`](Self::shutdown) must flush, or its last messages are lost.
     pub async fn flush(&self) -> Result<()> {
         let deadline = Deadline::after(self.member.settings.timeout);
-        deadline.run("the broker", self.member.bus.flush()).await
+        deadline.run("the broker", self.member.broker.flush()).await
     }
 
     /// Whether the broker is connected and has every subscription of this replica.
     pub fn is_connected(&self) -> bool {
-        self.member.bus.check_health().is_ok()
+        self.member.broker.check_health().is_ok()
     }
 
     /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
-        Probe::new(&self.member.lifecycle, self.member.bus.clone())
+        Probe::new(&self.member.lifecycle, self.member.broker.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal

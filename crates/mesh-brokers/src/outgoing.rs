@@ -102,10 +102,10 @@ impl Outgoing {
     }
 }
 
-/// Pings once in each `period`, and returns after two in which nobody has set `heard`.
+/// Pings once in each `period`, and returns after two in which nobody has set `received_data`.
 #[cfg(any(feature = "nats", feature = "mqtt"))]
 pub(crate) async fn until_silent(
-    heard: &std::sync::atomic::AtomicBool,
+    received_data: &std::sync::atomic::AtomicBool,
     period: std::time::Duration,
     ping: impl Fn(),
 ) {
@@ -115,7 +115,7 @@ pub(crate) async fn until_silent(
     while silent_periods < 2 {
         ping();
         tokio::time::sleep(period).await;
-        silent_periods = if heard.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
+        silent_periods = if received_data.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
     }
 }
 

@@ -73,7 +73,7 @@ pub(crate) trait Session: Send + Sync + 'static {
     fn server_info(&self) -> ServerInfo;
 
     /// Resolves when something must be restored although the socket is sound.
-    fn damaged(&self) -> impl Future<Output = ()> + Send {
+    fn needs_restore(&self) -> impl Future<Output = ()> + Send {
         std::future::pending()
     }
 
@@ -211,7 +211,7 @@ impl<C: Client> ReconnectingConnection<C> {
             let restored = Notify::new();
             let maintain = async {
                 if std::mem::take(&mut is_first) {
-                    session.damaged().await;
+                    session.needs_restore().await;
                 }
                 self.maintain(&session, &restored).await
             };
@@ -275,7 +275,7 @@ impl<C: Client> ReconnectingConnection<C> {
                     if attempt < QUICK_RETRIES { backoff.pause() } else { SLOW_RETRY_INTERVAL };
                 tokio::time::sleep(pause).await;
             }
-            session.damaged().await;
+            session.needs_restore().await;
         }
     }
 

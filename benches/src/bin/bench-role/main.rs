@@ -2,7 +2,7 @@
 //! then takes jobs on its standard input.
 
 mod bare;
-mod crowd;
+mod simulated_nodes;
 mod typed;
 mod web;
 
@@ -24,7 +24,7 @@ enum Role {
     /// An HTTP client that adds products to the example shop
     Shopper { port: u16 },
     /// Many Moleculer nodes on one NATS connection, all with the echo action
-    Crowd { url: String, nodes: usize },
+    SimulatedNodes { url: String, nodes: usize },
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -60,6 +60,6 @@ async fn run(role: Role) -> Result<()> {
         Role::Backend { port, delay_ms } => web::serve(port, Duration::from_millis(delay_ms)).await,
         Role::Http { port, path, size } => web::call(port, &path, size).await,
         Role::Shopper { port } => web::add_products(port).await,
-        Role::Crowd { url, nodes } => crowd::run(&url, nodes).await,
+        Role::SimulatedNodes { url, nodes } => simulated_nodes::run(&url, nodes).await,
     }
 }

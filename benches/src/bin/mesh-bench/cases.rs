@@ -7,14 +7,14 @@ use mesh_bench::samples::{CALLER, SERVICE};
 use mesh_conformance::lab::{self, Kind, Setup, free_port};
 
 use crate::{
-    contest::{Contender, Figures, Rules},
     echo::{Mesh, NODE, OURS, RUNTIMES},
+    harness::Harness,
     instructions,
+    measure::{Candidate, Figures, Rules},
     report::{
         Bound::{AtLeast, AtMost},
         Report, Section,
     },
-    rig::Rig,
     shop::Shop,
 };
 
@@ -64,14 +64,14 @@ pub(crate) fn all() -> Vec<Case> {
 /// Runs every case, and fails afterwards if one could not be measured.
 pub(crate) async fn run(
     cases: &[Case],
-    rig: &Rig,
+    harness: &Harness,
     rules: Rules,
     report: &mut Report,
 ) -> Result<()> {
     let mut failures = 0;
     for (done, case) in cases.iter().enumerate() {
         eprintln!("[{}/{}] {case}", done + 1, cases.len());
-        let mut run = Run { rig, rules, report };
+        let mut run = Run { harness, rules, report };
         if let Err(error) = run.case(*case).await {
             eprintln!("error: {error:#}");
             report.note(format!("Failed: {case}."));
@@ -101,7 +101,7 @@ impl fmt::Display for Case {
 }
 
 struct Run<'a> {
-    rig: &'a Rig,
+    harness: &'a Harness,
     rules: Rules,
     report: &'a mut Report,
 }
@@ -128,14 +128,14 @@ impl Run<'_> {
     }
 
     async fn echo(&mut self, mesh: Mesh, size: usize) -> Result<()> {
-        let mut contenders = mesh.contenders(self.rig, size).await?;
+        let mut candidates = mesh.candidates(self.harness, size).await?;
         let sections = match size {
             SMALL => [(1, Section::SmallAlone), (64, Section::Small)],
             _ => [(1, Section::LargeAlone), (64, Section::Large)],
         };
         for (concurrency, section) in sections {
-            contenders.iter_mut().for_each(|c| c.concurrency = concurrency);
-            let figures = self.compare(section, mesh, &mut contenders).await?;
+            candidates.iter_mut().for_each(|c| c.concurrency = concurrency);
+            let figures = self.compare(section, mesh, &mut candidates).await?;
             if mesh.broker.is_some() {
                 self.judge_echo(mesh, section, &figures);
             }
@@ -175,7 +175,7 @@ impl Run<'_> {
             return Ok(());
         }
         for (who, threads) in RUNTIMES {
-            let count = instructions::per_call(self.rig, mesh, threads, SMALL).await?;
+            let count = instructions::per_call(self.harness, mesh, threads, SMALL).await?;
             let what = "Instructions a call, both ends";
             self.report.target(what, format!("{mesh}, {who}"), count, AtMost(11_000.0));
         }
@@ -183,27 +183,30 @@ impl Run<'_> {
     }
 
     async fn other(&mut self, name: &str, work: &str, serializer: &str) -> Result<()> {
-        let (rig, broker) = (self.rig, Mesh::MOLECULER.url(self.rig).await?);
+        let (harness, broker) = (self.harness, Mesh::MOLECULER.url(self.harness).await?);
         let size = if work == "stream" { STREAM_BYTES } else { SMALL };
-        let mut contenders = Vec::new();
+        let mut candidates = Vec::new();
         for (who, threads) in RUNTIMES.into_iter().chain([(NODE, "")]) {
-            let url = format!("{broker}?serializer={serializer}&namespace={}", rig.short_name());
+            let url =
+                format!("{broker}?serializer={serializer}&namespace={}", harness.short_name());
             let program = |work: &str, node| match who {
                 // Node.js never encodes a local call.
-                NODE if work == "unparsed" => rig.node(&format!("local {url}&node={node} {size}")),
-                NODE => rig.node(&format!("{work} {url}&node={node} {size}")),
-                _ => Ok(rig.moleculer(&format!("{threads} {work} {url}&node={node} {size}"))),
+                NODE if work == "unparsed" => {
+                    harness.node(&format!("local {url}&node={node} {size}"))
+                }
+                NODE => harness.node(&format!("{work} {url}&node={node} {size}")),
+                _ => Ok(harness.moleculer(&format!("{threads} {work} {url}&node={node} {size}"))),
             };
             let mut services = Vec::new();
             if !matches!(work, "local" | "unparsed") {
-                services.push(rig.service(program("serve", SERVICE)?).await?);
+                services.push(harness.service(program("serve", SERVICE)?).await?);
             }
-            let caller = rig.caller(program(work, CALLER)?).await?;
-            let mut contender = Contender::new(who, caller, services);
-            contender.concurrency = 1;
-            contenders.push(contender);
+            let caller = harness.caller(program(work, CALLER)?).await?;
+            let mut candidate = Candidate::new(who, caller, services);
+            candidate.concurrency = 1;
+            candidates.push(candidate);
         }
-        let figures = self.compare(Section::Other, name, &mut contenders).await?;
+        let figures = self.compare(Section::Other, name, &mut candidates).await?;
         if let ("local", [ours @ .., node]) = (work, figures.as_slice()) {
             for (ours, (who, _)) in ours.iter().zip(RUNTIMES) {
                 let what = "Local calls against Node.js";
@@ -214,55 +217,57 @@ impl Run<'_> {
     }
 
     async fn computing(&mut self) -> Result<()> {
-        let (rig, mesh, mut contenders) = (self.rig, Mesh::MOLECULER, Vec::new());
+        let (harness, mesh, mut candidates) = (self.harness, Mesh::MOLECULER, Vec::new());
         for workers in ["1", "2"] {
-            let url = format!("{}?namespace={}", mesh.url(rig).await?, rig.short_name());
-            let service = rig.moleculer(&format!("{workers} serve {url} {SMALL}"));
-            let service = rig.service(service).await?;
-            let caller = rig.moleculer(&format!("default compute {url} {SMALL}"));
-            contenders.push(Contender::new(workers, rig.caller(caller).await?, vec![service]));
+            let url = format!("{}?namespace={}", mesh.url(harness).await?, harness.short_name());
+            let service = harness.moleculer(&format!("{workers} serve {url} {SMALL}"));
+            let service = harness.service(service).await?;
+            let caller = harness.moleculer(&format!("default compute {url} {SMALL}"));
+            candidates.push(Candidate::new(workers, harness.caller(caller).await?, vec![service]));
         }
-        let figures = self.compare(Section::Computing, mesh, &mut contenders).await?;
+        let figures = self.compare(Section::Computing, mesh, &mut candidates).await?;
         let gain = figures[1].rate / figures[0].rate;
         self.report.target("Two workers against one", mesh, gain, AtLeast(1.6));
         Ok(())
     }
 
     async fn shop(&mut self) -> Result<()> {
-        let (mut gateways, mut contenders) = (Vec::new(), Vec::new());
+        let (mut gateways, mut candidates) = (Vec::new(), Vec::new());
         for who in [OURS, NODE] {
-            let Shop { gateway, contender } = Shop::open(self.rig, who).await?;
+            let Shop { gateway, candidate } = Shop::open(self.harness, who).await?;
             gateways.push(gateway);
-            contenders.push(contender);
+            candidates.push(candidate);
         }
-        self.compare(Section::Shop, "products.create", &mut contenders).await?;
+        self.compare(Section::Shop, "products.create", &mut candidates).await?;
         Ok(())
     }
 
     async fn sidecars(&mut self, delay: u64) -> Result<()> {
-        let (rig, broker, port) = (self.rig, Mesh::POSTMAN.url(self.rig).await?, free_port()?);
-        let backend = rig.role(&format!("backend {port} {delay}"));
-        let backend = rig.service(backend).await?;
-        let http =
-            |port, name: &str| rig.caller(rig.role(&format!("http {port} /{name}/ {SMALL}")));
-        let through = async |who: &str, program: &dyn Fn() -> Command| {
-            let (from, to) = (rig.lab.unique(CALLER), rig.lab.unique(SERVICE));
-            let (far, _) = rig.sidecar(program(), &to, &broker, port).await?;
-            let (near, entrance) = rig.sidecar(program(), &from, &broker, port).await?;
-            let services = vec![far, near, backend.clone()];
-            anyhow::Ok(Contender::new(who, http(entrance, &to).await?, services))
+        let (harness, broker, port) =
+            (self.harness, Mesh::POSTMAN.url(self.harness).await?, free_port()?);
+        let backend = harness.role(&format!("backend {port} {delay}"));
+        let backend = harness.service(backend).await?;
+        let http = |port, name: &str| {
+            harness.caller(harness.role(&format!("http {port} /{name}/ {SMALL}")))
         };
-        let mut contenders = vec![through(OURS, &|| rig.ours("postman")).await?];
-        contenders.push(match delay {
-            0 => Mesh::POSTMAN.bare(rig, SMALL).await?,
-            _ => Contender::new("direct", http(port, SERVICE).await?, vec![backend.clone()]),
+        let through = async |who: &str, program: &dyn Fn() -> Command| {
+            let (from, to) = (harness.lab.unique(CALLER), harness.lab.unique(SERVICE));
+            let (far, _) = harness.sidecar(program(), &to, &broker, port).await?;
+            let (near, entrance) = harness.sidecar(program(), &from, &broker, port).await?;
+            let services = vec![far, near, backend.clone()];
+            anyhow::Ok(Candidate::new(who, http(entrance, &to).await?, services))
+        };
+        let mut candidates = vec![through(OURS, &|| harness.ours("postman")).await?];
+        candidates.push(match delay {
+            0 => Mesh::POSTMAN.bare(harness, SMALL).await?,
+            _ => Candidate::new("direct", http(port, SERVICE).await?, vec![backend.clone()]),
         });
         match lab::find("postman-go") {
-            Some(path) => contenders.push(through("Go", &|| Command::new(&path)).await?),
+            Some(path) => candidates.push(through("Go", &|| Command::new(&path)).await?),
             None => self.report.note("Skipped: the Go sidecar, since postman-go is not on PATH."),
         }
         let case = format!("{delay} ms backend");
-        let figures = self.compare(Section::Sidecars, &case, &mut contenders).await?;
+        let figures = self.compare(Section::Sidecars, &case, &mut candidates).await?;
         let (what, bound) = match delay {
             0 => ("Two sidecars against the bare client", AtLeast(0.5)),
             _ => ("Two sidecars against direct calls", AtLeast(0.7)),
@@ -272,14 +277,14 @@ impl Run<'_> {
     }
 
     async fn in_flight(&mut self, mesh: Mesh) -> Result<()> {
-        let url = mesh.url(self.rig).await?;
-        let service = mesh.serve(self.rig, &url).await?;
-        let mut contenders = [64, 640, 6400].map(|concurrency| {
-            let mut contender = mesh.ours(self.rig, &url, SMALL, service.clone());
-            (contender.name, contender.concurrency) = (concurrency.to_string(), concurrency);
-            contender
+        let url = mesh.url(self.harness).await?;
+        let service = mesh.serve(self.harness, &url).await?;
+        let mut candidates = [64, 640, 6400].map(|concurrency| {
+            let mut candidate = mesh.ours(self.harness, &url, SMALL, service.clone());
+            (candidate.name, candidate.concurrency) = (concurrency.to_string(), concurrency);
+            candidate
         });
-        let figures = self.compare(Section::InFlight, mesh, &mut contenders).await?;
+        let figures = self.compare(Section::InFlight, mesh, &mut candidates).await?;
         let growth = figures[2].cpu_us / figures[0].cpu_us;
         let what = "CPU with 6,400 in flight against 64";
         self.report.target(what, mesh, growth, AtMost(FLAT));
@@ -287,17 +292,18 @@ impl Run<'_> {
     }
 
     async fn known_nodes(&mut self) -> Result<()> {
-        let (rig, mesh) = (self.rig, Mesh::MOLECULER);
-        let (mut brokers, mut contenders) = (Vec::new(), Vec::new());
+        let (harness, mesh) = (self.harness, Mesh::MOLECULER);
+        let (mut brokers, mut candidates) = (Vec::new(), Vec::new());
         for nodes in [10, 100, 1000] {
-            let broker = rig.lab.private(Setup::new(Kind::Nats)).await?;
-            let crowd = rig.role(&format!("crowd {} {nodes}", broker.url()));
-            let mut contender = mesh.ours(rig, &broker.url(), SMALL, rig.service(crowd).await?);
-            contender.name = nodes.to_string();
-            contenders.push(contender);
+            let broker = harness.lab.private(Setup::new(Kind::Nats)).await?;
+            let simulated = harness.role(&format!("simulated-nodes {} {nodes}", broker.url()));
+            let mut candidate =
+                mesh.ours(harness, &broker.url(), SMALL, harness.service(simulated).await?);
+            candidate.name = nodes.to_string();
+            candidates.push(candidate);
             brokers.push(broker);
         }
-        let figures = self.compare(Section::KnownNodes, mesh, &mut contenders).await?;
+        let figures = self.compare(Section::KnownNodes, mesh, &mut candidates).await?;
         let growth = figures[2].caller_cpu_us / figures[0].caller_cpu_us;
         let what = "Caller's CPU with 1,000 nodes against 10";
         self.report.target(what, mesh, growth, AtMost(FLAT));
@@ -308,10 +314,10 @@ impl Run<'_> {
         &mut self,
         section: Section,
         case: impl ToString,
-        contenders: &mut [Contender],
+        candidates: &mut [Candidate],
     ) -> Result<Vec<Figures>> {
-        let figures = self.rules.compare(contenders).await?;
-        let names = contenders.iter().map(|contender| contender.name.clone());
+        let figures = self.rules.compare(candidates).await?;
+        let names = candidates.iter().map(|candidate| candidate.name.clone());
         self.report.add(section, case, names.zip(figures.clone()).collect());
         Ok(figures)
     }

@@ -2,7 +2,7 @@
 
 use crate::{
     echo::{BARE, ONE_THREAD, OURS},
-    report::{Contest, Report, Section},
+    report::{Comparison, Report, Section},
     table::rounded,
 };
 
@@ -14,14 +14,14 @@ const BAR_STEP: usize = 16;
 /// `None` if no case of the chart has run.
 pub(crate) fn draw(report: &Report) -> Option<String> {
     let (mut body, mut y) = (String::new(), 68);
-    for contest in report.contests() {
-        let label = match contest.section {
-            Section::Small => contest.case.clone(),
-            Section::Sidecars => format!("sidecars, {}", contest.case),
+    for comparison in report.comparisons() {
+        let label = match comparison.section {
+            Section::Small => comparison.case.clone(),
+            Section::Sidecars => format!("sidecars, {}", comparison.case),
             _ => continue,
         };
-        body += &group(contest, &label, y);
-        y += contest.results.len() * BAR_STEP + 14;
+        body += &group(comparison, &label, y);
+        y += comparison.results.len() * BAR_STEP + 14;
     }
     let title = "Calls a second: a 128-byte echo with 64 in flight";
     let legend = "\"Ours\" is the typed API on tokio's default runtime. Each group is scaled to its longest bar.";
@@ -38,13 +38,13 @@ pub(crate) fn draw(report: &Report) -> Option<String> {
     })
 }
 
-fn group(contest: &Contest, label: &str, top: usize) -> String {
-    let rates = contest.results.iter().map(|(_, figures)| figures.rate);
+fn group(comparison: &Comparison, label: &str, top: usize) -> String {
+    let rates = comparison.results.iter().map(|(_, figures)| figures.rate);
     let fastest = rates.fold(f64::MIN_POSITIVE, f64::max);
-    let (x, y) = (BARS_AT - 10, top + contest.results.len() * BAR_STEP / 2 + 3);
+    let (x, y) = (BARS_AT - 10, top + comparison.results.len() * BAR_STEP / 2 + 3);
     let mut svg =
         format!("<text x=\"{x}\" y=\"{y}\" font-size=\"13\" text-anchor=\"end\">{label}</text>\n");
-    for (at, (name, figures)) in contest.results.iter().enumerate() {
+    for (at, (name, figures)) in comparison.results.iter().enumerate() {
         let (y, length) = (top + at * BAR_STEP, figures.rate / fastest * LONGEST_BAR);
         let colour = match name.as_str() {
             OURS => "#1769aa",

@@ -1,4 +1,4 @@
-//! The contenders of an echo: ours on both runtimes, a bare broker client and the original.
+//! The candidates of an echo: ours on both runtimes, a bare broker client and the original.
 
 use std::{fmt, process::Command, rc::Rc};
 
@@ -6,14 +6,14 @@ use anyhow::Result;
 use mesh_bench::samples::{ACTION, CALLER, SERVICE};
 use mesh_conformance::lab::{Kind, Process, free_port};
 
-use crate::{contest::Contender, rig::Rig};
+use crate::{harness::Harness, measure::Candidate};
 
 pub(crate) const OURS: &str = "ours";
 pub(crate) const ONE_THREAD: &str = "ours, 1 thread";
 pub(crate) const BARE: &str = "bare client";
 pub(crate) const NODE: &str = "Node.js";
 
-/// Our two contenders, each with its runtime as `bench-role` names it.
+/// Our two candidates, each with its runtime as `bench-role` names it.
 pub(crate) const RUNTIMES: [(&str, &str); 2] = [(OURS, "default"), (ONE_THREAD, "1")];
 
 /// A protocol on a broker.
@@ -48,42 +48,47 @@ impl Mesh {
     }
 
     /// Ours on each runtime, then the bare client and the original where there is one.
-    pub(crate) async fn contenders(self, rig: &Rig, size: usize) -> Result<Vec<Contender>> {
+    pub(crate) async fn candidates(self, harness: &Harness, size: usize) -> Result<Vec<Candidate>> {
         let mut all = Vec::new();
         for (who, threads) in RUNTIMES {
-            let [service, caller] = self.typed(rig, threads, size).await?;
-            let service = rig.service(service).await?;
-            all.push(Contender::new(who, rig.caller(caller).await?, vec![service]));
+            let [service, caller] = self.typed(harness, threads, size).await?;
+            let service = harness.service(service).await?;
+            all.push(Candidate::new(who, harness.caller(caller).await?, vec![service]));
         }
         if self.broker.is_some() {
-            all.push(self.bare(rig, size).await?);
+            all.push(self.bare(harness, size).await?);
         }
         if self.protocol == "moleculer" {
-            let url = format!("{}?namespace=n", self.url(rig).await?);
-            let service = rig.node(&format!("serve {url}&node={SERVICE} {size}"))?;
-            let service = rig.service(service).await?;
-            let caller = rig.node(&format!("call {url}&node={CALLER} {size}"))?;
-            all.push(Contender::new(NODE, rig.caller(caller).await?, vec![service]));
+            let url = format!("{}?namespace=n", self.url(harness).await?);
+            let service = harness.node(&format!("serve {url}&node={SERVICE} {size}"))?;
+            let service = harness.service(service).await?;
+            let caller = harness.node(&format!("call {url}&node={CALLER} {size}"))?;
+            all.push(Candidate::new(NODE, harness.caller(caller).await?, vec![service]));
         }
         Ok(all)
     }
 
     /// A service and its caller on the typed API, apart from any others on the same broker.
-    pub(crate) async fn typed(self, rig: &Rig, threads: &str, size: usize) -> Result<[Command; 2]> {
-        let (protocol, url, name) = (self.protocol, self.url(rig).await?, rig.short_name());
+    pub(crate) async fn typed(
+        self,
+        harness: &Harness,
+        threads: &str,
+        size: usize,
+    ) -> Result<[Command; 2]> {
+        let (protocol, url, name) = (self.protocol, self.url(harness).await?, harness.short_name());
         Ok([("serve", SERVICE), ("call", CALLER)].map(|(side, node)| match protocol {
             "moleculer" => {
                 let url = self.with_node(&url, node);
-                rig.moleculer(&format!("{threads} {side} {url}&namespace={name} {size}"))
+                harness.moleculer(&format!("{threads} {side} {url}&namespace={name} {size}"))
             }
-            _ => rig.role(&format!("typed {threads} {side} {protocol} {url}#{name} {size}")),
+            _ => harness.role(&format!("typed {threads} {side} {protocol} {url}#{name} {size}")),
         }))
     }
 
     /// The broker's URL, or two new ports for TCP.
-    pub(crate) async fn url(self, rig: &Rig) -> Result<String> {
+    pub(crate) async fn url(self, harness: &Harness) -> Result<String> {
         Ok(match self.broker {
-            Some(kind) => rig.lab.shared(kind).await?.url(),
+            Some(kind) => harness.lab.shared(kind).await?.url(),
             None => format!(
                 "tcp://127.0.0.1:{}/{SERVICE},127.0.0.1:{}/{CALLER}",
                 free_port()?,
@@ -93,22 +98,28 @@ impl Mesh {
     }
 
     /// `mesh serve --echo`.
-    pub(crate) async fn serve(self, rig: &Rig, url: &str) -> Result<Rc<Process>> {
+    pub(crate) async fn serve(self, harness: &Harness, url: &str) -> Result<Rc<Process>> {
         let line = format!("mesh serve {} {} --echo", self.as_member(url, SERVICE), self.target);
-        rig.service(rig.ours(&line)).await
+        harness.service(harness.ours(&line)).await
     }
 
     /// `mesh bench`, calling `service`.
-    pub(crate) fn ours(self, rig: &Rig, url: &str, size: usize, service: Rc<Process>) -> Contender {
-        let caller = rig.mesh_bench(&self.as_member(url, CALLER), self.target, size);
-        Contender::new(OURS, caller, vec![service])
+    pub(crate) fn ours(
+        self,
+        harness: &Harness,
+        url: &str,
+        size: usize,
+        service: Rc<Process>,
+    ) -> Candidate {
+        let caller = harness.mesh_bench(&self.as_member(url, CALLER), self.target, size);
+        Candidate::new(OURS, caller, vec![service])
     }
 
-    pub(crate) async fn bare(self, rig: &Rig, size: usize) -> Result<Contender> {
-        let (protocol, url) = (self.protocol, self.url(rig).await?);
-        let end = |side| rig.role(&format!("bare {side} {protocol} {url} {size}"));
-        let service = rig.service(end("serve")).await?;
-        Ok(Contender::new(BARE, rig.caller(end("call")).await?, vec![service]))
+    pub(crate) async fn bare(self, harness: &Harness, size: usize) -> Result<Candidate> {
+        let (protocol, url) = (self.protocol, self.url(harness).await?);
+        let end = |side| harness.role(&format!("bare {side} {protocol} {url} {size}"));
+        let service = harness.service(end("serve")).await?;
+        Ok(Candidate::new(BARE, harness.caller(end("call")).await?, vec![service]))
     }
 
     fn as_member(self, url: &str, name: &str) -> String {

@@ -2,12 +2,12 @@
 
 mod cases;
 mod chart;
-mod contest;
 mod echo;
+mod harness;
 mod instructions;
 mod linux;
+mod measure;
 mod report;
-mod rig;
 mod shop;
 mod table;
 
@@ -15,10 +15,10 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, value_parser};
-use contest::Rules;
+use harness::Harness;
+use measure::Rules;
 use mesh_conformance::lab;
 use report::Report;
-use rig::Rig;
 
 /// Measures this workspace beside bare broker clients and the originals, on private brokers, and
 /// prints the figures and each target as met or missed.
@@ -69,14 +69,14 @@ async fn measure(args: &Args) -> Result<()> {
     }
     let this = std::env::current_exe()?;
     let target = this.ancestors().nth(2).context("not in a target folder")?;
-    let rig = Rig::new(args.programs.clone().unwrap_or(target.join("default-release")))?;
+    let harness = Harness::new(args.programs.clone().unwrap_or(target.join("default-release")))?;
     let rules = Rules { runs: args.runs.into(), duration: args.duration };
     let mut report = Report::new(format!("{rules}, on {}.", linux::machine()?));
     let ran = tokio::select! {
-        ran = cases::run(&cases, &rig, rules, &mut report) => ran,
+        ran = cases::run(&cases, &harness, rules, &mut report) => ran,
         () = mesh_cli::stop_signal() => Err(anyhow!("interrupted")),
     };
-    rig.lab.close();
+    harness.lab.close();
     println!("{report}");
     ran?;
     let docs = lab::root().join("docs");

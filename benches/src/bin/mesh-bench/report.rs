@@ -5,8 +5,8 @@ use std::{fmt, path::Path};
 use anyhow::{Context, Result};
 
 use crate::{
-    contest::Figures,
     echo::{BARE, NODE, ONE_THREAD, OURS},
+    measure::Figures,
     table::{rounded, table},
 };
 
@@ -16,11 +16,11 @@ const END: &str = "<!-- to here. -->\n";
 pub(crate) struct Report {
     notes: Vec<String>,
     targets: Vec<Target>,
-    contests: Vec<Contest>,
+    comparisons: Vec<Comparison>,
 }
 
-/// Contenders that ran in turn.
-pub(crate) struct Contest {
+/// Candidates that ran in turn.
+pub(crate) struct Comparison {
     pub(crate) section: Section,
     pub(crate) case: String,
     pub(crate) results: Vec<(String, Figures)>,
@@ -57,7 +57,7 @@ struct Target {
 
 impl Report {
     pub(crate) fn new(conditions: String) -> Self {
-        Self { notes: vec![conditions], targets: Vec::new(), contests: Vec::new() }
+        Self { notes: vec![conditions], targets: Vec::new(), comparisons: Vec::new() }
     }
 
     pub(crate) fn note(&mut self, note: impl Into<String>) {
@@ -73,8 +73,8 @@ impl Report {
         case: impl ToString,
         results: Vec<(String, Figures)>,
     ) {
-        self.contests.push(Contest { section, case: case.to_string(), results });
-        self.contests.sort_by_key(|contest| contest.section);
+        self.comparisons.push(Comparison { section, case: case.to_string(), results });
+        self.comparisons.sort_by_key(|comparison| comparison.section);
     }
 
     /// Adds a target, after any others of its kind.
@@ -90,23 +90,24 @@ impl Report {
         self.targets.insert(last.map_or(self.targets.len(), |at| at + 1), target);
     }
 
-    pub(crate) fn contests(&self) -> &[Contest] {
-        &self.contests
+    pub(crate) fn comparisons(&self) -> &[Comparison] {
+        &self.comparisons
     }
 
     /// The calls a second of each small echo, in one table.
     pub(crate) fn summary(&self) -> impl fmt::Display {
-        let row = |contest: &Contest| {
+        let row = |comparison: &Comparison| {
             let rate = |who: &str| {
-                let result = contest.results.iter().find(|(name, _)| name == who);
+                let result = comparison.results.iter().find(|(name, _)| name == who);
                 result.map_or_else(String::new, |(_, figures)| rounded(figures.rate))
             };
             let rates = [OURS, ONE_THREAD, NODE, BARE].map(rate);
-            [contest.case.clone()].into_iter().chain(rates).collect()
+            [comparison.case.clone()].into_iter().chain(rates).collect()
         };
         fmt::from_fn(move |f| {
             let head = ["Calls a second", "`#[tokio::main]`", "One thread", NODE, "Bare client"];
-            let small = self.contests.iter().filter(|contest| contest.section == Section::Small);
+            let small =
+                self.comparisons.iter().filter(|comparison| comparison.section == Section::Small);
             table(f, 1, &head, small.map(row))?;
             writeln!(f, "\n{}", self.notes[0])
         })
@@ -125,12 +126,12 @@ pub(crate) fn put_in(page: &Path, figures: &impl fmt::Display) -> Result<()> {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.notes.join("\n"))?;
-        for contests in self.contests.chunk_by(|a, b| a.section == b.section) {
-            let (title, contender) = contests[0].section.heading();
+        for comparisons in self.comparisons.chunk_by(|a, b| a.section == b.section) {
+            let (title, candidate) = comparisons[0].section.heading();
             let head =
-                ["Case", contender, "Calls/s", "p50 µs", "p99 µs", "CPU µs", "Caller's", "MiB"];
+                ["Case", candidate, "Calls/s", "p50 µs", "p99 µs", "CPU µs", "Caller's", "MiB"];
             writeln!(f, "\n### {title}\n")?;
-            table(f, 2, &head, contests.iter().flat_map(Contest::rows))?;
+            table(f, 2, &head, comparisons.iter().flat_map(Comparison::rows))?;
         }
         if self.targets.is_empty() {
             return Ok(());
@@ -143,7 +144,7 @@ impl fmt::Display for Report {
     }
 }
 
-impl Contest {
+impl Comparison {
     fn rows(&self) -> impl Iterator<Item = Vec<String>> {
         self.results.iter().enumerate().map(|(at, (name, f))| {
             let case = if at == 0 { &self.case } else { "" };
@@ -155,7 +156,7 @@ impl Contest {
 }
 
 impl Section {
-    /// The table's title, and what tells its contenders apart.
+    /// The table's title, and what tells its candidates apart.
     fn heading(self) -> (&'static str, &'static str) {
         match self {
             Self::Small => ("128 B, 64 in flight", "Who"),

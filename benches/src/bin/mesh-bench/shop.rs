@@ -6,40 +6,40 @@ use anyhow::Result;
 use mesh_conformance::lab::{self, Process, free_port};
 
 use crate::{
-    contest::Contender,
     echo::{Mesh, NODE},
-    rig::Rig,
+    harness::Harness,
+    measure::Candidate,
 };
 
 pub(crate) struct Shop {
     /// It is the same for both, so its CPU time is left out, as a broker's is.
     pub(crate) gateway: Process,
-    pub(crate) contender: Contender,
+    pub(crate) candidate: Candidate,
 }
 
 impl Shop {
     /// Starts the gateway, the service of `who`, and an HTTP client.
-    pub(crate) async fn open(rig: &Rig, who: &str) -> Result<Self> {
+    pub(crate) async fn open(harness: &Harness, who: &str) -> Result<Self> {
         let port = free_port()?;
         let environment = [
-            ("TRANSPORTER", Mesh::MOLECULER.url(rig).await?),
-            ("NAMESPACE", rig.short_name()),
+            ("TRANSPORTER", Mesh::MOLECULER.url(harness).await?),
+            ("NAMESPACE", harness.short_name()),
             ("PORT", port.to_string()),
             ("NODE_ENV", "production".into()),
         ];
         let start = |mut command: Command, id: &str| {
             command.env_clear().envs(environment.clone()).env("NODEID", id);
-            let mut process = rig.lab.spawn(&mut command)?;
+            let mut process = harness.lab.spawn(&mut command)?;
             process.log_stdout();
             anyhow::Ok(process)
         };
         let gateway = start(runner("api")?, "gateway")?;
-        let products = if who == NODE { runner("products")? } else { rig.ours("bench-shop") };
+        let products = if who == NODE { runner("products")? } else { harness.ours("bench-shop") };
         let products = start(products, "products")?;
-        let customer = rig.caller(rig.role(&format!("shopper {port}"))).await?;
-        let mut contender = Contender::new(who, customer, vec![products.into()]);
-        contender.has_gateway = true;
-        Ok(Self { gateway, contender })
+        let customer = harness.caller(harness.role(&format!("shopper {port}"))).await?;
+        let mut candidate = Candidate::new(who, customer, vec![products.into()]);
+        candidate.has_gateway = true;
+        Ok(Self { gateway, candidate })
     }
 }
 

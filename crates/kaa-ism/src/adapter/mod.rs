@@ -170,7 +170,7 @@ impl Mesh for Kaa {
             Some(tail) => format!("kaa.v1.*.{tail}"),
         };
         let member = self.0.member.clone();
-        let inbox = member.bus.subscribe(&pattern, None).await?;
+        let inbox = member.broker.subscribe(&pattern, None).await?;
         let messages = inbox.filter(|message| std::future::ready(!message.no_responders));
         let sightings = messages.map(move |message| {
             let topic = message.subject.as_str();

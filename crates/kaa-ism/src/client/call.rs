@@ -99,13 +99,13 @@ impl<'a, R: Request> IntoFuture for Call<'a, R> {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let (member, schema) = (self.outgoing.member, R::Response::SCHEMA);
-            let open = |payload: &Bytes| {
+            let decode = |payload: &Bytes| {
                 if !self.any_status {
                     KaaError::check(member.datum(schema, payload).status()?)?;
                 }
                 Record::decode(payload, member.layout(schema))
             };
-            self.outgoing.call(schema, open).await
+            self.outgoing.call(schema, decode).await
         })
     }
 }

@@ -100,11 +100,11 @@ impl<'a> OutgoingMessage<'a> {
         }
     }
 
-    /// Sends a request, and has `open` read the response.
+    /// Sends a request, and has `decode` read the response.
     pub(crate) async fn call<T>(
         &self,
         response: &'static Schema,
-        open: impl FnOnce(&Bytes) -> Result<T>,
+        decode: impl FnOnce(&Bytes) -> Result<T>,
     ) -> Result<T> {
         let (member, encoded) = (self.member, self.prepare(true)?);
         let reply_to = member.calls.subject_for(response)?;
@@ -124,7 +124,7 @@ impl<'a> OutgoingMessage<'a> {
             let reply = encoded.deadline.run(encoded.initial_subject(), exchange).await;
             self.follow(&encoded, response, &reply);
             let reply = reply?;
-            open(&reply.payload).inspect_err(|error| {
+            decode(&reply.payload).inspect_err(|error| {
                 if error.kind() == ErrorKind::Malformed {
                     member.undecodable(&reply, id, error);
                 }
@@ -137,13 +137,15 @@ impl<'a> OutgoingMessage<'a> {
     pub(crate) async fn post(&self) -> Result<()> {
         let (member, encoded) = (self.member, self.prepare(false)?);
         let reply_as = match self.to {
-            To::Session(session) => self.reply_as.or(self.schema.response()).or(session.heard()),
+            To::Session(session) => {
+                self.reply_as.or(self.schema.response()).or(session.last_received())
+            }
             _ => self.reply_as,
         };
         let post = async {
             if let Some((pin, subject)) = encoded.pinned.as_deref() {
                 let reply_to = member.calls.subject_for(reply_as.unwrap_or(self.schema))?;
-                if self.reaches(&encoded, subject, &reply_to).await? {
+                if self.publish_checked(&encoded, subject, &reply_to).await? {
                     return Ok(());
                 }
                 self.release(pin);
@@ -154,7 +156,7 @@ impl<'a> OutgoingMessage<'a> {
         let id = member.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
         let post = encoded.deadline.run(encoded.initial_subject(), post);
         member.monitor.call(self.schema.template().0, id, post).await?;
-        kit::hand_over();
+        kit::release_woken_task();
         Ok(())
     }
 
@@ -163,20 +165,23 @@ impl<'a> OutgoingMessage<'a> {
         &self,
         response: &'static Schema,
         enough: usize,
-        open: impl Fn(&Bytes) -> Result<T>,
+        decode: impl Fn(&Bytes) -> Result<T>,
     ) -> Result<Vec<T>> {
         let (member, encoded) = (self.member, self.prepare(false)?);
         let reply_to = member.calls.subject_for(response)?;
         let (id, wanted, options) = self.match_key(&encoded, &reply_to, response)?;
-        let most = member.settings.limits.known_nodes;
+        let max_replies = member.settings.limits.known_nodes;
         let gather = async {
             let mut claim = member.calls.claim(&reply_to, Some(&wanted), options)?;
-            let mut replies =
-                member.calls.pending.register_many(claim.key.clone(), wanted.clone(), most)?;
+            let mut replies = member.calls.pending.register_many(
+                claim.key.clone(),
+                wanted.clone(),
+                max_replies,
+            )?;
             let publish = claim.publish(member, &encoded.subject, &encoded.payload);
             encoded.deadline.run(encoded.initial_subject(), publish).await?;
             let mut gathered = Vec::new();
-            while gathered.len() < enough.min(most) {
+            while gathered.len() < enough.min(max_replies) {
                 let reply =
                     match tokio::time::timeout_at(encoded.deadline.instant(), replies.next()).await
                     {
@@ -185,10 +190,10 @@ impl<'a> OutgoingMessage<'a> {
                         Ok(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
                         _ => break,
                     };
-                claim.outcome = Outcome::Heard;
-                let opened =
-                    open(&reply.payload).inspect_err(|e| member.undecodable(&reply, id, e));
-                gathered.extend(opened.ok());
+                claim.outcome = Outcome::Answered;
+                let decoded =
+                    decode(&reply.payload).inspect_err(|e| member.undecodable(&reply, id, e));
+                gathered.extend(decoded.ok());
             }
             Ok(gathered)
         };
@@ -213,7 +218,7 @@ impl<'a> OutgoingMessage<'a> {
     }
 
     /// Sends a message, and tells whether it may have had a subscriber.
-    async fn reaches(
+    async fn publish_checked(
         &self,
         encoded: &Encoded,
         to: &Subject,
@@ -223,12 +228,12 @@ impl<'a> OutgoingMessage<'a> {
         let mut claim = calls.claim(reply_to, None, ClaimOptions { fresh: true, alone: true })?;
         let ticket = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
         claim.publish(self.member, to, &encoded.payload).await?;
-        self.member.settle().await.map_err(|error| error.with_may_have_run(true))?;
+        self.member.flush_and_catch_up().await.map_err(|error| error.with_may_have_run(true))?;
         if !reply_to.has_notices() {
             claim.outcome = Outcome::Settled;
         }
-        let verdict = tokio::task::unconstrained(ticket).now_or_never();
-        Ok(!matches!(verdict, Some(Err(error)) if error.kind() == ErrorKind::NotFound))
+        let outcome = tokio::task::unconstrained(ticket).now_or_never();
+        Ok(!matches!(outcome, Some(Err(error)) if error.kind() == ErrorKind::NotFound))
     }
 
     fn prepare(&self, expires_with_deadline: bool) -> Result<Encoded> {
@@ -310,7 +315,7 @@ impl<'a> OutgoingMessage<'a> {
             matches!(self.member.datum(response, &reply.payload).status(), Ok((503, _)))
         };
         match reply {
-            Ok(reply) if !leaving(reply) => session.hear(response, reply.reply.as_ref()),
+            Ok(reply) if !leaving(reply) => session.record_received(response, reply.reply.as_ref()),
             Err(error) if error.kind() != ErrorKind::Timeout => {}
             _ => encoded.pinned.as_deref().into_iter().for_each(|(pin, _)| session.release(pin)),
         }

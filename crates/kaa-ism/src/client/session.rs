@@ -89,7 +89,7 @@ struct State {
     /// The other side's reply subject.
     pin: Option<Subject>,
     /// What the other side last sent.
-    heard: Option<&'static Schema>,
+    last_received: Option<&'static Schema>,
 }
 
 impl Session {
@@ -101,7 +101,7 @@ impl Session {
     /// Pins the session to the replica that the message being handled names as its reply subject,
     /// if it names one. Calls do that with their responses by themselves.
     pub fn follow(&self, ctx: &Context) {
-        self.hear(ctx.schema(), ctx.message().reply.as_ref());
+        self.record_received(ctx.schema(), ctx.message().reply.as_ref());
     }
 
     /// Sends the next message to the instance again.
@@ -120,19 +120,20 @@ impl Session {
         Some(Address::parse(pin.as_str()).ok()?.name.to_owned())
     }
 
-    pub(super) fn hear(&self, schema: &'static Schema, reply: Option<&Subject>) {
+    pub(super) fn record_received(&self, schema: &'static Schema, reply: Option<&Subject>) {
         let is_replica = |reply: &&Subject| {
             Address::parse(reply.as_str()).is_ok_and(|address| address.scope == Scope::Replica)
         };
         let mut state = self.0.state.lock();
-        state.heard = Some(schema).filter(|schema| !schema.is_event()).or(state.heard);
+        state.last_received =
+            Some(schema).filter(|schema| !schema.is_event()).or(state.last_received);
         if let Some(reply) = reply.filter(is_replica) {
             state.pin = Some(reply.clone());
         }
     }
 
-    pub(super) fn heard(&self) -> Option<&'static Schema> {
-        self.0.state.lock().heard
+    pub(super) fn last_received(&self) -> Option<&'static Schema> {
+        self.0.state.lock().last_received
     }
 
     pub(super) fn pin(&self) -> Option<Subject> {

@@ -39,7 +39,7 @@ pub(super) enum Outcome {
     /// It was answered, refused or never sent: nothing more will come.
     Settled,
     /// It was answered, and more answers may come.
-    Heard,
+    Answered,
     /// An answer or a notice may still come.
     Abandoned,
 }

@@ -128,7 +128,7 @@ impl Context {
             let (_, last) = M::SCHEMA.template().fixed(None)?.rsplit_once('.').unwrap_or_default();
             to = Subject::checked(to)?.with_last_token(last)?.into_inner();
         }
-        self.publish(&to, self.encode(answer)).await.inspect(|()| kit::hand_over())
+        self.publish(&to, self.encode(answer)).await.inspect(|()| kit::release_woken_task())
     }
 
     /// Runs `work` in the background, where what it sends carries this message's correlation id. It

@@ -97,7 +97,7 @@ impl Endpoint {
         check_free(&member.endpoints.taken.lock(), wanted)?;
         let mut inboxes = Vec::new();
         for pattern in patterns {
-            inboxes.push(member.bus.subscribe(pattern, group).await?);
+            inboxes.push(member.broker.subscribe(pattern, group).await?);
         }
         let (endpoint, mut taken) = (Arc::new(self), member.endpoints.taken.lock());
         check_free(&taken, wanted)?;
@@ -169,9 +169,10 @@ impl Rules {
             return catalogue::find(subject);
         };
         let address = Address::parse(subject)?;
-        match schema.template().matches(&address.path, address.scope == Scope::Events) {
-            true => Ok(schema),
-            false => Err(Error::invalid(format_args!("{} has no such subject", schema.name()))),
+        if schema.template().matches(&address.path, address.scope == Scope::Events) {
+            Ok(schema)
+        } else {
+            Err(Error::invalid(format_args!("{} has no such subject", schema.name())))
         }
     }
 }

@@ -139,10 +139,14 @@ impl<'a> Datum<'a> {
         let end = self.schema.fields.iter().rposition(&wanted).map_or(0, |last| last + 1);
         let mut reader = Reader::new(self.payload, self.layout);
         for field in &self.schema.fields[..end] {
-            let outcome = reader.enter(field).and_then(|has_value| match has_value {
-                false => Ok(()),
-                true if wanted(field) => read(field, &mut reader),
-                true => reader.skip(field.kind.bare()),
+            let outcome = reader.enter(field).and_then(|has_value| {
+                if !has_value {
+                    Ok(())
+                } else if wanted(field) {
+                    read(field, &mut reader)
+                } else {
+                    reader.skip(field.kind.bare())
+                }
             });
             outcome.map_err(|error| field.add_context(self.schema, error))?;
         }

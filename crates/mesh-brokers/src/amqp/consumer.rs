@@ -159,7 +159,7 @@ impl Deliveries {
 
     /// Reports that the broker has cancelled this consumer, so that a new one is created.
     pub(super) fn report_ended(self) {
-        self.control.damage.notify_one();
+        self.control.restore_needed.notify_one();
     }
 
     fn tag(&self, number: u64) -> Tag {

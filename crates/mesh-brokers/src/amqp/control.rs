@@ -37,7 +37,7 @@ pub(super) struct Control {
     /// The broker's reason, while it reads nothing from this connection.
     pub(super) blocked: watch::Sender<Option<String>>,
     /// Notified when the broker has cancelled a consumer or closed the publishing channel.
-    pub(super) damage: Notify,
+    pub(super) restore_needed: Notify,
     /// The channels that are not known to be closed. A dropped channel is in the process of
     /// closing.
     pub(super) channels: Mutex<HashMap<u16, Weak<lapin::Channel>>>,
@@ -80,7 +80,7 @@ impl Control {
             failure: Mutex::default(),
             server: Mutex::default(),
             blocked: watch::Sender::new(None),
-            damage: Notify::new(),
+            restore_needed: Notify::new(),
             channels: Mutex::default(),
             consumers: Mutex::default(),
             publishing_channel: AtomicU16::new(0),

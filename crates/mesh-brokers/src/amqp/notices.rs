@@ -74,6 +74,6 @@ fn channel_closed(control: &Control, log: &BrokerLog, id: u16, close: &channel::
         log.warn(format_args!("the broker stops the consumer of {:?}: {why}", consumer.queue));
     } else if control.publishing_channel.load(Relaxed) == id {
         log.warn(format_args!("the broker refuses a message, and those right after it: {why}"));
-        control.damage.notify_one();
+        control.restore_needed.notify_one();
     }
 }

@@ -212,9 +212,9 @@ impl Session for AmqpSession {
         self.server_info.clone()
     }
 
-    async fn damaged(&self) {
+    async fn needs_restore(&self) {
         let control = &self.control.0;
-        let _ = tokio::time::timeout(self.audit_interval, control.damage.notified()).await;
+        let _ = tokio::time::timeout(self.audit_interval, control.restore_needed.notified()).await;
         let _ = control.blocked.subscribe().wait_for(Option::is_none).await;
     }
 

@@ -6,8 +6,8 @@
 //! server before it leaves another. Each of those is promised here.
 
 mod credentials;
+mod driver;
 mod handshake;
-mod pump;
 mod session;
 mod subscriptions;
 mod wire;
@@ -20,6 +20,7 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use driver::Driver;
 use futures_util::future::join_all;
 use handshake::Options;
 use mesh_core::{
@@ -32,7 +33,6 @@ use mesh_core::{
     },
 };
 use parking_lot::Mutex;
-use pump::Pump;
 use session::{NatsSession, PROPAGATION_DELAY};
 use subscriptions::{SubscriptionSpec, Subscriptions};
 
@@ -49,7 +49,7 @@ pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<d
     let client = |budget| Nats {
         options,
         subscriptions: Arc::new(Subscriptions::new(budget)),
-        pumps: Mutex::default(),
+        drivers: Mutex::default(),
     };
     Ok(Handle::start(Dialer::new(dial, 4222, 4222)?, limits, client).await?)
 }
@@ -58,12 +58,12 @@ struct Nats {
     options: Options,
     subscriptions: Arc<Subscriptions>,
     /// Those of the sessions that are open: two while one takes over from another.
-    pumps: Mutex<Vec<Weak<Pump>>>,
+    drivers: Mutex<Vec<Weak<Driver>>>,
 }
 
 impl Nats {
-    fn pumps(&self) -> Vec<Arc<Pump>> {
-        self.pumps.lock().iter().filter_map(Weak::upgrade).collect()
+    fn drivers(&self) -> Vec<Arc<Driver>> {
+        self.drivers.lock().iter().filter_map(Weak::upgrade).collect()
     }
 }
 
@@ -73,9 +73,9 @@ impl Client for Nats {
     async fn open(&self, dialer: Dialer, server: Server) -> Result<NatsSession> {
         let subscriptions = self.subscriptions.clone();
         let session = NatsSession::open(&dialer, &server, &self.options, subscriptions).await?;
-        let mut pumps = self.pumps.lock();
-        pumps.retain(|pump| pump.strong_count() > 0);
-        pumps.push(Arc::downgrade(&session.pump));
+        let mut drivers = self.drivers.lock();
+        drivers.retain(|driver| driver.strong_count() > 0);
+        drivers.push(Arc::downgrade(&session.driver));
         Ok(session)
     }
 
@@ -177,10 +177,12 @@ impl Source<Message> for Subscription {
     async fn stop(&mut self) {
         let (client, id) = (&self.connection.client, self.id);
         client.subscriptions.set_wanted(id, false);
-        let pumps = client.pumps();
+        let drivers = client.drivers();
         // A lost session has no subscriptions, which is all that was asked.
-        join_all(pumps.iter().map(|pump| pump.round_trip(move |out| pump.unsubscribe(out, id))))
-            .await;
+        join_all(
+            drivers.iter().map(|driver| driver.round_trip(move |out| driver.unsubscribe(out, id))),
+        )
+        .await;
         client.subscriptions.remove(id);
     }
 }
@@ -189,8 +191,8 @@ impl Drop for Subscription {
     fn drop(&mut self) {
         let client = &self.connection.client;
         client.subscriptions.remove(self.id);
-        for pump in client.pumps() {
-            pump.outgoing.push(|out| pump.unsubscribe(out, self.id));
+        for driver in client.drivers() {
+            driver.outgoing.push(|out| driver.unsubscribe(out, self.id));
         }
     }
 }

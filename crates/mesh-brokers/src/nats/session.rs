@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    driver::{Driver, is_subscription_limit},
     handshake::{self, LoggedIn, Options},
-    pump::{Pump, is_subscription_limit},
     subscriptions::{Overlap, SubscriptionSpec, Subscriptions},
     wire::{self, Refused},
 };
@@ -28,7 +28,7 @@ use crate::{
 pub(super) const PROPAGATION_DELAY: Duration = Duration::from_secs(1);
 
 pub(super) struct NatsSession {
-    pub(super) pump: Arc<Pump>,
+    pub(super) driver: Arc<Driver>,
     /// Set once another session is taking over.
     pub(super) overlap: Mutex<Option<Overlap>>,
     subscriptions: Arc<Subscriptions>,
@@ -37,7 +37,7 @@ pub(super) struct NatsSession {
     stated_max_payload: usize,
     /// The server whose login goes to advertised ones, if those may be dialled.
     template: Option<Server>,
-    _driver: Task,
+    _task: Task,
 }
 
 impl NatsSession {
@@ -49,17 +49,17 @@ impl NatsSession {
     ) -> Result<Self> {
         let LoggedIn { socket, input, info } = handshake::log_in(dialer, server, options).await?;
         let keepalive = dialer.dial.keepalive;
-        let pump = Arc::new(Pump::new(&info));
-        let run = pump.clone().run((socket, input), subscriptions.clone(), keepalive);
+        let driver = Arc::new(Driver::new(&info));
+        let run = driver.clone().run((socket, input), subscriptions.clone(), keepalive);
         Ok(Self {
-            pump,
+            driver,
             overlap: Mutex::default(),
             subscriptions,
             server_info: ServerInfo::new("nats-server", Some(&info.version), server),
             has_headers: info.headers,
             stated_max_payload: dialer.dial.max_payload.unwrap_or(usize::MAX),
             template: options.advertised.then(|| server.clone()),
-            _driver: Task::spawn(run),
+            _task: Task::spawn(run),
         })
     }
 
@@ -73,17 +73,17 @@ impl NatsSession {
         if !headers.is_empty() && !self.has_headers {
             return Err(Error::new(ErrorKind::Unsupported, "this NATS server has no headers"));
         }
-        let pump = &*self.pump;
-        pump.outgoing.room().await;
+        let driver = &*self.driver;
+        driver.outgoing.room().await;
         let write = |out: &mut _| wire::publish(out, to, reply, headers, payload);
         if !self.is_check_due(to) {
-            pump.outgoing.push(write);
+            driver.outgoing.push(write);
             return Ok(());
         }
-        let errors = pump.round_trip(write);
+        let errors = driver.round_trip(write);
         let refusal = Some(Refused::Publish(to.as_str().to_owned()));
-        let verdict = async { Some(denied(errors.await?, |e| wire::refused(e) == refusal)) };
-        Box::pin(pump.permissions.check(to, verdict)).await
+        let confirmation = async { Some(denied(errors.await?, |e| wire::refused(e) == refusal)) };
+        Box::pin(driver.permissions.check(to, confirmation)).await
     }
 
     /// Publishes, unless that would have to wait for room or for the server's verdict.
@@ -94,16 +94,16 @@ impl NatsSession {
         payload: &[u8],
     ) -> bool {
         !self.is_check_due(to)
-            && self.pump.outgoing.try_push(|out| wire::publish(out, to, reply, &[], payload))
+            && self.driver.outgoing.try_push(|out| wire::publish(out, to, reply, &[], payload))
     }
 
     fn is_check_due(&self, to: &Subject) -> bool {
-        self.pump.is_restricted.load(Relaxed) && self.pump.permissions.is_check_due(to)
+        self.driver.is_restricted.load(Relaxed) && self.driver.permissions.is_check_due(to)
     }
 
     /// Subscribes, and waits until the server has accepted or refused.
     pub(super) async fn subscribe(&self, id: u64, spec: &SubscriptionSpec) -> Result<()> {
-        let errors = self.pump.round_trip(|out| self.pump.subscribe(out, id, spec));
+        let errors = self.driver.round_trip(|out| self.driver.subscribe(out, id, spec));
         let refusal = Some(Refused::Subscription(spec.pattern.clone()));
         let errors = errors.await.ok_or_else(disconnected)?;
         denied(errors, |error| wire::refused(error) == refusal || is_subscription_limit(error))
@@ -111,12 +111,12 @@ impl NatsSession {
 
     /// Makes every wanted subscription that the server lacks.
     pub(super) async fn restore(&self) -> Result<()> {
-        let errors = self.pump.round_trip(|out| {
-            self.subscriptions.wanted(|id, spec| self.pump.subscribe(out, id, spec));
+        let errors = self.driver.round_trip(|out| {
+            self.subscriptions.wanted(|id, spec| self.driver.subscribe(out, id, spec));
         });
         let mut errors = errors.await.ok_or_else(disconnected)?;
         if errors.iter().any(|error| is_subscription_limit(error)) {
-            self.pump.forget_subscriptions();
+            self.driver.forget_subscriptions();
         }
         // The same refusals then give the same error, which is logged once.
         errors.sort();
@@ -128,7 +128,7 @@ impl NatsSession {
 
     /// Returns once the server has handled all that was sent.
     pub(super) async fn flush(&self) -> Result<()> {
-        self.pump.round_trip(|_| {}).await.map(drop).ok_or_else(disconnected)
+        self.driver.round_trip(|_| {}).await.map(drop).ok_or_else(disconnected)
     }
 }
 
@@ -140,7 +140,7 @@ fn denied(errors: Vec<String>, relevant: impl Fn(&str) -> bool) -> Result<()> {
 
 impl Session for NatsSession {
     fn lost(&self) -> &CancellationToken {
-        &self.pump.lost
+        &self.driver.lost
     }
 
     async fn finish(&self) -> Result<()> {
@@ -148,25 +148,25 @@ impl Session for NatsSession {
     }
 
     fn max_payload(&self) -> usize {
-        self.pump.max_payload.load(Relaxed).min(self.stated_max_payload)
+        self.driver.max_payload.load(Relaxed).min(self.stated_max_payload)
     }
 
     fn server_info(&self) -> ServerInfo {
         self.server_info.clone()
     }
 
-    async fn damaged(&self) {
-        self.pump.damage.notified().await;
+    async fn needs_restore(&self) {
+        self.driver.restore_needed.notified().await;
     }
 
     async fn leaving(&self) {
-        self.pump.lame_duck.cancelled().await;
+        self.driver.lame_duck.cancelled().await;
     }
 
     async fn drain(&self) -> Result<()> {
         let unsubscribe =
-            |out: &mut _| self.subscriptions.wanted(|id, _| self.pump.unsubscribe(out, id));
-        self.pump.round_trip(unsubscribe).await;
+            |out: &mut _| self.subscriptions.wanted(|id, _| self.driver.unsubscribe(out, id));
+        self.driver.round_trip(unsubscribe).await;
         // The new session may yet bring copies of what this one has delivered.
         tokio::time::sleep(PROPAGATION_DELAY).await;
         self.flush().await
@@ -180,6 +180,6 @@ impl Session for NatsSession {
             (server.host, server.port) = (named.host, Some(named.port?));
             Some(server)
         };
-        self.pump.connect_urls.lock().iter().filter_map(server).collect()
+        self.driver.connect_urls.lock().iter().filter_map(server).collect()
     }
 }

@@ -27,7 +27,7 @@ use super::{
     Shared,
     frame::{Commands, Frame, refusal},
     handshake::Role,
-    wire::{Wire, ticker},
+    wire::{NsqdConnection, ticker},
 };
 
 /// nsqd can send one more message just after it has confirmed CLS.
@@ -131,16 +131,16 @@ impl Group {
         let (settings, Subscription { topic, channel, .. }) =
             (&self.shared.settings, self.subscription);
         let steps = async {
-            let (mut wire, features) = settings.handshake(nsqd, Role::Consumer).await?;
-            wire.out.line(format_args!("SUB {topic} {channel}"));
-            wire.response().await?;
-            Ok((wire, features))
+            let (mut connection, features) = settings.handshake(nsqd, Role::Consumer).await?;
+            connection.out.line(format_args!("SUB {topic} {channel}"));
+            connection.response().await?;
+            Ok((connection, features))
         };
-        let (wire, features) = settings.attempt(nsqd, steps).await?;
+        let (connection, features) = settings.attempt(nsqd, steps).await?;
         Ok(Consumer {
             group: self.clone(),
             nsqd: nsqd.clone(),
-            wire,
+            connection,
             max_ready: features.max_rdy_count,
             touch_every: Duration::from_millis(features.msg_timeout.max(1000).into()) / 4,
             ready: 0,
@@ -154,7 +154,7 @@ impl Group {
 pub(super) struct Consumer {
     group: Arc<Group>,
     pub(super) nsqd: Address,
-    wire: Wire,
+    connection: NsqdConnection,
     max_ready: usize,
     touch_every: Duration,
     ready: usize,
@@ -211,11 +211,11 @@ impl Consumer {
         let unfinished = std::mem::take(&mut self.in_flight.entries.lock().unfinished);
         self.collect_outcomes();
         for id in unfinished.into_keys() {
-            self.wire.out.settle(id, Some(Duration::ZERO));
+            self.connection.out.settle(id, Some(Duration::ZERO));
         }
         self.inbox = None;
         match outcome {
-            Ok(()) => self.wire.finish().await,
+            Ok(()) => self.connection.finish().await,
             Err(error) => connected.lost(&self.nsqd, &error),
         }
     }
@@ -237,7 +237,7 @@ impl Consumer {
                     return self.linger().await;
                 }
                 tokio::select! {
-                    frame = self.wire.next() => self.receive(frame?)?,
+                    frame = self.connection.next() => self.receive(frame?)?,
                     () = in_flight.written.notified() => {
                         batching.ready(|| in_flight.entries.lock().outcomes.0.len()).await;
                         self.collect_outcomes();
@@ -256,10 +256,10 @@ impl Consumer {
         let share = if state.saturated { 0 } else { share.min(self.max_ready).max(1) };
         if state.stopped {
             if !std::mem::replace(&mut self.stopping, true) {
-                self.wire.out.line(format_args!("CLS"));
+                self.connection.out.line(format_args!("CLS"));
             }
         } else if std::mem::replace(&mut self.ready, share) != share {
-            self.wire.out.line(format_args!("RDY {share}"));
+            self.connection.out.line(format_args!("RDY {share}"));
         }
     }
 
@@ -268,7 +268,7 @@ impl Consumer {
         let mut over = std::pin::pin!(tokio::time::sleep(LINGER));
         while !self.group.subscription.channel.is_ephemeral() {
             tokio::select! {
-                frame = self.wire.next() => self.receive(frame?)?,
+                frame = self.connection.next() => self.receive(frame?)?,
                 () = &mut over => break,
             }
         }
@@ -300,11 +300,11 @@ impl Consumer {
             return self.discard(id);
         }
         let Some(inbox) = &self.inbox else {
-            return self.wire.out.settle(id, Some(Duration::ZERO));
+            return self.connection.out.settle(id, Some(Duration::ZERO));
         };
         // RDY bounds the number, apart from what lost connections have left.
         if !inbox.account().has_bytes_left() {
-            return self.wire.out.settle(id, Some(Duration::from_secs(1)));
+            return self.connection.out.settle(id, Some(Duration::from_secs(1)));
         }
         self.in_flight.entries.lock().unfinished.insert(id, false);
         // A message for a dropped inbox is requeued by its receipt.
@@ -314,19 +314,19 @@ impl Consumer {
 
     fn discard(&mut self, id: u128) {
         self.group.shared.dropped.fetch_add(1, Relaxed);
-        self.wire.out.settle(id, None);
+        self.connection.out.settle(id, None);
     }
 
     fn collect_outcomes(&mut self) {
         let outcomes = &mut self.in_flight.entries.lock().outcomes.0;
-        self.wire.out.0.extend_from_slice(outcomes);
+        self.connection.out.0.extend_from_slice(outcomes);
         outcomes.clear();
     }
 
     fn touch(&mut self) {
         for (id, seen) in &mut self.in_flight.entries.lock().unfinished {
             if std::mem::replace(seen, true) {
-                self.wire.out.touch(*id);
+                self.connection.out.touch(*id);
             }
         }
     }

@@ -8,7 +8,7 @@ use mesh_core::{
 };
 use serde::Deserialize;
 
-use super::{frame::not_nsqd, wire::Wire};
+use super::{frame::not_nsqd, wire::NsqdConnection};
 use crate::{
     dial::{login, refuse_path, unreachable},
     socket::{self, Security},
@@ -113,11 +113,15 @@ impl Settings {
             .map_err(|error| error.context(format_args!("cannot connect to {scheme}://{nsqd}")))
     }
 
-    pub(super) async fn handshake(&self, nsqd: &Address, role: Role) -> Result<(Wire, Features)> {
+    pub(super) async fn handshake(
+        &self,
+        nsqd: &Address,
+        role: Role,
+    ) -> Result<(NsqdConnection, Features)> {
         let heartbeat = self.dial.keepalive.min(Duration::from_secs(60));
         let largest = self.limits.message_bytes;
         let tcp = socket::connect(&nsqd.host, nsqd.port).await?;
-        let mut clear = Wire::new(tcp, heartbeat, largest);
+        let mut clear = NsqdConnection::new(tcp, heartbeat, largest);
         clear.out.line(format_args!("  V2IDENTIFY"));
         clear.out.body(self.identity(role, heartbeat).as_bytes());
         let mut features = match &clear.response().await.map_err(name_the_option)?[..] {
@@ -135,14 +139,14 @@ impl Settings {
             .security
             .wrap(self.dial.server_name.as_deref().unwrap_or(&nsqd.host), clear.socket)
             .await?;
-        let mut wire = Wire::new(socket, heartbeat, largest);
+        let mut connection = NsqdConnection::new(socket, heartbeat, largest);
         if self.dial.tls {
-            wire.response().await?;
+            connection.response().await?;
         }
         if features.auth_required {
-            self.authenticate(nsqd, &mut wire).await?;
+            self.authenticate(nsqd, &mut connection).await?;
         }
-        Ok((wire, features))
+        Ok((connection, features))
     }
 
     fn identity(&self, role: Role, heartbeat: Duration) -> String {
@@ -164,13 +168,13 @@ impl Settings {
         identity.to_string()
     }
 
-    async fn authenticate(&self, nsqd: &Address, wire: &mut Wire) -> Result<()> {
+    async fn authenticate(&self, nsqd: &Address, connection: &mut NsqdConnection) -> Result<()> {
         let secret = self.secret(nsqd).ok_or_else(|| {
             login("this nsqd requires AUTH; give the secret as in nsq://SECRET@host")
         })?;
-        wire.out.line(format_args!("AUTH"));
-        wire.out.body(secret.expose().as_bytes());
-        match wire.response().await {
+        connection.out.line(format_args!("AUTH"));
+        connection.out.body(secret.expose().as_bytes());
+        match connection.response().await {
             Ok(_) => Ok(()),
             Err(error) if error.kind() == ErrorKind::Unreachable => Err(error),
             Err(error) => Err(login(error)),

@@ -41,7 +41,7 @@ use tokio::{
     sync::{mpsc, oneshot, watch},
     task::JoinSet,
 };
-use wire::Wire;
+use wire::NsqdConnection;
 
 use crate::dial::Dialer;
 
@@ -82,13 +82,13 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
     } else {
         let open = |_, server| async move {
             let nsqd = address(&server);
-            let (wire, features) = settings.handshake(&nsqd, Role::Publisher).await?;
-            Ok((nsqd, wire, features.version))
+            let (connection, features) = settings.handshake(&nsqd, Role::Publisher).await?;
+            Ok((nsqd, connection, features.version))
         };
         let mut dialer = Dialer::new(settings.dial.clone(), PORT, PORT)?;
-        let (nsqd, wire, version) = dialer.connect_first(open).await?;
+        let (nsqd, connection, version) = dialer.connect_first(open).await?;
         client.server_info = Some(ServerInfo::new("nsqd", version.as_deref(), &nsqd));
-        client.add_publisher(&mut client.pool.lock(), &nsqd, Some(wire));
+        client.add_publisher(&mut client.pool.lock(), &nsqd, Some(connection));
     }
     Ok(Arc::new(client))
 }
@@ -171,10 +171,10 @@ impl Client {
         &self,
         pool: &mut Pool,
         nsqd: &Address,
-        wire: Option<Wire>,
+        connection: Option<NsqdConnection>,
     ) -> Arc<mpsc::Sender<Publish>> {
         let (sender, queue) = mpsc::channel(publisher::QUEUED);
-        self.spawn(Publisher::new(self.shared.clone(), nsqd.clone(), queue).run(wire));
+        self.spawn(Publisher::new(self.shared.clone(), nsqd.clone(), queue).run(connection));
         let sender = Arc::new(sender);
         pool.publishers.insert(nsqd.clone(), (sender.clone(), pool.uses));
         sender

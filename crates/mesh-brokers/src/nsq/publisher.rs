@@ -17,16 +17,16 @@ use super::{
     Shared,
     frame::{Frame, not_nsqd, refusal},
     handshake::Role,
-    wire::Wire,
+    wire::NsqdConnection,
 };
 
 /// Publishes that wait their turn. Further ones are pushed back.
 pub(super) const QUEUED: usize = 1024;
 /// No further publish is written while this many, or this many bytes, are unanswered.
-const UNANSWERED: usize = 4096;
-const UNANSWERED_BYTES: usize = 4 << 20;
+const MAX_UNANSWERED: usize = 4096;
+const MAX_UNANSWERED_BYTES: usize = 4 << 20;
 /// The most that is gathered into one MPUB.
-const BATCH_BYTES: usize = 64 << 10;
+const MAX_BATCH_BYTES: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(super) struct Publish {
@@ -68,21 +68,21 @@ impl Publisher {
 
     /// Runs until the queue is closed and empty. A given nsqd is redialled for ever; any other
     /// only when there is something for it.
-    pub(super) async fn run(mut self, mut wire: Option<Wire>) {
-        let given = self.shared.directory.given.contains(&self.nsqd);
+    pub(super) async fn run(mut self, mut connection: Option<NsqdConnection>) {
+        let is_configured = self.shared.directory.given.contains(&self.nsqd);
         let mut backoff = Backoff::default();
         let mut failure: Option<(Error, Instant)> = None;
         loop {
-            if let Some(wire) = wire.take() {
+            if let Some(connection) = connection.take() {
                 let connected = self.shared.connected();
-                match self.serve(wire).await {
+                match self.serve(connection).await {
                     Ok(()) => return,
                     Err(error) => connected.lost(&self.nsqd, &error),
                 }
                 (backoff, failure) = (Backoff::default(), None);
             }
             if self.unsent.is_empty() {
-                let pause = given.then(|| backoff.pause());
+                let pause = is_configured.then(|| backoff.pause());
                 if !self.wait(pause, failure.as_ref()).await {
                     return;
                 }
@@ -90,7 +90,7 @@ impl Publisher {
             let settings = &self.shared.settings;
             let handshake = settings.handshake(&self.nsqd, Role::Publisher);
             match settings.attempt(&self.nsqd, handshake).await {
-                Ok((opened, _)) => wire = Some(opened),
+                Ok((opened, _)) => connection = Some(opened),
                 Err(error) => failure = Some(self.refuse_all(&error)),
             }
         }
@@ -141,13 +141,13 @@ impl Publisher {
         .await;
     }
 
-    async fn serve(&mut self, mut wire: Wire) -> Result<()> {
+    async fn serve(&mut self, mut connection: NsqdConnection) -> Result<()> {
         let mut window = Window::default();
         let (mut open, mut batching) = (true, Batching::new());
         let error = loop {
-            window.write(&mut self.unsent, &mut wire);
+            window.write(&mut self.unsent, &mut connection);
             if !open && window.publishes.is_empty() {
-                wire.finish().await;
+                connection.finish().await;
                 return Ok(());
             }
             let has_room = open && self.unsent.is_empty();
@@ -159,7 +159,7 @@ impl Publisher {
                     self.gather(&mut batching).await;
                     continue;
                 }
-                frame = wire.next() => frame,
+                frame = connection.next() => frame,
             };
             match frame {
                 Ok(Frame::Response(_)) if window.answer(&Ok(())) => {}
@@ -183,7 +183,7 @@ impl Publisher {
 
 impl Window {
     /// Writes as many of `unsent` as there is room for, neighbours on one topic as one command.
-    fn write(&mut self, unsent: &mut Vec<Publish>, wire: &mut Wire) {
+    fn write(&mut self, unsent: &mut Vec<Publish>, connection: &mut NsqdConnection) {
         if unsent.is_empty() || self.is_full() {
             return;
         }
@@ -193,7 +193,7 @@ impl Window {
         while let Some(first) = rest.first()
             && !self.is_full()
         {
-            let mut room = BATCH_BYTES;
+            let mut room = MAX_BATCH_BYTES;
             let fits = |next: &&Publish| {
                 room = room.saturating_sub(4 + next.body.len());
                 next.topic == first.topic && next.body.len() <= self.largest_accepted && room > 0
@@ -203,14 +203,14 @@ impl Window {
             let bodies = batch.iter().map(|publish| &publish.body);
             self.bytes += bodies.clone().map(Bytes::len).sum::<usize>();
             self.commands.push_back(batch.len());
-            wire.out.publish(&first.topic, bodies);
+            connection.out.publish(&first.topic, bodies);
         }
         let written = unsent.len() - rest.len();
         self.publishes.extend(unsent.drain(..written));
     }
 
     fn is_full(&self) -> bool {
-        self.publishes.len() >= UNANSWERED || self.bytes >= UNANSWERED_BYTES
+        self.publishes.len() >= MAX_UNANSWERED || self.bytes >= MAX_UNANSWERED_BYTES
     }
 
     /// Ends the publishes of the oldest command. False if there is none.

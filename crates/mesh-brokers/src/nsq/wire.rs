@@ -27,7 +27,7 @@ const MAX_UNSENT: usize = 16 << 20;
 /// nsqd sends a heartbeat in every period, so this many without a byte mean a dead link.
 const SILENT_PERIODS: u8 = 3;
 
-pub(super) struct Wire<S = Socket> {
+pub(super) struct NsqdConnection<S = Socket> {
     pub(super) socket: S,
     /// Sent while [`next`](Self::next) is awaited.
     pub(super) out: Commands,
@@ -38,10 +38,10 @@ pub(super) struct Wire<S = Socket> {
     periods: Interval,
     silent: u8,
     /// Whether anything has been read. From then on, a reset says nothing about TLS.
-    heard: bool,
+    has_read: bool,
 }
 
-impl<S: Duplex> Wire<S> {
+impl<S: Duplex> NsqdConnection<S> {
     pub(super) fn new(socket: S, heartbeat: Duration, largest_body: usize) -> Self {
         Self {
             socket,
@@ -52,7 +52,7 @@ impl<S: Duplex> Wire<S> {
             unflushed: false,
             periods: ticker(heartbeat),
             silent: 0,
-            heard: false,
+            has_read: false,
         }
     }
 
@@ -111,11 +111,11 @@ impl<S: Duplex> Wire<S> {
         let read = pin!(self.socket.read_buf(&mut self.input)).poll(cx);
         if let Poll::Ready(read) = read {
             self.silent = 0;
-            let heard = std::mem::replace(&mut self.heard, true);
+            let has_read = std::mem::replace(&mut self.has_read, true);
             return Poll::Ready(match read {
                 Ok(0) => Err(unreachable("nsqd closed the connection")),
                 Ok(_) => Ok(()),
-                Err(error) if heard => Err(unreachable(error)),
+                Err(error) if has_read => Err(unreachable(error)),
                 Err(error) => Err(explain(&error)),
             });
         }

@@ -36,7 +36,7 @@ use crate::{
 };
 
 /// A session with one such broker.
-trait Topics: Session + Sized {
+trait TopicSession: Session + Sized {
     /// The broker's name, for messages.
     const NAME: &str;
 
@@ -65,22 +65,25 @@ trait Topics: Session + Sized {
 
     /// Changes the subscriptions to cover just `wanted`, and waits for the broker to agree.
     /// Returns its refusals. Calls do not overlap.
-    fn cover(&self, wanted: BTreeSet<Pattern>) -> impl Future<Output = Result<Vec<Error>>> + Send;
+    fn sync_subscriptions(
+        &self,
+        wanted: BTreeSet<Pattern>,
+    ) -> impl Future<Output = Result<Vec<Error>>> + Send;
 
     /// Whether the broker has a subscription that covers `pattern`.
-    fn covers(&self, pattern: &Pattern) -> bool;
+    fn is_subscribed(&self, pattern: &Pattern) -> bool;
 
     fn flush(&self) -> impl Future<Output = Result<()>> + Send;
 }
 
-struct TopicBroker<T: Topics> {
+struct TopicBroker<T: TopicSession> {
     options: T::Options,
     routes: Arc<Routes>,
     /// Held while subscriptions change.
-    turn: Mutex<()>,
+    subscription_lock: Mutex<()>,
 }
 
-async fn start<T: Topics>(
+async fn start<T: TopicSession>(
     dialer: Dialer,
     limits: &Limits,
     options: T::Options,
@@ -88,12 +91,12 @@ async fn start<T: Topics>(
     let client = |budget| TopicBroker::<T> {
         options,
         routes: Arc::new(Routes::new(budget)),
-        turn: Mutex::default(),
+        subscription_lock: Mutex::default(),
     };
     Ok(Handle::start(dialer, limits, client).await?)
 }
 
-impl<T: Topics> Client for TopicBroker<T> {
+impl<T: TopicSession> Client for TopicBroker<T> {
     type Session = T;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<T> {
@@ -101,8 +104,13 @@ impl<T: Topics> Client for TopicBroker<T> {
     }
 
     async fn restore(&self, session: &T) -> Result<()> {
-        let _turn = self.turn.lock().await;
-        session.cover(self.routes.wanted()).await?.into_iter().next().map_or(Ok(()), Err)
+        let _guard = self.subscription_lock.lock().await;
+        session
+            .sync_subscriptions(self.routes.wanted())
+            .await?
+            .into_iter()
+            .next()
+            .map_or(Ok(()), Err)
     }
 
     fn release(&self, for_good: bool) {
@@ -113,7 +121,7 @@ impl<T: Topics> Client for TopicBroker<T> {
 }
 
 #[async_trait]
-impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
+impl<T: TopicSession> PubSub for Handle<TopicBroker<T>> {
     fn has_groups(&self) -> bool {
         false
     }
@@ -140,13 +148,13 @@ impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
         T::check_topic(pattern)?;
         let (pattern, client) = (Pattern::new(pattern)?, &self.connection.client);
         let subscribe = async {
-            let _turn = client.turn.lock().await;
+            let _guard = client.subscription_lock.lock().await;
             let (id, messages) = client.routes.add(pattern.clone());
             let (connection, runtime) = (self.connection.clone(), runtime::Handle::current());
             let subscription = Subscription { id, messages, connection, runtime };
             // The refusals may be those of other subscriptions, which are being retried.
-            let refusal = session.cover(client.routes.wanted()).await?.pop();
-            if let Some(refusal) = refusal.filter(|_| !session.covers(&pattern)) {
+            let refusal = session.sync_subscriptions(client.routes.wanted()).await?.pop();
+            if let Some(refusal) = refusal.filter(|_| !session.is_subscribed(&pattern)) {
                 return Err(refusal);
             }
             session.check().map(|()| Inbox::new(subscription))
@@ -160,14 +168,14 @@ impl<T: Topics> PubSub for Handle<TopicBroker<T>> {
     }
 }
 
-fn refuse<T: Topics>(asked: bool, what: &str) -> Result<()> {
+fn refuse<T: TopicSession>(asked: bool, what: &str) -> Result<()> {
     if asked {
         return Err(Error::new(ErrorKind::Unsupported, format_args!("{} has no {what}", T::NAME)));
     }
     Ok(())
 }
 
-struct Subscription<T: Topics> {
+struct Subscription<T: TopicSession> {
     id: u64,
     messages: Receiver<Message>,
     connection: Arc<ReconnectingConnection<TopicBroker<T>>>,
@@ -175,7 +183,7 @@ struct Subscription<T: Topics> {
 }
 
 #[async_trait]
-impl<T: Topics> Source<Message> for Subscription<T> {
+impl<T: TopicSession> Source<Message> for Subscription<T> {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message>> {
         self.messages.poll_recv(cx)
     }
@@ -187,7 +195,7 @@ impl<T: Topics> Source<Message> for Subscription<T> {
     }
 }
 
-impl<T: Topics> Drop for Subscription<T> {
+impl<T: TopicSession> Drop for Subscription<T> {
     fn drop(&mut self) {
         if self.connection.client.routes.remove(self.id) {
             let connection = self.connection.clone();
@@ -197,7 +205,7 @@ impl<T: Topics> Drop for Subscription<T> {
 }
 
 /// Gives up the subscriptions that are no longer wanted, and takes in what was on its way.
-async fn prune<T: Topics>(connection: &ReconnectingConnection<TopicBroker<T>>) {
+async fn prune<T: TopicSession>(connection: &ReconnectingConnection<TopicBroker<T>>) {
     if let Ok(session) = connection.session() {
         let prune = async {
             let _ = connection.client.restore(&session).await;

@@ -41,14 +41,14 @@ pub struct Batching {
     skips_left: u8,
     /// A task that has yielded is woken by its own thread alone, which a handler may block. This
     /// wakes it then. It is left to run out, so that a busy writer sets it once for many writes.
-    alarm: Option<Pin<Box<Sleep>>>,
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl Batching {
     /// Creates the state for a writer on the current runtime.
     pub fn new() -> Self {
         let enabled = Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread;
-        Self { enabled, yielded_at: None, backoff: 0, skips_left: 0, alarm: None }
+        Self { enabled, yielded_at: None, backoff: 0, skips_left: 0, timer: None }
     }
 
     /// Is ready when the `queued` bytes should be written. It is pending at most once in a row.
@@ -61,7 +61,7 @@ impl Batching {
             self.skips_left -= 1;
         } else if self.enabled && queued < FULL_BATCH_BYTES {
             self.yielded_at = Some(queued);
-            self.set_alarm(cx);
+            self.set_timer(cx);
             return pin!(yield_now()).poll(cx);
         }
         Poll::Ready(())
@@ -72,11 +72,11 @@ impl Batching {
         poll_fn(|cx| self.poll_ready(cx, queued())).await;
     }
 
-    fn set_alarm(&mut self, cx: &mut Context<'_>) {
-        if self.alarm.as_mut().is_some_and(|alarm| alarm.as_mut().poll(cx).is_pending()) {
+    fn set_timer(&mut self, cx: &mut Context<'_>) {
+        if self.timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_pending()) {
             return;
         }
-        if self.alarm.insert(Box::pin(sleep(MAX_DELAY))).as_mut().poll(cx).is_ready() {
+        if self.timer.insert(Box::pin(sleep(MAX_DELAY))).as_mut().poll(cx).is_ready() {
             cx.waker().wake_by_ref();
         }
     }
@@ -117,10 +117,11 @@ mod tests {
 
     #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
     async fn a_write_does_not_wait_for_a_task_that_blocks_the_writers_thread() {
-        let (written, heard) = std::sync::mpsc::channel();
+        let (written, received) = std::sync::mpsc::channel();
         let writer = tokio::spawn(async move {
             // Spawned last, it is the next to run on this thread, and no other can take it.
-            let blocker = tokio::spawn(async move { heard.recv_timeout(Duration::from_secs(60)) });
+            let blocker =
+                tokio::spawn(async move { received.recv_timeout(Duration::from_secs(60)) });
             Batching::new().ready(|| 1).await;
             written.send(()).unwrap();
             blocker.await.unwrap()

@@ -78,7 +78,8 @@ impl Consumer {
         receiver: impl Receive<T>,
         backlog: usize,
     ) -> (Self, impl Future<Output = ()> + Send + 'static) {
-        let ((catch_ups, mut asked), stop) = (mpsc::channel(BATCH), Arc::new(Notify::new()));
+        let ((catch_ups, mut catch_up_requests), stop) =
+            (mpsc::channel(BATCH), Arc::new(Notify::new()));
         let consumer = Self { catch_ups, stop: stop.clone() };
         let work = async move {
             let mut reader = Reader { inboxes, turn: 0, receiver };
@@ -90,7 +91,7 @@ impl Consumer {
                         stopped = true;
                         reader.stop().await;
                     }
-                    Some(report) = asked.recv() => {
+                    Some(report) = catch_up_requests.recv() => {
                         for index in 0..reader.inboxes.len() {
                             reader.read(index, backlog).await;
                         }
@@ -130,9 +131,9 @@ impl<T, R: Receive<T>> Reader<T, R> {
         self.turn += 1;
     }
 
-    /// Reads up to `most` messages that have arrived. True if there may be more.
-    async fn read(&mut self, index: usize, most: usize) -> bool {
-        for _ in 0..most {
+    /// Reads up to `max` messages that have arrived. True if there may be more.
+    async fn read(&mut self, index: usize, max: usize) -> bool {
+        for _ in 0..max {
             let Some(message) = self.inboxes[index].try_next() else {
                 return false;
             };

@@ -35,7 +35,7 @@ pub use listener::{EventSink, event_stream};
 pub use monitor::Monitor;
 pub use pending::{Pending, Replies, Ticket};
 pub use probe::Probe;
-pub use scheduler::{Permit, Scheduler, WorkQueue, hand_over, spawn_from_handler};
+pub use scheduler::{Permit, Scheduler, WorkQueue, release_woken_task, spawn_from_handler};
 pub use signal::stop_signal;
 pub(crate) use task::panicked;
 pub use task::{Task, catch_panic, run_blocking};

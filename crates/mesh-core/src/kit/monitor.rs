@@ -87,7 +87,8 @@ impl Monitor {
         id: impl Display,
         call: impl Future<Output = Result<T>>,
     ) -> impl Future<Output = Result<T>> {
-        let span = tracing::info_span!("call", protocol = self.protocol, target, id = %Safe(id));
+        let span =
+            tracing::info_span!("call", protocol = self.protocol, target, id = %Sanitized(id));
         #[cfg(feature = "metrics")]
         let call = self.meters.calls.measure(target, call);
         call.instrument(span)
@@ -101,7 +102,8 @@ impl Monitor {
         id: impl Display,
         handler: impl Future<Output = Result<T>>,
     ) -> impl Future<Output = Result<T>> {
-        let span = tracing::info_span!("handle", protocol = self.protocol, target, id = %Safe(id));
+        let span =
+            tracing::info_span!("handle", protocol = self.protocol, target, id = %Sanitized(id));
         let handler = catch_panic(handler).map(move |mut outcome| {
             if let Err(error) = &mut outcome
                 && !error.take_counted()
@@ -199,7 +201,8 @@ impl Monitor {
         why: &dyn Display,
     ) {
         let (protocol, total) = (self.protocol, count.fetch_add(more, Relaxed) + more);
-        let (source, message) = (Safe(from).to_string(), format!("{what}: {}", Safe(why)));
+        let (source, message) =
+            (Sanitized(from).to_string(), format!("{what}: {}", Sanitized(why)));
         if self.throttle.lock().allows(&source, &message, Instant::now()) {
             tracing::warn!(protocol, total, %source, "{message}");
         } else {
@@ -209,9 +212,9 @@ impl Monitor {
 }
 
 /// Shows text from the network on one line of bounded length.
-struct Safe<T>(T);
+struct Sanitized<T>(T);
 
-impl<T: Display> Display for Safe<T> {
+impl<T: Display> Display for Sanitized<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let text = self.0.to_string();
         f.write_str(&printable(&text[..text.floor_char_boundary(500)]))

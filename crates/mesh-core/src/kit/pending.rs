@@ -89,13 +89,13 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
         }
     }
 
-    /// Reads or changes the tag of a call. `look` runs under the table's lock.
-    pub fn with_tag<Q, R>(&self, key: &Q, look: impl FnOnce(&mut T) -> R) -> Option<R>
+    /// Reads or changes the tag of a call. `access` runs under the table's lock.
+    pub fn with_tag<Q, R>(&self, key: &Q, access: impl FnOnce(&mut T) -> R) -> Option<R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.state.lock().calls.get_mut(key).map(|call| look(&mut call.tag))
+        self.state.lock().calls.get_mut(key).map(|call| access(&mut call.tag))
     }
 
     /// Visits every call. `visit` runs under the table's lock.
@@ -103,13 +103,13 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
         self.state.lock().calls.iter().for_each(|(key, call)| visit(key, &call.tag));
     }
 
-    /// Fails each call for which `verdict` gives an error. It runs under the table's lock.
-    pub fn fail_where(&self, mut verdict: impl FnMut(&K, &T) -> Option<Error>) {
+    /// Fails each call for which `error_for` gives an error. It runs under the table's lock.
+    pub fn fail_where(&self, mut error_for: impl FnMut(&K, &T) -> Option<Error>) {
         let mut errors = Vec::new();
         let mut state = self.state.lock();
         let failed: Vec<_> = state
             .calls
-            .extract_if(|key, call| verdict(key, &call.tag).map(|e| errors.push(e)).is_some())
+            .extract_if(|key, call| error_for(key, &call.tag).map(|e| errors.push(e)).is_some())
             .collect();
         drop(state);
         for ((_, call), error) in failed.into_iter().zip(errors) {

@@ -30,18 +30,18 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 }
 
 pub(super) async fn watch(node: &Node, pattern: Option<&str>) -> Result<Watch> {
-    let mut spy = node.core.transit.transporter.spy().await?;
+    let mut traffic = node.core.transit.transporter.observe().await?;
     let (node, pattern) = (Node::borrowed(&node.core), pattern.map(str::to_owned));
     let mut filter = pattern.map(Filter::new);
-    let sightings = spy.packets.filter_map(move |(topic, bytes)| {
+    let sightings = traffic.packets.filter_map(move |(topic, bytes)| {
         std::future::ready(describe_packet(&node, filter.as_mut(), topic, &bytes))
     });
-    spy.caveats.push(
+    traffic.caveats.push(
         "Calls and events that stay on one node, and events that nobody listens to, never \
              reach the broker."
             .into(),
     );
-    Ok(Watch::new(sightings.boxed(), spy.caveats))
+    Ok(Watch::new(sightings.boxed(), traffic.caveats))
 }
 
 fn unframe(bytes: &[u8]) -> Result<(Kind, Bytes)> {

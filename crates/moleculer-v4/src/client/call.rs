@@ -121,7 +121,7 @@ impl<'a, R: FromContent> Call<'a, R> {
             }
             let work = pin!(match core.config.call_middleware.as_slice() {
                 [] => Either::Left(dispatch::dispatch(ctx, options, Some(key), content)),
-                _ => Either::Right(wrapped(ctx, options, content)),
+                _ => Either::Right(with_middleware(ctx, options, content)),
             });
             let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;
             if let Some(parent) = parent {
@@ -129,7 +129,7 @@ impl<'a, R: FromContent> Call<'a, R> {
             }
             let data = match (outcome, fallback.take()) {
                 (Ok(content), _) => decode(ctx.name(), content)?,
-                (Err(error), Some(fallback)) if !found_nobody(&error) => fallback(error),
+                (Err(error), Some(fallback)) if !is_missing_instance(&error) => fallback(error),
                 (Err(error), _) => return Err(error),
             };
             Ok(finish(data, ctx))
@@ -171,7 +171,11 @@ impl<R> fmt::Debug for Call<'_, R> {
 }
 
 /// Runs the call inside the node's middleware.
-async fn wrapped(ctx: &Context, options: &Options, params: &mut Content) -> Result<Content> {
+async fn with_middleware(
+    ctx: &Context,
+    options: &Options,
+    params: &mut Content,
+) -> Result<Content> {
     let options = options.clone();
     let call = Next::new(move |ctx, mut params| {
         let options = options.clone();
@@ -182,7 +186,7 @@ async fn wrapped(ctx: &Context, options: &Options, params: &mut Content) -> Resu
     call.run(ctx.clone(), std::mem::take(params)).await
 }
 
-fn found_nobody(error: &Error) -> bool {
+fn is_missing_instance(error: &Error) -> bool {
     let missing = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unavailable);
     missing && !error.is_remote() && !error.may_have_run()
 }

@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Answer,
-    route::{self, Route, Way},
+    route::{self, Destination, Route},
 };
 use crate::{
     Content, Context, MoleculerError, Node, Payload, Retry,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// How many instances that have just withdrawn an action one call steps over.
-const MAX_DETOURS: u32 = 3;
+const MAX_REROUTES: u32 = 3;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Options {
@@ -51,7 +51,7 @@ struct Attempt<'a> {
 #[derive(Default)]
 struct History {
     retries: u32,
-    detours: u32,
+    reroutes: u32,
     may_have_run: bool,
     /// How much of the next try's timeout is used up: a detour does not renew it, and a retry does.
     elapsed: Duration,
@@ -70,9 +70,9 @@ pub(super) async fn dispatch(
         let now = Instant::now();
         let attempt = match route::find(ctx, options, &params.value, streamed, now) {
             Ok(route) => Attempt::new(ctx, options, route, key.take(), now, history.elapsed),
-            Err(miss) => {
+            Err(reason) => {
                 let route =
-                    Box::pin(route::wait(ctx, options, &params.value, streamed, miss)).await;
+                    Box::pin(route::wait(ctx, options, &params.value, streamed, reason)).await;
                 let route = route.map_err(|error| error.with_may_have_run(history.may_have_run))?;
                 let found = Instant::now();
                 Attempt::new(
@@ -91,7 +91,7 @@ pub(super) async fn dispatch(
             timer.finish(outcome.as_ref().err());
         }
         if let Some(choice) = &attempt.route.choice {
-            record_outcome(ctx.core(), choice, &attempt.route.way, outcome.as_ref().err());
+            record_outcome(ctx.core(), choice, &attempt.route.destination, outcome.as_ref().err());
         }
         let Err(error) = outcome else { return outcome };
         Box::pin(attempt.recover(error, streamed, &mut history, now)).await?;
@@ -125,8 +125,8 @@ impl<'a> Attempt<'a> {
         if self.timeout.is_zero() {
             return Err(self.error(BuiltinError::Skipped).with_may_have_run(false));
         }
-        let answer = match (&self.route.way, self.route.endpoint()) {
-            (Way::Local(handler), _) => {
+        let answer = match (&self.route.destination, self.route.endpoint()) {
+            (Destination::Local(handler), _) => {
                 let running = self.local(handler, params)?;
                 // A handler that is cancelled at the deadline answers by itself.
                 if handler.cancel_at_deadline {
@@ -166,14 +166,15 @@ impl<'a> Attempt<'a> {
         // A queue delivers a request again when a link breaks, so a refusal may follow a run.
         history.may_have_run |= error.may_have_run()
             || (error.is_remote() && ctx.core().transit.transporter.has_queues());
-        let may_detour = !streamed && options.node.is_none() && history.detours < MAX_DETOURS;
-        if may_detour && withdrawn(&error) {
-            history.detours += 1;
+        let may_reroute = !streamed && options.node.is_none() && history.reroutes < MAX_REROUTES;
+        if may_reroute && is_withdrawn(&error) {
+            history.reroutes += 1;
             ctx.core().receivers().infos.catch_up().await;
             history.elapsed += began.elapsed();
             return Ok(());
         }
-        match pause(ctx, options, &self.route, &error, history.retries).filter(|_| !streamed) {
+        match retry_delay(ctx, options, &self.route, &error, history.retries).filter(|_| !streamed)
+        {
             Some(pause) => tokio::time::sleep(pause).await,
             None => return Err(error.with_may_have_run(history.may_have_run)),
         }
@@ -183,9 +184,9 @@ impl<'a> Attempt<'a> {
 
     /// The node that gets this try, unless the broker chooses.
     fn node(&self) -> Option<&str> {
-        match (&self.route.way, self.route.endpoint()) {
-            (Way::Balanced, _) => None,
-            (Way::Direct, Some(endpoint)) => Some(&endpoint.peer.id),
+        match (&self.route.destination, self.route.endpoint()) {
+            (Destination::Balanced, _) => None,
+            (Destination::Direct, Some(endpoint)) => Some(&endpoint.peer.id),
             _ => Some(&self.ctx.core().id),
         }
     }
@@ -238,7 +239,8 @@ impl<'a> Attempt<'a> {
     }
 
     async fn remote(&self, to: &Arc<Endpoint>, params: &mut Content) -> Result<Answer> {
-        let (core, balanced) = (self.ctx.core(), matches!(self.route.way, Way::Balanced));
+        let (core, balanced) =
+            (self.ctx.core(), matches!(self.route.destination, Destination::Balanced));
         let mut ticket = core.calls.register(self.key, (!balanced).then(|| to.clone()))?;
         let peer = &to.peer;
         if balanced {
@@ -319,17 +321,17 @@ impl Route {
 /// Begins to measure a try on another node, if this node keeps metrics.
 fn start_timer<'a>(ctx: &'a Context, route: &Route) -> Option<Box<Timer<'a>>> {
     let metrics = ctx.core().config.layers.metrics.as_ref()?;
-    let to = route.endpoint().filter(|_| !matches!(route.way, Way::Local(_)))?;
+    let to = route.endpoint().filter(|_| !matches!(route.destination, Destination::Local(_)))?;
     Some(Box::new(metrics.start_call(&to.service, ctx)))
 }
 
 /// Whether the chosen node no longer had the action, so that another may safely be asked.
-fn withdrawn(error: &Error) -> bool {
+fn is_withdrawn(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unavailable) && !error.may_have_run()
 }
 
 /// How long to wait before trying again, if the policy says to.
-fn pause(
+fn retry_delay(
     ctx: &Context,
     options: &Options,
     route: &Route,
@@ -348,14 +350,19 @@ fn pause(
 }
 
 /// Tells the instance's circuit breaker how a try ended.
-fn record_outcome(core: &Arc<Core>, choice: &Choice, way: &Way, error: Option<&Error>) {
+fn record_outcome(
+    core: &Arc<Core>,
+    choice: &Choice,
+    destination: &Destination,
+    error: Option<&Error>,
+) {
     let Choice { endpoint, admission } = choice;
     let Some(circuit) = &endpoint.circuit else {
         return;
     };
     let detail = error.and_then(Error::detail::<MoleculerError>);
     let untried = error.is_some_and(|error| !error.is_remote() && !error.may_have_run());
-    if matches!(way, Way::Balanced) || untried {
+    if matches!(destination, Destination::Balanced) || untried {
         return;
     }
     let failed = detail.is_some_and(|error| {

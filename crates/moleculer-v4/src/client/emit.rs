@@ -95,9 +95,10 @@ impl<'a> Emit<'a> {
         let recipients = {
             let catalog = &core.registry.read().catalog;
             let outgoing = Outgoing { ctx: &ctx, params: &event.data };
-            match self.broadcast {
-                true => catalog.broadcast_to(ctx.name(), &self.groups),
-                false => catalog.emit_to(ctx.name(), &self.groups, outgoing, Instant::now()),
+            if self.broadcast {
+                catalog.broadcast_to(ctx.name(), &self.groups)
+            } else {
+                catalog.emit_to(ctx.name(), &self.groups, outgoing, Instant::now())
             }
         };
         let grouped = !self.broadcast || !self.groups.is_empty() || core.transit.balanced;
@@ -112,7 +113,7 @@ impl<'a> IntoFuture for Emit<'a> {
     type IntoFuture = BoxFuture<'a, Result<()>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        self.send().inspect(|_| kit::hand_over()).boxed()
+        self.send().inspect(|_| kit::release_woken_task()).boxed()
     }
 }
 
@@ -157,9 +158,10 @@ async fn to_nodes(
         if grouped {
             event.groups = groups.iter().map(|group| (**group).into()).collect();
         }
-        progress.note(match peer.local {
-            true => deliver_here(core, event).await,
-            false => (core.transit.send(&peer.events, peer.version(), Body::Event(event))).await,
+        progress.note(if peer.local {
+            deliver_here(core, event).await
+        } else {
+            core.transit.send(&peer.events, peer.version(), Body::Event(event)).await
         });
     }
     progress.finish()

@@ -22,10 +22,10 @@ const LATE_ACTION_GRACE: Duration = Duration::from_millis(100);
 pub(super) struct Route {
     /// `None` for an action on this node that the registry did not choose.
     pub(super) choice: Option<Choice>,
-    pub(super) way: Way,
+    pub(super) destination: Destination,
 }
 
-pub(super) enum Way {
+pub(super) enum Destination {
     Local(Arc<LocalHandler>),
     /// To the chosen node.
     Direct,
@@ -50,20 +50,20 @@ pub(super) fn find(
         && ctx.caller() == Some(&handler.service)
         && named.is_none_or(|node| core.id == node)
     {
-        let way = Way::Local(handler.clone());
-        return Ok(Route { choice: None, way });
+        let destination = Destination::Local(handler.clone());
+        return Ok(Route { choice: None, destination });
     }
-    let stays = action.starts_with("$node.") || visibility == Some(Visibility::Protected);
-    let node = named.or_else(|| stays.then(|| core.id.as_str()));
+    let local_only = action.starts_with("$node.") || visibility == Some(Visibility::Protected);
+    let node = named.or_else(|| local_only.then(|| core.id.as_str()));
     let choice = core.registry.read().catalog.choose(action, node, Outgoing { ctx, params }, now);
-    let here = |handler| Route { choice: None, way: Way::Local(handler) };
+    let here = |handler| Route { choice: None, destination: Destination::Local(handler) };
     let choice = match choice {
         Ok(choice) => choice,
         // A service that is being removed can still call its own actions.
-        Err(miss) => {
+        Err(reason) => {
             let caller = ctx.caller().filter(|_| named.is_none_or(|node| core.id == node));
             let own = caller.and_then(|caller| core.services.read().leaving_action(caller, action));
-            return own.map(here).ok_or(miss);
+            return own.map(here).ok_or(reason);
         }
     };
     // The broker has no subscription of a stopping node to hand the call back to.
@@ -74,14 +74,16 @@ pub(super) fn find(
     {
         return Ok(here(handler));
     }
-    let way = match choice.endpoint.peer.local {
-        // The broker would deal the packets of one upload to several instances.
-        _ if core.transit.balanced && node.is_none() && !streamed => Way::Balanced,
-        true => Way::Local(local.ok_or(NoEndpoint::NoInstance)?),
-        false => Way::Direct,
+    // A stream is never balanced, since the broker would spread its packets over several instances.
+    let destination = if core.transit.balanced && node.is_none() && !streamed {
+        Destination::Balanced
+    } else if choice.endpoint.peer.local {
+        Destination::Local(local.ok_or(NoEndpoint::NoInstance)?)
+    } else {
+        Destination::Direct
     };
     let choice = Some(choice);
-    Ok(Route { choice, way })
+    Ok(Route { choice, destination })
 }
 
 /// After a miss, waits for an INFO that may be on its way.
@@ -90,24 +92,24 @@ pub(super) async fn wait(
     options: &Options,
     params: &Payload,
     streamed: bool,
-    miss: NoEndpoint,
+    reason: NoEndpoint,
 ) -> Result<Route> {
     let core = ctx.core();
-    let look = || find(ctx, options, params, streamed, Instant::now());
+    let try_find = || find(ctx, options, params, streamed, Instant::now());
     core.transit.link().check()?;
-    if miss != NoEndpoint::CircuitOpen {
+    if reason != NoEndpoint::CircuitOpen {
         let timeout = options.timeout.unwrap_or(core.config.timeout);
         let timeout = ctx.deadline().map_or(timeout, |d| d.remaining().min(timeout));
         let until = core.discovery.complete_at.max(Instant::now() + LATE_ACTION_GRACE);
         let search = async {
             let appear_by =
-                |end| tokio::time::timeout_at(end, core.discovery.until(|| look().ok()));
+                |end| tokio::time::timeout_at(end, core.discovery.until(|| try_find().ok()));
             // Nodes of protocol 4 have answered by then, and one of protocol 5 may have the action.
             let answered = core.discovery.started + versions::discover_timeout(core);
             if let Ok(route) = appear_by(answered.max(Instant::now() + LATE_ACTION_GRACE)).await {
                 return Some(route);
             }
-            let probed = (miss == NoEndpoint::Unknown).then(|| versions::probe(core)).flatten();
+            let probed = (reason == NoEndpoint::Unknown).then(|| versions::probe(core)).flatten();
             let appeared = appear_by(probed.map_or(until, |answered| answered.max(until))).await;
             if appeared.is_err() {
                 core.catch_up().await;
@@ -118,12 +120,12 @@ pub(super) async fn wait(
             return Ok(route);
         }
     }
-    look().map_err(|miss| explain(core, ctx.name(), options.node.as_deref(), miss))
+    try_find().map_err(|reason| explain(core, ctx.name(), options.node.as_deref(), reason))
 }
 
-fn explain(core: &Core, action: &str, node: Option<&str>, miss: NoEndpoint) -> Error {
+fn explain(core: &Core, action: &str, node: Option<&str>, reason: NoEndpoint) -> Error {
     let registry = core.registry.read();
-    let (class, why) = match miss {
+    let (class, why) = match reason {
         NoEndpoint::CircuitOpen => {
             (BuiltinError::NotAvailable, ": its circuit breaker is open".into())
         }

@@ -97,22 +97,22 @@ impl Transit {
 
     /// Like [`decode`](Self::decode), into a [blank](Packet::blank) packet.
     pub(crate) fn decode_into(&self, bytes: &Bytes, packet: &mut Packet) -> Result<()> {
-        let [old, new] = &self.codecs;
-        if old.serializer() == new.serializer() {
-            return new.fill(bytes, packet);
+        let [v4, v5] = &self.codecs;
+        if v4.serializer() == v5.serializer() {
+            return v5.fill(bytes, packet);
         }
         *packet = self.decode_either(packet.kind(), bytes)?;
         Ok(())
     }
 
     fn decode_either(&self, kind: Kind, bytes: &Bytes) -> Result<Packet> {
-        let [old, new] = &self.codecs;
-        let packet = new.decode(kind, bytes);
+        let [v4, v5] = &self.codecs;
+        let packet = v5.decode(kind, bytes);
         let is_v4 = |packet: &Packet| packet.version == Version::V4;
         if packet.as_ref().is_ok_and(|p| !is_v4(p)) {
             return packet;
         }
-        let plain = old.decode(kind, bytes).ok().filter(is_v4);
+        let plain = v4.decode(kind, bytes).ok().filter(is_v4);
         plain.map_or(packet, Ok)
     }
 
@@ -187,7 +187,7 @@ impl Transit {
         let monitor = self.lifecycle.scheduler().monitor();
         let (to, packet) =
             match self.topics.to_node(kind, &node.into()).and_then(|to| Ok((to, packet?))) {
-                Ok(sound) => sound,
+                Ok(addressed) => addressed,
                 Err(error) => {
                     monitor.bad_message("a packet that needs an answer", error);
                     return receipt.ack();

@@ -102,10 +102,10 @@ impl LocalHandler {
     }
 
     async fn run_until_deadline(&self, ctx: &Context, params: &mut Content) -> Result<Content> {
-        let _turn = match &self.bulkhead {
+        let _permit = match &self.bulkhead {
             Some(bulkhead) => {
-                let turn = Box::pin(self.before_deadline(ctx, bulkhead.enter())).await?;
-                Some(turn.ok_or_else(|| self.full(ctx))?)
+                let permit = Box::pin(self.before_deadline(ctx, bulkhead.enter())).await?;
+                Some(permit.ok_or_else(|| self.full(ctx))?)
             }
             None => None,
         };

@@ -193,7 +193,7 @@ async fn update_balanced(core: &Arc<Core>) -> Result<()> {
     let _ = timeout(UNSUBSCRIBE_TIMEOUT, join_all(unwanted)).await;
     for topic in wanted {
         if !subscriptions.lock().contains_key(&topic) {
-            let inbox = core.transit.transporter.share(&topic).await?;
+            let inbox = core.transit.transporter.subscribe_balanced(&topic).await?;
             let consumer = node::consume_balanced(core, inbox)?;
             subscriptions.lock().insert(topic, consumer);
         }

@@ -19,7 +19,7 @@ use crate::{
     Service,
     node::Core,
     routing,
-    transporter::Shared,
+    transporter::BalancedTopic,
     wire::{Event, Text},
 };
 
@@ -29,7 +29,7 @@ pub(crate) struct Services {
     /// Held while the list of services changes and is announced.
     pub(super) announcing: tokio::sync::Mutex<()>,
     /// The subscriptions that the broker balances.
-    pub(super) balanced: Mutex<HashMap<Shared, Consumer>>,
+    pub(super) balanced: Mutex<HashMap<BalancedTopic, Consumer>>,
 }
 
 #[derive(Default)]
@@ -171,14 +171,14 @@ impl Table {
     }
 
     /// What the broker is to balance.
-    pub(super) fn balanced_topics(&self) -> Vec<Shared> {
+    pub(super) fn balanced_topics(&self) -> Vec<BalancedTopic> {
         let mut topics = Vec::new();
         for service in self.announced().filter(|s| s.name != "$node") {
             let public = service.actions.iter().filter(|a| !a.visibility.is_local());
-            topics.extend(public.map(|action| Shared::Action(action.name.clone())));
+            topics.extend(public.map(|action| BalancedTopic::Action(action.name.clone())));
             topics.extend(service.listeners.iter().map(|(group, handler)| {
                 let (group, pattern) = (group.clone(), handler.name.clone());
-                Shared::Event { group, pattern }
+                BalancedTopic::Event { group, pattern }
             }));
         }
         topics

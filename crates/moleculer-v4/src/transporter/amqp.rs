@@ -14,8 +14,8 @@ use mesh_core::{
 };
 
 use super::{
-    CONTROL, Connected, Frame, Framed, Settings, Shared, Spy, TRAFFIC, Topic, Topics, Transporter,
-    connection_of_broker,
+    BalancedTopic, CONTROL, Connected, Frame, Framed, ObservedTraffic, Settings, TRAFFIC, Topic,
+    Topics, Transporter, connection_of_broker,
 };
 use crate::wire::Kind;
 
@@ -139,13 +139,13 @@ impl Transporter for Queues {
         true
     }
 
-    async fn share(&self, what: &Shared) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
         let (kind, mut queue) = match what {
-            Shared::Action(action) => {
+            BalancedTopic::Action(action) => {
                 self.topics.to_action(action)?;
                 (Kind::Request, self.durable(&["REQB", action]))
             }
-            Shared::Event { group, pattern } => {
+            BalancedTopic::Event { group, pattern } => {
                 let queue = self.expiring(Kind::Event, &["EVENTB", group, pattern]);
                 (Kind::Event, queue)
             }
@@ -154,7 +154,7 @@ impl Transporter for Queues {
         self.consume(kind, queue).await
     }
 
-    async fn spy(&self) -> Result<Spy> {
+    async fn observe(&self) -> Result<ObservedTraffic> {
         let id = uuid::Uuid::new_v4().to_string();
         let mut queue = Queue::new(self.topics.name(&["WATCH", &id]));
         (queue.exclusive, queue.auto_delete) = (true, true);
@@ -164,6 +164,6 @@ impl Transporter for Queues {
         let packets = inbox.map(|delivery| (delivery.message.exchange, delivery.message.body));
         let caveat = "On AMQP, calls, replies and events go straight to their owners' queues and \
                       are not shown; only what is sent to every node is.";
-        Ok(Spy { packets: packets.boxed(), caveats: vec![caveat.into()] })
+        Ok(ObservedTraffic { packets: packets.boxed(), caveats: vec![caveat.into()] })
     }
 }

@@ -16,7 +16,7 @@ use mesh_core::{
 };
 use tokio::sync::watch;
 
-use super::{Connected, Frame, Settings, Shared, Spy, Topic, Transporter};
+use super::{BalancedTopic, Connected, Frame, ObservedTraffic, Settings, Topic, Transporter};
 use crate::{transmit::Pipeline, wire::Kind};
 
 /// Puts the hooks around a transporter and its inboxes. Without hooks nothing is added.
@@ -69,19 +69,19 @@ impl Transporter for Hooked {
         self.inner.can_balance()
     }
 
-    async fn share(&self, what: &Shared) -> Result<Inbox<Frame>> {
-        Ok(self.inbox(self.inner.share(what).await?))
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
+        Ok(self.inbox(self.inner.subscribe_balanced(what).await?))
     }
 
-    async fn spy(&self) -> Result<Spy> {
-        let (spy, hooks) = (self.inner.spy().await?, self.hooks.clone());
+    async fn observe(&self) -> Result<ObservedTraffic> {
+        let (traffic, hooks) = (self.inner.observe().await?, self.hooks.clone());
         // A packet that the hooks refuse is shown as it came.
-        let packets = spy.packets.map(move |(topic, packet)| {
+        let packets = traffic.packets.map(move |(topic, packet)| {
             let kind = Kind::from_topic(&topic);
             let plain = kind.and_then(|kind| hooks.receive(kind, packet.clone()).ok());
             (topic, plain.unwrap_or(packet))
         });
-        Ok(Spy { packets: packets.boxed(), caveats: spy.caveats })
+        Ok(ObservedTraffic { packets: packets.boxed(), caveats: traffic.caveats })
     }
 }
 

@@ -99,12 +99,12 @@ pub(crate) trait Transporter: Connection {
     }
 
     /// Takes a share of the calls or events that the broker balances.
-    async fn share(&self, _what: &Shared) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, _what: &BalancedTopic) -> Result<Inbox<Frame>> {
         Err(cannot_balance())
     }
 
     /// Subscribes to what can be seen of the cluster's traffic without taking any.
-    async fn spy(&self) -> Result<Spy> {
+    async fn observe(&self) -> Result<ObservedTraffic> {
         let why = "without a broker, packets pass only between the two nodes concerned";
         Err(mesh_core::mesh::unsupported("moleculer", "watch", why))
     }
@@ -112,13 +112,13 @@ pub(crate) trait Transporter: Connection {
 
 /// Something that the broker balances.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Shared {
+pub(crate) enum BalancedTopic {
     Action(String),
     Event { group: String, pattern: String },
 }
 
 /// Other nodes' packets with their topics, and what is missing from them.
-pub(crate) struct Spy {
+pub(crate) struct ObservedTraffic {
     pub(crate) packets: futures_util::stream::BoxStream<'static, (String, Bytes)>,
     pub(crate) caveats: Vec<String>,
 }

@@ -11,8 +11,8 @@ use mesh_core::{
 };
 
 use super::{
-    CONTROL, Connected, Frame, Framed, Settings, Shared, Spy, TRAFFIC, Topic, Topics, Transporter,
-    connection_of_broker,
+    BalancedTopic, CONTROL, Connected, Frame, Framed, ObservedTraffic, Settings, TRAFFIC, Topic,
+    Topics, Transporter, connection_of_broker,
 };
 use crate::{routing, wire::Kind};
 
@@ -21,31 +21,29 @@ pub(super) async fn connect(
     topics: Topics,
     settings: &Settings,
 ) -> Result<Connected> {
-    let bus = Bus {
+    let transporter = PubSubTransporter {
         broker: mesh_brokers::pubsub(broker, &settings.limits).await?,
         topics: topics.clone(),
     };
     let subscribe = async |(kind, targeted)| {
-        let topic = match targeted {
-            true => topics.to_node(kind, &settings.node)?,
-            false => topics.to_all(kind)?,
-        };
-        let inbox = bus.subscribe(kind, topic.subject.as_str(), None).await;
+        let topic =
+            if targeted { topics.to_node(kind, &settings.node)? } else { topics.to_all(kind)? };
+        let inbox = transporter.subscribe(kind, topic.subject.as_str(), None).await;
         inbox.map(|inbox| (kind, inbox))
     };
     let inboxes = try_join_all(TRAFFIC.into_iter().chain(CONTROL).map(subscribe)).await?;
-    Ok(Connected { inboxes, transporter: Arc::new(bus), topics })
+    Ok(Connected { inboxes, transporter: Arc::new(transporter), topics })
 }
 
 #[derive(Debug)]
-struct Bus {
+struct PubSubTransporter {
     broker: Arc<dyn PubSub>,
     topics: Topics,
 }
 
-connection_of_broker!(Bus);
+connection_of_broker!(PubSubTransporter);
 
-impl Bus {
+impl PubSubTransporter {
     async fn subscribe(&self, kind: Kind, name: &str, group: Option<&str>) -> Result<Inbox<Frame>> {
         let inbox = self.broker.subscribe(name, group).await?;
         Ok(Framed::inbox(inbox, kind, |kind, message| Frame::new(kind, message.payload)))
@@ -53,7 +51,7 @@ impl Bus {
 }
 
 #[async_trait]
-impl Transporter for Bus {
+impl Transporter for PubSubTransporter {
     // Written out, so that the broker's future is passed on instead of being boxed again.
     fn send<'s, 't, 'f>(
         &'s self,
@@ -79,13 +77,13 @@ impl Transporter for Bus {
         self.broker.has_groups()
     }
 
-    async fn share(&self, what: &Shared) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
         match what {
-            Shared::Action(action) => {
+            BalancedTopic::Action(action) => {
                 let subject = self.topics.to_action(action)?.subject;
                 self.subscribe(Kind::Request, subject.as_str(), Some(action)).await
             }
-            Shared::Event { group, pattern } => {
+            BalancedTopic::Event { group, pattern } => {
                 // A group that is itself a wildcard would take other groups' events.
                 self.topics.to_group(group, "event", pattern)?;
                 let subject = self.topics.name(&["EVENTB", group, &widen(pattern)]);
@@ -94,14 +92,14 @@ impl Transporter for Bus {
         }
     }
 
-    async fn spy(&self) -> Result<Spy> {
+    async fn observe(&self) -> Result<ObservedTraffic> {
         let everything = match self.topics.separator {
             '.' => self.topics.name(&[">"]),
             _ => ">".to_owned(),
         };
         let inbox = self.broker.subscribe(&everything, None).await?;
         let packets = inbox.map(|message| (message.subject.to_string(), message.payload));
-        Ok(Spy { packets: packets.boxed(), caveats: Vec::new() })
+        Ok(ObservedTraffic { packets: packets.boxed(), caveats: Vec::new() })
     }
 }
 

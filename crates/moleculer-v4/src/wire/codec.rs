@@ -164,9 +164,10 @@ impl Codec {
         let (mut head, mut call) = (Head::default(), Call::default());
         let records: &mut [&mut dyn Record] = &mut [&mut call, &mut head];
         // Whatever was read before an error is kept.
-        let _fault = match self.serializer.has_schema() {
-            true => self.read(frame, records),
-            false => named::skim(frame, self.serializer.format(), records),
+        let _error = if self.serializer.has_schema() {
+            self.read(frame, records)
+        } else {
+            named::skim(frame, self.serializer.format(), records)
         };
         let whole = head.missing().is_none() && call.missing().is_none();
         whole.then_some((version(&head.ver).ok()?, head.sender, call.id))
@@ -221,9 +222,10 @@ impl Codec {
 
     /// How many of the leading bytes of `data` take at most `room` bytes as a Buffer in a packet.
     pub fn buffer_fit(&self, data: &[u8], room: usize) -> usize {
-        match self.serializer.has_schema() {
-            true => value::buffer_fit(Format::MsgPack, data, room),
-            false => value::buffer_fit(self.serializer.format(), data, room),
+        if self.serializer.has_schema() {
+            value::buffer_fit(Format::MsgPack, data, room)
+        } else {
+            value::buffer_fit(self.serializer.format(), data, room)
         }
     }
 

@@ -80,9 +80,10 @@ fn body(serializer: Serializer, version: Version) -> BoxedStrategy<Body> {
     ];
     let ack = (name(), any::<bool>(), option::of(text()), object(serializer));
     let ack = ack.prop_map(|(id, success, group, error)| EventAck { id, success, group, error });
-    match named {
-        true => prop_oneof![20 => common, 1 => ack.prop_map(Body::EventAck)].boxed(),
-        false => common.boxed(),
+    if named {
+        prop_oneof![20 => common, 1 => ack.prop_map(Body::EventAck)].boxed()
+    } else {
+        common.boxed()
     }
 }
 

@@ -78,9 +78,10 @@ pub(super) async fn dripline(side: Side, url: &str, size: usize) -> Result<Amqp>
     let legs = samples::dripline(size).map(|message| {
         let mut queue = Queue::new(format!("bare-{}", message.routing_key));
         (queue.exclusive, queue.auto_delete) = (true, true);
-        let key = match message.reply_to.is_empty() {
-            true => message.routing_key.clone(),
-            false => format!("{}.#", message.routing_key),
+        let key = if message.reply_to.is_empty() {
+            message.routing_key.clone()
+        } else {
+            format!("{}.#", message.routing_key)
         };
         queue.bindings = vec![(exchange.into(), key)];
         (message.encode(exchange, CHUNK_BYTES).collect(), queue)

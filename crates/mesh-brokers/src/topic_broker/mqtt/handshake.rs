@@ -33,12 +33,12 @@ pub(super) struct Options {
 pub(super) struct LoggedIn {
     pub(super) packets: FramedRead<ReadHalf<Socket>, Version>,
     pub(super) writer: WriteHalf<Socket>,
-    pub(super) terms: Terms,
+    pub(super) negotiated: Negotiated,
 }
 
 /// What the broker has agreed to.
 #[derive(Clone, Copy)]
-pub(super) struct Terms {
+pub(super) struct Negotiated {
     pub(super) version: Version,
     pub(super) max_packet: usize,
     pub(super) max_in_flight: u16,
@@ -88,8 +88,8 @@ pub(super) async fn log_in(
         }
         Ok(logged_in) => logged_in,
     };
-    options.has_spoken_v5.store(logged_in.terms.version == Version::V5, Relaxed);
-    let max_qos = logged_in.terms.max_qos;
+    options.has_spoken_v5.store(logged_in.negotiated.version == Version::V5, Relaxed);
+    let max_qos = logged_in.negotiated.max_qos;
     if options.qos as u8 > max_qos {
         return Err(Error::invalid(format_args!("option qos: this broker allows up to {max_qos}")));
     }
@@ -115,7 +115,7 @@ async fn greet(
     let announced = accepted(packets.next().await)?;
     let (announced, own) = (announced.as_deref(), dialer.dial.keepalive);
     let server_keepalive = announced.and_then(|a| a.server_keep_alive).filter(|&secs| secs > 0);
-    let terms = Terms {
+    let negotiated = Negotiated {
         version,
         max_packet: announced.and_then(|a| a.max_packet_size).map_or(MAX_PACKET, |n| n as usize),
         max_in_flight: announced
@@ -125,7 +125,7 @@ async fn greet(
         max_qos: announced.and_then(|a| a.max_qos).unwrap_or(2),
         keepalive: server_keepalive.map_or(own, |secs| own.min(Duration::from_secs(secs.into()))),
     };
-    Ok(LoggedIn { packets, writer, terms })
+    Ok(LoggedIn { packets, writer, negotiated })
 }
 
 fn connect_packet(dialer: &Dialer, server: &Server) -> Packet {

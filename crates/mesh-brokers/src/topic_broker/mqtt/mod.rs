@@ -1,13 +1,14 @@
 //! MQTT 5 or 3.1.1 with clean sessions, on rumqttc's packet codecs.
 
 mod codec;
+mod driver;
 mod handshake;
-mod pump;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 use codec::{MAX_PACKET, Version};
+use driver::Driver;
 use handshake::Options;
 use mesh_core::{
     Broker, Error, Limits, Result,
@@ -18,14 +19,13 @@ use mesh_core::{
     },
 };
 use parking_lot::Mutex;
-use pump::Pump;
 use rumqttc_v5::{
     Disconnect, DisconnectReasonCode, Packet, QoS, Subscribe, SubscribeFilter, Unsubscribe,
 };
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Topics,
+    TopicSession,
     routes::{Pattern, Routes},
 };
 use crate::{
@@ -46,15 +46,15 @@ pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<d
 }
 
 struct Mqtt {
-    pump: Arc<Pump>,
+    driver: Arc<Driver>,
     qos: QoS,
     filters: Mutex<BTreeSet<String>>,
     max_payload: usize,
     server_info: ServerInfo,
-    _driver: Task,
+    _task: Task,
 }
 
-impl Topics for Mqtt {
+impl TopicSession for Mqtt {
     const NAME: &str = "MQTT";
     type Options = Options;
 
@@ -65,13 +65,13 @@ impl Topics for Mqtt {
         routes: Arc<Routes>,
     ) -> Result<Self> {
         let socket = handshake::log_in(&dialer, &server, options).await?;
-        let (terms, qos) = (socket.terms, options.qos);
-        let pump = Arc::new(Pump::new(qos, terms));
-        let room = terms.max_packet.min(MAX_PACKET).saturating_sub(PACKET_OVERHEAD);
-        let product = if terms.version == Version::V5 { "MQTT 5" } else { "MQTT 3.1.1" };
+        let (negotiated, qos) = (socket.negotiated, options.qos);
+        let driver = Arc::new(Driver::new(qos, negotiated));
+        let room = negotiated.max_packet.min(MAX_PACKET).saturating_sub(PACKET_OVERHEAD);
+        let product = if negotiated.version == Version::V5 { "MQTT 5" } else { "MQTT 3.1.1" };
         Ok(Self {
-            _driver: Task::spawn(pump.clone().run(socket, routes)),
-            pump,
+            _task: Task::spawn(driver.clone().run(socket, routes)),
+            driver,
             qos,
             filters: Mutex::default(),
             max_payload: dialer.dial.max_payload.map_or(room, |own| own.min(room)),
@@ -95,19 +95,19 @@ impl Topics for Mqtt {
     }
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
-        self.pump.publish(to, payload).await
+        self.driver.publish(to, payload).await
     }
 
-    async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
+    async fn sync_subscriptions(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
         let (wanted, before) = (filters(wanted), self.filters.lock().clone());
         // The new come first, so that nothing is missed when `#` replaces topics or they replace it.
         let overlap = wanted.contains("#") != before.contains("#");
-        let _overlap = overlap.then(|| self.pump.expect_duplicates());
+        let _overlap = overlap.then(|| self.driver.expect_duplicates());
         let mut refusals = Vec::new();
         for new in wanted.difference(&before) {
             let filters = vec![SubscribeFilter::new(new, self.qos)];
             let subscribe = |pkid| Packet::Subscribe(Subscribe { pkid, filters, properties: None });
-            match self.pump.ask(subscribe).await? {
+            match self.driver.request(subscribe).await? {
                 Ok(()) => drop(self.filters.lock().insert(new.clone())),
                 Err(why) => refusals.push(
                     why.context(format_args!("the broker refuses a subscription to {new:?}")),
@@ -124,12 +124,12 @@ impl Topics for Mqtt {
             self.filters.lock().retain(|filter| wanted.contains(filter));
             let unsubscribe =
                 |pkid| Packet::Unsubscribe(Unsubscribe { pkid, filters, properties: None });
-            self.pump.ask(unsubscribe).await??;
+            self.driver.request(unsubscribe).await??;
         }
         Ok(refusals)
     }
 
-    fn covers(&self, pattern: &Pattern) -> bool {
+    fn is_subscribed(&self, pattern: &Pattern) -> bool {
         let filters = self.filters.lock();
         match pattern {
             Pattern::Exact(topic) if filters.contains(topic) => true,
@@ -139,20 +139,20 @@ impl Topics for Mqtt {
     }
 
     async fn flush(&self) -> Result<()> {
-        self.pump.flush().await
+        self.driver.flush().await
     }
 }
 
 impl Session for Mqtt {
     fn lost(&self) -> &CancellationToken {
-        &self.pump.lost
+        &self.driver.lost
     }
 
     async fn finish(&self) -> Result<()> {
         self.flush().await?;
         let reason = DisconnectReasonCode::NormalDisconnection;
-        self.pump.send(Packet::Disconnect(Disconnect::new(reason)))?;
-        self.pump.lost.cancelled().await;
+        self.driver.send(Packet::Disconnect(Disconnect::new(reason)))?;
+        self.driver.lost.cancelled().await;
         Ok(())
     }
 

@@ -4,12 +4,13 @@
 //! it passes each message through two channels and a general parser, which takes more time than
 //! all the rest of a call.
 
-mod pump;
+mod driver;
 mod wire;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
+use driver::Driver;
 use mesh_core::{
     Broker, Error, ErrorKind, Limits, Result, text,
     transport::{
@@ -18,12 +19,11 @@ use mesh_core::{
     },
 };
 use parking_lot::Mutex;
-use pump::Pump;
 use redis::{Cmd, Value};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Topics,
+    TopicSession,
     routes::{Pattern, Routes},
 };
 use crate::{
@@ -42,14 +42,14 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn P
 }
 
 struct Redis {
-    master: Master<Arc<Pump>>,
+    master: Master<Arc<Driver>>,
     /// Channels, and globs as [`Pattern::Wild`].
     subscribed: Mutex<BTreeSet<Pattern>>,
     max_payload: usize,
     permissions: Permissions,
 }
 
-impl Topics for Redis {
+impl TopicSession for Redis {
     const NAME: &str = "Redis";
     type Options = Options;
 
@@ -68,25 +68,26 @@ impl Topics for Redis {
     }
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
-        let pump = &self.master.connection;
-        pump.outgoing.room().await;
+        let driver = &self.master.connection;
+        driver.outgoing.room().await;
         if !self.permissions.is_check_due(to) {
-            pump.outgoing.push(|out| pump.publish(out, to, &payload));
+            driver.outgoing.push(|out| driver.publish(out, to, &payload));
             return Ok(());
         }
-        let reply = pump.round_trip(|out| wire::publish(out, to, &payload));
-        let verdict = async { Some(accepted(reply.await?)) };
-        let verdict = Box::pin(self.permissions.check(to, verdict)).await;
-        verdict.inspect_err(|why| pump.log.warn(format_args!("the broker refuses {to}: {why}")))
+        let reply = driver.round_trip(|out| wire::publish(out, to, &payload));
+        let confirmation = async { Some(accepted(reply.await?)) };
+        let confirmation = Box::pin(self.permissions.check(to, confirmation)).await;
+        confirmation
+            .inspect_err(|why| driver.log.warn(format_args!("the broker refuses {to}: {why}")))
     }
 
     fn try_publish(&self, to: &Subject, payload: &[u8]) -> bool {
-        let pump = &self.master.connection;
+        let driver = &self.master.connection;
         !self.permissions.is_check_due(to)
-            && pump.outgoing.try_push(|out| pump.publish(out, to, payload))
+            && driver.outgoing.try_push(|out| driver.publish(out, to, payload))
     }
 
-    async fn cover(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
+    async fn sync_subscriptions(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
         let wanted: BTreeSet<_> = wanted.into_iter().map(widen).collect();
         let before = self.subscribed.lock().clone();
         for old in before.difference(&wanted) {
@@ -104,7 +105,7 @@ impl Topics for Redis {
         Ok(refusals)
     }
 
-    fn covers(&self, pattern: &Pattern) -> bool {
+    fn is_subscribed(&self, pattern: &Pattern) -> bool {
         self.subscribed.lock().contains(&widen(pattern.clone()))
     }
 

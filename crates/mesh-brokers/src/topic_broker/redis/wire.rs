@@ -26,7 +26,7 @@ pub(super) enum Frame<'a> {
 }
 
 /// Why no frame can be taken from the input.
-enum Stop {
+enum ParseError {
     Incomplete,
     Invalid,
 }
@@ -36,8 +36,8 @@ pub(super) fn decode(input: &[u8]) -> Result<Option<(Frame<'_>, usize)>> {
     let mut rest = input;
     match frame(&mut rest) {
         Ok(frame) => Ok(Some((frame, input.len() - rest.len()))),
-        Err(Stop::Incomplete) => Ok(None),
-        Err(Stop::Invalid) => Err(not_redis()),
+        Err(ParseError::Incomplete) => Ok(None),
+        Err(ParseError::Invalid) => Err(not_redis()),
     }
 }
 
@@ -56,7 +56,7 @@ pub(super) fn publish(out: &mut BytesMut, to: &Subject, payload: &[u8]) {
     }
 }
 
-fn frame<'a>(input: &mut &'a [u8]) -> Result<Frame<'a>, Stop> {
+fn frame<'a>(input: &mut &'a [u8]) -> Result<Frame<'a>, ParseError> {
     let start = *input;
     let glob = if let Some(rest) = start.strip_prefix(b">3\r\n$7\r\nmessage\r\n") {
         *input = rest;
@@ -82,7 +82,7 @@ fn is_reply(mut frame: &[u8]) -> bool {
 }
 
 /// Passes over one value of any type. It counts the parts still to come, so it does not recurse.
-fn skip_value(input: &mut &[u8]) -> Result<(), Stop> {
+fn skip_value(input: &mut &[u8]) -> Result<(), ParseError> {
     let (mut expected, mut seen) = (1, 0);
     while seen < expected {
         seen += 1;
@@ -91,49 +91,49 @@ fn skip_value(input: &mut &[u8]) -> Result<(), Stop> {
             (b'$' | b'=' | b'!', length) => content(input, length).map(|_| 0)?,
             (b'*' | b'>' | b'~', count) => number(count, MAX_PARTS)?,
             (b'%', count) => 2 * number(count, MAX_PARTS)?,
-            _ => return Err(Stop::Invalid),
+            _ => return Err(ParseError::Invalid),
         };
         if expected > MAX_PARTS {
-            return Err(Stop::Invalid);
+            return Err(ParseError::Invalid);
         }
     }
     Ok(())
 }
 
 #[inline(always)]
-fn string<'a>(input: &mut &'a [u8]) -> Result<&'a [u8], Stop> {
+fn string<'a>(input: &mut &'a [u8]) -> Result<&'a [u8], ParseError> {
     match line(input)? {
         (b'$', length) => content(input, length),
-        _ => Err(Stop::Invalid),
+        _ => Err(ParseError::Invalid),
     }
 }
 
 #[inline(always)]
-fn content<'a>(input: &mut &'a [u8], length: &[u8]) -> Result<&'a [u8], Stop> {
+fn content<'a>(input: &mut &'a [u8], length: &[u8]) -> Result<&'a [u8], ParseError> {
     let length = number(length, MAX_STRING)? as usize;
-    let (content, rest) = input.split_at_checked(length + 2).ok_or(Stop::Incomplete)?;
+    let (content, rest) = input.split_at_checked(length + 2).ok_or(ParseError::Incomplete)?;
     *input = rest;
-    content.strip_suffix(b"\r\n").ok_or(Stop::Invalid)
+    content.strip_suffix(b"\r\n").ok_or(ParseError::Invalid)
 }
 
 /// Takes a line, and gives its first byte, which is the type, and the rest.
 #[inline(always)]
-fn line<'a>(input: &mut &'a [u8]) -> Result<(u8, &'a [u8]), Stop> {
+fn line<'a>(input: &mut &'a [u8]) -> Result<(u8, &'a [u8]), ParseError> {
     let Some(end) = input.iter().take(MAX_LINE).position(|&byte| byte == b'\n') else {
         let may_go_on =
             input.len() < MAX_LINE && input.first().is_none_or(u8::is_ascii_punctuation);
-        return Err(if may_go_on { Stop::Incomplete } else { Stop::Invalid });
+        return Err(if may_go_on { ParseError::Incomplete } else { ParseError::Invalid });
     };
     let [kind, text @ .., b'\r'] = &input[..end] else {
-        return Err(Stop::Invalid);
+        return Err(ParseError::Invalid);
     };
     *input = &input[end + 1..];
     Ok((*kind, text))
 }
 
 #[inline(always)]
-fn number(digits: &[u8], most: u64) -> Result<u64, Stop> {
-    decimal(digits).filter(|number| *number <= most).ok_or(Stop::Invalid)
+fn number(digits: &[u8], max: u64) -> Result<u64, ParseError> {
+    decimal(digits).filter(|number| *number <= max).ok_or(ParseError::Invalid)
 }
 
 #[cfg(test)]

@@ -45,7 +45,7 @@ pub struct Permit {
     queue: WorkQueue,
     bytes: usize,
     running: bool,
-    _place: Option<OwnedSemaphorePermit>,
+    _slot: Option<OwnedSemaphorePermit>,
 }
 
 /// A job in line. Its future is made only when it starts, since that is much the larger.
@@ -100,8 +100,8 @@ impl Permit {
         }
     }
 
-    pub(super) fn new(queue: WorkQueue, bytes: usize, place: Option<OwnedSemaphorePermit>) -> Self {
-        Self { running: !queue.is_ordered(), queue, bytes, _place: place }
+    pub(super) fn new(queue: WorkQueue, bytes: usize, slot: Option<OwnedSemaphorePermit>) -> Self {
+        Self { running: !queue.is_ordered(), queue, bytes, _slot: slot }
     }
 
     fn enqueue(self, make: Box<dyn FnOnce() -> BoxFuture<'static, ()> + Send>) {
@@ -149,7 +149,7 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let shared = self.queue.shared();
         // Before the count falls, so that whoever sees it fall finds the place free.
-        self._place = None;
+        self._slot = None;
         let mut locked = shared.locked.lock();
         let runner = locked.state.release(self.queue.id(), self.bytes, self.running);
         let awaited = std::mem::take(&mut locked.awaited);
@@ -197,7 +197,7 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         if slow || started % BATCH == 0 && !shared.parallel || !coop::has_budget_remaining() {
             requeue().await;
         } else if shared.parallel {
-            // As in `hand_over`: what this job woke must not wait behind the next, which may block.
+            // As in `release_woken_task`: what this job woke must not wait behind the next, which may block.
             return spawn_runner(&shared, runner, own);
         }
     }
@@ -208,7 +208,7 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
 ///
 /// Tokio keeps the task that was woken last for the thread that woke it. If the handler went on to
 /// block, the connection would stand still. An empty task takes that place instead.
-pub fn hand_over() {
+pub fn release_woken_task() {
     with_current(|queue| {
         let shared = queue.shared();
         if shared.parallel {
@@ -241,8 +241,8 @@ pub(super) fn spawn_in_background(
     Ok(())
 }
 
-pub(super) fn with_current<T>(look: impl FnOnce(&WorkQueue) -> T) -> Option<T> {
-    CURRENT.try_with(look).ok()
+pub(super) fn with_current<T>(check: impl FnOnce(&WorkQueue) -> T) -> Option<T> {
+    CURRENT.try_with(check).ok()
 }
 
 pub(super) fn as_job_of<F: Future>(queue: WorkQueue, work: F) -> impl Future<Output = F::Output> {

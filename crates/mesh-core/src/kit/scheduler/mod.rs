@@ -11,7 +11,7 @@ mod watchdog;
 use std::{fmt, sync::Arc};
 
 use job::Waiting;
-pub use job::{Permit, hand_over, spawn_from_handler};
+pub use job::{Permit, release_woken_task, spawn_from_handler};
 use parking_lot::Mutex;
 pub use queue::WorkQueue;
 use state::State;
@@ -87,7 +87,7 @@ impl Scheduler {
             }),
             released: Notify::new(),
             tasks: Mutex::default(),
-            requests: queue::places(limits.running_handlers),
+            requests: queue::slots(limits.running_handlers),
             background: queue::Background::default(),
             parallel: runtime.runtime_flavor() != RuntimeFlavor::CurrentThread,
             runtime,
@@ -104,7 +104,7 @@ impl Scheduler {
 
     /// A queue whose jobs start at once, up to `limit` of them, however many requests are running.
     pub fn reserved(&self, limit: usize) -> WorkQueue {
-        WorkQueue::immediate(&self.0, queue::places(limit), limit)
+        WorkQueue::immediate(&self.0, queue::slots(limit), limit)
     }
 
     /// A queue whose jobs wait until fewer than `concurrency` of them are running.
@@ -194,13 +194,13 @@ impl Scheduler {
 }
 
 impl Shared {
-    /// Asks `look` now and whenever a job has ended, until it finds something.
-    async fn until<T>(&self, mut look: impl FnMut(&mut Locked) -> Option<T>) -> T {
+    /// Asks `check` now and whenever a job has ended, until it finds something.
+    async fn until<T>(&self, mut check: impl FnMut(&mut Locked) -> Option<T>) -> T {
         loop {
             let released = self.released.notified();
             {
                 let mut locked = self.locked.lock();
-                if let Some(found) = look(&mut locked) {
+                if let Some(found) = check(&mut locked) {
                     return found;
                 }
                 locked.awaited = true;

@@ -24,7 +24,7 @@ struct Inner {
     id: usize,
     ordered: bool,
     /// For jobs that start at once: the places that they take, and how many there are.
-    places: Option<(Arc<Semaphore>, usize)>,
+    slots: Option<(Arc<Semaphore>, usize)>,
 }
 
 /// The queue of background work, while any is running. A strong handle would keep its scheduler
@@ -48,13 +48,13 @@ impl WorkQueue {
     ///
     /// `Overloaded`, naming the limit, if there is no room; `Closed` after shutdown.
     pub fn try_reserve(&self, bytes: usize) -> Result<Permit> {
-        let place = self.0.places.as_ref().map(|(places, limit)| {
-            places.clone().try_acquire_owned().map_err(|_| {
+        let slot = self.0.slots.as_ref().map(|(slots, limit)| {
+            slots.clone().try_acquire_owned().map_err(|_| {
                 let why = format_args!("{limit} handlers are already running (running_handlers)");
                 Error::new(ErrorKind::Overloaded, why)
             })
         });
-        self.admit_now(bytes, place.transpose()?)
+        self.admit_now(bytes, slot.transpose()?)
     }
 
     /// Like [`try_reserve`](Self::try_reserve), for a job that another job waits for. It runs in
@@ -69,8 +69,8 @@ impl WorkQueue {
     ///
     /// `Closed` after shutdown.
     pub async fn reserve(&self, bytes: usize) -> Result<Permit> {
-        let place = match &self.0.places {
-            Some((places, _)) => Some(places.clone().acquire_owned().await.map_err(|_| closed())?),
+        let slot = match &self.0.slots {
+            Some((slots, _)) => Some(slots.clone().acquire_owned().await.map_err(|_| closed())?),
             None => None,
         };
         let cost = bytes + JOB_BYTES;
@@ -81,7 +81,7 @@ impl WorkQueue {
             self.admit(locked, cost).ok().map(Ok)
         };
         self.0.shared.until(admit).await?;
-        Ok(Permit::new(self.clone(), cost, place))
+        Ok(Permit::new(self.clone(), cost, slot))
     }
 
     /// Waits until none of its jobs waits or runs.
@@ -94,8 +94,8 @@ impl WorkQueue {
         job::with_current(|queue| Arc::ptr_eq(&queue.0, &self.0)).unwrap_or(false)
     }
 
-    pub(super) fn immediate(shared: &Arc<Shared>, places: Arc<Semaphore>, limit: usize) -> Self {
-        Self::new(shared, None, Some((places, limit.max(1))))
+    pub(super) fn immediate(shared: &Arc<Shared>, slots: Arc<Semaphore>, limit: usize) -> Self {
+        Self::new(shared, None, Some((slots, limit.max(1))))
     }
 
     fn unlimited(shared: &Arc<Shared>) -> Self {
@@ -121,14 +121,14 @@ impl WorkQueue {
     fn new(
         shared: &Arc<Shared>,
         concurrency: Option<usize>,
-        places: Option<(Arc<Semaphore>, usize)>,
+        slots: Option<(Arc<Semaphore>, usize)>,
     ) -> Self {
         let capacity = shared.limits.queued_messages;
         let id = shared.locked.lock().state.add(concurrency.unwrap_or(usize::MAX), capacity);
-        Self(Arc::new(Inner { shared: shared.clone(), id, ordered: concurrency.is_some(), places }))
+        Self(Arc::new(Inner { shared: shared.clone(), id, ordered: concurrency.is_some(), slots }))
     }
 
-    fn admit_now(&self, bytes: usize, place: Option<OwnedSemaphorePermit>) -> Result<Permit> {
+    fn admit_now(&self, bytes: usize, slot: Option<OwnedSemaphorePermit>) -> Result<Permit> {
         let (shared, cost) = (&self.0.shared, bytes + JOB_BYTES);
         let mut locked = shared.locked.lock();
         if locked.closed {
@@ -137,7 +137,7 @@ impl WorkQueue {
         let admitted = self.admit(&mut locked, cost);
         drop(locked);
         let why = match admitted {
-            Ok(()) => return Ok(Permit::new(self.clone(), cost, place)),
+            Ok(()) => return Ok(Permit::new(self.clone(), cost, slot)),
             Err(Full::Bytes) => "too many bytes are waiting or being handled (queued_bytes)",
             Err(Full::Messages) => "too many messages are waiting for their turn (queued_messages)",
         };
@@ -171,6 +171,6 @@ impl fmt::Debug for WorkQueue {
     }
 }
 
-pub(super) fn places(limit: usize) -> Arc<Semaphore> {
+pub(super) fn slots(limit: usize) -> Arc<Semaphore> {
     Arc::new(Semaphore::new(limit.clamp(1, 1 << 28)))
 }

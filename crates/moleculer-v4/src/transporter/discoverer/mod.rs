@@ -35,7 +35,9 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Connected, Frame, Settings, Shared, Spy, Topic, Topics, Transporter};
+use super::{
+    BalancedTopic, Connected, Frame, ObservedTraffic, Settings, Topic, Topics, Transporter,
+};
 use crate::{
     transmit::Pipeline,
     wire::{Body, Codec, Kind, Packet},
@@ -263,12 +265,12 @@ impl Transporter for Discoverer {
         self.state.inner.can_balance()
     }
 
-    async fn share(&self, what: &Shared) -> Result<Inbox<Frame>> {
-        self.state.inner.share(what).await
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
+        self.state.inner.subscribe_balanced(what).await
     }
 
-    async fn spy(&self) -> Result<Spy> {
-        self.state.inner.spy().await
+    async fn observe(&self) -> Result<ObservedTraffic> {
+        self.state.inner.observe().await
     }
 }
 

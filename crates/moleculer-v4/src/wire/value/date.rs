@@ -42,10 +42,7 @@ impl Date {
 
 /// A Date read from the wire. An invalid one is null, as it is in JSON.
 pub(super) fn token(millis: f64) -> Token<'static> {
-    match millis.abs() <= REACH as f64 {
-        true => Token::Date(millis.round() as i64),
-        false => Token::Null,
-    }
+    if millis.abs() <= REACH as f64 { Token::Date(millis.round() as i64) } else { Token::Null }
 }
 
 impl From<SystemTime> for Date {
@@ -98,9 +95,10 @@ impl FromStr for Date {
 
 impl Serialize for Date {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match Special::known_to::<S>() {
-            true => serializer.serialize_newtype_struct(Special::Date.name(), &self.0),
-            false => serializer.collect_str(self),
+        if Special::known_to::<S>() {
+            serializer.serialize_newtype_struct(Special::Date.name(), &self.0)
+        } else {
+            serializer.collect_str(self)
         }
     }
 }
@@ -125,9 +123,10 @@ impl de::Visitor<'_> for DateVisitor {
     }
 
     fn visit_i64<E: de::Error>(self, millis: i64) -> Result<Date, E> {
-        match (-REACH..=REACH).contains(&millis) {
-            true => Ok(Date(millis)),
-            false => Err(E::custom("the date is out of range")),
+        if (-REACH..=REACH).contains(&millis) {
+            Ok(Date(millis))
+        } else {
+            Err(E::custom("the date is out of range"))
         }
     }
 

@@ -19,29 +19,29 @@ use crate::js::parse_flag;
 /// The largest value that a mismatch repeats.
 const ACTUAL_BYTES: usize = 1024;
 
-/// Deserializes one value. What it reads outlives `'de` if the source is [`Lasting`]; the text of
-/// a JSONExt Map or Set does not, and is [`Passing`].
+/// Deserializes one value. What it reads outlives `'de` if the source is [`Borrowing`]; the text of
+/// a JSONExt Map or Set does not, and is [`Copying`].
 pub(super) struct Source<'r, 'a, L>(&'r mut Reader<'a>, L);
 
 #[derive(Clone, Copy)]
-pub(super) struct Lasting;
+pub(super) struct Borrowing;
 
 #[derive(Clone, Copy)]
-pub(super) struct Passing;
+pub(super) struct Copying;
 
 /// Lends or copies what was read for `'a` to a type that lives for `'de`.
-pub(super) trait Lend<'a, 'de>: Copy {
-    fn lend<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T>;
+pub(super) trait BorrowMode<'a, 'de>: Copy {
+    fn borrow_or_copy<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T>;
 }
 
-impl<'de> Lend<'de, 'de> for Lasting {
-    fn lend<T: ToOwned + ?Sized>(value: Cow<'de, T>) -> Cow<'de, T> {
+impl<'de> BorrowMode<'de, 'de> for Borrowing {
+    fn borrow_or_copy<T: ToOwned + ?Sized>(value: Cow<'de, T>) -> Cow<'de, T> {
         value
     }
 }
 
-impl<'a, 'de> Lend<'a, 'de> for Passing {
-    fn lend<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T> {
+impl<'a, 'de> BorrowMode<'a, 'de> for Copying {
+    fn borrow_or_copy<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T> {
         Cow::Owned(value.into_owned())
     }
 }
@@ -75,13 +75,13 @@ impl Want {
     }
 }
 
-impl<'r, 'a> Source<'r, 'a, Lasting> {
+impl<'r, 'a> Source<'r, 'a, Borrowing> {
     pub(super) fn new(reader: &'r mut Reader<'a>) -> Self {
-        Self(reader, Lasting)
+        Self(reader, Borrowing)
     }
 }
 
-impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
+impl<'a, 'de, L: BorrowMode<'a, 'de>> Source<'_, 'a, L> {
     #[inline(always)]
     fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
         let start = self.0.at;
@@ -89,7 +89,7 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
         let outcome = if want == Want::String
             && let Some(text) = self.0.plain_string()
         {
-            visit_text(L::lend(text.into()), visitor)
+            visit_text(L::borrow_or_copy(text.into()), visitor)
         } else if want == Want::Object
             && let Some(members) = self.0.plain_object()
         {
@@ -124,8 +124,8 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
             Token::String(text) if want == Want::Enum => {
                 visitor.visit_enum(text.as_ref().into_deserializer())
             }
-            Token::String(text) => visit_text(L::lend(text), visitor),
-            Token::Buffer(bytes) => visit_buffer(L::lend(bytes), want, visitor),
+            Token::String(text) => visit_text(L::borrow_or_copy(text), visitor),
+            Token::Buffer(bytes) => visit_buffer(L::borrow_or_copy(bytes), want, visitor),
             Token::Date(millis) => visitor.visit_string(Date::from_millis(millis).to_string()),
             Token::BigInt(digits) => match digits.parse() {
                 Ok(number) if want != Want::String => visit_integer(number, want, visitor),
@@ -133,7 +133,7 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
             },
             Token::RegExp(text) => visitor.visit_string(jsonext::reg_exp_literal(&text)),
             Token::Map(text) | Token::Set(text) => {
-                Source(&mut self.0.inner(&text), Passing).offer(want, visitor)
+                Source(&mut self.0.inner(&text), Copying).offer(want, visitor)
             }
             // Serde would fill a struct from an array, which no Node service expects.
             Token::Array(_) if want == Want::Object => {
@@ -157,10 +157,10 @@ impl<'a, 'de, L: Lend<'a, 'de>> Source<'_, 'a, L> {
         members: Members,
         visit: impl FnOnce(&mut Items<'_, 'a, 'de, L>) -> CodecResult<T>,
     ) -> CodecResult<T> {
-        let lender = self.1;
+        let mode = self.1;
         self.0.nested(|reader| {
             let mut items =
-                Items { source: Source(reader, lender), members, index: 0, key: Cow::Borrowed("") };
+                Items { source: Source(reader, mode), members, index: 0, key: Cow::Borrowed("") };
             let value = visit(&mut items)?;
             if items.source.0.more(&mut items.members)? {
                 return Err(CodecError::new("it has too many items"));
@@ -232,7 +232,7 @@ where
         (Want::Any | Want::Object, bytes) => {
             let mut json = Vec::new();
             buffer::write_json(&mut json, &bytes);
-            Source(&mut Reader::new(Format::Json, &json, 2)?, Passing).offer(want, visitor)
+            Source(&mut Reader::new(Format::Json, &json, 2)?, Copying).offer(want, visitor)
         }
         (_, Cow::Borrowed(bytes)) => visitor.visit_borrowed_bytes(bytes),
         (_, Cow::Owned(bytes)) => visitor.visit_byte_buf(bytes),
@@ -286,16 +286,13 @@ macro_rules! wants {
     )*)*};
 }
 
-impl<'a, 'de, L: Lend<'a, 'de>> Deserializer<'de> for Source<'_, 'a, L> {
+impl<'a, 'de, L: BorrowMode<'a, 'de>> Deserializer<'de> for Source<'_, 'a, L> {
     type Error = CodecError;
 
     wants!();
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
-        match self.0.eat_nullish() {
-            true => visitor.visit_none(),
-            false => visitor.visit_some(self),
-        }
+        if self.0.eat_nullish() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
     /// Takes any value: Node sends `{}` for no params, and a caller may not want the result.
@@ -326,7 +323,7 @@ struct Items<'r, 'a, 'de, L> {
     key: Cow<'de, str>,
 }
 
-impl<'a, 'de, L: Lend<'a, 'de>> de::SeqAccess<'de> for Items<'_, 'a, 'de, L> {
+impl<'a, 'de, L: BorrowMode<'a, 'de>> de::SeqAccess<'de> for Items<'_, 'a, 'de, L> {
     type Error = CodecError;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(
@@ -343,14 +340,14 @@ impl<'a, 'de, L: Lend<'a, 'de>> de::SeqAccess<'de> for Items<'_, 'a, 'de, L> {
     }
 }
 
-impl<'a, 'de, L: Lend<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, L> {
+impl<'a, 'de, L: BorrowMode<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, L> {
     type Error = CodecError;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> CodecResult<Option<K::Value>> {
         while let Some(key) = self.source.0.key(&mut self.members)? {
             // A member that is undefined is one that the other serializers leave out.
             if !self.source.0.eat_undefined() {
-                self.key = L::lend(key);
+                self.key = L::borrow_or_copy(key);
                 return seed.deserialize(Key(&self.key)).map(Some);
             }
         }

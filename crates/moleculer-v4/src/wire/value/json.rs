@@ -64,10 +64,7 @@ fn any_key<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
     }
     let name = string(reader)?;
     skip_space(reader);
-    match reader.eat(b':') {
-        true => Ok(name),
-        false => Err(expected(reader, "':'")),
-    }
+    if reader.eat(b':') { Ok(name) } else { Err(expected(reader, "':'")) }
 }
 
 /// Reads a string if one comes at once and has no escape.
@@ -279,10 +276,7 @@ fn digits(reader: &mut Reader<'_>) -> CodecResult<()> {
     while let Some(b'0'..=b'9') = reader.peek() {
         reader.at += 1;
     }
-    match reader.at > start {
-        true => Ok(()),
-        false => Err(expected(reader, "a digit")),
-    }
+    if reader.at > start { Ok(()) } else { Err(expected(reader, "a digit")) }
 }
 
 fn open(reader: &mut Reader<'_>, end: u8) -> Members {
@@ -293,10 +287,7 @@ fn open(reader: &mut Reader<'_>, end: u8) -> Members {
 
 #[inline]
 fn word<'a>(reader: &mut Reader<'_>, word: &str, token: Token<'a>) -> CodecResult<Token<'a>> {
-    match reader.eat_all(word.as_bytes()) {
-        true => Ok(token),
-        false => Err(expected(reader, "a JSON value")),
-    }
+    if reader.eat_all(word.as_bytes()) { Ok(token) } else { Err(expected(reader, "a JSON value")) }
 }
 
 #[cold]

@@ -93,9 +93,10 @@ pub(super) fn write_buffer(out: &mut Vec<u8>, bytes: &[u8]) {
 }
 
 pub(super) fn write_container(out: &mut Vec<u8>, object: bool, count: usize) {
-    let _infallible = match object {
-        true => rmp::encode::write_map_len(out, count as u32),
-        false => rmp::encode::write_array_len(out, count as u32),
+    let _infallible = if object {
+        rmp::encode::write_map_len(out, count as u32)
+    } else {
+        rmp::encode::write_array_len(out, count as u32)
     };
 }
 

@@ -95,10 +95,7 @@ impl<'a> Reader<'a> {
         bytes: &'a [u8],
         nesting: usize,
     ) -> CodecResult<Self> {
-        let text = match format.is_text() {
-            true => json::utf8(bytes)?,
-            false => "",
-        };
+        let text = if format.is_text() { json::utf8(bytes)? } else { "" };
         let reader = Self::of_text(format, text, nesting);
         Ok(Self { bytes, ..reader })
     }
@@ -361,9 +358,10 @@ impl<'a> Reader<'a> {
         if self.format.is_text() {
             json::skip_space(self);
         }
-        match self.at == self.bytes.len() {
-            true => Ok(()),
-            false => Err(self.error("more data follows the value")),
+        if self.at == self.bytes.len() {
+            Ok(())
+        } else {
+            Err(self.error("more data follows the value"))
         }
     }
 
@@ -413,9 +411,10 @@ impl<'a> Reader<'a> {
     /// A error at the cursor.
     #[cold]
     pub(super) fn error(&self, why: impl std::fmt::Display) -> CodecError {
-        match self.format.is_text() {
-            true => json::error_at(self.text, self.at, why),
-            false => CodecError::new(format_args!("byte {}: {why}", self.at)),
+        if self.format.is_text() {
+            json::error_at(self.text, self.at, why)
+        } else {
+            CodecError::new(format_args!("byte {}: {why}", self.at))
         }
     }
 

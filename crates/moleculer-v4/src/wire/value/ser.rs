@@ -59,10 +59,8 @@ impl Writer {
             self.key(&mut outer, name);
             outer
         });
-        let container = Some(match object {
-            true => self.begin_object(count),
-            false => self.begin_array(count),
-        });
+        let container =
+            Some(if object { self.begin_object(count) } else { self.begin_array(count) });
         Compound { writer: self, container, variant, key: String::new() }
     }
 }

@@ -29,7 +29,7 @@ use crate::{
     topic_broker::routes::{Routes, Via},
 };
 
-pub(super) struct Pump {
+pub(super) struct Driver {
     pub(super) outgoing: Outgoing,
     pub(super) log: BrokerLog,
     lost: CancellationToken,
@@ -41,7 +41,7 @@ pub(super) struct Pump {
     awaited: Mutex<VecDeque<(u64, oneshot::Sender<Value>)>>,
 }
 
-impl Connection for Arc<Pump> {
+impl Connection for Arc<Driver> {
     type Config = Arc<Routes>;
 
     async fn log_in(
@@ -50,7 +50,7 @@ impl Connection for Arc<Pump> {
         routes: Arc<Routes>,
         lost: CancellationToken,
     ) -> Result<(Self, Task)> {
-        let pump = Arc::new(Pump {
+        let driver = Arc::new(Driver {
             outgoing: Outgoing::default(),
             log: BrokerLog::default(),
             lost,
@@ -58,15 +58,15 @@ impl Connection for Arc<Pump> {
             queued: AtomicU64::new(0),
             awaited: Mutex::default(),
         });
-        let driver = Task::spawn(pump.clone().run(socket, routes));
+        let task = Task::spawn(driver.clone().run(socket, routes));
         let mut hello = redis::cmd("HELLO");
         hello.arg(3);
         if let Some(password) = login.password() {
             hello.arg("AUTH").arg(login.username().unwrap_or("default")).arg(password);
         }
-        match pump.send(&hello).await? {
+        match driver.send(&hello).await? {
             Value::ServerError(error) => Err(not_connected(&error.into())),
-            _ => Ok((pump, driver)),
+            _ => Ok((driver, task)),
         }
     }
 
@@ -76,7 +76,7 @@ impl Connection for Arc<Pump> {
     }
 }
 
-impl Pump {
+impl Driver {
     /// Appends a PUBLISH whose reply nobody waits for. `out` is the locked [`Outgoing`].
     pub(super) fn publish(&self, out: &mut BytesMut, to: &Subject, payload: &[u8]) {
         wire::publish(out, to, payload);

@@ -1,4 +1,4 @@
-//! Running contenders in turn, and taking their medians.
+//! Running candidates in turn, and taking their medians.
 
 use std::{
     fmt,
@@ -13,7 +13,7 @@ use mesh_conformance::lab::{Lab, Process};
 
 use crate::{echo::NODE, linux};
 
-/// How often and how long each contender runs.
+/// How often and how long each candidate runs.
 #[derive(Clone, Copy)]
 pub(crate) struct Rules {
     pub(crate) runs: usize,
@@ -21,7 +21,7 @@ pub(crate) struct Rules {
 }
 
 /// A caller, and the processes that answer it.
-pub(crate) struct Contender {
+pub(crate) struct Candidate {
     pub(crate) name: String,
     pub(crate) concurrency: u64,
     /// Whether its calls pass a Node.js gateway.
@@ -38,7 +38,7 @@ pub(crate) enum Caller {
     Mesh(Box<Command>, Lab),
 }
 
-/// What was measured of one contender.
+/// What was measured of one candidate.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Figures {
     /// Calls a second.
@@ -52,16 +52,16 @@ pub(crate) struct Figures {
 }
 
 impl Rules {
-    /// Runs each contender once a round, so that a change in the machine's speed hits all alike.
-    pub(crate) async fn compare(self, contenders: &mut [Contender]) -> Result<Vec<Figures>> {
+    /// Runs each candidate once a round, so that a change in the machine's speed hits all alike.
+    pub(crate) async fn compare(self, candidates: &mut [Candidate]) -> Result<Vec<Figures>> {
         let mut entries = Vec::new();
-        for contender in contenders {
-            let calls = contender.warm_up(self.duration).await?;
-            entries.push((contender, calls, Vec::new()));
+        for candidate in candidates {
+            let calls = candidate.warm_up(self.duration).await?;
+            entries.push((candidate, calls, Vec::new()));
         }
         for _ in 0..self.runs {
-            for (contender, calls, runs) in &mut entries {
-                runs.push(contender.run(*calls).await?);
+            for (candidate, calls, runs) in &mut entries {
+                runs.push(candidate.run(*calls).await?);
             }
         }
         Ok(entries.iter().map(|(_, _, runs)| medians(runs)).collect())
@@ -75,8 +75,8 @@ impl fmt::Display for Rules {
     }
 }
 
-impl Contender {
-    /// A contender with 64 calls in flight.
+impl Candidate {
+    /// A candidate with 64 calls in flight.
     pub(crate) fn new(name: impl ToString, caller: Caller, services: Vec<Rc<Process>>) -> Self {
         Self { name: name.to_string(), concurrency: 64, has_gateway: false, caller, services }
     }

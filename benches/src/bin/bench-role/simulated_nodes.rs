@@ -13,33 +13,33 @@ use moleculer_v4::wire::{
 };
 use serde_json::json;
 
-struct Crowd {
+struct SimulatedNodes {
     client: Client,
     codec: Codec,
     names: Vec<String>,
 }
 
 pub(crate) async fn run(url: &str, nodes: usize) -> Result<()> {
-    let crowd = Crowd {
+    let simulated = SimulatedNodes {
         client: async_nats::connect(url).await?,
         codec: Codec::new(Serializer::Json, &Limits::default()),
         names: (0..nodes).map(|n| format!("crowd-{n:04}")).collect(),
     };
-    let mut newcomers = crowd.client.subscribe("MOL.DISCOVER").await?;
-    let mut requests = crowd.client.subscribe("MOL.REQ.*").await?;
-    crowd.client.flush().await?;
+    let mut newcomers = simulated.client.subscribe("MOL.DISCOVER").await?;
+    let mut requests = simulated.client.subscribe("MOL.REQ.*").await?;
+    simulated.client.flush().await?;
     println!("ready");
     let mut beats = tokio::time::interval(Duration::from_secs(10));
     loop {
         tokio::select! {
-            request = requests.next() => crowd.echo(request.context("disconnected")?).await?,
-            Some(_) = newcomers.next() => crowd.introduce().await?,
-            _ = beats.tick() => crowd.beat().await?,
+            request = requests.next() => simulated.echo(request.context("disconnected")?).await?,
+            Some(_) = newcomers.next() => simulated.introduce().await?,
+            _ = beats.tick() => simulated.beat().await?,
         }
     }
 }
 
-impl Crowd {
+impl SimulatedNodes {
     async fn introduce(&self) -> Result<()> {
         for name in &self.names {
             let mut info = Info::default();

@@ -39,13 +39,13 @@ const MAX_ERRORS: usize = 256;
 /// nats-server's default.
 const DEFAULT_MAX_PAYLOAD: usize = 1 << 20;
 
-pub(super) struct Pump {
+pub(super) struct Driver {
     pub(super) outgoing: Outgoing,
     pub(super) lost: CancellationToken,
     /// Cancelled when the server enters lame-duck mode.
     pub(super) lame_duck: CancellationToken,
     /// Told when the server has taken a subscription away.
-    pub(super) damage: Notify,
+    pub(super) restore_needed: Notify,
     pub(super) permissions: Permissions,
     /// Whether this user may lack a permission.
     pub(super) is_restricted: AtomicBool,
@@ -56,28 +56,28 @@ pub(super) struct Pump {
     subscribed: Mutex<HashMap<u64, String>>,
     /// For each unanswered PING, who wants the errors that precede its PONG.
     pings: Mutex<VecDeque<oneshot::Sender<Vec<String>>>>,
-    heard: AtomicBool,
+    received_data: AtomicBool,
     log: BrokerLog,
 }
 
-impl Pump {
+impl Driver {
     pub(super) fn new(info: &Info) -> Self {
-        let pump = Self {
+        let driver = Self {
             outgoing: Outgoing::default(),
             lost: CancellationToken::new(),
             lame_duck: CancellationToken::new(),
-            damage: Notify::new(),
+            restore_needed: Notify::new(),
             permissions: Permissions::new(),
             is_restricted: AtomicBool::new(info.auth_required),
             max_payload: AtomicUsize::new(DEFAULT_MAX_PAYLOAD),
             connect_urls: Mutex::default(),
             subscribed: Mutex::default(),
             pings: Mutex::default(),
-            heard: AtomicBool::new(true),
+            received_data: AtomicBool::new(true),
             log: BrokerLog::default(),
         };
-        pump.update(info);
-        pump
+        driver.update(info);
+        driver
     }
 
     pub(super) async fn run(
@@ -93,12 +93,13 @@ impl Pump {
             // A server says why before it hangs up, and that is still to be read.
             std::future::pending().await
         };
+        let ping = || drop(self.round_trip(|_| {}));
         tokio::select! {
             read = self.read(reader, input, &subscriptions) => {
                 read.unwrap_or_else(|error| tracing::debug!("reading from NATS: {error}"));
             }
             () = write => {}
-            () = until_silent(&self.heard, keepalive, || drop(self.round_trip(|_| {}))) => {}
+            () = until_silent(&self.received_data, keepalive, ping) => {}
             () = self.lost.cancelled() => {}
         }
     }
@@ -109,11 +110,11 @@ impl Pump {
         &self,
         write: W,
     ) -> impl Future<Output = Option<Vec<String>>> + use<'_, W> {
-        let (asker, answer) = oneshot::channel();
+        let (waiter, answer) = oneshot::channel();
         self.outgoing.push(|out| {
             write(out);
             out.put_slice(wire::PING);
-            self.pings.lock().push_back(asker);
+            self.pings.lock().push_back(waiter);
         });
         async { self.lost.run_until_cancelled(answer).await?.ok() }
     }
@@ -144,7 +145,7 @@ impl Pump {
         let (session, mut errors) = (fastrand::u64(..), Vec::new());
         read_frames(socket, input, |input| {
             let Some((op, length)) = wire::decode(input)? else {
-                self.heard.store(true, Relaxed);
+                self.received_data.store(true, Relaxed);
                 return Ok(None);
             };
             match op {
@@ -158,8 +159,8 @@ impl Pump {
                 Op::Ping if self.outgoing.is_full() => {}
                 Op::Ping => self.outgoing.push(|out| out.put_slice(wire::PONG)),
                 Op::Pong => {
-                    let asker = self.pings.lock().pop_front();
-                    drop(asker.map(|asker| asker.send(std::mem::take(&mut errors))));
+                    let waiter = self.pings.lock().pop_front();
+                    drop(waiter.map(|waiter| waiter.send(std::mem::take(&mut errors))));
                 }
                 Op::Ok => {}
             }
@@ -193,7 +194,7 @@ impl Pump {
             // The server ignores a SUB for an id that it has.
             Some(Refused::Subscription(pattern)) => {
                 self.subscribed.lock().retain(|_, subscribed| *subscribed != pattern);
-                self.damage.notify_one();
+                self.restore_needed.notify_one();
             }
             None => {}
         }

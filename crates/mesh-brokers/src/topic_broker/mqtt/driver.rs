@@ -24,7 +24,7 @@ use tokio_util::{codec::FramedRead, sync::CancellationToken};
 
 use super::{
     codec::{Incoming, Version},
-    handshake::{LoggedIn, Terms},
+    handshake::{LoggedIn, Negotiated},
 };
 use crate::{
     broker_log::BrokerLog,
@@ -35,17 +35,17 @@ use crate::{
     topic_broker::routes::{Routes, Via},
 };
 
-pub(super) struct Pump {
+pub(super) struct Driver {
     pub(super) lost: CancellationToken,
     qos: QoS,
-    terms: Terms,
+    negotiated: Negotiated,
     outgoing: Outgoing,
     /// Locked after `outgoing`.
     state: Mutex<State>,
     in_flight: Semaphore,
     permissions: Permissions,
     log: BrokerLog,
-    heard: AtomicBool,
+    received_data: AtomicBool,
     overlapping: AtomicBool,
 }
 
@@ -60,7 +60,7 @@ struct State {
 struct Unanswered {
     /// The topic, if it is a message.
     topic: Option<Subject>,
-    asker: Option<oneshot::Sender<Result<()>>>,
+    waiter: Option<oneshot::Sender<Result<()>>>,
 }
 
 /// While this lives, a message that comes twice in a row is delivered once.
@@ -72,27 +72,28 @@ impl Drop for Overlap<'_> {
     }
 }
 
-impl Pump {
-    pub(super) fn new(qos: QoS, terms: Terms) -> Self {
+impl Driver {
+    pub(super) fn new(qos: QoS, negotiated: Negotiated) -> Self {
         Self {
             lost: CancellationToken::new(),
             qos,
-            terms,
+            negotiated,
             outgoing: Outgoing::default(),
             state: Mutex::default(),
-            in_flight: Semaphore::new(terms.max_in_flight.into()),
+            in_flight: Semaphore::new(negotiated.max_in_flight.into()),
             permissions: Permissions::new(),
             log: BrokerLog::default(),
-            heard: AtomicBool::new(true),
+            received_data: AtomicBool::new(true),
             overlapping: AtomicBool::new(false),
         }
     }
 
     pub(super) async fn run(self: Arc<Self>, socket: LoggedIn, routes: Arc<Routes>) {
         let _ended = self.lost.drop_guard_ref();
+        let ping = || drop(self.ping());
         tokio::select! {
             () = self.lost.cancelled() => {}
-            () = until_silent(&self.heard, self.terms.keepalive, || drop(self.ping())) => {}
+            () = until_silent(&self.received_data, self.negotiated.keepalive, ping) => {}
             _ = self.read(socket.packets, &routes) => {}
             _ = self.outgoing.write_to(socket.writer) => {}
         }
@@ -106,41 +107,41 @@ impl Pump {
             Packet::Publish(Publish { dup, qos, retain, topic, pkid, payload, properties })
         };
         // Only MQTT 5 tells of a refusal, and only from QoS 1 up.
-        let is_checked = self.terms.version == Version::V5
-            && self.terms.max_qos > 0
+        let is_checked = self.negotiated.version == Version::V5
+            && self.negotiated.max_qos > 0
             && self.permissions.is_check_due(to);
-        let (qos, place) = match self.qos {
+        let (qos, permit) = match self.qos {
             QoS::AtMostOnce if !is_checked => (QoS::AtMostOnce, None),
             QoS::AtMostOnce => (QoS::AtLeastOnce, self.in_flight.try_acquire().ok()),
             qos => (qos, self.in_flight.acquire().await.ok()),
         };
-        let Some(place) = place else {
+        let Some(permit) = permit else {
             return self.send(packet(QoS::AtMostOnce, 0));
         };
-        place.forget();
-        let (asker, answer) = is_checked.then(oneshot::channel).unzip();
-        self.send(packet(qos, self.number(Unanswered { topic: Some(to.clone()), asker })))?;
+        permit.forget();
+        let (waiter, answer) = is_checked.then(oneshot::channel).unzip();
+        self.send(packet(qos, self.assign_id(Unanswered { topic: Some(to.clone()), waiter })))?;
         let Some(answer) = answer else {
             return Ok(());
         };
-        let verdict = async { self.lost.run_until_cancelled(answer).await?.ok() };
-        Box::pin(self.permissions.check(to, verdict)).await
+        let confirmation = async { self.lost.run_until_cancelled(answer).await?.ok() };
+        Box::pin(self.permissions.check(to, confirmation)).await
     }
 
     /// Sends a numbered packet. The inner result is the broker's answer.
-    pub(super) async fn ask(&self, packet: impl FnOnce(u16) -> Packet) -> Result<Result<()>> {
-        let (asker, answer) = oneshot::channel();
-        self.send(packet(self.number(Unanswered { topic: None, asker: Some(asker) })))?;
+    pub(super) async fn request(&self, packet: impl FnOnce(u16) -> Packet) -> Result<Result<()>> {
+        let (waiter, answer) = oneshot::channel();
+        self.send(packet(self.assign_id(Unanswered { topic: None, waiter: Some(waiter) })))?;
         answer.await.map_err(|_| disconnected())
     }
 
     pub(super) async fn flush(&self) -> Result<()> {
-        drop(self.in_flight.acquire_many(self.terms.max_in_flight.into()).await);
+        drop(self.in_flight.acquire_many(self.negotiated.max_in_flight.into()).await);
         self.ping()?.await.map_err(|_| disconnected())
     }
 
     pub(super) fn send(&self, packet: Packet) -> Result<()> {
-        self.outgoing.push(|out| self.terms.version.encode(packet, out))
+        self.outgoing.push(|out| self.negotiated.version.encode(packet, out))
     }
 
     /// For the moment in which two filters overlap.
@@ -150,14 +151,14 @@ impl Pump {
     }
 
     fn ping(&self) -> Result<oneshot::Receiver<()>> {
-        let (asker, answer) = oneshot::channel();
+        let (waiter, answer) = oneshot::channel();
         self.outgoing.push(|out| {
-            self.state.lock().pings.push_back(asker);
-            self.terms.version.encode(Packet::PingReq, out).map(|()| answer)
+            self.state.lock().pings.push_back(waiter);
+            self.negotiated.version.encode(Packet::PingReq, out).map(|()| answer)
         })
     }
 
-    fn number(&self, packet: Unanswered) -> u16 {
+    fn assign_id(&self, packet: Unanswered) -> u16 {
         let mut state = self.state.lock();
         let mut id = state.last_id.wrapping_add(1);
         while id == 0 || state.unanswered.contains_key(&id) {
@@ -169,7 +170,7 @@ impl Pump {
     }
 
     fn answered(&self, id: u16, mut answer: Result<()>) {
-        let Some(Unanswered { topic, asker }) = self.state.lock().unanswered.remove(&id) else {
+        let Some(Unanswered { topic, waiter }) = self.state.lock().unanswered.remove(&id) else {
             return;
         };
         if let Some(topic) = topic {
@@ -178,7 +179,7 @@ impl Pump {
                 .map_err(|why| why.context(format_args!("the broker refuses {topic}")))
                 .inspect_err(|refusal| self.log.warn(refusal));
         }
-        drop(asker.map(|asker| asker.send(answer)));
+        drop(waiter.map(|waiter| waiter.send(answer)));
     }
 
     async fn read(
@@ -190,7 +191,7 @@ impl Pump {
         let mut unreleased = HashSet::new();
         let mut last = None;
         while let Some(Ok(packet)) = packets.next().await {
-            self.heard.store(true, Relaxed);
+            self.received_data.store(true, Relaxed);
             match packet {
                 Incoming::Publish { qos, retain, topic, id, payload } => {
                     match qos {

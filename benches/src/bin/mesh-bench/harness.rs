@@ -6,16 +6,16 @@ use anyhow::Result;
 use mesh_conformance::lab::{self, Lab, Process, free_port};
 use tokio::net::TcpStream;
 
-use crate::contest::Caller;
+use crate::measure::Caller;
 
-pub(crate) struct Rig {
+pub(crate) struct Harness {
     pub(crate) lab: Lab,
     /// The folder of the release build.
     pub(crate) programs: PathBuf,
     names_given: Cell<u32>,
 }
 
-impl Rig {
+impl Harness {
     pub(crate) fn new(programs: PathBuf) -> Result<Self> {
         Ok(Self { lab: Lab::new()?, programs, names_given: Cell::new(0) })
     }
