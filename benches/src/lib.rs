@@ -1,8 +1,8 @@
 //! What the benchmark's programs share.
 //!
 //! `mesh-bench` leads a run. It starts brokers, and for each candidate a service and a caller:
-//! `bench-moleculer`, a role of `bench-role`, `mesh` itself or a Node.js peer. A caller reads a [`Job`] a line and
-//! answers each with an [`Outcome`].
+//! `bench-moleculer`, a role of `bench-role`, `mesh` itself or a Node.js peer. A caller reads one
+//! [`Job`] per line and answers each with an [`Outcome`].
 
 pub mod load;
 pub mod samples;

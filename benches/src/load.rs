@@ -27,7 +27,7 @@ pub trait Caller: Send + 'static {
     fn call(&mut self) -> impl Future<Output = Result<()>> + Send;
 }
 
-/// The runtime of `#[tokio::main]` for `default`, and otherwise one with that many threads.
+/// Returns the runtime of `#[tokio::main]` for `default`, and otherwise one with that many threads.
 pub fn runtime(threads: &str) -> Result<Runtime> {
     let mut builder = match threads {
         "1" => runtime::Builder::new_current_thread(),

@@ -29,7 +29,7 @@ pub struct Echo {
 }
 
 impl Echo {
-    /// The payload whose JSON has `size` bytes.
+    /// Creates the payload whose JSON has `size` bytes.
     pub fn new(size: usize) -> Self {
         let data = filler("data", size);
         Self { data }
@@ -47,7 +47,7 @@ pub fn json(size: usize) -> Bytes {
     format!(r#"{{"data":"{}"}}"#, filler("data", size)).into()
 }
 
-/// A Moleculer request and its response.
+/// Returns a Moleculer request and its response.
 pub fn moleculer(codec: &Codec, size: usize) -> Result<[Packet; 2]> {
     let payload = codec.payload(&Echo::new(size))?;
     let mut request = wire::Request::default();
@@ -62,7 +62,7 @@ pub fn moleculer(codec: &Codec, size: usize) -> Result<[Packet; 2]> {
     ])
 }
 
-/// A postman request and its response.
+/// Returns a postman request and its response.
 pub fn postman(size: usize) -> (postman::wire::Request, postman::wire::Response) {
     let length = format!("Content-Length: {size}").into();
     let headers = vec!["Content-Type: application/json".into(), length];
@@ -84,7 +84,7 @@ pub fn postman(size: usize) -> (postman::wire::Request, postman::wire::Response)
     (request, response)
 }
 
-/// A dripline request to the endpoint `echo`, and its reply.
+/// Returns a dripline request to the endpoint `echo`, and its reply.
 pub fn dripline(size: usize) -> [dripline::wire::Message; 2] {
     let message = |kind, to: &str, from| {
         dripline::wire::Message::new(kind, to, SenderInfo::local(from), json(size))
@@ -96,7 +96,7 @@ pub fn dripline(size: usize) -> [dripline::wire::Message; 2] {
     [request, message(answering, ID, SERVICE)]
 }
 
-/// A Kaa request and its response.
+/// Returns a Kaa request and its response.
 pub fn kaa(size: usize) -> (EndpointFiltersRequest, EndpointFiltersResponse) {
     let now = SystemTime::now().duration_since(UNIX_EPOCH);
     let now = now.map_or(0, |now| now.as_millis() as i64);
@@ -117,7 +117,7 @@ pub fn kaa(size: usize) -> (EndpointFiltersRequest, EndpointFiltersResponse) {
 /// The topic on which an ensq-rpc caller gets its responses.
 pub const REPLY_TOPIC: &str = "rpc-5d2f0c1e8b7a4c399e640a1b2c3d4e5f#ephemeral";
 
-/// An ensq-rpc request and its response.
+/// Returns an ensq-rpc request and its response.
 pub fn ensq(body: ensq_rpc::Body) -> (ensq_rpc::wire::Request, ensq_rpc::wire::Response) {
     let request = ensq_rpc::wire::Request {
         id: [7; 16],
@@ -130,7 +130,7 @@ pub fn ensq(body: ensq_rpc::Body) -> (ensq_rpc::wire::Request, ensq_rpc::wire::R
     (request, ensq_rpc::wire::Response::new([7; 16], body))
 }
 
-/// The text that gives an object with this one field `size` bytes of JSON.
+/// Returns the text that gives an object with this one field `size` bytes of JSON.
 fn filler(field: &str, size: usize) -> String {
     "x".repeat(size.saturating_sub(r#"{"":""}"#.len() + field.len()))
 }

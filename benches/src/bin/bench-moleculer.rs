@@ -107,7 +107,7 @@ fn service() -> Service {
         })
 }
 
-/// It counts the thread's own CPU time, since time spent waiting for a core is not work.
+/// Keeps the thread busy. It counts CPU time, since time spent waiting for a core is not work.
 fn compute() -> moleculer_v4::Result<()> {
     use rustix::time::{ClockId, clock_gettime};
     let used = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).map_err(Error::failed);

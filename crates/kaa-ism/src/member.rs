@@ -78,7 +78,7 @@ impl Member {
         Datum::new(schema, payload, self.layout(schema))
     }
 
-    /// The common fields of a message made now.
+    /// Returns the common fields for a message that is made now.
     pub(crate) fn stamp<'a>(&'a self, correlation_id: &'a str) -> Stamp<'a> {
         Stamp {
             correlation_id,
@@ -89,7 +89,8 @@ impl Member {
         }
     }
 
-    /// A message's time left, if it is limited. An expired message is counted, and is an error.
+    /// Returns a message's time left, if it is limited. An expired message is counted and is an
+    /// error.
     pub(crate) fn time_left(&self, message: &Message, head: &Head<'_>) -> Result<Option<Duration>> {
         head.time_left(unix_millis, self.settings.clock_skew)
             .inspect_err(|error| self.monitor.refused(&message.subject, error))
@@ -127,7 +128,8 @@ impl Member {
         self.lifecycle.scheduler().stats(self.calls.len(), self.broker.dropped())
     }
 
-    /// The steps of a shutdown.
+    /// Runs the steps of a shutdown. Pass it to [`Lifecycle::shutdown`], which runs it to the end
+    /// even if the caller's future is dropped.
     pub(crate) async fn stop(self: Arc<Self>) {
         let (lifecycle, grace) = (&self.lifecycle, self.lifecycle.grace());
         lifecycle.stop_intake(grace).await;
@@ -135,8 +137,8 @@ impl Member {
         lifecycle.enter(Phase::Draining);
         lifecycle.scheduler().drain(grace).await;
         self.calls.close();
-        // Closing alone would leave a moment in which the broker still routes messages here, and
-        // they would be lost instead of drawing the notice on which a session falls back.
+        // Unsubscribe before closing. Otherwise the broker would briefly still route messages here,
+        // and their senders would not get the "no responders" notice that unpins a session.
         let unsubscribe = async {
             self.reader.wait().stop().await;
             Ok(())

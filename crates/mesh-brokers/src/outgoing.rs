@@ -14,7 +14,7 @@ use tokio::{
     sync::Notify,
 };
 
-/// Bytes that may wait for the socket before `publish` does.
+/// How many bytes may be unsent before `publish` has to wait.
 const MAX_UNSENT: usize = 1 << 20;
 
 /// Commands are appended here, and all that have gathered leave in one write.
@@ -51,7 +51,7 @@ impl Outgoing {
 
     /// Waits until the buffer has room for a message.
     pub(crate) async fn room(&self) {
-        // Nothing else here need yield, and a publisher in a loop would starve the writer.
+        // Without this, a publisher in a loop would never yield and would starve the writer.
         tokio::task::coop::consume_budget().await;
         while self.is_full() {
             let emptied = self.emptied.notified();
@@ -61,7 +61,7 @@ impl Outgoing {
         }
     }
 
-    /// Lets `write` append to the buffer. Nobody else does meanwhile.
+    /// Lets `write` append to the buffer, under its lock.
     pub(crate) fn push<T>(&self, write: impl FnOnce(&mut BytesMut) -> T) -> T {
         let mut buffer = self.buffer.lock();
         let (was_empty, outcome) = (buffer.is_empty(), write(&mut buffer));
@@ -102,7 +102,7 @@ impl Outgoing {
     }
 }
 
-/// Pings once in each `period`, and returns after two in which nobody has set `received_data`.
+/// Pings once in each `period`, and returns after two in which `received_data` was not set.
 #[cfg(any(feature = "nats", feature = "mqtt"))]
 pub(crate) async fn until_silent(
     received_data: &std::sync::atomic::AtomicBool,

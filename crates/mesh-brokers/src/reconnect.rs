@@ -43,10 +43,10 @@ pub(crate) trait Client: Send + Sync + Sized + 'static {
     /// rest. It is retried until it succeeds.
     fn restore(&self, session: &Self::Session) -> impl Future<Output = Result<()>> + Send;
 
-    /// Lets go of a session that is over. With `for_good`, ends every inbox too.
+    /// Drops the state of a session that has ended. With `for_good`, it ends every inbox too.
     fn release(&self, for_good: bool);
 
-    /// Hears that a restored session can be sent on.
+    /// Is called when a restored session is ready for sending.
     fn resume(&self) {}
 
     /// Subscribes on `new` while `old`, which is [leaving](Session::leaving), still serves.
@@ -64,15 +64,16 @@ pub(crate) trait Session: Send + Sync + 'static {
     /// Cancelled when the socket breaks or falls silent.
     fn lost(&self) -> &CancellationToken;
 
-    /// Sends what is buffered and takes leave of the broker.
+    /// Sends what is buffered, and disconnects cleanly.
     fn finish(&self) -> impl Future<Output = Result<()>> + Send;
 
-    /// The largest payload that the broker takes, as far as is known.
+    /// Returns the largest payload that the broker takes, as far as is known.
     fn max_payload(&self) -> usize;
 
     fn server_info(&self) -> ServerInfo;
 
-    /// Resolves when something must be restored although the socket is sound.
+    /// Resolves when a subscription or declaration must be restored although the socket is still
+    /// up.
     fn needs_restore(&self) -> impl Future<Output = ()> + Send {
         std::future::pending()
     }
@@ -82,7 +83,7 @@ pub(crate) trait Session: Send + Sync + 'static {
         std::future::pending()
     }
 
-    /// Takes in what is still on its way, after another session has taken over.
+    /// Receives the messages still in flight, after another session has taken over.
     fn drain(&self) -> impl Future<Output = Result<()>> + Send {
         self.finish()
     }
@@ -92,7 +93,7 @@ pub(crate) trait Session: Send + Sync + 'static {
         Vec::new()
     }
 
-    /// Gives up the socket without a word.
+    /// Closes the socket without telling the broker.
     fn abort(&self) {
         self.lost().cancel();
     }
@@ -137,13 +138,13 @@ pub(crate) struct ReconnectingConnection<C: Client> {
     /// Why a subscription is missing, while one is.
     unrestored: Mutex<Option<Error>>,
     message_bytes: usize,
-    /// What the latest session said when it began, for the time without one.
+    /// The latest session's server and payload limit, which are reported while there is no session.
     last_server: Mutex<Option<ServerInfo>>,
     last_max_payload: AtomicUsize,
     budget: Budget,
 }
 
-/// The error for work that a lost session cut short.
+/// Returns the error for work that a lost session cut short.
 pub(crate) fn disconnected() -> Error {
     Error::new(ErrorKind::Disconnected, "the connection to the broker was lost")
 }
@@ -177,7 +178,7 @@ impl<C: Client> Handle<C> {
 }
 
 impl<C: Client> ReconnectingConnection<C> {
-    /// The session to send on, or the reason why there is none.
+    /// Returns the session to send on, or the reason why there is none.
     pub(crate) fn session(&self) -> Result<Arc<C::Session>> {
         let session = self.session.read().clone();
         match session {
@@ -199,7 +200,7 @@ impl<C: Client> ReconnectingConnection<C> {
         })
     }
 
-    /// The largest payload that may be published on `session`.
+    /// Returns the largest payload that may be published on `session`.
     pub(crate) fn payload_limit(&self, session: &C::Session) -> usize {
         session.max_payload().min(self.message_bytes)
     }
@@ -217,7 +218,7 @@ impl<C: Client> ReconnectingConnection<C> {
             };
             let serve = async {
                 if *self.link.borrow() == Link::Down {
-                    // Past this, a declaration that hangs no longer holds back the others.
+                    // After this time the link is reported up even if one declaration still hangs.
                     let limit = self.dial.connect_timeout * 2;
                     let _ = tokio::time::timeout(limit, restored.notified()).await;
                     reconnections += 1;
@@ -257,8 +258,9 @@ impl<C: Client> ReconnectingConnection<C> {
         }
     }
 
-    /// Restores what `session` lacks, and tells `restored` after each attempt. A refusal is waited
-    /// out: an operator may give a permission back, or the broker let go of an exclusive queue.
+    /// Restores what `session` lacks, and notifies `restored` after each attempt. A refusal is
+    /// retried, since an operator may grant the permission or the broker may release an exclusive
+    /// queue.
     async fn maintain(&self, session: &C::Session, restored: &Notify) -> Infallible {
         loop {
             let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
@@ -306,7 +308,7 @@ impl<C: Client> ReconnectingConnection<C> {
         }
     }
 
-    /// Sends on `session` from now on, with no change that a watcher of the link could see.
+    /// Switches to `session` without changing the link's state. Returns false once closed.
     fn replace(&self, session: Arc<C::Session>) -> bool {
         let link = self.link.borrow();
         let is_open = *link != Link::Closed;
@@ -317,7 +319,8 @@ impl<C: Client> ReconnectingConnection<C> {
         is_open
     }
 
-    /// Changes state and aborts the session before. False once closed, which is final.
+    /// Sets the link's state and aborts the previous session. Returns false once closed, which is
+    /// final.
     fn enter(&self, link: Link, session: Option<Arc<C::Session>>) -> bool {
         self.link.send_if_modified(|state| {
             if *state == Link::Closed {

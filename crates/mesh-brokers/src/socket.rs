@@ -24,7 +24,7 @@ pub(crate) async fn connect(host: &str, port: u16) -> Result<TcpStream> {
     Ok(tcp)
 }
 
-/// The error for an I/O failure while connecting. In TLS 1.3 a refused client certificate
+/// Returns the error for an I/O failure while connecting. In TLS 1.3 a refused client certificate
 /// surfaces only at the first read, so that too can be a TLS error.
 pub(crate) fn explain(error: &io::Error) -> Error {
     #[cfg(feature = "tls")]
@@ -41,7 +41,7 @@ pub(crate) fn explain(error: &io::Error) -> Error {
     }
 }
 
-/// The error for a server that closes a new connection without a word.
+/// Returns the error for a server that closes a new connection without a word.
 pub(crate) fn hung_up() -> Error {
     unreachable("the server hung up; does it expect TLS, or another client certificate?")
 }

@@ -1,4 +1,4 @@
-//! What calls and handlers take and give: a value, a stream, or both.
+//! The params and results of calls: a value, a stream, or both.
 
 use std::{collections::BTreeMap, fmt};
 
@@ -19,23 +19,23 @@ pub struct Content {
 }
 
 impl Content {
-    /// Wraps a value or a stream, such as the params that a middleware puts in place of others.
+    /// Wraps a value or a stream, for example so that a middleware can replace the params.
     pub fn new(content: impl IntoContent) -> Result<Self> {
-        // CBOR keeps Buffers and Dates apart, so the value can go on in any serializer.
+        // CBOR preserves Buffers and Dates, so the value can later be converted to any serializer.
         content.into_content(&Codec::new(Serializer::Cbor, &Limits::default()))
     }
 
-    /// Reads it as a value or as a stream.
+    /// Decodes the content as a value or as a stream.
     pub fn decode<T: FromContent>(mut self) -> Result<T> {
         T::from_content(&mut self)
     }
 
-    /// The value. Beside a stream it is null, except in an upload of protocol 5.
+    /// Returns the value. If there is a stream it is null, except in an upload of protocol 5.
     pub fn value(&self) -> &Payload {
         &self.value
     }
 
-    /// Whether there is a stream.
+    /// Returns whether there is a stream.
     pub fn is_stream(&self) -> bool {
         self.stream.is_some()
     }
@@ -88,7 +88,8 @@ pub trait FromContent: Sized {
     #[doc(hidden)]
     fn from_content(content: &mut Content) -> Result<Self>;
 
-    /// The same, where the strings of a URL may stand for other types.
+    /// Like `from_content`, but strings from a URL are also accepted as numbers, booleans and
+    /// lists.
     #[doc(hidden)]
     fn from_strings(content: &mut Content) -> Result<Self> {
         Self::from_content(content)

@@ -1,5 +1,5 @@
-//! Many Moleculer nodes on one NATS connection. Real ones would all learn of each other, and a
-//! thousand of those would measure the machine's memory.
+//! Simulates many Moleculer nodes on one NATS connection. Real ones would all learn of each other,
+//! and a thousand of those would measure the machine's memory.
 
 use std::time::Duration;
 

@@ -27,14 +27,15 @@ const FLAT: f64 = 1.25;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Case {
-    /// With a payload of this size.
+    /// An echo with a payload of this size.
     Echo(Mesh, usize),
-    /// Moleculer's other work: its name here, the callers' word for it, and the serializer.
+    /// Another Moleculer workload: its name in the report, its name for the caller, and the
+    /// serializer.
     Other(&'static str, &'static str, &'static str),
     Instructions(Mesh),
     Computing,
     Shop,
-    /// With a backend that takes this many milliseconds.
+    /// Postman's sidecars, with a backend that takes this many milliseconds.
     Sidecars(u64),
     InFlight(Mesh),
     KnownNodes,

@@ -11,7 +11,7 @@ const BARS_AT: usize = 215;
 const LONGEST_BAR: f64 = 440.0;
 const BAR_STEP: usize = 16;
 
-/// `None` if no case of the chart has run.
+/// Draws the chart, or returns `None` if none of its cases has run.
 pub(crate) fn draw(report: &Report) -> Option<String> {
     let (mut body, mut y) = (String::new(), 68);
     for comparison in report.comparisons() {

@@ -47,7 +47,7 @@ impl Mesh {
         [moleculer].into_iter().chain(others).chain(rest)
     }
 
-    /// Ours on each runtime, then the bare client and the original where there is one.
+    /// Starts the candidates: ours on each runtime, then the bare client and the original, if any.
     pub(crate) async fn candidates(self, harness: &Harness, size: usize) -> Result<Vec<Candidate>> {
         let mut all = Vec::new();
         for (who, threads) in RUNTIMES {
@@ -68,7 +68,7 @@ impl Mesh {
         Ok(all)
     }
 
-    /// A service and its caller on the typed API, apart from any others on the same broker.
+    /// Returns a service and its caller on the typed API, apart from any others on the same broker.
     pub(crate) async fn typed(
         self,
         harness: &Harness,
@@ -85,7 +85,7 @@ impl Mesh {
         }))
     }
 
-    /// The broker's URL, or two new ports for TCP.
+    /// Returns the broker's URL, or two new ports for TCP.
     pub(crate) async fn url(self, harness: &Harness) -> Result<String> {
         Ok(match self.broker {
             Some(kind) => harness.lab.shared(kind).await?.url(),
@@ -97,13 +97,13 @@ impl Mesh {
         })
     }
 
-    /// `mesh serve --echo`.
+    /// Starts `mesh serve --echo`.
     pub(crate) async fn serve(self, harness: &Harness, url: &str) -> Result<Rc<Process>> {
         let line = format!("mesh serve {} {} --echo", self.as_member(url, SERVICE), self.target);
         harness.service(harness.ours(&line)).await
     }
 
-    /// `mesh bench`, calling `service`.
+    /// Creates a candidate in which `mesh bench` calls `service`.
     pub(crate) fn ours(
         self,
         harness: &Harness,
@@ -126,7 +126,8 @@ impl Mesh {
         format!("{}+{}", self.protocol, self.with_node(url, name))
     }
 
-    /// Names are given where they travel, so that messages have the size of the bare client's.
+    /// Adds the node's name to the URL where it is sent, so that messages have the bare client's
+    /// size.
     fn with_node(self, url: &str, name: &str) -> String {
         match (self.protocol, self.broker) {
             ("ensq", _) => url.to_owned(),

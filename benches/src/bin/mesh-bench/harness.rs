@@ -20,12 +20,12 @@ impl Harness {
         Ok(Self { lab: Lab::new()?, programs, names_given: Cell::new(0) })
     }
 
-    /// A name that nothing else in this run has, and that adds little to a message's size.
+    /// Returns a name that nothing else in this run has, and that adds little to a message's size.
     pub(crate) fn short_name(&self) -> String {
         format!("e{}", self.names_given.replace(self.names_given.get() + 1))
     }
 
-    /// One of this workspace's programs, with its space-separated arguments.
+    /// Returns the command for one of this workspace's programs, with space-separated arguments.
     pub(crate) fn ours(&self, line: &str) -> Command {
         let mut words = line.split_whitespace();
         let mut command = Command::new(self.programs.join(words.next().unwrap_or_default()));
@@ -41,7 +41,7 @@ impl Harness {
         self.ours(&format!("bench-moleculer {arguments}"))
     }
 
-    /// Moleculer on Node.js, with space-separated arguments.
+    /// Returns the command for Moleculer on Node.js, with space-separated arguments.
     pub(crate) fn node(&self, arguments: &str) -> Result<Command> {
         let mut command = lab::node("bench/moleculer.js")?;
         command.args(arguments.split(' '));
@@ -63,7 +63,8 @@ impl Harness {
         Caller::Mesh(command.into(), self.lab.clone())
     }
 
-    /// A postman sidecar, ours or the Go one, and the port that it listens on.
+    /// Starts a postman sidecar, ours or the Go one, and returns it with the port that it listens
+    /// on.
     pub(crate) async fn sidecar(
         &self,
         mut program: Command,

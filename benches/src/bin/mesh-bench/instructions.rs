@@ -11,7 +11,8 @@ use crate::{echo::Mesh, harness::Harness};
 /// The calls of a short and of a long run. Their difference leaves out starting and stopping.
 const CALLS: [u64; 2] = [5_000, 25_000];
 
-/// The user-space instructions of the caller and the service for one call, with 64 in flight.
+/// Returns the user-space instructions of the caller and the service for one call, with 64 in
+/// flight.
 pub(crate) async fn per_call(
     harness: &Harness,
     mesh: Mesh,
@@ -37,7 +38,7 @@ async fn start(harness: &Harness, program: &Command) -> Result<Process> {
     harness.lab.spawn(&mut valgrind)?.ready().await
 }
 
-/// Ends a process, and gives the number of instructions that it ran.
+/// Ends a process, and returns the number of instructions that it ran.
 async fn finish(process: Process) -> Result<f64> {
     let log = process.finish(b"").await?.expect(0)?.stderr;
     let count = log.lines().find_map(|line| line.split_once("Collected :"));

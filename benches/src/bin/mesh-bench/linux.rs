@@ -4,18 +4,18 @@ use std::{fs, time::Duration};
 
 use anyhow::{Context, Result};
 
-/// The time for which a process's present threads have run.
+/// Returns the time for which a process's present threads have run.
 pub(crate) fn cpu_time(process: u32) -> Result<Duration> {
     mesh_cli::cpu_time(process).with_context(|| format!("/proc has no schedstat of {process}"))
 }
 
-/// The most memory that a process has had resident.
+/// Returns the most memory that a process has had resident.
 pub(crate) fn peak_mib(process: u32) -> Result<f64> {
     let kib = first_number(&field(&format!("/proc/{process}/status"), "VmHWM")?)?;
     Ok(kib as f64 / 1024.0)
 }
 
-/// The hardware and the kernel, in words.
+/// Returns the hardware and the kernel, in words.
 pub(crate) fn machine() -> Result<String> {
     let kib = first_number(&field("/proc/meminfo", "MemTotal")?)?;
     Ok(format!(

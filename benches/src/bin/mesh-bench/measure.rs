@@ -27,12 +27,12 @@ pub(crate) struct Candidate {
     /// Whether its calls pass a Node.js gateway.
     pub(crate) has_gateway: bool,
     caller: Caller,
-    /// The memory of the first is reported.
+    /// The processes that answer. The memory of the first is reported.
     services: Vec<Rc<Process>>,
 }
 
 pub(crate) enum Caller {
-    /// Takes job after job, and so stays warm.
+    /// A process that takes job after job, and so stays warm.
     Resident(Box<Process>),
     /// `mesh bench`, to be started for each job.
     Mesh(Box<Command>, Lab),
@@ -45,7 +45,7 @@ pub(crate) struct Figures {
     pub(crate) rate: f64,
     pub(crate) p50_us: f64,
     pub(crate) p99_us: f64,
-    /// For each call, of every process but the broker.
+    /// The CPU time for each call, summed over every process but the broker.
     pub(crate) cpu_us: f64,
     pub(crate) caller_cpu_us: f64,
     pub(crate) peak_mib: f64,
@@ -76,12 +76,12 @@ impl fmt::Display for Rules {
 }
 
 impl Candidate {
-    /// A candidate with 64 calls in flight.
+    /// Creates a candidate with 64 calls in flight.
     pub(crate) fn new(name: impl ToString, caller: Caller, services: Vec<Rc<Process>>) -> Self {
         Self { name: name.to_string(), concurrency: 64, has_gateway: false, caller, services }
     }
 
-    /// Makes ever more calls, and tells how many take `duration`.
+    /// Runs ever larger jobs, and returns how many calls take `duration`.
     async fn warm_up(&mut self, duration: Duration) -> Result<u64> {
         // With fewer, much of a run would have less than the whole number in flight.
         let fewest = self.concurrency * 4;
@@ -125,7 +125,8 @@ impl Candidate {
 }
 
 impl Caller {
-    /// How the job went, and how many calls were made, counting those before the clock started.
+    /// Runs a job. Returns its outcome and the number of calls, including those before timing
+    /// began.
     async fn run(&mut self, job: Job) -> Result<(Outcome, u64)> {
         match self {
             Self::Resident(process) => {
@@ -147,7 +148,7 @@ impl Caller {
     }
 }
 
-/// The median of each figure, and the last peak.
+/// Returns the median of each figure, and the last peak.
 fn medians(runs: &[Figures]) -> Figures {
     let median = |figure: fn(&Figures) -> f64| {
         let mut values: Vec<_> = runs.iter().map(figure).collect();

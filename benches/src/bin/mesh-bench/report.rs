@@ -94,7 +94,7 @@ impl Report {
         &self.comparisons
     }
 
-    /// The calls a second of each small echo, in one table.
+    /// Returns the calls a second of each small echo, in one table.
     pub(crate) fn summary(&self) -> impl fmt::Display {
         let row = |comparison: &Comparison| {
             let rate = |who: &str| {
@@ -156,7 +156,7 @@ impl Comparison {
 }
 
 impl Section {
-    /// The table's title, and what tells its candidates apart.
+    /// Returns the table's title, and what tells its candidates apart.
     fn heading(self) -> (&'static str, &'static str) {
         match self {
             Self::Small => ("128 B, 64 in flight", "Who"),

@@ -12,7 +12,8 @@ use crate::{
 };
 
 pub(crate) struct Shop {
-    /// It is the same for both, so its CPU time is left out, as a broker's is.
+    /// The gateway. It is the same for both candidates, so its CPU time is left out, like a
+    /// broker's.
     pub(crate) gateway: Process,
     pub(crate) candidate: Candidate,
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Three significant digits, with commas between thousands.
+/// Formats a number with three significant digits and commas between thousands.
 pub(crate) fn rounded(value: f64) -> String {
     let digits = value.max(1.0).log10() as usize + 1;
     if digits <= 3 {
@@ -16,7 +16,8 @@ pub(crate) fn rounded(value: f64) -> String {
     text
 }
 
-/// A table that reads well as plain text too. All but its first `words` columns go to the right.
+/// Writes a table that reads well as plain text too. All but the first `words` columns are
+/// right-aligned.
 pub(crate) fn table(
     f: &mut fmt::Formatter<'_>,
     words: usize,

@@ -13,7 +13,8 @@ use crate::{
     wire::{Record, subject::Scope},
 };
 
-/// A call that is made when awaited. Dropping its future frees it.
+/// A call that is made when awaited. Dropping its future stops the waiting, but does not recall a
+/// request that was sent.
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Call<'a, R> {
@@ -40,14 +41,15 @@ pub struct Emit<'a, E> {
 
 macro_rules! common_options {
     () => {
-        /// Waits this long from when it is awaited, instead of the replica's timeout.
+        /// Sets how long to wait, counted from when it is awaited. Defaults to the replica's
+        /// timeout.
         pub fn timeout(mut self, timeout: Duration) -> Self {
             self.outgoing.time.set_timeout(timeout);
             self
         }
 
-        /// Waits until then, instead of the replica's timeout. With a
-        /// [`timeout`](Self::timeout) too, the earlier holds.
+        /// Sets when to stop waiting, in place of the replica's timeout. If
+        /// [`timeout`](Self::timeout) is set too, the earlier applies.
         pub fn deadline(mut self, deadline: Deadline) -> Self {
             self.outgoing.time.set_deadline(deadline);
             self
@@ -60,8 +62,8 @@ macro_rules! common_options {
             self
         }
 
-        /// Sends this correlation id. Otherwise it is the record's own, or else that of the
-        /// message which this task is handling, or else a new one.
+        /// Sets the correlation id. Defaults to the record's own, or else that of the message which
+        /// this task is handling, or else a new one.
         pub fn correlation_id(mut self, id: &'a str) -> Self {
             self.outgoing.correlation_id = Some(id);
             self
@@ -161,7 +163,7 @@ impl<E: Acknowledged> Emit<'_, E> {
         self.first_acknowledgements(usize::MAX).await
     }
 
-    /// As [`acknowledgements`](Self::acknowledgements), but ends once `enough` have come.
+    /// Like [`acknowledgements`](Self::acknowledgements), but ends once `enough` have come.
     pub async fn first_acknowledgements(self, enough: usize) -> Result<Vec<E::Acknowledgement>> {
         let schema = E::Acknowledgement::SCHEMA;
         let layout = self.outgoing.member.layout(schema);

@@ -1,4 +1,4 @@
-//! An outgoing message on its way, whatever its type.
+//! Encoding, addressing and sending a message of any type.
 
 use std::{borrow::Cow, pin::pin, time::Duration};
 
@@ -70,11 +70,11 @@ type NewId = [u8; Hyphenated::LENGTH];
 /// A message that has been encoded and addressed.
 struct Encoded {
     payload: Bytes,
-    /// Where it goes unless it is pinned.
+    /// The subject to publish on, unless a session is pinned to a replica.
     subject: Subject,
-    /// A session's pin, and where that sends it.
+    /// For a pinned session, the replica's reply subject and the subject to publish on there.
     pinned: Option<Box<(Subject, Subject)>>,
-    /// The correlation id that was made up for it, which it has unless its record has its own.
+    /// The correlation id that was generated for it. A record's own id takes precedence.
     new_id: Option<NewId>,
     deadline: Deadline,
 }
@@ -100,7 +100,7 @@ impl<'a> OutgoingMessage<'a> {
         }
     }
 
-    /// Sends a request, and has `decode` read the response.
+    /// Sends a request, and passes the response's payload to `decode`.
     pub(crate) async fn call<T>(
         &self,
         response: &'static Schema,
@@ -217,7 +217,8 @@ impl<'a> OutgoingMessage<'a> {
         Ok(reply)
     }
 
-    /// Sends a message, and tells whether it may have had a subscriber.
+    /// Sends a message and waits for the broker. Returns false if NATS reports that nobody
+    /// subscribes.
     async fn publish_checked(
         &self,
         encoded: &Encoded,
@@ -249,7 +250,7 @@ impl<'a> OutgoingMessage<'a> {
         Ok(Encoded { payload, subject, pinned: pinned.map(Box::new), new_id, deadline })
     }
 
-    /// The payload, and the correlation id that was made up for it, if one was.
+    /// Returns the payload, and the correlation id if one was generated.
     fn encode(&self, lifetime: Option<Duration>) -> Result<(Bytes, Option<NewId>)> {
         let handling = Context::current();
         let chosen = self.correlation_id.filter(|id| !id.is_empty());
@@ -292,7 +293,8 @@ impl<'a> OutgoingMessage<'a> {
         Ok((scope.subject(name, &path)?, pinned.transpose()?))
     }
 
-    /// The message's correlation id, the key of its response, and what it needs of the reply subject.
+    /// Returns the correlation id, the key of the expected response, and the options for claiming
+    /// the reply subject.
     fn match_key<'s>(
         &self,
         encoded: &'s Encoded,

@@ -45,21 +45,21 @@ pub(crate) struct ReplySubject {
     tracker: Mutex<NoResponderTracker>,
 }
 
-/// One message's use of a reply subject. Its entry in the pending table must be dropped first.
+/// One message's use of a reply subject. Drop its entry in the pending table before this.
 pub(super) struct Claim<'a> {
     calls: &'a Calls,
     reply_to: &'a ReplySubject,
     serial: u64,
-    /// The subject of its own, if it could not share the reply subject's.
+    /// A private reply subject, if it was not safe to use the shared one.
     private: Option<Subject>,
-    /// Its place in the pending table.
+    /// Its key in the pending table.
     pub(super) key: Key,
-    /// What its response must carry.
+    /// The key that its response must have.
     pub(super) wanted: Key,
     pub(super) outcome: Outcome,
 }
 
-/// What follows a reply subject's number in a key.
+/// The kind of a key. It follows the reply subject's number in the key's bytes.
 #[derive(Clone, Copy)]
 enum Marker {
     Pairing,
@@ -90,14 +90,15 @@ impl Calls {
         self.subjects.read().get(path).cloned()
     }
 
-    /// The subject on which this replica receives `schema`, for a message that awaits nothing.
+    /// Returns the subject on which this replica receives `schema`, for a message that awaits
+    /// nothing.
     pub(crate) fn reply_subject(&self, schema: &'static Schema) -> Result<Subject> {
         let reply_to = self.subject_for(schema)?;
         reply_to.tracker.lock().add_unawaited(Instant::now());
         Ok(reply_to.subject.clone())
     }
 
-    /// Takes note of NATS's word that a message which named this reply subject had no subscriber.
+    /// Handles a "no responders" notice from NATS on this reply subject.
     pub(crate) fn notice(&self, reply_to: &ReplySubject, call: Option<u64>) {
         match call {
             Some(serial) => self.refuse([reply_to.numbered(Marker::PrivateSubject, serial)]),
@@ -154,7 +155,8 @@ impl Calls {
         Ok(subjects.entry(path).or_insert(Arc::new(reply_to)).clone())
     }
 
-    /// Keys from a tracker are refused under its lock, so that none is claimed again meanwhile.
+    /// Fails calls that had no subscriber. For keys from a tracker, hold its lock, so that none is
+    /// claimed again meanwhile.
     fn refuse(&self, keys: impl IntoIterator<Item = Key>) {
         for key in keys {
             let refusal = Error::new(ErrorKind::NotFound, "nobody subscribes to it");
@@ -164,7 +166,7 @@ impl Calls {
 }
 
 impl ReplySubject {
-    /// The key that pairs a request with its response on this reply subject.
+    /// Returns the key that pairs a request with its response on this reply subject.
     pub(super) fn match_key(&self, datum: Datum<'_>, head: &Head<'_>) -> Result<Vec<u8>> {
         let mut key = self.key(Marker::Pairing);
         datum.match_key(self.schema, head, &mut key)?;
@@ -196,7 +198,7 @@ impl Claim<'_> {
         to: &Subject,
         payload: &Bytes,
     ) -> Result<()> {
-        // Set first: if this future is dropped, the message may have left.
+        // This is set first, because the message may have left if this future is dropped.
         self.outcome = Outcome::Abandoned;
         let reply = self.private.as_ref().unwrap_or(&self.reply_to.subject);
         let sent = member.publish(to, Some(reply), payload).await;
@@ -215,7 +217,7 @@ impl Drop for Claim<'_> {
 }
 
 impl Member {
-    /// Hands a message to the call that awaits it, or gives it back.
+    /// Hands a message to the call that awaits it, or returns it if there is none.
     pub(crate) fn take_reply(
         &self,
         reply_to: &ReplySubject,

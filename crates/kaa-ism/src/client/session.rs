@@ -19,12 +19,12 @@ use crate::{
 pub struct Target<'a>(pub(super) To<'a>);
 
 impl<'a> Target<'a> {
-    /// Any one replica of the instance with this name.
+    /// Addresses any one replica of the instance with this name.
     pub fn instance(name: &'a str) -> Self {
         Self(To::Named(Scope::Service, name))
     }
 
-    /// The replica with this id.
+    /// Addresses the replica with this id.
     pub fn replica(id: &'a str) -> Self {
         Self(To::Named(Scope::Replica, id))
     }
@@ -88,12 +88,12 @@ struct Shared {
 struct State {
     /// The other side's reply subject.
     pin: Option<Subject>,
-    /// What the other side last sent.
+    /// The type of the last message from the other side.
     last_received: Option<&'static Schema>,
 }
 
 impl Session {
-    /// A session with the instance of this name, not yet pinned.
+    /// Creates a session with the instance of this name. It is not yet pinned.
     pub fn new(instance: impl Into<String>) -> Self {
         Self(Arc::new(Shared { instance: instance.into(), state: Mutex::default() }))
     }
@@ -109,12 +109,12 @@ impl Session {
         self.0.state.lock().pin = None;
     }
 
-    /// The name of the instance.
+    /// Returns the name of the instance.
     pub fn instance(&self) -> &str {
         &self.0.instance
     }
 
-    /// The id of the replica that the session is pinned to.
+    /// Returns the id of the replica that the session is pinned to.
     pub fn replica(&self) -> Option<String> {
         let pin = self.pin()?;
         Some(Address::parse(pin.as_str()).ok()?.name.to_owned())
@@ -140,13 +140,13 @@ impl Session {
         self.0.state.lock().pin.clone()
     }
 
-    /// Gives up on `pin`, unless the session has moved on since.
+    /// Unpins the session, unless it has been pinned elsewhere than `pin` since.
     pub(super) fn release(&self, pin: &Subject) {
         self.0.state.lock().pin.take_if(|current| current == pin);
     }
 }
 
-/// Where a message with this path goes in a session that is pinned to `pin`.
+/// Returns the subject for a message with this path, in a session that is pinned to `pin`.
 pub(super) fn pinned_subject(pin: &Subject, path: &str) -> Result<Subject> {
     match Address::parse(pin.as_str())? {
         address if address.path == path => Ok(pin.clone()),

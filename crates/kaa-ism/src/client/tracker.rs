@@ -1,9 +1,9 @@
-//! Who is using one reply subject. A state machine that is told the time.
+//! Tracking the messages that share one reply subject. The state machine is given the time.
 //!
-//! All of a replica's requests for one type of response share a reply subject, which leaves two
-//! things open. A response is known only by its key, so a key must not be in use, nor have been
-//! given up on lately. And NATS's notice that a message had no subscriber does not say which
-//! message, so it can be blamed only when there are as many notices as unanswered messages.
+//! All of a replica's requests for one type of response share a reply subject, which causes two
+//! ambiguities. A response is known only by its key, so a key must not be in use or recently
+//! abandoned. And NATS's "no responders" notice does not say which message it is about, so it can
+//! be attributed only when there are as many notices as unanswered messages.
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -27,9 +27,9 @@ pub(super) type Key = Arc<[u8]>;
 /// What a message needs of the shared subject.
 #[derive(Clone, Copy, Default)]
 pub(super) struct ClaimOptions {
-    /// Its key was made up for it, so no earlier message had it.
+    /// The key was generated for this message, so no earlier message had it.
     pub(super) fresh: bool,
-    /// A notice about it must be recognised.
+    /// The message must be the only one on the subject, so that a notice about it is recognised.
     pub(super) alone: bool,
 }
 
@@ -49,11 +49,11 @@ pub(super) struct NoResponderTracker {
     open: HashMap<Key, u64>,
     /// Unanswered messages that nobody waits for, and when the last was added.
     unawaited: (usize, Instant),
-    /// Notices that have not been blamed on anything.
+    /// The number of notices that have not been attributed to a message.
     notices: usize,
     /// The hashes of abandoned keys, and the order in which they lapse.
     quarantine: (HashSet<u64>, VecDeque<(Instant, u64)>),
-    /// Until when the quarantine lacks keys for which it had no room.
+    /// Until this time the quarantine is incomplete, because it had no room for some keys.
     incomplete_until: Instant,
     limit: usize,
 }
@@ -70,7 +70,7 @@ impl NoResponderTracker {
         }
     }
 
-    /// Lets a message use the shared subject, if that is safe.
+    /// Lets a message use the shared subject if that is safe, and returns whether it may.
     pub(super) fn claim(
         &mut self,
         key: &Key,
@@ -80,8 +80,9 @@ impl NoResponderTracker {
     ) -> bool {
         self.forget(now);
         let crowded = options.alone && self.open.len() + self.unawaited.0 > 0;
-        // Notices that cannot be attributed make every later one ambiguous too. Each call that then
-        // timed out would renew the doubt, so messages keep away until it has lapsed.
+        // A notice that cannot be attributed makes later ones ambiguous too, and each call that
+        // then timed out would prolong that. So new messages use private subjects until it has
+        // expired.
         if crowded || self.has_notices() || (!options.fresh && self.is_in_doubt(key, now)) {
             return false;
         }
@@ -127,7 +128,7 @@ impl NoResponderTracker {
         self.attribute_notices()
     }
 
-    /// Whether a notice has come that could be about any open message.
+    /// Returns whether a notice has come that could be about any open message.
     pub(super) fn has_notices(&self) -> bool {
         self.notices > 0
     }
@@ -137,7 +138,7 @@ impl NoResponderTracker {
         if self.notices == 0 || self.notices < unanswered {
             return Vec::new();
         }
-        // More notices than messages: the count is not to be trusted.
+        // With more notices than messages, the count cannot be trusted.
         if std::mem::take(&mut self.notices) > unanswered {
             return Vec::new();
         }

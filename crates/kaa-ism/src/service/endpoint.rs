@@ -1,4 +1,4 @@
-//! Subscriptions at work: admitting messages and giving them to handlers.
+//! Admitting the messages of a subscription, and passing them to its handler.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ use crate::{
 pub(crate) struct Rules {
     /// The instance in whose name it answers.
     pub(crate) instance: String,
-    /// `None` looks each message up in the catalogue.
+    /// The type of its messages. With `None`, each subject is looked up in the catalogue.
     pub(crate) schema: Option<&'static Schema>,
     pub(crate) ignore_own: bool,
     pub(crate) in_order: bool,
@@ -163,7 +163,8 @@ impl Receive<Message> for Subscriber {
 }
 
 impl Rules {
-    /// A pattern may be wider than the record's subjects, so each subject is checked.
+    /// Returns the schema of the messages on `subject`. A pattern may be wider than the record's
+    /// subjects, so each subject is checked.
     fn schema_on(&self, subject: &str) -> Result<&'static Schema> {
         let Some(schema) = self.schema else {
             return catalogue::find(subject);

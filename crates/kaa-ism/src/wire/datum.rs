@@ -55,8 +55,8 @@ impl<'a> Datum<'a> {
         Ok(head)
     }
 
-    /// A short cut for the usual record, which begins with the common fields. It gives `None` for any
-    /// other, and for a payload that does not decode.
+    /// Reads the common fields quickly if the record begins with them, as most do. Returns `None`
+    /// for any other record, and for a payload that does not decode.
     fn leading_head(self) -> Option<Head<'a>> {
         let is = |field: &Field, role| field.role == role && field.is_always_present();
         let [id, timestamp, timeout, ..] = self.schema.fields else {
@@ -77,7 +77,7 @@ impl<'a> Datum<'a> {
         })
     }
 
-    /// `statusCode` and `reasonPhrase`; 200 for a record without them.
+    /// Returns `statusCode` and `reasonPhrase`. A record without them has status 200.
     pub(crate) fn status(self) -> Result<(i32, Option<&'a str>)> {
         let mut status = (200, None);
         let wanted = |field: &Field| matches!(field.role, Role::Status | Role::Reason);
@@ -111,13 +111,13 @@ impl<'a> Datum<'a> {
         Ok(())
     }
 
-    /// The string field of this name, unless it is null.
+    /// Returns the string field of this name, unless it is null.
     pub(super) fn text(self, name: &str) -> Result<Option<&'a str>> {
         let encoded = self.encoded(name.as_bytes(), &Kind::String)?;
         encoded.map(|bytes| Reader::new(bytes, self.layout).str()).transpose()
     }
 
-    /// The encoding of the value of this name and type, unless it is null.
+    /// Returns the encoding of the value of this name and type, unless it is null.
     pub(super) fn encoded(self, name: &[u8], kind: &Kind) -> Result<Option<&'a [u8]>> {
         let mut encoded = None;
         let wanted = |field: &Field| field.name_bytes() == name && field.kind.bare() == kind;
@@ -155,8 +155,9 @@ impl<'a> Datum<'a> {
 }
 
 impl Head<'_> {
-    /// How long the message has left, or `None` if it never expires. `now` gives Unix milliseconds,
-    /// and `skew` is how far the sender's clock may lag. An expired message is an error.
+    /// Returns how long the message has left, or `None` if it never expires. `now` gives Unix
+    /// milliseconds, and `skew` is how far the sender's clock may lag. An expired message is an
+    /// error.
     pub(crate) fn time_left(&self, now: fn() -> i64, skew: Duration) -> Result<Option<Duration>> {
         if self.timeout <= 0 {
             return Ok(None);
@@ -176,7 +177,7 @@ impl Head<'_> {
 }
 
 impl Reader<'_> {
-    /// Whether the payload has this field at all.
+    /// Returns whether the payload has this field at all.
     #[inline]
     pub(super) fn has(&self, field: &Field) -> bool {
         field.is_in(self.layout) && !(field.appended && self.rest.is_empty())

@@ -54,7 +54,8 @@ impl Credentials {
     }
 }
 
-/// An error names the file, which must not happen to a secret that was given in place of one.
+/// Reads a credentials file. Its errors quote the path, so a seed given as the path is refused
+/// first.
 fn read(path: &Path) -> Result<String> {
     let name = path.to_string_lossy();
     let is_seed = |word: &str| word.len() > 50 && word.starts_with('S');
@@ -64,7 +65,7 @@ fn read(path: &Path) -> Result<String> {
     text::read(path)
 }
 
-/// A seed is the base 32 of two bytes of prefix, the 32 of the key, and a checksum.
+/// Decodes a seed, which is base 32 of a two-byte prefix, a 32-byte key and a checksum.
 fn key_pair(seed: &str) -> Option<Ed25519KeyPair> {
     let bytes = BASE32_NOPAD.decode(seed.as_bytes()).ok()?;
     let (body, checksum) = bytes.split_last_chunk()?;
@@ -78,7 +79,7 @@ fn public_key(key: &Ed25519KeyPair) -> String {
     BASE32_NOPAD.encode(&bytes)
 }
 
-/// CRC-16/XMODEM.
+/// Computes CRC-16/XMODEM.
 fn crc16(bytes: &[u8]) -> u16 {
     let shift = |crc: u16, _| if crc & 0x8000 == 0 { crc << 1 } else { (crc << 1) ^ 0x1021 };
     bytes.iter().fold(0, |crc, &byte| (0..8).fold(crc ^ (u16::from(byte) << 8), shift))

@@ -1,6 +1,6 @@
-//! Moves the operations of one NATS session, reading and writing independently.
+//! The task that reads and writes the socket of one NATS session, and the state that it shares.
 //!
-//! A server answers in order, so whatever it refuses, it does before the PONG that follows.
+//! A server answers in order, so an error about a command arrives before the PONG for a later PING.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -44,7 +44,7 @@ pub(super) struct Driver {
     pub(super) lost: CancellationToken,
     /// Cancelled when the server enters lame-duck mode.
     pub(super) lame_duck: CancellationToken,
-    /// Told when the server has taken a subscription away.
+    /// It is notified when the server has revoked a subscription.
     pub(super) restore_needed: Notify,
     pub(super) permissions: Permissions,
     /// Whether this user may lack a permission.
@@ -52,9 +52,9 @@ pub(super) struct Driver {
     pub(super) max_payload: AtomicUsize,
     /// The cluster's addresses, as the server last gave them.
     pub(super) connect_urls: Mutex<Vec<String>>,
-    /// The patterns that the server has, or is about to have, by id. Locked after `outgoing`.
+    /// The patterns that the server has, or is about to have, by id. Lock `outgoing` before this.
     subscribed: Mutex<HashMap<u64, String>>,
-    /// For each unanswered PING, who wants the errors that precede its PONG.
+    /// For each unanswered PING, the channel that gets the errors which precede its PONG.
     pings: Mutex<VecDeque<oneshot::Sender<Vec<String>>>>,
     received_data: AtomicBool,
     log: BrokerLog,
@@ -155,7 +155,8 @@ impl Driver {
                     let error = self.refused(error);
                     errors.extend((errors.len() < MAX_ERRORS).then_some(error));
                 }
-                // To a server, the messages that fill the buffer are as good as a PONG.
+                // With a full buffer no PONG is needed, since the server takes any traffic as a
+                // sign of life.
                 Op::Ping if self.outgoing.is_full() => {}
                 Op::Ping => self.outgoing.push(|out| out.put_slice(wire::PONG)),
                 Op::Pong => {
@@ -201,13 +202,13 @@ impl Driver {
         text::printable(&error).into_owned()
     }
 
-    /// Has every subscription made again, after a refusal that did not say which it was about.
+    /// Makes the next restore subscribe to everything, after a refusal that named no subscription.
     pub(super) fn forget_subscriptions(&self) {
         self.subscribed.lock().clear();
     }
 }
 
-/// Whether `error` says that the connection has as many subscriptions as it may.
+/// Returns whether `error` says that the connection has as many subscriptions as it may.
 pub(super) fn is_subscription_limit(error: &str) -> bool {
     error.eq_ignore_ascii_case("maximum subscriptions exceeded")
 }

@@ -1,4 +1,4 @@
-//! From a new socket to a logged-in one: INFO, TLS and CONNECT.
+//! The handshake on a new socket: INFO, TLS and CONNECT.
 
 use bytes::{Buf, BytesMut};
 use mesh_core::{Broker, Error, ErrorKind, Result, text, transport::Server};
@@ -113,7 +113,7 @@ async fn greet(
         return Ok((socket, info));
     }
     let mut tcp = socket::connect(&server.host, server.port.unwrap_or_default()).await?;
-    // A little less than the dialler allows, whose message could not name the option.
+    // This is a little less than the dialler's own timeout, whose error could not name the option.
     let limit = dialer.dial.connect_timeout.mul_f32(0.9);
     let info = tokio::time::timeout(limit, read_info(&mut tcp, input)).await.map_err(|_| {
         unreachable("no answer in time; a server with handshake_first needs tls_first=true")

@@ -57,7 +57,7 @@ pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<d
 struct Nats {
     options: Options,
     subscriptions: Arc<Subscriptions>,
-    /// Those of the sessions that are open: two while one takes over from another.
+    /// The drivers of the open sessions. There are two while one session takes over from another.
     drivers: Mutex<Vec<Weak<Driver>>>,
 }
 
@@ -93,7 +93,7 @@ impl Client for Nats {
         *old.overlap.lock() = Some(self.subscriptions.overlap());
         let restored = new.restore().await;
         tokio::time::sleep(PROPAGATION_DELAY).await;
-        // Again, for the subscriptions that were made meanwhile.
+        // Restore again, for the subscriptions that were made meanwhile.
         restored.and(new.restore().await)
     }
 }
@@ -178,7 +178,7 @@ impl Source<Message> for Subscription {
         let (client, id) = (&self.connection.client, self.id);
         client.subscriptions.set_wanted(id, false);
         let drivers = client.drivers();
-        // A lost session has no subscriptions, which is all that was asked.
+        // The outcome is ignored, since a lost session has no subscriptions either.
         join_all(
             drivers.iter().map(|driver| driver.round_trip(move |out| driver.unsubscribe(out, id))),
         )

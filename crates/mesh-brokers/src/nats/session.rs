@@ -35,7 +35,7 @@ pub(super) struct NatsSession {
     server_info: ServerInfo,
     has_headers: bool,
     stated_max_payload: usize,
-    /// The server whose login goes to advertised ones, if those may be dialled.
+    /// The server whose login is reused for advertised servers, if those may be dialled.
     template: Option<Server>,
     _task: Task,
 }
@@ -86,7 +86,7 @@ impl NatsSession {
         Box::pin(driver.permissions.check(to, confirmation)).await
     }
 
-    /// Publishes, unless that would have to wait for room or for the server's verdict.
+    /// Publishes and returns true, unless that would have to wait for room or for a confirmation.
     pub(super) fn try_publish(
         &self,
         to: &Subject,
@@ -118,7 +118,7 @@ impl NatsSession {
         if errors.iter().any(|error| is_subscription_limit(error)) {
             self.driver.forget_subscriptions();
         }
-        // The same refusals then give the same error, which is logged once.
+        // Sorting makes the same refusals give the same error, which is then logged only once.
         errors.sort();
         denied(errors, |error| {
             matches!(wire::refused(error), Some(Refused::Subscription(_)))

@@ -16,14 +16,14 @@ use crate::subject_cache::SubjectCache;
 /// How many messages are remembered while two sessions overlap.
 const MAX_REMEMBERED: usize = 1 << 20;
 
-/// A subscription, in the terms to make it again.
+/// What is needed to make a subscription again on a new session.
 #[derive(Clone)]
 pub(super) struct SubscriptionSpec {
     pub(super) pattern: String,
     pub(super) group: Option<String>,
 }
 
-/// A subscription has the same id on every session.
+/// The subscriptions of a connection. Each has the same id on every session.
 pub(super) struct Subscriptions {
     table: Mutex<Table>,
     budget: Budget,
@@ -72,7 +72,7 @@ impl Subscriptions {
         }
     }
 
-    /// Calls `subscribe` for each that is wanted, while none can cease to be.
+    /// Calls `subscribe` for each wanted subscription, under the table's lock.
     pub(super) fn wanted(&self, mut subscribe: impl FnMut(u64, &SubscriptionSpec)) {
         let table = self.table.lock();
         table.by_id.iter().filter(|(_, s)| s.wanted).for_each(|(id, s)| subscribe(*id, &s.spec));
@@ -92,7 +92,8 @@ impl Subscriptions {
         Overlap(self.clone())
     }
 
-    /// Copies a message out of the read buffer, so that a waiting one does not keep all of that.
+    /// Delivers a message to its inbox. It is copied, so that it does not keep the read buffer
+    /// alive.
     pub(super) fn deliver(&self, session: u64, incoming: &Incoming<'_>) {
         let payload = Bytes::copy_from_slice(incoming.payload);
         let mut table = self.table.lock();
@@ -119,8 +120,9 @@ impl Subscriptions {
 }
 
 impl Table {
-    /// A message has no id, so equal ones are counted: each copy from one session cancels one from
-    /// the other. What a group gets, and the server's own notices, reach only one session anyway.
+    /// Returns whether the other session has already delivered this message. Messages have no id,
+    /// so equal ones are counted: each copy from one session cancels one from the other. Messages
+    /// for a group, and the server's notices, reach only one session anyway.
     fn is_duplicate(&mut self, session: u64, incoming: &Incoming<'_>) -> bool {
         let Incoming { sid, subject, reply, headers, payload } = incoming;
         let is_shared = self.by_id.get(sid).is_none_or(|s| s.spec.group.is_some());

@@ -1,4 +1,4 @@
-//! The operations of NATS's client protocol. No I/O.
+//! Parsing and writing the operations of NATS's client protocol. Nothing here does I/O.
 
 use bytes::BytesMut;
 use memchr::{memchr, memchr2};
@@ -60,7 +60,8 @@ impl Info {
     }
 }
 
-/// The first operation in `input` and its length, or `None` if it has not all arrived.
+/// Parses the first operation in `input` and returns it with its length, or `None` if it has not
+/// all arrived.
 pub(super) fn decode(input: &[u8]) -> Result<Option<(Op<'_>, usize)>> {
     let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_LINE)]) else {
         return if input.len() < MAX_LINE { Ok(None) } else { Err(not_nats()) };
@@ -82,7 +83,8 @@ pub(super) fn decode(input: &[u8]) -> Result<Option<(Op<'_>, usize)>> {
     Ok(Some((op, end + 1)))
 }
 
-/// `words` are `subject sid [reply] [header bytes] total bytes`, and the content is at `start`.
+/// Parses MSG or HMSG. `words` are `subject sid [reply] [header bytes] total bytes`, and the
+/// content begins at `start`.
 fn message<'a>(
     words: &'a [u8],
     has_headers: bool,
@@ -144,7 +146,7 @@ pub(super) fn not_nats() -> Error {
     unreachable("the server does not speak NATS's client protocol here")
 }
 
-/// PUB, or HPUB if there is a block of `headers`.
+/// Appends PUB, or HPUB if there is a block of `headers`.
 pub(super) fn publish(
     out: &mut BytesMut,
     to: &Subject,
@@ -174,7 +176,7 @@ pub(super) fn publish(
     out.extend_from_slice(b"\r\n");
 }
 
-/// The block for these headers. It refuses one that would break out of its line.
+/// Encodes a header block. It refuses a header that would break out of its line.
 pub(super) fn header_block(headers: &[(&str, &str)]) -> Result<Vec<u8>> {
     let mut block = String::from("NATS/1.0\r\n");
     for (name, value) in headers {

@@ -20,7 +20,7 @@ use super::{
     wire::NsqdConnection,
 };
 
-/// Publishes that wait their turn. Further ones are pushed back.
+/// How many publishes may be queued. Further ones wait for room.
 pub(super) const QUEUED: usize = 1024;
 /// No further publish is written while this many, or this many bytes, are unanswered.
 const MAX_UNANSWERED: usize = 4096;
@@ -46,7 +46,7 @@ pub(super) struct Publisher {
     shared: Arc<Shared>,
     nsqd: Address,
     queue: mpsc::Receiver<Publish>,
-    /// Taken from the queue but not written, oldest first.
+    /// The publishes that were taken from the queue but not yet written, oldest first.
     unsent: Vec<Publish>,
 }
 
@@ -57,7 +57,8 @@ struct Window {
     /// How many publishes each command holds.
     commands: VecDeque<usize>,
     bytes: usize,
-    /// nsqd does not tell its size limit, and one message over it would fail a whole batch.
+    /// The largest body that nsqd has accepted. Only bodies up to this size are batched, because
+    /// nsqd does not tell its limit and one message over it would fail a whole batch.
     largest_accepted: usize,
 }
 
@@ -66,8 +67,8 @@ impl Publisher {
         Self { shared, nsqd, queue, unsent: Vec::new() }
     }
 
-    /// Runs until the queue is closed and empty. A given nsqd is redialled for ever; any other
-    /// only when there is something for it.
+    /// Runs until the queue is closed and empty. An nsqd from the URL is always reconnected to, and
+    /// any other only when there is something to publish.
     pub(super) async fn run(mut self, mut connection: Option<NsqdConnection>) {
         let is_configured = self.shared.directory.given.contains(&self.nsqd);
         let mut backoff = Backoff::default();
@@ -96,8 +97,8 @@ impl Publisher {
         }
     }
 
-    /// Waits for a reason to dial: the end of the pause, or a publish that does not come right
-    /// after a `failure`, which it would get instead. False once the queue is closed.
+    /// Waits until the pause ends or a publish arrives. A publish that comes right after a
+    /// `failure` gets that error instead. Returns false once the queue is closed.
     async fn wait(&mut self, pause: Option<Duration>, failure: Option<&(Error, Instant)>) -> bool {
         let mut pause_over = std::pin::pin!(tokio::time::sleep(pause.unwrap_or_default()));
         loop {
@@ -118,7 +119,8 @@ impl Publisher {
         }
     }
 
-    /// Fails all that waited for a dial that failed. Says until when later ones fail likewise.
+    /// Fails the publishes that waited for a failed dial. Returns their error, and until when later
+    /// ones get it too.
     fn refuse_all(&mut self, error: &Error) -> (Error, Instant) {
         let (error, hold_off) = match error.kind() {
             ErrorKind::Unreachable => (Error::new(ErrorKind::Disconnected, error), 100),
@@ -213,7 +215,7 @@ impl Window {
         self.publishes.len() >= MAX_UNANSWERED || self.bytes >= MAX_UNANSWERED_BYTES
     }
 
-    /// Ends the publishes of the oldest command. False if there is none.
+    /// Completes the publishes of the oldest command. Returns false if there is none.
     fn answer(&mut self, outcome: &Result<()>) -> bool {
         let Some(count) = self.commands.pop_front() else {
             return false;

@@ -21,15 +21,15 @@ use crate::{
 };
 
 const READ_SIZE: usize = 64 << 10;
-/// Frames draw commands, so a server that sends without reading is cut off when this much is
-/// unsent, besides one message.
+/// Incoming frames cause outgoing commands. A server that sends without reading is therefore cut
+/// off when this much is unsent, besides one message.
 const MAX_UNSENT: usize = 16 << 20;
 /// nsqd sends a heartbeat in every period, so this many without a byte mean a dead link.
 const SILENT_PERIODS: u8 = 3;
 
 pub(super) struct NsqdConnection<S = Socket> {
     pub(super) socket: S,
-    /// Sent while [`next`](Self::next) is awaited.
+    /// The commands to send. They are written while [`next`](Self::next) is awaited.
     pub(super) out: Commands,
     input: BytesMut,
     decoder: Decoder,
@@ -56,13 +56,13 @@ impl<S: Duplex> NsqdConnection<S> {
         }
     }
 
-    /// The next frame that is neither a heartbeat nor a harmless error. Dropping the future loses
-    /// nothing.
+    /// Waits for the next frame that is neither a heartbeat nor a harmless error. Dropping the
+    /// future loses nothing.
     pub(super) async fn next(&mut self) -> Result<Frame> {
         poll_fn(|cx| self.poll_next(cx)).await
     }
 
-    /// The answer to the one command that awaits one.
+    /// Waits for the response to the one command that is outstanding.
     pub(super) async fn response(&mut self) -> Result<Bytes> {
         match self.next().await? {
             Frame::Response(response) => Ok(response),

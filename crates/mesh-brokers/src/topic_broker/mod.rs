@@ -63,14 +63,14 @@ trait TopicSession: Session + Sized {
         false
     }
 
-    /// Changes the subscriptions to cover just `wanted`, and waits for the broker to agree.
-    /// Returns its refusals. Calls do not overlap.
+    /// Changes the broker's subscriptions to match `wanted`, waits for its answers, and returns its
+    /// refusals. Calls do not overlap.
     fn sync_subscriptions(
         &self,
         wanted: BTreeSet<Pattern>,
     ) -> impl Future<Output = Result<Vec<Error>>> + Send;
 
-    /// Whether the broker has a subscription that covers `pattern`.
+    /// Returns whether the broker has a subscription that covers `pattern`.
     fn is_subscribed(&self, pattern: &Pattern) -> bool;
 
     fn flush(&self) -> impl Future<Output = Result<()>> + Send;
@@ -79,7 +79,7 @@ trait TopicSession: Session + Sized {
 struct TopicBroker<T: TopicSession> {
     options: T::Options,
     routes: Arc<Routes>,
-    /// Held while subscriptions change.
+    /// It is held while subscriptions change.
     subscription_lock: Mutex<()>,
 }
 
@@ -204,14 +204,14 @@ impl<T: TopicSession> Drop for Subscription<T> {
     }
 }
 
-/// Gives up the subscriptions that are no longer wanted, and takes in what was on its way.
+/// Unsubscribes from what is no longer wanted, and receives the messages still in flight.
 async fn prune<T: TopicSession>(connection: &ReconnectingConnection<TopicBroker<T>>) {
     if let Ok(session) = connection.session() {
         let prune = async {
             let _ = connection.client.restore(&session).await;
             session.flush().await
         };
-        // A lost session has no subscriptions, which is all that was asked.
+        // The outcome is ignored, since a lost session has no subscriptions either.
         let _ = session.guard(prune).await;
     }
 }

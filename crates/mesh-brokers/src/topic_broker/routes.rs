@@ -1,4 +1,4 @@
-//! Which inboxes get a message.
+//! Routing each message to the inboxes whose patterns match it.
 
 use std::collections::BTreeSet;
 
@@ -40,7 +40,7 @@ pub(super) struct Routes {
 
 #[derive(Default)]
 struct Table {
-    /// By subject; every route with a wildcard is under the empty one.
+    /// The routes by subject. Those with a wildcard are all under the empty string.
     routes: HashMap<String, Vec<Route>>,
     last_id: u64,
     subject_cache: SubjectCache,
@@ -84,7 +84,7 @@ impl Routes {
         table.routes.values_mut().flatten().for_each(|route| route.wanted &= route.id != id);
     }
 
-    /// Ends an inbox. False if it had ended already.
+    /// Ends an inbox. Returns false if it had ended already.
     pub(super) fn remove(&self, id: u64) -> bool {
         let mut found = false;
         self.table.lock().routes.retain(|_, routes| {
@@ -104,8 +104,8 @@ impl Routes {
         wanted.map(|route| route.pattern.clone()).collect()
     }
 
-    /// Copies the payload out of the read buffer, so that a waiting message does not keep all of
-    /// that in memory.
+    /// Delivers a message to its inboxes. It is copied, so that it does not keep the read buffer
+    /// alive.
     pub(super) fn deliver(&self, topic: &[u8], payload: &[u8], via: Via<'_>) {
         let payload = Bytes::copy_from_slice(payload);
         let mut table = self.table.lock();

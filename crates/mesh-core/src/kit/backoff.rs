@@ -11,12 +11,12 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Pauses from `first` up to `ceiling`.
+    /// Creates a backoff whose pauses grow from `first` to `ceiling`.
     pub fn new(first: Duration, ceiling: Duration) -> Self {
         Self { next: first.min(ceiling), ceiling }
     }
 
-    /// The next pause.
+    /// Returns the next pause.
     pub fn pause(&mut self) -> Duration {
         let full = self.next;
         self.next = full.saturating_mul(2).min(self.ceiling);
@@ -29,7 +29,7 @@ impl Backoff {
     }
 }
 
-/// The pauses for redialling a broker: 50 ms to 2 s.
+/// The default suits reconnecting to a broker: its pauses grow from 50 ms to 2 s.
 impl Default for Backoff {
     fn default() -> Self {
         Self::new(Duration::from_millis(50), Duration::from_secs(2))

@@ -19,7 +19,8 @@ use tokio::{
 /// The longest that a write waits for the tasks that are ready, if they are slow or one blocks.
 const MAX_DELAY: Duration = Duration::from_millis(2);
 
-/// While yielding gains nothing, half this many writes go out at once between two tries.
+/// While yielding adds nothing to the writes, the writer tries it only once in about half this
+/// many.
 const MAX_BACKOFF: u8 = 64;
 
 /// A write of this many bytes is large enough, and is never held back.
@@ -32,15 +33,17 @@ const FULL_BATCH_BYTES: usize = 32 << 10;
 /// also stops yielding when that adds nothing to the write, as with one call at a time.
 #[derive(Debug)]
 pub struct Batching {
-    /// False on a runtime of one thread, which runs tasks in order and so batches by itself.
+    /// It is false on a single-threaded runtime, which runs tasks in order and so batches by
+    /// itself.
     enabled: bool,
-    /// How many bytes were queued when the writer yielded, until it goes on.
+    /// How many bytes were queued when the writer yielded. It is `None` once the writer has
+    /// resumed.
     yielded_at: Option<usize>,
-    /// It doubles with each yield in a row that gained nothing.
+    /// It doubles with each consecutive yield that added nothing to the write.
     backoff: u8,
     skips_left: u8,
-    /// A task that has yielded is woken by its own thread alone, which a handler may block. This
-    /// wakes it then. It is left to run out, so that a busy writer sets it once for many writes.
+    /// Wakes the writer if a handler blocks its thread, since only that thread resumes a task that
+    /// has yielded. It is never reset, so that a busy writer sets it once for many writes.
     timer: Option<Pin<Box<Sleep>>>,
 }
 
@@ -51,7 +54,8 @@ impl Batching {
         Self { enabled, yielded_at: None, backoff: 0, skips_left: 0, timer: None }
     }
 
-    /// Is ready when the `queued` bytes should be written. It is pending at most once in a row.
+    /// Returns `Ready` when the `queued` bytes should be written. It is never pending twice in a
+    /// row.
     pub fn poll_ready(&mut self, cx: &mut Context<'_>, queued: usize) -> Poll<()> {
         if let Some(before) = self.yielded_at.take() {
             self.backoff =

@@ -15,14 +15,14 @@ use tokio::{
 use super::task::requeue;
 use crate::transport::Inbox;
 
-/// How many messages are taken from one inbox before other inboxes and tasks get their turn. What
-/// they gave rise to then leaves, so the broker and the other end work while the rest is read.
+/// How many messages are taken from one inbox before other inboxes and tasks get their turn. The
+/// replies so far are then written, so that the peer can work while the rest is read.
 const BATCH: usize = 32;
 
-/// What a [`Consumer`] does with each message. Any `FnMut(T)` is one.
+/// What a [`Consumer`] does with each message. Every `FnMut(T)` implements it.
 pub trait Receive<T>: Send + 'static {
-    /// Deals with one message, without running its handler. No other is read meanwhile, so it may
-    /// wait only if the broker holds the rest back.
+    /// Takes one message, without running its handler. No other message is read meanwhile, so it
+    /// should wait only if the broker holds back the rest.
     fn receive(&mut self, message: T) -> impl Future<Output = ()> + Send;
 }
 
@@ -33,7 +33,7 @@ impl<T, F: FnMut(T) + Send + 'static> Receive<T> for F {
     }
 }
 
-/// The handle of a task that reads inboxes. Cheap to clone; dropping it does nothing.
+/// The handle of a task that reads inboxes. It is cheap to clone; dropping it does nothing.
 ///
 /// A [`Lifecycle`](super::Lifecycle) starts and owns the task.
 #[derive(Clone, Debug)]
@@ -50,7 +50,7 @@ struct Reader<T, R> {
 }
 
 impl Consumer {
-    /// Returns once the task has dealt with what had arrived before.
+    /// Returns once the task has processed the messages that had arrived before this call.
     pub async fn catch_up(&self) {
         let (report, done) = oneshot::channel();
         // A task that has ended has nothing left to read.
@@ -59,8 +59,8 @@ impl Consumer {
         }
     }
 
-    /// Tells the broker to send no more. The future ends once what was on its way has been dealt
-    /// with, and may be dropped.
+    /// Tells the broker to send no more. The future ends once the messages in flight have been
+    /// processed. Dropping it only stops the waiting.
     pub fn stop(&self) -> impl Future<Output = ()> + Send + use<> {
         self.stop.notify_one();
         let task = self.catch_ups.clone();
@@ -71,8 +71,8 @@ impl Consumer {
         self.catch_ups.is_closed()
     }
 
-    /// The handle, and the work of its task. A catch-up reads up to `backlog` messages from each
-    /// inbox, so that it ends under a flood too.
+    /// Returns the handle, and the future that its task must run. A catch-up reads at most
+    /// `backlog` messages from each inbox, so that it ends even under a flood.
     pub(super) fn new<T: Send + 'static>(
         inboxes: Vec<Inbox<T>>,
         receiver: impl Receive<T>,
@@ -109,8 +109,8 @@ impl Consumer {
 }
 
 impl<T, R: Receive<T>> Reader<T, R> {
-    /// The first message of any inbox from `turn` on, which is left at that inbox. `None` once all
-    /// have ended.
+    /// Polls the inboxes from `turn` on, and leaves `turn` at the one that has a message. Returns
+    /// `None` once all have ended.
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
         for _ in 0..self.inboxes.len() {
             self.turn %= self.inboxes.len();
@@ -131,7 +131,7 @@ impl<T, R: Receive<T>> Reader<T, R> {
         self.turn += 1;
     }
 
-    /// Reads up to `max` messages that have arrived. True if there may be more.
+    /// Reads up to `max` messages that have arrived. Returns true if there may be more.
     async fn read(&mut self, index: usize, max: usize) -> bool {
         for _ in 0..max {
             let Some(message) = self.inboxes[index].try_next() else {

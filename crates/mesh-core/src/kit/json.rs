@@ -1,15 +1,15 @@
-//! Going through JSON quickly.
+//! Fast scanning of JSON without parsing it. Internal: for this workspace's codecs only.
 
-/// Whether `bytes` are one JSON value that nests at most `nesting` levels, and at most 100. It is
-/// several times as fast as a parser on long strings; on a no, ask a parser for the reason.
+/// Returns whether `bytes` are one JSON value that nests at most `nesting` levels, capped at 100.
+/// On long strings it is several times as fast as a parser, but it gives no reason for a refusal.
 pub fn is_json(bytes: &[u8], nesting: usize) -> bool {
     let rest = after_value(bytes, nesting.min(100));
     rest.is_some_and(|rest| after_space(rest).is_empty())
         && simdutf8::basic::from_utf8(bytes).is_ok()
 }
 
-/// The length of the JSON value at the start of `bytes`, if there is one within the same limits of
-/// nesting. It does not check that strings are UTF-8.
+/// Returns the length of the JSON value at the start of `bytes`, if there is one within the same
+/// limits of nesting. It does not check that strings are UTF-8.
 pub fn json_len(bytes: &[u8], nesting: usize) -> Option<usize> {
     Some(bytes.len() - after_value(bytes, nesting.min(100))?.len())
 }
@@ -46,7 +46,7 @@ fn after_members(mut rest: &[u8], end: u8, depth: usize) -> Option<&[u8]> {
     }
 }
 
-/// Passes over `1,22,333,` in one tight loop, since that is how JSON often carries bytes.
+/// Skips `1,22,333,` in one tight loop, since that is how JSON often carries bytes.
 #[inline]
 fn after_small_integers(mut bytes: &[u8]) -> &[u8] {
     while let [b'1'..=b'9', b'0'..=b'9', b'0'..=b'9', b',', rest @ ..]
@@ -58,7 +58,7 @@ fn after_small_integers(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// `rest` follows the opening quote.
+/// Skips a string, given the bytes after its opening quote.
 #[inline(always)]
 fn after_string(mut rest: &[u8]) -> Option<&[u8]> {
     loop {
@@ -97,8 +97,8 @@ fn after_space(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// How many bytes come before the first quote, backslash or control character: those that a JSON
-/// string carries as they are.
+/// Returns how many bytes come before the first quote, backslash or control character. A JSON
+/// string carries those bytes unescaped.
 #[inline(always)]
 pub fn plain_json_len(bytes: &[u8]) -> usize {
     // Most strings are short, and are best searched a word at a time.
@@ -109,13 +109,14 @@ pub fn plain_json_len(bytes: &[u8]) -> usize {
     }
 }
 
-/// Flipping one bit puts the quote next to the control characters.
+/// Tests for a quote, backslash or control character. Flipping one bit makes the quote adjacent to
+/// the control characters, so that one comparison covers both.
 #[inline]
 fn is_special(byte: u8) -> bool {
     ((byte ^ 2) <= b' ') | (byte == b'\\')
 }
 
-/// Goes on from `at`, before which every byte is plain.
+/// Continues the search at `at`, before which every byte is plain.
 fn in_blocks(bytes: &[u8], mut at: usize) -> usize {
     at += plain_blocks_len::<128>(&bytes[at..]);
     at += plain_blocks_len::<32>(&bytes[at..]);
@@ -133,7 +134,7 @@ fn plain_blocks_len<const N: usize>(bytes: &[u8]) -> usize {
     bytes.as_chunks::<N>().0.iter().take_while(|block| is_plain(block)).count() * N
 }
 
-/// Without a branch inside, a block is tested with vector instructions.
+/// Tests a block without branching, so that the compiler can use vector instructions.
 #[inline(always)]
 fn is_plain<const N: usize>(block: &[u8; N]) -> bool {
     !block.iter().fold(false, |any, byte| any | is_special(*byte))
@@ -150,7 +151,7 @@ fn in_few(bytes: &[u8]) -> usize {
     }
 }
 
-/// Looks at the whole words only.
+/// Searches eight bytes at a time, and ignores a remainder of fewer.
 #[inline(always)]
 fn in_words(bytes: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::MAX / 0xFF;

@@ -1,4 +1,4 @@
-//! A member's tasks, and the one way in which they stop.
+//! The tasks of a member (a client, service or node), and its shutdown.
 
 use std::{
     panic::AssertUnwindSafe,
@@ -22,7 +22,7 @@ use crate::{Deadline, Error, ErrorKind, Limits, Result, transport::Inbox};
 /// The longest that one step which needs the broker holds up a shutdown.
 const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The scheduler, consumers and background tasks of one member. Cheap to clone.
+/// The scheduler, consumers and background tasks of one member. It is cheap to clone.
 ///
 /// The handle that a program holds calls [`release`](Self::release) when its last clone is dropped.
 ///
@@ -63,7 +63,7 @@ struct Inner {
     tasks: Mutex<Tasks>,
     /// The consumers of requests and events.
     intake: Mutex<Vec<Consumer>>,
-    /// Each is closed when its task has ended.
+    /// Each of these two channels is closed when the task that drains or shuts down has ended.
     drained: OnceLock<watch::Receiver<()>>,
     shut_down: OnceLock<watch::Receiver<()>>,
 }
@@ -72,7 +72,7 @@ struct Inner {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Phase {
-    /// It serves.
+    /// It is serving normally.
     Running,
     /// It is telling the broker and its peers to send no more, and serves what is on its way.
     Stopping,
@@ -83,7 +83,7 @@ pub enum Phase {
 }
 
 impl Lifecycle {
-    /// A running member on the current tokio runtime.
+    /// Creates the lifecycle of a running member on the current tokio runtime.
     pub fn new(limits: &Limits, monitor: Arc<Monitor>) -> Self {
         Self(Arc::new(Inner {
             scheduler: Scheduler::new(limits, monitor),
@@ -97,7 +97,7 @@ impl Lifecycle {
         }))
     }
 
-    /// What runs its handlers.
+    /// Returns the scheduler that runs the member's handlers.
     pub fn scheduler(&self) -> &Scheduler {
         &self.0.scheduler
     }
@@ -122,8 +122,8 @@ impl Lifecycle {
         });
     }
 
-    /// Starts `work`, which must not stop halfway if the returned future is dropped. It is cancelled
-    /// only when the member closes.
+    /// Runs `work` in a task of its own, so dropping the returned future only stops the waiting.
+    /// The work is cancelled only when the member closes.
     pub fn run_detached<T: Send + 'static, F>(
         &self,
         work: F,
@@ -140,7 +140,7 @@ impl Lifecycle {
     ///
     /// # Errors
     ///
-    /// `Closed` if the member has begun to stop.
+    /// Fails as `Closed` if the member has begun to stop.
     pub fn consume<T: Send + 'static>(
         &self,
         inboxes: Vec<Inbox<T>>,
@@ -165,7 +165,7 @@ impl Lifecycle {
         consumer
     }
 
-    /// Whether the member is in `phase` or past it.
+    /// Returns whether the member is in `phase` or past it.
     pub fn has_reached(&self, phase: Phase) -> bool {
         self.0.phase.load(SeqCst) >= phase as u8
     }
@@ -195,21 +195,22 @@ impl Lifecycle {
         self.0.phase_changed.notify_waiters();
     }
 
-    /// The end of a [`shutdown_grace`](Limits::shutdown_grace) that begins now.
+    /// Returns the end of a [`shutdown_grace`](Limits::shutdown_grace) that begins now.
     pub fn grace(&self) -> Deadline {
         Deadline::after(self.0.limits.shutdown_grace)
     }
 
-    /// Stops the consumers of requests and events. Returns once they have handed over all that was
-    /// on its way, or at the end of `grace`.
+    /// Stops the consumers of requests and events. Returns once they have processed the messages in
+    /// flight, or at the end of `grace`. Dropping the future after its first poll only stops the
+    /// waiting.
     pub async fn stop_intake(&self, grace: Deadline) {
         self.enter(Phase::Stopping);
         let stopping: Vec<_> = self.0.intake.lock().iter().map(Consumer::stop).collect();
         let _ = timeout_at(grace.instant(), join_all(stopping)).await;
     }
 
-    /// Stops the intake and finishes the handlers, within the grace. It happens once, in a task of
-    /// its own; see [`shutdown`](Self::shutdown).
+    /// Stops taking requests and events, and waits for the handlers until the grace period ends. It
+    /// runs once, in a task of its own, so dropping the future only stops the waiting.
     pub async fn drain(&self) {
         let lifecycle = self.clone();
         let steps = async move {
@@ -237,7 +238,8 @@ impl Lifecycle {
     }
 
     /// Waits for Ctrl-C or SIGTERM, or for the member to close by itself, and then awaits
-    /// `shutdown`. A second signal ends that wait.
+    /// `shutdown`. A second signal ends that wait. Dropping the future before a signal leaves the
+    /// member running.
     pub async fn run_until_signal(&self, shutdown: impl Future<Output = ()>) {
         tokio::select! {
             () = stop_signal() => tracing::info!("shutting down; a second signal stops at once"),
@@ -250,20 +252,22 @@ impl Lifecycle {
         }
     }
 
-    /// Runs a user's hook as part of a shutdown. Like a handler, it does not wait for that shutdown.
+    /// Makes a user's shutdown hook count as a handler, so that a call of
+    /// [`shutdown`](Self::shutdown) inside it returns at once instead of waiting for itself.
     pub fn as_handler<F: Future>(&self, hook: F) -> impl Future<Output = F::Output> + use<F> {
         self.scheduler().enter(hook)
     }
 
-    /// Runs a step of shutting down that a lost or frozen broker must not hold up for long.
+    /// Runs a shutdown step that needs the broker. It gives up after five seconds, and only logs a
+    /// failure.
     pub async fn best_effort(&self, what: &str, step: impl Future<Output = Result<()>>) {
         if let Err(error) = Deadline::after(BROKER_TIMEOUT).run("the broker", step).await {
             tracing::debug!(%error, "could not {what}");
         }
     }
 
-    /// For when the program's last handle is dropped: cancels everything, unless a shutdown has
-    /// begun, which then goes on. True if it cancelled.
+    /// Cancels everything, unless a shutdown has begun, and returns whether it did. Call it when
+    /// the program drops its last handle.
     pub fn release(&self) -> bool {
         let abrupt = self.0.shut_down.get().is_none();
         if abrupt {

@@ -14,7 +14,7 @@ pub struct LinkChanges {
     seen: Link,
 }
 
-/// What happened to a link. The two alternate, beginning with `Lost`.
+/// A change of a link. `Lost` and `Restored` alternate, beginning with `Lost`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkChange {
     /// The connection broke, and what was on its way is gone.
@@ -29,7 +29,8 @@ impl LinkChanges {
         Self { link, seen: Link::Up(0) }
     }
 
-    /// The next change, or `None` once the link is closed. Dropping the future loses nothing.
+    /// Waits for the next change, or returns `None` once the link is closed. Dropping the future
+    /// loses nothing.
     pub async fn next(&mut self) -> Option<LinkChange> {
         let seen = self.seen;
         let now = *self.link.wait_for(|now| *now != seen).await.ok()?;
@@ -49,13 +50,14 @@ impl<K: Hash + Eq + Clone, V> Pending<K, V, Link> {
     pub async fn fail_on_link_loss(&self, link: watch::Receiver<Link>) {
         let mut changes = LinkChanges::new(link.clone());
         while changes.next().await.is_some() {
-            // Read for each call, so that one made on a link that has just come up is left alone.
+            // The link is read anew for each call, so that one made on a new connection is not
+            // failed.
             self.fail_where(|_, made_on| (*made_on != *link.borrow()).then(link_lost));
         }
     }
 }
 
-/// The error of a call whose reply was lost with the connection.
+/// Returns the error of a call whose reply was lost with the connection.
 pub fn link_lost() -> Error {
     let why = "lost the connection to the broker before the reply came";
     Error::new(ErrorKind::Disconnected, why).with_may_have_run(true)

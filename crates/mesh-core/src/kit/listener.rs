@@ -12,13 +12,13 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use super::{Lifecycle, Phase};
 use crate::mesh::Event;
 
-/// How much may wait in a stream. The rest waits in the subscription's queue, which counts it.
+/// The capacity of a stream. Further events wait in the subscription's queue, under its limits.
 const BUFFER_BYTES: usize = 4 << 20;
 const BUFFER_EVENTS: usize = 256;
 
 type Item = (Event, Option<OwnedSemaphorePermit>);
 
-/// The sending end of an [`event_stream`]. Cheap to clone.
+/// Internal: the sending end of an [`event_stream`]. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct EventSink {
     events: mpsc::WeakUnboundedSender<Item>,
@@ -31,7 +31,7 @@ struct Events {
     lifecycle: Lifecycle,
 }
 
-/// A stream of events, which ends once the member has closed and all were read.
+/// Internal: creates a stream of events, which ends once the member has closed and all were read.
 ///
 /// To keep their order, feed it from a queue that runs one job at a time.
 pub fn event_stream(lifecycle: &Lifecycle) -> (EventSink, BoxStream<'static, Event>) {
@@ -43,8 +43,8 @@ pub fn event_stream(lifecycle: &Lifecycle) -> (EventSink, BoxStream<'static, Eve
 }
 
 impl EventSink {
-    /// Waits for room in the stream. A shutdown does not wait for the stream's reader: what the
-    /// member has taken by then moves into the stream.
+    /// Adds an event, waiting for room in the stream. During a shutdown it does not wait, so that a
+    /// slow reader cannot hold that up.
     pub async fn send(&self, event: Event) {
         let bytes = event.payload.len().clamp(BUFFER_BYTES / BUFFER_EVENTS, BUFFER_BYTES);
         let room = tokio::select! {

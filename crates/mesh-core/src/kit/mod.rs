@@ -1,8 +1,9 @@
 //! The parts from which a protocol's client and service are built.
 //!
-//! A member has one [`Lifecycle`]. Its [`Consumer`]s read the broker's inboxes and never run a
-//! handler themselves: each takes a [`Permit`] from the message's [`WorkQueue`], and the
-//! [`Scheduler`] does the rest. Replies complete the calls in a [`Pending`] table.
+//! A member, which is one client, service or node, has one [`Lifecycle`]. Its [`Consumer`]s read
+//! the broker's inboxes and never run a handler themselves: each takes a [`Permit`] from the
+//! message's [`WorkQueue`], and the [`Scheduler`] does the rest. Replies complete the calls in a
+//! [`Pending`] table.
 
 mod backoff;
 mod batching;
@@ -31,11 +32,14 @@ pub use consumer::{Consumer, Receive};
 pub use json::{is_json, json_len, plain_json_len};
 pub use lifecycle::{Lifecycle, Phase};
 pub use link::{LinkChange, LinkChanges, link_lost};
+#[doc(hidden)]
 pub use listener::{EventSink, event_stream};
 pub use monitor::Monitor;
 pub use pending::{Pending, Replies, Ticket};
 pub use probe::Probe;
-pub use scheduler::{Permit, Scheduler, WorkQueue, release_woken_task, spawn_from_handler};
+pub use scheduler::{Permit, Scheduler, WorkQueue};
+#[doc(hidden)]
+pub use scheduler::{release_woken_task, spawn_from_handler};
 pub use signal::stop_signal;
 pub(crate) use task::panicked;
 pub use task::{Task, catch_panic, run_blocking};

@@ -26,7 +26,7 @@ pub struct Stats {
     pub running_handlers: usize,
     /// Messages that did not decode or broke the protocol.
     pub bad_messages: u64,
-    /// Sound messages turned away: expired, not allowed, or over a limit.
+    /// Well-formed messages that were refused as expired, not allowed, or over a limit.
     pub refused: u64,
     /// Replies that no call was waiting for.
     pub late_replies: u64,
@@ -62,7 +62,7 @@ pub struct Monitor {
 impl std::panic::RefUnwindSafe for Monitor {}
 
 impl Monitor {
-    /// A monitor whose spans and metrics are labelled `protocol`.
+    /// Creates a monitor whose spans and metrics are labelled `protocol`.
     pub fn new(protocol: &'static str) -> Self {
         Self {
             protocol,
@@ -122,7 +122,7 @@ impl Monitor {
         self.turn_away(&self.bad_messages, 1, "bad message", &source, &why);
     }
 
-    /// Counts and logs a sound message from `source` that was turned away.
+    /// Counts and logs a well-formed message from `source` that was refused.
     pub fn refused(&self, source: impl Display, why: impl Display) {
         self.turn_away(&self.refused, 1, "refused", &source, &why);
     }
@@ -152,7 +152,7 @@ impl Monitor {
         self.warn(&self.failed, 1, "a handler failed", &target, &chain);
     }
 
-    /// Logs a warning that no counter covers, and thins it when it repeats.
+    /// Logs a warning that no counter covers. Repeats are rate-limited.
     pub fn warning(&self, source: impl Display, what: &str, why: impl Display) {
         self.warn(&self.warnings, 1, what, &source, &why);
     }
@@ -163,7 +163,7 @@ impl Monitor {
         tracing::debug!(protocol = self.protocol, "discarded a reply that no call awaits");
     }
 
-    /// The counters, with the figures that the caller's table, workers and connection keep.
+    /// Returns the counters, together with the given figures that the monitor does not keep itself.
     pub fn stats(&self, pending_calls: usize, running_handlers: usize, dropped: u64) -> Stats {
         Stats {
             pending_calls,
@@ -191,7 +191,7 @@ impl Monitor {
         self.warn(count, messages, what, source, why);
     }
 
-    /// A warning that repeats is logged at the debug level. Each line has the total so far.
+    /// Adds to `count` and logs its total. A warning that repeats is logged at the debug level.
     fn warn(
         &self,
         count: &AtomicU64,

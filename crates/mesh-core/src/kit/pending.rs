@@ -28,7 +28,7 @@ pub struct Pending<K, V, T = ()> {
 
 struct State<K, V, T> {
     calls: HashMap<K, Call<V, T>>,
-    /// Tells a ticket's own entry from a later one under the same key.
+    /// Numbers the entries, so that a ticket can tell its own from a later one with the same key.
     serial: u64,
     closed: bool,
 }
@@ -45,7 +45,7 @@ enum Waiter<V> {
 }
 
 impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
-    /// An empty table for at most `limit` calls.
+    /// Creates an empty table for at most `limit` calls.
     pub fn new(limit: usize) -> Self {
         let state = State { calls: HashMap::default(), serial: 0, closed: false };
         Self { state: Mutex::new(state), limit }
@@ -65,7 +65,8 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
         Ok(Replies { _entry, replies })
     }
 
-    /// Hands a reply to its call. False if no call takes it: it is late, repeated or a stray.
+    /// Hands a reply to its call. Returns false if no call takes it, as when it is late or
+    /// repeated.
     pub fn complete<Q>(&self, key: &Q, reply: Result<V>) -> bool
     where
         K: Borrow<Q>,
@@ -113,7 +114,8 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
             .collect();
         drop(state);
         for ((_, call), error) in failed.into_iter().zip(errors) {
-            // A caller that has gone needs no error, and a full collector ends on its own.
+            // The send fails only if the caller has gone, or has a full buffer and ends after
+            // reading it.
             match call.waiter {
                 Waiter::One(sender) => drop(sender.send(Err(error))),
                 Waiter::Many(sender) => drop(sender.try_send(Err(error))),
@@ -127,12 +129,12 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
         self.fail_where(|_, _| Some(abandoned()));
     }
 
-    /// How many calls are waiting.
+    /// Returns how many calls are waiting.
     pub fn len(&self) -> usize {
         self.state.lock().calls.len()
     }
 
-    /// Whether no call is waiting.
+    /// Returns whether no call is waiting.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -200,7 +202,7 @@ pub struct Replies<'a, K: Hash + Eq, V, T = ()> {
 }
 
 impl<K: Hash + Eq, V, T> Replies<'_, K, V, T> {
-    /// The next reply. Dropping the future loses nothing.
+    /// Waits for the next reply. Dropping the future loses nothing.
     pub async fn next(&mut self) -> Result<V> {
         self.replies.recv().await.unwrap_or_else(|| Err(abandoned()))
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use super::{Lifecycle, Phase};
 use crate::{Error, ErrorKind, Result, Stats, transport::Connection};
 
-/// Tells whether a service is ready, for a health check. Cheap to clone.
+/// Tells whether a service is ready, for a health check. It is cheap to clone.
 ///
 /// It comes from a handle's `probe()`, and does not keep the service running.
 #[derive(Clone, Debug)]
@@ -30,12 +30,12 @@ impl Probe {
             .check_health()
     }
 
-    /// Whether [`check`](Self::check) passes.
+    /// Returns whether [`check`](Self::check) passes.
     pub fn is_ready(&self) -> bool {
         self.check().is_ok()
     }
 
-    /// Internal: the figures of the service's handlers.
+    /// Internal: returns the statistics of the service's handlers.
     #[doc(hidden)]
     pub fn handler_stats(&self) -> Stats {
         self.lifecycle.scheduler().stats(0, 0)

@@ -1,4 +1,4 @@
-//! Being asked to stop.
+//! Waiting for Ctrl-C and SIGTERM.
 
 /// Resolves at the next Ctrl-C or SIGTERM. The handlers are in place when this returns, so call it
 /// before announcing readiness.

@@ -18,7 +18,7 @@ impl Task {
         Self(tokio::spawn(work))
     }
 
-    /// Waits for the task to end on its own.
+    /// Waits for the task to end on its own. Dropping the future cancels the task.
     pub async fn join(mut self) {
         // A panic has been reported by the hook, and the task is over either way.
         let _ = (&mut self.0).await;
@@ -31,8 +31,8 @@ impl Drop for Task {
     }
 }
 
-/// Handles for cancelling. Finished ones are swept out whenever the list has doubled, which spares
-/// each task a lock on its way out.
+/// The abort handles of a set of tasks. Finished ones are removed whenever the list has doubled, so
+/// that a task need not take a lock when it ends.
 #[derive(Debug, Default)]
 pub(super) struct Tasks {
     handles: Vec<AbortHandle>,
@@ -41,7 +41,7 @@ pub(super) struct Tasks {
 }
 
 impl Tasks {
-    /// False once closed; the caller should then abort the task.
+    /// Adds a task. Returns false once closed, and the caller should then abort the task.
     pub(super) fn add(&mut self, task: AbortHandle) -> bool {
         if self.handles.len() >= self.sweep_at {
             self.handles.retain(|task| !task.is_finished());
@@ -64,7 +64,7 @@ impl Tasks {
         Self { handles: std::mem::take(&mut self.handles), ..Self::default() }
     }
 
-    /// Tells how many were still running.
+    /// Aborts the tasks, and returns how many were still running.
     pub(super) fn abort(self) -> usize {
         let running = self.running();
         self.handles.iter().for_each(AbortHandle::abort);
@@ -122,7 +122,8 @@ impl<T> Drop for Blocking<T> {
     }
 }
 
-/// The panic's text may hold what a caller should not see, so it is only the error's source.
+/// Turns a panic into an error. Its text is only the error's source, since it may hold what a
+/// remote caller should not see.
 pub(crate) fn panicked(panic: &(dyn Any + Send)) -> Error {
     let text = panic.downcast_ref::<String>().map(String::as_str);
     let error = Error::failed("the handler panicked");

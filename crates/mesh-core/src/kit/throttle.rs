@@ -21,7 +21,7 @@ pub(super) struct Throttle {
 }
 
 impl Throttle {
-    /// Whether to log this warning. Messages that differ only in their numbers are alike.
+    /// Returns whether to log this warning. Messages that differ only in their numbers are alike.
     pub(super) fn allows(&mut self, source: &str, message: &str, now: Instant) -> bool {
         if self.period_ends.is_none_or(|end| now >= end) {
             *self = Self { period_ends: Some(now + PERIOD), ..Self::default() };

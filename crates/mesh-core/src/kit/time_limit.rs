@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::Deadline;
 
-/// What a call's builder was told about time. The earlier of timeout and deadline holds.
+/// The timeout and deadline that were set on a call's builder. The earlier of the two applies.
 ///
 /// ```
 /// use std::time::Duration;
@@ -34,7 +34,7 @@ impl TimeLimit {
         self.deadline = Some(self.deadline.map_or(deadline, |known| known.min(deadline)));
     }
 
-    /// The end of a call that starts now. `default` is its timeout if neither was set.
+    /// Returns the deadline of a call that starts now. `default` is its timeout if neither was set.
     pub fn start(self, default: Duration) -> Deadline {
         let ends = self.timeout.map(Deadline::after).into_iter().chain(self.deadline);
         ends.min().unwrap_or_else(|| Deadline::after(default))

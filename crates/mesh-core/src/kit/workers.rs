@@ -16,7 +16,7 @@ use tokio::{
 use super::task::Tasks;
 use crate::{Error, ErrorKind, Result};
 
-/// A bounded set of running tasks. Cheap to clone.
+/// A bounded set of running tasks. It is cheap to clone.
 ///
 /// Handlers are better run by a [`Scheduler`](super::Scheduler), which bounds their bytes too.
 #[derive(Clone, Debug)]
@@ -38,7 +38,7 @@ pub struct Slot<'a> {
 }
 
 impl Workers {
-    /// Room for `limit` handlers, and at least one.
+    /// Creates a set with room for `limit` handlers, and at least one.
     pub fn new(limit: usize) -> Self {
         let limit = limit.clamp(1, 1 << 28);
         Self(Arc::new(Shared {
@@ -67,7 +67,7 @@ impl Workers {
         }
     }
 
-    /// How many handlers are running.
+    /// Returns how many handlers are running.
     pub fn running(&self) -> usize {
         match self.0.drained.get() {
             Some(()) => self.0.tasks.lock().running(),
@@ -76,7 +76,8 @@ impl Workers {
     }
 
     /// Admits no more handlers, waits up to `grace` for the running ones, and cancels the rest.
-    /// True if all finished. Stop the intake first.
+    /// Returns true if all finished. Stop reading messages first. Dropping the future leaves the
+    /// handlers running.
     pub async fn drain(&self, grace: Duration) -> bool {
         let _ = self.0.drained.set(());
         let everything = self.0.free.acquire_many(self.0.limit);
@@ -110,8 +111,8 @@ impl Slot<'_> {
         self.detach(Box::pin(work));
     }
 
-    /// Like [`spawn`](Self::spawn), but on a runtime of one thread, where a task would gain no
-    /// parallelism, `work` begins at once and gets a task only if it has to wait. So hold no lock.
+    /// Like [`spawn`](Self::spawn), but on a single-threaded runtime `work` is first polled inside
+    /// this call, and gets a task only if it is pending. So do not hold a lock while calling this.
     #[inline]
     pub fn start(self, work: impl Future<Output = ()> + Send + 'static) {
         self.begin(Box::pin(work));

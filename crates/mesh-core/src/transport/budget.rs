@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 
 use crate::Limits;
 
-/// What the inboxes of one connection share. Cheap to clone.
+/// What the inboxes of one connection share. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Budget(Arc<Totals>);
 
@@ -28,7 +28,7 @@ struct Totals {
     dropped: AtomicU64,
 }
 
-/// What one inbox holds. Dropping it gives all of that back.
+/// The count of messages and bytes in one inbox. Dropping it returns them to the budget.
 #[derive(Debug)]
 pub struct Account {
     budget: Budget,
@@ -36,7 +36,7 @@ pub struct Account {
     bytes: AtomicUsize,
 }
 
-/// The filling end of an inbox.
+/// The sending end of an inbox.
 #[derive(Debug)]
 pub struct Sender<T>(mpsc::UnboundedSender<(T, usize)>, Arc<Account>);
 
@@ -45,7 +45,7 @@ pub struct Sender<T>(mpsc::UnboundedSender<(T, usize)>, Arc<Account>);
 pub struct Receiver<T>(mpsc::UnboundedReceiver<(T, usize)>, Arc<Account>);
 
 impl Budget {
-    /// A budget of which nothing is used.
+    /// Creates an unused budget.
     pub fn new(limits: &Limits) -> Self {
         Self(Arc::new(Totals {
             max_messages: limits.queued_messages,
@@ -55,18 +55,18 @@ impl Budget {
         }))
     }
 
-    /// The account of an inbox whose messages are kept elsewhere.
+    /// Creates the account of an inbox that stores its messages itself.
     pub fn account(&self) -> Account {
         Account { budget: self.clone(), messages: AtomicUsize::new(0), bytes: AtomicUsize::new(0) }
     }
 
-    /// An inbox, which ends when every sender has gone. It allocates only as it fills.
+    /// Creates an inbox, which ends when every sender is dropped. It allocates only as it fills.
     pub fn channel<T>(&self) -> (Sender<T>, Receiver<T>) {
         let ((sender, receiver), account) = (mpsc::unbounded_channel(), Arc::new(self.account()));
         (Sender(sender, account.clone()), Receiver(receiver, account))
     }
 
-    /// Counts a message that was lost to a full inbox, and logs ever fewer of them.
+    /// Counts a message that was lost to a full inbox, and logs when the total is a power of two.
     pub fn count_dropped(&self) {
         let total = self.0.dropped.fetch_add(1, Relaxed) + 1;
         if total.is_power_of_two() {
@@ -77,14 +77,14 @@ impl Budget {
         }
     }
 
-    /// How many messages were lost to a full inbox.
+    /// Returns how many messages were lost to a full inbox.
     pub fn dropped(&self) -> u64 {
         self.0.dropped.load(Relaxed)
     }
 }
 
 impl Account {
-    /// Whether the inbox takes another message.
+    /// Returns whether the inbox takes another message.
     #[inline]
     pub fn has_room(&self) -> bool {
         let (totals, messages) = (&self.budget.0, self.messages.load(Relaxed));
@@ -131,7 +131,7 @@ impl<T> Sender<T> {
         }
     }
 
-    /// Queues a message, for a caller that has seen to the bound itself.
+    /// Queues a message without checking the bound, which is then up to the caller.
     pub fn push(&self, message: T, bytes: usize) {
         let bytes = bytes + size_of::<T>();
         self.1.add(bytes);
@@ -140,7 +140,7 @@ impl<T> Sender<T> {
         }
     }
 
-    /// What the inbox holds.
+    /// Returns the inbox's account.
     pub fn account(&self) -> &Account {
         &self.1
     }
@@ -153,13 +153,13 @@ impl<T> Clone for Sender<T> {
 }
 
 impl<T> Receiver<T> {
-    /// The next message, or `None` once the inbox is empty and every sender has gone.
+    /// Returns the next message, or `None` once the inbox is empty and every sender has gone.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let next = ready!(self.0.poll_recv(cx));
         Poll::Ready(next.map(|next| self.release(next)))
     }
 
-    /// A message that has already arrived.
+    /// Returns a message that has already arrived.
     pub fn try_recv(&mut self) -> Option<T> {
         self.0.try_recv().ok().map(|next| self.release(next))
     }

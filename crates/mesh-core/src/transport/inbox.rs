@@ -29,12 +29,14 @@ impl<T> Inbox<T> {
         Self(Box::new(source))
     }
 
-    /// The next message, or `None` once stopped or closed. Dropping the future loses nothing.
+    /// Waits for the next message, or returns `None` once stopped or closed. Dropping the future
+    /// loses nothing.
     pub async fn next(&mut self) -> Option<T> {
         poll_fn(|cx| self.0.poll_next(cx)).await
     }
 
-    /// A message that has already arrived. Call [`next`](Self::next) again afterwards to be woken.
+    /// Returns a message that has already arrived. This replaces the registered waker, so call
+    /// [`next`](Self::next) again afterwards to be woken.
     ///
     /// Order is kept only within an inbox. On a [`PubSub`](super::pubsub::PubSub), however, once
     /// one inbox has yielded a message, this finds all that the broker sent earlier to another.
@@ -47,8 +49,9 @@ impl<T> Inbox<T> {
         }
     }
 
-    /// Tells the broker to send no more. Messages already on their way are still yielded, and
-    /// then the inbox ends, so nothing is lost by stopping. It returns even if the link is down.
+    /// Tells the broker to send no more. Messages already in flight are still yielded, and then the
+    /// inbox ends, so nothing is lost by stopping. It returns even if the link is down. If the
+    /// future is dropped the inbox may stay open, so call this again or drop the inbox.
     pub async fn stop(&mut self) {
         self.0.stop().await;
     }

@@ -15,14 +15,15 @@ const MAX_SUBJECT_BYTES: usize = 1024;
 /// A connection to a broker that delivers at most once, by subject.
 #[async_trait]
 pub trait PubSub: Connection {
-    /// Whether the broker has groups and reply addresses. NATS has; Redis and MQTT refuse them.
+    /// Returns whether the broker has groups and reply addresses. NATS has them, and Redis and MQTT
+    /// do not.
     fn has_groups(&self) -> bool;
 
     /// Queues a message for the broker, waiting while the outgoing buffer is full. On an error,
     /// nothing was delivered.
     ///
-    /// Now and then, and for a subject that is new or was refused, it also waits for the broker's
-    /// verdict, so that a missing permission is `Denied`.
+    /// Periodically, and for a subject that is new or was refused, it also waits for the broker's
+    /// confirmation, so that a missing permission fails as `Denied`.
     async fn publish(&self, to: &Subject, reply: Option<&Subject>, payload: Bytes) -> Result<()>;
 
     /// Internal: queues a message if that needs no waiting, which spares the future that
@@ -71,18 +72,18 @@ pub struct Message {
 }
 
 impl Message {
-    /// An ordinary message.
+    /// Creates an ordinary message without headers.
     #[inline]
     pub fn new(subject: Subject, reply: Option<Subject>, payload: Bytes) -> Self {
         Self { subject, reply, payload, no_responders: false, headers: None }
     }
 
-    /// The status of a notice from a NATS server, such as 503.
+    /// Returns the status of a notice from a NATS server, such as 503.
     pub fn status(&self) -> Option<u16> {
         self.header_lines().next()?.split_whitespace().nth(1)?.parse().ok()
     }
 
-    /// The names and values of the headers, without those that are not UTF-8.
+    /// Returns the names and values of the headers, without those that are not UTF-8.
     pub fn header_pairs(&self) -> impl Iterator<Item = (&str, &str)> {
         let pairs = self.header_lines().skip(1).filter_map(|line| line.split_once(':'));
         pairs.map(|(name, value)| (name.trim(), value.trim()))
@@ -94,7 +95,7 @@ impl Message {
     }
 }
 
-/// A subject that cannot be mistaken for a pattern or break out of a command. Cheap to clone.
+/// A subject that cannot be mistaken for a pattern or break out of a command. It is cheap to clone.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Subject(ByteString);
 
@@ -111,13 +112,13 @@ impl Subject {
         Self::checked(text.map_err(|_| Error::invalid("a subject is not UTF-8"))?)
     }
 
-    /// The subject as text.
+    /// Returns the subject as text.
     #[inline]
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    /// The subject's UTF-8 bytes.
+    /// Returns the subject's UTF-8 bytes.
     #[inline]
     pub fn as_bytes(&self) -> &Bytes {
         self.0.as_bytes()
@@ -170,7 +171,7 @@ pub fn check_pattern(pattern: &str) -> Result<bool> {
     Ok(wild)
 }
 
-/// A quick test that passes the usual subject. Without a branch in its loop, it is vectorized.
+/// Quickly accepts the usual subject. The loop has no branch, so that it is vectorized.
 fn is_plain(subject: &[u8]) -> bool {
     let is_odd = |byte: u8| (byte <= b'*') | (byte == b'>') | (byte == 0x7F);
     let [first, rest @ ..] = subject else {
@@ -181,7 +182,7 @@ fn is_plain(subject: &[u8]) -> bool {
     !(any_bad || is_odd(*first) || *first == b'.' || subject.ends_with(b"."))
 }
 
-/// Whether a subscription to `pattern` receives `subject`.
+/// Returns whether a subscription to `pattern` receives `subject`.
 pub fn matches(pattern: &str, subject: &str) -> bool {
     let mut tokens = subject.split('.');
     for wanted in pattern.split('.') {

@@ -1,4 +1,4 @@
-//! One call with its options.
+//! The builder of a call, and its options.
 
 use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
@@ -38,56 +38,56 @@ pub struct Call<'a, R> {
     fallback: Option<Box<dyn FnOnce(Error) -> R + Send + 'a>>,
 }
 
-/// A result with what came beside it.
+/// A call's result, together with the `meta` and headers of its response.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Reply<R> {
     /// The result.
     pub data: R,
-    /// The call's `meta`, with the handler's laid over it.
+    /// The call's `meta`, merged with the members that the handler set.
     pub meta: Payload,
-    /// The response's `headers`; empty in protocol 4.
+    /// The response's `headers`, which are empty in protocol 4.
     pub headers: Payload,
 }
 
 impl<'a, R: FromContent> Call<'a, R> {
     draft_setters!();
 
-    /// How long each try may take, in place of the action's timeout or the node's. A nested call
-    /// never gets more than its parent has left.
+    /// Sets how long each attempt may take. Defaults to the action's timeout, or else the node's. A
+    /// nested call never gets more time than its parent has left.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = Some(timeout);
         self
     }
 
-    /// When the call ends at the latest, retries included.
+    /// Sets when the call ends at the latest, retries included.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
         let head = self.draft.head();
         head.deadline = Some(head.deadline.map_or(deadline, |earlier| earlier.min(deadline)));
         self
     }
 
-    /// Calls the instance on this node: `nodeID` in Node.
+    /// Sends the call to the node with this id, like `nodeID` in Node.js.
     pub fn node(mut self, id: &str) -> Self {
         self.options.node = Some(id.to_owned());
         self
     }
 
-    /// How often to try again, whatever the node's or the action's [`Retry`](crate::Retry) says.
+    /// Sets the number of retries, overriding the node's or the action's [`Retry`](crate::Retry).
     pub fn retries(mut self, retries: u32) -> Self {
         self.options.retries = Some(retries);
         self
     }
 
-    /// Gives the result when the call fails, after any retries: `fallbackResponse` in Node. As
-    /// there, finding no instance to call is still an error.
+    /// Supplies the result if the call fails after any retries, like `fallbackResponse` in Node.js.
+    /// As there, finding no instance to call is still an error.
     pub fn fallback(mut self, fallback: impl FnOnce(Error) -> R + Send + 'a) -> Self {
         self.fallback = Some(Box::new(fallback));
         self
     }
 
-    /// Sends a stream beside the params, which only protocol 5 can. For a stream alone, pass it
-    /// as the params.
+    /// Sends a stream in addition to the params, which needs protocol 5. To send only a stream,
+    /// pass it as the params.
     pub fn stream(mut self, stream: impl IntoContent) -> Self {
         let stream = stream.into_content(self.draft.core.codec());
         self.draft.change(|draft| {
@@ -97,7 +97,7 @@ impl<'a, R: FromContent> Call<'a, R> {
         self
     }
 
-    /// Sends the call, and gives the result with its `meta` and headers.
+    /// Sends the call, and returns the result with its `meta` and headers.
     pub fn reply(self) -> impl Future<Output = Result<Reply<R>>> {
         self.run(|data, ctx| {
             let (meta, headers) = ctx.returning();
@@ -105,8 +105,8 @@ impl<'a, R: FromContent> Call<'a, R> {
         })
     }
 
-    /// Its future is kept under a kilobyte, which allocators serve much faster than more. So the
-    /// inner futures borrow from this one, and those of rare paths are boxed.
+    /// Runs the call. The future is kept under a kilobyte, because allocators serve larger sizes
+    /// much more slowly. For that, inner futures borrow from this one and rare paths are boxed.
     #[expect(clippy::manual_async_fn, reason = "an async fn would hold its arguments twice")]
     fn run<T>(mut self, finish: impl FnOnce(R, &Context) -> T) -> impl Future<Output = Result<T>> {
         async move {
@@ -144,7 +144,7 @@ impl<'a, R: FromContent> Call<'a, R> {
         params: impl IntoContent,
     ) -> Self {
         let mut draft = Draft::new(core, parent, action, params);
-        // Node's handlers count on an object when the caller gave nothing.
+        // Node.js handlers expect an object even if the caller passed no params.
         if draft.content.value.is_undefined() {
             draft.content.value = Payload::EMPTY_OBJECT;
         }

@@ -1,4 +1,4 @@
-//! Running a call: its tries, their timeouts, and what follows a failure.
+//! Running a call: its attempts, their timeouts, and rerouting or retrying after a failure.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -23,7 +23,8 @@ use crate::{
     wire::{Body, Request, Text, Version},
 };
 
-/// How many instances that have just withdrawn an action one call steps over.
+/// How often a call moves on to another instance because the chosen one no longer has the action.
+/// These attempts do not count as retries.
 const MAX_REROUTES: u32 = 3;
 
 #[derive(Clone, Debug, Default)]
@@ -34,31 +35,32 @@ pub(super) struct Options {
     pub(super) nested: bool,
 }
 
-/// One try of a call.
+/// One attempt of a call.
 struct Attempt<'a> {
     ctx: &'a Context,
     options: &'a Options,
     route: Route,
-    /// The try's id as a number.
+    /// The attempt's id as a number, which is its key in the table of pending calls.
     key: u128,
-    /// Whether that is the id of the context too.
+    /// Whether the attempt uses the context's own id. Later attempts each get a new one.
     is_first: bool,
     timeout: Duration,
     deadline: Deadline,
 }
 
-/// What a call's earlier tries have come to.
+/// What a call carries over from its earlier attempts.
 #[derive(Default)]
 struct History {
     retries: u32,
     reroutes: u32,
     may_have_run: bool,
-    /// How much of the next try's timeout is used up: a detour does not renew it, and a retry does.
+    /// How much of the next attempt's timeout is used up. A retry resets it, and a reroute does
+    /// not.
     elapsed: Duration,
 }
 
-/// Tries a call until it succeeds or may not be tried again. `key` is the context's id as a number,
-/// if the first try is to use that id.
+/// Attempts a call until it succeeds or may not be repeated. `key` is the context's id as a number,
+/// if the first attempt is to use that id.
 pub(super) async fn dispatch(
     ctx: &Context,
     options: &Options,
@@ -99,7 +101,7 @@ pub(super) async fn dispatch(
 }
 
 impl<'a> Attempt<'a> {
-    /// A try that starts `now`, when `elapsed` of its timeout is already used up.
+    /// Creates an attempt that starts `now`, with `elapsed` of its timeout already used up.
     #[inline]
     fn new(
         ctx: &'a Context,
@@ -128,7 +130,7 @@ impl<'a> Attempt<'a> {
         let answer = match (&self.route.destination, self.route.endpoint()) {
             (Destination::Local(handler), _) => {
                 let running = self.local(handler, params)?;
-                // A handler that is cancelled at the deadline answers by itself.
+                // A handler that is cancelled at the deadline returns the timeout error itself.
                 if handler.cancel_at_deadline {
                     running.await?
                 } else {
@@ -154,7 +156,7 @@ impl<'a> Attempt<'a> {
         })
     }
 
-    /// Waits until the next try may start. If there is to be none, it gives the call's error.
+    /// Waits until the next attempt may start, or returns the call's error if there is to be none.
     async fn recover(
         &self,
         error: Error,
@@ -163,7 +165,8 @@ impl<'a> Attempt<'a> {
         began: Instant,
     ) -> Result<()> {
         let (ctx, options) = (self.ctx, self.options);
-        // A queue delivers a request again when a link breaks, so a refusal may follow a run.
+        // A broker with queues redelivers a request after a lost connection, so even a refused
+        // request may have run before.
         history.may_have_run |= error.may_have_run()
             || (error.is_remote() && ctx.core().transit.transporter.has_queues());
         let may_reroute = !streamed && options.node.is_none() && history.reroutes < MAX_REROUTES;
@@ -182,7 +185,7 @@ impl<'a> Attempt<'a> {
         Ok(())
     }
 
-    /// The node that gets this try, unless the broker chooses.
+    /// Returns the node that gets this attempt, or `None` if the broker chooses.
     fn node(&self) -> Option<&str> {
         match (&self.route.destination, self.route.endpoint()) {
             (Destination::Balanced, _) => None,
@@ -208,7 +211,7 @@ impl<'a> Attempt<'a> {
     ) -> Result<impl Future<Output = Result<Answer>> + use<>> {
         let core = self.ctx.core();
         let (queue, bytes) = (&handler.queue, params.value.len());
-        // A call that a handler makes runs in that handler's place.
+        // A call made by a handler takes no slot of its own, since that handler waits for it.
         let nested = self.options.nested
             || core.lifecycle.scheduler().is_current()
             || core.lifecycle.has_reached(Phase::Draining);
@@ -247,7 +250,7 @@ impl<'a> Attempt<'a> {
             Box::pin(self.send_balanced(peer, &params.value)).await?;
             return (&mut ticket).await;
         }
-        // Its calls were failed before this one was registered.
+        // If the peer left before this call was registered, nothing else would fail the call.
         if peer.is_gone() {
             return Err(self.error(BuiltinError::NotAvailable));
         }
@@ -318,19 +321,19 @@ impl Route {
     }
 }
 
-/// Begins to measure a try on another node, if this node keeps metrics.
+/// Starts timing an attempt on another node, if this node keeps metrics.
 fn start_timer<'a>(ctx: &'a Context, route: &Route) -> Option<Box<Timer<'a>>> {
     let metrics = ctx.core().config.layers.metrics.as_ref()?;
     let to = route.endpoint().filter(|_| !matches!(route.destination, Destination::Local(_)))?;
     Some(Box::new(metrics.start_call(&to.service, ctx)))
 }
 
-/// Whether the chosen node no longer had the action, so that another may safely be asked.
+/// Returns whether the chosen node no longer had the action, so that another can safely be tried.
 fn is_withdrawn(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unavailable) && !error.may_have_run()
 }
 
-/// How long to wait before trying again, if the policy says to.
+/// Returns the delay before the next retry, or `None` if the policy allows none.
 fn retry_delay(
     ctx: &Context,
     options: &Options,
@@ -349,7 +352,7 @@ fn retry_delay(
     (retryable && earlier < retries && in_time).then_some(pause)
 }
 
-/// Tells the instance's circuit breaker how a try ended.
+/// Tells the instance's circuit breaker how an attempt ended.
 fn record_outcome(
     core: &Arc<Core>,
     choice: &Choice,

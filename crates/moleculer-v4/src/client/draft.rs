@@ -1,4 +1,4 @@
-//! What calls and events have in common before they are sent.
+//! The state that the builders of calls and events share.
 
 use std::{fmt, sync::Arc};
 
@@ -14,7 +14,7 @@ use crate::{
 pub(super) struct Draft<'a> {
     pub(super) core: &'a Arc<Core>,
     pub(super) parent: Option<&'a Context>,
-    /// It is not shared until the message is sent.
+    /// The message's context. Nothing else holds it before sending, so setters can change it.
     pub(super) ctx: Context,
     /// The context's id as a number.
     pub(super) key: u128,
@@ -61,7 +61,7 @@ impl<'a> Draft<'a> {
     }
 }
 
-/// The context of a new call or event, and its id as a number.
+/// Creates the context of a new call or event, and returns it with its id as a number.
 fn new_context(core: &Arc<Core>, parent: Option<&Context>, name: &str) -> (u128, Context) {
     let (key, id) = new_id();
     let inherited = parent.map(|ctx| &ctx.0.head);
@@ -90,7 +90,7 @@ impl fmt::Debug for Draft<'_> {
     }
 }
 
-/// The setters of a builder that has a [`Draft`] in its field `draft`.
+/// Defines the setters of a builder that has a [`Draft`] in its field `draft`.
 macro_rules! draft_setters {
     () => {
         /// Sets a member of `meta`, which travels down the whole chain of calls and back.
@@ -111,7 +111,7 @@ macro_rules! draft_setters {
             self
         }
 
-        /// Decides whether the nodes that trace record this chain.
+        /// Sets whether nodes with tracing enabled record this chain of calls.
         pub fn tracing(mut self, sampled: bool) -> Self {
             self.draft.head().tracing = Some(sampled);
             self

@@ -22,8 +22,8 @@ use crate::{
 
 /// An event that is sent when it is awaited.
 ///
-/// Nothing acknowledges an event, and one that nobody listens to is not sent at all. So that none
-/// is lost to discovery, an event sent just after the node started waits for that.
+/// Events are not acknowledged, and one that nobody listens to is not sent at all. An event emitted
+/// just after the node started therefore waits until listeners have been discovered.
 ///
 /// Awaiting it queues it for the broker; see [`Node::flush`](crate::Node::flush).
 #[derive(Debug)]
@@ -38,13 +38,13 @@ pub struct Emit<'a> {
 impl<'a> Emit<'a> {
     draft_setters!();
 
-    /// Reaches only this group, and any other that is named.
+    /// Limits the event to this group. Call it again to add more groups.
     pub fn group(mut self, group: &str) -> Self {
         self.groups.push(group.to_owned());
         self
     }
 
-    /// Reaches only services on this node: `broadcastLocal` in Node.
+    /// Limits the event to services on this node, like `broadcastLocal` in Node.js.
     pub fn local(mut self) -> Self {
         self.local = true;
         self
@@ -135,7 +135,7 @@ fn packet(ctx: &Context, data: Payload, broadcast: bool) -> Event {
     }
 }
 
-/// Gives every node half of the discovery time to answer, and a first listener all of it.
+/// Waits for half of the discovery time, and up to all of it while no listener is known.
 async fn await_discovery(core: &Core, event: &str, groups: &[String]) {
     let (started, complete_at) = (core.discovery.started, core.discovery.complete_at);
     sleep_until(started + (complete_at - started) / 2).await;
@@ -174,7 +174,7 @@ async fn to_groups(core: &Arc<Core>, event: Event, only: &[String]) -> Result<()
         let topic = core.transit.topics.to_group(&group, &event.event, &listener.name)?;
         let mut event = progress.copy(&event);
         event.groups = vec![(*group).into()];
-        // The broker has no subscription of a stopping node to hand the event back to.
+        // A stopping node has unsubscribed, so the broker could not route the event back to it.
         if core.lifecycle.has_reached(Phase::Stopping)
             && core.services.read().listens_to(&event.event, Some(&group))
         {
@@ -193,7 +193,7 @@ async fn deliver_here(core: &Arc<Core>, event: Event) -> Result<()> {
     events::deliver_locally(core, event)
 }
 
-/// How the packets of one event fared.
+/// Collects the outcomes of sending one event to several recipients.
 #[derive(Default)]
 struct Progress {
     tried: bool,
@@ -202,7 +202,7 @@ struct Progress {
 }
 
 impl Progress {
-    /// Each packet has an id of its own.
+    /// Copies the event for one recipient. Every copy after the first gets a new id.
     fn copy(&self, event: &Event) -> Event {
         let mut event = event.clone();
         if self.tried {

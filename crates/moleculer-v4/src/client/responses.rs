@@ -22,10 +22,10 @@ pub(crate) struct Answer {
     pub(crate) headers: Payload,
 }
 
-/// The instance that a call went to, unless the broker chose that.
+/// The instance that a call went to, or `None` if the broker chose it.
 type Callee = Option<Arc<Endpoint>>;
 
-/// The calls that await a RESPONSE, by the number of their id.
+/// The calls that await a RESPONSE, keyed by their id as a number.
 pub(crate) struct Calls(Pending<u128, Answer, Callee>);
 
 impl Calls {
@@ -45,7 +45,7 @@ impl Calls {
         self.0.len()
     }
 
-    /// Ends one call that was sent.
+    /// Fails one call whose request has been sent.
     pub(crate) fn fail(&self, key: u128, error: Error) {
         self.0.complete(&key, Err(error.with_may_have_run(true)));
     }
@@ -54,7 +54,7 @@ impl Calls {
         self.0.fail_where(|_, _| Some(error.clone()));
     }
 
-    /// Ends the calls to an instance of `node` that has gone.
+    /// Fails the calls to `node`, if it has left the cluster.
     pub(crate) fn fail_to(&self, node: &str) {
         self.0.fail_where(|_, endpoint| {
             let gone = |at: &&Arc<Endpoint>| at.peer.is_gone() && *at.peer.id == *node;
@@ -71,7 +71,7 @@ impl Calls {
 
 pub(crate) fn on_response(core: &Core, sender: &Text, response: &mut Response, bytes: usize) {
     let key = key_of(&response.id);
-    // A plain answer is noted as a sign of life by its call, which has the peer at hand.
+    // For an ordinary response the waiting call marks the peer as alive, which saves a lookup.
     if key.is_none() || response.seq.is_some() || core.transit.balanced {
         core.registry.read().mark_node_alive(sender);
     }

@@ -18,22 +18,22 @@ use crate::{
 /// How long a call waits for an action that may be starting, once discovery is over.
 const LATE_ACTION_GRACE: Duration = Duration::from_millis(100);
 
-/// Where one try of a call goes.
+/// Where one attempt of a call goes.
 pub(super) struct Route {
-    /// `None` for an action on this node that the registry did not choose.
+    /// The registry's choice, or `None` for a local action that was found without the registry.
     pub(super) choice: Option<Choice>,
     pub(super) destination: Destination,
 }
 
 pub(super) enum Destination {
     Local(Arc<LocalHandler>),
-    /// To the chosen node.
+    /// The request goes to the chosen node.
     Direct,
-    /// To whichever node the broker chooses.
+    /// The request goes to whichever node the broker chooses.
     Balanced,
 }
 
-/// Chooses from what is known now.
+/// Chooses an instance among those that are known now, without waiting.
 pub(super) fn find(
     ctx: &Context,
     options: &Options,
@@ -66,7 +66,7 @@ pub(super) fn find(
             return own.map(here).ok_or(reason);
         }
     };
-    // The broker has no subscription of a stopping node to hand the call back to.
+    // A stopping node has unsubscribed, so the broker could not route the call back to it.
     if core.transit.balanced
         && node.is_none()
         && core.lifecycle.has_reached(Phase::Stopping)
@@ -86,7 +86,7 @@ pub(super) fn find(
     Ok(Route { choice, destination })
 }
 
-/// After a miss, waits for an INFO that may be on its way.
+/// Waits for an INFO packet that announces the action, after [`find`] has found no instance.
 pub(super) async fn wait(
     ctx: &Context,
     options: &Options,
@@ -104,7 +104,7 @@ pub(super) async fn wait(
         let search = async {
             let appear_by =
                 |end| tokio::time::timeout_at(end, core.discovery.until(|| try_find().ok()));
-            // Nodes of protocol 4 have answered by then, and one of protocol 5 may have the action.
+            // By this time all protocol 4 nodes have answered. After it, protocol 5 is probed too.
             let answered = core.discovery.started + versions::discover_timeout(core);
             if let Ok(route) = appear_by(answered.max(Instant::now() + LATE_ACTION_GRACE)).await {
                 return Some(route);

@@ -24,8 +24,8 @@ use crate::{
     wire::{Codec, Text},
 };
 
-/// What a node's handles, tasks and contexts share. Each part owns its state; what involves
-/// several of them is a function of the module that it belongs to.
+/// The state that a node's handles, tasks and contexts share. Each field owns its own state. Code
+/// that needs several of them takes a `&Core` and lives in the module of its topic.
 pub(crate) struct Core {
     pub(crate) id: Text,
     pub(crate) config: Config,
@@ -42,34 +42,34 @@ pub(crate) struct Core {
     pub(crate) calls: Calls,
     pub(crate) streams: Streams,
     pub(crate) channels: ChannelHub,
-    /// What packets pass on their way out and in, and the advice that unreadable ones led to.
+    /// The transmit hooks, such as compression and encryption, that every packet passes through.
     pub(crate) hooks: Arc<Pipeline>,
     pub(super) unknown_senders: UnknownSenders,
     receivers: OnceLock<Receivers>,
 }
 
-/// A fresh UUID, as a number and as text.
+/// Returns a new UUID, as a number and as text.
 #[inline]
 pub(crate) fn new_id() -> (u128, Text) {
     let key = uuid::Uuid::new_v4().as_u128();
     (key, id_of(key))
 }
 
-/// The text of an id that [`new_id`] made.
+/// Formats an id that [`new_id`] made.
 #[inline]
 pub(crate) fn id_of(key: u128) -> Text {
     let mut buffer = uuid::Uuid::encode_buffer();
     Text::from(&*uuid::Uuid::from_u128(key).hyphenated().encode_lower(&mut buffer))
 }
 
-/// The number of an id that [`new_id`] made.
+/// Parses an id that [`new_id`] made.
 pub(crate) fn key_of(id: &Text) -> Option<u128> {
     let id = uuid::Uuid::try_parse_ascii(id.as_bytes());
     id.ok().map(|id| id.as_u128())
 }
 
 impl Core {
-    /// A node that listens, but has no services and has not yet spoken.
+    /// Starts a node that receives packets, but has no services and has not yet announced itself.
     pub(super) fn spawn(
         config: Config,
         to: Connected,
@@ -102,7 +102,7 @@ impl Core {
         Ok(Node::owning(core))
     }
 
-    /// The codec in which values are first written.
+    /// Returns the codec that serializes values before the receiver's version is known.
     #[inline]
     pub(crate) fn codec(&self) -> &Codec {
         self.transit.codec()
@@ -113,14 +113,14 @@ impl Core {
         self.receivers.wait()
     }
 
-    /// Takes in every INFO that the broker had before now.
+    /// Waits until every INFO packet that the broker has already accepted has been processed.
     pub(crate) async fn catch_up(&self) {
         self.lifecycle.best_effort("reach the broker", self.transit.transporter.flush()).await;
         self.transit.transporter.refresh().await;
         self.receivers().infos.catch_up().await;
     }
 
-    /// Fails all that waits, and lets go of the handlers, which may hold the node.
+    /// Fails all pending work and drops the handlers, which may hold handles of the node.
     pub(super) fn close(&self) {
         self.calls.close();
         self.pings.close();

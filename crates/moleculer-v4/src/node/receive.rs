@@ -1,7 +1,8 @@
 //! Handing each packet that arrives to the code for its kind.
 //!
-//! Three tasks read: one for calls and events, one for INFO and one for the rest, so that a large
-//! INFO delays no call. Where order matters across them, the last waits for the others to catch up.
+//! Three tasks read packets: one for calls and events, one for INFO and one for control packets, so
+//! that a large INFO delays no call. Where order matters, the control task waits for the other two
+//! to catch up.
 
 use std::{mem::take, sync::Arc};
 
@@ -53,8 +54,9 @@ pub(crate) fn consume_balanced(core: &Arc<Core>, inbox: Inbox<Frame>) -> Result<
 struct Control(Arc<Core>);
 
 impl Receive<Frame> for Control {
-    /// A PONG tells a stopping node that its withdrawal was seen and that no more calls will come,
-    /// and a DISCONNECT fails the calls that were not answered before it.
+    /// Handles a control packet after the packets that were sent before it. A PONG tells a stopping
+    /// node that no more calls will come, and a DISCONNECT fails the calls that are still
+    /// unanswered.
     async fn receive(&mut self, frame: Frame) {
         let receivers = self.0.receivers();
         if matches!(frame.kind, Kind::Ping | Kind::Disconnect) {
@@ -70,7 +72,8 @@ impl Receive<Frame> for Control {
 struct Balanced(Arc<Core>);
 
 impl Receive<Frame> for Balanced {
-    /// An event from a queue waits for room, since the broker keeps the ones behind it.
+    /// Makes an event from a broker queue wait for room, since the broker holds back the later
+    /// ones.
     async fn receive(&mut self, frame: Frame) {
         let core = &self.0;
         if frame.kind != Kind::Event || !core.transit.transporter.has_queues() {
@@ -86,7 +89,7 @@ impl Receive<Frame> for Balanced {
     }
 }
 
-/// Deals with one packet. It never waits.
+/// Dispatches one packet without waiting.
 fn receive(core: &Arc<Core>, frame: Frame) {
     let (bytes, mut packet) = (frame.bytes.len(), Packet::blank(frame.kind));
     let Some(receipt) = decode(core, frame, &mut packet) else {
@@ -117,7 +120,7 @@ fn receive_control(core: &Arc<Core>, Packet { version, sender, body }: Packet) {
     }
 }
 
-/// Fills `packet`. Gives `None` for one that cannot be used, which has then been dealt with.
+/// Decodes `frame` into `packet`. Returns `None` if it is unusable and has been disposed of.
 #[inline]
 fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<Receipt> {
     if let Err(error) = core.transit.decode_into(&frame.bytes, packet) {
@@ -128,7 +131,7 @@ fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<Receipt> {
     if core.config.protocol.versions().contains(version) {
         return Some(frame.receipt);
     }
-    // A known node that speaks both versions says everything twice.
+    // A known node that speaks both versions broadcasts in both, which is not worth a warning.
     if core.registry.read().online(sender).is_none() || frame.kind == Kind::Request {
         let why = format_args!("it speaks protocol {version}, and this node does not");
         core.monitor.refused(sender, why);
@@ -137,7 +140,7 @@ fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<Receipt> {
     None
 }
 
-/// Ends the call that a broken REQUEST or RESPONSE belongs to, if that can be told.
+/// Counts a packet that does not decode, and fails its call if that can be identified.
 fn undecodable(core: &Core, frame: Frame, error: Error) {
     core.hooks.undecodable(frame.kind, &frame.bytes, &error);
     core.monitor.bad_message(frame.kind, &error);

@@ -1,4 +1,4 @@
-//! Encoding, decoding and sending packets: `Transit` in Node.js.
+//! Encoding, decoding and sending packets, like `Transit` in Node.js.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::{
     wire::{Body, Codec, Kind, Packet, Text, Version},
 };
 
-/// How much may wait in the outbox, and what a packet costs there beside its own bytes.
+/// The outbox's capacity, and the overhead that is counted for each packet in it.
 const OUTBOX_BYTES: usize = 32 << 20;
 const OUTBOX_ITEM_BYTES: usize = 256;
 
@@ -31,7 +31,7 @@ pub(crate) struct Transit {
     node: Text,
     protocol: Protocol,
     versions_in_use: Option<Arc<VersionsInUse>>,
-    /// For protocols 4 and 5.
+    /// The codecs of protocols 4 and 5.
     codecs: [Codec; 2],
     message_bytes: usize,
     link: watch::Receiver<Link>,
@@ -42,7 +42,7 @@ pub(crate) struct Transit {
 
 enum OutboxItem {
     Packet(Topic, Bytes, Receipt, OwnedSemaphorePermit),
-    /// Dropped once all before it has been sent.
+    /// Its sender is dropped once all earlier items have been sent, which ends a flush.
     Marker(oneshot::Sender<()>),
 }
 
@@ -79,7 +79,7 @@ impl Transit {
         if self.lifecycle.has_reached(Phase::Closed) { Link::Closed } else { *self.link.borrow() }
     }
 
-    /// The codec in which values are first written.
+    /// Returns the codec that serializes values before the receiver's version is known.
     #[inline]
     pub(crate) fn codec(&self) -> &Codec {
         &self.codecs[1]
@@ -125,7 +125,8 @@ impl Transit {
     }
 
     /// Sends a packet, waiting while the outgoing buffer is full. Await the future at once: if
-    /// there is room, the packet is queued before this returns.
+    /// there is room, the packet is queued before this returns, and dropping the future does not
+    /// undo that.
     #[inline]
     pub(crate) fn send<'a>(
         &'a self,
@@ -133,7 +134,7 @@ impl Transit {
         version: Version,
         body: Body,
     ) -> impl Future<Output = Result<()>> + use<'a> {
-        // Begun here, so that the future does not have to hold a whole packet.
+        // Encoding happens outside the future, so that it does not have to hold a whole packet.
         let waiting = self.begin_sending(to, version, &body);
         async move {
             match waiting? {
@@ -145,7 +146,7 @@ impl Transit {
         }
     }
 
-    /// Gives the rest of the work, unless the packet could be queued at once.
+    /// Queues a packet if there is room, and otherwise returns a future that waits and queues it.
     fn begin_sending<'a>(
         &'a self,
         to: &'a Topic,
@@ -157,7 +158,7 @@ impl Transit {
         Ok((!queued).then(|| self.transporter.send(to, packet.into())))
     }
 
-    /// The versions in which a packet is sent to everyone, or to a node that is not known.
+    /// Returns the versions in which a packet is sent to everyone, or to an unknown node.
     pub(crate) fn versions(&self) -> &'static [Version] {
         self.versions_in_use.as_ref().map_or(self.protocol.versions(), |in_use| in_use.list())
     }
@@ -171,7 +172,7 @@ impl Transit {
         Ok(())
     }
 
-    /// Queues a packet for `node`, for code that must not wait.
+    /// Puts a packet for `node` in the outbox, for code that must not wait.
     pub(crate) fn post(&self, kind: Kind, node: &str, version: Version, body: Body) {
         self.post_encoded(kind, node, self.encode(version, body), Receipt::default());
     }
@@ -193,7 +194,7 @@ impl Transit {
                     return receipt.ack();
                 }
             };
-        // Every answer to a DISCOVER shares the one INFO.
+        // All answers to DISCOVER share one INFO buffer, so its bytes are not counted.
         let own_bytes = if kind == Kind::Info { 0 } else { packet.len() };
         let bytes = (own_bytes + OUTBOX_ITEM_BYTES).min(OUTBOX_BYTES);
         match self.outbox_room.clone().try_acquire_many_owned(bytes as u32) {

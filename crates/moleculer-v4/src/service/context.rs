@@ -16,7 +16,8 @@ use crate::{
     wire::{Payload, Text},
 };
 
-/// One call or event: who sent it, its `meta`, and the means to call on from it. Cheap to clone.
+/// The context of one call or event: its sender, its `meta`, and methods for nested calls. It is
+/// cheap to clone.
 ///
 /// Calls and events made through it inherit its `meta`, request id, tracing flag and remaining
 /// time, and what a nested call adds to `meta` comes back to it.
@@ -27,7 +28,7 @@ pub(crate) struct Inner {
     node: Node,
     pub(crate) head: Head,
     pub(crate) state: Mutex<State>,
-    /// What this node decided, if the sender had left open whether the chain is traced.
+    /// This node's sampling decision, if the sender did not say whether the chain is traced.
     sampled: OnceLock<bool>,
 }
 
@@ -56,29 +57,29 @@ pub(crate) struct State {
     pub(crate) headers: Payload,
     pub(crate) response_headers: Payload,
     pub(crate) stream: Option<RawStream>,
-    /// Whether the params may be read as those of a URL.
+    /// Whether the params came from a URL, so that strings may stand for other types.
     pub(crate) accepts_strings: bool,
     /// Whether the result came from the cache.
     pub(crate) from_cache: bool,
 }
 
 impl Context {
-    /// Calls an action as part of this call: `ctx.call` in Node.
+    /// Calls an action as part of this call, like `ctx.call` in Node.js.
     pub fn call<R: FromContent>(&self, action: &str, params: impl IntoContent) -> Call<'_, R> {
         Call::new(self.core(), Some(self), action, params)
     }
 
-    /// Sends an event to one instance of each group that listens: `ctx.emit` in Node.
+    /// Sends an event to one instance of each group that listens, like `ctx.emit` in Node.js.
     pub fn emit(&self, event: &str, data: impl IntoContent) -> Emit<'_> {
         Emit::new(self.core(), Some(self), event, data, false)
     }
 
-    /// Sends an event to every instance that listens: `ctx.broadcast` in Node.
+    /// Sends an event to every instance that listens, like `ctx.broadcast` in Node.js.
     pub fn broadcast(&self, event: &str, data: impl IntoContent) -> Emit<'_> {
         Emit::new(self.core(), Some(self), event, data, true)
     }
 
-    /// The whole `meta` object, to [`parse`](Payload::parse) or to [`get`](Payload::get) from.
+    /// Returns the whole `meta` object. Read it with [`Payload::parse`] or [`Payload::get`].
     pub fn meta(&self) -> Payload {
         or_empty(&self.0.state.lock().meta)
     }
@@ -89,7 +90,7 @@ impl Context {
         content::set(self.core().codec(), meta, name, value)
     }
 
-    /// The `headers` object of protocol 5, which is not inherited.
+    /// Returns the `headers` object of protocol 5, which is not inherited.
     pub fn headers(&self) -> Payload {
         or_empty(&self.0.state.lock().headers)
     }
@@ -100,67 +101,68 @@ impl Context {
         content::set(self.core().codec(), headers, name, value)
     }
 
-    /// Takes the stream that came beside the params: `ctx.stream` in Moleculer 0.15. A handler
+    /// Takes the stream that came beside the params, like `ctx.stream` in Moleculer 0.15. A handler
     /// that wants no params can instead name the stream's type as its parameter.
     pub fn stream<S: FromContent>(&self) -> Result<S> {
         let stream = self.0.state.lock().stream.take();
         S::from_content(&mut stream.map(Content::streamed).unwrap_or_default())
     }
 
-    /// The name of the action or event; empty in a lifecycle hook.
+    /// Returns the name of the action or event. It is empty in a lifecycle hook.
     #[inline]
     pub fn name(&self) -> &str {
         &self.0.head.name
     }
 
-    /// Whether this is an event that was sent to every instance: `ctx.eventType` in Node.js.
+    /// Returns whether this is an event that was sent to every instance, like `ctx.eventType` in
+    /// Node.js.
     pub fn is_broadcast(&self) -> bool {
         self.0.head.broadcast
     }
 
-    /// The id of this call or event.
+    /// Returns the id of this call or event.
     pub fn id(&self) -> &str {
         &self.0.head.id
     }
 
-    /// The id that a whole chain of calls shares.
+    /// Returns the id that a whole chain of calls shares.
     #[inline]
     pub fn request_id(&self) -> &str {
         self.0.head.request_id.as_ref().unwrap_or(&self.0.head.id)
     }
 
-    /// The id of the call or event whose handler made this one.
+    /// Returns the id of the call or event whose handler made this one.
     pub fn parent_id(&self) -> Option<&str> {
         self.0.head.parent_id.as_deref()
     }
 
-    /// The depth in the chain, from 1.
+    /// Returns the depth in the chain of calls, starting at 1.
     pub fn level(&self) -> u32 {
         self.0.head.level
     }
 
-    /// The full name of the service that made this call or event, if a service did.
+    /// Returns the full name of the service that made this call or event, if a service did.
     pub fn caller(&self) -> Option<&str> {
         self.0.head.caller.as_deref()
     }
 
-    /// The id of the node that made this call or event: `ctx.nodeID` in Node.
+    /// Returns the id of the node that made this call or event, like `ctx.nodeID` in Node.js.
     pub fn sender(&self) -> &str {
         &self.0.head.sender
     }
 
-    /// Whether the chain is traced, if that has been decided.
+    /// Returns whether the chain is traced, if that has been decided.
     pub fn tracing(&self) -> Option<bool> {
         self.0.head.tracing.or_else(|| self.0.sampled.get().copied())
     }
 
-    /// Whether the chain is traced. If that was open, `decide` settles it.
+    /// Returns whether the chain is traced, and calls `decide` if that has not been decided.
     pub(crate) fn decide_tracing(&self, decide: impl FnOnce() -> bool) -> bool {
         self.0.head.tracing.unwrap_or_else(|| *self.0.sampled.get_or_init(decide))
     }
 
-    /// When the caller stops waiting and, [by default](crate::NodeBuilder::cancel_at_deadline), the
-    /// handler is cancelled.
+    /// Returns when the caller stops waiting. [By default](crate::NodeBuilder::cancel_at_deadline)
+    /// the handler is cancelled then.
     #[inline]
     pub fn deadline(&self) -> Option<Deadline> {
         self.0.head.deadline
@@ -172,12 +174,13 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// `Overloaded` if there is no room within `queued_bytes`, and `Closed` after shutdown.
+    /// Fails as `Overloaded` if there is no room within `queued_bytes`, and as `Closed` after
+    /// shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
         self.core().lifecycle.scheduler().spawn(work)
     }
 
-    /// This node: `ctx.broker` in Node. Unlike other handles, this one does not keep it running.
+    /// Returns this node, like `ctx.broker` in Node.js. This handle does not keep the node running.
     pub fn node(&self) -> &Node {
         &self.0.node
     }
@@ -202,13 +205,13 @@ impl Context {
         &self.0.node.core
     }
 
-    /// `meta` and the request's headers.
+    /// Returns `meta` and the request's headers.
     pub(crate) fn outgoing(&self) -> (Payload, Payload) {
         let state = self.0.state.lock();
         (or_empty(&state.meta), or_empty(&state.headers))
     }
 
-    /// `meta` and the response's headers.
+    /// Returns `meta` and the response's headers.
     pub(crate) fn returning(&self) -> (Payload, Payload) {
         let state = self.0.state.lock();
         (or_empty(&state.meta), or_empty(&state.response_headers))

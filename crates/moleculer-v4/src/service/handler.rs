@@ -1,4 +1,4 @@
-//! One handler at work, with its queue, deadline, bulkhead and fallback.
+//! Running one handler, with its queue, deadline, bulkhead and fallback.
 
 use std::{future::poll_fn, pin::pin, task::Poll};
 
@@ -16,11 +16,11 @@ use crate::{
     node::Core, policy::BulkheadState, telemetry::Observer, wire::Text,
 };
 
-/// How many calls of one `$node` action run at once. They take no place of `running_handlers`, so
-/// that a busy node still reports on itself.
+/// How many calls of one `$node` action run at once. They do not count against `running_handlers`,
+/// so that a busy node still reports on itself.
 const MAX_INTERNAL_CALLS: usize = 256;
 
-/// The handler of an action or of an event, with all that surrounds it.
+/// The handler of an action or event, with its queue and policies.
 pub(crate) struct LocalHandler {
     pub(crate) service: Text,
     pub(crate) visibility: Visibility,
@@ -93,7 +93,7 @@ impl LocalHandler {
     async fn run_unobserved(&self, ctx: &Context, params: &mut Content) -> Result<Content> {
         let work = pin!(self.run_until_deadline(ctx, params));
         let outcome = ctx.core().monitor.handle(&self.name, ctx.request_id(), work).await;
-        // The context may outlive the handler, and an upload that it never took must not.
+        // Drop an upload that the handler never took, since the context may outlive the handler.
         let _untaken = ctx.0.state.lock().stream.take();
         match (outcome, &self.fallback) {
             (Err(error), Some(fallback)) => Box::pin(self.fall_back(ctx, fallback, error)).await,
@@ -118,7 +118,7 @@ impl LocalHandler {
         outcome.map_err(|error| self.mark_as_run(error, &ctx.core().id))
     }
 
-    /// Cancels `work` at the caller's deadline, if this handler is to be.
+    /// Runs `work`, and cancels it at the caller's deadline if `cancel_at_deadline` is set.
     async fn before_deadline<T>(&self, ctx: &Context, work: impl Future<Output = T>) -> Result<T> {
         let Some(deadline) = ctx.deadline().filter(|_| self.cancel_at_deadline) else {
             return Ok(work.await);
@@ -144,8 +144,8 @@ impl LocalHandler {
         Error::from(BuiltinError::Timeout.error(&self.name, Some(&core.id))).counted()
     }
 
-    /// A handler that calls its own action may be refused, and return that error. Its caller must
-    /// not take it for a refusal of the outer call, which did run.
+    /// Keeps a handler's error from looking like a refusal of this call, which did run. That
+    /// happens when a handler calls its own action, is refused, and returns the error.
     fn mark_as_run(&self, error: Error, node: &str) -> Error {
         if error.detail::<MoleculerError>().is_none() {
             return error;

@@ -24,11 +24,11 @@ struct Caller {
 
 enum Address {
     Known(Arc<Peer>),
-    /// A node that has sent no INFO is served too.
+    /// The response topic of a node that has sent no INFO. Such a node is served too.
     Unknown(Box<Topic>),
 }
 
-/// Takes what it keeps out of `request`.
+/// Starts the handler of a request, or refuses it. The fields are moved out of `request`.
 pub(crate) fn on_request(
     core: &Arc<Core>,
     version: Version,
@@ -91,7 +91,7 @@ pub(crate) fn on_request(
     });
 }
 
-/// Answers a request that no handler got.
+/// Answers with an error, for a request that reached no handler.
 pub(crate) fn refuse(
     core: &Core,
     version: Version,
@@ -114,7 +114,7 @@ fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
     Err(class.error(action, Some(&core.id)).into())
 }
 
-/// A successful response without its data.
+/// Returns a successful response whose data is still to be set.
 #[inline]
 fn response(ctx: &Context) -> Response {
     let (id, (meta, headers)) = (ctx.0.head.id.clone(), ctx.returning());
@@ -161,7 +161,7 @@ impl Caller {
         ctx.core().transit.send(self.topic(), self.version, body)
     }
 
-    /// Sends the reason in place of a response that can never be sent.
+    /// Handles a failure to send a response. If it was too large or invalid, the caller is told so.
     async fn report_unsent(&self, ctx: &Context, mut error: Error) {
         if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Invalid) {
             let bare = Response { id: ctx.0.head.id.clone(), ..Response::default() };

@@ -34,12 +34,12 @@ pub(crate) struct Services {
 
 #[derive(Default)]
 pub(crate) struct Table {
-    /// In the order in which they started.
+    /// The services, in the order in which they started.
     services: Vec<Entry>,
     actions: HashMap<String, Arc<LocalHandler>>,
-    /// By pattern and group.
+    /// The event handlers, by pattern and group.
     listeners: BTreeMap<(String, String), Listeners>,
-    /// Whether the node has come to its `stopped` hooks.
+    /// Whether the node has begun to run its `stopped` hooks.
     stopped: bool,
 }
 
@@ -69,10 +69,10 @@ pub(super) struct RunningService {
     pub(super) stopped: OnceCell<()>,
     /// The outcome of its removal.
     pub(super) removed: OnceCell<Result<()>>,
-    /// What INFO says of it.
+    /// Its entry in the node's INFO packet.
     description: Value,
     actions: Vec<Arc<LocalHandler>>,
-    /// With their groups.
+    /// Its event handlers, each with its group.
     listeners: Vec<(String, Arc<LocalHandler>)>,
 }
 
@@ -108,14 +108,14 @@ impl RunningService {
         }))
     }
 
-    /// Whether the calling code is one of its handlers.
+    /// Returns whether the calling code is one of its handlers.
     pub(super) fn is_current(&self) -> bool {
         self.handlers().any(|handler| handler.queue.is_current())
     }
 
-    /// Waits until none of its handlers runs, or has a message waiting.
+    /// Waits until none of its handlers is running or has a message waiting.
     pub(super) async fn idle(&self) {
-        // Twice, since a handler may call one that was already found idle and not wait for it.
+        // Two passes are made, since a handler may start one that was already found idle.
         for handler in self.handlers().chain(self.handlers()).collect::<Vec<_>>() {
             handler.queue.idle().await;
         }
@@ -131,20 +131,20 @@ impl Table {
         self.actions.get(name).cloned()
     }
 
-    /// An action of `service`, if that is being removed.
+    /// Returns an action of `service`, if that service is being removed.
     pub(crate) fn leaving_action(&self, service: &str, name: &str) -> Option<Arc<LocalHandler>> {
         let leaving = self.services.iter().filter(|(stage, _)| *stage != Stage::Announced);
         let mut actions = leaving.filter(|(_, s)| s.name == service).flat_map(|(_, s)| &s.actions);
         actions.find(|action| action.name == name).cloned()
     }
 
-    /// Whether a handler gets `event`: in `group`, or else in any.
+    /// Returns whether a handler in `group` listens to `event`. `None` stands for any group.
     pub(crate) fn listens_to(&self, event: &str, group: Option<&str>) -> bool {
         let mut keys = self.listeners.keys().filter(|(_, g)| group.is_none_or(|group| g == group));
         keys.any(|(pattern, _)| routing::event_matches(pattern, event))
     }
 
-    /// The `services` of INFO.
+    /// Returns the `services` of INFO.
     pub(crate) fn descriptions(&self) -> Vec<Value> {
         self.announced().map(|service| service.description.clone()).collect()
     }
@@ -153,7 +153,7 @@ impl Table {
         self.stopped
     }
 
-    /// For each pattern and group that `event` reaches: one handler, or all for a broadcast.
+    /// Returns one handler for each pattern and group that `event` matches, or all for a broadcast.
     pub(super) fn handlers(&self, event: &Event) -> Vec<Arc<LocalHandler>> {
         let (name, mut chosen) = (event.event.as_str(), Vec::new());
         for ((pattern, group), Listeners { all, turn }) in &self.listeners {
@@ -170,7 +170,7 @@ impl Table {
         chosen
     }
 
-    /// What the broker is to balance.
+    /// Returns the actions and event subscriptions that the broker is to balance.
     pub(super) fn balanced_topics(&self) -> Vec<BalancedTopic> {
         let mut topics = Vec::new();
         for service in self.announced().filter(|s| s.name != "$node") {
@@ -184,7 +184,7 @@ impl Table {
         topics
     }
 
-    /// The latest service of this name, even one that is being removed.
+    /// Returns the latest service of this name, even one that is being removed.
     pub(super) fn find(&self, name: &str) -> Result<Arc<RunningService>> {
         let found = self.services.iter().rfind(|(_, service)| service.name == name);
         found.map(|(_, service)| service.clone()).ok_or_else(|| {
@@ -193,7 +193,7 @@ impl Table {
         })
     }
 
-    /// Refuses a service whose name or actions another has.
+    /// Fails if another service has the same name, or an action of the same name.
     pub(super) fn check(&self, new: &RunningService) -> Result<()> {
         let taken = |what, name: &str| {
             let why = format_args!("this node already has the {what} {name:?}");
@@ -208,7 +208,7 @@ impl Table {
         twice.map_or(Ok(()), |action| taken("action", &action.name))
     }
 
-    /// Adds all of `new` or none, and gives the services that were announced before.
+    /// Adds all of `new` or none, and returns the services that were announced before.
     pub(super) fn install(
         &mut self,
         new: Vec<Arc<RunningService>>,
@@ -244,7 +244,7 @@ impl Table {
         self.services.retain(|(_, other)| !Arc::ptr_eq(other, service));
     }
 
-    /// Notes that the node has come to its `stopped` hooks, and gives every service.
+    /// Records that the `stopped` hooks are about to run, and returns every service.
     pub(super) fn stop(&mut self) -> Vec<Arc<RunningService>> {
         self.stopped = true;
         self.services.iter().map(|(_, service)| service.clone()).collect()

@@ -33,7 +33,7 @@ const SCHEMES: [&str; 10] =
 pub(crate) struct Frame {
     pub(crate) kind: Kind,
     pub(crate) bytes: Bytes,
-    /// Acknowledged once the packet has been dealt with.
+    /// It is acknowledged once the packet has been handled.
     pub(crate) receipt: Receipt,
 }
 
@@ -56,7 +56,7 @@ pub(crate) struct Settings {
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) hooks: Arc<Pipeline>,
     pub(crate) discoverer: discoverer::Options,
-    /// The interval and the timeout.
+    /// The heartbeat's interval and timeout.
     pub(crate) heartbeat: (Duration, Duration),
 }
 
@@ -74,50 +74,51 @@ pub(crate) trait Transporter: Connection {
     /// Returns once everything that was sent before has left.
     async fn flush(&self) -> Result<()>;
 
-    /// Looks for other nodes now, if they are only looked for from time to time.
+    /// Looks for other nodes now, for a transporter that otherwise polls for them.
     async fn refresh(&self) {}
 
-    /// For how long after joining other nodes may still be unknown.
+    /// Returns for how long after joining other nodes may still be undiscovered.
     fn discovery_time(&self) -> Duration {
         Duration::from_secs(1)
     }
 
-    /// Whether lost nodes are reported by DISCONNECT frames, so that heartbeats need no watching.
+    /// Returns whether lost nodes are reported by DISCONNECT frames, so that heartbeats need no
+    /// watching.
     fn tracks_liveness(&self) -> bool {
         false
     }
 
-    /// Whether packets wait in queues. They then outlast a lost link, and those of different
-    /// kinds may overtake each other.
+    /// Returns whether packets wait in queues. They then outlast a lost link, and those of
+    /// different kinds may overtake each other.
     fn has_queues(&self) -> bool {
         false
     }
 
-    /// Whether the broker can choose among the instances of a service.
+    /// Returns whether the broker can choose among the instances of a service.
     fn can_balance(&self) -> bool {
         false
     }
 
-    /// Takes a share of the calls or events that the broker balances.
+    /// Subscribes to calls or events that the broker balances among the subscribers.
     async fn subscribe_balanced(&self, _what: &BalancedTopic) -> Result<Inbox<Frame>> {
         Err(cannot_balance())
     }
 
-    /// Subscribes to what can be seen of the cluster's traffic without taking any.
+    /// Subscribes to copies of the cluster's packets, without taking any from their receivers.
     async fn observe(&self) -> Result<ObservedTraffic> {
         let why = "without a broker, packets pass only between the two nodes concerned";
         Err(mesh_core::mesh::unsupported("moleculer", "watch", why))
     }
 }
 
-/// Something that the broker balances.
+/// An action or event subscription that the broker balances.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum BalancedTopic {
     Action(String),
     Event { group: String, pattern: String },
 }
 
-/// Other nodes' packets with their topics, and what is missing from them.
+/// Other nodes' packets with their topics, and notes on which packets cannot be seen.
 pub(crate) struct ObservedTraffic {
     pub(crate) packets: futures_util::stream::BoxStream<'static, (String, Bytes)>,
     pub(crate) caveats: Vec<String>,
@@ -127,12 +128,13 @@ pub(crate) struct ObservedTraffic {
 pub(crate) struct Connected {
     pub(crate) transporter: Arc<dyn Transporter>,
     pub(crate) topics: Topics,
-    /// Each with the kind of packet that it yields. One that yields every kind, in order, is
-    /// listed under [`Kind::Request`].
+    /// The inboxes, each with the kind of packet that it yields. One that yields every kind, in
+    /// order, is listed under [`Kind::Request`].
     pub(crate) inboxes: Vec<(Kind, Inbox<Frame>)>,
 }
 
-/// The topics of every node: the kind of packet, and whether it goes to this node alone.
+/// The topics that every node subscribes to: the kind of packet, and whether the topic is addressed
+/// to this node alone.
 const TRAFFIC: [(Kind, bool); 3] =
     [(Kind::Response, true), (Kind::Request, true), (Kind::Event, true)];
 const CONTROL: [(Kind, bool); 9] = [
@@ -162,7 +164,7 @@ pub(crate) async fn connect(mut broker: Broker, settings: &Settings) -> Result<C
         }
         "amqp" | "amqps" => amqp::connect(broker, topics, settings).await,
         #[cfg(feature = "tcp")]
-        // Its own gossip passes the hooks too, so it runs them itself.
+        // TCP applies the hooks itself, because its gossip packets must pass them too.
         "tcp" => return tcp::connect(broker, topics, settings).await,
         #[cfg(not(feature = "tcp"))]
         "tcp" => Err(Error::new(

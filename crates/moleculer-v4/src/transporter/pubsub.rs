@@ -1,4 +1,4 @@
-//! NATS, Redis and MQTT, on which a topic is a subject.
+//! The transporter for NATS, Redis and MQTT, on which a topic is a subject.
 
 use std::sync::Arc;
 
@@ -52,7 +52,7 @@ impl PubSubTransporter {
 
 #[async_trait]
 impl Transporter for PubSubTransporter {
-    // Written out, so that the broker's future is passed on instead of being boxed again.
+    // This is `async_trait`'s expansion by hand, so that the broker's future is not boxed twice.
     fn send<'s, 't, 'f>(
         &'s self,
         to: &'t Topic,
@@ -103,7 +103,7 @@ impl Transporter for PubSubTransporter {
     }
 }
 
-/// The narrowest NATS pattern that covers an event pattern, token by token.
+/// Returns the narrowest NATS pattern that covers an event pattern, token by token.
 fn widen(pattern: &str) -> String {
     let mut tokens = Vec::new();
     for token in pattern.split('.') {

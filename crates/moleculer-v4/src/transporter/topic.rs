@@ -10,7 +10,7 @@ use crate::wire::Kind;
 #[derive(Clone, Debug)]
 pub(crate) struct Topic {
     pub(crate) kind: Kind,
-    /// `None` for everyone, or for whichever instance the broker chooses.
+    /// The receiving node, or `None` for a broadcast or a packet that the broker balances.
     pub(crate) node: Option<Arc<str>>,
     pub(crate) subject: Subject,
     /// For a balanced event, the queue of the subscription that it matches.
@@ -52,7 +52,8 @@ impl Topics {
         self.topic(Kind::Request, None, &["REQB", action])
     }
 
-    /// Node names an AMQP queue after a subscription's pattern, so that is where `event` must go.
+    /// Returns the topic of a balanced event. Node.js names an AMQP queue after the subscription's
+    /// pattern, so the pattern is needed as well as the event's name.
     pub(crate) fn to_group(&self, group: &str, event: &str, pattern: &str) -> Result<Topic> {
         Ok(Topic {
             queue: Some(self.name(&["EVENTB", group, pattern]).into()),
@@ -60,7 +61,7 @@ impl Topics {
         })
     }
 
-    /// The part of a topic's name that follows the namespace.
+    /// Returns the part of a topic's name that follows the namespace.
     pub(crate) fn strip<'a>(&self, name: &'a str) -> Option<&'a str> {
         name.strip_prefix(&self.prefix)?.strip_prefix(self.separator)
     }

@@ -1,4 +1,4 @@
-//! The choice of serializer, and the way in and out for whole packets.
+//! The serializers, and encoding and decoding whole packets.
 
 use std::{fmt, str::FromStr};
 
@@ -56,7 +56,7 @@ impl Serializer {
         Self::Avro,
     ];
 
-    /// Its name in a URL, such as `msgpack`.
+    /// Returns its name in a URL, such as `msgpack`.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Json => "json",
@@ -69,7 +69,7 @@ impl Serializer {
         }
     }
 
-    /// Whether the Moleculer that speaks `version` has this serializer.
+    /// Returns whether the Moleculer that speaks `version` has this serializer.
     pub(crate) fn speaks(self, version: Version) -> bool {
         match self {
             Self::JsonExt => version == Version::V5,
@@ -82,7 +82,7 @@ impl Serializer {
         matches!(self, Self::ProtoBuf | Self::Avro)
     }
 
-    /// The format of the values in its packets.
+    /// Returns the format of the values in its packets.
     fn format(self) -> Format {
         match self {
             Self::Json | Self::ProtoBuf | Self::Avro => Format::Json,
@@ -96,7 +96,7 @@ impl Serializer {
 impl FromStr for Serializer {
     type Err = Error;
 
-    /// Reads a name in any case, so Node's spellings work too.
+    /// Reads a name in any case, so Node.js's spellings work too.
     fn from_str(name: &str) -> Result<Self> {
         let mut all = Self::ALL.iter().copied();
         let found = all.find(|serializer| serializer.as_str().eq_ignore_ascii_case(name));
@@ -115,12 +115,12 @@ impl fmt::Display for Serializer {
 }
 
 impl Codec {
-    /// A codec that obeys `message_bytes` and `nesting`. Nesting above 512 counts as 512.
+    /// Creates a codec that enforces `message_bytes` and `nesting`. Nesting is capped at 512.
     pub fn new(serializer: Serializer, limits: &Limits) -> Self {
         Self { serializer, message_bytes: limits.message_bytes, nesting: limits.nesting }
     }
 
-    /// The serializer in use.
+    /// Returns the serializer in use.
     pub fn serializer(&self) -> Serializer {
         self.serializer
     }
@@ -158,8 +158,8 @@ impl Codec {
         Ok(())
     }
 
-    /// The version, sender and id of a REQUEST or RESPONSE that [`decode`](Self::decode) refused
-    /// for its size, its nesting or one bad field, so that the call need not time out.
+    /// Extracts the version, sender and id of a REQUEST or RESPONSE that [`decode`](Self::decode)
+    /// refused for its size, its nesting or one bad field, so that the call need not time out.
     pub fn identify(&self, frame: &Bytes) -> Option<(Version, Text, Text)> {
         let (mut head, mut call) = (Head::default(), Call::default());
         let records: &mut [&mut dyn Record] = &mut [&mut call, &mut head];
@@ -178,7 +178,7 @@ impl Codec {
         self.encode_body(packet.version, &packet.sender, &packet.body).map(Bytes::from)
     }
 
-    /// Like [`encode`](Self::encode), for a packet whose parts are apart.
+    /// Like [`encode`](Self::encode), without the need to assemble a [`Packet`].
     pub(crate) fn encode_body(
         &self,
         version: Version,
@@ -220,7 +220,8 @@ impl Codec {
         read.map_err(|why| Error::malformed(format_args!("not a {} value: {why}", self.serializer)))
     }
 
-    /// How many of the leading bytes of `data` take at most `room` bytes as a Buffer in a packet.
+    /// Returns how many of the leading bytes of `data` take at most `room` bytes as a Buffer in a
+    /// packet.
     pub fn buffer_fit(&self, data: &[u8], room: usize) -> usize {
         if self.serializer.has_schema() {
             value::buffer_fit(Format::MsgPack, data, room)

@@ -23,7 +23,7 @@ const KINDS: [Kind; 8] = [
     Kind::GossipHello,
 ];
 
-/// The header that goes before a serialized packet of `len` bytes.
+/// Returns the header that goes before a serialized packet of `len` bytes.
 pub fn header(kind: Kind, len: usize) -> Result<[u8; HEADER_BYTES]> {
     let Some((code, _)) = (1..).zip(KINDS).find(|(_, carried)| *carried == kind) else {
         let why = format_args!("TCP does not carry {kind} packets");

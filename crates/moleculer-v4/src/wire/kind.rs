@@ -64,7 +64,7 @@ const NAMES: [(&str, Kind); 15] = [
 ];
 
 impl Kind {
-    /// The type of the packets on a topic such as `MOL-dev.REQ.node-1` or `MOL/INFO`.
+    /// Returns the type of the packets on a topic such as `MOL-dev.REQ.node-1` or `MOL/INFO`.
     pub fn from_topic(topic: &str) -> Option<Self> {
         // A namespace may hold separators, so the type is not always the second token.
         let named = |token| NAMES.iter().find(|(name, _)| *name == token);
@@ -72,7 +72,7 @@ impl Kind {
         Some(*kind)
     }
 
-    /// The type's name in topics, such as `REQ`.
+    /// Returns the type's name in topics, such as `REQ`.
     pub fn as_str(self) -> &'static str {
         let found = NAMES.iter().find(|(_, kind)| *kind == self);
         found.map_or("", |(name, _)| name)
@@ -80,7 +80,7 @@ impl Kind {
 }
 
 impl Version {
-    /// The value of a packet's `ver`.
+    /// Returns the value of a packet's `ver`.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::V4 => "4",

@@ -1,6 +1,6 @@
 //! Packets of protocols 4 and 5, to bytes and back. Nothing here does I/O.
 //!
-//! A [`Codec`] reads a packet's envelope once. Its strings ([`Text`]) and values ([`Payload`])
+//! A [`Codec`] reads a packet's envelope once. Its values ([`Payload`]) and long strings ([`Text`])
 //! are slices of the frame, and a value stays undecoded until it is parsed into a type.
 //!
 //! ```

@@ -66,11 +66,11 @@ record! {
         meta: Payload = (7, "meta").or("{}"),
         /// An object for this hop only. Protocol 4 has none.
         headers: Payload = (0, "headers").or("{}").since_v5(),
-        /// Milliseconds that the caller waits; 0 is for ever.
+        /// How many milliseconds the caller waits. 0 means no limit.
         timeout: f64 = (8, "timeout").nullable(),
         /// The depth in the call chain, from 1.
         level: u32 = (9, "level"),
-        /// Whether the chain is traced; `None` is undecided.
+        /// Whether the chain is traced, or `None` if that is undecided.
         tracing: Option<bool> = (10, "tracing").explicit_null(),
         /// The id of the call or event whose handler made this call.
         parent_id: Option<Text> = (11, "parentID").explicit_null(),
@@ -92,13 +92,13 @@ record! {
         success: bool = (4, "success"),
         /// The result, or a chunk of the stream.
         data: Payload = (5, "data").typed(),
-        /// The error object; undefined on success.
+        /// The error object, which is undefined on success.
         error: Payload = (7, "error").nullable(),
         /// The handler's whole meta.
         meta: Payload = (8, "meta").or("{}"),
         /// An object for this hop only. Protocol 4 has none.
         headers: Payload = (0, "headers").or("{}").since_v5(),
-        /// True on every packet of a stream but the last; `None` outside a stream.
+        /// True on every packet of a stream but the last, and `None` outside a stream.
         stream: Option<bool> = (9, "stream").nullable(),
         /// The packet's place in its stream, from 0.
         seq: Option<u32> = (10, "seq").nullable(),
@@ -112,7 +112,7 @@ record! {
         event: Text = (4, "event").required(),
         /// Its payload.
         data: Payload = (5, "data").typed(),
-        /// The groups that are to handle it; empty means all.
+        /// The groups that are to handle it. An empty list means all.
         groups: Vec<Text> = (7, "groups").nullable(),
         /// Whether every handler of a group runs, or one.
         broadcast: bool = (8, "broadcast"),
@@ -122,7 +122,7 @@ record! {
         headers: Payload = (0, "headers").or("{}").since_v5(),
         /// The depth in the call chain, from 1.
         level: u32 = (10, "level"),
-        /// Whether the chain is traced; `None` is undecided.
+        /// Whether the chain is traced, or `None` if that is undecided.
         tracing: Option<bool> = (11, "tracing").explicit_null(),
         /// The id of the call or event whose handler sent this event.
         parent_id: Option<Text> = (12, "parentID").explicit_null(),
@@ -146,7 +146,7 @@ record! {
         success: bool = (0, "success"),
         /// The group that handled it.
         group: Option<Text> = (0, "group"),
-        /// The error object; undefined on success.
+        /// The error object, which is undefined on success.
         error: Payload = (0, "error"),
     }
 
@@ -154,7 +154,7 @@ record! {
     pub struct Info {
         /// An array of service definitions.
         services: Payload = (3, "services").or("[]"),
-        /// An object that Node leaves empty.
+        /// An object that Node.js leaves empty.
         config: Payload = (4, "config").or("{}"),
         /// The addresses of its host.
         ip_list: Vec<Text> = (5, "ipList"),
@@ -162,7 +162,7 @@ record! {
         hostname: Text = (6, "hostname"),
         /// Its implementation.
         client: Client = (7, "client"),
-        /// Grows whenever `services` changes; 0 if missing.
+        /// A counter that grows whenever `services` changes. Defaults to 0.
         seq: u32 = (8, "seq"),
         /// Differs each time the node starts.
         instance_id: Text = (9, "instanceID"),
@@ -186,7 +186,7 @@ record! {
     pub struct Heartbeat {
         /// The host's CPU use, in percent.
         cpu: f64 = (3, "cpu"),
-        /// The `seq` of the sender's latest INFO. Node sends none.
+        /// The `seq` of the sender's latest INFO. Node.js sends none.
         seq: Option<u32> = (0, "seq"),
     }
 
@@ -221,30 +221,30 @@ record! {
         /// By node id: `[seq, cpuSeq, cpu]` in a request; `[info, cpuSeq, cpu]`, `[cpuSeq, cpu]`
         /// or `[info]` in a response.
         online: Payload = (3, "online").nullable(),
-        /// By node id, its `seq`.
+        /// The `seq` of each offline node, by node id.
         offline: Payload = (4, "offline").nullable(),
     }
 }
 
 impl Packet {
-    /// A packet from the node `sender`.
+    /// Creates a packet from the node `sender`.
     pub fn new(version: Version, sender: impl Into<Text>, body: Body) -> Self {
         let sender = sender.into();
         Self { version, sender, body }
     }
 
-    /// A packet with every field at its default, for a decoder to fill.
+    /// Creates a packet with every field at its default, for a decoder to fill.
     #[inline]
     pub(crate) fn blank(kind: Kind) -> Self {
         Self { version: Version::default(), sender: Text::default(), body: Body::blank(kind) }
     }
 
-    /// The packet's type.
+    /// Returns the packet's type.
     pub fn kind(&self) -> Kind {
         self.body.kind()
     }
 
-    /// The fields under their wire names, with values as [`Payload::describe`] shows them.
+    /// Returns the fields under their wire names, with values as [`Payload::describe`] shows them.
     pub fn describe(&self) -> Value {
         let mut fields = envelope::describe(self.body.record());
         fields.insert("ver".into(), self.version.as_str().into());
@@ -306,7 +306,7 @@ impl Body {
         }
     }
 
-    /// The size of the values that can be large.
+    /// Returns the size of the values that can be large.
     pub(super) fn payload_bytes(&self) -> usize {
         match self {
             Self::Request(request) => request.params.len() + request.meta.len(),

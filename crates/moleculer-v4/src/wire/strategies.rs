@@ -17,27 +17,27 @@ use super::{
 /// The integers that are exact in JavaScript.
 const SAFE: std::ops::Range<i64> = 1 - (1 << 53)..1 << 53;
 
-/// The times that Node's Avro library reads exactly: it doubles them first.
+/// The times that Node.js's Avro library reads exactly: it doubles them first.
 const TIME: std::ops::Range<i64> = 1 - (1 << 52)..1 << 52;
 
-/// Any serializer.
+/// Generates any serializer.
 pub fn serializer() -> impl Strategy<Value = Serializer> {
     select(Serializer::ALL)
 }
 
-/// Any date from the year -28,000 to 32,000.
+/// Generates any date from the year -28,000 to 32,000.
 pub fn date() -> impl Strategy<Value = Date> {
     let millis =
         prop_oneof![0..4_000_000_000_000_i64, -950_000_000_000_000..950_000_000_000_000_i64];
     millis.prop_map(Date::from_millis)
 }
 
-/// A short Buffer.
+/// Generates a short Buffer.
 pub fn buffer() -> impl Strategy<Value = Buffer> {
     vec(any::<u8>(), 0..40).prop_map(Buffer::from)
 }
 
-/// Any `params` or `data` that `serializer` carries unchanged, undefined included.
+/// Generates any `params` or `data` that `serializer` carries unchanged, undefined included.
 pub fn payload(serializer: Serializer) -> BoxedStrategy<Payload> {
     let defined = value(serializer);
     let whole_buffer = match serializer {
@@ -47,7 +47,7 @@ pub fn payload(serializer: Serializer) -> BoxedStrategy<Payload> {
     prop_oneof![1 => Just(Payload::UNDEFINED), 1 => whole_buffer, 6 => defined].boxed()
 }
 
-/// Any packet that `serializer` carries unchanged.
+/// Generates any packet that `serializer` carries unchanged.
 pub fn packet(serializer: Serializer) -> BoxedStrategy<Packet> {
     let mut versions = vec![Version::V4, Version::V5];
     versions.retain(|version| serializer.speaks(*version));
@@ -213,7 +213,7 @@ fn value(serializer: Serializer) -> BoxedStrategy<Payload> {
     nested.boxed()
 }
 
-/// Any text, and now and then one that looks like a JSONExt marker.
+/// Generates any text, and now and then one that looks like a JSONExt marker.
 fn text() -> BoxedStrategy<Text> {
     let start = prop_oneof![8 => Just(""), 1 => select(&["[[", "[[BI]]", "[[ES]]"][..])];
     let parts = (start, fuzz::text());
@@ -224,7 +224,7 @@ fn name() -> impl Strategy<Value = Text> {
     text().prop_map(|text| format!("{text}x").into())
 }
 
-/// What the schemas' `int32` holds.
+/// Generates what the schemas' `int32` holds.
 fn count() -> impl Strategy<Value = u32> {
     prop_oneof![0..4_u32, 0..1_u32 << 31]
 }

@@ -35,7 +35,7 @@ impl Text {
         Self(Repr::Shared(ByteString::from_static(text)))
     }
 
-    /// The string.
+    /// Returns the string.
     #[inline]
     pub fn as_str(&self) -> &str {
         match &self.0 {
@@ -44,13 +44,13 @@ impl Text {
         }
     }
 
-    /// The string's bytes.
+    /// Returns the string's bytes.
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         self.as_str().as_bytes()
     }
 
-    /// Whether the string is empty.
+    /// Returns whether the string is empty.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.as_str().is_empty()

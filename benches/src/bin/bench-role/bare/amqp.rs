@@ -90,7 +90,7 @@ pub(super) async fn dripline(side: Side, url: &str, size: usize) -> Result<Amqp>
 }
 
 impl Amqp {
-    /// In all three protocols requests are acknowledged, and replies are not.
+    /// Connects one side. In all three protocols requests are acknowledged, and replies are not.
     async fn connect(side: Side, url: &str, legs: [Leg; 2]) -> Result<Self> {
         let ((own, _), (other, queue)) = side.order(legs);
         let connection = Connection::connect(url, Default::default()).await?;

@@ -1,4 +1,4 @@
-//! The ceiling: a broker's client library alone, passing a protocol's ready-made messages.
+//! The baseline: a broker's client library alone, passing a protocol's ready-made messages.
 //!
 //! Nothing is encoded, parsed, matched to its call, timed out or handed to another task. One loop
 //! sends a message for each that arrives.
@@ -54,7 +54,7 @@ pub(crate) async fn run(side: Side, protocol: Protocol, url: &str, size: usize) 
 }
 
 impl Side {
-    /// Of a request and its reply, what this side sends and what it receives.
+    /// Returns what this side sends and what it receives, given a request and its reply.
     fn order<T>(self, [request, reply]: [T; 2]) -> (T, T) {
         match self {
             Self::Call => (request, reply),
@@ -78,7 +78,7 @@ async fn serve(mut end: impl End) -> Result<()> {
     }
 }
 
-/// Each reply is taken for that of the oldest request.
+/// Runs the calling side. Each reply is matched to the oldest request.
 async fn call(mut end: impl End) -> Result<()> {
     take_jobs(async |job| {
         let (mut unsent, mut starts) = (0..job.calls, VecDeque::new());

@@ -23,7 +23,7 @@ pub(super) struct Bare {
     nsqd: Address,
     inbox: Inbox<Message>,
     own: (Name, Bytes),
-    /// Of the request that is to be answered. It is finished once nsqd has the reply.
+    /// The receipt of the request that is being answered. It is finished once nsqd has the reply.
     receipt: Option<Receipt>,
     unconfirmed: FuturesUnordered<LocalBoxFuture<'static, Result<()>>>,
 }

@@ -26,7 +26,7 @@ pub(super) enum Incoming {
         id: u16,
         payload: Bytes,
     },
-    /// The last word on the packet with this id: PUBACK, PUBCOMP, SUBACK, UNSUBACK or a refusal.
+    /// The final answer to the packet with this id: PUBACK, PUBCOMP, SUBACK, UNSUBACK or a refusal.
     Answer(u16, Result<()>),
     PubRec(u16),
     PubRel(u16),
@@ -57,7 +57,7 @@ impl Decoder for Version {
             Err(v5::Error::InsufficientBytes(_)) => return Ok(None),
             Err(_) => return Err(ReadError::Malformed),
         };
-        // A copy, so that a message that waits does not keep the whole read buffer.
+        // The frame is copied, so that a waiting message does not keep the whole read buffer alive.
         let mut frame = BytesMut::from(&input.split_to(header.frame_length())[..]);
         let incoming = match (*self, &frame[..]) {
             // PUBACK or PUBREC. Mosquitto also gives reasons that the codec does not allow there.
@@ -153,7 +153,7 @@ fn subscription_refused(code: impl std::fmt::Debug) -> Error {
     Error::new(ErrorKind::Denied, format_args!("{code:?}"))
 }
 
-/// For the packets that this client sends. It subscribes to one filter at a time.
+/// Converts a packet that this client sends. It subscribes to one filter at a time.
 fn to_v3(packet: Packet) -> v3::Packet {
     match packet {
         Packet::Connect(fields, _, auth) => {

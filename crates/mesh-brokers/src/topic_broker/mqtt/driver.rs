@@ -1,4 +1,4 @@
-//! Moves the packets of one MQTT session, reading and writing independently.
+//! The task that reads and writes the socket of one MQTT session, and the state that it shares.
 //!
 //! Only the packet codec is rumqttc's. Its event loop opens its own sockets and redials by itself,
 //! and it then sends what was queued before the loss, which would run calls that have failed.
@@ -40,7 +40,7 @@ pub(super) struct Driver {
     qos: QoS,
     negotiated: Negotiated,
     outgoing: Outgoing,
-    /// Locked after `outgoing`.
+    /// Lock `outgoing` before this.
     state: Mutex<State>,
     in_flight: Semaphore,
     permissions: Permissions,
@@ -144,7 +144,7 @@ impl Driver {
         self.outgoing.push(|out| self.negotiated.version.encode(packet, out))
     }
 
-    /// For the moment in which two filters overlap.
+    /// Drops repeated messages while the guard lives, for the time in which two filters overlap.
     pub(super) fn expect_duplicates(&self) -> Overlap<'_> {
         self.overlapping.store(true, Relaxed);
         Overlap(&self.overlapping)

@@ -18,7 +18,7 @@ use crate::{
     socket::{Socket, explain, hung_up},
 };
 
-/// Unfinished messages at QoS 1 or 2. Mosquitto drops those at QoS 2 beyond this number.
+/// The most unacknowledged messages at QoS 1 or 2. Mosquitto drops those at QoS 2 beyond this.
 const MAX_IN_FLIGHT: u16 = 20;
 
 /// MQTT's own URL options.
@@ -82,7 +82,7 @@ pub(super) async fn log_in(
             greet(dialer.open(server).await?, dialer, server, Version::V3).await?
         }
         Err(error) => {
-            // Unless it has been replaced by an older one, which says so.
+            // If the error says that MQTT 5 is not spoken, the broker was replaced by an older one.
             options.has_spoken_v5.fetch_and(!error.to_string().contains("speak MQTT"), Relaxed);
             return Err(error);
         }
@@ -129,7 +129,7 @@ async fn greet(
 }
 
 fn connect_packet(dialer: &Dialer, server: &Server) -> Packet {
-    // A broker ends a connection when another has its id, so a given name is only the beginning.
+    // A broker ends a connection when another has its id, so a given name is only the id's prefix.
     let stem = dialer.dial.client_name.as_deref().unwrap_or("mesh");
     let connect = Connect {
         keep_alive: (dialer.dial.keepalive * 2).as_secs() as u16,

@@ -1,4 +1,5 @@
-//! MQTT 5 or 3.1.1 with clean sessions, on rumqttc's packet codecs.
+//! A client for MQTT 5 or 3.1.1 with clean sessions. It uses rumqttc's packet codecs but not its
+//! event loop, for the reasons given in [`driver`].
 
 mod codec;
 mod driver;
@@ -79,7 +80,7 @@ impl TopicSession for Mqtt {
         })
     }
 
-    /// Brokers hang up on a wildcard in a topic, and on control characters and noncharacters.
+    /// Refuses wildcards, control characters and noncharacters, on which brokers hang up.
     fn check_topic(topic: &str) -> Result<()> {
         let banned = |c: char| {
             matches!(c, '+' | '#' | '\u{80}'..='\u{9F}' | '\u{FDD0}'..='\u{FDEF}')
@@ -100,7 +101,7 @@ impl TopicSession for Mqtt {
 
     async fn sync_subscriptions(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {
         let (wanted, before) = (filters(wanted), self.filters.lock().clone());
-        // The new come first, so that nothing is missed when `#` replaces topics or they replace it.
+        // New filters are added first, so that nothing is missed when switching to or from `#`.
         let overlap = wanted.contains("#") != before.contains("#");
         let _overlap = overlap.then(|| self.driver.expect_duplicates());
         let mut refusals = Vec::new();
@@ -115,7 +116,7 @@ impl TopicSession for Mqtt {
             }
         }
         let filters: Vec<_> = before.difference(&wanted).cloned().collect();
-        // The old stay while what is to replace them is refused.
+        // Old filters stay if the ones that replace them were refused.
         if !filters.is_empty() && (!overlap || refusals.is_empty()) {
             if self.qos == QoS::ExactlyOnce {
                 // At this level the broker passes a message on only after a second exchange.
@@ -165,8 +166,8 @@ impl Session for Mqtt {
     }
 }
 
-/// Filters that do not overlap, since a broker may send a message once for each that matches.
-/// `#` stands for any pattern, and covers every topic that does not begin with `$`.
+/// Returns filters that do not overlap, since a broker may send a message once for each match. `#`
+/// stands for any pattern, and covers every topic that does not begin with `$`.
 fn filters(wanted: BTreeSet<Pattern>) -> BTreeSet<String> {
     let wide = wanted.iter().any(|pattern| matches!(pattern, Pattern::Wild(_)));
     let filter = |pattern| match pattern {

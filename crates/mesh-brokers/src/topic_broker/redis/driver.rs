@@ -1,4 +1,4 @@
-//! Moves the commands and messages of one Redis session, reading and writing independently.
+//! The task that reads and writes the socket of one Redis session, and the state that it shares.
 
 use std::{
     collections::VecDeque,
@@ -37,7 +37,8 @@ pub(super) struct Driver {
     failure: OnceLock<Error>,
     /// How many commands have been queued. It changes only while `outgoing` is locked.
     queued: AtomicU64,
-    /// The commands whose replies somebody waits for, by their numbers. A server answers in order.
+    /// The commands whose replies are awaited, each with its sequence number. The server answers
+    /// every command in order, so counting the replies matches them up.
     awaited: Mutex<VecDeque<(u64, oneshot::Sender<Value>)>>,
 }
 
@@ -95,7 +96,7 @@ impl Driver {
             self.awaited.lock().push_back((self.queued.fetch_add(1, Relaxed), sender));
         });
         async {
-            // A server that refuses a login says why and hangs up, so the reply comes first.
+            // A server that refuses a login says why and hangs up, so the reply is polled first.
             tokio::select! {
                 biased;
                 reply = reply => reply.ok(),

@@ -167,7 +167,7 @@ fn command(verb: &str, subscription: &Pattern) -> Cmd {
     command
 }
 
-/// A glob for all that begins as `pattern` does before its first wildcard.
+/// Returns a glob that matches everything with the prefix of `pattern` before its first wildcard.
 fn glob(pattern: &str) -> String {
     let mut glob = String::new();
     for token in pattern.split('.').take_while(|token| !matches!(*token, "*" | ">")) {

@@ -1,4 +1,4 @@
-//! Finding the frames of RESP3, and the two that carry messages. No I/O.
+//! Splitting RESP3 into frames, and parsing the two that carry messages. Nothing here does I/O.
 
 use bytes::BytesMut;
 use mesh_core::{Error, Result, transport::pubsub::Subject};
@@ -14,12 +14,12 @@ const MAX_STRING: u64 = i32::MAX as u64;
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Frame<'a> {
     Message {
-        /// The glob by which it came, unless it came by its channel's name.
+        /// The glob that matched, or `None` for a subscription to the exact channel.
         glob: Option<&'a [u8]>,
         channel: &'a [u8],
         payload: &'a [u8],
     },
-    /// The answer to the oldest command that has none, still encoded.
+    /// The still encoded reply to the oldest unanswered command.
     Reply(&'a [u8]),
     /// A push of another kind, which nothing here has asked for.
     Other,
@@ -31,7 +31,8 @@ enum ParseError {
     Invalid,
 }
 
-/// The first frame in `input` and its length, or `None` if it has not all arrived.
+/// Parses the first frame in `input` and returns it with its length, or `None` if it has not all
+/// arrived.
 pub(super) fn decode(input: &[u8]) -> Result<Option<(Frame<'_>, usize)>> {
     let mut rest = input;
     match frame(&mut rest) {
@@ -72,7 +73,7 @@ fn frame<'a>(input: &mut &'a [u8]) -> Result<Frame<'a>, ParseError> {
     Ok(Frame::Message { glob, channel: string(input)?, payload: string(input)? })
 }
 
-/// The commands that subscribe and unsubscribe are answered with a push that names them.
+/// Returns whether a frame answers a command. Subscribing and unsubscribing are answered by pushes.
 fn is_reply(mut frame: &[u8]) -> bool {
     !frame.starts_with(b">")
         || matches!(
@@ -81,7 +82,7 @@ fn is_reply(mut frame: &[u8]) -> bool {
         )
 }
 
-/// Passes over one value of any type. It counts the parts still to come, so it does not recurse.
+/// Skips one value of any type. It counts the parts still to come, so it does not recurse.
 fn skip_value(input: &mut &[u8]) -> Result<(), ParseError> {
     let (mut expected, mut seen) = (1, 0);
     while seen < expected {
@@ -116,7 +117,7 @@ fn content<'a>(input: &mut &'a [u8], length: &[u8]) -> Result<&'a [u8], ParseErr
     content.strip_suffix(b"\r\n").ok_or(ParseError::Invalid)
 }
 
-/// Takes a line, and gives its first byte, which is the type, and the rest.
+/// Takes a line, and returns its first byte, which is the type, and the rest.
 #[inline(always)]
 fn line<'a>(input: &mut &'a [u8]) -> Result<(u8, &'a [u8]), ParseError> {
     let Some(end) = input.iter().take(MAX_LINE).position(|&byte| byte == b'\n') else {

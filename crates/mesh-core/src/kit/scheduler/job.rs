@@ -48,7 +48,7 @@ pub struct Permit {
     _slot: Option<OwnedSemaphorePermit>,
 }
 
-/// A job in line. Its future is made only when it starts, since that is much the larger.
+/// A waiting job. Its future is made only when it starts, since that is much larger than `make`.
 pub(super) struct Waiting {
     make: Box<dyn FnOnce() -> BoxFuture<'static, ()> + Send>,
     permit: Permit,
@@ -57,8 +57,8 @@ pub(super) struct Waiting {
 impl Permit {
     /// Runs the future that `make` gives, which should include sending the reply.
     ///
-    /// On a runtime of one thread, where a task would gain no parallelism, a job that need not wait
-    /// its turn begins at once and gets a task only if it has to wait. So hold no lock.
+    /// On a single-threaded runtime, a job that need not wait its turn is first polled inside this
+    /// call, and gets a task only if it is pending. So do not hold a lock while calling this.
     #[inline]
     pub fn start<F>(self, make: impl FnOnce() -> F + Send + 'static)
     where
@@ -74,8 +74,8 @@ impl Permit {
         }
     }
 
-    /// Runs `work` for a caller in this process, whatever kind the queue is of. It begins at once,
-    /// and runs on if the returned future is dropped.
+    /// Runs `work` for a caller in this process. It begins at once, even in an ordered queue, and
+    /// keeps running if the returned future is dropped.
     pub fn run<T: Send + 'static>(
         self,
         mut work: BoxFuture<'static, Result<T>>,
@@ -117,7 +117,8 @@ impl Permit {
         queue.spawn_runner(runner);
     }
 
-    /// Polls `work` once, here. It is ready with `None` after a panic, which ends the job alone.
+    /// Polls `work` once on this stack. Returns `Ready(None)` after a panic, which ends only this
+    /// job.
     fn begin<T>(&self, work: &mut BoxFuture<'static, T>) -> Poll<Option<T>> {
         let depth = INLINE_DEPTH.get();
         if depth >= MAX_INLINE_DEPTH {
@@ -148,7 +149,7 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         let shared = self.queue.shared();
-        // Before the count falls, so that whoever sees it fall finds the place free.
+        // The slot is freed first, so that whoever sees the count fall can take it.
         self._slot = None;
         let mut locked = shared.locked.lock();
         let runner = locked.state.release(self.queue.id(), self.bytes, self.running);
@@ -170,7 +171,7 @@ impl WorkQueue {
     }
 }
 
-/// `own` keeps the queue of a [`Runner::Own`] in existence.
+/// Spawns the task of a runner. `own` keeps the queue of a [`Runner::Own`] alive.
 pub(super) fn spawn_runner(shared: &Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
     shared.runtime.spawn(run(shared.clone(), runner, own));
 }
@@ -197,17 +198,19 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         if slow || started % BATCH == 0 && !shared.parallel || !coop::has_budget_remaining() {
             requeue().await;
         } else if shared.parallel {
-            // As in `release_woken_task`: what this job woke must not wait behind the next, which may block.
+            // As in `release_woken_task`, a task that this job woke must not wait behind the next
+            // job, which may block.
             return spawn_runner(&shared, runner, own);
         }
     }
 }
 
-/// Lets another thread run the task that a handler has just woken, such as the one that writes to
-/// the broker. Call it after sending something that wants no reply.
+/// Internal: lets another thread run the task that a handler has just woken, such as the one that
+/// writes to the broker. Call it after sending something that wants no reply.
 ///
-/// Tokio keeps the task that was woken last for the thread that woke it. If the handler went on to
-/// block, the connection would stand still. An empty task takes that place instead.
+/// Tokio keeps the task that was woken last in the thread's LIFO slot, from which no other thread
+/// can steal it. If the handler then blocked, the connection would stall. Spawning an empty task
+/// pushes the woken one out of that slot.
 pub fn release_woken_task() {
     with_current(|queue| {
         let shared = queue.shared();
@@ -217,11 +220,12 @@ pub fn release_woken_task() {
     });
 }
 
-/// [`Scheduler::spawn`](super::Scheduler::spawn) on the scheduler whose handler is calling.
+/// Internal: calls [`Scheduler::spawn`](super::Scheduler::spawn) on the current handler's
+/// scheduler.
 ///
 /// # Errors
 ///
-/// `Invalid` outside a handler, and as `Scheduler::spawn`.
+/// Fails as `Invalid` outside a handler, and otherwise as `Scheduler::spawn` does.
 pub fn spawn_from_handler(work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
     let outside = || Error::invalid("background work can be spawned only by a running handler");
     spawn_in_background(&with_current(|queue| queue.shared().clone()).ok_or_else(outside)?, work)

@@ -23,7 +23,7 @@ use tokio::{
 use super::{Monitor, task::Tasks};
 use crate::{Deadline, Error, ErrorKind, Limits, Result, Stats};
 
-/// Runs the handlers of one client, service or node. Cheap to clone.
+/// Runs the handlers of one client, service or node. It is cheap to clone.
 ///
 /// Each action, topic or subscription has a [`WorkQueue`]. A job takes a [`Permit`] from it, which
 /// counts against [`queued_bytes`](Limits::queued_bytes) until the job ends.
@@ -52,7 +52,7 @@ struct Shared {
     /// Wakes those who wait for room, or for jobs to end.
     released: Notify,
     tasks: Mutex<Tasks>,
-    /// The places of requests, which all [`Scheduler::requests`] queues share.
+    /// The slots for running requests, which all [`Scheduler::requests`] queues share.
     requests: Arc<Semaphore>,
     background: queue::Background,
     runtime: Handle,
@@ -74,7 +74,7 @@ struct Locked {
 }
 
 impl Scheduler {
-    /// A scheduler on the current tokio runtime.
+    /// Creates a scheduler on the current tokio runtime.
     pub fn new(limits: &Limits, monitor: Arc<Monitor>) -> Self {
         let runtime = Handle::current();
         Self(Arc::new(Shared {
@@ -96,21 +96,21 @@ impl Scheduler {
         }))
     }
 
-    /// A queue whose jobs start at once. All such queues together run
+    /// Creates a queue whose jobs start at once. All such queues together run at most
     /// [`running_handlers`](Limits::running_handlers) jobs.
     pub fn requests(&self) -> WorkQueue {
         WorkQueue::immediate(&self.0, self.0.requests.clone(), self.0.limits.running_handlers)
     }
 
-    /// A queue whose jobs start at once, up to `limit` of them, however many requests are running.
+    /// Creates a queue that starts up to `limit` jobs at once, however many requests are running.
     pub fn reserved(&self, limit: usize) -> WorkQueue {
         WorkQueue::immediate(&self.0, queue::slots(limit), limit)
     }
 
-    /// A queue whose jobs wait until fewer than `concurrency` of them are running.
+    /// Creates a queue whose jobs wait until fewer than `concurrency` of them are running.
     ///
-    /// The jobs of all such queues start in order of arrival, as far as their first `await` that
-    /// waits. A queue that is at its limit, or whose jobs block or compute, falls behind alone.
+    /// The jobs of all such queues start in order of arrival, and each runs until it first waits. A
+    /// queue that is at its limit, or whose jobs block or compute, does not delay the others.
     pub fn ordered(&self, concurrency: usize) -> WorkQueue {
         WorkQueue::ordered(&self.0, concurrency.max(1))
     }
@@ -119,22 +119,24 @@ impl Scheduler {
     ///
     /// # Errors
     ///
-    /// `Overloaded` if there is no room within `queued_bytes`, and `Closed` after shutdown.
+    /// Fails as `Overloaded` if there is no room within `queued_bytes`, and as `Closed` after
+    /// shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
         job::spawn_in_background(&self.0, work)
     }
 
-    /// Whether the calling code is a job of this scheduler, and so must not wait for all to end.
+    /// Returns whether the calling code is a job of this scheduler, and so must not wait for all to
+    /// end.
     pub fn is_current(&self) -> bool {
         job::with_current(|queue| Arc::ptr_eq(queue.shared(), &self.0)).unwrap_or(false)
     }
 
-    /// The monitor that counts what is dropped and cancelled here.
+    /// Returns the monitor that counts what is dropped and cancelled here.
     pub fn monitor(&self) -> &Arc<Monitor> {
         &self.0.monitor
     }
 
-    /// The monitor's counters, with this scheduler's figures and those that the caller keeps.
+    /// Returns the monitor's counters, together with this scheduler's and the given figures.
     pub fn stats(&self, pending_calls: usize, dropped: u64) -> Stats {
         let locked = self.0.locked.lock();
         let (admitted, running) = (locked.state.admitted, locked.state.running);
@@ -143,13 +145,14 @@ impl Scheduler {
         stats
     }
 
-    /// Waits until no job waits or runs, or until `deadline`. True in the first case.
+    /// Waits until no job is waiting or running. Returns false if `deadline` passes first.
     pub async fn idle(&self, deadline: Deadline) -> bool {
         let idle = self.0.until(|locked| (locked.state.admitted == 0).then_some(()));
         tokio::time::timeout_at(deadline.instant(), idle).await.is_ok()
     }
 
     /// Waits for the jobs as [`idle`](Self::idle) does, and then [cancels](Self::cancel) the rest.
+    /// Dropping the future leaves them running.
     pub async fn drain(&self, deadline: Deadline) -> bool {
         let finished = self.idle(deadline).await;
         self.cancel();
@@ -194,7 +197,7 @@ impl Scheduler {
 }
 
 impl Shared {
-    /// Asks `check` now and whenever a job has ended, until it finds something.
+    /// Calls `check` now and whenever a job has ended, until it returns a value.
     async fn until<T>(&self, mut check: impl FnMut(&mut Locked) -> Option<T>) -> T {
         loop {
             let released = self.released.notified();
@@ -209,7 +212,7 @@ impl Shared {
         }
     }
 
-    /// The watchdog's visit. False once there is nothing to watch.
+    /// Runs the watchdog's periodic check. Returns false once there is nothing to watch.
     fn check_progress(self: &Arc<Self>) -> bool {
         let mut locked = self.locked.lock();
         let (active, busy) = (std::mem::take(&mut locked.active), locked.state.admitted > 0);

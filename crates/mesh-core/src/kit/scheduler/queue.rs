@@ -13,7 +13,8 @@ use crate::{Error, ErrorKind, Result};
 /// What a job costs beside the bytes of its message, so that tiny messages are bounded too.
 const JOB_BYTES: usize = 640;
 
-/// The jobs of one action, topic or subscription. Cheap to clone; jobs outlive the last handle.
+/// The jobs of one action, topic or subscription. It is cheap to clone; jobs outlive the last
+/// handle.
 ///
 /// A [`Scheduler`](super::Scheduler) makes it.
 #[derive(Clone)]
@@ -23,7 +24,7 @@ struct Inner {
     shared: Arc<Shared>,
     id: usize,
     ordered: bool,
-    /// For jobs that start at once: the places that they take, and how many there are.
+    /// For a queue whose jobs start at once, the slots that they take and the number of those.
     slots: Option<(Arc<Semaphore>, usize)>,
 }
 
@@ -42,11 +43,13 @@ impl Shared {
 }
 
 impl WorkQueue {
-    /// Takes room for a job whose message has `bytes`, for brokers that cannot be told to pause.
+    /// Reserves room for a job whose message has `bytes`, without waiting. This is for brokers that
+    /// cannot be told to pause.
     ///
     /// # Errors
     ///
-    /// `Overloaded`, naming the limit, if there is no room; `Closed` after shutdown.
+    /// Fails as `Overloaded`, naming the limit, if there is no room, and as `Closed` after
+    /// shutdown.
     pub fn try_reserve(&self, bytes: usize) -> Result<Permit> {
         let slot = self.0.slots.as_ref().map(|(slots, limit)| {
             slots.clone().try_acquire_owned().map_err(|_| {
@@ -57,17 +60,18 @@ impl WorkQueue {
         self.admit_now(bytes, slot.transpose()?)
     }
 
-    /// Like [`try_reserve`](Self::try_reserve), for a job that another job waits for. It runs in
-    /// that one's place, so only its bytes count.
+    /// Like [`try_reserve`](Self::try_reserve), for a job that another job waits for. It uses that
+    /// job's slot, so only its bytes count.
     pub fn try_reserve_nested(&self, bytes: usize) -> Result<Permit> {
         self.admit_now(bytes, None)
     }
 
-    /// Waits for room, which holds back a broker that wants acknowledgements.
+    /// Waits for room and reserves it, which holds back a broker that waits for acknowledgements.
+    /// Dropping the future reserves nothing.
     ///
     /// # Errors
     ///
-    /// `Closed` after shutdown.
+    /// Fails as `Closed` after shutdown.
     pub async fn reserve(&self, bytes: usize) -> Result<Permit> {
         let slot = match &self.0.slots {
             Some((slots, _)) => Some(slots.clone().acquire_owned().await.map_err(|_| closed())?),
@@ -89,7 +93,7 @@ impl WorkQueue {
         self.0.shared.until(|locked| locked.state.is_idle(self.0.id).then_some(())).await;
     }
 
-    /// Whether the calling code is one of its jobs, and so must not wait for all to end.
+    /// Returns whether the calling code is one of its jobs, and so must not wait for all to end.
     pub fn is_current(&self) -> bool {
         job::with_current(|queue| Arc::ptr_eq(&queue.0, &self.0)).unwrap_or(false)
     }

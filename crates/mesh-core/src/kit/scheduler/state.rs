@@ -1,4 +1,5 @@
-//! What a scheduler has admitted, and which waiting job starts next. No tasks, locks or clocks.
+//! The state machine that admits jobs and chooses the next to start. It has no tasks, locks or
+//! clocks.
 
 use std::collections::VecDeque;
 
@@ -31,7 +32,7 @@ struct Queue<J> {
     bytes: usize,
     admitted: usize,
     running: usize,
-    /// Its entries in [`State::ready`].
+    /// The number of its entries in [`State::ready`].
     ready: usize,
     slow_starts: u8,
     /// Whether its jobs are started by a runner of its own.
@@ -51,13 +52,13 @@ struct SharedRunner {
 /// A task that starts waiting jobs, one after another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Runner {
-    /// For all queues that keep up, so that their jobs start in order of arrival.
+    /// It serves all queues whose jobs start quickly, in order of arrival.
     Shared { generation: u64 },
-    /// For one queue whose jobs compute or block before they first wait.
+    /// It serves one queue whose jobs compute or block before they first wait.
     Own { queue: usize },
 }
 
-/// The limit that a job would pass.
+/// The limit that a job would exceed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Full {
     Bytes,
@@ -101,11 +102,11 @@ impl<J> State<J> {
         self.queues[id].admitted == 0
     }
 
-    /// Makes room for a job of `bytes`.
+    /// Admits a job of `bytes`, if the limits allow.
     ///
-    /// A queue may hold twice as much as is still free. So one that is stuck leaves a third of the
-    /// bytes to the rest, and any number of them leave some. An empty queue takes a job of any
-    /// size while anything is free.
+    /// A queue may hold twice as many bytes as are still free. So a stuck queue leaves a third of
+    /// them to the others, and any number of stuck queues leave some. An empty queue takes a job of
+    /// any size while anything is free.
     pub(super) fn admit(&mut self, id: usize, bytes: usize) -> Result<(), Full> {
         let queue = &mut self.queues[id];
         if queue.admitted >= queue.capacity.saturating_add(queue.concurrency) {
@@ -147,7 +148,7 @@ impl<J> State<J> {
         self.schedule(id)
     }
 
-    /// The job that `runner` starts now. Without one, the runner must end.
+    /// Takes the job that `runner` starts now. If there is none, the runner must end.
     pub(super) fn next(&mut self, runner: Runner) -> Option<J> {
         let id = match runner {
             Runner::Shared { generation } if generation != self.shared.generation => return None,
@@ -195,8 +196,8 @@ impl<J> State<J> {
         self.schedule(id)
     }
 
-    /// Called at intervals. Replaces a shared runner that a blocking job has held up, and leaves
-    /// that job's queue to go on once the job does.
+    /// Replaces a shared runner that a blocking job has held up. That job's queue resumes when the
+    /// job returns. The watchdog calls this at intervals.
     pub(super) fn check_progress(&mut self) -> Option<Runner> {
         if self.ready.is_empty() {
             return None;

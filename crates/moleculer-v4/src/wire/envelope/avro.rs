@@ -81,7 +81,7 @@ fn fill(input: &mut Input<'_>, slot: Slot<'_>, field: &Field) -> CodecResult<()>
     Ok(())
 }
 
-/// Whether a union with null holds its other branch.
+/// Returns whether a union with null holds its other branch.
 fn read_choice(input: &mut Input<'_>) -> CodecResult<bool> {
     match read_long(input)? {
         0 => Ok(false),

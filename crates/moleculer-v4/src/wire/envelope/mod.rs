@@ -18,13 +18,13 @@ pub(super) trait Record {
     fn get(&self, index: usize) -> Ref<'_>;
     fn slot(&mut self, index: usize) -> Slot<'_>;
 
-    /// The name of the first required field that is empty.
+    /// Returns the name of the first required field that is empty.
     fn missing(&self) -> Option<&'static str> {
         None
     }
 
-    /// Passes each field to [`named::Source::member_if_next`], without a loop, so that the table is
-    /// folded away. Returns whether any was read.
+    /// Passes each field to [`named::Source::member_if_next`], and returns whether any was read.
+    /// The calls are unrolled, so that the compiler turns the field table into constants.
     fn read_in_order(&mut self, _: &mut named::Source<'_>, _: &mut Members) -> CodecResult<bool> {
         Ok(false)
     }
@@ -37,18 +37,18 @@ pub(super) trait Record {
 
 /// How one field travels.
 pub(super) struct Field {
-    /// Its ProtoBuf number, which is also its place in the Avro record; 0 if it is in neither.
+    /// Its ProtoBuf number, which is also its position in the Avro record, or 0 if it has none.
     pub number: u32,
     pub name: &'static str,
-    /// `,"name":`, and zeros after it.
+    /// The bytes of `,"name":`, padded with zeros.
     json_key: [u8; 16],
     /// A packet in which it is missing or empty is malformed.
     pub required: bool,
-    /// In Avro it is a union with null; an empty list is left out.
+    /// In Avro it is a union with null. An empty list is left out.
     pub nullable: bool,
     /// It is written as null, not left out, when it has no value.
     pub explicit_null: bool,
-    /// In the schemas it is bytes, and the next number says what they hold.
+    /// In ProtoBuf and Avro it is bytes, and the next field says what type they hold.
     pub typed: bool,
     pub since_v5: bool,
     /// The JSON that is written in place of undefined.
@@ -89,7 +89,7 @@ field_types! {
     Client(Client),
 }
 
-/// A field's value with its optional forms folded in, which is all that a writer needs.
+/// A field's value with any `Option` unwrapped, which is all that a writer needs.
 pub(super) enum Item<'a> {
     Text(&'a Text),
     Bool(bool),
@@ -234,7 +234,8 @@ impl Field {
         }
     }
 
-    /// What stands between the member before and this field's value, in JSON without spaces.
+    /// Returns what stands between the member before and this field's value, in JSON without
+    /// spaces.
     #[inline(always)]
     fn json_key(&self) -> &[u8] {
         &self.json_key[..self.name.len() + 4]
@@ -271,7 +272,7 @@ impl Field {
     }
 }
 
-/// Each field of `record` with its value, or `None` where it has none.
+/// Returns each field of `record` with its value, or `None` where it has none.
 pub(super) fn items(record: &dyn Record) -> impl Iterator<Item = (&Field, Option<Item<'_>>)> {
     let fields = record.fields().iter().enumerate();
     fields.map(|(index, field)| (field, item(field, record.get(index))))
@@ -296,7 +297,7 @@ fn item<'a>(field: &Field, value: Ref<'a>) -> Option<Item<'a>> {
     }
 }
 
-/// The fields that have a value, as JSON.
+/// Returns the fields that have a value, as JSON.
 pub(super) fn describe(record: &dyn Record) -> Map<String, Value> {
     let describe_item = |item| match item {
         Item::Text(text) => text.as_str().into(),

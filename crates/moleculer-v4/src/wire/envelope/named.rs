@@ -22,7 +22,7 @@ pub(in crate::wire) fn read(
     source.reader.end()
 }
 
-/// Like [`read`], but passes over the members that `records` lack without checking them.
+/// Like [`read`], but skips the members that `records` lack without checking them.
 pub(in crate::wire) fn skim(
     frame: &Bytes,
     format: Format,
@@ -47,8 +47,8 @@ pub(in crate::wire) fn write(
     Ok(())
 }
 
-/// Writes one field, unless it is left out. `JSON` says that the format is JSON, for which the
-/// compiler then keeps only a few copies of constants.
+/// Writes one field, unless it is left out. `JSON` is true if the format is JSON, which lets the
+/// compiler reduce the key and the defaults to constant bytes.
 #[inline(always)]
 pub(in crate::wire) fn member<const JSON: bool>(
     writer: &mut Writer,
@@ -138,7 +138,7 @@ impl<'a> Source<'a> {
         records: &mut [&mut dyn Record],
     ) -> CodecResult<()> {
         loop {
-            // Senders write nearly the order of our tables, so a pass or two reads all the fields.
+            // Senders use nearly the same field order as we do, so one or two passes read them all.
             let mut any = false;
             for record in records.iter_mut() {
                 any |=
@@ -205,7 +205,7 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// A Node caller chooses its own `requestID`, and may choose a number.
+    /// Reads a string or a number as text, since a Node.js caller may use a number as `requestID`.
     fn label(&mut self) -> CodecResult<Option<Text>> {
         let before = self.reader.clone();
         self.text().or_else(|error| {
@@ -215,7 +215,7 @@ impl<'a> Source<'a> {
         })
     }
 
-    /// Node puts any falsy `params` in `stream`, so a flag is whatever JavaScript takes for one.
+    /// Reads a flag by JavaScript's truthiness, since Node.js puts any falsy `params` in `stream`.
     #[inline(always)]
     fn flag(&mut self) -> CodecResult<Option<bool>> {
         for (word, flag) in [("null", None), ("false", Some(false)), ("true", Some(true))] {
@@ -257,7 +257,7 @@ impl<'a> Source<'a> {
             Token::Integer(number) => Ok(number as f64),
             Token::Float(number) => Ok(number),
             Token::Null | Token::Undefined => Ok(0.0),
-            // Node passes on a timeout that was read from the environment as it is.
+            // Node.js sends a timeout that came from an environment variable as a string.
             Token::String(text) => parse_double(text),
             other => Err(other.unexpected("a number")),
         }

@@ -1,6 +1,6 @@
 //! Packets in the messages of `proto/moleculer/packets.proto`.
 //!
-//! Like Node, this writes every field that has a value, even its type's default.
+//! Like Node.js, this writes every field that has a value, even its type's default.
 
 use bytes::Bytes;
 
@@ -80,7 +80,7 @@ fn read_message(mut input: Input<'_>, records: &mut [&mut dyn Record]) -> CodecR
     Ok(())
 }
 
-/// The first field that is `wanted`, after the indexes of its record and of itself.
+/// Returns the first field that is `wanted`, with the index of its record and its own index.
 fn locate(
     records: &[&mut dyn Record],
     wanted: impl Fn(&Field) -> bool,

@@ -8,8 +8,8 @@ use crate::wire::{
     value::{CodecError, CodecResult},
 };
 
-/// The most groups or addresses in one packet. An empty string is one byte on the wire and 32 in
-/// memory, so the size of the message is no bound.
+/// The most groups or addresses in one packet. An empty string is one byte on the wire and dozens
+/// in memory, so the size of the message is no bound.
 const MAX_LIST_LEN: usize = 65_536;
 
 // The values of `paramsType` and `dataType`.
@@ -64,13 +64,13 @@ impl<'a> Input<'a> {
         Text::within(self.frame, String::from_utf8_lossy(self.rest))
     }
 
-    /// Reads JSON text, of which none means undefined.
+    /// Reads JSON text. Empty text means undefined.
     pub(super) fn into_json(self, field: &Field) -> CodecResult<Payload> {
         if self.is_empty() {
             return Ok(Payload::UNDEFINED);
         }
         let payload = Payload::checked_json(&self.frame.slice_ref(self.rest), self.nesting)?;
-        // Node encodes `meta` a second time in each packet of a response stream but the first.
+        // Node.js encodes `meta` a second time in each packet of a response stream but the first.
         if field.name == "meta"
             && let Some(text) = payload.to_text()
         {
@@ -100,7 +100,7 @@ pub(super) fn write_varint(out: &mut Vec<u8>, mut value: u64) {
     out.push(value as u8);
 }
 
-/// The bytes and the type of `params` or `data`.
+/// Returns the bytes and the type of `params` or `data`.
 pub(super) fn typed(payload: Option<&Payload>) -> CodecResult<(Option<Bytes>, i64)> {
     Ok(match payload {
         None => (None, UNDEFINED),

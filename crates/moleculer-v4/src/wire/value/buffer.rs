@@ -1,4 +1,4 @@
-//! Node's `Buffer`, and the object that stands for one in JSON.
+//! Node.js's `Buffer`, and the object that stands for one in JSON.
 
 use std::{fmt, ops::Deref};
 
@@ -18,13 +18,13 @@ pub(super) const NAME: &str = "$moleculer::Buffer";
 
 const JSON_START: &[u8] = br#"{"type":"Buffer","data":["#;
 const JSON_END: &[u8] = b"]}";
-/// The most that a binary format puts before the bytes.
+/// The longest header that a binary format puts before the bytes.
 const BINARY_HEAD: usize = 9;
 
-/// Bytes that a Node service sees as a `Buffer`.
+/// Bytes that a Node.js service sees as a `Buffer`.
 ///
 /// A `Vec<u8>` can be read from a Buffer too, but is written as an array of numbers. JSON has no
-/// bytes, so there, as in Node, a Buffer travels as `{"type":"Buffer","data":[..]}`.
+/// bytes, so there, as in Node.js, a Buffer travels as `{"type":"Buffer","data":[..]}`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Buffer(pub Bytes);
 
@@ -83,7 +83,7 @@ impl<'de> de::Visitor<'de> for BufferVisitor {
         Ok(bytes.into())
     }
 
-    /// Another deserializer is at work, such as the one that replays a flattened struct.
+    /// Handles a foreign deserializer, such as the one that serde uses for a flattened struct.
     fn visit_newtype_struct<D: Deserializer<'de>>(self, other: D) -> Result<Buffer, D::Error> {
         other.deserialize_any(self)
     }
@@ -98,7 +98,7 @@ impl<'de> de::Visitor<'de> for BufferVisitor {
     }
 }
 
-/// How many leading bytes of `data` take at most `room` bytes as a Buffer.
+/// Returns how many leading bytes of `data` take at most `room` bytes as a Buffer.
 pub(in crate::wire) fn fit(format: Format, data: &[u8], room: usize) -> usize {
     let fitting = match format {
         Format::MsgPack | Format::Cbor => room.saturating_sub(BINARY_HEAD),
@@ -163,7 +163,7 @@ pub(super) fn read_object(reader: &mut Reader<'_>) -> Option<Vec<u8>> {
     bytes
 }
 
-/// Reads the exact text that Node writes, which is most of a JSON stream, in one tight loop.
+/// Reads the exact text that Node.js writes, which is most of a JSON stream, in one tight loop.
 fn read_compact(reader: &mut Reader<'_>) -> Option<Vec<u8>> {
     if !(reader.format.is_text() && reader.eat_all(JSON_START)) {
         return None;

@@ -42,7 +42,7 @@ pub(super) fn token<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     })
 }
 
-/// An item's first byte and its argument, which is `None` for an indefinite length.
+/// Returns an item's first byte and its argument, which is `None` for an indefinite length.
 fn head(reader: &mut Reader<'_>) -> CodecResult<(u8, Option<u64>)> {
     let head = reader.unsigned(1)? as u8;
     let argument = match head & 0x1F {
@@ -107,7 +107,7 @@ fn half_float(bits: u64) -> f64 {
     if bits >> 15 == 0 { magnitude } else { -magnitude }
 }
 
-/// A BigInt, exact as far as 128 bits go.
+/// Reads a BigInt, which is exact up to 128 bits.
 fn big_integer(bytes: &[u8], negative: bool) -> Token<'static> {
     let exact = bytes
         .iter()
@@ -145,8 +145,8 @@ pub(super) fn write_sized(out: &mut Vec<u8>, major: u8, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
-/// Node reads an integer of eight bytes as a BigInt, with which ordinary arithmetic throws. So
-/// one is written only where a float would not be exact.
+/// Writes an integer, in eight bytes only if a float would not be exact. Node.js reads such an
+/// integer as a BigInt, on which ordinary arithmetic throws.
 pub(super) fn write_integer(out: &mut Vec<u8>, number: i128) {
     let (major, big_tag, magnitude) = match number {
         0.. => (UNSIGNED, BIG_UNSIGNED, number),

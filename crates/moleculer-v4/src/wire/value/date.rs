@@ -15,32 +15,32 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::{Token, excerpt, ser::Special};
 
 const DAY: i64 = 86_400_000;
-/// How far from 1970 a Date reaches, either way.
+/// The largest distance of a Date from 1970, in either direction.
 const REACH: i64 = 100_000_000 * DAY;
 /// The days in 400 years, after which the calendar repeats.
 const ERA: i64 = 146_097;
 /// The days from 1 March of the year 0 to 1970. Years that start in March end in their leap day.
 const EPOCH: i64 = 719_468;
 
-/// An instant that a Node service sees as a `Date`, or with JSON as its ISO 8601 string.
+/// An instant that a Node.js service sees as a `Date`, or with JSON as its ISO 8601 string.
 ///
 /// It is read from a Date, from such a string, or from Unix milliseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Date(i64);
 
 impl Date {
-    /// The instant at these Unix milliseconds, or the nearest that JavaScript can hold.
+    /// Returns the instant at these Unix milliseconds, or the nearest that JavaScript can hold.
     pub fn from_millis(millis: i64) -> Self {
         Self(millis.clamp(-REACH, REACH))
     }
 
-    /// Unix milliseconds.
+    /// The time in Unix milliseconds.
     pub fn millis(self) -> i64 {
         self.0
     }
 }
 
-/// A Date read from the wire. An invalid one is null, as it is in JSON.
+/// Makes the token for a Date from the wire. An invalid one becomes null, as it does in JSON.
 pub(super) fn token(millis: f64) -> Token<'static> {
     if millis.abs() <= REACH as f64 { Token::Date(millis.round() as i64) } else { Token::Null }
 }
@@ -54,7 +54,7 @@ impl From<SystemTime> for Date {
 }
 
 impl From<Date> for SystemTime {
-    /// A date that the platform's clock cannot hold becomes the Unix epoch.
+    /// Converts the date. One that the platform's clock cannot hold becomes the Unix epoch.
     fn from(date: Date) -> Self {
         let span = Duration::from_millis(date.0.unsigned_abs());
         let time = match date.0 {
@@ -135,7 +135,7 @@ impl de::Visitor<'_> for DateVisitor {
     }
 }
 
-/// The year, month and day that is `days` after 1 January 1970.
+/// Returns the year, month and day that is `days` after 1 January 1970.
 fn civil(days: i64) -> (i64, i64, i64) {
     let (era, day) = ((days + EPOCH).div_euclid(ERA), (days + EPOCH).rem_euclid(ERA));
     let year = (day - day / 1460 + day / 36_524 - day / (ERA - 1)) / 365;
@@ -146,7 +146,7 @@ fn civil(days: i64) -> (i64, i64, i64) {
     (year, month, day - (153 * from_march + 2) / 5 + 1)
 }
 
-/// The inverse of [`civil`], or `None` for a day that does not exist.
+/// Inverts [`civil`], and returns `None` for a day that does not exist.
 fn days(date @ (year, month, day): (i64, i64, i64)) -> Option<i64> {
     let year = year - i64::from(month <= 2);
     let in_year = (153 * ((month + 9) % 12) + 2) / 5 + day - 1;

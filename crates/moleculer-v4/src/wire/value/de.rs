@@ -1,4 +1,4 @@
-//! Serde types from a [`Reader`].
+//! Deserializing serde types from a [`Reader`].
 //!
 //! A type that takes anything, such as `serde_json::Value`, sees what JSON would have carried: a
 //! Buffer is `{"type":"Buffer","data":[..]}` and a Date is its ISO string.
@@ -16,11 +16,11 @@ use super::{
 };
 use crate::js::parse_flag;
 
-/// The largest value that a mismatch repeats.
+/// The largest value that a mismatch error includes.
 const ACTUAL_BYTES: usize = 1024;
 
-/// Deserializes one value. What it reads outlives `'de` if the source is [`Borrowing`]; the text of
-/// a JSONExt Map or Set does not, and is [`Copying`].
+/// Deserializes one value. It is [`Borrowing`] if the input outlives `'de`, and [`Copying`] if the
+/// input is temporary, as the text of a JSONExt Map or Set is.
 pub(super) struct Source<'r, 'a, L>(&'r mut Reader<'a>, L);
 
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ pub(super) struct Borrowing;
 #[derive(Clone, Copy)]
 pub(super) struct Copying;
 
-/// Lends or copies what was read for `'a` to a type that lives for `'de`.
+/// Borrows or copies what was read for `'a`, for a type that lives for `'de`.
 pub(super) trait BorrowMode<'a, 'de>: Copy {
     fn borrow_or_copy<T: ToOwned + ?Sized>(value: Cow<'a, T>) -> Cow<'de, T>;
 }
@@ -85,7 +85,7 @@ impl<'a, 'de, L: BorrowMode<'a, 'de>> Source<'_, 'a, L> {
     #[inline(always)]
     fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
         let start = self.0.at;
-        // The short cuts are for the two commonest cases.
+        // Strings and objects are the commonest values, and have fast paths.
         let outcome = if want == Want::String
             && let Some(text) = self.0.plain_string()
         {
@@ -135,14 +135,14 @@ impl<'a, 'de, L: BorrowMode<'a, 'de>> Source<'_, 'a, L> {
             Token::Map(text) | Token::Set(text) => {
                 Source(&mut self.0.inner(&text), Copying).offer(want, visitor)
             }
-            // Serde would fill a struct from an array, which no Node service expects.
+            // Serde would fill a struct from an array, which no Node.js service expects.
             Token::Array(_) if want == Want::Object => {
                 Err(de::Error::invalid_type(Unexpected::Seq, &visitor))
             }
             Token::Array(members) => self.inside(members, |items| visitor.visit_seq(items)),
             Token::Object(members) if want == Want::Enum => self.inside(members, |items| {
                 let variant = visitor.visit_enum(MapAccessDeserializer::new(&mut *items))?;
-                // This passes over further members that are undefined.
+                // This skips further members that are undefined.
                 match de::MapAccess::next_key::<de::IgnoredAny>(items)? {
                     Some(_) => Err(CodecError::new("it has too many items")),
                     None => Ok(variant),
@@ -170,14 +170,14 @@ impl<'a, 'de, L: BorrowMode<'a, 'de>> Source<'_, 'a, L> {
     }
 }
 
-/// Whether the next value is one that a lenient reader takes as a list of one.
+/// Returns whether the next value is one that a lenient reader takes as a list of one.
 #[cold]
 fn is_single(reader: &Reader<'_>) -> bool {
     use Token::{Array, Buffer, Null, Set, Undefined};
     !matches!(reader.clone().token(), Err(_) | Ok(Undefined | Null | Array(_) | Set(_) | Buffer(_)))
 }
 
-/// The number or boolean that a string from a URL stands for, if the type wants one.
+/// Returns the number or boolean that a string from a URL stands for, if the type wants one.
 #[cold]
 fn unquote(token: Token<'_>, want: Want) -> Token<'_> {
     let meant = match (&token, want) {
@@ -191,7 +191,7 @@ fn unquote(token: Token<'_>, want: Want) -> Token<'_> {
     meant.unwrap_or(token)
 }
 
-/// The value at `start`, if it is small.
+/// Returns the value at `start`, if it is small.
 #[cold]
 fn actual(reader: &Reader<'_>, start: usize) -> Option<Payload> {
     let mut reader = reader.clone();
@@ -249,7 +249,7 @@ fn visit_raw_json<'de, V: Visitor<'de>>(
     visitor.visit_map(MapDeserializer::new([(RAW_JSON, json)].into_iter()))
 }
 
-/// The methods that only say what they want, for a deserializer that has a `value` method.
+/// Defines the `deserialize_*` methods that only pass a [`Want`] to the deserializer's `value`.
 macro_rules! wants {
     () => {
         wants! {
@@ -295,7 +295,7 @@ impl<'a, 'de, L: BorrowMode<'a, 'de>> Deserializer<'de> for Source<'_, 'a, L> {
         if self.0.eat_nullish() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    /// Takes any value: Node sends `{}` for no params, and a caller may not want the result.
+    /// Takes any value: Node.js sends `{}` for no params, and a caller may not want the result.
     fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> CodecResult<V::Value> {
         self.0.skip()?;
         visitor.visit_unit()

@@ -7,7 +7,7 @@ use serde::{de, ser};
 
 use super::Payload;
 
-/// The longest piece of a value from the network that a message repeats.
+/// The longest piece of a value from the network that an error message quotes.
 const EXCERPT_BYTES: usize = 200;
 
 pub(in crate::wire) type CodecResult<T> = Result<T, CodecError>;
@@ -18,9 +18,9 @@ pub(in crate::wire) type CodecResult<T> = Result<T, CodecError>;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Mismatch {
-    /// The path to the value, such as `items[2].price`; empty for the whole payload.
+    /// The path to the value, such as `items[2].price`. It is empty for the whole payload.
     pub field: String,
-    /// The name that Node's validator gives the broken rule: `required`, `number`,
+    /// The name that Node.js's validator gives the broken rule: `required`, `number`,
     /// `numberInteger`, `string`, `boolean`, `array`, `object`, `enumValue` or `forbidden`;
     /// `invalid` for any other.
     pub rule: &'static str,
@@ -38,7 +38,7 @@ pub(in crate::wire) struct CodecError(Box<Inner>);
 #[derive(Debug)]
 struct Inner {
     message: String,
-    /// Innermost step first.
+    /// The path to the value, innermost step first.
     path: Vec<Step>,
     rule: Option<&'static str>,
     wrong_type: bool,
@@ -51,7 +51,7 @@ enum Step {
     Element(usize),
 }
 
-/// The start of a string from the network, short enough for a message.
+/// Returns the start of a string from the network, short enough for a message.
 pub(in crate::wire) fn excerpt(text: &str) -> &str {
     &text[..text.floor_char_boundary(EXCERPT_BYTES)]
 }

@@ -67,7 +67,7 @@ fn any_key<'a>(reader: &mut Reader<'a>) -> CodecResult<Cow<'a, str>> {
     if reader.eat(b':') { Ok(name) } else { Err(expected(reader, "':'")) }
 }
 
-/// Reads a string if one comes at once and has no escape.
+/// Reads a string if it starts at the cursor and has no escape.
 pub(super) fn plain_string<'a>(reader: &mut Reader<'a>) -> Option<&'a str> {
     let rest = reader.bytes[reader.at..].strip_prefix(b"\"")?;
     let (start, length) = (reader.at + 1, plain_json_len(rest));
@@ -77,7 +77,7 @@ pub(super) fn plain_string<'a>(reader: &mut Reader<'a>) -> Option<&'a str> {
     })
 }
 
-/// Checks and passes over a string or a number without building it; false if neither is next.
+/// Checks and skips a string or a number without building it. Returns false if neither is next.
 #[inline]
 pub(super) fn skip_scalar(reader: &mut Reader<'_>) -> CodecResult<bool> {
     skip_space(reader);
@@ -177,7 +177,8 @@ const ESCAPES: [(u8, u8); 8] = [
     (b'f', 0x0C),
 ];
 
-/// Reads a string's characters up to and over a quote (true) or a backslash (false).
+/// Reads a string's characters up to and including a quote or a backslash. The flag is true for a
+/// quote.
 #[inline]
 fn plain_run<'a>(reader: &mut Reader<'a>) -> CodecResult<(&'a str, bool)> {
     let start = reader.at;
@@ -251,7 +252,7 @@ fn number<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     float.map_err(|error| reader.error(error))
 }
 
-/// A number's text, and whether it has neither fraction nor exponent.
+/// Returns a number's text, and whether it has neither fraction nor exponent.
 #[inline]
 fn scan_number<'a>(reader: &mut Reader<'a>) -> CodecResult<(&'a str, bool)> {
     let start = reader.at;

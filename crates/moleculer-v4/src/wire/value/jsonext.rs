@@ -12,10 +12,10 @@ pub(super) const DATE: &str = "[[DT]]";
 pub(super) const MAP: &str = "[[MP]]";
 pub(super) const REG_EXP: &str = "[[RE]]";
 pub(super) const SET: &str = "[[ST]]";
-/// Goes before a real string that starts like a marker.
+/// The prefix of an ordinary string that starts like a marker.
 pub(super) const ESCAPE: &str = "[[ES]]";
 
-/// Gives a marked string its meaning.
+/// Turns a marked string into the token of the type that it stands for.
 pub(super) fn revive(token: Token<'_>) -> CodecResult<Token<'_>> {
     let Token::String(text) = token else {
         return Ok(token);
@@ -50,7 +50,7 @@ pub(super) fn write_buffer(out: &mut Vec<u8>, bytes: &[u8]) {
     write_marked(out, BUFFER, STANDARD.encode(bytes).as_bytes());
 }
 
-/// A regular expression as JavaScript prints it, for the formats that have no such type.
+/// Returns a regular expression as JavaScript prints it, for the formats that have no such type.
 pub(super) fn reg_exp_literal(text: &str) -> String {
     let (flags, pattern) = text.split_once('|').unwrap_or_default();
     format!("/{pattern}/{flags}")

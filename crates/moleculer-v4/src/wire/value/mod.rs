@@ -1,10 +1,10 @@
 //! JavaScript values in the four formats that the serializers use.
 //!
-//! One [`Reader`] yields the same tokens from each format and one [`Writer`] takes them, so that
-//! a type maps to the same value whatever the serializer, and a value changes format without
-//! becoming a tree. The stock serde formats cannot stand in: none tells undefined from null or
-//! gives the extent of a binary value, and they refuse things that Node sends, such as half a
-//! surrogate pair or a whole number as a float.
+//! One [`Reader`] yields the same tokens from each format and one [`Writer`] takes them, so that a
+//! type maps to the same value whatever the serializer, and a value changes format without becoming
+//! a tree. The stock serde formats cannot stand in: none tells undefined from null or gives the
+//! extent of a binary value, and they refuse things that Node.js sends, such as half a surrogate
+//! pair or a whole number as a float.
 
 mod buffer;
 mod cbor;
@@ -55,15 +55,15 @@ impl Format {
     }
 }
 
-/// The integer that JavaScript prints for `number`, and so the one that JSON would have carried.
-/// Above 2⁵³ that has the fewest digits which tell it from its neighbours, and then zeros.
+/// Returns the integer that JavaScript prints for `number`, and so the one that JSON would have
+/// carried. Above 2⁵³ that has the fewest digits which tell it from its neighbours, and then zeros.
 #[inline]
 fn printed_integer(number: f64) -> Option<i128> {
     let large = || (9e15..1e21).contains(&number.abs()).then(|| number.to_string().parse().ok())?;
     whole(number).map(i128::from).or_else(large)
 }
 
-/// The integer that `number` is to JavaScript, which has one type for both.
+/// Returns the integer that `number` is to JavaScript, which has one type for both.
 fn whole(number: f64) -> Option<i64> {
     let integer = number as i64;
     let exact = (integer as f64).to_bits() == number.to_bits();

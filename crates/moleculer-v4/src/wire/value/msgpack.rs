@@ -13,7 +13,7 @@ const NANOS_PER_MILLI: u64 = 1_000_000;
 
 pub(super) fn token<'a>(reader: &mut Reader<'a>) -> CodecResult<Token<'a>> {
     let head = reader.unsigned(1)? as u8;
-    // A run of heads takes a number of 1, 2, 4 or 8 bytes; `from` would be the one that takes 1.
+    // Consecutive markers take a number of 1, 2, 4 or 8 bytes. `from` is the marker for 1 byte.
     let mut sized = |from: u8| reader.unsigned(1 << (head - from));
     Ok(match head {
         0x00..=0x7F | 0xE0..=0xFF => Token::Integer(head.cast_signed().into()),

@@ -53,7 +53,8 @@ enum View<'a> {
 }
 
 impl Payload {
-    /// No value: a member that is left out, the result of a handler that returns nothing.
+    /// JavaScript's `undefined`, such as a missing member or the result of a handler that returns
+    /// nothing.
     pub const UNDEFINED: Self = Self(Repr::Undefined);
     /// `null`.
     pub const NULL: Self = Self(Repr::Null);
@@ -68,7 +69,7 @@ impl Payload {
         Self::serialized(Format::Cbor, value)
     }
 
-    /// A Buffer.
+    /// Creates a Buffer.
     pub fn buffer(bytes: impl Into<Bytes>) -> Self {
         Self(Repr::Buffer(bytes.into()))
     }
@@ -127,7 +128,7 @@ impl Payload {
         self.reader().and_then(|mut reader| tree::read(&mut reader)).map_err(Error::invalid)
     }
 
-    /// A copy that does not keep alive the frame of which this value may be a slice.
+    /// Returns a copy that does not keep alive the frame of which this value may be a slice.
     pub(crate) fn detached(&self) -> Self {
         Self(match &self.0 {
             Repr::Buffer(bytes) => Repr::Buffer(Bytes::copy_from_slice(bytes)),
@@ -136,18 +137,19 @@ impl Payload {
         })
     }
 
-    /// The value as `JSON.stringify` writes it, but `null` for undefined. JSON is not copied.
+    /// Returns the value as `JSON.stringify` writes it, but `null` for undefined. JSON is not
+    /// copied.
     pub fn to_json(&self) -> Result<Bytes> {
         self.json().map_err(Error::invalid)
     }
 
-    /// The bytes of a Buffer, or of the object that stands for one in JSON.
+    /// Returns the bytes of a Buffer, or of the object that stands for one in JSON.
     pub fn to_buffer(&self) -> Option<Bytes> {
         let from_object = || buffer::read_object(&mut self.reader().ok()?).map(Bytes::from);
         self.native_buffer().or_else(from_object)
     }
 
-    /// The value, if it is a string.
+    /// Returns the value, if it is a string.
     pub(crate) fn to_text(&self) -> Option<Text> {
         match (self.view(), self.first()?) {
             (View::Encoded(_, bytes), Token::String(text)) => Some(Text::within(bytes, text)),
@@ -155,7 +157,7 @@ impl Payload {
         }
     }
 
-    /// The members of an object in their order, without those that are undefined. Any other
+    /// Returns the members of an object in their order, without those that are undefined. Any other
     /// value has none.
     pub fn entries(&self) -> Vec<(Text, Self)> {
         let mut entries = Vec::new();
@@ -174,8 +176,9 @@ impl Payload {
         found
     }
 
-    /// The value as JSON that keeps the types apart: `{"$undefined": true}`, `{"$bytes": hex}`,
-    /// `{"$date": ms}`, and from JSONExt `$bigint`, `$map`, `$set` and `$regexp`.
+    /// Returns the value as JSON that keeps the types apart: `{"$undefined": true}`,
+    /// `{"$bytes": hex}`, `{"$date": ms}`, and from JSONExt `$bigint`, `$map`, `$set` and
+    /// `$regexp`.
     pub fn describe(&self) -> Value {
         if let Repr::Buffer(bytes) = &self.0 {
             return describe::buffer(bytes);
@@ -184,25 +187,25 @@ impl Payload {
         described.unwrap_or_else(|error| error.to_string().into())
     }
 
-    /// Whether the value is undefined.
+    /// Returns whether the value is undefined.
     #[inline]
     pub fn is_undefined(&self) -> bool {
         matches!(self.0, Repr::Undefined)
     }
 
-    /// Whether the value is null.
+    /// Returns whether the value is null.
     #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self.0, Repr::Null)
     }
 
-    /// Whether the value is undefined or null.
+    /// Returns whether the value is undefined or null.
     #[inline]
     pub(crate) fn is_nullish(&self) -> bool {
         self.is_undefined() || self.is_null()
     }
 
-    /// Whether the value is `{}`, undefined or null.
+    /// Returns whether the value is `{}`, undefined or null.
     #[inline]
     pub(crate) fn is_empty_object(&self) -> bool {
         let no_members = |mut reader: Reader<'_>| match reader.token() {
@@ -214,12 +217,12 @@ impl Payload {
             || self.reader().is_ok_and(no_members)
     }
 
-    /// Whether JavaScript would take the value for true.
+    /// Returns whether JavaScript would take the value for true.
     pub(crate) fn is_truthy(&self) -> bool {
         matches!(self.0, Repr::Buffer(_)) || self.first().is_some_and(|token| token.is_truthy())
     }
 
-    /// How many bytes the value takes as it is held.
+    /// Returns how many bytes the value takes as it is held.
     #[inline]
     pub(crate) fn len(&self) -> usize {
         match self.view() {
@@ -243,7 +246,7 @@ impl Payload {
         }
     }
 
-    /// The checked value `raw`, whose bytes `keep` returns unless it is a constant.
+    /// Wraps the checked value `raw`. `keep` supplies its bytes, unless it is a constant.
     #[inline]
     pub(super) fn encoded(format: Format, raw: &[u8], keep: impl FnOnce() -> Bytes) -> Self {
         Self::constant(format, raw).unwrap_or_else(|| Self(Repr::Encoded(format, keep())))
@@ -253,7 +256,7 @@ impl Payload {
         Self::constant(format, &bytes).unwrap_or_else(|| Self(Repr::Encoded(format, bytes.into())))
     }
 
-    /// The commonest values, which need not keep a frame alive.
+    /// Recognizes undefined, null and `{}`, which need not keep a frame alive.
     #[inline]
     fn constant(format: Format, raw: &[u8]) -> Option<Self> {
         match (format, raw) {
@@ -325,7 +328,7 @@ impl Payload {
         Ok(writer.into_bytes().into())
     }
 
-    /// The bytes of a real Buffer, as against an object that looks like one.
+    /// Returns the bytes of a real Buffer, as against an object that looks like one.
     pub(in crate::wire) fn native_buffer(&self) -> Option<Bytes> {
         match self.view() {
             View::Undefined | View::Encoded(Format::Json, _) => None,
@@ -392,7 +395,7 @@ impl Serialize for Raw<'_> {
 }
 
 impl Serialize for Payload {
-    /// A serializer other than this crate's is given what JSON would carry.
+    /// Serializes the value. A serializer other than this crate's is given what JSON would carry.
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if !Special::known_to::<S>() {
             let tree = self.parse::<Value>().map_err(S::Error::custom)?;
@@ -433,7 +436,7 @@ impl<'de> de::Visitor<'de> for PayloadVisitor {
         Ok(Payload::owned(*format, tagged))
     }
 
-    /// Another deserializer is at work, such as the one that replays a flattened struct.
+    /// Handles a foreign deserializer, such as the one that serde uses for a flattened struct.
     fn visit_newtype_struct<D: Deserializer<'de>>(self, other: D) -> Result<Payload, D::Error> {
         Payload::new(&Value::deserialize(other)?).map_err(de::Error::custom)
     }

@@ -1,4 +1,4 @@
-//! Tokens from any format.
+//! Reading tokens from any of the four formats.
 
 use std::borrow::Cow;
 
@@ -17,7 +17,7 @@ pub(in crate::wire) enum Token<'a> {
     Float(f64),
     String(Cow<'a, str>),
     Buffer(Cow<'a, [u8]>),
-    /// Unix milliseconds.
+    /// The time in Unix milliseconds.
     Date(i64),
     Array(Members),
     Object(Members),
@@ -47,7 +47,7 @@ pub(in crate::wire) enum Members {
 pub(in crate::wire) struct Reader<'a> {
     pub(super) format: Format,
     pub(super) bytes: &'a [u8],
-    /// The same bytes, in a text format.
+    /// The same bytes as a string, if the format is text.
     pub(super) text: &'a str,
     pub(super) at: usize,
     /// Whether a type that wants a number, a boolean or a list gets one from a URL's strings.
@@ -100,7 +100,7 @@ impl<'a> Reader<'a> {
         Ok(Self { bytes, ..reader })
     }
 
-    /// A reader of a text format, for bytes that are known to be UTF-8.
+    /// Creates a reader of a text format, for bytes that are known to be UTF-8.
     #[inline]
     fn of_text(format: Format, text: &'a str, nesting: usize) -> Self {
         Self {
@@ -114,7 +114,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A reader of the text in a [`Token::Map`] or [`Token::Set`], at this reader's depth.
+    /// Creates a reader of the text in a [`Token::Map`] or [`Token::Set`], at this reader's depth.
     pub(super) fn inner<'b>(&self, text: &'b str) -> Reader<'b> {
         Reader { depth: self.depth, ..Reader::of_text(self.format, text, self.nesting) }
     }
@@ -129,7 +129,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Whether another element follows. Once it has said no, it keeps saying so.
+    /// Returns whether another element follows. After the last one it keeps returning false.
     #[inline]
     pub(in crate::wire) fn more(&mut self, members: &mut Members) -> CodecResult<bool> {
         let more = match members {
@@ -149,7 +149,7 @@ impl<'a> Reader<'a> {
         Ok(more)
     }
 
-    /// The name of an object's next member, whose value must be read next.
+    /// Reads the name of an object's next member, whose value must be read next.
     #[inline(always)]
     pub(in crate::wire) fn key(
         &mut self,
@@ -170,14 +170,14 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Whether [`eat_key`](Self::eat_key) has any chance.
+    /// Returns whether [`eat_key`](Self::eat_key) could match at the cursor.
     #[inline(always)]
     pub(in crate::wire) fn is_before_json_key(&self) -> bool {
         self.format.is_text() && matches!(self.peek(), Some(b',' | b'"'))
     }
 
-    /// A short cut past [`key`](Self::key) for JSON without spaces: passes over `key`, which is
-    /// `,"name":`, if it is next. The first member has no comma.
+    /// Skips `key`, which is `,"name":`, if it is next. The first member has no comma. This is a
+    /// fast path of [`key`](Self::key) for JSON without spaces.
     #[inline(always)]
     pub(in crate::wire) fn eat_key(&mut self, members: &mut Members, key: &[u8]) -> bool {
         match members {
@@ -190,20 +190,20 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A short cut past [`token`](Self::token) for the start of a JSON object.
+    /// Reads the start of a JSON object. This is a fast path of [`token`](Self::token).
     #[inline(always)]
     pub(super) fn plain_object(&mut self) -> Option<Members> {
         let members = Members::Delimited { end: b'}', started: false };
         (self.format == Format::Json && self.eat(b'{')).then_some(members)
     }
 
-    /// A short cut past [`token`](Self::token) for the usual JSON string.
+    /// Reads a JSON string without escapes. This is a fast path of [`token`](Self::token).
     #[inline(always)]
     pub(in crate::wire) fn plain_string(&mut self) -> Option<&'a str> {
         (self.format == Format::Json).then(|| json::plain_string(self))?
     }
 
-    /// A short cut past [`token`](Self::token) for a small whole number before a comma.
+    /// Reads a small integer before a comma. This is a fast path of [`token`](Self::token).
     #[inline]
     pub(in crate::wire) fn small_integer(&mut self) -> Option<u32> {
         let rest = self.text.as_bytes().get(self.at..)?;
@@ -223,7 +223,7 @@ impl<'a> Reader<'a> {
         None
     }
 
-    /// A short cut past [`token`](Self::token) for a JSON word such as `null`.
+    /// Skips a JSON word such as `null`. This is a fast path of [`token`](Self::token).
     #[inline(always)]
     pub(in crate::wire) fn eat_word(&mut self, word: &str) -> bool {
         self.format.is_text() && self.eat_all(word.as_bytes())
@@ -244,7 +244,7 @@ impl<'a> Reader<'a> {
         outcome
     }
 
-    /// Checks the next value and passes over it.
+    /// Checks the next value and skips it.
     pub(in crate::wire) fn skip(&mut self) -> CodecResult<()> {
         if self.format == Format::Json && json::skip_scalar(self)? {
             return Ok(());
@@ -253,7 +253,7 @@ impl<'a> Reader<'a> {
         self.skip_rest(token)
     }
 
-    /// Checks and passes over the rest of the value that `token` began.
+    /// Checks and skips the rest of the value that `token` began.
     pub(in crate::wire) fn skip_rest(&mut self, token: Token<'_>) -> CodecResult<()> {
         match token {
             Token::Array(mut elements) => self.nested(|reader| {
@@ -277,7 +277,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Passes over a value of any depth, as far as that takes no more than a counter.
+    /// Skips a value of any depth without checking it. It counts levels instead of recursing.
     pub(in crate::wire) fn skip_unchecked(&mut self) -> CodecResult<()> {
         if self.format.is_text() {
             return json::skip_unchecked(self);
@@ -327,7 +327,7 @@ impl<'a> Reader<'a> {
         self.depth == 0
     }
 
-    /// Passes over undefined if it is next.
+    /// Skips undefined if it is next.
     #[inline]
     pub(super) fn eat_undefined(&mut self) -> bool {
         match self.format {
@@ -337,7 +337,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Passes over null or undefined if one is next.
+    /// Skips null or undefined if one is next.
     #[inline]
     pub(super) fn eat_nullish(&mut self) -> bool {
         if self.format == Format::Json {
@@ -370,7 +370,7 @@ impl<'a> Reader<'a> {
         self.bytes.get(self.at).copied()
     }
 
-    /// Passes over `byte` if it is next.
+    /// Skips `byte` if it is next.
     #[inline]
     pub(super) fn eat(&mut self, byte: u8) -> bool {
         let found = self.peek() == Some(byte);
@@ -401,14 +401,14 @@ impl<'a> Reader<'a> {
         Ok(bytes.fold(0, |number, byte| number << 8 | u64::from(*byte)))
     }
 
-    /// Reads `len` bytes as Node does, mending what is not UTF-8.
+    /// Reads `len` bytes as text. Like Node.js, it replaces what is not UTF-8.
     #[inline]
     pub(super) fn string(&mut self, len: u64) -> CodecResult<Cow<'a, str>> {
         let bytes = self.take(len)?;
         Ok(str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed))
     }
 
-    /// A error at the cursor.
+    /// Creates an error that names the cursor's position.
     #[cold]
     pub(super) fn error(&self, why: impl std::fmt::Display) -> CodecError {
         if self.format.is_text() {

@@ -1,4 +1,4 @@
-//! Serde types into a [`Writer`], in the shapes that `serde_json` gives them.
+//! Serializing serde types into a [`Writer`], in the shapes that `serde_json` gives them.
 
 use std::any::type_name;
 
@@ -13,11 +13,11 @@ pub(super) const RAW_JSON: &str = "$serde_json::private::RawValue";
 /// reserved name, around a scalar.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Special {
-    /// Around a unit.
+    /// It wraps a unit.
     Undefined,
-    /// Around Unix milliseconds.
+    /// It wraps Unix milliseconds.
     Date,
-    /// Around bytes or a string.
+    /// It wraps bytes or a string.
     Encoded(Format),
 }
 
@@ -31,7 +31,7 @@ const SPECIALS: [(&str, Special); 6] = [
 ];
 
 impl Special {
-    /// Whether `S` is the one serializer that knows the reserved names.
+    /// Returns whether `S` is the one serializer that knows the reserved names.
     pub(super) fn known_to<S>() -> bool {
         type_name::<S>() == type_name::<&mut Writer>()
     }

@@ -1,4 +1,4 @@
-//! A [`Js`] tree from a [`Reader`].
+//! Building a [`Js`] tree from a [`Reader`].
 
 use super::{CodecResult, Reader, SAFE_INTEGER, Token, jsonext};
 use crate::js::{Js, Object};

@@ -1,4 +1,4 @@
-//! Values into any format.
+//! Writing values in any of the four formats.
 
 use super::{
     CodecError, CodecResult, DEEPEST, Date, Format, Reader, SAFE_INTEGER, Token, buffer, cbor,
@@ -38,7 +38,8 @@ impl Writer {
         self.out
     }
 
-    /// Only CBOR has undefined. Elsewhere a member is left out and an element is null.
+    /// Writes undefined, which only CBOR has. Elsewhere a member is left out and an element is
+    /// null.
     pub(super) fn undefined(&mut self) {
         let start = self.out.len();
         match self.format {
@@ -48,7 +49,7 @@ impl Writer {
         self.undefined = Some((start, self.out.len()));
     }
 
-    /// Whether the value that was written from `start` on is undefined.
+    /// Returns whether the value that was written from `start` on is undefined.
     #[inline]
     pub(super) fn wrote_undefined(&self, start: usize) -> bool {
         self.undefined == Some((start, self.out.len()))
@@ -84,7 +85,7 @@ impl Writer {
         Ok(())
     }
 
-    /// An integer of the envelope, on which Node does arithmetic: JSONExt must not make it a BigInt.
+    /// Writes an integer of the envelope. Node.js does arithmetic on it, so it is never a BigInt.
     pub(in crate::wire) fn plain_integer(&mut self, number: i64) -> CodecResult<()> {
         if !self.format.is_text() {
             return self.integer(number.into());
@@ -133,7 +134,7 @@ impl Writer {
         }
     }
 
-    /// Opens an array that is expected to have `count` elements; a wrong guess costs a move.
+    /// Opens an array of about `count` elements. If the count is wrong, the header is rewritten.
     #[inline]
     pub(in crate::wire) fn begin_array(&mut self, count: usize) -> Container {
         self.begin(false, count)
@@ -144,7 +145,7 @@ impl Writer {
         self.begin(true, count)
     }
 
-    /// Goes before each element of an array.
+    /// Begins an element of an array.
     #[inline]
     pub(in crate::wire) fn element(&mut self, container: &mut Container) {
         if container.count > 0 && self.format.is_text() {
@@ -158,7 +159,7 @@ impl Writer {
         self.format == Format::Json
     }
 
-    /// Goes before a member's value in JSON. `key` is `,"name":`, and the first member has no comma.
+    /// Writes a member's key in JSON. `key` is `,"name":`, and the first member has no comma.
     #[inline(always)]
     pub(in crate::wire) fn json_key(&mut self, object: &mut Container, key: &[u8]) {
         if object.count == 0 {
@@ -200,7 +201,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Goes before a member's value.
+    /// Writes a member's key.
     #[inline]
     pub(in crate::wire) fn key(&mut self, object: &mut Container, name: &str) {
         self.element(object);
