@@ -10,17 +10,20 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use mesh_core::{
     mem::Tap,
     transport::{Connection, Link},
 };
+use parking_lot::Mutex;
 use tokio::{sync::watch, time::sleep};
 
 use super::{Core, lifecycle};
 use crate::{
-    ByteStream, Error, ErrorKind, Node, Result, Service,
-    transporter::{self, Topic, Transporter},
+    ByteStream, Error, ErrorKind, IntoContent, Node, Result, Service,
+    stream::StreamSender,
+    transporter::{self, Topic, Transporter, connection_of_broker},
+    wire::{Body, Kind, Request, Version},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -64,16 +67,83 @@ impl Transporter for Poor {
     }
 }
 
+/// Takes each request without waiting, as NATS and Redis do while they have room, and keeps it.
+#[derive(Debug)]
+struct Recording {
+    broker: Arc<dyn Transporter>,
+    requests: Arc<Mutex<Vec<Bytes>>>,
+}
+
+connection_of_broker!(Recording);
+
+#[async_trait]
+impl Transporter for Recording {
+    async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
+        self.broker.send(to, packet).await
+    }
+
+    fn try_send(&self, to: &Topic, packet: &[u8]) -> bool {
+        let is_request = to.kind == Kind::Request;
+        self.requests.lock().extend(is_request.then(|| Bytes::copy_from_slice(packet)));
+        is_request
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.broker.flush().await
+    }
+}
+
 async fn poorly_linked(url: &str) -> (Node, watch::Sender<Link>) {
+    let link = watch::Sender::new(Link::Up(0));
+    let node = linked_through(url, |inner| Poor { inner, link: link.clone() }).await;
+    (node, link)
+}
+
+async fn linked_through<T: Transporter + 'static>(
+    url: &str,
+    wrap: impl FnOnce(Arc<dyn Transporter>) -> T,
+) -> Node {
     let config = Node::builder(url).config;
     let settings = lifecycle::settings(&config);
     let mut connected = transporter::connect(url.into(), &settings).await.unwrap();
-    let link = watch::Sender::new(Link::Up(0));
-    connected.transporter = Arc::new(Poor { inner: connected.transporter, link: link.clone() });
+    connected.transporter = Arc::new(wrap(connected.transporter));
     let channels = crate::channels::ChannelHub::connect(&config).await.unwrap();
     let node = Core::spawn(config, connected, settings, channels).unwrap();
     lifecycle::join(&node.core, Vec::new()).await.unwrap();
-    (node, link)
+    node
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_end_of_a_cancelled_upload_does_not_repeat_a_seq() {
+    let requests = Arc::new(Mutex::new(Vec::new()));
+    let record = |broker| Recording { broker, requests: requests.clone() };
+    let node = linked_through("mem://cancelled-upload", record).await;
+    let core = &node.core;
+    // What is left of the task's budget decides at which `await` the upload is cancelled.
+    for spent in 0..3 {
+        let topic = core.transit.topics.to_node(Kind::Request, &"reader".into()).unwrap();
+        let request = Request { id: "1".into(), action: "sink.take".into(), ..Request::default() };
+        let mut sender = StreamSender::new(core, topic, Version::V4, None, Body::Request(request));
+        sender.open(false).await.unwrap();
+        let source = ByteStream::new(stream::repeat_with(|| Ok::<_, Error>("chunk")).take(1000));
+        let chunks = source.into_content(core.codec()).unwrap().take_stream().unwrap();
+        tokio::task::yield_now().await;
+        for _ in 0..spent {
+            tokio::task::coop::consume_budget().await;
+        }
+        assert!(sender.send_all(chunks).now_or_never().is_none());
+        sender.close(Err(Error::failed("cancelled"))).await;
+
+        let sent = std::mem::take(&mut *requests.lock());
+        assert!(sent.len() > 2);
+        for (seq, packet) in (0..).zip(&sent) {
+            let Body::Request(request) = core.transit.decode(Kind::Request, packet).unwrap().body
+            else {
+                panic!("not a request");
+            };
+            assert_eq!(request.seq, Some(seq));
+        }
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -147,7 +147,7 @@ impl Transit {
     }
 
     /// Queues a packet if there is room, and otherwise returns a future that waits and queues it.
-    fn begin_sending<'a>(
+    pub(crate) fn begin_sending<'a>(
         &'a self,
         to: &'a Topic,
         version: Version,

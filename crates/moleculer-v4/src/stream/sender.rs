@@ -183,7 +183,12 @@ impl StreamSender {
         let packet = fill(packet, self.seq, more, value);
         let exhausted = || Error::new(ErrorKind::TooLarge, "the stream has too many chunks");
         let next = self.seq.checked_add(1).ok_or_else(exhausted)?;
-        self.core.transit.send(&self.topic, self.version, packet).await?;
+        // `Transit::send` may yield after queueing. If the upload were cancelled there, the packet
+        // that ends the stream would repeat this `seq`, and the reader would discard it.
+        let waiting = self.core.transit.begin_sending(&self.topic, self.version, &packet)?;
+        if let Some(sending) = waiting {
+            sending.await?;
+        }
         self.seq = next;
         Ok(())
     }
