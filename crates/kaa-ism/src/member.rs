@@ -103,11 +103,12 @@ impl Member {
         reply: Option<&Subject>,
         payload: &Bytes,
     ) -> Result<()> {
+        // A sender in a loop would otherwise starve the task that writes. It yields first, so that
+        // a future which is dropped there has sent nothing.
+        tokio::task::coop::consume_budget().await;
         if !self.broker.try_publish(to, reply, payload) {
             return self.broker.publish(to, reply, payload.clone()).await;
         }
-        // A sender in a loop would otherwise starve the task that writes.
-        tokio::task::coop::consume_budget().await;
         Ok(())
     }
 

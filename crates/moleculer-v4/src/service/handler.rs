@@ -91,10 +91,13 @@ impl LocalHandler {
     }
 
     async fn run_unobserved(&self, ctx: &Context, params: &mut Content) -> Result<Content> {
-        let work = pin!(self.run_until_deadline(ctx, params));
-        let outcome = ctx.core().monitor.handle(&self.name, ctx.request_id(), work).await;
+        let outcome = {
+            let work = pin!(self.run_until_deadline(ctx, params));
+            ctx.core().monitor.handle(&self.name, ctx.request_id(), work).await
+        };
         // Drop an upload that the handler never took, since the context may outlive the handler.
-        let _untaken = ctx.0.state.lock().stream.take();
+        let untaken = (ctx.0.state.lock().stream.take(), params.stream.take());
+        drop(untaken);
         match (outcome, &self.fallback) {
             (Err(error), Some(fallback)) => Box::pin(self.fall_back(ctx, fallback, error)).await,
             (outcome, _) => outcome,

@@ -59,21 +59,26 @@ impl Connection for Arc<Driver> {
             queued: AtomicU64::new(0),
             awaited: Mutex::default(),
         });
-        let task = Task::spawn(driver.clone().run(socket, routes));
         let mut hello = redis::cmd("HELLO");
         hello.arg(3);
         if let Some(password) = login.password() {
             hello.arg("AUTH").arg(login.username().unwrap_or("default")).arg(password);
         }
-        match driver.send(&hello).await? {
+        // Queued before anything is read, since a server may refuse a client without being asked.
+        let reply = driver.send(&hello);
+        let task = Task::spawn(driver.clone().run(socket, routes));
+        match reply.await? {
             Value::ServerError(error) => Err(not_connected(&error.into())),
-            _ => Ok((driver, task)),
+            _ => Ok((driver.clone(), task)),
         }
     }
 
-    async fn send(&self, command: &Cmd) -> Result<Value> {
+    /// The command is queued before this returns.
+    fn send(&self, command: &Cmd) -> impl Future<Output = Result<Value>> + Send {
         let reply = self.round_trip(|out| out.extend_from_slice(&command.get_packed_command()));
-        reply.await.ok_or_else(|| self.failure.get().cloned().unwrap_or_else(disconnected))
+        async {
+            reply.await.ok_or_else(|| self.failure.get().cloned().unwrap_or_else(disconnected))
+        }
     }
 }
 

@@ -267,6 +267,8 @@ impl<'a> Source<'a> {
         let mut list = Vec::new();
         match self.reader.token()? {
             Token::Array(mut elements) => {
+                // An event mostly names one group, and very many events may wait in memory.
+                list.reserve_exact(1);
                 while self.reader.more(&mut elements)? {
                     if let Some(text) = self.text()? {
                         super::schema::push_bounded(&mut list, text)?;
