@@ -12,6 +12,14 @@ use crate::{
 
 /// The params or the result of a call, not yet decoded. As a handler's parameter or result it
 /// passes anything on untouched, streams included.
+///
+/// ```
+/// use moleculer_v4::{Content, Context, Result};
+///
+/// async fn forward(ctx: Context, params: Content) -> Result<Content> {
+///     ctx.call("v2.files.save", params).await
+/// }
+/// ```
 #[derive(Default)]
 pub struct Content {
     pub(crate) value: Payload,

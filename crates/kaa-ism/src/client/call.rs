@@ -15,6 +15,14 @@ use crate::{
 
 /// A call that is made when awaited. Dropping its future stops the waiting, but does not recall a
 /// request that was sent.
+///
+/// ```
+/// # async fn example(replica: kaa_ism::Replica) -> kaa_ism::Result<()> {
+/// let request = kaa_ism::catalogue::cdtp::ConfigRequest::default().endpoint_id("pump-4");
+/// let config = replica.call("ecr", &request).timeout(std::time::Duration::from_secs(2)).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Call<'a, R> {
@@ -25,6 +33,14 @@ pub struct Call<'a, R> {
 
 /// A one-way message that is sent when awaited. It ends once the message is queued for the broker
 /// or, in a pinned [`Session`](crate::Session), once the broker has it.
+///
+/// ```
+/// # async fn example(replica: kaa_ism::Replica) -> kaa_ism::Result<()> {
+/// let alert = kaa_ism::catalogue::amp::ActivateAlertCommand::default().entity_id("pump-4");
+/// replica.send("alerts", &alert).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Post<'a> {
@@ -32,6 +48,14 @@ pub struct Post<'a> {
 }
 
 /// An event that is sent when awaited. It ends once the event is queued for the broker.
+///
+/// ```
+/// # async fn example(replica: kaa_ism::Replica) -> kaa_ism::Result<()> {
+/// let event = kaa_ism::catalogue::cdtp::ConfigUpdated::default().endpoint_id("pump-4");
+/// replica.emit(&event).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing is sent until this is awaited"]
 pub struct Emit<'a, E> {

@@ -15,6 +15,14 @@ use crate::{
 };
 
 /// Where a message goes. An instance's name or a `&Session` converts into one.
+///
+/// ```
+/// # async fn example(replica: kaa_ism::Replica) -> kaa_ism::Result<()> {
+/// let request = kaa_ism::catalogue::cdtp::ConfigRequest::default().endpoint_id("pump-4");
+/// let config = replica.call(kaa_ism::Target::replica("ecr-2"), &request).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Target<'a>(pub(super) To<'a>);
 

@@ -17,6 +17,12 @@ use crate::{Error, Result, text::printable};
 const MAX_SOURCES: usize = 16;
 
 /// A snapshot of what one client, service or node is doing and has turned away.
+///
+/// ```
+/// fn report(stats: mesh_core::Stats) {
+///     println!("{} handlers run, {} messages were dropped", stats.running_handlers, stats.dropped);
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {

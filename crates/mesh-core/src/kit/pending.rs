@@ -21,6 +21,18 @@ use crate::{Error, ErrorKind, Result};
 /// A call registers *before* it is published, and awaits its [`Ticket`] inside
 /// [`Deadline::run`](crate::Deadline::run). Dropping the ticket removes the entry, so neither a
 /// timeout nor a cancelled caller leaves anything behind.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> mesh_core::Result<()> {
+/// let calls = mesh_core::kit::Pending::<u64, &str>::new(1000);
+/// let ticket = calls.register(7, ())?;
+/// // The request is sent now. Later, the task that reads replies does this:
+/// assert!(calls.complete(&7, Ok("pong")));
+/// assert_eq!(ticket.await?, "pong");
+/// # Ok(())
+/// # }
+/// ```
 pub struct Pending<K, V, T = ()> {
     state: Mutex<State<K, V, T>>,
     limit: usize,

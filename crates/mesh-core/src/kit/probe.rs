@@ -8,6 +8,15 @@ use crate::{Error, ErrorKind, Result, Stats, transport::Connection};
 /// Tells whether a service is ready, for a health check. It is cheap to clone.
 ///
 /// It comes from a handle's `probe()`, and does not keep the service running.
+///
+/// ```
+/// fn readiness(probe: &mesh_core::Probe) -> (u16, String) {
+///     match probe.check() {
+///         Ok(()) => (200, "ready".into()),
+///         Err(reason) => (503, reason.to_string()),
+///     }
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Probe {
     lifecycle: Lifecycle,

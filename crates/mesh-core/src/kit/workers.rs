@@ -19,6 +19,17 @@ use crate::{Error, ErrorKind, Result};
 /// A bounded set of running tasks. It is cheap to clone.
 ///
 /// Handlers are better run by a [`Scheduler`](super::Scheduler), which bounds their bytes too.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> mesh_core::Result<()> {
+/// let workers = mesh_core::kit::Workers::new(1);
+/// let slot = workers.reserve().await?;
+/// assert!(workers.try_reserve().is_err());
+/// slot.spawn(async { println!("handled") });
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Workers(Arc<Shared>);
 

@@ -39,6 +39,14 @@ pub struct Call<'a, R> {
 }
 
 /// A call's result, together with the `meta` and headers of its response.
+///
+/// ```
+/// # async fn example(node: moleculer_v4::Node) -> moleculer_v4::Result<()> {
+/// let reply = node.call::<String>("pages.render", "home").reply().await?;
+/// println!("{}, with the status {:?}", reply.data, reply.meta.get("$statusCode"));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Reply<R> {

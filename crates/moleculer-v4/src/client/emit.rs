@@ -26,6 +26,13 @@ use crate::{
 /// just after the node started therefore waits until listeners have been discovered.
 ///
 /// Awaiting it queues it for the broker; see [`Node::flush`](crate::Node::flush).
+///
+/// ```
+/// # async fn example(node: moleculer_v4::Node) -> moleculer_v4::Result<()> {
+/// node.emit("user.created", "ada").group("mail").meta("tenant", "acme").await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "an event is sent only when it is awaited"]
 pub struct Emit<'a> {

@@ -21,6 +21,16 @@ use crate::{
 ///
 /// Calls and events made through it inherit its `meta`, request id, tracing flag and remaining
 /// time, and what a nested call adds to `meta` comes back to it.
+///
+/// ```
+/// use moleculer_v4::{Context, Result};
+///
+/// async fn order(ctx: Context, product: u64) -> Result<u32> {
+///     let left: u32 = ctx.call("stock.take", product).await?;
+///     ctx.emit("order.placed", product).await?;
+///     Ok(left)
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Context(pub(crate) Arc<Inner>);
 

@@ -16,6 +16,12 @@ use super::{
 const ENVELOPE_BYTES: usize = 384;
 
 /// How packets become bytes. All nodes of a cluster must use the same one.
+///
+/// ```
+/// use moleculer_v4::{Node, Serializer};
+///
+/// let builder = Node::builder("nats://localhost:4222").serializer(Serializer::MsgPack);
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Serializer {

@@ -25,6 +25,14 @@ const BINARY_HEAD: usize = 9;
 ///
 /// A `Vec<u8>` can be read from a Buffer too, but is written as an array of numbers. JSON has no
 /// bytes, so there, as in Node.js, a Buffer travels as `{"type":"Buffer","data":[..]}`.
+///
+/// ```
+/// use moleculer_v4::{Buffer, Payload};
+///
+/// let payload = Payload::new(&Buffer::from(vec![0, 255]))?;
+/// assert_eq!(payload.to_json()?, r#"{"type":"Buffer","data":[0,255]}"#);
+/// # Ok::<(), moleculer_v4::Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Buffer(pub Bytes);
 

@@ -25,6 +25,11 @@ const EPOCH: i64 = 719_468;
 /// An instant that a Node.js service sees as a `Date`, or with JSON as its ISO 8601 string.
 ///
 /// It is read from a Date, from such a string, or from Unix milliseconds.
+///
+/// ```
+/// let date = moleculer_v4::Date::from_millis(86_400_000);
+/// assert_eq!(date.to_string(), "1970-01-02T00:00:00.000Z");
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Date(i64);
 

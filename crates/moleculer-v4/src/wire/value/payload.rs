@@ -30,6 +30,12 @@ pub(super) const NAME: &str = "$moleculer::Payload";
 /// Undefined, null, Buffers and Dates stay what they are. As a handler's parameter, its result or
 /// a field of either, it passes a value on untouched, even between serializers. Two payloads are
 /// equal if they [`describe`](Self::describe) the same value.
+///
+/// ```
+/// let user = moleculer_v4::Payload::new(&serde_json::json!({"name": "Ada", "age": 36}))?;
+/// assert_eq!(user.get("age").map(|age| age.parse::<u8>()), Some(Ok(36)));
+/// # Ok::<(), moleculer_v4::Error>(())
+/// ```
 #[derive(Clone, Default)]
 pub struct Payload(Repr);
 
