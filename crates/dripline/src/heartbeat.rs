@@ -135,7 +135,7 @@ pub(crate) async fn send_heartbeats(
     loop {
         tokio::time::sleep(interval).await;
         let heartbeat = client.message(Kind::Alert, &routing_key, payload.clone());
-        if let Err(error) = client.bus().send(heartbeat).await {
+        if let Err(error) = client.connection().send(heartbeat).await {
             tracing::debug!(%error, "skipped a heartbeat");
         }
     }

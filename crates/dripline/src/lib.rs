@@ -39,10 +39,10 @@
 //! | `proptest` | no | `wire::strategies` |
 
 pub mod adapter;
-mod bus;
 mod client;
 #[cfg(feature = "config")]
 mod config;
+mod connection;
 mod error;
 mod formula;
 mod heartbeat;

@@ -46,7 +46,7 @@ pub async fn join(mut broker: Broker, limits: Limits) -> Result<Arc<dyn Mesh>> {
     let client = builder.start().await?;
     Ok(Arc::new(Member {
         serving: Serving::new(client.clone(), node, heartbeat_interval).into(),
-        lifecycle: Lifecycle::new(&client.bus().limits, client.bus().monitor.clone()),
+        lifecycle: Lifecycle::new(&client.connection().limits, client.connection().monitor.clone()),
         client: client.with_key(key.unwrap_or(LockoutKey::NONE)),
         ping_wait: ping_wait.unwrap_or(Duration::from_secs(1)),
     }))

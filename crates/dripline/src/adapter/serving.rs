@@ -92,7 +92,7 @@ impl Serving {
         names::check_endpoint(name)?;
         names::check_text("specifier", specifier)?;
         let built_in = |operation| service::is_built_in(operation, specifier);
-        if name == self.client.bus().settings.broadcast_key
+        if name == self.client.connection().settings.broadcast_key
             || built_in(Operation::Cmd)
             || built_in(Operation::Get)
         {

@@ -6,7 +6,8 @@ use mesh_core::kit::Lifecycle;
 
 use super::{Inner, Replies};
 use crate::{
-    Broker, Client, Limits, LockoutKey, Result, Settings, bus::Bus, names, wire::SenderInfo,
+    Broker, Client, Limits, LockoutKey, Result, Settings, connection::Connection, names,
+    wire::SenderInfo,
 };
 
 /// The options of a [`Client`].
@@ -71,10 +72,10 @@ impl ClientBuilder {
     pub async fn start(mut self) -> Result<Client> {
         self.broker.take_common("dripline", &mut self.limits)?;
         names::check_pattern("service name", &self.name)?;
-        let bus = Bus::connect(self.broker, self.settings, self.limits).await?;
-        let lifecycle = Lifecycle::new(&bus.limits, bus.monitor.clone());
-        let replies = Replies::open(&bus, &lifecycle).await?;
-        let inner = Inner { replies, bus, lifecycle, timeout: self.timeout };
+        let connection = Connection::connect(self.broker, self.settings, self.limits).await?;
+        let lifecycle = Lifecycle::new(&connection.limits, connection.monitor.clone());
+        let replies = Replies::open(&connection, &lifecycle).await?;
+        let inner = Inner { replies, connection, lifecycle, timeout: self.timeout };
         Ok(Client {
             inner: Arc::new(inner),
             sender: Arc::new(SenderInfo::local(&self.name)),

@@ -55,7 +55,7 @@ impl<'a> Call<'a> {
 
     /// Like [`payload`](Self::payload), for JSON text. It is checked but not parsed.
     pub fn json(mut self, json: impl Into<Bytes>) -> Self {
-        let (json, nesting) = (json.into(), self.client.bus().limits.nesting);
+        let (json, nesting) = (json.into(), self.client.connection().limits.nesting);
         self.payload =
             if json.is_empty() { Ok(json) } else { json::check(&json, nesting).map(|()| json) };
         self
@@ -103,24 +103,27 @@ impl<'a> Call<'a> {
     /// arrival and whatever their return codes. With no service on the mesh it returns at once.
     /// A [deadline](Self::deadline) cuts the window short.
     pub async fn collect(self, window: Duration) -> Result<Vec<Reply>> {
-        let (bus, id) = (self.client.bus(), Uuid::new_v4());
+        let (connection, id) = (self.client.connection(), Uuid::new_v4());
         let gather = async {
             let mut time = self.time;
             time.set_timeout(window);
             let deadline = time.start(window);
             let request = self.request(id, deadline)?;
-            let (pending, most) = (&self.client.inner.replies.pending, bus.limits.known_nodes);
+            let (pending, most) =
+                (&self.client.inner.replies.pending, connection.limits.known_nodes);
             let mut arriving = pending.register_many(id, self.link()?, most)?;
-            deadline.run(self.target, bus.send(request)).await?;
+            deadline.run(self.target, connection.send(request)).await?;
             let mut replies = Vec::new();
             loop {
                 let Ok(next) = tokio::time::timeout_at(deadline.instant(), arriving.next()).await
                 else {
                     return Ok(replies);
                 };
-                match next.and_then(|message| Reply::new(message, bus)) {
+                match next.and_then(|message| Reply::new(message, connection)) {
                     Ok(reply) if replies.len() < most => replies.push(reply),
-                    Ok(_) => bus.monitor.refused(self.target, "too many replies (known_nodes)"),
+                    Ok(_) => {
+                        connection.monitor.refused(self.target, "too many replies (known_nodes)")
+                    }
                     Err(error) => match error.kind() {
                         ErrorKind::NotFound => return Ok(replies),
                         ErrorKind::Disconnected | ErrorKind::Closed => return Err(error),
@@ -130,7 +133,7 @@ impl<'a> Call<'a> {
                 }
             }
         };
-        bus.monitor.call(self.target, id, gather).await
+        connection.monitor.call(self.target, id, gather).await
     }
 
     pub(super) fn new(client: &'a Client, operation: Operation, target: &'a str) -> Self {
@@ -152,19 +155,19 @@ impl<'a> Call<'a> {
     }
 
     async fn finish(self, check: fn(Reply) -> Result<Reply>) -> Result<Reply> {
-        let (bus, id) = (self.client.bus(), Uuid::new_v4());
+        let (connection, id) = (self.client.connection(), Uuid::new_v4());
         let deadline = self.time.start(self.client.inner.timeout);
         let exchange = async {
             let request = self.request(id, deadline)?;
             let pending = &self.client.inner.replies.pending;
             let ticket = pending.register(id, self.link()?)?;
-            bus.send(request).await?;
-            check(Reply::new(ticket.await?, bus)?)
+            connection.send(request).await?;
+            check(Reply::new(ticket.await?, connection)?)
         };
         let exchange = deadline.run(self.target, exchange);
         match self.correlation_id {
-            Some(chosen) => bus.monitor.call(self.target, chosen, exchange).await,
-            None => bus.monitor.call(self.target, id, exchange).await,
+            Some(chosen) => connection.monitor.call(self.target, chosen, exchange).await,
+            None => connection.monitor.call(self.target, id, exchange).await,
         }
     }
 

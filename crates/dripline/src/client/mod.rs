@@ -20,7 +20,7 @@ pub use subscription::Subscription;
 
 use crate::{
     Broker, LockoutKey, Operation, Result, Stats,
-    bus::Bus,
+    connection::Connection,
     names,
     wire::{Kind, Message, SenderInfo, json},
 };
@@ -53,7 +53,7 @@ pub struct Client {
 }
 
 struct Inner {
-    bus: Bus,
+    connection: Connection,
     replies: Replies,
     lifecycle: Lifecycle,
     timeout: Duration,
@@ -112,7 +112,7 @@ impl Client {
     /// # }
     /// ```
     pub fn broadcast<'a>(&'a self, command: &'a str) -> Call<'a> {
-        let everyone = &self.bus().settings.broadcast_key;
+        let everyone = &self.connection().settings.broadcast_key;
         self.call(Operation::Cmd, everyone).specifier(command)
     }
 
@@ -131,16 +131,16 @@ impl Client {
 
     /// Sends any message as it is, and returns once the broker has it. No reply is awaited.
     pub async fn send(&self, mut message: Message) -> Result<()> {
-        let bus = self.bus();
+        let connection = self.connection();
         names::check_key("routing key", &message.routing_key)?;
         names::check_text("specifier", &message.specifier)?;
         names::check_text("timestamp", &message.timestamp)?;
         message.payload = json::or_null(message.payload);
-        json::check(&message.payload, bus.limits.nesting)?;
+        json::check(&message.payload, connection.limits.nesting)?;
         let key = message.routing_key.clone();
         let sent = async {
-            bus.send(message).await?;
-            let flushed = bus.amqp.flush().await;
+            connection.send(message).await?;
+            let flushed = connection.amqp.flush().await;
             flushed.map_err(|error| error.with_may_have_run(true))
         };
         Deadline::after(self.inner.timeout).run(&key, sent).await
@@ -165,14 +165,14 @@ impl Client {
 
     /// Whether the broker is connected, takes messages and has every queue of this connection.
     pub fn is_connected(&self) -> bool {
-        self.inner.bus.amqp.check_health().is_ok()
+        self.inner.connection.amqp.check_health().is_ok()
     }
 
     /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
-        let Inner { bus, replies, .. } = &*self.inner;
+        let Inner { connection, replies, .. } = &*self.inner;
         let pending = replies.pending.len();
-        bus.monitor.stats(pending, 0, bus.amqp.dropped())
+        connection.monitor.stats(pending, 0, connection.amqp.dropped())
     }
 
     /// Returns once the broker has all that was sent before.
@@ -180,19 +180,19 @@ impl Client {
     /// Calls and alerts already wait for that. Only the last replies and sensor readings of a
     /// program that ends without a shutdown need it.
     pub async fn flush(&self) -> Result<()> {
-        Deadline::after(self.inner.timeout).run("the broker", self.bus().amqp.flush()).await
+        Deadline::after(self.inner.timeout).run("the broker", self.connection().amqp.flush()).await
     }
 
     /// Fails the calls that still wait, ends its subscriptions and closes the connection, for every
     /// clone. It happens once, and goes on if the future is dropped.
     pub async fn shutdown(&self) {
         self.inner.replies.pending.close();
-        let amqp = self.bus().amqp.clone();
+        let amqp = self.connection().amqp.clone();
         self.inner.lifecycle.shutdown(async move { amqp.close().await }).await;
     }
 
-    pub(crate) fn bus(&self) -> &Bus {
-        &self.inner.bus
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.inner.connection
     }
 
     pub(crate) fn sender(&self) -> SenderInfo {

@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use crate::{
     Error, ErrorKind, Result,
-    bus::{Bus, private_queue},
+    connection::{Connection, private_queue},
     reader::Received,
     wire::{Kind, Message},
 };
@@ -29,23 +29,23 @@ pub(super) struct Replies {
 }
 
 impl Replies {
-    pub(super) async fn open(bus: &Bus, lifecycle: &Lifecycle) -> Result<Self> {
+    pub(super) async fn open(connection: &Connection, lifecycle: &Lifecycle) -> Result<Self> {
         let queue = format!("reply_{}", Uuid::new_v4());
         // Replies are published to the requests exchange, not straight to a queue.
         let keys = [queue.clone(), format!("{queue}.*")];
-        let bindings = keys.map(|key| bus.on_requests(key)).into();
-        let wait = PARTIAL_REPLY_TIMEOUT.max(bus.settings.message_wait);
-        let inbox = bus.open(private_queue(&queue), bindings, false, wait).await?;
+        let bindings = keys.map(|key| connection.on_requests(key)).into();
+        let wait = PARTIAL_REPLY_TIMEOUT.max(connection.settings.message_wait);
+        let inbox = connection.open(private_queue(&queue), bindings, false, wait).await?;
 
-        let pending = Arc::new(Calls::new(bus.limits.pending_calls));
+        let pending = Arc::new(Calls::new(connection.limits.pending_calls));
         let calls = pending.clone();
-        bus.amqp.on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
-        let (calls, monitor) = (pending.clone(), bus.monitor.clone());
+        connection.amqp.on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
+        let (calls, monitor) = (pending.clone(), connection.monitor.clone());
         lifecycle.read(vec![inbox], move |received| deliver(received, &calls, &monitor));
         // The reply queue is deleted with the connection, so the replies in it are lost.
-        let (calls, link) = (pending.clone(), bus.amqp.link());
+        let (calls, link) = (pending.clone(), connection.amqp.link());
         lifecycle.spawn(async move { calls.fail_on_link_loss(link).await });
-        Ok(Self { pending, link: bus.amqp.link(), queue })
+        Ok(Self { pending, link: connection.amqp.link(), queue })
     }
 
     /// The correlation id and reply address that lead back to the call `id`.

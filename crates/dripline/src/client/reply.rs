@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use crate::{
     DriplineError, Error, ErrorKind, Result, ReturnCode,
-    bus::Bus,
+    connection::Connection,
     error::kind_for,
     wire::{Kind, Message, SenderInfo, json},
 };
@@ -54,9 +54,9 @@ impl Reply {
         self.0
     }
 
-    pub(super) fn new(message: Message, bus: &Bus) -> Result<Self> {
-        if let Err(error) = json::check(&message.payload, bus.limits.nesting) {
-            bus.monitor.bad_message(message.sender.service_name(), &error);
+    pub(super) fn new(message: Message, connection: &Connection) -> Result<Self> {
+        if let Err(error) = json::check(&message.payload, connection.limits.nesting) {
+            connection.monitor.bad_message(message.sender.service_name(), &error);
             return Err(Error::malformed(error).context("the reply"));
         }
         Ok(Self(message))

@@ -4,7 +4,7 @@ use mesh_core::transport::Inbox;
 use uuid::Uuid;
 
 use super::Client;
-use crate::{Error, Result, bus::private_queue, names, reader::Received, wire::Message};
+use crate::{Error, Result, connection::private_queue, names, reader::Received, wire::Message};
 
 /// The messages that match some patterns, from [`Client::subscribe`] or [`Client::monitor`].
 ///
@@ -40,16 +40,16 @@ impl Subscription {
 
     /// Like [`next`](Self::next), but yields a bad message's routing key and error.
     pub(crate) async fn next_or_error(&mut self) -> Option<Result<Message, (String, Error)>> {
-        Some(self.client.bus().check(self.inbox.next().await?))
+        Some(self.client.connection().check(self.inbox.next().await?))
     }
 
     pub(super) async fn open<P>(client: &Client, requests: &[P], alerts: &[P]) -> Result<Self>
     where
         P: AsRef<str>,
     {
-        let bus = client.bus();
-        let requests = requests.iter().map(|key| bus.on_requests(key.as_ref()));
-        let alerts = alerts.iter().map(|key| bus.on_alerts(key.as_ref()));
+        let connection = client.connection();
+        let requests = requests.iter().map(|key| connection.on_requests(key.as_ref()));
+        let alerts = alerts.iter().map(|key| connection.on_alerts(key.as_ref()));
         let bindings: Vec<_> = requests.chain(alerts).collect();
         if bindings.is_empty() {
             return Err(Error::invalid("a subscription needs at least one pattern"));
@@ -57,9 +57,10 @@ impl Subscription {
         for (_, pattern) in &bindings {
             names::check_pattern("pattern", pattern)?;
         }
-        let (queue, wait) = (format!("monitor_{}", Uuid::new_v4()), bus.settings.message_wait);
+        let (queue, wait) =
+            (format!("monitor_{}", Uuid::new_v4()), connection.settings.message_wait);
         Ok(Self {
-            inbox: bus.open(private_queue(&queue), bindings, true, wait).await?,
+            inbox: connection.open(private_queue(&queue), bindings, true, wait).await?,
             client: client.clone(),
         })
     }

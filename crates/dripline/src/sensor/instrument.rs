@@ -64,7 +64,7 @@ impl Instrument {
     }
 
     pub(crate) async fn log_on_schedule(&self, client: &Client) {
-        let monitor = &client.bus().monitor;
+        let monitor = &client.connection().monitor;
         let logged = monitor.handle(&self.name, "schedule", self.log_if_due(client));
         // A failure has been counted and logged, and the next reading may go better.
         let _ = logged.await;
@@ -179,7 +179,7 @@ impl Instrument {
     async fn publish(&self, client: &Client, reading: Reading) -> Result<()> {
         let key = self.logging.borrow().routing_key(&self.name);
         let alert = client.message(Kind::Alert, &key, json::encode(&reading)?);
-        client.bus().send(alert).await?;
+        client.connection().send(alert).await?;
         // Record it only after it was sent, so that a change during an outage is published
         // afterwards.
         let at = Instant::now();

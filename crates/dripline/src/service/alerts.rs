@@ -37,26 +37,26 @@ impl AlertHandler {
     async fn handle(self: Arc<Self>, client: Client, alert: Message, lifecycle: Lifecycle) {
         if lifecycle.has_reached(Phase::Closed) {
             let why = "the service shut down before its turn";
-            return client.bus().monitor.dropped(1, &alert.routing_key, why);
+            return client.connection().monitor.dropped(1, &alert.routing_key, why);
         }
         let id = alert.correlation_id.clone();
         let handling = async { (self.handler)(client.clone(), alert).await };
         // A failure has been counted and logged, and nobody else can be told.
-        let _ = client.bus().monitor.handle("alerts", id, handling).await;
+        let _ = client.connection().monitor.handle("alerts", id, handling).await;
     }
 }
 
 impl Receive<Received> for Alerts {
     /// While it waits for room, further alerts wait at the broker.
     async fn receive(&mut self, received: Received) {
-        let Ok(alert) = self.client.bus().check(received) else { return };
+        let Ok(alert) = self.client.connection().check(received) else { return };
         match self.queue.reserve(alert.memory_size()).await {
             Ok(permit) => {
                 let (handler, client) = (self.handler.clone(), self.client.clone());
                 let lifecycle = self.lifecycle.clone();
                 permit.start(|| handler.handle(client, alert, lifecycle));
             }
-            Err(error) => self.client.bus().monitor.dropped(1, &alert.routing_key, error),
+            Err(error) => self.client.connection().monitor.dropped(1, &alert.routing_key, error),
         }
     }
 }

@@ -125,7 +125,7 @@ impl ServiceSpec {
 
     /// Starts on an existing connection, which shutdown closes only if the service `owns` it.
     pub(crate) async fn start(self, client: &Client, owns: bool) -> Result<Service> {
-        let settings = &client.bus().settings;
+        let settings = &client.connection().settings;
         self.check(settings)?;
         let name = self.own.name.clone();
         let heartbeat_key = format!("{}.{name}", settings.heartbeat_routing_key);

@@ -100,13 +100,13 @@ impl Context {
         let (kind, payload) = self.content(outcome);
         let (key, correlation_id) = (request.reply_to.clone(), request.correlation_id.clone());
         let reply = Message::correlated(kind, key, client.sender(), payload, correlation_id);
-        if let Err(error) = client.bus().send(reply).await {
+        if let Err(error) = client.connection().send(reply).await {
             tracing::debug!(%error, "a reply could not be sent");
         }
     }
 
     fn content(&self, outcome: Result<Bytes>) -> (Kind, Bytes) {
-        let limits = &self.0.client.bus().limits;
+        let limits = &self.0.client.connection().limits;
         let fitting = |payload: Bytes| match limits.check_message(payload.len()) {
             Ok(()) => Ok(payload),
             Err(error) => Err(crate::Error::failed(error).context("the reply")),

@@ -132,7 +132,7 @@ impl Endpoint {
         Fut: Future<Output = Result<Bytes>> + Send + 'static,
     {
         self.fallback = Some(Box::new(move |context| {
-            let nesting = context.client().bus().limits.nesting;
+            let nesting = context.client().connection().limits.nesting;
             let answer = handler(context);
             Box::pin(async move { json::from_foreign(answer.await?, nesting) })
         }));

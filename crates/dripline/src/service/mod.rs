@@ -86,7 +86,7 @@ impl Service {
 
     /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
-        Probe::new(&self.0.lifecycle, self.0.client.bus().amqp.clone())
+        Probe::new(&self.0.lifecycle, self.0.client.connection().amqp.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
@@ -99,7 +99,7 @@ impl Service {
     /// Counts of the work in progress, and of the messages that were refused or dropped.
     pub fn stats(&self) -> Stats {
         let client = &self.0.client;
-        let (pending, dropped) = (client.stats().pending_calls, client.bus().amqp.dropped());
+        let (pending, dropped) = (client.stats().pending_calls, client.connection().amqp.dropped());
         self.0.lifecycle.scheduler().stats(pending, dropped)
     }
 
@@ -129,7 +129,8 @@ impl Service {
     }
 
     fn new(client: Client, owns_client: bool, scheduling: bool) -> Self {
-        let lifecycle = Lifecycle::new(&client.bus().limits, client.bus().monitor.clone());
+        let lifecycle =
+            Lifecycle::new(&client.connection().limits, client.connection().monitor.clone());
         Self(Arc::new(Inner {
             client,
             owns_client,
@@ -143,17 +144,18 @@ impl Service {
     /// Serves `owner` and `others` from one queue, which is named after `owner`.
     async fn open(&self, owner: Endpoint, others: Vec<Endpoint>, broadcast: bool) -> Result<()> {
         let (inner, queue) = (&*self.0, owner.name.clone());
-        let bus = inner.client.bus();
+        let connection = inner.client.connection();
         let host = |e: Endpoint| (e.name.clone(), RunningEndpoint::new(e));
         let hosted: Vec<_> = std::iter::once(owner).chain(others).map(host).collect();
         let mut endpoints: HashMap<_, _> = hosted.iter().cloned().collect();
         if broadcast {
-            endpoints.insert(bus.settings.broadcast_key.clone(), hosted[0].1.clone());
+            endpoints.insert(connection.settings.broadcast_key.clone(), hosted[0].1.clone());
         }
 
-        let bind = |name| bus.on_requests(format!("{name}.#"));
+        let bind = |name| connection.on_requests(format!("{name}.#"));
         let bindings = endpoints.keys().map(bind).collect();
-        let opened = bus.open(Queue::new(&queue), bindings, true, bus.settings.message_wait);
+        let opened =
+            connection.open(Queue::new(&queue), bindings, true, connection.settings.message_wait);
         let inbox = opened.await.map_err(|error| match error.kind() {
             ErrorKind::Denied => error.context(format_args!("is {queue:?} running already?")),
             _ => error,

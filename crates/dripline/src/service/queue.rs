@@ -59,7 +59,7 @@ impl RequestQueue {
     async fn take_turn(self, hosted: Arc<RunningEndpoint>, context: Context) {
         if self.lifecycle.has_reached(Phase::Closed) {
             let error = Error::new(ErrorKind::Closed, "the service shut down before its turn");
-            context.client().bus().monitor.refused(&context.request().routing_key, &error);
+            context.client().connection().monitor.refused(&context.request().routing_key, &error);
             context.reply(Err(error)).await;
         } else if hosted.endpoint.mode != Mode::Concurrent {
             hosted.serve(context).await;

@@ -36,14 +36,14 @@ impl Receive<Received> for Requests {
             Received::Whole(request) if is_request(&request) => {
                 let context = Context::new(request, self.client.clone());
                 if let Err(error) = self.admit(&context).await {
-                    let monitor = &self.client.bus().monitor;
+                    let monitor = &self.client.connection().monitor;
                     monitor.refused(&context.request().routing_key, &error);
                     self.refuse(context, error).await;
                 }
             }
             Received::Whole(stray) => {
                 let why = format_args!("a service takes no {}", stray.kind.as_str());
-                let monitor = &self.client.bus().monitor;
+                let monitor = &self.client.connection().monitor;
                 monitor.bad_message(&stray.routing_key, why);
             }
             Received::Broken(Broken { message, error }) if is_request(&message) => {

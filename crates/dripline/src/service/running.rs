@@ -30,7 +30,7 @@ impl RunningEndpoint {
 
     /// Carries a request out and replies.
     pub(super) async fn serve(self: Arc<Self>, context: Context) {
-        let (monitor, request) = (&context.client().bus().monitor, context.request());
+        let (monitor, request) = (&context.client().connection().monitor, context.request());
         let (name, id) = (&self.endpoint.name, &request.correlation_id);
         let outcome = monitor.handle(name, id, self.answer(&context)).await;
         context.reply(outcome).await;
@@ -96,7 +96,7 @@ impl RunningEndpoint {
             }
         };
         if operation != Operation::Get {
-            let monitor = &context.client().bus().monitor;
+            let monitor = &context.client().connection().monitor;
             let admitted = self.lockout.lock().admit(offered_key(context));
             admitted
                 .inspect_err(|error| monitor.refused(&endpoint.name, error))
@@ -140,9 +140,9 @@ pub(super) fn undecodable(why: &Error, payload: &[u8]) -> Error {
 }
 
 fn check_payload(context: &Context) -> Result<()> {
-    let (bus, request) = (context.client().bus(), context.request());
-    json::check(&request.payload, bus.limits.nesting).map_err(|error| {
-        bus.monitor.bad_message(&request.routing_key, &error);
+    let (connection, request) = (context.client().connection(), context.request());
+    json::check(&request.payload, connection.limits.nesting).map_err(|error| {
+        connection.monitor.bad_message(&request.routing_key, &error);
         undecodable(&error, &request.payload).counted()
     })
 }

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 const PERIOD: Duration = Duration::from_secs(10);
 
 /// How many warnings are logged in one period: with the same words, from one source, and in all.
-const MAX_ALIKE: u32 = 3;
+const MAX_REPEATS: u32 = 3;
 const MAX_OF_SOURCE: u32 = 30;
 const MAX_TOTAL: u32 = 100;
 
@@ -28,7 +28,7 @@ impl Throttle {
         }
         let (hasher, words) = (FixedState::default(), message.replace(char::is_numeric, ""));
         let limits = [
-            (hasher.hash_one((source, words)), MAX_ALIKE),
+            (hasher.hash_one((source, words)), MAX_REPEATS),
             (hasher.hash_one(source), MAX_OF_SOURCE),
         ];
         let spent = |(key, most): &(u64, u32)| self.logged.get(key).is_some_and(|n| n >= most);

@@ -33,7 +33,7 @@ const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub(super) struct JetStream {
-    bus: Arc<dyn PubSub>,
+    connection: Arc<dyn PubSub>,
     requests: Arc<Requests>,
 }
 
@@ -46,9 +46,11 @@ struct Consumer {
 }
 
 pub(super) async fn connect(broker: Broker, limits: &Limits) -> Result<JetStream> {
-    let bus = mesh_brokers::pubsub(broker, limits).await?;
-    let jetstream =
-        JetStream { requests: Arc::new(Requests::start(bus.clone(), limits).await?), bus };
+    let connection = mesh_brokers::pubsub(broker, limits).await?;
+    let jetstream = JetStream {
+        requests: Arc::new(Requests::start(connection.clone(), limits).await?),
+        connection,
+    };
     jetstream.api("INFO", Bytes::new()).await?;
     Ok(jetstream)
 }
@@ -122,13 +124,15 @@ impl JetStream {
     }
 
     async fn listen(&self, consumer: &Consumer) -> Result<Inbox<pubsub::Message>> {
-        self.bus.subscribe(&consumer.deliver_subject, consumer.deliver_group.as_deref()).await
+        self.connection
+            .subscribe(&consumer.deliver_subject, consumer.deliver_group.as_deref())
+            .await
     }
 
     /// Brings back a stream or a consumer that the server has lost, and reports the consumer.
     async fn maintain(self, subscription: Arc<Subscription>, found: watch::Sender<Consumer>) {
         let (mut link, mut pause, mut last_error) =
-            (self.bus.link(), CHECK_INTERVAL, String::new());
+            (self.connection.link(), CHECK_INTERVAL, String::new());
         loop {
             if let Ok(Err(_closed)) = timeout(pause, link.changed()).await {
                 return;
@@ -170,11 +174,11 @@ impl Adapter for JetStream {
     }
 
     fn is_connected(&self) -> bool {
-        self.bus.check_health().is_ok()
+        self.connection.check_health().is_ok()
     }
 
     async fn close(&self) {
-        self.bus.close().await;
+        self.connection.close().await;
     }
 }
 
@@ -207,7 +211,8 @@ impl Reader for PushReader {
             // The server's heartbeats have no reply address, and its flow control wants an empty reply.
             let Some(reply) = received.reply.clone() else { continue };
             let Some(deliveries) = delivery_count(reply.as_str()) else {
-                let _link_is_down = self.jetstream.bus.publish(&reply, None, Bytes::new()).await;
+                let _link_is_down =
+                    self.jetstream.connection.publish(&reply, None, Bytes::new()).await;
                 continue;
             };
             let mut message = Message { payload: received.payload.clone(), ..Message::default() };
@@ -244,7 +249,7 @@ struct PushReceipt {
 
 impl PushReceipt {
     async fn send_ack(&self, word: &'static str) -> Result<()> {
-        self.jetstream.bus.publish(&self.reply, None, word.into()).await
+        self.jetstream.connection.publish(&self.reply, None, word.into()).await
     }
 }
 

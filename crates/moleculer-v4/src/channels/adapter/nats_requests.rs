@@ -15,7 +15,7 @@ use mesh_core::{
 /// Sends requests, and reads their replies from one subscription.
 #[derive(Debug)]
 pub(super) struct Requests {
-    bus: Arc<dyn PubSub>,
+    connection: Arc<dyn PubSub>,
     /// The start of each reply address, which ends with the request's number.
     inbox: String,
     count: AtomicU64,
@@ -24,9 +24,9 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    pub(super) async fn start(bus: Arc<dyn PubSub>, limits: &Limits) -> Result<Self> {
+    pub(super) async fn start(connection: Arc<dyn PubSub>, limits: &Limits) -> Result<Self> {
         let inbox = format!("_INBOX.{}", uuid::Uuid::new_v4().simple());
-        let mut replies = bus.subscribe(&format!("{inbox}.*"), None).await?;
+        let mut replies = connection.subscribe(&format!("{inbox}.*"), None).await?;
         let pending = Arc::new(Pending::new(limits.pending_calls));
         let waiting = pending.clone();
         let _reader = Task::spawn(async move {
@@ -38,7 +38,7 @@ impl Requests {
             }
             waiting.close();
         });
-        Ok(Self { bus, inbox, count: AtomicU64::new(0), pending, _reader })
+        Ok(Self { connection, inbox, count: AtomicU64::new(0), pending, _reader })
     }
 
     /// Waits for the reply until the link is lost. Returns `None` if nobody subscribes to `to`.
@@ -50,10 +50,10 @@ impl Requests {
     ) -> Result<Option<Bytes>> {
         let number = self.count.fetch_add(1, Relaxed);
         let address = Subject::new(format!("{}.{number}", self.inbox))?;
-        let (reply, mut link) = (self.pending.register(number, ())?, self.bus.link());
+        let (reply, mut link) = (self.pending.register(number, ())?, self.connection.link());
         let before = *link.borrow_and_update();
         before.check()?;
-        self.bus.publish_with_headers(to, Some(&address), headers, payload).await?;
+        self.connection.publish_with_headers(to, Some(&address), headers, payload).await?;
         let reply = tokio::select! {
             biased;
             reply = reply => reply.map_err(|error| error.with_may_have_run(true))?,

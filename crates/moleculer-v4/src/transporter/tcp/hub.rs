@@ -24,7 +24,7 @@ use super::{
     gossip::{Cluster, Effect},
     inbound::{Deliveries, Delivery, INBOX_BYTES},
     options::{Address, Options},
-    outbound::{self, Outbox, Pump},
+    outbound::{self, Driver, Outbox},
 };
 use crate::{
     transmit::Pipeline,
@@ -153,7 +153,7 @@ impl Hub {
         if member.online {
             member.last_seen = Instant::now();
         }
-        let (outbox, pump) = outbound::outbox();
+        let (outbox, driver) = outbound::outbox();
         let hello = Body::GossipHello(Hello {
             host: self.address.ip().to_string().into(),
             port: self.address.port().into(),
@@ -164,7 +164,7 @@ impl Hub {
             self.queue(self.version, &outbox, body)?;
         }
         let (id, outbox) = (Arc::<str>::from(to), Arc::new(outbox));
-        let task = self.clone().pump(pump, id.clone(), address);
+        let task = self.clone().driver(driver, id.clone(), address);
         self.writers.try_reserve()?.spawn(task);
         state.outboxes.insert(id, outbox.clone());
         Ok(outbox)
@@ -244,9 +244,9 @@ impl Hub {
         outbox.offer(packet.kind(), bytes)
     }
 
-    async fn pump(self: Arc<Self>, pump: Pump, id: Arc<str>, to: Address) {
-        let shared = pump.shared.clone();
-        let outcome = pump.run(&to, self.address.ip(), self.options.connect_timeout);
+    async fn driver(self: Arc<Self>, driver: Driver, id: Arc<str>, to: Address) {
+        let shared = driver.shared.clone();
+        let outcome = driver.run(&to, self.address.ip(), self.options.connect_timeout);
         let Err(error) = outcome.await else { return };
         tracing::debug!(node = ?id, host = ?to.host, to.port, %error, "a TCP connection failed");
         // Answers that the peer sent before it left come by its own connection, and may be unread.

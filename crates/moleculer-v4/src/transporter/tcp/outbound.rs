@@ -35,7 +35,7 @@ pub(super) struct Outbox {
     pub shared: Arc<Shared>,
 }
 
-/// What an [`Outbox`] shares with its [`Pump`].
+/// What an [`Outbox`] shares with its [`Driver`].
 #[derive(Debug)]
 pub(super) struct Shared {
     room: Arc<Semaphore>,
@@ -45,7 +45,7 @@ pub(super) struct Shared {
 }
 
 /// Moves an outbox's packets to a socket.
-pub(super) struct Pump {
+pub(super) struct Driver {
     queue: mpsc::UnboundedReceiver<Queued>,
     pub shared: Arc<Shared>,
 }
@@ -57,7 +57,7 @@ struct Queued {
     _room: OwnedSemaphorePermit,
 }
 
-pub(super) fn outbox() -> (Outbox, Pump) {
+pub(super) fn outbox() -> (Outbox, Driver) {
     let (sender, receiver) = mpsc::unbounded_channel();
     let shared = Arc::new(Shared {
         room: Arc::new(Semaphore::new(BUFFER_BYTES as usize)),
@@ -66,7 +66,7 @@ pub(super) fn outbox() -> (Outbox, Pump) {
     });
     let outbox = Outbox { queue: sender, shared: shared.clone() };
     let queue = receiver;
-    (outbox, Pump { queue, shared })
+    (outbox, Driver { queue, shared })
 }
 
 impl Outbox {
@@ -109,7 +109,7 @@ impl Outbox {
     }
 }
 
-impl Pump {
+impl Driver {
     /// Dials, then writes until the outbox is dropped (`Ok`) or the connection fails.
     pub(super) async fn run(
         mut self,

@@ -16,7 +16,7 @@ use super::{Token, excerpt, ser::Special};
 
 const DAY: i64 = 86_400_000;
 /// The largest distance of a Date from 1970, in either direction.
-const REACH: i64 = 100_000_000 * DAY;
+const MAX_MILLIS: i64 = 100_000_000 * DAY;
 /// The days in 400 years, after which the calendar repeats.
 const ERA: i64 = 146_097;
 /// The days from 1 March of the year 0 to 1970. Years that start in March end in their leap day.
@@ -36,7 +36,7 @@ pub struct Date(i64);
 impl Date {
     /// Returns the instant at these Unix milliseconds, or the nearest that JavaScript can hold.
     pub fn from_millis(millis: i64) -> Self {
-        Self(millis.clamp(-REACH, REACH))
+        Self(millis.clamp(-MAX_MILLIS, MAX_MILLIS))
     }
 
     /// The time in Unix milliseconds.
@@ -47,12 +47,12 @@ impl Date {
 
 /// Makes the token for a Date from the wire. An invalid one becomes null, as it does in JSON.
 pub(super) fn token(millis: f64) -> Token<'static> {
-    if millis.abs() <= REACH as f64 { Token::Date(millis.round() as i64) } else { Token::Null }
+    if millis.abs() <= MAX_MILLIS as f64 { Token::Date(millis.round() as i64) } else { Token::Null }
 }
 
 impl From<SystemTime> for Date {
     fn from(time: SystemTime) -> Self {
-        let millis = |span: Duration| i64::try_from(span.as_millis()).unwrap_or(REACH);
+        let millis = |span: Duration| i64::try_from(span.as_millis()).unwrap_or(MAX_MILLIS);
         let since = time.duration_since(UNIX_EPOCH);
         Self::from_millis(since.map_or_else(|before| -millis(before.duration()), millis))
     }
@@ -90,7 +90,7 @@ impl FromStr for Date {
 
     /// Reads `2024-02-29`, or that and a time with `Z` or an offset.
     fn from_str(text: &str) -> Result<Self, Error> {
-        let millis = parse(text).filter(|millis| millis.abs() <= REACH);
+        let millis = parse(text).filter(|millis| millis.abs() <= MAX_MILLIS);
         millis.map(Self).ok_or_else(|| {
             let text = excerpt(text);
             Error::invalid(format_args!("{text:?} is not a date such as 2024-02-29T12:00:00Z"))
@@ -128,7 +128,7 @@ impl de::Visitor<'_> for DateVisitor {
     }
 
     fn visit_i64<E: de::Error>(self, millis: i64) -> Result<Date, E> {
-        if (-REACH..=REACH).contains(&millis) {
+        if (-MAX_MILLIS..=MAX_MILLIS).contains(&millis) {
             Ok(Date(millis))
         } else {
             Err(E::custom("the date is out of range"))

@@ -48,7 +48,7 @@ impl<'a, 'de> BorrowMode<'a, 'de> for Copying {
 
 /// What the type asked for, where that changes how a value is offered.
 #[derive(Clone, Copy, PartialEq)]
-enum Want {
+enum Expected {
     Any,
     Number,
     /// An integer of 128 bits.
@@ -61,7 +61,7 @@ enum Want {
     Enum,
 }
 
-impl Want {
+impl Expected {
     fn rule(self) -> &'static str {
         match self {
             Self::Number | Self::Wide => "number",
@@ -83,64 +83,68 @@ impl<'r, 'a> Source<'r, 'a, Borrowing> {
 
 impl<'a, 'de, L: BorrowMode<'a, 'de>> Source<'_, 'a, L> {
     #[inline(always)]
-    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
+    fn value<V: Visitor<'de>>(&mut self, expected: Expected, visitor: V) -> CodecResult<V::Value> {
         let start = self.0.at;
         // Strings and objects are the commonest values, and have fast paths.
-        let outcome = if want == Want::String
+        let outcome = if expected == Expected::String
             && let Some(text) = self.0.plain_string()
         {
             visit_text(L::borrow_or_copy(text.into()), visitor)
-        } else if want == Want::Object
+        } else if expected == Expected::Object
             && let Some(members) = self.0.plain_object()
         {
             self.inside(members, |items| visitor.visit_map(items))
         } else {
-            self.offer(want, visitor)
+            self.offer(expected, visitor)
         };
-        outcome.map_err(|error| error.at_value(want.rule(), || actual(self.0, start)))
+        outcome.map_err(|error| error.at_value(expected.rule(), || actual(self.0, start)))
     }
 
-    fn offer<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
-        let json_buffer = matches!(want, Want::Bytes | Want::Array);
+    fn offer<V: Visitor<'de>>(&mut self, expected: Expected, visitor: V) -> CodecResult<V::Value> {
+        let json_buffer = matches!(expected, Expected::Bytes | Expected::Array);
         let token = match json_buffer.then(|| buffer::read_object(self.0)).flatten() {
             Some(bytes) => Token::Buffer(bytes.into()),
-            None if self.0.lenient && want == Want::Array && is_single(self.0) => {
+            None if self.0.lenient && expected == Expected::Array && is_single(self.0) => {
                 return self.inside(Members::Counted(1), |items| visitor.visit_seq(items));
             }
-            None if self.0.lenient => unquote(self.0.token()?, want),
+            None if self.0.lenient => unquote(self.0.token()?, expected),
             None => self.0.token()?,
         };
         match token {
-            Token::Undefined | Token::Null if want == Want::Object && self.0.is_at_top() => {
+            Token::Undefined | Token::Null
+                if expected == Expected::Object && self.0.is_at_top() =>
+            {
                 visitor.visit_map(MapDeserializer::new(std::iter::empty::<((), ())>()))
             }
             Token::Undefined | Token::Null => visitor.visit_unit(),
             Token::Bool(flag) => visitor.visit_bool(flag),
-            Token::Integer(number) => visit_integer(number, want, visitor),
+            Token::Integer(number) => visit_integer(number, expected, visitor),
             Token::Float(number) => match printed_integer(number) {
-                Some(integer) => visit_integer(integer, want, visitor),
+                Some(integer) => visit_integer(integer, expected, visitor),
                 None => visitor.visit_f64(number),
             },
-            Token::String(text) if want == Want::Enum => {
+            Token::String(text) if expected == Expected::Enum => {
                 visitor.visit_enum(text.as_ref().into_deserializer())
             }
             Token::String(text) => visit_text(L::borrow_or_copy(text), visitor),
-            Token::Buffer(bytes) => visit_buffer(L::borrow_or_copy(bytes), want, visitor),
+            Token::Buffer(bytes) => visit_buffer(L::borrow_or_copy(bytes), expected, visitor),
             Token::Date(millis) => visitor.visit_string(Date::from_millis(millis).to_string()),
             Token::BigInt(digits) => match digits.parse() {
-                Ok(number) if want != Want::String => visit_integer(number, want, visitor),
+                Ok(number) if expected != Expected::String => {
+                    visit_integer(number, expected, visitor)
+                }
                 _ => visitor.visit_string(digits),
             },
             Token::RegExp(text) => visitor.visit_string(jsonext::reg_exp_literal(&text)),
             Token::Map(text) | Token::Set(text) => {
-                Source(&mut self.0.inner(&text), Copying).offer(want, visitor)
+                Source(&mut self.0.inner(&text), Copying).offer(expected, visitor)
             }
             // Serde would fill a struct from an array, which no Node.js service expects.
-            Token::Array(_) if want == Want::Object => {
+            Token::Array(_) if expected == Expected::Object => {
                 Err(de::Error::invalid_type(Unexpected::Seq, &visitor))
             }
             Token::Array(members) => self.inside(members, |items| visitor.visit_seq(items)),
-            Token::Object(members) if want == Want::Enum => self.inside(members, |items| {
+            Token::Object(members) if expected == Expected::Enum => self.inside(members, |items| {
                 let variant = visitor.visit_enum(MapAccessDeserializer::new(&mut *items))?;
                 // This skips further members that are undefined.
                 match de::MapAccess::next_key::<de::IgnoredAny>(items)? {
@@ -179,10 +183,10 @@ fn is_single(reader: &Reader<'_>) -> bool {
 
 /// Returns the number or boolean that a string from a URL stands for, if the type wants one.
 #[cold]
-fn unquote(token: Token<'_>, want: Want) -> Token<'_> {
-    let meant = match (&token, want) {
-        (Token::String(text), Want::Boolean) => parse_flag(text).map(Token::Bool),
-        (Token::String(text), Want::Number | Want::Wide) => {
+fn unquote(token: Token<'_>, expected: Expected) -> Token<'_> {
+    let meant = match (&token, expected) {
+        (Token::String(text), Expected::Boolean) => parse_flag(text).map(Token::Bool),
+        (Token::String(text), Expected::Number | Expected::Wide) => {
             let float = || text.parse().ok().filter(|n: &f64| n.is_finite()).map(Token::Float);
             text.parse().ok().map(Token::Integer).or_else(float)
         }
@@ -210,29 +214,33 @@ fn visit_text<'de, V: Visitor<'de>>(text: Cow<'de, str>, visitor: V) -> CodecRes
 
 fn visit_integer<'de, V: Visitor<'de>>(
     number: i128,
-    want: Want,
+    expected: Expected,
     visitor: V,
 ) -> CodecResult<V::Value> {
     match (u64::try_from(number), i64::try_from(number)) {
         (Ok(unsigned), _) => visitor.visit_u64(unsigned),
         (_, Ok(signed)) => visitor.visit_i64(signed),
-        _ if want == Want::Wide => visitor.visit_i128(number),
+        _ if expected == Expected::Wide => visitor.visit_i128(number),
         _ => visitor.visit_f64(number as f64),
     }
 }
 
-fn visit_buffer<'de, V>(bytes: Cow<'de, [u8]>, want: Want, visitor: V) -> CodecResult<V::Value>
+fn visit_buffer<'de, V>(
+    bytes: Cow<'de, [u8]>,
+    expected: Expected,
+    visitor: V,
+) -> CodecResult<V::Value>
 where
     V: Visitor<'de>,
 {
-    match (want, bytes) {
-        (Want::Array, bytes) => {
+    match (expected, bytes) {
+        (Expected::Array, bytes) => {
             SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor)
         }
-        (Want::Any | Want::Object, bytes) => {
+        (Expected::Any | Expected::Object, bytes) => {
             let mut json = Vec::new();
             buffer::write_json(&mut json, &bytes);
-            Source(&mut Reader::new(Format::Json, &json, 2)?, Copying).offer(want, visitor)
+            Source(&mut Reader::new(Format::Json, &json, 2)?, Copying).offer(expected, visitor)
         }
         (_, Cow::Borrowed(bytes)) => visitor.visit_borrowed_bytes(bytes),
         (_, Cow::Owned(bytes)) => visitor.visit_byte_buf(bytes),
@@ -249,7 +257,7 @@ fn visit_raw_json<'de, V: Visitor<'de>>(
     visitor.visit_map(MapDeserializer::new([(RAW_JSON, json)].into_iter()))
 }
 
-/// Defines the `deserialize_*` methods that only pass a [`Want`] to the deserializer's `value`.
+/// Defines the `deserialize_*` methods that only pass a [`Expected`] to the deserializer's `value`.
 macro_rules! wants {
     () => {
         wants! {
@@ -278,10 +286,10 @@ macro_rules! wants {
             self.deserialize_unit(visitor)
         }
     };
-    ($($want:ident: $($method:ident($($ty:ty),*))*;)*) => {$($(
+    ($($expected:ident: $($method:ident($($ty:ty),*))*;)*) => {$($(
         #[inline]
         fn $method<V: Visitor<'de>>(mut self, $(_: $ty,)* visitor: V) -> CodecResult<V::Value> {
-            self.value(Want::$want, visitor)
+            self.value(Expected::$expected, visitor)
         }
     )*)*};
 }
@@ -364,9 +372,9 @@ impl<'a, 'de, L: BorrowMode<'a, 'de>> de::MapAccess<'de> for Items<'_, 'a, 'de, 
 pub(super) struct SoleBuffer<'de>(pub &'de [u8]);
 
 impl<'de> SoleBuffer<'de> {
-    fn value<V: Visitor<'de>>(&mut self, want: Want, visitor: V) -> CodecResult<V::Value> {
-        let outcome = visit_buffer(self.0.into(), want, visitor);
-        outcome.map_err(|error| error.at_value(want.rule(), || None))
+    fn value<V: Visitor<'de>>(&mut self, expected: Expected, visitor: V) -> CodecResult<V::Value> {
+        let outcome = visit_buffer(self.0.into(), expected, visitor);
+        outcome.map_err(|error| error.at_value(expected.rule(), || None))
     }
 }
 

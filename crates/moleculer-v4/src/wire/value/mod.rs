@@ -33,7 +33,7 @@ pub(super) use reader::{Members, Reader, Token};
 pub(super) use writer::{Container, Writer};
 
 /// The nesting that no setting can exceed, because reading a value recurses.
-const DEEPEST: usize = 512;
+const MAX_NESTING: usize = 512;
 
 /// The largest integer up to which JavaScript's numbers are exact.
 const SAFE_INTEGER: i128 = (1 << 53) - 1;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::Error as 
 use serde_json::Value;
 
 use super::{
-    CodecError, CodecResult, DEEPEST, Format, Mismatch, Reader, Token, Writer, buffer, cbor,
+    CodecError, CodecResult, Format, MAX_NESTING, Mismatch, Reader, Token, Writer, buffer, cbor,
     de::{SoleBuffer, Source},
     describe, msgpack,
     ser::Special,
@@ -310,7 +310,7 @@ impl Payload {
 
     pub(in crate::wire) fn read_record(&self, record: &mut dyn Record) -> CodecResult<()> {
         match self.view() {
-            View::Encoded(format, bytes) => named::read(bytes, format, DEEPEST, &mut [record]),
+            View::Encoded(format, bytes) => named::read(bytes, format, MAX_NESTING, &mut [record]),
             _ => Err(CodecError::new("expected an object")),
         }
     }
@@ -353,8 +353,8 @@ impl Payload {
 
     fn reader(&self) -> CodecResult<Reader<'_>> {
         match self.view() {
-            View::Undefined => Reader::new(Format::Cbor, &[cbor::UNDEFINED], DEEPEST),
-            View::Encoded(format, bytes) => Reader::new(format, bytes, DEEPEST),
+            View::Undefined => Reader::new(Format::Cbor, &[cbor::UNDEFINED], MAX_NESTING),
+            View::Encoded(format, bytes) => Reader::new(format, bytes, MAX_NESTING),
             View::Buffer(_) => Err(CodecError::new("a Buffer is not encoded")),
         }
     }

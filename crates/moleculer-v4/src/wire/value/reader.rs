@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use mesh_core::kit::json_len;
 
-use super::{CodecError, CodecResult, DEEPEST, Format, Payload, cbor, json, jsonext, msgpack};
+use super::{CodecError, CodecResult, Format, MAX_NESTING, Payload, cbor, json, jsonext, msgpack};
 
 /// A scalar, or the start of a container.
 #[derive(Debug)]
@@ -110,7 +110,7 @@ impl<'a> Reader<'a> {
             at: 0,
             lenient: false,
             depth: 0,
-            nesting: nesting.min(DEEPEST),
+            nesting: nesting.min(MAX_NESTING),
         }
     }
 

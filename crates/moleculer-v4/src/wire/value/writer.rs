@@ -1,7 +1,7 @@
 //! Writing values in any of the four formats.
 
 use super::{
-    CodecError, CodecResult, DEEPEST, Date, Format, Reader, SAFE_INTEGER, Token, buffer, cbor,
+    CodecError, CodecResult, Date, Format, MAX_NESTING, Reader, SAFE_INTEGER, Token, buffer, cbor,
     json, jsonext, msgpack, ser::Special, whole,
 };
 
@@ -245,7 +245,7 @@ impl Writer {
     }
 
     fn transcode(&mut self, format: Format, bytes: &[u8]) -> CodecResult<()> {
-        self.convert(&mut Reader::new(format, bytes, DEEPEST)?)
+        self.convert(&mut Reader::new(format, bytes, MAX_NESTING)?)
     }
 
     fn convert(&mut self, reader: &mut Reader<'_>) -> CodecResult<()> {

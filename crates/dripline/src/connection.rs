@@ -17,14 +17,14 @@ use crate::{
 };
 
 #[derive(Debug)]
-pub(crate) struct Bus {
+pub(crate) struct Connection {
     pub(crate) amqp: Arc<dyn Amqp>,
     pub(crate) settings: Settings,
     pub(crate) limits: Limits,
     pub(crate) monitor: Arc<Monitor>,
 }
 
-impl Bus {
+impl Connection {
     pub(crate) async fn connect(
         broker: Broker,
         settings: Settings,
