@@ -68,7 +68,7 @@ fn examples(project: &Path) -> Result<()> {
 
 /// Has today's programs read the files that the release documents.
 fn configuration_files(project: &Path) -> Result<()> {
-    run(&mut cargo("build --workspace --all-features"))?;
+    crate::checks::build_programs()?;
     for page in ["bridge", "postman"] {
         let text = released(&format!("docs/{page}.md"))?;
         let block = text.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next());

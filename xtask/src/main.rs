@@ -4,7 +4,9 @@ mod bench;
 mod checks;
 mod codegen;
 mod compat;
+mod features;
 mod fuzz;
+mod lint;
 mod package;
 mod setup;
 mod shell;
@@ -17,8 +19,10 @@ const USAGE: &str = "\
 Usage: cargo xtask <task>
 
   test         Install what is missing, then run every check and test
-  setup        Only install the brokers and foreign peers
-  lint         Only check formatting, lints and types, in Rust and in the peers
+  setup        Only install the brokers, foreign peers and tools
+  lint         Only check formatting, lints, types, and the dependencies' licences and duplicates
+  doc          Only build the documentation, with warnings denied
+  features     Only check that each library compiles with each feature alone
   fuzz         Run the codecs' properties for longer: --cases N, --seed S, --only CRATE
   package      Use the committed crates and programs from outside the checkout
   compat       Check the first release's examples and configuration files against today's code
@@ -44,7 +48,9 @@ fn run(args: &[&str]) -> Result<()> {
         ["fuzz", rest @ ..] => fuzz::properties(rest),
         ["package"] => package::check(),
         ["compat"] => compat::check(),
-        ["lint"] => checks::lint(),
+        ["lint"] => lint::check(),
+        ["doc"] => lint::documentation(),
+        ["features"] => features::check(),
         ["codegen"] => codegen::run(false),
         ["codegen", "--check"] => codegen::run(true),
         ["conformance", rest @ ..] => checks::conformance(rest),

@@ -51,7 +51,6 @@ pub(crate) fn check() -> Result<()> {
         run(&mut outside.cargo(&project, "run --quiet"))?;
     }
     outside.install()?;
-    outside.features()?;
     eprintln!("Every crate works from git and from its package, and the programs install.");
     Ok(())
 }
@@ -63,31 +62,6 @@ struct Outside<'a> {
 }
 
 impl Outside<'_> {
-    /// Compiles each library with no feature and with each feature alone.
-    fn features(&self) -> Result<()> {
-        let mut failed = Vec::new();
-        for name in SHARED.into_iter().chain(CRATES.map(|(name, ..)| name)) {
-            let manifest =
-                fs::read_to_string(self.clone_path().join(format!("crates/{name}/Cargo.toml")))?;
-            let table = manifest.lines().skip_while(|line| *line != "[features]").skip(1);
-            let names = table
-                .take_while(|line| !line.starts_with('['))
-                .filter_map(|line| line.split_once(" = ["));
-            for feature in std::iter::once("").chain(names.map(|(name, _)| name)) {
-                let args = format!(
-                    "clippy --quiet --locked -p {name} --no-default-features --features={feature}"
-                );
-                if run(self.cargo(&self.clone_path(), &args).args(["--", "-D", "warnings"]))
-                    .is_err()
-                {
-                    failed.push(format!("{name}/{feature}"));
-                }
-            }
-        }
-        ensure!(failed.is_empty(), "these do not compile alone: {}", failed.join(", "));
-        Ok(())
-    }
-
     /// Packages the workspace, and unpacks each archive into a folder named after its crate.
     fn unpack_packages(&self) -> Result<PathBuf> {
         let (archives, unpacked) = (self.target.join("package"), self.folder.join("packages"));

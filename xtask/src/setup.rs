@@ -1,4 +1,4 @@
-//! Installing the brokers and the foreign peers.
+//! Installing the brokers, the foreign peers and the tools.
 
 use std::{
     fs,
@@ -8,7 +8,9 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use crate::shell::{cargo, command, output, peers, root, run, succeeds};
+use crate::shell::{built, cargo, command, output, peers, root, run, succeeds};
+
+const CARGO_DENY: &str = "0.19.0";
 
 /// Programs that the cases need, and their Debian packages.
 const PACKAGES: [(&str, &str); 11] = [
@@ -32,8 +34,30 @@ pub(crate) fn install() -> Result<()> {
             run(&mut command(root(), "rustup", &["component", "add", component]))?;
         }
     }
+    install_cargo_deny()?;
     install_peers()?;
     install_current_brokers()
+}
+
+/// The cargo-deny in the build folder. Releases differ in what they warn of, so it is always one.
+pub(crate) fn cargo_deny() -> Result<PathBuf> {
+    Ok(cargo_deny_folder()?.join("bin/cargo-deny"))
+}
+
+fn cargo_deny_folder() -> Result<PathBuf> {
+    built("tools", &format!("cargo-deny-{CARGO_DENY}"))
+}
+
+/// Takes conda-forge's build, or else compiles it.
+fn install_cargo_deny() -> Result<()> {
+    if cargo_deny()?.exists() {
+        return Ok(());
+    }
+    let folder = cargo_deny_folder()?;
+    if installed("micromamba") {
+        return from_conda_forge(&[&format!("cargo-deny=={CARGO_DENY}")], &folder);
+    }
+    run(cargo(&format!("install --locked --debug cargo-deny@{CARGO_DENY} --root")).arg(folder))
 }
 
 /// The system's RabbitMQ and Redis are years old, so the broker cases also run on today's.
