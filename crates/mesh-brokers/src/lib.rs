@@ -58,6 +58,17 @@ mod topic_broker;
 #[cfg(feature = "nsq")]
 mod nsq;
 
+/// Internal: the checks that the fuzz targets in `fuzz/` make on this crate's private parsers.
+#[cfg(any(fuzzing, test))]
+pub mod fuzz {
+    #[cfg(feature = "amqp")]
+    pub use crate::amqp::fuzz::amqp_frames;
+    #[cfg(feature = "nats")]
+    pub use crate::nats::fuzz::nats_operations;
+    #[cfg(feature = "nsq")]
+    pub use crate::nsq::fuzz::{lookupd_answer, nsq_frames};
+}
+
 use std::sync::Arc;
 
 use mesh_core::{

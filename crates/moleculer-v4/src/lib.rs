@@ -82,6 +82,8 @@ pub use mesh_core::{
 pub use mesh_health::HealthServer;
 pub use middleware::Next;
 pub use node::Node;
+#[cfg(any(fuzzing, test))]
+pub use params::fuzz;
 pub use policy::{Bulkhead, CircuitBreaker, Retry};
 pub use routing::{CustomStrategy, Instance, Shard, Strategy, event_matches};
 pub use service::{Action, Context, Service, Visibility};

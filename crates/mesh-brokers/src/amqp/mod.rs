@@ -9,6 +9,8 @@ mod control;
 mod convert;
 mod declare;
 mod frame_filter;
+#[cfg(any(fuzzing, test))]
+pub(crate) mod fuzz;
 mod notices;
 mod publisher;
 mod resumable;

@@ -7,6 +7,8 @@
 
 mod credentials;
 mod driver;
+#[cfg(any(fuzzing, test))]
+pub(crate) mod fuzz;
 mod handshake;
 mod session;
 mod subscriptions;

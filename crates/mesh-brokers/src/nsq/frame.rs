@@ -234,22 +234,7 @@ mod properties {
     use mesh_core::fuzz;
     use proptest::{collection::vec, prelude::*};
 
-    use super::{tests::message, *};
-
-    /// The frames before the first error, and whether there was one.
-    fn read(stream: &[u8], slice: usize) -> (Vec<Frame>, bool) {
-        let (mut decoder, mut input, mut frames) = (Decoder::new(8), BytesMut::new(), Vec::new());
-        for piece in stream.chunks(slice) {
-            input.put_slice(piece);
-            while let Some(frame) = decoder.decode(&mut input).transpose() {
-                match frame {
-                    Ok(frame) => frames.push(frame),
-                    Err(_) => return (frames, true),
-                }
-            }
-        }
-        (frames, false)
-    }
+    use super::tests::message;
 
     fn stream() -> impl Strategy<Value = Vec<u8>> {
         let frame = prop_oneof![
@@ -268,7 +253,7 @@ mod properties {
             stream in fuzz::mutated(stream()),
             slice in 1..40_usize,
         ) {
-            prop_assert_eq!(read(&stream, slice), read(&stream, usize::MAX));
+            crate::fuzz::nsq_frames(&stream, slice);
         }
     }
 }

@@ -223,7 +223,7 @@ fn escape(segment: &str) -> impl std::fmt::Display {
     utf8_percent_encode(segment, ESCAPED)
 }
 
-fn parse(response: &[u8]) -> Result<Vec<Node>> {
+pub(super) fn parse(response: &[u8]) -> Result<Vec<Node>> {
     let text = String::from_utf8_lossy(response);
     let (head, body) = text
         .split_once("\r\n\r\n")

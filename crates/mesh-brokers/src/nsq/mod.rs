@@ -7,6 +7,8 @@
 mod consumer;
 mod directory;
 mod frame;
+#[cfg(any(fuzzing, test))]
+pub(crate) mod fuzz;
 mod handshake;
 mod lookupd;
 mod publisher;

@@ -9,6 +9,8 @@ mod compile;
 mod derive;
 mod failure;
 mod formats;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod options;
 mod pattern;
 mod rule;
