@@ -21,6 +21,9 @@ pub(super) const MAX_NESTING: usize = 256;
 const SHALLOW_NESTING: usize = 32;
 /// The stack for anything deeper. Only the part that is used takes memory.
 const DEEP_STACK_BYTES: usize = 64 << 20;
+/// The most items that a collection is told to expect. The count comes from the network, and serde
+/// would set aside up to 1 MiB for it at each level.
+const MAX_SIZE_HINT: usize = 256;
 const TOO_DEEP: &str = "values nest too deeply (nesting)";
 
 /// The nesting that `limits` allow.
@@ -202,7 +205,7 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Bounded<A> {
     }
 
     fn size_hint(&self) -> Option<usize> {
-        self.inner.size_hint()
+        self.inner.size_hint().map(|claimed| claimed.min(MAX_SIZE_HINT))
     }
 }
 
@@ -223,7 +226,7 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Bounded<A> {
     }
 
     fn size_hint(&self) -> Option<usize> {
-        self.inner.size_hint()
+        self.inner.size_hint().map(|claimed| claimed.min(MAX_SIZE_HINT))
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod damage;
 mod derive_forms;
+mod fuzz_finds;
 mod nesting;
 mod own_recordings;
 mod properties;
