@@ -1,6 +1,9 @@
 //! The program behind `cargo xtask conformance`.
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
@@ -71,13 +74,15 @@ async fn conform(args: &Args) -> Result<bool> {
         () = stop => Err(anyhow::anyhow!("interrupted")),
     };
     lab.close();
-    let [passed, failed, _] = report.totals();
-    if passed + failed > 0 {
+    let [passed, failed, skipped] = report.totals();
+    if passed + failed + skipped > 0 {
         println!("{}", report.render());
     }
     ran?;
     match &args.vectors {
-        Some(top) => ensure!(passed + failed > 0, "no vectors in {}/<crate name>/", top.display()),
+        Some(top) => {
+            ensure!(passed + failed > 0, "nothing to check in {}/<crate name>/", top.display())
+        }
         None => ensure!(passed + failed > 0, "no case was run"),
     }
     Ok(failed == 0)
@@ -93,12 +98,30 @@ async fn run(args: &Args, lab: &Lab, report: &Report) -> Result<()> {
         return faults::run(lab, report, &names, args.calls, args.seed).await;
     }
     let committed = lab::root().join("tests/vectors");
+    if let Some(top) = &args.vectors {
+        skip_misplaced(top, report)?;
+    }
     let chosen =
         |suite: &&Suite| args.suites.is_empty() || args.suites.iter().any(|s| s.name == suite.name);
     for suite in suites::ALL.iter().filter(chosen) {
         suite.check_vectors(lab, report, args.vectors.as_ref().unwrap_or(&committed)).await;
         if args.vectors.is_none() {
             suite.run_cases(lab, report).await;
+        }
+    }
+    Ok(())
+}
+
+/// Reports the folders and vector files in `top` that no suite reads.
+fn skip_misplaced(top: &Path, report: &Report) -> Result<()> {
+    let folders: Vec<_> = suites::ALL.iter().flat_map(|s| &s.vectors).map(|v| v.folder).collect();
+    let reason = format!("vectors belong in the folders {}", folders.join(", "));
+    for entry in top.read_dir().with_context(|| format!("cannot read {}", top.display()))? {
+        let entry = entry?;
+        let name = entry.file_name().to_string_lossy().into_owned();
+        if !folders.contains(&name.as_str()) && (entry.path().is_dir() || name.ends_with(".jsonl"))
+        {
+            report.group("-", "-", "vectors").skip(&name, &reason);
         }
     }
     Ok(())

@@ -57,6 +57,14 @@ impl VectorFile {
         paths.iter().map(|path| Self::read(path)).collect()
     }
 
+    /// Whether it has the content of the file of its name in `tests/vectors/<folder>`.
+    ///
+    /// More is known of those than of a user's recording, so they are held to more.
+    pub fn is_bundled(&self, folder: &str) -> bool {
+        let bundled = Self::committed(&format!("{folder}/{}", self.name));
+        bundled.is_ok_and(|bundled| bundled.vectors == self.vectors)
+    }
+
     /// The rule under which a vector of this file is reported.
     pub fn rule(&self, vector: &Value) -> String {
         format!("{} {}", self.name, vector["name"].as_str().unwrap_or_default())

@@ -1,7 +1,7 @@
 //! The recorded messages against the codec.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
@@ -28,8 +28,13 @@ pub(super) fn check(file: &VectorFile, group: &Group, is_bundled: bool) {
     let mut assembler = assembler();
     // By message id, since the chunks of different messages may alternate.
     let mut incomplete = HashMap::<String, Vec<(u32, amqp::Message)>>::new();
+    let mut seen = HashSet::new();
     for line in &file.vectors {
         let is_probe = line["origin"] == "synthetic";
+        if !is_bundled && !is_probe && !seen.insert([&line["properties"], &line["headers"]]) {
+            group.skip(&file.rule(line), "it repeats an earlier message");
+            continue;
+        }
         if is_probe && line["no_reply"] == true && !is_bundled {
             group.skip(&file.rule(line), "the recording does not tell why it went unanswered");
             continue;
@@ -105,13 +110,16 @@ fn check_whole(message: Message, line: &Value, chunks: &[amqp::Message]) -> Resu
     let fields = message.to_json()?;
     let role = recording::name(line).1;
     ensure!(role.is_empty() || message.kind.as_str() == role, "it is a {:?}", message.kind);
+    if !matches!(line["origin"].as_str(), Some("dripline-cpp" | "dripline-python")) {
+        return survives_encoding(message, &chunks[0].exchange);
+    }
     for name in ["return_code", "return_message", "message_operation", "lockout_key", "specifier"] {
         ensure!(fields[name] == *header(line, name), "{name} is {}", fields[name]);
     }
     message.time().context("its timestamp is not a time")?;
     // A C++ service may publish anything under this key.
     if message.routing_key.starts_with("sensor_value.") && line["origin"] == "dripline-python" {
-        message.parse::<Reading>()?;
+        message.parse::<Option<Reading>>()?;
     }
 
     let sorted = |mut chunk: amqp::Message| {
@@ -122,5 +130,13 @@ fn check_whole(message: Message, line: &Value, chunks: &[amqp::Message]) -> Resu
     let ours: Vec<_> = ours.map(sorted).collect();
     let recorded: Vec<_> = chunks.iter().cloned().map(sorted).collect();
     ensure!(ours == recorded, "we encode it as {ours:?}");
+    Ok(())
+}
+
+/// Other programs may leave out or add headers, so we need not write what they wrote.
+fn survives_encoding(message: Message, exchange: &str) -> Result<()> {
+    let amqp = message.clone().encode(exchange, usize::MAX).next().context("it has no chunk")?;
+    let again = Chunk::decode(amqp)?.message;
+    ensure!(again == message, "written and read again it is {again:?}");
     Ok(())
 }

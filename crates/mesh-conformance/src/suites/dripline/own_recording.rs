@@ -37,6 +37,10 @@ pub(super) fn is_bundled_conversation(file: &VectorFile) -> bool {
 
 /// Sends each request that was answered to a stand-in of its service.
 pub(super) async fn check(lab: &Lab, file: &VectorFile, group: &Group) {
+    // The lines of requests that were under way at once alternate.
+    let mut file = VectorFile { name: file.name.clone(), vectors: file.vectors.clone() };
+    file.vectors.sort_by(|a, b| recording::name(a).0.cmp(recording::name(b).0));
+    let file = &file;
     let steps: Vec<_> =
         recording::steps(file).filter(|step| !step.chunks("request").is_empty()).collect();
     for &step in &steps {

@@ -20,27 +20,32 @@ use crate::{
     vectors::{Sample, VectorFile, bytes, text},
 };
 
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
+/// Checks one file of vectors, without a broker or peer. Its name tells what it holds.
 pub(in crate::suites) async fn check_vectors(
     _: &Lab,
     file: &VectorFile,
     group: &Group,
 ) -> Result<()> {
+    let is_bundled = file.is_bundled("ensq-rpc");
     for vector in &file.vectors {
         let rule = file.rule(vector);
         match file.name.as_str() {
-            "requests.jsonl" => group.check(&rule, || request(vector)),
-            "responses.jsonl" => group.check(&rule, || response(vector)),
+            "requests.jsonl" => group.check(&rule, || request(vector, is_bundled)),
+            "responses.jsonl" => group.check(&rule, || response(vector, is_bundled)),
             "decoder-verdicts.jsonl" => group.check(&rule, || verdict(vector)),
             "reencode-flow.jsonl" => match why_not_repeatable(vector) {
                 Some(reason) => group.skip(&rule, reason),
-                None => group.case(Direction::Other, &rule, reencode(vector)).await,
+                None => group.case(Direction::Other, &rule, reencode(vector, is_bundled)).await,
             },
             "nsq-dialogues.jsonl" | "nsq-clients.jsonl" => {
                 group.case(Direction::Other, &rule, frames(vector)).await;
             }
             "lookupd.jsonl" => group.case(Direction::Other, &rule, lookup(vector)).await,
-            other => bail!("nothing checks {other}"),
+            other if is_bundled => bail!("nothing checks {other}"),
+            other => {
+                group.skip(other, "only the file names of tests/vectors/ensq-rpc are known");
+                break;
+            }
         }
     }
     Ok(())
@@ -75,31 +80,35 @@ fn read(is_response: bool, envelope: Vec<u8>) -> Result<(u8, Option<Term>)> {
     Ok((code, value.transpose()?))
 }
 
-fn request(vector: &Value) -> Result<()> {
+fn request(vector: &Value, is_bundled: bool) -> Result<()> {
     let (wire, expect) = (Bytes::from(bytes(vector, "hex")?), &vector["expect"]);
     let request = Request::decode(wire.clone())?;
     let address =
         json!([str::from_utf8(&request.host)?, request.port, str::from_utf8(&request.topic)?]);
     assert_eq!(address, json!([expect["host"], expect["port"], expect["topic"]]));
     assert_eq!(request.encode()?, wire);
-    content(expect, request.id, request.encoding, request.body)
+    content(expect, request.id, request.encoding, request.body, is_bundled)
 }
 
-fn response(vector: &Value) -> Result<()> {
+fn response(vector: &Value, is_bundled: bool) -> Result<()> {
     let wire = Bytes::from(bytes(vector, "hex")?);
     let response = Response::decode(wire.clone())?;
     assert_eq!(response.encode(), wire);
-    content(&vector["expect"], response.id, response.encoding, response.body)
+    content(&vector["expect"], response.id, response.encoding, response.body, is_bundled)
 }
 
-fn content(expect: &Value, id: [u8; 16], code: u8, body: Bytes) -> Result<()> {
+fn content(expect: &Value, id: [u8; 16], code: u8, body: Bytes, is_bundled: bool) -> Result<()> {
     let found = json!([0, hex::encode(id), code, hex::encode(&body)]);
     assert_eq!(found, json!(["version", "id_hex", "encoding", "body_hex"].map(|key| &expect[key])));
     match Encoding::from_code(code) {
         Some(Encoding::Bert) => {
             let term = Term::decode(&body, &Limits::default())?;
             assert_eq!(term.to_string(), text(expect, "erlang_term")?);
-            assert_eq!(term.encode()?, body);
+            assert_eq!(Term::decode(&term.encode()?, &Limits::default())?, term);
+            // We write what OTP 25 writes. Other releases choose other forms, as of atoms.
+            if is_bundled {
+                assert_eq!(term.encode()?, body);
+            }
         }
         Some(encoding) => drop(Body::new(encoding, body).decode::<Term>(&Limits::default())?),
         None => {}
@@ -144,7 +153,7 @@ fn why_not_repeatable(vector: &Value) -> Option<&'static str> {
 }
 
 /// Our caller, against the captured endpoint, sends what the Erlang caller sent.
-async fn reencode(vector: &Value) -> Result<()> {
+async fn reencode(vector: &Value, is_bundled: bool) -> Result<()> {
     let steps = vector["steps"].as_array().context("no steps")?;
     let first = Request::decode(bytes(steps.first().context("no steps")?, "hex")?.into())?;
     let encoding = Encoding::from_code(first.encoding).context("the encoding is not assigned")?;
@@ -160,7 +169,7 @@ async fn reencode(vector: &Value) -> Result<()> {
                 (Request::decode(bytes(request, "hex")?.into())?, receive(&mut inbox).await?);
             message.receipt.finish();
             let ours = Request::decode(message.body)?;
-            assert_eq!((ours.encoding, &ours.body), (theirs.encoding, &theirs.body));
+            assert_same_body(&ours, &theirs, is_bundled)?;
             let response =
                 Response { id: ours.id, ..Response::decode(bytes(response, "hex")?.into())? };
             let topic = mesh_core::transport::nsq::Name::new(&ours.topic)?;
@@ -175,7 +184,13 @@ async fn reencode(vector: &Value) -> Result<()> {
     else {
         bail!("nothing was resent");
     };
-    assert_eq!((last.encoding, &last.body), (resent.encoding, &resent.body));
+    assert_same_body(last, &resent, is_bundled)?;
+    if !is_bundled {
+        // `expect` has the answer as Erlang prints it, which the recorded response tells as well.
+        let response = bytes(steps.last().context("no steps")?, "hex")?;
+        assert_eq!((last.id, Some(answer)), (first.id, read(true, response)?.1));
+        return Ok(());
+    }
     let found = json!({
         "same_id_as_first_request": first.id == last.id,
         "encoding": last.encoding,
@@ -183,6 +198,15 @@ async fn reencode(vector: &Value) -> Result<()> {
         "caller_result": format!("{{ok,{}}}", with_property_lists(answer)),
     });
     assert_eq!(found, vector["expect"]);
+    Ok(())
+}
+
+/// A value has many forms, and only of the bundled requests is it known that they have ours.
+fn assert_same_body(ours: &Request, theirs: &Request, is_bundled: bool) -> Result<()> {
+    assert_eq!(read(false, ours.encode()?.into())?, read(false, theirs.encode()?.into())?);
+    if is_bundled {
+        assert_eq!(ours.body, theirs.body);
+    }
     Ok(())
 }
 
@@ -257,7 +281,7 @@ async fn answer(raw: &[u8], said: &str) -> Result<()> {
         }
         code if code.starts_with("E_") => {
             let (_, may_have_run) = failure(script.publish(&*nsq, &mut line, raw).await?, said);
-            assert!(!may_have_run);
+            assert_eq!(may_have_run, code.ends_with("PUB_FAILED"));
         }
         _ => script.publish(&*nsq, &mut line, raw).await??,
     }
@@ -278,8 +302,12 @@ async fn lookup(vector: &Value) -> Result<()> {
     let nodes = connected?.nodes().await?;
     let found =
         nodes.iter().map(|node| json!([&*node.address.host, node.address.port, node.version]));
-    let producers = expect["json"]["producers"].as_array().into_iter().flatten();
-    let expected = producers.map(|p| json!([p["broadcast_address"], p["tcp_port"], p["version"]]));
+    // Before version 1.0 the answer came wrapped in `data`.
+    let answer = expect["json"].get("data").unwrap_or(&expect["json"]);
+    let mut producers: Vec<_> = answer["producers"].as_array().into_iter().flatten().collect();
+    producers.sort_by_key(|p| (p["broadcast_address"].as_str(), p["tcp_port"].as_u64()));
+    let expected =
+        producers.iter().map(|p| json!([p["broadcast_address"], p["tcp_port"], p["version"]]));
     assert_eq!(found.collect::<Value>(), expected.collect::<Value>());
     Ok(())
 }

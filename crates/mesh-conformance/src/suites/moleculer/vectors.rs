@@ -18,7 +18,12 @@ use crate::{
 
 const ROUTING: &str = "routing.json";
 
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
+/// The fields of all kinds of packet, in protocols 4 and 5.
+const FIELDS: &str = "action arrived broadcast caller client config cpu data error event group groups \
+    headers host hostname id instanceID ipList level meta metadata needAck offline online params \
+    parentID port requestID sender seq services stream success time timeout tracing ver";
+
+/// Checks one file of vectors, without a broker or peer. It may be of anybody's mesh.
 pub(in crate::suites) async fn check_vectors(
     _: &Lab,
     file: &VectorFile,
@@ -26,6 +31,9 @@ pub(in crate::suites) async fn check_vectors(
 ) -> Result<()> {
     match file.name.as_str() {
         ROUTING => file.vectors.iter().try_for_each(|all| check_routing(all, group))?,
+        _ if !file.is_bundled("moleculer-v4") => {
+            file.vectors.iter().for_each(|vector| check_own(vector, &file.rule(vector), group));
+        }
         name if name.ends_with(".jsonl") => file.check_each(group, check_packet),
         name => bail!("nothing checks {name}"),
     }
@@ -92,9 +100,38 @@ fn check_packet(vector: &Value) -> Result<()> {
     let expected = meaning(reader.kind, &vector["expect"])?;
     let decoded = meaning(reader.kind, &packet.describe())?;
     ensure!(decoded == expected, "decoded {decoded}, expected {expected}");
-    ensure!(parses(&packet), "its payload does not parse");
-    let again = reader.codec.decode(reader.kind, &reader.codec.encode(&packet)?)?;
-    ensure!(again == packet, "written and read again it is {again:?}");
+    check_usable(reader, &packet)
+}
+
+/// Other implementations add fields, and leave out ones that then take their defaults. So a packet
+/// is compared in the protocol's fields that `expect` has, if there is an `expect`.
+fn check_own(vector: &Value, rule: &str, group: &Group) {
+    let is_complete = ["topic", "serializer"].iter().all(|key| vector[key].is_string());
+    if let (true, Err(why)) = (is_complete, PacketReader::of(vector)) {
+        return group.skip(rule, &why.to_string());
+    }
+    let mut expect = vector["expect"].as_object().cloned().unwrap_or_default();
+    let is_known = |name: &str| FIELDS.split_whitespace().any(|known| known == name);
+    for name in expect.keys().filter(|name| !is_known(name)) {
+        group.skip(&format!("{rule}: the field {name}"), "it is no part of the protocol");
+    }
+    expect.retain(|name, _| is_known(name));
+    group.check(rule, || {
+        let reader = PacketReader::of(vector)?;
+        let packet = reader.read(&vectors::bytes(vector, "hex")?)?;
+        let decoded = meaning(reader.kind, &packet.describe())?;
+        let expected = meaning(reader.kind, &expect.into())?;
+        for (name, value) in expected.as_object().into_iter().flatten() {
+            ensure!(decoded[name] == *value, "{name} is {}, expected {value}", decoded[name]);
+        }
+        check_usable(reader, &packet)
+    });
+}
+
+fn check_usable(reader: PacketReader, packet: &Packet) -> Result<()> {
+    ensure!(parses(packet), "its payload does not parse");
+    let again = reader.codec.decode(reader.kind, &reader.codec.encode(packet)?)?;
+    ensure!(again == *packet, "written and read again it is {again:?}");
     Ok(())
 }
 

@@ -23,12 +23,16 @@ use crate::{
     vectors::{Sample, VectorFile, bytes, text},
 };
 
-/// Checks one file of vectors, without a broker or peer. An unknown file is an error.
+/// Checks one file of vectors, without a broker or peer. Its name tells what it holds.
 pub(in super::super) async fn check_vectors(
     lab: &Lab,
     file: &VectorFile,
     group: &Group,
 ) -> Result<()> {
+    if !file.is_bundled("postman") {
+        check_own_recording(file, group);
+        return Ok(());
+    }
     for vector in &file.vectors {
         let rule = file.rule(vector);
         let fixture = SidecarFixture::new(lab, &format!("mem://{}", lab.unique("postman")));
@@ -43,6 +47,31 @@ pub(in super::super) async fn check_vectors(
         }
     }
     Ok(())
+}
+
+/// Checks the protobuf messages. The HTTP beside them is what the Go program made of them.
+fn check_own_recording(file: &VectorFile, group: &Group) {
+    let check: fn(&Value) -> Result<()> = match file.name.as_str() {
+        "requests.jsonl" => |vector| captured_request(vector).map(drop),
+        "responses.jsonl" => |vector| captured_response(vector).map(drop),
+        "forwarding.jsonl" => |vector| {
+            wire::Request::from_bytes(bytes(vector, "request_message_hex")?.into())?.to_http()?;
+            Ok(())
+        },
+        "http-replies.jsonl" => |vector| {
+            if vector.get("response_message_hex").is_some() {
+                let message = bytes(vector, "response_message_hex")?.into();
+                wire::Response::from_bytes(message)?.to_http(&Method::GET, drop)?;
+            }
+            captured_http(vector).map(drop)
+        },
+        other => {
+            return group.skip(other, "only the file names of tests/vectors/postman are known");
+        }
+    };
+    file.check_each(group, check);
+    let reason = "it depends on the recorded services, and on faults of the Go program";
+    group.skip(&format!("{}: the comparison with our HTTP", file.name), reason);
 }
 
 /// The bytes in a file that a decoder reads.
@@ -69,7 +98,8 @@ pub(in super::super) fn samples(file: &VectorFile) -> Result<Vec<Sample>> {
     file.vectors.iter().filter(|vector| vector.get(key).is_some()).map(sample).collect()
 }
 
-async fn request(fixture: &SidecarFixture, vector: &Value) -> Result<()> {
+/// The request in `hex`, which `expect` must describe.
+fn captured_request(vector: &Value) -> Result<wire::Request> {
     let (expect, captured) = (&vector["expect"], Bytes::from(bytes(vector, "hex")?));
     let theirs = wire::Request {
         id: text(expect, "id")?.into(),
@@ -83,7 +113,11 @@ async fn request(fixture: &SidecarFixture, vector: &Value) -> Result<()> {
     assert_eq!(wire::Request::from_bytes(captured.clone())?, theirs);
     assert_eq!(theirs.to_bytes(), captured);
     theirs.to_http()?;
+    Ok(theirs)
+}
 
+async fn request(fixture: &SidecarFixture, vector: &Value) -> Result<()> {
+    let theirs = captured_request(vector)?;
     let input = parse(&bytes(vector, "http_request_hex")?)?;
     let target = input.word(1).trim_start_matches('/');
     let (service, rest) = target.split_once('/').unwrap_or((target, ""));
@@ -115,7 +149,8 @@ async fn request(fixture: &SidecarFixture, vector: &Value) -> Result<()> {
     Ok(())
 }
 
-fn response(vector: &Value) -> Result<()> {
+/// The response in `hex`, which `expect` must describe.
+fn captured_response(vector: &Value) -> Result<wire::Response> {
     let (expect, captured) = (&vector["expect"], Bytes::from(bytes(vector, "hex")?));
     let theirs = wire::Response {
         request_id: text(expect, "request_id")?.into(),
@@ -125,7 +160,11 @@ fn response(vector: &Value) -> Result<()> {
     };
     assert_eq!(wire::Response::from_bytes(captured.clone())?, theirs);
     assert_eq!(theirs.to_bytes(), captured);
+    Ok(theirs)
+}
 
+fn response(vector: &Value) -> Result<()> {
+    let theirs = captured_response(vector)?;
     let first = vector["backend_response_hex"][0].as_str().context("no backend response")?;
     let input = parse(&hex::decode(first)?)?;
     // The request is not recorded, but only the answer to HEAD has a length and no body.
