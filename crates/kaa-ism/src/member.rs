@@ -63,9 +63,9 @@ impl Member {
             reader: OnceLock::new(),
             settings,
         });
-        member
-            .reader
-            .get_or_init(|| member.lifecycle.read(vec![inbox], OwnSubjects(member.clone())));
+        member.reader.get_or_init(|| {
+            member.lifecycle.consume_until_closed(vec![inbox], OwnSubjects(member.clone()))
+        });
         Ok(member)
     }
 
@@ -160,10 +160,12 @@ impl Receive<Message> for OwnSubjects {
         };
         let reply_to = member.calls.known_subject(&address.path);
         if message.no_responders {
-            return reply_to.iter().for_each(|to| member.calls.notice(to, address.call));
+            return reply_to
+                .iter()
+                .for_each(|to| member.calls.on_no_responders(to, address.serial));
         }
         let unclaimed = match &reply_to {
-            Some(reply_to) => member.take_reply(reply_to, address.call, message),
+            Some(reply_to) => member.take_reply(reply_to, address.serial, message),
             None => Some(message),
         };
         let Some(message) = unclaimed else { return };

@@ -41,7 +41,8 @@ impl Replies {
         let calls = pending.clone();
         connection.amqp.on_return(Box::new(move |request| fail_unroutable(&calls, &request)));
         let (calls, monitor) = (pending.clone(), connection.monitor.clone());
-        lifecycle.read(vec![inbox], move |received| deliver(received, &calls, &monitor));
+        lifecycle
+            .consume_until_closed(vec![inbox], move |received| deliver(received, &calls, &monitor));
         // The reply queue is deleted with the connection, so the replies in it are lost.
         let (calls, link) = (pending.clone(), connection.amqp.link());
         lifecycle.spawn(async move { calls.fail_on_link_loss(link).await });

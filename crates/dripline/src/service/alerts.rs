@@ -31,7 +31,7 @@ impl AlertHandler {
             queue,
             lifecycle: lifecycle.clone(),
         };
-        lifecycle.consume(vec![inbox], alerts).map(drop)
+        lifecycle.consume_until_stopping(vec![inbox], alerts).map(drop)
     }
 
     async fn handle(self: Arc<Self>, client: Client, alert: Message, lifecycle: Lifecycle) {

@@ -175,7 +175,7 @@ impl Service {
             conditions: inner.conditions.clone(),
             replies: inner.replies.clone(),
         };
-        inner.lifecycle.consume(vec![inbox], requests).map(drop)
+        inner.lifecycle.consume_until_stopping(vec![inbox], requests).map(drop)
     }
 }
 

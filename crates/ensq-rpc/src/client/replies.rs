@@ -32,7 +32,8 @@ impl Replies {
             nsqd: RwLock::new(mailbox.nsqd.borrow_and_update().clone()),
         });
         let reader = replies.clone();
-        let reader = lifecycle.read(vec![mailbox.inbox], move |m| reader.accept(m, &topic));
+        let reader =
+            lifecycle.consume_until_closed(vec![mailbox.inbox], move |m| reader.accept(m, &topic));
         lifecycle.spawn(replies.clone().follow(mailbox.nsqd, reader));
         replies
     }

@@ -90,7 +90,7 @@ impl Server {
         subscription.max_attempts = shared.settings.max_attempts;
         let inbox = shared.nsq.subscribe(subscription).await?;
         let route = Route { shared, topic, handler, queue: self.lifecycle.scheduler().requests() };
-        self.lifecycle.consume(vec![inbox], Requests(route.into()))?;
+        self.lifecycle.consume_until_stopping(vec![inbox], Requests(route.into()))?;
         topics.insert(topic);
         Ok(())
     }

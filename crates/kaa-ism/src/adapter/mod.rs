@@ -236,13 +236,15 @@ fn resolve(name: &str, events: bool) -> Result<(&'static Schema, pubsub::Subject
 /// Builds the paired response from a handler's reply, or from the payload of its error.
 fn answer(ctx: &Context, reply: Result<Response>) -> Result<Option<Bytes>> {
     match reply {
-        Ok(reply) => ctx.overlay(&reply.payload, None).map_err(|error| {
+        Ok(reply) => ctx.response_from_json(&reply.payload, None).map_err(|error| {
             Error::failed(format_args!("the handler's reply does not fit the response: {error}"))
         }),
-        Err(error) => match error.payload().map(|text| ctx.overlay(text, Some(&error))) {
-            Some(Ok(Some(answer))) => Ok(Some(answer)),
-            _ => Err(error),
-        },
+        Err(error) => {
+            match error.payload().map(|text| ctx.response_from_json(text, Some(&error))) {
+                Some(Ok(Some(answer))) => Ok(Some(answer)),
+                _ => Err(error),
+            }
+        }
     }
 }
 

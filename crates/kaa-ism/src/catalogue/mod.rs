@@ -87,12 +87,12 @@ pub fn find(subject: &str) -> Result<&'static Schema> {
 /// The event or message whose subject continues with `path` after the instance or replica.
 pub(crate) fn at(path: &str, event: bool) -> Option<&'static Schema> {
     let candidates = || schemas().filter(|schema| schema.is_event() == event);
-    let spelt_out = |schema: &&Schema| schema.template().0 == path && !path.ends_with('}');
+    let spelt_out = |schema: &&Schema| schema.template().as_str() == path && !path.ends_with('}');
     let fitting = |schema: &&Schema| schema.template().matches(path, event);
     candidates().find(spelt_out).or_else(|| candidates().find(fitting))
 }
 
 pub(crate) fn unknown(path: &str) -> Error {
-    let hint = suggest(path, schemas().map(|schema| schema.template().0));
+    let hint = suggest(path, schemas().map(|schema| schema.template().as_str()));
     Error::new(ErrorKind::NotFound, format_args!("no known Kaa record travels as {path:?}{hint}"))
 }

@@ -115,14 +115,14 @@ impl<'a> OutgoingMessage<'a> {
                     let alone = ClaimOptions { alone: true, ..options };
                     match Box::pin(self.request(&encoded, subject, &reply_to, &wanted, alone)).await
                     {
-                        Err(error) if error.kind() == ErrorKind::NotFound => self.release(pin),
+                        Err(error) if error.kind() == ErrorKind::NotFound => self.unpin(pin),
                         ended => return ended,
                     }
                 }
                 self.request(&encoded, &encoded.subject, &reply_to, &wanted, options).await
             });
             let reply = encoded.deadline.run(encoded.initial_subject(), exchange).await;
-            self.follow(&encoded, response, &reply);
+            self.update_pin(&encoded, response, &reply);
             let reply = reply?;
             decode(&reply.payload).inspect_err(|error| {
                 if error.kind() == ErrorKind::Malformed {
@@ -130,7 +130,7 @@ impl<'a> OutgoingMessage<'a> {
                 }
             })
         });
-        member.monitor.call(self.schema.template().0, id, call).await
+        member.monitor.call(self.schema.template().as_str(), id, call).await
     }
 
     /// Sends a message or an event that awaits no response.
@@ -148,14 +148,14 @@ impl<'a> OutgoingMessage<'a> {
                 if self.publish_checked(&encoded, subject, &reply_to).await? {
                     return Ok(());
                 }
-                self.release(pin);
+                self.unpin(pin);
             }
             let reply = reply_as.map(|schema| member.calls.reply_subject(schema)).transpose()?;
             member.publish(&encoded.subject, reply.as_ref(), &encoded.payload).await
         };
         let id = member.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
         let post = encoded.deadline.run(encoded.initial_subject(), post);
-        member.monitor.call(self.schema.template().0, id, post).await?;
+        member.monitor.call(self.schema.template().as_str(), id, post).await?;
         kit::release_woken_task();
         Ok(())
     }
@@ -190,14 +190,14 @@ impl<'a> OutgoingMessage<'a> {
                         Ok(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
                         _ => break,
                     };
-                claim.outcome = Outcome::Answered;
+                claim.outcome = Outcome::MoreMayCome;
                 let decoded =
                     decode(&reply.payload).inspect_err(|e| member.undecodable(&reply, id, e));
                 gathered.extend(decoded.ok());
             }
             Ok(gathered)
         };
-        member.monitor.call(self.schema.template().0, id, gather).await
+        member.monitor.call(self.schema.template().as_str(), id, gather).await
     }
 
     async fn request(
@@ -304,12 +304,13 @@ impl<'a> OutgoingMessage<'a> {
         let datum = self.member.datum(self.schema, &encoded.payload);
         let head = datum.head(false)?;
         let is_new = encoded.new_id.is_some_and(|id| id == head.correlation_id.as_bytes());
-        let options = ClaimOptions { fresh: is_new && !response.has(Role::Key), alone: false };
+        let options =
+            ClaimOptions { fresh: is_new && !response.has(Role::CorrelationKey), alone: false };
         Ok((head.correlation_id, reply_to.match_key(datum, &head)?.into(), options))
     }
 
     /// Moves a session to the replica that answered, or away from one that seems to be gone.
-    fn follow(&self, encoded: &Encoded, response: &'static Schema, reply: &Result<Message>) {
+    fn update_pin(&self, encoded: &Encoded, response: &'static Schema, reply: &Result<Message>) {
         let To::Session(session) = self.to else {
             return;
         };
@@ -319,14 +320,14 @@ impl<'a> OutgoingMessage<'a> {
         match reply {
             Ok(reply) if !leaving(reply) => session.record_received(response, reply.reply.as_ref()),
             Err(error) if error.kind() != ErrorKind::Timeout => {}
-            _ => encoded.pinned.as_deref().into_iter().for_each(|(pin, _)| session.release(pin)),
+            _ => encoded.pinned.as_deref().into_iter().for_each(|(pin, _)| session.unpin_from(pin)),
         }
     }
 
-    fn release(&self, pin: &Subject) {
+    fn unpin(&self, pin: &Subject) {
         if let To::Session(session) = self.to {
             tracing::debug!(%pin, "the session's replica is gone; sending to its instance");
-            session.release(pin);
+            session.unpin_from(pin);
         }
     }
 }

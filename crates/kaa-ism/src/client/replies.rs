@@ -45,7 +45,8 @@ pub(crate) struct ReplySubject {
     tracker: Mutex<NoResponderTracker>,
 }
 
-/// One message's use of a reply subject. Drop its entry in the pending table before this.
+/// One message's use of a reply subject. Drop the call's `Ticket` first, since dropping the
+/// claim frees the key for another call.
 pub(super) struct Claim<'a> {
     calls: &'a Calls,
     reply_to: &'a ReplySubject,
@@ -61,8 +62,8 @@ pub(super) struct Claim<'a> {
 
 /// The kind of a key. It follows the reply subject's number in the key's bytes.
 #[derive(Clone, Copy)]
-enum Marker {
-    Pairing,
+enum KeyKind {
+    Correlation,
     PrivateSubject,
     NoResponse,
 }
@@ -99,18 +100,20 @@ impl Calls {
     }
 
     /// Handles a "no responders" notice from NATS on this reply subject.
-    pub(crate) fn notice(&self, reply_to: &ReplySubject, call: Option<u64>) {
-        match call {
-            Some(serial) => self.refuse([reply_to.numbered(Marker::PrivateSubject, serial)]),
+    pub(crate) fn on_no_responders(&self, reply_to: &ReplySubject, serial: Option<u64>) {
+        match serial {
+            Some(serial) => {
+                self.fail_no_responders([reply_to.key_for_serial(KeyKind::PrivateSubject, serial)])
+            }
             None => {
                 let mut tracker = reply_to.tracker.lock();
-                self.refuse(tracker.notice(Instant::now()));
+                self.fail_no_responders(tracker.notice(Instant::now()));
             }
         }
     }
 
     pub(super) fn subject_for(&self, schema: &'static Schema) -> Result<Arc<ReplySubject>> {
-        let reply_to = match self.known_subject(schema.template().0) {
+        let reply_to = match self.known_subject(schema.template().as_str()) {
             Some(reply_to) => reply_to,
             None => self.add_subject(schema)?,
         };
@@ -132,15 +135,16 @@ impl Calls {
     ) -> Result<Claim<'a>> {
         let serial = self.serial.fetch_add(1, Relaxed);
         let wanted =
-            wanted.cloned().unwrap_or_else(|| reply_to.numbered(Marker::NoResponse, serial));
+            wanted.cloned().unwrap_or_else(|| reply_to.key_for_serial(KeyKind::NoResponse, serial));
         let shared = reply_to.tracker.lock().claim(&wanted, serial, options, Instant::now());
         let (key, private) = if shared {
             (wanted.clone(), None)
         } else {
-            let (protocol, name) = reply_to.schema.template().0.split_once('.').unwrap_or_default();
+            let (protocol, name) =
+                reply_to.schema.template().as_str().split_once('.').unwrap_or_default();
             let path = format!("{protocol}.~{serial}.{name}");
             let subject = Scope::Replica.subject(&self.replica, &path)?;
-            (reply_to.numbered(Marker::PrivateSubject, serial), Some(subject))
+            (reply_to.key_for_serial(KeyKind::PrivateSubject, serial), Some(subject))
         };
         Ok(Claim { calls: self, reply_to, serial, private, key, wanted, outcome: Outcome::Settled })
     }
@@ -157,7 +161,7 @@ impl Calls {
 
     /// Fails calls that had no subscriber. For keys from a tracker, hold its lock, so that none is
     /// claimed again meanwhile.
-    fn refuse(&self, keys: impl IntoIterator<Item = Key>) {
+    fn fail_no_responders(&self, keys: impl IntoIterator<Item = Key>) {
         for key in keys {
             let refusal = Error::new(ErrorKind::NotFound, "nobody subscribes to it");
             self.pending.complete(&key, Err(refusal));
@@ -168,7 +172,7 @@ impl Calls {
 impl ReplySubject {
     /// Returns the key that pairs a request with its response on this reply subject.
     pub(super) fn match_key(&self, datum: Datum<'_>, head: &Head<'_>) -> Result<Vec<u8>> {
-        let mut key = self.key(Marker::Pairing);
+        let mut key = self.key(KeyKind::Correlation);
         datum.match_key(self.schema, head, &mut key)?;
         Ok(key)
     }
@@ -177,16 +181,16 @@ impl ReplySubject {
         self.tracker.lock().has_notices()
     }
 
-    fn numbered(&self, marker: Marker, serial: u64) -> Key {
-        let mut key = self.key(marker);
+    fn key_for_serial(&self, kind: KeyKind, serial: u64) -> Key {
+        let mut key = self.key(kind);
         key.extend(serial.to_le_bytes());
         key.into()
     }
 
-    fn key(&self, marker: Marker) -> Vec<u8> {
+    fn key(&self, kind: KeyKind) -> Vec<u8> {
         let mut key = Vec::with_capacity(48);
         key.extend(self.number.to_le_bytes());
-        key.push(marker as u8);
+        key.push(kind as u8);
         key
     }
 }
@@ -211,7 +215,7 @@ impl Drop for Claim<'_> {
         if self.private.is_none() {
             let mut tracker = self.reply_to.tracker.lock();
             let refused = tracker.release(&self.key, self.serial, self.outcome, Instant::now());
-            self.calls.refuse(refused);
+            self.calls.fail_no_responders(refused);
         }
     }
 }
@@ -221,7 +225,7 @@ impl Member {
     pub(crate) fn take_reply(
         &self,
         reply_to: &ReplySubject,
-        call: Option<u64>,
+        serial: Option<u64>,
         message: Message,
     ) -> Option<Message> {
         let datum = self.datum(reply_to.schema, &message.payload);
@@ -229,7 +233,7 @@ impl Member {
         let (match_key, head) =
             read.map_err(|e| self.monitor.bad_message(&message.subject, e)).ok()?;
         self.time_left(&message, &head).ok()?;
-        let private = call.map(|serial| reply_to.numbered(Marker::PrivateSubject, serial));
+        let private = serial.map(|serial| reply_to.key_for_serial(KeyKind::PrivateSubject, serial));
         let key = private.as_deref().unwrap_or(&match_key);
         let pending = &self.calls.pending;
         if pending.with_tag(key, |wanted| **wanted == *match_key) != Some(true) {

@@ -149,7 +149,7 @@ impl Session {
     }
 
     /// Unpins the session, unless it has been pinned elsewhere than `pin` since.
-    pub(super) fn release(&self, pin: &Subject) {
+    pub(super) fn unpin_from(&self, pin: &Subject) {
         self.0.state.lock().pin.take_if(|current| current == pin);
     }
 }

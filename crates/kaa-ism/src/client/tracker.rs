@@ -18,7 +18,8 @@ use tokio::time::Instant;
 /// For how long the response to an abandoned call may still come.
 const QUARANTINE: Duration = Duration::from_secs(600);
 
-/// For how long after a message its notice may still come. A silent link is given up sooner.
+/// For how long after a message its notice may still come. Keepalive closes a stalled connection
+/// before this time, so none comes later.
 const NOTICE_DELAY: Duration = Duration::from_secs(30);
 
 /// What a response is matched by.
@@ -39,7 +40,7 @@ pub(super) enum Outcome {
     /// It was answered, refused or never sent: nothing more will come.
     Settled,
     /// It was answered, and more answers may come.
-    Answered,
+    MoreMayCome,
     /// An answer or a notice may still come.
     Abandoned,
 }

@@ -181,7 +181,7 @@ impl Context {
 
     /// Whether the message expired while it was queued. If so, it is counted.
     pub(super) fn expired_while_waiting(&self) -> bool {
-        let waited = self.0.deadline.filter(|_| !self.0.rules.answers);
+        let waited = self.0.deadline.filter(|_| !self.0.rules.serves_requests);
         let skew = self.member().settings.clock_skew;
         let expired = waited.is_some_and(|deadline| deadline.instant().elapsed() > skew);
         if expired {
@@ -191,14 +191,14 @@ impl Context {
     }
 
     pub(super) fn failed(&self, error: &Error) {
-        self.member().monitor.failed(self.0.schema.template().0, error);
+        self.member().monitor.failed(self.0.schema.template().as_str(), error);
     }
 
     pub(super) fn run<T>(
         &self,
         handler: impl Future<Output = Result<T>>,
     ) -> impl Future<Output = Result<T>> {
-        let (monitor, target) = (&self.member().monitor, self.0.schema.template().0);
+        let (monitor, target) = (&self.member().monitor, self.0.schema.template().as_str());
         HANDLING.scope(self.clone(), monitor.handle(target, self.correlation_id(), handler))
     }
 
@@ -210,9 +210,13 @@ impl Context {
         writer.finish()
     }
 
-    /// Builds the paired response from JSON, if there is one and it is wanted, with the status of
-    /// `error`.
-    pub(crate) fn overlay(&self, text: &[u8], error: Option<&Error>) -> Result<Option<Bytes>> {
+    /// Builds the response from JSON, with `error` as its status. Returns `None` if there is no
+    /// response type, no reply subject, or no status field for the error.
+    pub(crate) fn response_from_json(
+        &self,
+        text: &[u8],
+        error: Option<&Error>,
+    ) -> Result<Option<Bytes>> {
         let can_say = |response: &&Schema| error.is_none() || response.has(Role::Status);
         let response = self.0.schema.response().filter(can_say);
         let (Some(response), Some(_)) = (response, &self.0.message.reply) else {
@@ -231,7 +235,7 @@ impl Context {
     /// The acknowledgement of an event that was handled, unless the handler sent its own.
     pub(crate) fn acknowledgement(&self, outcome: Result<()>) -> Result<Option<Bytes>> {
         outcome?;
-        if self.0.answered.load(Relaxed) { Ok(None) } else { self.overlay(b"", None) }
+        if self.0.answered.load(Relaxed) { Ok(None) } else { self.response_from_json(b"", None) }
     }
 
     /// Sends a handler's answer or error.
@@ -255,7 +259,7 @@ impl Context {
 
     /// Answers with the status of `error`, which has been logged, if that is possible.
     pub(super) async fn refuse(&self, error: &Error) {
-        if let Ok(answer) = self.overlay(b"", Some(error))
+        if let Ok(answer) = self.response_from_json(b"", Some(error))
             && !self.0.answered.load(Relaxed)
             && let Err(error) = self.respond(answer).await
         {

@@ -29,7 +29,7 @@ pub(crate) struct Rules {
     pub(crate) ignore_own: bool,
     pub(crate) in_order: bool,
     /// Whether it serves calls. Anything else waits in a queue of its own.
-    pub(crate) answers: bool,
+    pub(crate) serves_requests: bool,
     /// Whether another subscription of this replica may have the same pattern.
     pub(crate) may_split: bool,
 }
@@ -76,7 +76,7 @@ impl Endpoint {
         on_replica: Option<String>,
     ) -> Self {
         let scheduler = member.lifecycle.scheduler();
-        let queue = match (rules.answers, rules.in_order) {
+        let queue = match (rules.serves_requests, rules.in_order) {
             (true, _) => scheduler.requests(),
             (false, true) => scheduler.ordered(1),
             (false, false) => scheduler.ordered(member.settings.limits.running_handlers),
@@ -101,7 +101,9 @@ impl Endpoint {
         }
         let (endpoint, mut taken) = (Arc::new(self), member.endpoints.taken.lock());
         check_free(&taken, wanted)?;
-        member.lifecycle.consume(inboxes, Subscriber(member.clone(), endpoint.clone()))?;
+        member
+            .lifecycle
+            .consume_until_stopping(inboxes, Subscriber(member.clone(), endpoint.clone()))?;
         taken.extend_from_slice(wanted);
         if endpoint.on_replica.is_some() {
             member.endpoints.on_replica.write().push(endpoint);
@@ -133,7 +135,7 @@ impl Endpoint {
         member.settings.limits.check_message(bytes).inspect_err(refused)?;
         member.lifecycle.check_before(Phase::Draining).inspect_err(refused)?;
         let permit = self.queue.try_reserve(bytes + subject.as_str().len());
-        if self.rules.answers {
+        if self.rules.serves_requests {
             return permit.inspect_err(refused);
         }
         permit.inspect_err(|error| member.monitor.dropped(1, subject, error))

@@ -99,11 +99,11 @@ impl<'a> Datum<'a> {
         head: &Head<'_>,
         out: &mut Vec<u8>,
     ) -> Result<()> {
-        if !response.has(Role::Key) {
+        if !response.has(Role::CorrelationKey) {
             out.extend_from_slice(head.correlation_id.as_bytes());
             return Ok(());
         }
-        for key in response.fields.iter().filter(|field| field.role == Role::Key) {
+        for key in response.fields.iter().filter(|field| field.role == Role::CorrelationKey) {
             let value = self.encoded(key.name_bytes(), key.kind.bare())?;
             out.push(value.is_some().into());
             out.extend_from_slice(value.unwrap_or_default());

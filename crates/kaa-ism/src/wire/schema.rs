@@ -154,8 +154,10 @@ pub(crate) enum Role {
     Status,
     Reason,
     OwnInstance,
-    Echo,
-    Key,
+    /// Left empty in a response, it gets the value of the request's field with the same name.
+    CopiedFromRequest,
+    /// It is copied in the same way, and matches a response to its request in place of the id.
+    CorrelationKey,
 }
 
 /// One field of a record. The setters are the options of [`records!`](crate::records).
@@ -217,11 +219,11 @@ impl Field {
     }
 
     pub const fn echo(self) -> Self {
-        Self { role: Role::Echo, ..self }
+        Self { role: Role::CopiedFromRequest, ..self }
     }
 
     pub const fn key(self) -> Self {
-        Self { role: Role::Key, ..self }
+        Self { role: Role::CorrelationKey, ..self }
     }
 
     pub const fn own_instance(self) -> Self {

@@ -49,9 +49,10 @@ impl<'a> Stamping<'a> {
             (Role::Originator, _) => text(stamp.replica),
             (Role::OwnInstance, _) => text(stamp.instance),
             (Role::Timestamp, _) => writer.long(stamp.timestamp),
-            // A lifetime that is meant to start now would be over if counted from an old timestamp.
+            // Expiry is `timestamp + timeout`. If the sender set its own timestamp, the timeout stays
+            // unfilled, or the message could arrive already expired.
             (Role::Timeout, _) if !self.own_timestamp => writer.long(stamp.timeout),
-            (Role::Echo | Role::Key, _) => {
+            (Role::CopiedFromRequest | Role::CorrelationKey, _) => {
                 let asked =
                     |request: Datum<'a>| request.encoded(field.name_bytes(), field.kind.bare());
                 match stamp.request.map(asked) {

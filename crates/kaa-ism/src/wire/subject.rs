@@ -225,7 +225,7 @@ pub(crate) struct Address<'a> {
     /// The tokens after the name, without the call number.
     pub(crate) path: Cow<'a, str>,
     /// The `~17` of `kaa.v1.replica.r1.esp.~17.ExtensionData`, a reply subject for one call alone.
-    pub(crate) call: Option<u64>,
+    pub(crate) serial: Option<u64>,
 }
 
 impl<'a> Address<'a> {
@@ -238,11 +238,11 @@ impl<'a> Address<'a> {
         })?;
         let numbered = || {
             let (protocol, rest) = (scope == Scope::Replica).then(|| first_token(path))??;
-            let (call, message_type) = rest.strip_prefix('~')?.split_once('.')?;
-            Some((Some(call.parse().ok()?), [protocol, message_type].join(".").into()))
+            let (serial, message_type) = rest.strip_prefix('~')?.split_once('.')?;
+            Some((Some(serial.parse().ok()?), [protocol, message_type].join(".").into()))
         };
-        let (call, path) = numbered().unwrap_or((None, path.into()));
-        Ok(Self { scope, name, path, call })
+        let (serial, path) = numbered().unwrap_or((None, path.into()));
+        Ok(Self { scope, name, path, serial })
     }
 }
 

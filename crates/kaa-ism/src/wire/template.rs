@@ -12,7 +12,7 @@ use super::{
 /// Dot-separated tokens, of which one may vary: `{fieldName}`, `{a|b}` or `*`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Template(
-    pub(crate) &'static str,
+    &'static str,
     /// Where the token that varies begins.
     Option<usize>,
 );
@@ -32,6 +32,10 @@ enum PlaceholderKind {
 }
 
 impl Template {
+    pub(crate) fn as_str(self) -> &'static str {
+        self.0
+    }
+
     pub(super) const fn new(text: &'static str) -> Self {
         let mut at = 0;
         while at < text.len() && !matches!(text.as_bytes()[at], b'{' | b'*') {

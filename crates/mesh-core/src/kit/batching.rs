@@ -19,8 +19,8 @@ use tokio::{
 /// The longest that a write waits for the tasks that are ready, if they are slow or one blocks.
 const MAX_DELAY: Duration = Duration::from_millis(2);
 
-/// While yielding adds nothing to the writes, the writer tries it only once in about half this
-/// many.
+/// The cap on `backoff`. After a yield that added nothing, the next `backoff / 2` writes do not
+/// yield.
 const MAX_BACKOFF: u8 = 64;
 
 /// A write of this many bytes is large enough, and is never held back.

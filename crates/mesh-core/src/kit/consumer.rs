@@ -21,8 +21,10 @@ const BATCH: usize = 32;
 
 /// What a [`Consumer`] does with each message. Every `FnMut(T)` implements it.
 pub trait Receive<T>: Send + 'static {
-    /// Takes one message, without running its handler. No other message is read meanwhile, so it
-    /// should wait only if the broker holds back the rest.
+    /// Takes one message, and never waits for its handler. No other message is read meanwhile, so
+    /// it should wait only if the broker holds back the rest.
+    ///
+    /// On a single-threaded runtime, a request's handler runs here up to its first wait.
     fn receive(&mut self, message: T) -> impl Future<Output = ()> + Send;
 }
 

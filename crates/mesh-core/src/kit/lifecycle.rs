@@ -38,7 +38,7 @@ const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 /// let lifecycle = Lifecycle::new(&limits, Arc::new(Monitor::new("example")));
 ///
 /// let (queue, inbox) = (lifecycle.scheduler().ordered(1), broker.subscribe("jobs", None).await?);
-/// lifecycle.consume(vec![inbox], move |job: Message| match queue.try_reserve(job.payload.len()) {
+/// lifecycle.consume_until_stopping(vec![inbox], move |job: Message| match queue.try_reserve(job.payload.len()) {
 ///     Ok(permit) => permit.start(|| async move { println!("{job:?}") }),
 ///     Err(error) => eprintln!("dropped a job: {error}"),
 /// })?;
@@ -141,21 +141,21 @@ impl Lifecycle {
     /// # Errors
     ///
     /// Fails as `Closed` if the member has begun to stop.
-    pub fn consume<T: Send + 'static>(
+    pub fn consume_until_stopping<T: Send + 'static>(
         &self,
         inboxes: Vec<Inbox<T>>,
         receiver: impl Receive<T>,
     ) -> Result<Consumer> {
         let mut intake = self.0.intake.lock();
         self.check_before(Phase::Stopping)?;
-        let consumer = self.read(inboxes, receiver);
+        let consumer = self.consume_until_closed(inboxes, receiver);
         intake.retain(|consumer| !consumer.has_ended());
         intake.push(consumer.clone());
         Ok(consumer)
     }
 
     /// Reads messages that handlers need while they finish, such as replies, until the member closes.
-    pub fn read<T: Send + 'static>(
+    pub fn consume_until_closed<T: Send + 'static>(
         &self,
         inboxes: Vec<Inbox<T>>,
         receiver: impl Receive<T>,

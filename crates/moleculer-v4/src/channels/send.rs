@@ -53,7 +53,7 @@ impl Context {
     /// Like [`Node::send_to_channel`], but the message carries this context's `meta`, headers,
     /// request id and tracing flag: `sendToChannel` with `{ ctx }` in Node.js.
     pub fn send_to_channel(&self, channel: &str, payload: impl IntoContent) -> ChannelSend<'_> {
-        let (mut head, (meta, headers)) = (self.0.head.clone(), self.outgoing());
+        let (mut head, (meta, headers)) = (self.0.head.clone(), self.request_meta_and_headers());
         head.tracing = self.tracing();
         ChannelSend::new(self.node(), channel, payload, ContextFields { head, meta, headers })
     }

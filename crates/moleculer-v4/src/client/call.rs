@@ -108,7 +108,7 @@ impl<'a, R: FromContent> Call<'a, R> {
     /// Sends the call, and returns the result with its `meta` and headers.
     pub fn reply(self) -> impl Future<Output = Result<Reply<R>>> {
         self.run(|data, ctx| {
-            let (meta, headers) = ctx.returning();
+            let (meta, headers) = ctx.response_meta_and_headers();
             Reply { data, meta, headers }
         })
     }

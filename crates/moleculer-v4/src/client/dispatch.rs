@@ -59,8 +59,8 @@ struct History {
     elapsed: Duration,
 }
 
-/// Attempts a call until it succeeds or may not be repeated. `key` is the context's id as a number,
-/// if the first attempt is to use that id.
+/// Attempts a call until it succeeds or may not be repeated. With `Some(key)`, the first attempt
+/// uses the context's id, of which `key` is the number. Every other attempt gets a new id.
 pub(super) async fn dispatch(
     ctx: &Context,
     options: &Options,
@@ -111,12 +111,14 @@ impl<'a> Attempt<'a> {
         now: Instant,
         elapsed: Duration,
     ) -> Self {
-        let own = options.timeout.or_else(|| route.endpoint()?.timeout);
+        let configured = options.timeout.or_else(|| route.endpoint()?.timeout);
         let left = ctx.deadline().map(|end| end.instant().saturating_duration_since(now));
-        let timeout = match (own, left) {
-            (Some(own), Some(left)) => own.saturating_sub(elapsed).min(left),
+        let timeout = match (configured, left) {
+            (Some(configured), Some(left)) => configured.saturating_sub(elapsed).min(left),
             (None, Some(left)) => left,
-            (own, None) => own.unwrap_or(ctx.core().config.timeout).saturating_sub(elapsed),
+            (configured, None) => {
+                configured.unwrap_or(ctx.core().config.timeout).saturating_sub(elapsed)
+            }
         };
         let (is_first, key) = (key.is_some(), key.map_or_else(|| new_id().0, |key| *key));
         let deadline = Deadline::counted_from(now, timeout);
@@ -217,26 +219,26 @@ impl<'a> Attempt<'a> {
             || core.lifecycle.has_reached(Phase::Draining);
         let permit =
             if nested { queue.try_reserve_nested(bytes) } else { queue.try_reserve(bytes) }?;
-        let own = &self.ctx.0.head;
+        let caller_head = &self.ctx.0.head;
         let head = Head {
             id: self.id(),
-            name: own.name.clone(),
-            sender: own.sender.clone(),
-            request_id: own.request_id.clone(),
-            parent_id: own.parent_id.clone(),
-            caller: own.caller.clone(),
+            name: caller_head.name.clone(),
+            sender: caller_head.sender.clone(),
+            request_id: caller_head.request_id.clone(),
+            parent_id: caller_head.parent_id.clone(),
+            caller: caller_head.caller.clone(),
             deadline: Some(self.deadline),
             service: Some(handler.service.clone()),
-            ..*own
+            ..*caller_head
         };
-        let (meta, headers) = self.ctx.outgoing();
+        let (meta, headers) = self.ctx.request_meta_and_headers();
         let callee = Context::new(core, head, meta, headers);
         let handler = handler.clone();
         let mut params = Content { value: params.value.clone(), stream: params.stream.take() };
         Ok(permit.run(Box::pin(async move {
             let outcome = handler.run(&callee, &mut params).await;
             let outcome = outcome.map_err(|error| MoleculerError::of(&error, &callee.core().id));
-            let (meta, headers) = callee.returning();
+            let (meta, headers) = callee.response_meta_and_headers();
             Ok(Answer { outcome, meta, headers })
         })))
     }
@@ -296,7 +298,7 @@ impl<'a> Attempt<'a> {
 
     #[inline]
     fn request(&self, params: &Payload) -> Body {
-        let (head, (meta, headers)) = (&self.ctx.0.head, self.ctx.outgoing());
+        let (head, (meta, headers)) = (&self.ctx.0.head, self.ctx.request_meta_and_headers());
         Body::Request(Request {
             id: self.id(),
             action: head.name.clone(),
@@ -369,8 +371,8 @@ fn record_outcome(
         return;
     }
     let failed = detail.is_some_and(|error| {
-        let there = error.node_id().is_none_or(|id| *id == *endpoint.peer.id);
-        there && error.code().is_some_and(|code| code >= 500)
+        let raised_by_callee = error.node_id().is_none_or(|id| *id == *endpoint.peer.id);
+        raised_by_callee && error.code().is_some_and(|code| code >= 500)
     });
     let change = circuit.lock().record(*admission, failed, Instant::now());
     let Some(change) = change else { return };

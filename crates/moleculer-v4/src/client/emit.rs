@@ -125,7 +125,7 @@ impl<'a> IntoFuture for Emit<'a> {
 }
 
 fn packet(ctx: &Context, data: Payload, broadcast: bool) -> Event {
-    let (head, (meta, headers)) = (ctx.0.head.clone(), ctx.outgoing());
+    let (head, (meta, headers)) = (ctx.0.head.clone(), ctx.request_meta_and_headers());
     Event {
         id: head.id,
         event: head.name,

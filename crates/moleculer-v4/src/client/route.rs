@@ -104,13 +104,16 @@ pub(super) async fn wait(
         let search = async {
             let appear_by =
                 |end| tokio::time::timeout_at(end, core.discovery.until(|| try_find().ok()));
-            // By this time all protocol 4 nodes have answered. After it, protocol 5 is probed too.
-            let answered = core.discovery.started + versions::discover_timeout(core);
-            if let Ok(route) = appear_by(answered.max(Instant::now() + LATE_ACTION_GRACE)).await {
+            // Protocol 4 nodes should have answered DISCOVER by this time. If the action is still
+            // unknown then, the node probes for protocol 5 nodes.
+            let v4_deadline = core.discovery.started + versions::discover_timeout(core);
+            if let Ok(route) = appear_by(v4_deadline.max(Instant::now() + LATE_ACTION_GRACE)).await
+            {
                 return Some(route);
             }
-            let probed = (reason == NoEndpoint::Unknown).then(|| versions::probe(core)).flatten();
-            let appeared = appear_by(probed.map_or(until, |answered| answered.max(until))).await;
+            let probe_deadline =
+                (reason == NoEndpoint::Unknown).then(|| versions::probe(core)).flatten();
+            let appeared = appear_by(probe_deadline.map_or(until, |end| end.max(until))).await;
             if appeared.is_err() {
                 core.catch_up().await;
             }

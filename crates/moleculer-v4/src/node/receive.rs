@@ -39,16 +39,16 @@ impl Receivers {
         }
         let read = |inboxes| {
             let node = core.clone();
-            core.lifecycle.read(inboxes, move |frame| receive(&node, frame))
+            core.lifecycle.consume_until_closed(inboxes, move |frame| receive(&node, frame))
         };
-        let control = core.lifecycle.read(control, Control(core.clone()));
+        let control = core.lifecycle.consume_until_closed(control, Control(core.clone()));
         Self { traffic: read(traffic), infos: read(infos), control }
     }
 }
 
 /// Reads a subscription that the broker balances.
 pub(crate) fn consume_balanced(core: &Arc<Core>, inbox: Inbox<Frame>) -> Result<Consumer> {
-    core.lifecycle.consume(vec![inbox], Balanced(core.clone()))
+    core.lifecycle.consume_until_stopping(vec![inbox], Balanced(core.clone()))
 }
 
 struct Control(Arc<Core>);

@@ -216,13 +216,13 @@ impl Context {
     }
 
     /// Returns `meta` and the request's headers.
-    pub(crate) fn outgoing(&self) -> (Payload, Payload) {
+    pub(crate) fn request_meta_and_headers(&self) -> (Payload, Payload) {
         let state = self.0.state.lock();
         (or_empty(&state.meta), or_empty(&state.headers))
     }
 
     /// Returns `meta` and the response's headers.
-    pub(crate) fn returning(&self) -> (Payload, Payload) {
+    pub(crate) fn response_meta_and_headers(&self) -> (Payload, Payload) {
         let state = self.0.state.lock();
         (or_empty(&state.meta), or_empty(&state.response_headers))
     }

@@ -117,7 +117,7 @@ fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
 /// Returns a successful response whose data is still to be set.
 #[inline]
 fn response(ctx: &Context) -> Response {
-    let (id, (meta, headers)) = (ctx.0.head.id.clone(), ctx.returning());
+    let (id, (meta, headers)) = (ctx.0.head.id.clone(), ctx.response_meta_and_headers());
     Response { id, success: true, meta, headers, ..Response::default() }
 }
 

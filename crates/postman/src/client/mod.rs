@@ -80,7 +80,9 @@ impl Caller {
         }));
         let (lifecycle, reader, follower) =
             (&caller.shared.lifecycle, caller.clone(), caller.clone());
-        lifecycle.read(vec![inbox], move |delivery: Delivery| reader.reply(&delivery.message));
+        lifecycle.consume_until_closed(vec![inbox], move |delivery: Delivery| {
+            reader.reply(&delivery.message)
+        });
         lifecycle
             .spawn(async move { follower.pending.fail_on_link_loss(follower.link.clone()).await });
         Ok(caller)

@@ -67,7 +67,8 @@ pub(crate) async fn serve(
         let inbox = shared.amqp.consume(declaration(&source.queue, &shared.limits)).await?;
         opened.push((inbox, Requests { source, queue: queue.clone() }));
     }
-    let consume = |(inbox, requests)| shared.lifecycle.consume(vec![inbox], requests);
+    let consume =
+        |(inbox, requests)| shared.lifecycle.consume_until_stopping(vec![inbox], requests);
     opened.into_iter().map(consume).collect::<Result<_>>().map(Served)
 }
 

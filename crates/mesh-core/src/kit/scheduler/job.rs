@@ -69,7 +69,7 @@ impl Permit {
         }
         // Boxed, so that the runtime moves a pointer around instead of a large future.
         let mut work = make().boxed();
-        if self.queue.shared().parallel || self.begin(&mut work).is_pending() {
+        if self.queue.shared().parallel || self.poll_inline(&mut work).is_pending() {
             self.detach(work);
         }
     }
@@ -80,7 +80,7 @@ impl Permit {
         self,
         mut work: BoxFuture<'static, Result<T>>,
     ) -> impl Future<Output = Result<T>> {
-        let outcome = match self.begin(&mut work) {
+        let outcome = match self.poll_inline(&mut work) {
             Poll::Ready(outcome) => Ok(outcome),
             Poll::Pending => {
                 let (sender, receiver) = oneshot::channel();
@@ -119,7 +119,7 @@ impl Permit {
 
     /// Polls `work` once on this stack. Returns `Ready(None)` after a panic, which ends only this
     /// job.
-    fn begin<T>(&self, work: &mut BoxFuture<'static, T>) -> Poll<Option<T>> {
+    fn poll_inline<T>(&self, work: &mut BoxFuture<'static, T>) -> Poll<Option<T>> {
         let depth = INLINE_DEPTH.get();
         if depth >= MAX_INLINE_DEPTH {
             return Poll::Pending;
@@ -186,7 +186,7 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         permit.running = true;
         let (queue, began) = (permit.queue.clone(), Instant::now());
         if let Ok(mut work) = catch_unwind(AssertUnwindSafe(make))
-            && permit.begin(&mut work).is_pending()
+            && permit.poll_inline(&mut work).is_pending()
         {
             permit.detach(work);
         } else {

@@ -152,7 +152,7 @@ impl WorkQueue {
         let Inner { shared, id, ordered, .. } = &*self.0;
         locked.state.admit(*id, cost)?;
         if !ordered {
-            locked.state.begin(*id);
+            locked.state.mark_running(*id);
         }
         locked.active = true;
         if shared.parallel && !locked.watched {

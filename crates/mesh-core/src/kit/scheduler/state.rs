@@ -104,9 +104,9 @@ impl<J> State<J> {
 
     /// Admits a job of `bytes`, if the limits allow.
     ///
-    /// A queue may hold twice as many bytes as are still free. So a stuck queue leaves a third of
-    /// them to the others, and any number of stuck queues leave some. An empty queue takes a job of
-    /// any size while anything is free.
+    /// A job is admitted if its queue would then hold at most twice the bytes left free. So a stuck
+    /// queue leaves a third to the others, and any number of stuck queues leave some. An empty
+    /// queue takes a job of any size while anything is free.
     pub(super) fn admit(&mut self, id: usize, bytes: usize) -> Result<(), Full> {
         let queue = &mut self.queues[id];
         if queue.admitted >= queue.capacity.saturating_add(queue.concurrency) {
@@ -125,7 +125,7 @@ impl<J> State<J> {
     }
 
     /// Notes that an admitted job runs.
-    pub(super) fn begin(&mut self, id: usize) {
+    pub(super) fn mark_running(&mut self, id: usize) {
         self.queues[id].running += 1;
         self.running += 1;
     }
@@ -167,7 +167,7 @@ impl<J> State<J> {
                 queue.has_runner.then_some(id)?
             }
         };
-        self.begin(id);
+        self.mark_running(id);
         let waiting = &mut self.queues[id].waiting;
         let job = waiting.pop_front();
         if waiting.is_empty() {
