@@ -5,11 +5,11 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::{
-    setup,
+    checks, setup,
     shell::{built, cargo, hand_over, run},
 };
 
-/// The measured programs are built apart from the conductor, whose test-only features would
+/// The measured programs are built apart from `mesh-bench`, whose test-only features would
 /// otherwise end up in them.
 pub(crate) fn measure(args: &[&str]) -> Result<()> {
     if !args.iter().any(|arg| ["--help", "-h"].contains(arg)) {
@@ -19,6 +19,6 @@ pub(crate) fn measure(args: &[&str]) -> Result<()> {
              --bin mesh --bin postman --bin bench-moleculer --bin bench-role --bin bench-shop",
         ))?;
     }
-    run(&mut cargo("build --workspace --all-features"))?;
+    checks::build_programs()?;
     hand_over(Command::new(built("debug", "mesh-bench")?).args(args))
 }
