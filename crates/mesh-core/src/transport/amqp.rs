@@ -135,6 +135,10 @@ impl fmt::Display for QueueName {
     }
 }
 
+// The name is replaced whole, so a panic cannot leave half of one. `Queue` needs these.
+impl std::panic::UnwindSafe for QueueName {}
+impl std::panic::RefUnwindSafe for QueueName {}
+
 impl PartialEq for QueueName {
     fn eq(&self, other: &Self) -> bool {
         self.get() == other.get()

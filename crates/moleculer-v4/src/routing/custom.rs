@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    panic::{AssertUnwindSafe, catch_unwind},
+    panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind},
     sync::Arc,
 };
 
@@ -71,6 +71,10 @@ impl PartialEq for CustomStrategy {
 }
 
 impl Eq for CustomStrategy {}
+
+// Its function is only called with panics caught. `Strategy` needs these.
+impl UnwindSafe for CustomStrategy {}
+impl RefUnwindSafe for CustomStrategy {}
 
 impl fmt::Debug for CustomStrategy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
