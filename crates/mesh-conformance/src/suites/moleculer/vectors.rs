@@ -100,7 +100,9 @@ fn check_packet(vector: &Value) -> Result<()> {
     let expected = meaning(reader.kind, &vector["expect"])?;
     let decoded = meaning(reader.kind, &packet.describe())?;
     ensure!(decoded == expected, "decoded {decoded}, expected {expected}");
-    check_usable(reader, &packet)
+    let again = rewritten(reader, &packet)?;
+    ensure!(again == packet, "written and read again it is {again:?}");
+    Ok(())
 }
 
 /// Other implementations add fields, and leave out ones that then take their defaults. So a packet
@@ -124,15 +126,18 @@ fn check_own(vector: &Value, rule: &str, group: &Group) {
         for (name, value) in expected.as_object().into_iter().flatten() {
             ensure!(decoded[name] == *value, "{name} is {}, expected {value}", decoded[name]);
         }
-        check_usable(reader, &packet)
+        // An absent `meta` comes back as an empty one, so the bytes are compared, not the packets.
+        let again = rewritten(reader, &packet)?;
+        let [ours, first] = [&again, &packet].map(|packet| reader.codec.encode(packet));
+        ensure!(ours? == first?, "written and read again it is {again:?}");
+        Ok(())
     });
 }
 
-fn check_usable(reader: PacketReader, packet: &Packet) -> Result<()> {
+/// Parses the packet's payload, and then writes the packet and reads it again.
+fn rewritten(reader: PacketReader, packet: &Packet) -> Result<Packet> {
     ensure!(parses(packet), "its payload does not parse");
-    let again = reader.codec.decode(reader.kind, &reader.codec.encode(packet)?)?;
-    ensure!(again == *packet, "written and read again it is {again:?}");
-    Ok(())
+    Ok(reader.codec.decode(reader.kind, &reader.codec.encode(packet)?)?)
 }
 
 /// A packet's fields without the differences that a receiver does not see.
