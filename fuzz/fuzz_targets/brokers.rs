@@ -1,4 +1,4 @@
-//! What brokers send (NSQ, nsqlookupd, NATS and AMQP), and broker URLs.
+//! What brokers send (NSQ, nsqlookupd, NATS, Redis and AMQP), and broker URLs.
 //!
 //! An input is a byte for the parser, a byte for the size of the pieces in which a stream arrives,
 //! and then the bytes to parse. The brokers' parsers are private, so their checks are beside them.
@@ -13,10 +13,11 @@ const NSQ: u8 = 1;
 const LOOKUPD: u8 = 2;
 const NATS: u8 = 3;
 const AMQP: u8 = 4;
+const REDIS: u8 = 5;
 
 libfuzzer_sys::fuzz_target!(init: write_seeds("brokers", seeds()), |input: &[u8]| {
     let &[parser, _piece, ref bytes @ ..] = input else { return };
-    in_bounded_memory(input, || match parser % 5 {
+    in_bounded_memory(input, || match parser % 6 {
         URL => url(&text::decode(bytes).unwrap_or_default()),
         #[cfg(fuzzing)]
         NSQ => mesh_brokers::fuzz::nsq_frames(bytes, usize::from(_piece) + 1),
@@ -26,6 +27,8 @@ libfuzzer_sys::fuzz_target!(init: write_seeds("brokers", seeds()), |input: &[u8]
         NATS => mesh_brokers::fuzz::nats_operations(bytes, usize::from(_piece) + 1),
         #[cfg(fuzzing)]
         AMQP => mesh_brokers::fuzz::amqp_frames(bytes, usize::from(_piece) + 1),
+        #[cfg(fuzzing)]
+        REDIS => mesh_brokers::fuzz::redis_frames(bytes, usize::from(_piece) + 1),
         _ => unreachable!("build this with cargo-fuzz"),
     });
 });
@@ -55,6 +58,7 @@ fn seeds() -> Vec<Vec<u8>> {
     }
     seeds.extend(URLS.map(|url| seed(URL, url.as_bytes())));
     seeds.extend(NATS_STREAMS.map(|stream| seed(NATS, stream.as_bytes())));
+    seeds.extend(REDIS_STREAMS.map(|stream| seed(REDIS, stream.as_bytes())));
     seeds.extend(amqp_streams().map(|stream| seed(AMQP, &stream)));
     seeds
 }
@@ -73,6 +77,12 @@ const NATS_STREAMS: [&str; 3] = [
     "INFO {\"version\":\"2.9\",\"max_payload\":9,\"connect_urls\":[\"a:1\"]}\r\n+OK\r\nPING\r\n",
     "MSG a.b 7 r 2\r\nhi\r\nHMSG a 1 22 23\r\nNATS/1.0 503\r\nA: b\r\n\r\nx\r\nPONG\r\n",
     "-ERR 'Permissions Violation for Subscription to \"a.*\" (sid \"3\")'\r\n",
+];
+
+const REDIS_STREAMS: [&str; 3] = [
+    "%2\r\n$4\r\nrole\r\n$6\r\nmaster\r\n$7\r\nmodules\r\n*1\r\n_\r\n-NOPERM no\r\n:1\r\n",
+    ">3\r\n$9\r\nsubscribe\r\n$1\r\na\r\n:1\r\n>3\r\n$7\r\nmessage\r\n$1\r\na\r\n$2\r\nhi\r\n",
+    ">4\r\n$8\r\npmessage\r\n$1\r\n*\r\n$1\r\nb\r\n$0\r\n\r\n",
 ];
 
 /// A delivery, a returned message, and the notices that the frame filter acts on.

@@ -67,6 +67,8 @@ pub mod fuzz {
     pub use crate::nats::fuzz::nats_operations;
     #[cfg(feature = "nsq")]
     pub use crate::nsq::fuzz::{lookupd_answer, nsq_frames};
+    #[cfg(feature = "redis")]
+    pub use crate::topic_broker::redis::fuzz::redis_frames;
 }
 
 use std::sync::Arc;

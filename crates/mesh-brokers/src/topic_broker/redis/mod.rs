@@ -5,6 +5,8 @@
 //! all the rest of a call.
 
 mod driver;
+#[cfg(any(fuzzing, test))]
+pub(crate) mod fuzz;
 mod wire;
 
 use std::{collections::BTreeSet, sync::Arc};
