@@ -44,6 +44,15 @@ struct Latest {
 }
 
 /// How recently a service was heard from.
+///
+/// ```
+/// use std::time::{Duration, SystemTime};
+///
+/// let mut heartbeats = dripline::HeartbeatMonitor::default();
+/// heartbeats.expect("oven");
+/// let later = SystemTime::now() + Duration::from_secs(600);
+/// assert_eq!(heartbeats.report(later).next(), Some(("oven", dripline::Health::Critical)));
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Health {

@@ -77,6 +77,15 @@ impl fmt::Debug for Content {
 /// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
 ///
 /// Only this crate implements it.
+///
+/// ```
+/// use moleculer_v4::{IntoContent, Node, Result};
+///
+/// // The params may be a value or a stream.
+/// async fn save(node: &Node, params: impl IntoContent) -> Result<()> {
+///     node.call("files.save", params).await
+/// }
+/// ```
 pub trait IntoContent {
     /// Encodes the value for `codec`.
     #[doc(hidden)]
@@ -87,6 +96,15 @@ pub trait IntoContent {
 /// [`ByteStream`](crate::ByteStream), an [`ObjectStream`](crate::ObjectStream) or a [`Content`].
 ///
 /// Only this crate implements it.
+///
+/// ```
+/// use moleculer_v4::{FromContent, Node, Result};
+///
+/// // The result may be a value or a stream.
+/// async fn load<T: FromContent + Send + 'static>(node: &Node, name: &str) -> Result<T> {
+///     node.call("files.load", name).await
+/// }
+/// ```
 #[diagnostic::on_unimplemented(
     message = "params or a result cannot be read as `{Self}`",
     note = "name a type that implements `Deserialize`; to discard a call's result, write `call::<()>(…)`"

@@ -16,6 +16,11 @@ use crate::{Error, ErrorKind, Result};
 pub(crate) type BoxError = Box<dyn StdError + Send + Sync>;
 
 /// A whole body, for services and layers that need an [`http_body::Body`].
+///
+/// ```
+/// let body = postman::Body::from(bytes::Bytes::from("hello"));
+/// assert_eq!(body.into_bytes(), "hello");
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Body(Bytes);
 

@@ -27,6 +27,8 @@ const MAX_WAIT: Duration = Duration::from_secs(24 * 3600);
 /// [`next_expiry`](Self::next_expiry). Chunks may come in any order, and the first copy of each
 /// wins. It holds at most [`Limits::reassembly_bytes`], and [`Limits::message_bytes`] for one
 /// message. It yields no message twice among the latest [`Limits::queued_messages`].
+///
+/// The [module](super) has an example.
 #[derive(Debug)]
 pub struct Assembler {
     wait: Duration,
@@ -40,6 +42,20 @@ pub struct Assembler {
 }
 
 /// A message that was given up.
+///
+/// ```
+/// # use std::time::{Duration, Instant};
+/// # use dripline::wire::{Assembler, Chunk, Kind, Message, SenderInfo};
+/// let alert = Message::new(Kind::Alert, "status", SenderInfo::local("oven"), r#""too hot""#);
+/// let first = Chunk::decode(alert.encode("alerts", 4).next().unwrap())?;
+///
+/// let mut assembler = Assembler::new(Duration::from_secs(1), &Default::default());
+/// let now = Instant::now();
+/// assert!(matches!(assembler.insert(first, now), Ok(None)));
+/// let broken = assembler.expire(now + Duration::from_secs(2)).unwrap();
+/// assert_eq!(broken.error.kind(), dripline::ErrorKind::Malformed);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Broken {

@@ -14,6 +14,15 @@ pub(super) const ENCODING: &str = "application/json";
 const MAX_RETURN_MESSAGE_BYTES: usize = 16 * 1024;
 
 /// One AMQP message: a piece of a dripline message, or all of a short one.
+///
+/// ```
+/// use dripline::wire::{Chunk, Kind, Message, SenderInfo};
+///
+/// let alert = Message::new(Kind::Alert, "status", SenderInfo::local("oven"), r#""too hot""#);
+/// let last = Chunk::decode(alert.encode("alerts", 4).last().unwrap())?;
+/// assert_eq!((last.index, last.count), (2, 3));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Chunk {

@@ -12,6 +12,15 @@ use super::{Chunk, LockoutKey, ReturnCode, SenderInfo, chunk::ENCODING};
 use crate::{Error, Result};
 
 /// A whole request, reply or alert.
+///
+/// ```
+/// use dripline::wire::{Kind, Message, SenderInfo};
+///
+/// let sender = SenderInfo::local("oven");
+/// let alert = Message::new(Kind::Alert, "sensor_value.oven", sender, r#"{"value_raw":21.5}"#);
+/// assert_eq!(alert.parse::<serde_json::Value>()?["value_raw"], 21.5);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Message {
@@ -36,6 +45,14 @@ pub struct Message {
 }
 
 /// The three kinds of [`Message`].
+///
+/// ```
+/// use dripline::wire::{Kind, Message};
+///
+/// fn is_failure(message: &Message) -> bool {
+///     matches!(message.kind, Kind::Reply { code, .. } if code.is_error())
+/// }
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// Asks an endpoint for something.
@@ -57,6 +74,13 @@ pub enum Kind {
 }
 
 /// What a request asks of an endpoint.
+///
+/// ```
+/// use dripline::wire::Operation;
+///
+/// assert_eq!("GET".parse::<Operation>()?, Operation::Get);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Operation {

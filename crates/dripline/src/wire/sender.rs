@@ -10,11 +10,23 @@ use crate::{Error, Result};
 const TEXTS: [&str; 4] = ["exe", "hostname", "service_name", "username"];
 
 /// Who sent a message. Text that is not UTF-8 reads as empty.
+///
+/// ```
+/// let sender = dripline::wire::SenderInfo::local("oven");
+/// assert_eq!(sender.service_name(), "oven");
+/// println!("{}@{} runs {}", sender.username(), sender.hostname(), sender.exe());
+/// ```
 // The checked table is kept as it came, since most messages never have it read.
 #[derive(Clone, Debug)]
 pub struct SenderInfo(Table);
 
 /// One component of a sender's software.
+///
+/// ```
+/// let sender = dripline::wire::SenderInfo::local("oven");
+/// let protocol = sender.versions().find(|component| component.name == "dripline").unwrap();
+/// assert_eq!(protocol.version, "3.0.0");
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Version<'a> {

@@ -12,6 +12,13 @@ use super::{
 };
 
 /// How a [`Body`] is written.
+///
+/// ```
+/// use ensq_rpc::Encoding;
+///
+/// assert_eq!(Encoding::from_code(2), Some(Encoding::Bert));
+/// assert_eq!(Encoding::from_code(254), None);
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Encoding {

@@ -17,6 +17,21 @@ const ADDRESS_HEAD: usize = 6;
 /// A request: version, id, encoding, host length, topic length, port, host, topic, body.
 ///
 /// The reply address is as its sender wrote it, and need not be usable.
+///
+/// ```
+/// use ensq_rpc::{Encoding, wire::Request};
+///
+/// let request = Request {
+///     id: [7; 16],
+///     encoding: Encoding::Json.code(),
+///     host: "127.0.0.1".into(),
+///     port: 4150,
+///     topic: "replies#ephemeral".into(),
+///     body: "[5,3]".into(),
+/// };
+/// assert_eq!(Request::decode(request.encode()?)?, request);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     /// The request's id, which the response must repeat.
@@ -34,6 +49,14 @@ pub struct Request {
 }
 
 /// A response: version, id, encoding, body.
+///
+/// ```
+/// use ensq_rpc::wire::{REENCODE, Response};
+///
+/// let bytes = Response::reencode([7; 16]).encode();
+/// assert_eq!((bytes.len(), Response::decode(bytes)?.encoding), (18, REENCODE));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Response {
     /// The request's id.

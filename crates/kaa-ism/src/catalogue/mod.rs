@@ -18,14 +18,42 @@ use crate::wire::{
     subject::{Address, Scope},
 };
 
-/// [`records!`](crate::records), and the list of what it declared.
+/// The example in the documentation of a record, by its kind.
+macro_rules! example {
+    (request $name:ident) => {
+        example!($name: "let response = replica.call(\"instance\", &", "::default()).await?;")
+    };
+    (message $name:ident) => {
+        example!($name: "replica.send(\"instance\", &", "::default()).await?;")
+    };
+    (event $name:ident) => {
+        example!($name: "replica.listen(|_ctx, event: ", "| async { Ok(()) }).await?;")
+    };
+    (record $name:ident) => {
+        example!($name: "let nested = ", "::default();")
+    };
+    ($name:ident: $before:literal, $after:literal) => {
+        concat!(
+            "```\n# use ", module_path!(), "::", stringify!($name), ";\n",
+            "# async fn example(replica: kaa_ism::Replica) -> kaa_ism::Result<()> {\n",
+            $before, stringify!($name), $after, "\n# Ok(())\n# }\n```"
+        )
+    };
+}
+
+/// [`records!`](crate::records) with examples, and the list of what it declared.
 macro_rules! protocol {
     ($(
         $(#[$meta:meta])*
         $kind:ident $name:ident $(($subject:literal))? $(-> $answer:ty)? { $($body:tt)* }
     )*) => {
         crate::records! {
-            $($(#[$meta])* pub $kind $name $(($subject))? $(-> $answer)? { $($body)* })*
+            $(
+                $(#[$meta])*
+                #[doc = ""]
+                #[doc = example!($kind $name)]
+                pub $kind $name $(($subject))? $(-> $answer)? { $($body)* }
+            )*
         }
         pub(super) const SCHEMAS: &[&crate::wire::Schema] =
             &[$(<$name as crate::wire::Record>::SCHEMA),*];

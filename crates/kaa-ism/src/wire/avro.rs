@@ -9,6 +9,8 @@ use super::{Reader, Writer, schema::Kind};
 
 /// A type that a record's field can have. [`records!`](crate::records) lists them, and implements
 /// this for each record that it declares.
+///
+/// That macro has an example.
 pub trait Avro: Default + PartialEq + Send + Sync + 'static {
     #[doc(hidden)]
     const KIND: Kind;
@@ -33,6 +35,11 @@ pub trait Avro: Default + PartialEq + Send + Sync + 'static {
 
 /// What a record's setter accepts for a field of type `T`: a `T`, a value for an `Option`, and
 /// text or bytes in their usual forms.
+///
+/// ```
+/// let request = kaa_ism::catalogue::cdtp::ConfigRequest::default().config_id("v7");
+/// assert_eq!(request.config_id, Some("v7".to_owned()));
+/// ```
 pub trait IntoField<T> {
     /// The field's value.
     fn into_field(self) -> T;

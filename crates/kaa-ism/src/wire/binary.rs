@@ -8,7 +8,7 @@ use mesh_core::{Error, Result};
 
 use super::{Layout, stamp::Stamp};
 
-/// A position in an Avro datum.
+/// A position in an Avro datum. Internal: for the code that [`records!`](crate::records) generates.
 pub struct Reader<'a> {
     pub(super) rest: &'a [u8],
     pub(super) layout: Layout,
@@ -19,7 +19,7 @@ pub struct Reader<'a> {
     items_left: usize,
 }
 
-/// An Avro datum being written.
+/// An Avro datum being written. Internal, like [`Reader`].
 pub struct Writer<'a> {
     pub(super) out: Vec<u8>,
     pub(super) layout: Layout,

@@ -31,6 +31,7 @@ pub(crate) mod template;
 mod value;
 
 pub use avro::{Avro, IntoField};
+#[doc(hidden)]
 pub use binary::{Reader, Writer};
 pub use layout::Layout;
 pub use record::{Acknowledged, Event, Message, Record, Request};

@@ -12,6 +12,14 @@ use super::{
 };
 
 /// An Avro record. Declare one with [`records!`](crate::records).
+///
+/// ```
+/// use kaa_ism::{Layout, catalogue::cdtp::ConfigRequest, wire::Record};
+///
+/// let request = ConfigRequest::default().endpoint_id("lamp-7");
+/// assert_eq!(ConfigRequest::decode(&request.encode(Layout::CURRENT), Layout::CURRENT)?, request);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait Record: Avro {
     /// Its fields and its subject.
     const SCHEMA: &'static Schema;
@@ -32,18 +40,50 @@ pub trait Record: Avro {
 }
 
 /// A record that is sent to one instance or one replica.
+///
+/// ```
+/// use kaa_ism::{Message, Replica, Result};
+///
+/// async fn notify(replica: &Replica, message: &impl Message) -> Result<()> {
+///     replica.send("kpc", message).await
+/// }
+/// ```
 pub trait Message: Record {}
 
 /// A message that is answered.
+///
+/// ```
+/// use kaa_ism::{Replica, Request, Result};
+///
+/// async fn ask<R: Request>(replica: &Replica, request: &R) -> Result<R::Response> {
+///     replica.call("epr", request).await
+/// }
+/// ```
 pub trait Request: Message {
     /// The type of its response.
     type Response: Message;
 }
 
 /// A record that is broadcast.
+///
+/// ```
+/// use kaa_ism::{Event, Replica, Result};
+///
+/// async fn announce(replica: &Replica, event: &impl Event) -> Result<()> {
+///     replica.emit(event).await
+/// }
+/// ```
 pub trait Event: Record {}
 
 /// An event that every receiver acknowledges if the sender asks.
+///
+/// ```
+/// use kaa_ism::{Acknowledged, Replica, Result};
+///
+/// async fn count_receivers(replica: &Replica, event: &impl Acknowledged) -> Result<usize> {
+///     Ok(replica.emit(event).acknowledgements().await?.len())
+/// }
+/// ```
 pub trait Acknowledged: Event {
     /// The type of its acknowledgement.
     type Acknowledgement: Message;

@@ -12,6 +12,12 @@ use super::{Avro, Layout, Writer, datum::Datum, json, template::Template};
 ///
 /// In JSON, fields have their Avro names, `bytes` are hex strings, a nullable value is `null` or
 /// bare, and a time-series [`Value`](super::Value) is `null` or tagged, as in `{"int":1}`.
+///
+/// ```
+/// use kaa_ism::{catalogue::cdtp::ConfigRequest, wire::Record};
+///
+/// assert_eq!(ConfigRequest::SCHEMA.response().unwrap().name(), "ConfigResponse");
+/// ```
 pub struct Schema {
     /// The Rust type's path.
     id: &'static str,

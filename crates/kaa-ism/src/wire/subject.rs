@@ -21,6 +21,8 @@ use mesh_core::{Error, Result, transport::pubsub};
 pub struct Subject(pubsub::Subject);
 
 /// What a [`Subject`] says.
+///
+/// [`Subject`] has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Parts<'a> {

@@ -4,6 +4,14 @@ use std::time::Duration;
 
 /// Pauses that double up to a ceiling. Each is cut by up to half at random, so that clients which
 /// lost a broker together do not return together.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let mut backoff = mesh_core::kit::Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
+/// assert!((500..=1000).contains(&backoff.pause().as_millis()));
+/// assert!((1000..=2000).contains(&backoff.pause().as_millis()));
+/// ```
 #[derive(Clone, Debug)]
 pub struct Backoff {
     next: Duration,

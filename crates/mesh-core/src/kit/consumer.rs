@@ -20,6 +20,20 @@ use crate::transport::Inbox;
 const BATCH: usize = 32;
 
 /// What a [`Consumer`] does with each message. Every `FnMut(T)` implements it.
+///
+/// ```
+/// use mesh_core::{kit::{Receive, WorkQueue}, transport::amqp::Delivery};
+///
+/// struct Jobs(WorkQueue);
+///
+/// impl Receive<Delivery> for Jobs {
+///     async fn receive(&mut self, job: Delivery) {
+///         if let Ok(permit) = self.0.reserve(job.message.body.len()).await {
+///             permit.start(|| async move { job.receipt.ack() });
+///         }
+///     }
+/// }
+/// ```
 pub trait Receive<T>: Send + 'static {
     /// Takes one message, and never waits for its handler. No other message is read meanwhile, so
     /// it should wait only if the broker holds back the rest.
@@ -38,6 +52,24 @@ impl<T, F: FnMut(T) + Send + 'static> Receive<T> for F {
 /// The handle of a task that reads inboxes. It is cheap to clone; dropping it does nothing.
 ///
 /// A [`Lifecycle`](super::Lifecycle) starts and owns the task.
+///
+/// ```
+/// use std::sync::{Arc, mpsc};
+/// use mesh_core::{kit::{Lifecycle, Monitor}, transport::pubsub::Subject};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = mesh_core::mem::pubsub("consumer-example", &Default::default());
+/// let lifecycle = Lifecycle::new(&Default::default(), Arc::new(Monitor::new("example")));
+/// let (inbox, (sender, received)) = (broker.subscribe("jobs", None).await?, mpsc::channel());
+/// let consumer = lifecycle.consume_until_closed(vec![inbox], move |job| drop(sender.send(job)));
+///
+/// broker.publish(&Subject::new("jobs")?, None, "resize".into()).await?;
+/// consumer.catch_up().await;
+/// assert_eq!(received.try_recv()?.payload, "resize");
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Consumer {
     catch_ups: mpsc::Sender<oneshot::Sender<()>>,

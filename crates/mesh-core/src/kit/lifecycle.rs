@@ -69,6 +69,19 @@ struct Inner {
 }
 
 /// How far a member has come in stopping.
+///
+/// ```
+/// use std::sync::Arc;
+/// use mesh_core::kit::{Lifecycle, Monitor, Phase};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let lifecycle = Lifecycle::new(&Default::default(), Arc::new(Monitor::new("example")));
+/// lifecycle.enter(Phase::Stopping);
+/// assert!(lifecycle.has_reached(Phase::Running) && !lifecycle.has_reached(Phase::Draining));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Phase {

@@ -8,6 +8,20 @@ use super::Pending;
 use crate::{Error, ErrorKind, transport::Link};
 
 /// Turns the states of a link into changes, and misses no loss however brief it was.
+///
+/// ```
+/// use mesh_core::{kit::{LinkChange, LinkChanges}, transport::Link};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let link = tokio::sync::watch::Sender::new(Link::Up(0));
+/// let mut changes = LinkChanges::new(link.subscribe());
+/// link.send_replace(Link::Up(1));
+/// assert_eq!(changes.next().await, Some(LinkChange::Lost));
+/// assert_eq!(changes.next().await, Some(LinkChange::Restored));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct LinkChanges {
     link: watch::Receiver<Link>,
@@ -15,6 +29,8 @@ pub struct LinkChanges {
 }
 
 /// A change of a link. `Lost` and `Restored` alternate, beginning with `Lost`.
+///
+/// [`LinkChanges`] has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkChange {
     /// The connection broke, and what was on its way is gone.

@@ -49,6 +49,17 @@ pub struct Stats {
 /// Counts, logs and traces for one client, service or node.
 ///
 /// Each wrapper moves the future that it is given, so pass a large one through [`std::pin::pin!`].
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let monitor = mesh_core::kit::Monitor::new("example");
+/// let handler = async { Err::<(), _>(mesh_core::Error::failed("out of stock")) };
+/// assert!(monitor.handle("orders.create", "id-1", handler).await.is_err());
+/// assert_eq!(monitor.stats(0, 0, 0).failed_handlers, 1);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Monitor {
     protocol: &'static str,

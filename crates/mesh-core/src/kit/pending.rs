@@ -192,6 +192,8 @@ impl<K: Hash + Eq, V, T> Drop for Registered<'_, K, V, T> {
 }
 
 /// A future for the one reply of a call.
+///
+/// [`Pending`] has an example.
 pub struct Ticket<'a, K: Hash + Eq, V, T = ()> {
     entry: Registered<'a, K, V, T>,
     reply: oneshot::Receiver<Result<V>>,
@@ -208,6 +210,18 @@ impl<K: Hash + Eq + Unpin, V, T> Future for Ticket<'_, K, V, T> {
 }
 
 /// The replies of a call that takes many.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let calls = mesh_core::kit::Pending::<u64, &str>::new(1000);
+/// let mut replies = calls.register_many(7, (), 16)?;
+/// calls.complete(&7, Ok("oven"));
+/// calls.complete(&7, Ok("pump"));
+/// assert_eq!([replies.next().await?, replies.next().await?], ["oven", "pump"]);
+/// # Ok(())
+/// # }
+/// ```
 pub struct Replies<'a, K: Hash + Eq, V, T = ()> {
     _entry: Registered<'a, K, V, T>,
     replies: mpsc::Receiver<Result<V>>,

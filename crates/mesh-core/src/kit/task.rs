@@ -8,6 +8,20 @@ use tokio::task::{AbortHandle, JoinHandle};
 use crate::{Error, Result};
 
 /// A background task that is cancelled when this is dropped.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let (sender, receiver) = tokio::sync::oneshot::channel::<()>();
+/// let task = mesh_core::kit::Task::spawn(async move {
+///     let _held = sender;
+///     std::future::pending().await
+/// });
+/// drop(task);
+/// assert!(receiver.await.is_err());
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "dropping a task cancels it"]
 pub struct Task(JoinHandle<()>);

@@ -42,6 +42,8 @@ struct Shared {
 }
 
 /// The right to run one handler. It counts as running until dropped.
+///
+/// [`Workers`] has an example.
 #[derive(Debug)]
 pub struct Slot<'a> {
     permit: OwnedSemaphorePermit,

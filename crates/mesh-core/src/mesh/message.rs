@@ -9,6 +9,13 @@ use crate::Deadline;
 pub type Headers = Vec<(String, String)>;
 
 /// A call, as made or as received.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let mut request = mesh_core::mesh::Request::new("math.add", r#"{"a":5,"b":3}"#);
+/// request.deadline = Some(mesh_core::Deadline::after(Duration::from_secs(2)));
+/// ```
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Request {
@@ -41,6 +48,11 @@ impl Request {
 }
 
 /// A successful reply.
+///
+/// ```
+/// let mut response = mesh_core::mesh::Response::new("<h1>Hello</h1>");
+/// response.headers.push(("Content-Type".into(), "text/html".into()));
+/// ```
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Response {
@@ -60,6 +72,14 @@ impl Response {
 }
 
 /// A message that wants no reply.
+///
+/// ```
+/// use mesh_core::{Result, mesh::{Event, Mesh}};
+///
+/// async fn announce(mesh: &dyn Mesh) -> Result<()> {
+///     mesh.emit(Event::new("user.created", r#"{"id":7}"#)).await
+/// }
+/// ```
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Event {
@@ -85,6 +105,8 @@ impl Event {
 
 /// A message that [`Mesh::watch`](super::Mesh::watch) has observed, or that an adapter's `decode`
 /// has read.
+///
+/// [`Watch`](super::Watch) has an example.
 #[derive(Clone, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Sighting {
@@ -109,6 +131,15 @@ impl Sighting {
 }
 
 /// Another member of a mesh.
+///
+/// ```
+/// async fn list(mesh: &dyn mesh_core::mesh::Mesh) -> mesh_core::Result<()> {
+///     for peer in mesh.peers().await? {
+///         println!("{} serves {}", peer.id, peer.targets.join(", "));
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone, Debug, Default, serde::Serialize)]
 #[non_exhaustive]
 pub struct Peer {

@@ -91,6 +91,8 @@ pub trait Mesh: fmt::Debug + Send + Sync + 'static {
 }
 
 /// Answers requests. Any `Fn(Request) -> impl Future<Output = Result<Response>>` is one.
+///
+/// [`Mesh`] has an example.
 #[async_trait]
 pub trait Handler: Send + Sync + 'static {
     /// Answers one request.

@@ -17,6 +17,17 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Makes calls to a mesh as a tower `Service`, so that they can be wrapped in layers. It is always
 /// ready: a call beyond the mesh's own limits fails instead of waiting.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use mesh_core::{Result, mesh::{Mesh, Request, Response, tower::CallService}};
+/// use tower_service::Service;
+///
+/// async fn add(mesh: Arc<dyn Mesh>) -> Result<Response> {
+///     CallService::new(mesh).call(Request::new("math.add", "[5,3]")).await
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct CallService(Arc<dyn Mesh>);
 
@@ -45,6 +56,17 @@ impl Service<Request> for CallService {
 /// A `Service` as a [`Handler`]. Each request waits for a clone of the service to be ready.
 ///
 /// An [`Error`] that layers have boxed keeps its kind; any other error is a handler failure.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use mesh_core::{Result, mesh::{Mesh, tower::{CallService, ServiceHandler}}};
+///
+/// /// Answers the calls of one mesh by calling the same target in another.
+/// async fn forward(from: &dyn Mesh, to: Arc<dyn Mesh>, target: &str) -> Result<()> {
+///     from.serve(target, Arc::new(ServiceHandler::new(CallService::new(to)))).await
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct ServiceHandler<S>(S);
 

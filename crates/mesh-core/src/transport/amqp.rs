@@ -13,6 +13,19 @@ use crate::{Error, Result};
 ///
 /// A refused declaration fails only the call that made it: `Denied` for a queue that another
 /// connection holds or a missing permission, `Invalid` for flags that differ from the existing ones.
+///
+/// ```
+/// use mesh_core::transport::amqp::{Message, Queue};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = mesh_core::mem::amqp("amqp-example", &Default::default());
+/// let mut inbox = broker.consume(Queue::new("jobs")).await?;
+/// broker.publish(Message::new("", "jobs", "resize".into())).await?;
+/// assert_eq!(inbox.next().await.unwrap().message.body, "resize");
+/// # Ok(())
+/// # }
+/// ```
 #[async_trait]
 pub trait Amqp: Connection {
     /// Declares an exchange, now and after every reconnection.
@@ -51,6 +64,18 @@ pub trait Amqp: Connection {
 }
 
 /// An exchange that is not auto-deleted and has no arguments.
+///
+/// ```
+/// use mesh_core::transport::amqp::{Exchange, ExchangeKind};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = mesh_core::mem::amqp("exchange-example", &Default::default());
+/// let durable = false;
+/// broker.declare_exchange(Exchange::new("alerts", ExchangeKind::Topic, durable)).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Exchange {
@@ -70,6 +95,8 @@ impl Exchange {
 }
 
 /// How an exchange routes.
+///
+/// [`Exchange`] has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ExchangeKind {
@@ -82,6 +109,14 @@ pub enum ExchangeKind {
 /// A queue, its bindings, and how to consume it.
 ///
 /// There are no server-named queues: such a name would change at each reconnection.
+///
+/// ```
+/// let mut queue = mesh_core::transport::amqp::Queue::new("logger");
+/// queue.bindings.push(("alerts".into(), "sensor_value.#".into()));
+/// queue.prefetch = Some(100);
+/// queue.check()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Queue {
@@ -171,6 +206,13 @@ impl Queue {
 }
 
 /// A message and where it was, or is to be, published.
+///
+/// ```
+/// let mut request = mesh_core::transport::amqp::Message::new("requests", "oven", "{}".into());
+/// request.reply_to = Some("replies.7f3a".into());
+/// request.check()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Message {
@@ -231,6 +273,13 @@ pub fn field<'a>(table: &'a Table, name: &str) -> Option<&'a Field> {
 }
 
 /// A header value, with the type tag that RabbitMQ gives it.
+///
+/// ```
+/// use mesh_core::transport::amqp::{Field, Table, field};
+///
+/// let headers: Table = vec![("retry".into(), Field::U32(2))];
+/// assert_eq!(field(&headers, "retry").and_then(Field::as_i64), Some(2));
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Field {
@@ -284,6 +333,8 @@ impl Field {
 }
 
 /// A message from a queue.
+///
+/// [`Receipt`] has an example.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Delivery {
@@ -305,6 +356,25 @@ impl Delivery {
 /// The handle that acknowledges a delivery. Dropping it instead puts the message back in its queue.
 ///
 /// The default receipt, that of a queue without [`prefetch`](Queue::prefetch), does nothing.
+///
+/// ```
+/// use mesh_core::transport::amqp::{Message, Queue};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = mesh_core::mem::amqp("receipt-example", &Default::default());
+/// let mut queue = Queue::new("jobs");
+/// queue.prefetch = Some(1);
+/// let mut inbox = broker.consume(queue).await?;
+/// broker.publish(Message::new("", "jobs", "resize".into())).await?;
+///
+/// drop(inbox.next().await);
+/// let delivery = inbox.next().await.unwrap();
+/// assert!(delivery.redelivered);
+/// delivery.receipt.ack();
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Default)]
 pub struct Receipt(Option<Box<dyn FnOnce(bool) + Send + Sync>>);
 

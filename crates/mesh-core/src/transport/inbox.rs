@@ -11,9 +11,51 @@ use async_trait::async_trait;
 use futures_util::Stream;
 
 /// The messages of one subscription or consumer, across reconnections. Dropping it unsubscribes.
+///
+/// ```
+/// use mesh_core::transport::pubsub::Subject;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = mesh_core::mem::pubsub("inbox-example", &Default::default());
+/// let mut inbox = broker.subscribe("jobs", None).await?;
+/// broker.publish(&Subject::new("jobs")?, None, "resize".into()).await?;
+///
+/// inbox.stop().await;
+/// assert_eq!(inbox.next().await.unwrap().payload, "resize");
+/// assert!(inbox.next().await.is_none());
+/// # Ok(())
+/// # }
+/// ```
 pub struct Inbox<T>(Box<dyn Source<T>>);
 
 /// What a broker client puts behind an [`Inbox`].
+///
+/// ```
+/// use std::task::{Context, Poll};
+///
+/// use mesh_core::transport::{Inbox, Source};
+/// use tokio::sync::mpsc;
+///
+/// struct Channel(mpsc::Receiver<String>);
+///
+/// #[async_trait::async_trait]
+/// impl Source<String> for Channel {
+///     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<String>> {
+///         self.0.poll_recv(cx)
+///     }
+///
+///     async fn stop(&mut self) {
+///         self.0.close();
+///     }
+/// }
+///
+/// let (sender, receiver) = mpsc::channel(16);
+/// let mut inbox = Inbox::new(Channel(receiver));
+/// sender.try_send("hello".into())?;
+/// assert_eq!(inbox.try_next().as_deref(), Some("hello"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[async_trait]
 pub trait Source<T>: Send + Sync {
     /// See [`Inbox::next`].

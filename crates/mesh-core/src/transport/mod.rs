@@ -22,6 +22,17 @@ use tokio::sync::watch;
 use crate::{Error, ErrorKind, Result, Secret};
 
 /// What every connection to a broker has, whatever its shape. Dropping one closes it abruptly.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let connection = mesh_core::mem::pubsub("connection-example", &Default::default());
+/// connection.check_health()?;
+/// connection.close().await;
+/// assert!(connection.check_health().is_err());
+/// # Ok(())
+/// # }
+/// ```
 #[async_trait]
 pub trait Connection: fmt::Debug + Send + Sync + 'static {
     /// Follows the state of the link.
@@ -84,6 +95,13 @@ impl fmt::Display for ServerInfo {
 }
 
 /// The state of a connection.
+///
+/// ```
+/// use mesh_core::{ErrorKind, transport::Link};
+///
+/// assert!(Link::Up(0).check().is_ok());
+/// assert_eq!(Link::Down.check().unwrap_err().kind(), ErrorKind::Disconnected);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
     /// Connected after this many reconnections, with everything restored that the broker allows.
@@ -121,6 +139,13 @@ pub fn check_payload(bytes: usize, limit: usize) -> Result<()> {
 }
 
 /// A checked [`Broker`](crate::Broker): the settings that a broker client connects with.
+///
+/// ```
+/// let dial = mesh_core::Broker::new("amqps://rabbit-1,rabbit-2/lab").into_dial()?;
+/// assert!(dial.tls);
+/// assert_eq!((dial.servers.len(), dial.path.as_deref()), (2, Some("lab")));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dial {
@@ -164,6 +189,13 @@ impl Dial {
 }
 
 /// One member of a broker cluster.
+///
+/// ```
+/// let dial = mesh_core::Broker::new("nats://user:secret@[::1]:4222").into_dial()?;
+/// assert_eq!(dial.servers[0].host, "::1");
+/// assert_eq!(dial.servers[0].to_string(), "[::1]:4222");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Server {

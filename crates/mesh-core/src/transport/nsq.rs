@@ -22,6 +22,24 @@ const EPHEMERAL: &str = "#ephemeral";
 /// [`message_bytes`](crate::Limits::message_bytes) or out of
 /// [attempts](Subscription::max_attempts) are finished unread and count as
 /// [dropped](Connection::dropped).
+///
+/// ```
+/// use mesh_core::transport::nsq::{Name, Subscription};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let nsq = mesh_core::mem::nsq("nsq-example", &Default::default());
+/// let jobs = Name::new("jobs")?;
+/// let mut inbox = nsq.subscribe(Subscription::new(jobs, Name::new("workers")?, 10)).await?;
+///
+/// let nodes = nsq.nodes().await?;
+/// nsq.publish(&nodes[0].address, &jobs, "resize".into()).await?;
+/// let message = inbox.next().await.unwrap();
+/// assert_eq!(message.body, "resize");
+/// message.receipt.finish();
+/// # Ok(())
+/// # }
+/// ```
 #[async_trait]
 pub trait Nsq: Connection {
     /// Consumes a channel on each nsqd that was given or is found to have the topic. Returns once
@@ -44,6 +62,14 @@ pub trait Nsq: Connection {
 }
 
 /// The name of a topic or channel, which cannot break out of a command.
+///
+/// ```
+/// use mesh_core::transport::nsq::Name;
+///
+/// assert!(Name::new("replies-7f3a#ephemeral")?.is_ephemeral());
+/// assert!(Name::new("two words").is_err());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Name {
     len: u8,
@@ -98,6 +124,11 @@ impl fmt::Debug for Name {
 }
 
 /// Where an nsqd listens for TCP. Cheap to clone.
+///
+/// ```
+/// let nsqd = mesh_core::transport::nsq::Address::new("::1", 4150);
+/// assert_eq!(nsqd.to_string(), "[::1]:4150");
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Address {
@@ -127,6 +158,15 @@ impl fmt::Display for Address {
 }
 
 /// What to consume. Subscribing creates the topic and the channel.
+///
+/// ```
+/// use mesh_core::transport::nsq::{Name, Subscription};
+///
+/// let mut subscription = Subscription::new(Name::new("jobs")?, Name::new("workers")?, 10);
+/// subscription.max_attempts = 5;
+/// assert!(!subscription.gives_up(5) && subscription.gives_up(6));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Subscription {
@@ -162,6 +202,23 @@ impl Subscription {
 }
 
 /// A subscription on one nsqd at a time.
+///
+/// ```
+/// use mesh_core::transport::nsq::{Name, Subscription};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let nsq = mesh_core::mem::nsq("mailbox-example", &Default::default());
+/// let replies = Name::new("replies#ephemeral")?;
+/// let mut mailbox = nsq.subscribe_one(Subscription::new(replies, replies, 10)).await?;
+///
+/// // A request names this nsqd as the place for its response.
+/// let nsqd = mailbox.nsqd.borrow().clone().unwrap();
+/// nsq.publish(&nsqd, &replies, "pong".into()).await?;
+/// assert_eq!(mailbox.inbox.next().await.unwrap().body, "pong");
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Mailbox {
@@ -179,6 +236,8 @@ impl Mailbox {
 }
 
 /// An nsqd, as nsqlookupd describes it.
+///
+/// [`Nsq`] has an example.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Node {
@@ -198,6 +257,8 @@ impl Node {
 }
 
 /// A message from a channel. It is kept from timing out for as long as its receipt is held.
+///
+/// [`Receipt`] has an example.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Message {
@@ -219,6 +280,18 @@ impl Message {
 }
 
 /// The handle that finishes a message. Dropping it instead puts the message back in its channel.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// fn settle(message: mesh_core::transport::nsq::Message, succeeded: bool) {
+///     if succeeded || message.attempts >= 3 {
+///         message.receipt.finish();
+///     } else {
+///         message.receipt.requeue(Duration::from_secs(5));
+///     }
+/// }
+/// ```
 pub struct Receipt {
     id: u128,
     requeue_after: Option<Duration>,
@@ -226,6 +299,28 @@ pub struct Receipt {
 }
 
 /// What a broker client puts behind a [`Receipt`].
+///
+/// ```
+/// use std::{sync::{Arc, mpsc}, time::Duration};
+///
+/// use mesh_core::transport::nsq::{Message, Settle};
+///
+/// struct Commands(mpsc::Sender<String>);
+///
+/// impl Settle for Commands {
+///     fn settle(&self, id: u128, requeue_after: Option<Duration>) {
+///         let _ = self.0.send(match requeue_after {
+///             Some(delay) => format!("REQ {id} {}", delay.as_millis()),
+///             None => format!("FIN {id}"),
+///         });
+///     }
+/// }
+///
+/// let (sender, commands) = mpsc::channel();
+/// Message::new("resize".into(), 1, 7, Arc::new(Commands(sender))).receipt.finish();
+/// assert_eq!(commands.try_recv()?, "FIN 7");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait Settle: Send + Sync {
     /// Finishes the message `id`, or has it delivered again after a delay.
     fn settle(&self, id: u128, requeue_after: Option<Duration>);

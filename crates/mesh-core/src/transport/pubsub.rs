@@ -13,6 +13,20 @@ use crate::{Error, ErrorKind, Result};
 const MAX_SUBJECT_BYTES: usize = 1024;
 
 /// A connection to a broker that delivers at most once, by subject.
+///
+/// ```
+/// use mesh_core::transport::pubsub::Subject;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = mesh_core::mem::pubsub("pubsub-example", &Default::default());
+/// let mut requests = broker.subscribe("math.*", Some("workers")).await?;
+/// let reply = Subject::new("replies.7")?;
+/// broker.publish(&Subject::new("math.add")?, Some(&reply), "[5,3]".into()).await?;
+/// assert_eq!(requests.next().await.unwrap().reply, Some(reply));
+/// # Ok(())
+/// # }
+/// ```
 #[async_trait]
 pub trait PubSub: Connection {
     /// Returns whether the broker has groups and reply addresses. NATS has them, and Redis and MQTT
@@ -55,6 +69,15 @@ pub trait PubSub: Connection {
 }
 
 /// A message from a [`PubSub`].
+///
+/// ```
+/// use mesh_core::transport::pubsub::{Message, Subject};
+///
+/// let mut message = Message::new(Subject::new("orders")?, None, "{}".into());
+/// message.headers = Some("NATS/1.0\r\nTenant: acme\r\n\r\n".into());
+/// assert_eq!(message.header_pairs().collect::<Vec<_>>(), [("Tenant", "acme")]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Message {
@@ -96,6 +119,13 @@ impl Message {
 }
 
 /// A subject that cannot be mistaken for a pattern or break out of a command. It is cheap to clone.
+///
+/// ```
+/// use mesh_core::transport::pubsub::Subject;
+///
+/// assert!(Subject::new("MOL.REQ.node-1").is_ok());
+/// assert!(Subject::new("MOL.REQ.*").is_err());
+/// ```
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Subject(ByteString);
 

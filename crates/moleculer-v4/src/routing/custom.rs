@@ -15,6 +15,8 @@ type Choose = dyn Fn(&Context, &Payload, &[Instance<'_>]) -> usize + Send + Sync
 
 /// The strategy that [`Strategy::custom`] creates. Two are equal only if one is a clone of the
 /// other.
+///
+/// That method has an example.
 #[derive(Clone)]
 pub struct CustomStrategy(Arc<Choose>);
 

@@ -43,6 +43,15 @@ pub enum Serializer {
 }
 
 /// Encodes and decodes packets with one [`Serializer`], within limits.
+///
+/// ```
+/// use moleculer_v4::wire::{Body, Codec, Kind, Packet, Serializer, Version};
+///
+/// let codec = Codec::new(Serializer::Cbor, &Default::default());
+/// let packet = Packet::new(Version::V5, "node-1", Body::Disconnect);
+/// assert_eq!(codec.decode(Kind::Disconnect, &codec.encode(&packet)?)?, packet);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Codec {
     serializer: Serializer,

@@ -3,6 +3,12 @@
 use std::fmt;
 
 /// A packet's type. The packet does not name it: its topic or its TCP frame does.
+///
+/// ```
+/// use moleculer_v4::wire::Kind;
+///
+/// assert_eq!(Kind::from_topic("MOL-dev.REQ.node-1"), Some(Kind::Request));
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Kind {
@@ -35,6 +41,10 @@ pub enum Kind {
 }
 
 /// A protocol version.
+///
+/// ```
+/// assert_eq!(moleculer_v4::wire::Version::V5.as_str(), "5");
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Version {

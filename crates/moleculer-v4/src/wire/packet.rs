@@ -10,6 +10,15 @@ use super::{
 };
 
 /// One packet.
+///
+/// ```
+/// use moleculer_v4::wire::{Body, Codec, Packet, Serializer, Version};
+///
+/// let packet = Packet::new(Version::V4, "node-1", Body::Discover);
+/// let frame = Codec::new(Serializer::Json, &Default::default()).encode(&packet)?;
+/// assert_eq!(frame, r#"{"ver":"4","sender":"node-1"}"#);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Packet {
@@ -22,6 +31,18 @@ pub struct Packet {
 }
 
 /// The fields of each [`Kind`] of packet.
+///
+/// ```
+/// use moleculer_v4::wire::{Body, Packet};
+///
+/// fn name(packet: &Packet) -> Option<&str> {
+///     match &packet.body {
+///         Body::Request(request) => Some(&request.action),
+///         Body::Event(event) => Some(&event.event),
+///         _ => None,
+///     }
+/// }
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Body {
@@ -55,6 +76,16 @@ pub enum Body {
 
 record! {
     /// A call, or one packet of a streamed call.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","id":"1","action":"math.sum","params":[5,3]}"#;
+    /// let packet = codec.decode(Kind::Request, &frame.into())?;
+    /// let Body::Request(request) = packet.body else { unreachable!() };
+    /// assert_eq!(request.params.parse::<Vec<u32>>()?, [5, 3]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Request {
         /// Matches the response to the call.
         id: Text = (3, "id").required(),
@@ -85,6 +116,16 @@ record! {
     }
 
     /// The answer to a call, or one packet of a streamed answer.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","id":"1","success":true,"data":8}"#;
+    /// let packet = codec.decode(Kind::Response, &frame.into())?;
+    /// let Body::Response(response) = packet.body else { unreachable!() };
+    /// assert!(response.success && response.data.parse::<u32>()? == 8);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Response {
         /// The request's id.
         id: Text = (3, "id").required(),
@@ -105,6 +146,16 @@ record! {
     }
 
     /// An emitted or broadcast event.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","event":"user.created","groups":["mail"]}"#;
+    /// let packet = codec.decode(Kind::Event, &frame.into())?;
+    /// let Body::Event(event) = packet.body else { unreachable!() };
+    /// assert_eq!((event.event.as_str(), event.groups[0].as_str()), ("user.created", "mail"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Event {
         /// This packet's own id.
         id: Text = (3, "id"),
@@ -139,6 +190,16 @@ record! {
     }
 
     /// The acknowledgement of an event. ProtoBuf and Avro have no schema for it.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","id":"1","success":true}"#;
+    /// let packet = codec.decode(Kind::EventAck, &frame.into())?;
+    /// let Body::EventAck(ack) = packet.body else { unreachable!() };
+    /// assert!(ack.success && ack.error.is_undefined());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct EventAck {
         /// The event's id.
         id: Text = (0, "id").required(),
@@ -151,6 +212,16 @@ record! {
     }
 
     /// A node's description of itself.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","services":[{"name":"math"}],"seq":2}"#;
+    /// let packet = codec.decode(Kind::Info, &frame.into())?;
+    /// let Body::Info(info) = packet.body else { unreachable!() };
+    /// assert_eq!(info.services.to_json()?, r#"[{"name":"math"}]"#);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Info {
         /// An array of service definitions.
         services: Payload = (3, "services").or("[]"),
@@ -173,6 +244,16 @@ record! {
     }
 
     /// The implementation that a node runs.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","client":{"type":"nodejs","version":"0.14.36"}}"#;
+    /// let packet = codec.decode(Kind::Info, &frame.into())?;
+    /// let Body::Info(info) = packet.body else { unreachable!() };
+    /// assert_eq!(info.client.kind.as_str(), "nodejs");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Client {
         /// The language, such as `nodejs`.
         kind: Text = (1, "type"),
@@ -183,6 +264,16 @@ record! {
     }
 
     /// A sign of life.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","cpu":12}"#;
+    /// let packet = codec.decode(Kind::Heartbeat, &frame.into())?;
+    /// let Body::Heartbeat(heartbeat) = packet.body else { unreachable!() };
+    /// assert_eq!((heartbeat.cpu, heartbeat.seq), (12.0, None));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Heartbeat {
         /// The host's CPU use, in percent.
         cpu: f64 = (3, "cpu"),
@@ -191,6 +282,16 @@ record! {
     }
 
     /// A request for a [`Pong`].
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","id":"1","time":1700000000000}"#;
+    /// let packet = codec.decode(Kind::Ping, &frame.into())?;
+    /// let Body::Ping(ping) = packet.body else { unreachable!() };
+    /// assert_eq!(ping.time, 1_700_000_000_000);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Ping {
         /// The sender's clock, in Unix milliseconds.
         time: i64 = (3, "time"),
@@ -199,6 +300,16 @@ record! {
     }
 
     /// The answer to a [`Ping`].
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","id":"1","time":1700000000000,"arrived":1700000000003}"#;
+    /// let packet = codec.decode(Kind::Pong, &frame.into())?;
+    /// let Body::Pong(pong) = packet.body else { unreachable!() };
+    /// assert_eq!(pong.arrived - pong.time, 3);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Pong {
         /// The ping's `time`.
         time: i64 = (3, "time"),
@@ -209,6 +320,16 @@ record! {
     }
 
     /// The first packet on a TCP connection.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","host":"worker-1","port":6000}"#;
+    /// let packet = codec.decode(Kind::GossipHello, &frame.into())?;
+    /// let Body::GossipHello(hello) = packet.body else { unreachable!() };
+    /// assert_eq!((hello.host.as_str(), hello.port), ("worker-1", 6000));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Hello {
         /// The sender's host name.
         host: Text = (3, "host"),
@@ -217,6 +338,16 @@ record! {
     }
 
     /// What one TCP node knows of the others.
+    ///
+    /// ```
+    /// # use moleculer_v4::wire::{Body, Codec, Kind, Serializer};
+    /// # let codec = Codec::new(Serializer::Json, &Default::default());
+    /// let frame = r#"{"ver":"4","sender":"a","offline":{"b":7}}"#;
+    /// let packet = codec.decode(Kind::GossipRequest, &frame.into())?;
+    /// let Body::GossipRequest(gossip) = packet.body else { unreachable!() };
+    /// assert_eq!(gossip.offline.get("b").unwrap().parse::<u32>()?, 7);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub struct Gossip {
         /// By node id: `[seq, cpuSeq, cpu]` in a request; `[info, cpuSeq, cpu]`, `[cpuSeq, cpu]`
         /// or `[info]` in a response.

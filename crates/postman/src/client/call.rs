@@ -83,6 +83,14 @@ impl fmt::Debug for Call<'_> {
 
 /// The id that a request travelled under, found among the extensions of its response. The sidecar
 /// shows it as `Postman-Id`.
+///
+/// ```
+/// fn log<B>(response: &postman::http::Response<B>) {
+///     if let Some(id) = response.extensions().get::<postman::RequestId>() {
+///         println!("request {id}: {}", response.status());
+///     }
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RequestId(pub(super) Uuid);
 

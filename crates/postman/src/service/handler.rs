@@ -106,6 +106,8 @@ where
 }
 
 /// The service that [`service_fn`] makes.
+///
+/// That function has an example.
 #[derive(Clone)]
 pub struct ServiceFn(pub(crate) Handler);
 

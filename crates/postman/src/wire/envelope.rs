@@ -22,6 +22,10 @@ pub(crate) const UNHEALTHY_INSTANCES: &str = "unhealthy_instances";
 pub(crate) const UNHEALTHY_PASSES: &str = "unhealthy_passes";
 
 /// Why a request got no response: a value of the AMQP header `error`, or `queue_not_found`.
+///
+/// ```
+/// assert_eq!(postman::ErrorCode::NoAvailableInstances.as_str(), "no_available_instances");
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorCode {

@@ -23,6 +23,13 @@ impl Request {
 
     /// Takes the method, path, query, end-to-end headers and body of an HTTP request. The id, the
     /// response queue and the calling service are left empty.
+    ///
+    /// ```
+    /// let http = postman::http::Request::post("/orders?dry=1").body("{}".into())?;
+    /// let request = postman::wire::Request::from_http(&http)?;
+    /// assert_eq!((request.method.as_str(), &request.endpoint[..]), ("POST", &b"/orders?dry=1"[..]));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn from_http(request: &http::Request<Bytes>) -> Result<Self> {
         Ok(Self {
             method: request.method().as_str().to_owned(),
@@ -63,6 +70,15 @@ impl Response {
 
     /// Takes the status, end-to-end headers and body of the response to a `method` request. The
     /// request's id is left empty. An interim (1xx) status is refused.
+    ///
+    /// ```
+    /// use postman::{http, wire};
+    ///
+    /// let http = http::Response::builder().status(201).body("made".into())?;
+    /// let bytes = wire::Response::from_http(&http, &http::Method::POST)?.to_bytes();
+    /// assert_eq!(wire::Response::from_bytes(bytes)?.status_code, 201);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn from_http(response: &http::Response<Bytes>, method: &Method) -> Result<Self> {
         let status_code = response.status().as_u16().into();
         let (body, length) = content(final_status(status_code)?, method, response.body());

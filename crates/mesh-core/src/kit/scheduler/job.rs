@@ -39,6 +39,8 @@ thread_local! {
 }
 
 /// Room for one job in a [`WorkQueue`]. Dropping it gives the room back.
+///
+/// [`WorkQueue`] has an example.
 #[derive(Debug)]
 #[must_use = "a permit does nothing until it is started"]
 pub struct Permit {

@@ -17,6 +17,24 @@ const JOB_BYTES: usize = 640;
 /// handle.
 ///
 /// A [`Scheduler`](super::Scheduler) makes it.
+///
+/// ```
+/// use std::sync::Arc;
+/// use mesh_core::{ErrorKind, Limits, kit::{Monitor, Scheduler}};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let mut limits = Limits::default();
+/// limits.running_handlers = 1;
+/// let queue = Scheduler::new(&limits, Arc::new(Monitor::new("example"))).requests();
+///
+/// let permit = queue.try_reserve(100)?;
+/// assert_eq!(queue.try_reserve(100).unwrap_err().kind(), ErrorKind::Overloaded);
+/// permit.start(|| async { println!("handled") });
+/// queue.idle().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct WorkQueue(Arc<Inner>);
 

@@ -15,6 +15,18 @@ pub(in crate::wire) type CodecResult<T> = Result<T, CodecError>;
 /// A value does not fit the type that it was parsed into.
 ///
 /// The fields are those of an entry in a `ValidationError`'s data.
+///
+/// ```
+/// #[derive(Debug, serde::Deserialize)]
+/// struct Order {
+///     quantity: u32,
+/// }
+///
+/// let params = moleculer_v4::Payload::from_json(r#"{"quantity":"many"}"#, &Default::default())?;
+/// let mismatch = params.parse::<Order>().unwrap_err();
+/// assert_eq!((mismatch.field.as_str(), mismatch.rule), ("quantity", "number"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Mismatch {
