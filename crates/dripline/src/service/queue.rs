@@ -63,8 +63,22 @@ impl RequestQueue {
             context.reply(Err(error)).await;
         } else if hosted.endpoint.mode != Mode::Concurrent {
             hosted.serve(context).await;
-        } else if let Ok(permit) = self.concurrent.reserve(context.request().memory_size()).await {
-            permit.start(|| hosted.serve(context));
+        } else {
+            self.start_concurrently(hosted, context).await;
+        }
+    }
+
+    /// Waits for room among the concurrent handlers.
+    async fn start_concurrently(&self, hosted: Arc<RunningEndpoint>, context: Context) {
+        tokio::select! {
+            biased;
+            permit = self.concurrent.reserve(context.request().memory_size()) => {
+                if let Ok(permit) = permit {
+                    permit.start(|| hosted.serve(context));
+                }
+            }
+            // This job's own bytes may be what fills the budget, and then no room would ever come.
+            () = self.concurrent.idle() => hosted.serve(context).await,
         }
     }
 }

@@ -249,6 +249,45 @@ async fn set_condition_passes_a_stuck_handler_a_full_backlog_and_a_lock() {
     assert!(join_all(held).await.into_iter().all(|call| call.unwrap().is_ok()));
 }
 
+/// Starts `target` with a payload of 64 KiB.
+async fn start_large(lab: &Lab, target: &'static str) -> tokio::task::JoinHandle<Result<()>> {
+    let (client, padding) = (lab.client.clone(), json!({"padding": "x".repeat(64 << 10)}));
+    let call = tokio::spawn(async move { client.cmd(target, padding).await });
+    settle().await;
+    call
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_over_queued_bytes_does_not_stop_a_concurrent_endpoint() {
+    let (endpoint, gate) = holding(Endpoint::new("e"));
+    let endpoint = endpoint.cmd("store", |_, _: Value| async { Ok(()) });
+    let mut limits = Limits::default();
+    limits.queued_bytes = 32 << 10;
+    let lab = Lab::with(endpoint.concurrent(), |s| s.limits(limits)).await;
+    let calls = [lab.start("e.hold").await, start_large(&lab, "e.store").await];
+    gate.add_permits(1);
+    assert_eq!(join_all(calls).await.into_iter().map(|call| code(call.unwrap())).sum::<i64>(), 0);
+    lab.client.cmd::<()>("e.store", ()).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn set_condition_pings_and_refusals_pass_a_request_that_holds_all_of_queued_bytes() {
+    let endpoint = Endpoint::new("e")
+        .cmd("stick", |_, _: Value| std::future::pending::<Result<()>>())
+        .condition(100, |_| async { Ok("safe") })
+        .condition(200, |_| std::future::pending::<Result<()>>());
+    let mut limits = Limits::default();
+    limits.queued_bytes = 32 << 10;
+    let lab = Lab::with(endpoint, |s| s.limits(limits)).await;
+    let _stuck = start_large(&lab, "e.stick").await;
+    let stuck = lab.client.broadcast("set_condition").payload(&200);
+    assert!(stuck.collect(SECOND).await.unwrap().is_empty());
+
+    assert_eq!(lab.client.cmd::<String>("e.set_condition", [100]).await.unwrap(), "safe");
+    assert_eq!(code(lab.client.cmd::<()>("e.stick", ()).await), 201);
+    lab.client.ping("e").await.unwrap();
+}
+
 #[tokio::test(start_paused = true)]
 async fn shutdown_serves_what_it_has_taken_and_refuses_what_outlasts_the_grace() {
     let (endpoint, gate) = holding(Endpoint::new("e"));

@@ -23,6 +23,9 @@ use tokio::{
 use super::{Monitor, task::Tasks};
 use crate::{Deadline, Error, ErrorKind, Limits, Result, Stats};
 
+/// What a dedicated queue may hold whatever the other queues do.
+const DEDICATED_BYTES: usize = 256 << 10;
+
 /// Runs the handlers of one client, service or node. It is cheap to clone.
 ///
 /// Each action, topic or subscription has a [`WorkQueue`]. A job takes a [`Permit`] from it, which
@@ -103,8 +106,11 @@ impl Scheduler {
     }
 
     /// Creates a queue that starts up to `limit` jobs at once, however many requests are running.
+    /// It has room for 256 KiB, or for any one job, even when `queued_bytes` is used up.
     pub fn reserved(&self, limit: usize) -> WorkQueue {
-        WorkQueue::immediate(&self.0, queue::slots(limit), limit)
+        let queue = WorkQueue::immediate(&self.0, queue::slots(limit), limit);
+        self.0.locked.lock().state.guarantee(queue.id(), DEDICATED_BYTES);
+        queue
     }
 
     /// Creates a queue whose jobs wait until fewer than `concurrency` of them are running.

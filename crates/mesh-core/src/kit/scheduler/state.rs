@@ -29,6 +29,8 @@ struct Queue<J> {
     waiting: VecDeque<J>,
     concurrency: usize,
     capacity: usize,
+    /// It may hold this many bytes even when the budget is used up.
+    guaranteed_bytes: usize,
     bytes: usize,
     admitted: usize,
     running: usize,
@@ -84,6 +86,7 @@ impl<J> State<J> {
             waiting: VecDeque::new(),
             concurrency,
             capacity,
+            guaranteed_bytes: 0,
             bytes: 0,
             admitted: 0,
             running: 0,
@@ -92,6 +95,11 @@ impl<J> State<J> {
             isolated: false,
             has_runner: false,
         })
+    }
+
+    /// Lets a queue hold `bytes`, or any one job, however much the other queues hold.
+    pub(super) fn guarantee(&mut self, id: usize, bytes: usize) {
+        self.queues[id].guaranteed_bytes = bytes;
     }
 
     pub(super) fn remove(&mut self, id: usize) {
@@ -104,9 +112,9 @@ impl<J> State<J> {
 
     /// Admits a job of `bytes`, if the limits allow.
     ///
-    /// A job is admitted if its queue would then hold at most twice the bytes left free. So a stuck
+    /// A queue may grow to two thirds of what the other queues leave of the budget. So a stuck
     /// queue leaves a third to the others, and any number of stuck queues leave some. An empty
-    /// queue takes a job of any size while anything is free.
+    /// queue takes a job of any size while anything is free, which can use the budget up.
     pub(super) fn admit(&mut self, id: usize, bytes: usize) -> Result<(), Full> {
         let queue = &mut self.queues[id];
         if queue.admitted >= queue.capacity.saturating_add(queue.concurrency) {
@@ -114,7 +122,8 @@ impl<J> State<J> {
         }
         let free = self.max_bytes.saturating_sub(self.bytes);
         let fits = (queue.bytes + bytes) / 2 <= free.saturating_sub(bytes);
-        if !(fits || queue.admitted == 0 && free > 0) {
+        let is_first = queue.admitted == 0 && (free > 0 || queue.guaranteed_bytes > 0);
+        if !(fits || is_first || queue.bytes + bytes <= queue.guaranteed_bytes) {
             return Err(Full::Bytes);
         }
         queue.bytes += bytes;
