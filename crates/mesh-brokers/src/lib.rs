@@ -30,6 +30,8 @@ mod decimal;
 mod dial;
 #[cfg(any(feature = "nats", feature = "redis"))]
 mod incoming;
+#[cfg(any(feature = "nats", feature = "mqtt"))]
+mod keepalive;
 #[cfg(feature = "nats")]
 mod nats;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]

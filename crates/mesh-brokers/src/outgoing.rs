@@ -1,6 +1,7 @@
 //! The bytes that wait for a socket, for the clients that write their own: NATS, Redis and MQTT.
 
 use std::{
+    convert::Infallible,
     io,
     pin::Pin,
     task::{Context, Waker},
@@ -78,9 +79,19 @@ impl Outgoing {
         self.push(|buffer| (buffer.len() < MAX_UNSENT).then(|| write(buffer)).is_some())
     }
 
-    /// Writes until the socket fails. If the future is dropped, what is queued is still offered to
-    /// the socket, once and without waiting.
-    pub(crate) async fn write_to(&self, socket: impl AsyncWrite + Unpin) -> io::Result<()> {
+    /// Writes for as long as it is polled. If the future is dropped, what is queued is still offered
+    /// to the socket, once and without waiting.
+    ///
+    /// It stays pending when the socket fails. A server says why before it hangs up, so the session
+    /// must end only when its reader does.
+    pub(crate) async fn write_to(&self, socket: impl AsyncWrite + Unpin) -> Infallible {
+        if let Err(error) = self.write_until_failure(socket).await {
+            tracing::debug!(%error, "could not write to the broker");
+        }
+        std::future::pending().await
+    }
+
+    async fn write_until_failure(&self, socket: impl AsyncWrite + Unpin) -> io::Result<()> {
         let mut writer = Writer { outgoing: self, socket, is_writing: false };
         let (mut batch, mut batching) = (BytesMut::new(), Batching::new());
         loop {
@@ -99,23 +110,6 @@ impl Outgoing {
                 batch = BytesMut::new();
             }
         }
-    }
-}
-
-/// Pings once in each `period`, and returns after two in which `received_data` was not set.
-#[cfg(any(feature = "nats", feature = "mqtt"))]
-pub(crate) async fn until_silent(
-    received_data: &std::sync::atomic::AtomicBool,
-    period: std::time::Duration,
-    ping: impl Fn(),
-) {
-    use std::sync::atomic::Ordering::Relaxed;
-
-    let mut silent_periods = 0;
-    while silent_periods < 2 {
-        ping();
-        tokio::time::sleep(period).await;
-        silent_periods = if received_data.swap(false, Relaxed) { 0 } else { silent_periods + 1 };
     }
 }
 

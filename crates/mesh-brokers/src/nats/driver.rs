@@ -26,11 +26,8 @@ use super::{
     wire::{self, Info, Op, Refused},
 };
 use crate::{
-    broker_log::BrokerLog,
-    incoming::read_frames,
-    outgoing::{Outgoing, until_silent},
-    permissions::Permissions,
-    socket::Socket,
+    broker_log::BrokerLog, incoming::read_frames, keepalive::until_silent, outgoing::Outgoing,
+    permissions::Permissions, socket::Socket,
 };
 
 /// How many errors are kept between two PONGs.
@@ -88,17 +85,12 @@ impl Driver {
     ) {
         let _ended = self.lost.drop_guard_ref();
         let (reader, writer) = tokio::io::split(socket);
-        let write = async {
-            let _ = self.outgoing.write_to(writer).await;
-            // A server says why before it hangs up, and that is still to be read.
-            std::future::pending().await
-        };
         let ping = || drop(self.round_trip(|_| {}));
         tokio::select! {
             read = self.read(reader, input, &subscriptions) => {
                 read.unwrap_or_else(|error| tracing::debug!("reading from NATS: {error}"));
             }
-            () = write => {}
+            _ = self.outgoing.write_to(writer) => {}
             () = until_silent(&self.received_data, keepalive, ping) => {}
             () = self.lost.cancelled() => {}
         }

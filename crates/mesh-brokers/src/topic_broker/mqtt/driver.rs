@@ -28,7 +28,8 @@ use super::{
 };
 use crate::{
     broker_log::BrokerLog,
-    outgoing::{Outgoing, until_silent},
+    keepalive::until_silent,
+    outgoing::Outgoing,
     permissions::Permissions,
     reconnect::disconnected,
     socket::Socket,

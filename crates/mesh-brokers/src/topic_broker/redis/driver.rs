@@ -113,16 +113,11 @@ impl Driver {
     async fn run(self: Arc<Self>, socket: Socket, routes: Arc<Routes>) {
         let _ended = self.lost.drop_guard_ref();
         let (reader, writer) = tokio::io::split(socket);
-        let write = async {
-            let _ = self.outgoing.write_to(writer).await;
-            // A server says why before it hangs up, and that is still to be read.
-            std::future::pending().await
-        };
         tokio::select! {
             read = self.read(reader, &routes) => {
                 self.failure.get_or_init(|| read.err().unwrap_or_else(hung_up));
             }
-            () = write => {}
+            _ = self.outgoing.write_to(writer) => {}
             () = self.lost.cancelled() => {}
         }
     }
