@@ -68,7 +68,8 @@ impl<'a, R: FromContent> Call<'a, R> {
         self
     }
 
-    /// Sets when the call ends at the latest, retries included.
+    /// Sets when the call ends at the latest, retries included. This replaces the node's timeout,
+    /// so set a [`timeout`](Self::timeout) too if a lost request should be retried.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
         let head = self.draft.head();
         head.deadline = Some(head.deadline.map_or(deadline, |earlier| earlier.min(deadline)));
@@ -88,7 +89,7 @@ impl<'a, R: FromContent> Call<'a, R> {
     }
 
     /// Supplies the result if the call fails after any retries, like `fallbackResponse` in Node.js.
-    /// As there, finding no instance to call is still an error.
+    /// As in Node.js, it is not used when no instance offers the action: that call fails.
     pub fn fallback(mut self, fallback: impl FnOnce(Error) -> R + Send + 'a) -> Self {
         self.fallback = Some(Box::new(fallback));
         self

@@ -73,18 +73,12 @@ pub(super) async fn dispatch(
         let attempt = match route::find(ctx, options, &params.value, streamed, now) {
             Ok(route) => Attempt::new(ctx, options, route, key.take(), now, history.elapsed),
             Err(reason) => {
+                let (value, elapsed) = (&params.value, history.elapsed);
                 let route =
-                    Box::pin(route::wait(ctx, options, &params.value, streamed, reason)).await;
+                    Box::pin(route::wait(ctx, options, value, streamed, reason, elapsed)).await;
                 let route = route.map_err(|error| error.with_may_have_run(history.may_have_run))?;
                 let found = Instant::now();
-                Attempt::new(
-                    ctx,
-                    options,
-                    route,
-                    key.take(),
-                    found,
-                    history.elapsed + (found - now),
-                )
+                Attempt::new(ctx, options, route, key.take(), found, elapsed + (found - now))
             }
         };
         let timer = start_timer(ctx, &attempt.route);
@@ -149,7 +143,7 @@ impl<'a> Attempt<'a> {
         };
         let ctx = self.ctx;
         ctx.merge_meta(answer.meta)?;
-        if !answer.headers.is_empty_object() {
+        if !(self.is_first && answer.headers.is_empty_object()) {
             ctx.0.state.lock().response_headers = answer.headers;
         }
         answer.outcome.map_err(|error| {
@@ -246,7 +240,8 @@ impl<'a> Attempt<'a> {
     async fn remote(&self, to: &Arc<Endpoint>, params: &mut Content) -> Result<Answer> {
         let (core, balanced) =
             (self.ctx.core(), matches!(self.route.destination, Destination::Balanced));
-        let mut ticket = core.calls.register(self.key, (!balanced).then(|| to.clone()))?;
+        let mut ticket =
+            core.calls.register(self.key, (!balanced).then(|| to.clone()), core.transit.link())?;
         let peer = &to.peer;
         if balanced {
             Box::pin(self.send_balanced(peer, &params.value)).await?;
@@ -366,8 +361,10 @@ fn record_outcome(
         return;
     };
     let detail = error.and_then(Error::detail::<MoleculerError>);
-    let untried = error.is_some_and(|error| !error.is_remote() && !error.may_have_run());
-    if matches!(destination, Destination::Balanced) || untried {
+    // A request that was not sent, or whose answer was lost here, says nothing of the instance.
+    let is_inconclusive = error
+        .is_some_and(|error| !error.is_remote() && (!error.may_have_run() || detail.is_none()));
+    if matches!(destination, Destination::Balanced) || is_inconclusive {
         return;
     }
     let failed = detail.is_some_and(|error| {

@@ -4,7 +4,8 @@ use std::{mem::take, sync::Arc};
 
 use mesh_core::{
     Error, Result,
-    kit::{Pending, Ticket},
+    kit::{Pending, Ticket, link_lost},
+    transport::Link,
 };
 
 use crate::{
@@ -22,11 +23,16 @@ pub(crate) struct Answer {
     pub(crate) headers: Payload,
 }
 
-/// The instance that a call went to, or `None` if the broker chose it.
-type Callee = Option<Arc<Endpoint>>;
+/// Where a request went.
+pub(super) struct SentTo {
+    /// The instance, or `None` if the broker chose it.
+    endpoint: Option<Arc<Endpoint>>,
+    /// The state of the link at the time, which tells one connection from the next.
+    link: Link,
+}
 
 /// The calls that await a RESPONSE, keyed by their id as a number.
-pub(crate) struct Calls(Pending<u128, Answer, Callee>);
+pub(crate) struct Calls(Pending<u128, Answer, SentTo>);
 
 impl Calls {
     pub(crate) fn new(limit: usize) -> Self {
@@ -36,9 +42,10 @@ impl Calls {
     pub(super) fn register(
         &self,
         key: u128,
-        to: Callee,
-    ) -> Result<Ticket<'_, u128, Answer, Callee>> {
-        self.0.register(key, to)
+        endpoint: Option<Arc<Endpoint>>,
+        link: Link,
+    ) -> Result<Ticket<'_, u128, Answer, SentTo>> {
+        self.0.register(key, SentTo { endpoint, link })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -50,13 +57,15 @@ impl Calls {
         self.0.complete(&key, Err(error.with_may_have_run(true)));
     }
 
-    pub(crate) fn fail_all(&self, error: &Error) {
-        self.0.fail_where(|_, _| Some(error.clone()));
+    /// Fails the calls that were sent on another connection than the one that `link` returns.
+    pub(crate) fn fail_on_lost_link(&self, link: impl Fn() -> Link) {
+        self.0.fail_where(|_, sent| (sent.link != link()).then(link_lost));
     }
 
-    /// Fails the calls to `node`, if it has left the cluster.
+    /// Fails the calls to `node`, which has left the cluster. Calls to a restarted node of the same
+    /// id go on.
     pub(crate) fn fail_to(&self, node: &str) {
-        self.0.fail_where(|_, endpoint| {
+        self.0.fail_where(|_, SentTo { endpoint, .. }| {
             let gone = |at: &&Arc<Endpoint>| at.peer.is_gone() && *at.peer.id == *node;
             let error =
                 BuiltinError::Rejected.error(&endpoint.as_ref().filter(gone)?.name, Some(node));

@@ -87,18 +87,20 @@ pub(super) fn find(
 }
 
 /// Waits for an INFO packet that announces the action, after [`find`] has found no instance.
+/// `elapsed` of the call's timeout is already used up.
 pub(super) async fn wait(
     ctx: &Context,
     options: &Options,
     params: &Payload,
     streamed: bool,
     reason: NoEndpoint,
+    elapsed: Duration,
 ) -> Result<Route> {
     let core = ctx.core();
     let try_find = || find(ctx, options, params, streamed, Instant::now());
     core.transit.link().check()?;
     if reason != NoEndpoint::CircuitOpen {
-        let timeout = options.timeout.unwrap_or(core.config.timeout);
+        let timeout = options.timeout.unwrap_or(core.config.timeout).saturating_sub(elapsed);
         let timeout = ctx.deadline().map_or(timeout, |d| d.remaining().min(timeout));
         let until = core.discovery.complete_at.max(Instant::now() + LATE_ACTION_GRACE);
         let search = async {

@@ -10,7 +10,7 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::{StreamExt, stream};
 use mesh_core::{
     mem::Tap,
     transport::{Connection, Link},
@@ -20,7 +20,7 @@ use tokio::{sync::watch, time::sleep};
 
 use super::{Core, lifecycle};
 use crate::{
-    ByteStream, Error, ErrorKind, IntoContent, Node, Result, Service,
+    Action, ByteStream, CircuitBreaker, Error, ErrorKind, IntoContent, Node, Result, Service,
     stream::StreamSender,
     transporter::{self, Topic, Transporter, connection_of_broker},
     wire::{Body, Kind, Request, Version},
@@ -67,11 +67,13 @@ impl Transporter for Poor {
     }
 }
 
-/// Takes each request without waiting, as NATS and Redis do while they have room, and keeps it.
+/// Keeps each request, as NATS and Redis queue it at once while they have room.
 #[derive(Debug)]
 struct Recording {
     broker: Arc<dyn Transporter>,
     requests: Arc<Mutex<Vec<Bytes>>>,
+    /// Whether sending then waits, as it does for the broker's word on a permission.
+    confirms: bool,
 }
 
 connection_of_broker!(Recording);
@@ -79,11 +81,16 @@ connection_of_broker!(Recording);
 #[async_trait]
 impl Transporter for Recording {
     async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
-        self.broker.send(to, packet).await
+        if to.kind != Kind::Request {
+            return self.broker.send(to, packet).await;
+        }
+        self.requests.lock().push(packet);
+        sleep(SECOND / 100).await;
+        Ok(())
     }
 
     fn try_send(&self, to: &Topic, packet: &[u8]) -> bool {
-        let is_request = to.kind == Kind::Request;
+        let is_request = to.kind == Kind::Request && !self.confirms;
         self.requests.lock().extend(is_request.then(|| Bytes::copy_from_slice(packet)));
         is_request
     }
@@ -115,33 +122,37 @@ async fn linked_through<T: Transporter + 'static>(
 
 #[tokio::test(start_paused = true)]
 async fn the_end_of_a_cancelled_upload_does_not_repeat_a_seq() {
-    let requests = Arc::new(Mutex::new(Vec::new()));
-    let record = |broker| Recording { broker, requests: requests.clone() };
-    let node = linked_through("mem://cancelled-upload", record).await;
-    let core = &node.core;
-    // What is left of the task's budget decides at which `await` the upload is cancelled.
-    for spent in 0..3 {
+    // The source ends the task's turn at a different `await` for each of these amounts of work.
+    for (confirms, work) in [(false, 0), (false, 1), (false, 2), (true, 0)] {
+        let requests = Arc::new(Mutex::new(Vec::new()));
+        let record = |broker| Recording { broker, requests: requests.clone(), confirms };
+        let node = linked_through("mem://cancelled-upload", record).await;
+        let core = &node.core;
         let topic = core.transit.topics.to_node(Kind::Request, &"reader".into()).unwrap();
         let request = Request { id: "1".into(), action: "sink.take".into(), ..Request::default() };
-        let mut sender = StreamSender::new(core, topic, Version::V4, None, Body::Request(request));
-        sender.open(false).await.unwrap();
-        let source = ByteStream::new(stream::repeat_with(|| Ok::<_, Error>("chunk")).take(1000));
-        let chunks = source.into_content(core.codec()).unwrap().take_stream().unwrap();
-        tokio::task::yield_now().await;
-        for _ in 0..spent {
-            tokio::task::coop::consume_budget().await;
+        let sender = StreamSender::new(core, topic, Version::V4, None, Body::Request(request));
+        let source = stream::iter(0..100_000).then(move |chunk| async move {
+            for _ in 0..if chunk == 0 { work } else { 0 } {
+                tokio::task::coop::consume_budget().await;
+            }
+            Ok::<_, Error>("chunk")
+        });
+        let mut source = ByteStream::new(source).into_content(core.codec()).unwrap();
+        let upload = sender.upload(source.take_stream().unwrap(), 1).await.unwrap();
+        while requests.lock().len() < 2 {
+            tokio::task::yield_now().await;
         }
-        assert!(sender.send_all(chunks).now_or_never().is_none());
-        sender.close(Err(Error::failed("cancelled"))).await;
+        drop(upload);
+        sleep(SECOND).await;
 
         let sent = std::mem::take(&mut *requests.lock());
-        assert!(sent.len() > 2);
+        assert!((3..1000).contains(&sent.len()));
         for (seq, packet) in (0..).zip(&sent) {
             let Body::Request(request) = core.transit.decode(Kind::Request, packet).unwrap().body
             else {
                 panic!("not a request");
             };
-            assert_eq!(request.seq, Some(seq));
+            assert_eq!((request.seq, request.stream), (Some(seq), seq + 1 < sent.len() as u32));
         }
     }
 }
@@ -196,4 +207,31 @@ async fn a_lost_link_fails_calls_at_once_and_the_node_rejoins_without_stale_hear
     let count = |wanted| said.iter().filter(|(topic, _)| topic == wanted).count();
     assert_eq!([count("MOL.INFO"), count("MOL.DISCOVER")], [1, 1]);
     assert!(count("MOL.HEARTBEAT") <= 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_on_the_new_link_is_not_failed_for_the_loss_of_the_old() {
+    let echo = Service::new("s").action("echo", |_, number: u32| async move { Ok(number) });
+    let _server = Node::builder("mem://relinked").service(echo).start().await;
+    let (client, link) = poorly_linked("mem://relinked").await;
+    client.call::<u32>("s.echo", 1).await.unwrap();
+    link.send_replace(Link::Up(1));
+    assert_eq!(client.call::<u32>("s.echo", 2).await.unwrap(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trial_that_is_lost_with_the_link_does_not_close_the_circuit() {
+    let stuck = Action::new("stuck", |_, (): ()| std::future::pending::<Result<()>>());
+    let service = Service::new("s").action_with(stuck.circuit_breaker(CircuitBreaker::new(0.5, 1)));
+    let _server = Node::builder("mem://trial").service(service).start().await;
+    let (client, link) = poorly_linked("mem://trial").await;
+    let call = async || client.call::<()>("s.stuck", ()).timeout(SECOND).await.unwrap_err().kind();
+    assert_eq!([call().await, call().await], [ErrorKind::Timeout, ErrorKind::Unavailable]);
+
+    sleep(10 * SECOND).await;
+    let (trial, ()) = tokio::join!(call(), async {
+        sleep(SECOND / 2).await;
+        link.send_replace(Link::Up(1));
+    });
+    assert_eq!([trial, call().await], [ErrorKind::Disconnected, ErrorKind::Unavailable]);
 }

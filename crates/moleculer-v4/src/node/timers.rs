@@ -106,7 +106,7 @@ async fn on_link_down(core: &Arc<Core>) {
     core.receivers().traffic.catch_up().await;
     // A queue keeps the packets that are sent meanwhile, and a stream detects its own gaps.
     if !core.transit.transporter.has_queues() {
-        core.calls.fail_all(&link_lost());
+        core.calls.fail_on_lost_link(|| core.transit.link());
         core.streams.fail_all(&link_lost());
     }
     emit_local(core, "$transporter.disconnected", || json!({"graceFul": false}));

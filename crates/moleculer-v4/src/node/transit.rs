@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use mesh_core::{
     Result,
     kit::{Lifecycle, Phase},
@@ -124,9 +123,8 @@ impl Transit {
         self.transporter.max_payload().min(self.message_bytes)
     }
 
-    /// Sends a packet, waiting while the outgoing buffer is full. Await the future at once: if
-    /// there is room, the packet is queued before this returns, and dropping the future does not
-    /// undo that.
+    /// Sends a packet, waiting while the outgoing buffer is full. If there is room, this call
+    /// itself queues the packet, before the future is polled. Dropping the future does not undo that.
     #[inline]
     pub(crate) fn send<'a>(
         &'a self,
@@ -135,7 +133,11 @@ impl Transit {
         body: Body,
     ) -> impl Future<Output = Result<()>> + use<'a> {
         // Encoding happens outside the future, so that it does not have to hold a whole packet.
-        let waiting = self.begin_sending(to, version, &body);
+        let waiting =
+            self.codec_for(version).encode_body(version, &self.node, &body).map(|packet| {
+                let queued = self.transporter.try_send(to, &packet);
+                (!queued).then(|| self.transporter.send(to, packet.into()))
+            });
         async move {
             match waiting? {
                 Some(sending) => sending.await?,
@@ -144,18 +146,6 @@ impl Transit {
             }
             Ok(())
         }
-    }
-
-    /// Queues a packet if there is room, and otherwise returns a future that waits and queues it.
-    pub(crate) fn begin_sending<'a>(
-        &'a self,
-        to: &'a Topic,
-        version: Version,
-        body: &Body,
-    ) -> Result<Option<BoxFuture<'a, Result<()>>>> {
-        let packet = self.codec_for(version).encode_body(version, &self.node, body)?;
-        let queued = self.transporter.try_send(to, &packet);
-        Ok((!queued).then(|| self.transporter.send(to, packet.into())))
     }
 
     /// Returns the versions in which a packet is sent to everyone, or to an unknown node.

@@ -130,8 +130,13 @@ impl LocalHandler {
     }
 
     async fn fall_back(&self, ctx: &Context, fallback: &Fallback, error: Error) -> Result<Content> {
-        let outcome = catch_panic(async { fallback(ctx.clone(), error).await }).await;
-        outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error))
+        let node = &ctx.core().id;
+        let has_run = !self.looks_refused(&error, node);
+        let work = catch_panic(async { fallback(ctx.clone(), error).await });
+        // Past the deadline it is still polled once, so a fallback that does not wait answers.
+        let outcome = self.before_deadline(ctx, work).await?;
+        let outcome = outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error));
+        outcome.map_err(|error| if has_run { self.mark_as_run(error, node) } else { error })
     }
 
     fn full(&self, ctx: &Context) -> Error {
@@ -150,13 +155,14 @@ impl LocalHandler {
     /// Keeps a handler's error from looking like a refusal of this call, which did run. That
     /// happens when a handler calls its own action, is refused, and returns the error.
     fn mark_as_run(&self, error: Error, node: &str) -> Error {
-        if error.detail::<MoleculerError>().is_none() {
+        if !self.looks_refused(&error, node) {
             return error;
         }
-        let sent = MoleculerError::of(&error, node);
-        if !sent.is_refusal(&self.name, node) {
-            return error;
-        }
-        sent.with_data(json!({"action": self.name})).into()
+        MoleculerError::of(&error, node).with_data(json!({"action": self.name})).into()
+    }
+
+    fn looks_refused(&self, error: &Error, node: &str) -> bool {
+        error.detail::<MoleculerError>().is_some()
+            && MoleculerError::of(error, node).is_refusal(&self.name, node)
     }
 }

@@ -193,7 +193,7 @@ impl Caller {
         let mut sender = StreamSender::new(core, topic, self.version, peer, template);
         sender.open(stream.objects).await?;
         take(receipt).ack();
-        let outcome = sender.send_all(stream).await;
+        let outcome = sender.send_all(stream, std::future::pending()).await;
         sender.close(outcome).await;
         Ok(())
     }

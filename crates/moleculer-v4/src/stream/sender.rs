@@ -1,6 +1,6 @@
 //! Sending a stream, packet by packet.
 
-use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{panic::AssertUnwindSafe, pin::pin, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 use mesh_core::{Error, ErrorKind, Result, kit::Backoff};
@@ -71,12 +71,14 @@ impl StreamSender {
         let core = self.core.clone();
         let slot = core.streams.reserve_upload()?;
         self.open(stream.objects).await?;
-        let (upload, verdict) = oneshot::channel();
+        let (upload, detached) = oneshot::channel();
         slot.spawn(async move {
-            let outcome = tokio::select! {
-                outcome = self.send_all(stream) => outcome,
-                Err(_) = verdict => Err(Error::failed("the caller gave up the upload")),
+            let given_up = async {
+                if detached.await.is_ok() {
+                    std::future::pending().await
+                }
             };
+            let outcome = self.send_all(stream, given_up).await;
             if let Err(error) = &outcome {
                 self.core.calls.fail(key, error.clone());
             }
@@ -107,11 +109,23 @@ impl StreamSender {
         self.send(first, true, params).await
     }
 
-    /// Sends the chunks, each as soon as the transporter takes it.
-    pub(crate) async fn send_all(&mut self, stream: RawStream) -> Result<()> {
+    /// Sends the chunks, each as soon as the transporter takes it, and fails once `given_up` ends.
+    ///
+    /// That is checked only between chunks. A send that is interrupted may have queued its packet,
+    /// and the packet that ends the stream would then have the wrong `seq`.
+    pub(crate) async fn send_all(
+        &mut self,
+        stream: RawStream,
+        given_up: impl Future<Output = ()>,
+    ) -> Result<()> {
         let mut chunks = AssertUnwindSafe(stream.chunks).catch_unwind();
+        let mut given_up = pin!(given_up);
         loop {
-            let next = tokio::time::timeout(READER_CHECK_INTERVAL, chunks.next()).await;
+            let next = tokio::select! {
+                biased;
+                () = &mut given_up => return Err(Error::failed("the caller gave up the upload")),
+                next = tokio::time::timeout(READER_CHECK_INTERVAL, chunks.next()) => next,
+            };
             if self.reader_is_gone() {
                 let why = "the stream's reader has gone";
                 return Err(Error::new(ErrorKind::Unavailable, why));
@@ -183,12 +197,7 @@ impl StreamSender {
         let packet = fill(packet, self.seq, more, value);
         let exhausted = || Error::new(ErrorKind::TooLarge, "the stream has too many chunks");
         let next = self.seq.checked_add(1).ok_or_else(exhausted)?;
-        // `Transit::send` may yield after queueing. If the upload were cancelled there, the packet
-        // that ends the stream would repeat this `seq`, and the reader would discard it.
-        let waiting = self.core.transit.begin_sending(&self.topic, self.version, &packet)?;
-        if let Some(sending) = waiting {
-            sending.await?;
-        }
+        self.core.transit.send(&self.topic, self.version, packet).await?;
         self.seq = next;
         Ok(())
     }

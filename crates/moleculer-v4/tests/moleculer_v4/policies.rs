@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicU32, Ordering::Relaxed},
 };
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use moleculer_v4::{
     Action, Bulkhead, CircuitBreaker, Content, Context, Error, ErrorKind, MoleculerError, Next,
     Node, Retry, Service, Shard, Strategy,
@@ -175,6 +175,82 @@ async fn fallbacks_replace_failures_but_not_a_miss() {
     assert_eq!(call("flaky.go").await.unwrap(), "not yet");
     assert_eq!(call("test.never").await.unwrap(), "timeout");
     assert_eq!(call("no.such").await.unwrap_err().kind(), ErrorKind::NotFound);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_local_call_ends_by_its_deadline_even_in_a_fallback() {
+    let slow = flaky(9).fallback(|_, _| tokio::time::sleep(60 * SECOND).map(Ok));
+    let never = Action::new("never", |_, (): ()| std::future::pending::<Result<u32, Error>>());
+    let service = offering(slow).action_with(never.fallback(|_, _| async { Ok(7) }));
+    let (node, began) = (Cluster::new().node("a", service).await, tokio::time::Instant::now());
+    let outcome = node.call::<()>("flaky.go", ()).timeout(SECOND).await;
+    assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Timeout));
+    assert_eq!(began.elapsed(), SECOND);
+    assert_eq!(node.call::<u32>("flaky.never", ()).timeout(SECOND).await.unwrap(), 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fallback_cannot_make_a_call_that_ran_look_refused() {
+    let calls = AtomicU32::new(0);
+    let action = Action::new("go", move |_, (): ()| {
+        let is_first = calls.fetch_add(1, Relaxed) == 0;
+        async move {
+            if !is_first {
+                tokio::time::sleep(SECOND).await;
+            }
+            Err::<(), _>(Error::failed("broken"))
+        }
+    });
+    // After the handler's failure, it calls the action twice, and the second finds no room.
+    let action = action.bulkhead(Bulkhead::new(1, 0)).fallback(|ctx, error| async move {
+        if ctx.level() > 1 {
+            return Err(error);
+        }
+        let again = || ctx.call::<()>("flaky.go", ()).into_future();
+        tokio::join!(biased; again(), again()).1
+    });
+    let node = Cluster::new().node("a", offering(action)).await;
+    let error = node.call::<()>("flaky.go", ()).await.unwrap_err();
+    assert_eq!((class(&error), error.may_have_run()), ("QueueIsFullError", true));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_has_the_headers_of_the_last_attempt_only() {
+    let calls = AtomicU32::new(0);
+    let action = Action::new("go", move |ctx, (): ()| {
+        let is_first = calls.fetch_add(1, Relaxed) == 0;
+        async move {
+            if is_first {
+                ctx.set_response_header("stale", true)?;
+                return Err(MoleculerError::server("not yet").into());
+            }
+            Ok(())
+        }
+    });
+    let node = Cluster::new().node("a", offering(action)).await;
+    let reply = node.call::<()>("flaky.go", ()).retries(1).reply().await.unwrap();
+    assert!(reply.headers.get("stale").is_none());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rerouted_call_looks_for_another_instance_only_within_its_timeout() {
+    let cluster = Cluster::new();
+    let client = cluster.client().await;
+    let mut far = cluster.fake_node("far").await;
+    far.offer(&["far.go"]).await;
+    let began = tokio::time::Instant::now();
+    let refuse_late = async {
+        let request = far.expect("REQ").await;
+        tokio::time::sleep(SECOND * 95 / 100).await;
+        far.send("INFO", crate::support::info("1", 3, &[])).await;
+        let data = json!({"action": "far.go", "nodeID": "far"});
+        let error =
+            json!({"name": "ServiceNotFoundError", "code": 404, "nodeID": "far", "data": data});
+        far.answer(&request, json!({"success": false, "error": error})).await;
+    };
+    let (outcome, ()) = tokio::join!(client.call::<()>("far.go", ()).timeout(SECOND), refuse_late);
+    assert!(!outcome.unwrap_err().may_have_run());
+    assert_eq!(began.elapsed(), SECOND);
 }
 
 #[tokio::test(start_paused = true)]
