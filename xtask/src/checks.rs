@@ -9,14 +9,18 @@ use crate::{
     shell::{built, cargo, command, hand_over, root, run},
 };
 
+const TESTS: &str = "test --locked --workspace --all-features";
+
 /// The tasks that run beside the conformance cases, which mostly wait.
 const BACKGROUND: [&[&str]; 5] =
     [&["lint"], &["codegen", "--check"], &["compat"], &["doc"], &["features"]];
 
 pub(crate) fn everything() -> Result<()> {
-    setup::install()?;
-    run(&mut cargo("test --locked --workspace --all-features"))?;
-    build_programs()?;
+    // Installing mostly waits for downloads, and compiling needs none of it.
+    let installing = thread::spawn(setup::install);
+    let compiled = run(cargo(TESTS).arg("--no-run")).and_then(|()| build_programs());
+    installing.join().ok().context("the set-up panicked")?.and(compiled)?;
+    run(&mut cargo(TESTS))?;
     let background = thread::spawn(|| BACKGROUND.map(in_background));
     let cases = run(&mut Command::new(built("debug", "mesh-conformance")?));
     let tasks = background.join().ok().context("a background task panicked")?;
