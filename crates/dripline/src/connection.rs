@@ -58,18 +58,18 @@ impl Connection {
         Ok(())
     }
 
-    /// Consumes a queue that is deleted with this connection. With `paced`, the broker holds
+    /// Consumes a queue that is deleted with this connection. With `with_prefetch`, the broker holds
     /// messages back while the reader is busy.
     pub(crate) async fn open(
         &self,
         mut queue: Queue,
         bindings: Vec<(String, String)>,
-        paced: bool,
+        with_prefetch: bool,
         message_wait: Duration,
     ) -> Result<Inbox<Received>> {
         (queue.exclusive, queue.auto_delete) = (true, true);
         queue.bindings = bindings;
-        queue.prefetch = paced.then_some(self.limits.prefetch);
+        queue.prefetch = with_prefetch.then_some(self.limits.prefetch);
         let inbox = self.amqp.consume(queue).await?;
         let assembler = Assembler::new(message_wait, &self.limits);
         Ok(Reader::inbox(inbox, assembler, self.monitor.clone()))
@@ -91,11 +91,11 @@ impl Connection {
         }
     }
 
-    pub(crate) fn on_requests(&self, key: impl Into<String>) -> (String, String) {
+    pub(crate) fn request_binding(&self, key: impl Into<String>) -> (String, String) {
         (self.settings.requests_exchange.clone(), key.into())
     }
 
-    pub(crate) fn on_alerts(&self, key: impl Into<String>) -> (String, String) {
+    pub(crate) fn alert_binding(&self, key: impl Into<String>) -> (String, String) {
         (self.settings.alerts_exchange.clone(), key.into())
     }
 }

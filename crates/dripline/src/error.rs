@@ -40,7 +40,7 @@ impl DriplineError {
     }
 
     /// Converts this to the error of the caller that received it.
-    pub(crate) fn received(self, kind: ErrorKind, payload: Bytes) -> Error {
+    pub(crate) fn into_remote(self, kind: ErrorKind, payload: Bytes) -> Error {
         let error = Error::remote(kind, &self).with_code(self.code.value());
         if payload == json::NULL {
             error.with_detail(self)
@@ -50,7 +50,7 @@ impl DriplineError {
     }
 
     /// The reply for a handler's error, which may come from another protocol.
-    pub(crate) fn answering(error: &Error) -> Self {
+    pub(crate) fn from_error(error: &Error) -> Self {
         let own = error.detail::<Self>().cloned();
         own.unwrap_or_else(|| Self::new(code_for(error.kind()), error))
     }

@@ -31,7 +31,7 @@ impl KaaError {
     }
 
     /// The status that answers a handler's error. It is never one of success.
-    pub(crate) fn answering(error: &Error) -> Self {
+    pub(crate) fn from_error(error: &Error) -> Self {
         match error.detail::<Self>() {
             Some(own) if !is_success(own.status_code) => own.clone(),
             _ => Self::new(error.kind().http_status().into(), error.to_string()),

@@ -33,7 +33,7 @@ struct Owner(Arc<Member>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        if self.0.lifecycle.release() {
+        if self.0.lifecycle.abort_unless_stopping() {
             self.0.calls.close();
             self.0.endpoints.clear();
         }
@@ -125,7 +125,7 @@ impl Replica {
     {
         let answer = |ctx: &Context, response: Result<_>| Ok(Some(ctx.encode(&response?)));
         Subscribe::to::<R>(&self.member, handler::erase(Context::record, handler, answer))
-            .answering()
+            .serving_requests()
     }
 
     /// Handles a type of message, sent to this instance or to this replica, and leaves any answer

@@ -15,7 +15,7 @@ use async_trait::async_trait;
 use mesh_core::{
     Error, ErrorKind, Limits, Result,
     kit::{Backoff, Task},
-    transport::{Connection, Dial, Link, Server, ServerInfo, budget::Budget},
+    transport::{Connection, Dial, Link, Server, ServerInfo, budget::InboxBudget},
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
@@ -109,7 +109,7 @@ pub(crate) trait Session: Send + Sync + 'static {
     }
 
     /// Runs `work` unless the session is lost first.
-    fn guard<T>(
+    fn unless_lost<T>(
         &self,
         work: impl Future<Output = Result<T>> + Send,
     ) -> impl Future<Output = Result<T>> + Send {
@@ -141,7 +141,7 @@ pub(crate) struct ReconnectingConnection<C: Client> {
     /// The latest session's server and payload limit, which are reported while there is no session.
     last_server: Mutex<Option<ServerInfo>>,
     last_max_payload: AtomicUsize,
-    budget: Budget,
+    budget: InboxBudget,
 }
 
 /// Returns the error for work that a lost session cut short.
@@ -154,9 +154,9 @@ impl<C: Client> Handle<C> {
     pub(crate) async fn start(
         mut dialer: Dialer,
         limits: &Limits,
-        client: impl FnOnce(Budget) -> C,
+        client: impl FnOnce(InboxBudget) -> C,
     ) -> Result<Arc<Self>> {
-        let budget = Budget::new(limits);
+        let budget = InboxBudget::new(limits);
         let client = client(budget.clone());
         let session =
             Arc::new(dialer.connect_first(|dialer, server| client.open(dialer, server)).await?);
@@ -240,7 +240,8 @@ impl<C: Client> ReconnectingConnection<C> {
                     return;
                 }
                 let old = std::mem::replace(&mut session, successor);
-                _draining = Some(Task::spawn(async move { drop(old.guard(old.drain()).await) }));
+                _draining =
+                    Some(Task::spawn(async move { drop(old.unless_lost(old.drain()).await) }));
                 continue;
             }
             let was_up = *self.link.borrow() != Link::Down;
@@ -301,7 +302,7 @@ impl<C: Client> ReconnectingConnection<C> {
             dialer.set_advertised(old.advertised());
             let new = dialer.redial(|d, server| self.client.open(d, server)).await;
             // A refused subscription is retried on the new session, like any other.
-            let _ = new.guard(pin!(self.client.take_over(old, &new))).await;
+            let _ = new.unless_lost(pin!(self.client.take_over(old, &new))).await;
             if new.check().is_ok() {
                 return Arc::new(new);
             }
@@ -382,7 +383,8 @@ impl<C: Client> Connection for Handle<C> {
         });
         self.reconnect_task.lock().take();
         if let Some(session) = last {
-            let (finish, limit) = (session.guard(session.finish()), connection.dial.keepalive * 4);
+            let (finish, limit) =
+                (session.unless_lost(session.finish()), connection.dial.keepalive * 4);
             if !matches!(tokio::time::timeout(limit, finish).await, Ok(Ok(()))) {
                 tracing::debug!("the broker did not confirm the close");
             }

@@ -217,13 +217,13 @@ impl MoleculerError {
 
     /// Converts `error`, which arose on `node`, to the form in which it is sent.
     pub(crate) fn of(error: &Error, node: &str) -> Self {
-        let mut sent = error.detail::<Self>().cloned().unwrap_or_else(|| Self::nearest(error));
+        let mut sent = error.detail::<Self>().cloned().unwrap_or_else(|| Self::from_kind(error));
         sent.0.message = error.to_string();
         sent.0.node_id.get_or_insert_with(|| node.to_owned());
         sent
     }
 
-    fn nearest(error: &Error) -> Self {
+    fn from_kind(error: &Error) -> Self {
         let kind = error.kind();
         let status = kind.http_status();
         let sent = match status {

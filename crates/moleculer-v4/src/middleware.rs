@@ -122,7 +122,7 @@ fn invalid_params(ctx: &Context, error: Error) -> Error {
     let message = format_args!("Parameters validation error! {error}");
     let error = MoleculerError::validation(message);
     let error = Error::from(error.with_data(vec![entry]));
-    if !ctx.0.head.event {
+    if !ctx.0.info.event {
         return error;
     }
     ctx.core().monitor.bad_message(ctx.name(), &error);

@@ -114,7 +114,7 @@ impl Instance {
         B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
     {
         let handler = service::from_tower(service, self.shared().limits.message_bytes);
-        let queue = self.shared().lifecycle.scheduler().requests();
+        let queue = self.shared().lifecycle.scheduler().request_queue();
         service::serve(self.shared(), id, handler, queue).await.map(drop)
     }
 
@@ -199,7 +199,7 @@ impl Instance {
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.shared.lifecycle.release();
+        self.shared.lifecycle.abort_unless_stopping();
     }
 }
 

@@ -90,7 +90,7 @@ impl Mesh for Member {
         if let Some(id) = usable_id(&request.correlation_id) {
             call = call.correlation_id(id);
         }
-        let reply = call.json(request.payload).result().await?;
+        let reply = call.json(request.payload).send().await?;
         Ok(Response::new(reply.into_message().payload))
     }
 
@@ -151,7 +151,7 @@ impl Mesh for Member {
 
     async fn ping(&self, peer: &str, timeout: Duration) -> Result<Duration> {
         let (target, start) = (format!("{peer}.ping"), tokio::time::Instant::now());
-        self.client.call(Operation::Cmd, &target).timeout(timeout).result().await?;
+        self.client.call(Operation::Cmd, &target).timeout(timeout).send().await?;
         Ok(start.elapsed())
     }
 

@@ -46,8 +46,9 @@ pub struct Call<'a> {
 impl<'a> Call<'a> {
     /// Sets the payload. Defaults to `{}`.
     ///
-    /// A set or cmd always sends an object, since anything else stops a Python service. A list or
-    /// tuple is sent as `{"values": list}`, and any other value as `{"values": [value]}`.
+    /// A set or cmd always sends an object, since anything else makes a dripline-python service
+    /// stop serving for good. A list or tuple is sent as `{"values": list}`,
+    /// and any other value as `{"values": [value]}`.
     pub fn payload(mut self, payload: &(impl Serialize + ?Sized)) -> Self {
         self.payload = json::encode(payload);
         self
@@ -150,7 +151,7 @@ impl<'a> Call<'a> {
     }
 
     /// Does the same as awaiting the call, without boxing the future.
-    pub(crate) fn result(self) -> impl Future<Output = Result<Reply>> + 'a {
+    pub(crate) fn send(self) -> impl Future<Output = Result<Reply>> + 'a {
         self.finish(Reply::into_result)
     }
 
@@ -160,9 +161,9 @@ impl<'a> Call<'a> {
         let exchange = async {
             let request = self.request(id, deadline)?;
             let pending = &self.client.inner.replies.pending;
-            let ticket = pending.register(id, self.link()?)?;
+            let reply = pending.register(id, self.link()?)?;
             connection.send(request).await?;
-            check(Reply::new(ticket.await?, connection)?)
+            check(Reply::new(reply.await?, connection)?)
         };
         let exchange = deadline.run(self.target, exchange);
         match self.correlation_id {
@@ -201,7 +202,7 @@ impl<'a> Call<'a> {
             return Ok(payload);
         }
         let body = json::arguments(payload);
-        // An empty list would stop a Python service.
+        // On an empty list a dripline-python service fails, and serves nothing until it is restarted.
         if self.operation == Operation::Set && json::values(&body).is_some_and(|v| v.is_empty()) {
             return Err(Error::invalid("a set needs at least one value"));
         }
@@ -216,6 +217,6 @@ impl<'a> IntoFuture for Call<'a> {
     type IntoFuture = BoxFuture<'a, Result<Reply>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.result())
+        Box::pin(self.send())
     }
 }

@@ -61,7 +61,7 @@ struct Inner {
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.lifecycle.release();
+        self.lifecycle.abort_unless_stopping();
     }
 }
 
@@ -73,20 +73,20 @@ impl Client {
 
     /// Reads a value. A sensor answers with a [`Reading`](crate::Reading).
     pub async fn get<R: DeserializeOwned>(&self, target: &str) -> Result<R> {
-        self.call(Operation::Get, target).result().await?.parse()
+        self.call(Operation::Get, target).send().await?.parse()
     }
 
     /// Changes a value.
     pub async fn set(&self, target: &str, value: impl Serialize) -> Result<Reply> {
         let call = self.call(Operation::Set, target);
-        call.payload(&[value]).result().await
+        call.payload(&[value]).send().await
     }
 
     /// Runs `endpoint.command`. A struct or map gives named arguments, a tuple or list positional
     /// ones, and `()` none.
     pub async fn cmd<R: DeserializeOwned>(&self, target: &str, args: impl Serialize) -> Result<R> {
         let call = self.call(Operation::Cmd, target);
-        call.payload(&args).result().await?.parse()
+        call.payload(&args).send().await?.parse()
     }
 
     /// Asks whether an endpoint is there. [`Reply::sender`] tells who hosts it.

@@ -33,7 +33,7 @@ impl Replies {
         let queue = format!("reply_{}", Uuid::new_v4());
         // Replies are published to the requests exchange, not straight to a queue.
         let keys = [queue.clone(), format!("{queue}.*")];
-        let bindings = keys.map(|key| connection.on_requests(key)).into();
+        let bindings = keys.map(|key| connection.request_binding(key)).into();
         let wait = PARTIAL_REPLY_TIMEOUT.max(connection.settings.message_wait);
         let inbox = connection.open(private_queue(&queue), bindings, false, wait).await?;
 

@@ -63,7 +63,7 @@ impl Reply {
     }
 
     pub(super) fn to_error(&self, kind: ErrorKind) -> Error {
-        DriplineError::new(self.code(), self.message()).received(kind, self.0.payload.clone())
+        DriplineError::new(self.code(), self.message()).into_remote(kind, self.0.payload.clone())
     }
 
     fn status(&self) -> (ReturnCode, &str) {

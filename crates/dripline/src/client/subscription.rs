@@ -48,8 +48,8 @@ impl Subscription {
         P: AsRef<str>,
     {
         let connection = client.connection();
-        let requests = requests.iter().map(|key| connection.on_requests(key.as_ref()));
-        let alerts = alerts.iter().map(|key| connection.on_alerts(key.as_ref()));
+        let requests = requests.iter().map(|key| connection.request_binding(key.as_ref()));
+        let alerts = alerts.iter().map(|key| connection.alert_binding(key.as_ref()));
         let bindings: Vec<_> = requests.chain(alerts).collect();
         if bindings.is_empty() {
             return Err(Error::invalid("a subscription needs at least one pattern"));

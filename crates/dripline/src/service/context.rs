@@ -87,7 +87,7 @@ impl Context {
     }
 
     /// The specifier's first word, which selects a built-in command.
-    pub(super) fn command(&self) -> &str {
+    pub(super) fn builtin_name(&self) -> &str {
         names::split(self.specifier()).0
     }
 
@@ -118,7 +118,7 @@ impl Context {
                 (Kind::Reply { code, message }, payload)
             }
             Err(error) => {
-                let DriplineError { code, message } = DriplineError::answering(&error);
+                let DriplineError { code, message } = DriplineError::from_error(&error);
                 let payload = error.payload().cloned().unwrap_or_default();
                 let payload = json::from_foreign(payload, limits.nesting).and_then(fitting);
                 (Kind::Reply { code, message }, payload.unwrap_or(json::NULL))

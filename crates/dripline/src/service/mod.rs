@@ -36,7 +36,8 @@ use crate::{Broker, Client, ErrorKind, Probe, Result, Stats};
 /// How many `set_condition` handlers may run at once, and how many replies that need no handler may
 /// be in flight.
 const MAX_UNQUEUED: usize = 1024;
-/// How long the last refusals may take to leave, after the grace period.
+/// Requests that still wait at the end of `shutdown_grace` are refused. This is the time for sending
+/// those replies.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 
 /// A running service: an endpoint that hosts others. Cheap to clone; dropping the last handle
@@ -63,7 +64,7 @@ struct Inner {
     owns_client: bool,
     scheduling: bool,
     conditions: WorkQueue,
-    replies: WorkQueue,
+    immediate_replies: WorkQueue,
     lifecycle: Lifecycle,
 }
 
@@ -135,8 +136,8 @@ impl Service {
             client,
             owns_client,
             scheduling,
-            conditions: lifecycle.scheduler().reserved(MAX_UNQUEUED),
-            replies: lifecycle.scheduler().reserved(MAX_UNQUEUED),
+            conditions: lifecycle.scheduler().dedicated_queue(MAX_UNQUEUED),
+            immediate_replies: lifecycle.scheduler().dedicated_queue(MAX_UNQUEUED),
             lifecycle,
         }))
     }
@@ -152,7 +153,7 @@ impl Service {
             endpoints.insert(connection.settings.broadcast_key.clone(), hosted[0].1.clone());
         }
 
-        let bind = |name| connection.on_requests(format!("{name}.#"));
+        let bind = |name| connection.request_binding(format!("{name}.#"));
         let bindings = endpoints.keys().map(bind).collect();
         let opened =
             connection.open(Queue::new(&queue), bindings, true, connection.settings.message_wait);
@@ -173,7 +174,7 @@ impl Service {
             endpoints,
             queue,
             conditions: inner.conditions.clone(),
-            replies: inner.replies.clone(),
+            immediate_replies: inner.immediate_replies.clone(),
         };
         inner.lifecycle.consume_until_stopping(vec![inbox], requests).map(drop)
     }
@@ -198,7 +199,7 @@ impl Inner {
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.lifecycle.release();
+        self.lifecycle.abort_unless_stopping();
     }
 }
 

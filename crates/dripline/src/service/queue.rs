@@ -23,7 +23,7 @@ impl RequestQueue {
         let scheduler = lifecycle.scheduler();
         Self {
             serial: scheduler.ordered(1),
-            concurrent: scheduler.requests(),
+            concurrent: scheduler.request_queue(),
             lifecycle: lifecycle.clone(),
         }
     }

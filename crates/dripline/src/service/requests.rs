@@ -26,7 +26,7 @@ pub(super) struct Requests {
     /// Runs `set_condition` handlers, and nothing else.
     pub(super) conditions: WorkQueue,
     /// Sends the replies that need no handler.
-    pub(super) replies: WorkQueue,
+    pub(super) immediate_replies: WorkQueue,
 }
 
 impl Receive<Received> for Requests {
@@ -66,11 +66,11 @@ impl Requests {
             let message = format_args!("this service has no endpoint {name:?}");
             refusal(ReturnCode::INVALID_ROUTING_KEY, message)
         })?;
-        // Neither of these waits in the request queue.
         let bytes = context.request().memory_size();
-        let permit = match (context.operation(), context.command()) {
+        // `set_condition` and `ping` go past the request queue.
+        let permit = match (context.operation(), context.builtin_name()) {
             (Operation::Cmd, "set_condition") => self.conditions.try_reserve(bytes)?,
-            (Operation::Cmd, "ping") => self.replies.reserve(bytes).await?,
+            (Operation::Cmd, "ping") => self.immediate_replies.reserve(bytes).await?,
             _ => return self.queue.offer(hosted, context),
         };
         let (hosted, context) = (hosted.clone(), context.clone());
@@ -79,7 +79,7 @@ impl Requests {
     }
 
     async fn refuse(&self, context: Context, error: Error) {
-        if let Ok(permit) = self.replies.reserve(context.request().memory_size()).await {
+        if let Ok(permit) = self.immediate_replies.reserve(context.request().memory_size()).await {
             permit.start(|| async move { context.reply(Err(error)).await });
         }
     }

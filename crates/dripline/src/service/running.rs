@@ -38,7 +38,7 @@ impl RunningEndpoint {
 
     async fn answer(&self, context: &Context) -> Result<Bytes> {
         check_payload(context)?;
-        let handler = match (context.operation(), context.command()) {
+        let handler = match (context.operation(), context.builtin_name()) {
             (Operation::Cmd, "ping") => return Ok(ping(context)),
             (Operation::Cmd, "lock") => return self.lock(context),
             (Operation::Cmd, "unlock") => return self.unlock(context),

@@ -165,7 +165,7 @@ impl Caller {
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.lifecycle.release();
+        self.lifecycle.abort_unless_stopping();
     }
 }
 

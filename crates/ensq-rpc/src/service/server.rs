@@ -89,7 +89,8 @@ impl Server {
         let mut subscription = Subscription::new(topic, shared.channel, prefetch);
         subscription.max_attempts = shared.settings.max_attempts;
         let inbox = shared.nsq.subscribe(subscription).await?;
-        let route = Route { shared, topic, handler, queue: self.lifecycle.scheduler().requests() };
+        let route =
+            Route { shared, topic, handler, queue: self.lifecycle.scheduler().request_queue() };
         self.lifecycle.consume_until_stopping(vec![inbox], Requests(route.into()))?;
         topics.insert(topic);
         Ok(())
@@ -114,7 +115,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.lifecycle.release();
+        self.lifecycle.abort_unless_stopping();
     }
 }
 

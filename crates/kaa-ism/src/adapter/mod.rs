@@ -128,7 +128,7 @@ impl Mesh for Kaa {
         };
         let handler = handler::erase(Context::to_json, forward, answer);
         Subscribe::<()>::as_instance(&self.0.member, address.name, schema, handler)
-            .answering()
+            .serving_requests()
             .variant(schema.template().variant(&address.path))
             .await
     }

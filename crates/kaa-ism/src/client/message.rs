@@ -210,9 +210,9 @@ impl<'a> OutgoingMessage<'a> {
     ) -> Result<Message> {
         let calls = &self.member.calls;
         let mut claim = calls.claim(reply_to, Some(wanted), options)?;
-        let ticket = calls.pending.register(claim.key.clone(), wanted.clone())?;
+        let reply_future = calls.pending.register(claim.key.clone(), wanted.clone())?;
         claim.publish(self.member, to, &encoded.payload).await?;
-        let reply = ticket.await.map_err(|error| error.context(to))?;
+        let reply = reply_future.await.map_err(|error| error.context(to))?;
         claim.outcome = Outcome::Settled;
         Ok(reply)
     }
@@ -227,13 +227,13 @@ impl<'a> OutgoingMessage<'a> {
     ) -> Result<bool> {
         let calls = &self.member.calls;
         let mut claim = calls.claim(reply_to, None, ClaimOptions { fresh: true, alone: true })?;
-        let ticket = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
+        let reply_future = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
         claim.publish(self.member, to, &encoded.payload).await?;
         self.member.flush_and_catch_up().await.map_err(|error| error.with_may_have_run(true))?;
         if !reply_to.has_notices() {
             claim.outcome = Outcome::Settled;
         }
-        let outcome = tokio::task::unconstrained(ticket).now_or_never();
+        let outcome = tokio::task::unconstrained(reply_future).now_or_never();
         Ok(!matches!(outcome, Some(Err(error)) if error.kind() == ErrorKind::NotFound))
     }
 

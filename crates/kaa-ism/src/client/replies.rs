@@ -45,7 +45,7 @@ pub(crate) struct ReplySubject {
     tracker: Mutex<NoResponderTracker>,
 }
 
-/// One message's use of a reply subject. Drop the call's `Ticket` first, since dropping the
+/// One message's use of a reply subject. Drop the call's `ReplyFuture` first, since dropping the
 /// claim frees the key for another call.
 pub(super) struct Claim<'a> {
     calls: &'a Calls,

@@ -222,7 +222,7 @@ impl Context {
         let (Some(response), Some(_)) = (response, &self.0.message.reply) else {
             return Ok(None);
         };
-        let status = error.map(KaaError::answering);
+        let status = error.map(KaaError::from_error);
         let status = status.as_ref().map(|status| {
             let reason = status.reason_phrase.as_deref().unwrap_or_default();
             (status.status_code, &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)])

@@ -77,7 +77,7 @@ impl Endpoint {
     ) -> Self {
         let scheduler = member.lifecycle.scheduler();
         let queue = match (rules.serves_requests, rules.in_order) {
-            (true, _) => scheduler.requests(),
+            (true, _) => scheduler.request_queue(),
             (false, true) => scheduler.ordered(1),
             (false, false) => scheduler.ordered(member.settings.limits.running_handlers),
         };

@@ -80,7 +80,7 @@ impl<'a, T> Subscribe<'a, T> {
     }
 
     /// Marks the handler as one whose caller waits, so that a request is refused rather than queued.
-    pub(crate) fn answering(mut self) -> Self {
+    pub(crate) fn serving_requests(mut self) -> Self {
         self.rules.serves_requests =
             self.rules.schema.is_some_and(|schema| schema.response().is_some());
         self

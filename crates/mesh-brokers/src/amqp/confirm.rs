@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
-    convert::{refusal, take_properties},
+    convert::{from_lapin_error, take_properties},
     declare,
     session::AmqpSession,
     validate,
@@ -42,14 +42,14 @@ pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Resu
         properties = properties.with_headers(Default::default());
     }
     let Message { exchange, routing_key, mandatory, body, .. } = message;
-    let (_room, channel) = session.guard(idle_channel(session)).await?;
+    let (_room, channel) = session.unless_lost(idle_channel(session)).await?;
     let (exchange, routing_key) = (exchange.into(), routing_key.into());
     let options = BasicPublishOptions { mandatory, immediate: false };
     let confirmed = async {
         let sent = channel.basic_publish(exchange, routing_key, options, &body, properties).await;
-        sent.map_err(refusal)?.await.map_err(refusal)
+        sent.map_err(from_lapin_error)?.await.map_err(from_lapin_error)
     };
-    let confirmation = session.guard(confirmed).await.map_err(|error| {
+    let confirmation = session.unless_lost(confirmed).await.map_err(|error| {
         let is_unknown = matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Unavailable);
         error.with_may_have_run(is_unknown)
     })?;
@@ -70,7 +70,7 @@ async fn idle_channel(
         return Ok((room, channel));
     }
     let channel = session.channel().await?;
-    channel.confirm_select(Default::default()).await.map_err(refusal)?;
+    channel.confirm_select(Default::default()).await.map_err(from_lapin_error)?;
     Ok((room, channel))
 }
 

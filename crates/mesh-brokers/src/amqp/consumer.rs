@@ -21,11 +21,11 @@ use parking_lot::Mutex;
 use tokio::runtime;
 
 use super::{
-    control::{ConsumerChannel, Control},
-    convert::{read_properties, refusal},
+    convert::{from_lapin_error, read_properties},
     declare,
     resumable::ResumableSubscription,
     session::AmqpSession,
+    socket_state::{ConsumerChannel, SocketState},
     unsettled::{Tag, Unsettled},
 };
 
@@ -49,7 +49,7 @@ pub(super) struct Deliveries {
     channel: Arc<Channel>,
     state: Arc<ConsumerChannel>,
     unsettled: Arc<Unsettled>,
-    control: Arc<Control>,
+    socket_state: Arc<SocketState>,
 }
 
 impl ConsumerSpec {
@@ -122,44 +122,47 @@ impl Deliveries {
     }
 
     async fn consume(session: &AmqpSession, spec: &ConsumerSpec) -> Result<Self> {
-        let (queue, control) = (&spec.queue, session.control.0.clone());
+        let (queue, socket_state) = (&spec.queue, session.socket_state.0.clone());
         let resuming = spec.declared_as.lock().is_some();
         let name = declare::queue(session, queue, resuming).await?;
         let channel = session.channel().await?;
         declare::bind(&channel, queue, &name).await?;
         if let Some(prefetch) = queue.prefetch {
-            channel.basic_qos(prefetch.max(1), Default::default()).await.map_err(refusal)?;
+            channel
+                .basic_qos(prefetch.max(1), Default::default())
+                .await
+                .map_err(from_lapin_error)?;
         }
         let no_ack = queue.prefetch.is_none();
         let state = Arc::new(ConsumerChannel::new(name.clone(), !no_ack, &session.hooks.budget));
-        control.consumers.lock().insert(channel.id(), state.clone());
+        socket_state.consumers.lock().insert(channel.id(), state.clone());
         let options = BasicConsumeOptions { no_ack, ..Default::default() };
         let consumer =
             channel.basic_consume(name.as_str().into(), "".into(), options, Default::default());
-        let consumer = consumer.await.map_err(refusal)?;
+        let consumer = consumer.await.map_err(from_lapin_error)?;
         *spec.declared_as.lock() = Some(name);
         let unsettled = spec.unsettled.clone();
-        Ok(Self { consumer, channel, state, unsettled, control })
+        Ok(Self { consumer, channel, state, unsettled, socket_state })
     }
 
     /// Cancels the consumer. The future ends once the broker has sent its last delivery, or cannot
     /// answer for now.
     fn cancel(&self) -> impl Future<Output = ()> + use<> {
         let (channel, tag) = (self.channel.clone(), self.consumer.tag());
-        let control = self.control.clone();
+        let socket_state = self.socket_state.clone();
         async move {
             tokio::select! {
                 biased;
                 _ = channel.basic_cancel(tag, Default::default()) => {}
-                () = control.lost.cancelled() => {}
-                _ = control.until_blocked() => {}
+                () = socket_state.lost.cancelled() => {}
+                _ = socket_state.until_blocked() => {}
             }
         }
     }
 
     /// Reports that the broker has cancelled this consumer, so that a new one is created.
     pub(super) fn report_ended(self) {
-        self.control.restore_needed.notify_one();
+        self.socket_state.restore_needed.notify_one();
     }
 
     fn tag(&self, number: u64) -> Tag {
@@ -172,11 +175,14 @@ impl Stream for Deliveries {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
         while let Some(Ok(delivery)) = ready!(self.consumer.poll_next_unpin(cx)) {
-            self.state.read().into_iter().for_each(|postponed| self.tag(postponed).settle(false));
+            self.state
+                .mark_read()
+                .into_iter()
+                .for_each(|postponed| self.tag(postponed).settle(false));
             let (body, redelivered) = (delivery.data.into(), delivery.redelivered);
-            let receipt = if !self.state.is_acknowledged {
+            let receipt = if !self.state.manual_ack {
                 Some(Receipt::default())
-            } else if self.control.lost.is_cancelled() || self.state.closed.load(Relaxed) {
+            } else if self.socket_state.lost.is_cancelled() || self.state.closed.load(Relaxed) {
                 // The broker has taken it back, and serving it here would serve it twice.
                 None
             } else {

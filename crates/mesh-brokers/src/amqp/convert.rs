@@ -65,10 +65,10 @@ pub(super) fn write_table(table: Table) -> Result<FieldTable> {
 }
 
 /// The error for a failure of lapin once connected.
-pub(super) fn refusal(error: lapin::Error) -> Error {
+pub(super) fn from_lapin_error(error: lapin::Error) -> Error {
     match error.kind() {
         lapin::ErrorKind::ProtocolError(refusal) => {
-            refusal_of(refusal.get_id(), refusal.get_message().as_str())
+            from_close_code(refusal.get_id(), refusal.get_message().as_str())
         }
         lapin::ErrorKind::ChannelsLimitReached => Error::new(ErrorKind::Overloaded, error),
         lapin::ErrorKind::SerialisationError(_) => Error::invalid(error),
@@ -77,7 +77,7 @@ pub(super) fn refusal(error: lapin::Error) -> Error {
 }
 
 /// The error for the code and text with which the broker closes a channel or connection.
-pub(super) fn refusal_of(code: u16, words: &str) -> Error {
+pub(super) fn from_close_code(code: u16, words: &str) -> Error {
     let kind = match code {
         403 | 405 => ErrorKind::Denied,
         404 => ErrorKind::NotFound,

@@ -16,7 +16,7 @@ use mesh_core::{
 use tokio::time::timeout;
 
 use super::{
-    convert::{refusal, write_table},
+    convert::{from_lapin_error, write_table},
     session::AmqpSession,
 };
 
@@ -94,7 +94,7 @@ pub(super) async fn bind(channel: &Channel, queue: &Queue, name: &str) -> Result
         let (exchange, key) = (exchange.as_str().into(), key.as_str().into());
         let bound =
             channel.queue_bind(name.into(), exchange, key, Default::default(), Default::default());
-        bound.await.map_err(refusal)?;
+        bound.await.map_err(from_lapin_error)?;
     }
     Ok(())
 }

@@ -18,11 +18,11 @@ use amq_protocol::{
     protocol::{AMQPClass, basic},
 };
 use bytes::{Buf, BytesMut};
-use mesh_core::transport::{amqp::Message, budget::Budget};
+use mesh_core::transport::{amqp::Message, budget::InboxBudget};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use super::{control::Control, convert, notices, sanitize};
+use super::{convert, notices, sanitize, socket_state::SocketState};
 use crate::{broker_log::BrokerLog, dial::unreachable};
 
 /// The largest frame that is agreed with the broker: RabbitMQ's own default.
@@ -34,13 +34,13 @@ const MAX_FRAME: usize = 16 << 20;
 /// What the filters of all sessions of a connection share.
 pub(super) struct Hooks {
     pub(super) returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
-    pub(super) budget: Budget,
+    pub(super) budget: InboxBudget,
     pub(super) log: BrokerLog,
 }
 
 /// The stream that lapin reads from and writes to.
 pub(super) struct FrameFilter {
-    control: Arc<Control>,
+    socket_state: Arc<SocketState>,
     hooks: Arc<Hooks>,
     raw: BytesMut,
     filtered: BytesMut,
@@ -56,9 +56,9 @@ struct Diverted {
 }
 
 impl FrameFilter {
-    pub(super) fn new(control: Arc<Control>, hooks: Arc<Hooks>) -> Self {
+    pub(super) fn new(socket_state: Arc<SocketState>, hooks: Arc<Hooks>) -> Self {
         let (raw, filtered) = (BytesMut::new(), BytesMut::new());
-        Self { control, hooks, raw, filtered, diverted: HashMap::new() }
+        Self { socket_state, hooks, raw, filtered, diverted: HashMap::new() }
     }
 
     /// Moves every whole frame from `raw` to `filtered`, unless it is diverted.
@@ -67,7 +67,7 @@ impl FrameFilter {
             let length = (u32::from_be_bytes([s0, s1, s2, s3]) as usize).saturating_add(8);
             if length > MAX_FRAME || !matches!(kind, 1..=3 | 8) {
                 let why = "the server does not speak AMQP 0-9-1 here; does it expect TLS?";
-                self.control.failure.lock().get_or_insert(unreachable(why));
+                self.socket_state.failure.lock().get_or_insert(unreachable(why));
                 return Err(io::Error::new(io::ErrorKind::InvalidData, why));
             }
             if self.raw.len() < length {
@@ -100,7 +100,7 @@ impl FrameFilter {
                 _ => None,
             },
             (sanitize::METHOD, _) => {
-                notices::observe(&self.control, &self.hooks.log, frame);
+                notices::observe(&self.socket_state, &self.hooks.log, frame);
                 return false;
             }
             (sanitize::HEADER | sanitize::BODY, _) if self.diverted.contains_key(&channel) => {
@@ -108,7 +108,7 @@ impl FrameFilter {
             }
             (sanitize::HEADER, [_, _, _, _, size @ ..]) => {
                 let body = size.first_chunk().map_or(0, |size| u64::from_be_bytes(*size));
-                if let Some(consumer) = self.control.consumers.lock().get(&channel) {
+                if let Some(consumer) = self.socket_state.consumers.lock().get(&channel) {
                     consumer.arrived(frame.len() + body.min(u32::MAX.into()) as usize);
                 }
                 return false;
@@ -123,7 +123,7 @@ impl FrameFilter {
     fn admit(&self, channel: u16, deliver: &[u8]) -> bool {
         let tag = deliver.first().and_then(|&length| deliver.get(1 + usize::from(length)..));
         let tag = tag.and_then(|rest| rest.first_chunk()).map_or(0, |tag| u64::from_be_bytes(*tag));
-        self.control.consumers.lock().get(&channel).is_none_or(|consumer| consumer.admit(tag))
+        self.socket_state.consumers.lock().get(&channel).is_none_or(|consumer| consumer.admit(tag))
     }
 
     fn continue_diverted(&mut self, channel: u16, frame: &[u8]) -> bool {
@@ -165,7 +165,7 @@ impl AsyncRead for FrameFilter {
             filter.filtered = BytesMut::new();
             filter.raw.reserve(32 * 1024);
             let read = filter
-                .control
+                .socket_state
                 .poll(0, cx, |mut socket, cx| pin!(socket.read_buf(&mut filter.raw)).poll(cx));
             if ready!(read)? == 0 {
                 return Poll::Ready(Ok(()));
@@ -185,17 +185,18 @@ impl AsyncWrite for FrameFilter {
         cx: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(self.control.poll(1, cx, |socket, cx| socket.poll_write(cx, data)))?;
-        self.control.sent(written);
+        let written =
+            ready!(self.socket_state.poll(1, cx, |socket, cx| socket.poll_write(cx, data)))?;
+        self.socket_state.sent(written);
         Poll::Ready(Ok(written))
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.control.poll(1, cx, AsyncWrite::poll_flush)
+        self.socket_state.poll(1, cx, AsyncWrite::poll_flush)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.control.close_socket();
+        self.socket_state.close_socket();
         Poll::Ready(Ok(()))
     }
 }
@@ -203,6 +204,6 @@ impl AsyncWrite for FrameFilter {
 /// lapin drops its stream whenever it gives a connection up, for missed heartbeats too.
 impl Drop for FrameFilter {
     fn drop(&mut self) {
-        self.control.close_socket();
+        self.socket_state.close_socket();
     }
 }

@@ -4,14 +4,14 @@ use std::{io, sync::Arc};
 
 use amq_protocol::frame::{AMQPFrame, parse_frame};
 use futures_util::FutureExt;
-use mesh_core::{Limits, transport::budget::Budget};
+use mesh_core::{Limits, transport::budget::InboxBudget};
 use parking_lot::RwLock;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{
-    control::{ConsumerChannel, Control},
     frame_filter::{FrameFilter, Hooks},
     sanitize::HEADER,
+    socket_state::{ConsumerChannel, SocketState},
 };
 
 /// Panics unless the frame filter passes on the same frames when `stream` arrives in pieces of
@@ -39,12 +39,12 @@ pub fn amqp_frames(stream: &[u8], piece: usize) {
 fn filter(stream: &[u8], piece: usize) -> Vec<u8> {
     let mut limits = Limits::default();
     limits.queued_messages = 1;
-    let (budget, (mut broker, socket)) = (Budget::new(&limits), tokio::io::duplex(piece));
-    let control = Arc::new(Control::new(Box::new(socket)));
+    let (budget, (mut broker, socket)) = (InboxBudget::new(&limits), tokio::io::duplex(piece));
+    let socket_state = Arc::new(SocketState::new(Box::new(socket)));
     let consumer = ConsumerChannel::new("queue".into(), false, &budget);
-    control.consumers.lock().insert(1, Arc::new(consumer));
+    socket_state.consumers.lock().insert(1, Arc::new(consumer));
     let hooks = Hooks { returned: RwLock::new(Box::new(drop)), budget, log: Default::default() };
-    let (mut filter, mut passed) = (FrameFilter::new(control, Arc::new(hooks)), Vec::new());
+    let (mut filter, mut passed) = (FrameFilter::new(socket_state, Arc::new(hooks)), Vec::new());
     for piece in stream.chunks(piece) {
         let written = broker.write_all(piece).now_or_never();
         let read = filter.read_to_end(&mut passed).now_or_never();

@@ -5,7 +5,6 @@
 
 mod confirm;
 mod consumer;
-mod control;
 mod convert;
 mod declare;
 mod frame_filter;
@@ -17,6 +16,7 @@ mod resumable;
 mod runtime;
 mod sanitize;
 mod session;
+mod socket_state;
 mod unsettled;
 mod validate;
 
@@ -31,7 +31,7 @@ use mesh_core::{
     transport::{
         Connection, Inbox, Server,
         amqp::{Amqp, Delivery, Exchange, Message, Queue, check_name},
-        budget::Budget,
+        budget::InboxBudget,
         check_payload,
     },
 };
@@ -50,7 +50,7 @@ const CONSUME_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<dyn Amqp>> {
     let options = Options::take(&mut broker)?;
     let dialer = Dialer::new(broker.into_dial()?, 5672, 5671)?;
-    let client = |budget: Budget| Rabbit {
+    let client = |budget: InboxBudget| Rabbit {
         options,
         exchanges: Mutex::default(),
         subscriptions: ResumableSubscriptions::new(budget.clone()),
@@ -108,7 +108,7 @@ impl Amqp for Handle<Rabbit> {
     async fn declare_exchange(&self, exchange: Exchange) -> Result<()> {
         let session = self.connection.session()?;
         check_name("exchange name", &exchange.name)?;
-        session.guard(session.declare_exchange(&exchange)).await?;
+        session.unless_lost(session.declare_exchange(&exchange)).await?;
         let mut exchanges = self.connection.client.exchanges.lock();
         exchanges.retain(|known| known.name != exchange.name);
         exchanges.push(exchange);
@@ -119,7 +119,8 @@ impl Amqp for Handle<Rabbit> {
         let session = self.connection.session()?;
         queue.check()?;
         let spec = ConsumerSpec::new(queue);
-        let deliveries = session.guard(Deliveries::start(&session, &spec, CONSUME_TIMEOUT)).await?;
+        let deliveries =
+            session.unless_lost(Deliveries::start(&session, &spec, CONSUME_TIMEOUT)).await?;
         let subscription = self.connection.client.subscriptions.add(spec, deliveries);
         // A session lost before this point may have been restored without the new subscription.
         session.check()?;
@@ -129,7 +130,7 @@ impl Amqp for Handle<Rabbit> {
     async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
         let session = self.connection.session()?;
         check_name("queue name", queue)?;
-        session.guard(session.consumers(queue)).await
+        session.unless_lost(session.consumers(queue)).await
     }
 
     async fn publish(&self, message: Message) -> Result<()> {
@@ -139,7 +140,7 @@ impl Amqp for Handle<Rabbit> {
         message.check()?;
         check_payload(message.body.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publisher.publish(&session, message));
-        session.guard(publish).await
+        session.unless_lost(publish).await
     }
 
     async fn publish_confirmed(&self, message: Message) -> Result<()> {
@@ -152,7 +153,7 @@ impl Amqp for Handle<Rabbit> {
     async fn declare_queue(&self, queue: Queue) -> Result<()> {
         let session = self.connection.session()?;
         queue.check()?;
-        session.guard(confirm::declare_queue(&session, queue)).await
+        session.unless_lost(confirm::declare_queue(&session, queue)).await
     }
 
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {
@@ -161,6 +162,6 @@ impl Amqp for Handle<Rabbit> {
 
     async fn flush(&self) -> Result<()> {
         let session = self.connection.session()?;
-        session.guard(session.publisher.flush(&session)).await
+        session.unless_lost(session.publisher.flush(&session)).await
     }
 }

@@ -12,11 +12,11 @@ use amq_protocol::{
 };
 use mesh_core::text;
 
-use super::{control::Control, convert::refusal_of};
+use super::{convert::from_close_code, socket_state::SocketState};
 use crate::broker_log::BrokerLog;
 
 /// Looks at one method frame, before lapin does.
-pub(super) fn observe(control: &Control, log: &BrokerLog, frame: &[u8]) {
+pub(super) fn observe(socket_state: &SocketState, log: &BrokerLog, frame: &[u8]) {
     let Ok((_, AMQPFrame::Method(id, method))) = parse_frame(frame) else {
         return;
     };
@@ -27,34 +27,36 @@ pub(super) fn observe(control: &Control, log: &BrokerLog, frame: &[u8]) {
                 _ => None,
             };
             let product = property("product").unwrap_or_else(|| "AMQP 0-9-1".to_owned());
-            *control.server.lock() = (product, property("version"));
+            *socket_state.server.lock() = (product, property("version"));
         }
         Connection(connection::AMQPMethod::Blocked(blocked)) => {
             let reason = text::printable(blocked.reason.as_str()).into_owned();
             tracing::warn!("the broker blocks publishers: {reason}");
-            control.blocked.send_replace(Some(reason));
+            socket_state.blocked.send_replace(Some(reason));
         }
         Connection(connection::AMQPMethod::Unblocked(_)) => {
             tracing::info!("the broker takes messages again");
-            control.blocked.send_replace(None);
+            socket_state.blocked.send_replace(None);
         }
         // Before there is a publishing channel, the error of connecting gives the reason.
         Connection(connection::AMQPMethod::Close(close))
-            if control.publishing_channel.load(Relaxed) != 0 =>
+            if socket_state.publishing_channel.load(Relaxed) != 0 =>
         {
             log.warn(format_args!("the broker closes the connection: {}", close.reply_text));
         }
         Connection(connection::AMQPMethod::CloseOk(_)) => {
-            control.closed_cleanly.store(true, Relaxed);
+            socket_state.closed_cleanly.store(true, Relaxed);
         }
-        Channel(channel::AMQPMethod::OpenOk(_)) => drop(control.close_reasons.lock().remove(&id)),
-        Channel(channel::AMQPMethod::Close(close)) => channel_closed(control, log, id, &close),
+        Channel(channel::AMQPMethod::OpenOk(_)) => {
+            drop(socket_state.close_reasons.lock().remove(&id))
+        }
+        Channel(channel::AMQPMethod::Close(close)) => channel_closed(socket_state, log, id, &close),
         Channel(channel::AMQPMethod::CloseOk(_)) => {
-            control.channels.lock().remove(&id);
-            control.consumers.lock().remove(&id);
+            socket_state.channels.lock().remove(&id);
+            socket_state.consumers.lock().remove(&id);
         }
         Basic(basic::AMQPMethod::Cancel(_)) => {
-            if let Some(consumer) = control.consumers.lock().get(&id) {
+            if let Some(consumer) = socket_state.consumers.lock().get(&id) {
                 let queue = &consumer.queue;
                 log.warn(format_args!("the queue {queue:?} has gone; declaring it again"));
             }
@@ -63,17 +65,17 @@ pub(super) fn observe(control: &Control, log: &BrokerLog, frame: &[u8]) {
     }
 }
 
-fn channel_closed(control: &Control, log: &BrokerLog, id: u16, close: &channel::Close) {
+fn channel_closed(socket_state: &SocketState, log: &BrokerLog, id: u16, close: &channel::Close) {
     let why = close.reply_text.as_str();
-    control.channels.lock().remove(&id);
-    control.close_reasons.lock().insert(id, refusal_of(close.reply_code, why));
-    if let Some(consumer) = control.consumers.lock().remove(&id) {
+    socket_state.channels.lock().remove(&id);
+    socket_state.close_reasons.lock().insert(id, from_close_code(close.reply_code, why));
+    if let Some(consumer) = socket_state.consumers.lock().remove(&id) {
         // The text is cut at 255 bytes, so only its beginning is sure to be there.
         consumer.timed_out.store(why.contains("acknowledgement on channel"), Relaxed);
         consumer.closed.store(true, Relaxed);
         log.warn(format_args!("the broker stops the consumer of {:?}: {why}", consumer.queue));
-    } else if control.publishing_channel.load(Relaxed) == id {
+    } else if socket_state.publishing_channel.load(Relaxed) == id {
         log.warn(format_args!("the broker refuses a message, and those right after it: {why}"));
-        control.restore_needed.notify_one();
+        socket_state.restore_needed.notify_one();
     }
 }

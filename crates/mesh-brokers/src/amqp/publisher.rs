@@ -19,7 +19,7 @@ use mesh_core::{Error, ErrorKind, Result, transport::amqp::Message};
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    convert::{refusal, take_properties},
+    convert::{from_lapin_error, take_properties},
     session::AmqpSession,
     validate,
 };
@@ -29,7 +29,8 @@ use super::{
 const ALWAYS_ACCEPTED_BYTES: usize = 128 << 10;
 
 /// RabbitMQ reports a resource alarm only when it holds a message back, and delivers that message
-/// once the alarm is over. So a message after a pause of this length gets a dry run first.
+/// once the alarm is over. A request would then run long after its caller got an error. So a message
+/// after a pause of this length gets a dry run first.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_DESTINATIONS: usize = 1024;
@@ -73,34 +74,35 @@ impl Publisher {
         let properties = take_properties(&mut message)?;
         // Get the channel first: replacing it after a refusal resets what is known to be accepted.
         let mut channel = self.channel(session).await?;
-        if !self.accepted.lock().covers(&message) {
+        if !self.accepted.lock().check_and_touch(&message) {
             Box::pin(self.dry_run(session, &message)).await?;
             channel = self.channel(session).await?;
         }
-        let (control, Message { exchange, routing_key, mandatory, body, .. }) =
-            (&session.control.0, message);
-        control.room().await;
+        let (socket_state, Message { exchange, routing_key, mandatory, body, .. }) =
+            (&session.socket_state.0, message);
+        socket_state.room().await;
         // The three frames around a body take at least this much.
         let bytes = 39 + routing_key.len() + body.len();
-        control.queued(bytes);
+        socket_state.queued(bytes);
         let options = BasicPublishOptions { mandatory, immediate: false };
         let sending =
             channel.basic_publish(exchange.into(), routing_key.into(), options, &body, properties);
         // The first poll queues the frames. The rest only waits for lapin's thread to write them.
         match sending.now_or_never() {
             Some(Err(error)) => {
-                control.sent(bytes);
-                Err(refusal(error).with_may_have_run(true))
+                socket_state.sent(bytes);
+                Err(from_lapin_error(error).with_may_have_run(true))
             }
             _ => Ok(()),
         }
     }
 
-    /// A channel handles its methods in order, so any answer on it comes after the routing.
+    /// Waits until the broker has routed what was published. `basic_qos` serves only as a round trip:
+    /// a channel handles its methods in order.
     pub(super) async fn flush(&self, session: &AmqpSession) -> Result<()> {
         let channel = self.channel(session).await?;
         let answer = channel.basic_qos(0, Default::default()).await;
-        answer.map_err(|error| session.refusal_on(&channel, error))
+        answer.map_err(|error| session.channel_error(&channel, error))
     }
 
     async fn channel(&self, session: &AmqpSession) -> Result<Arc<Channel>> {
@@ -113,24 +115,25 @@ impl Publisher {
     }
 
     async fn reopen(&self, session: &AmqpSession) -> Result<Arc<Channel>> {
-        let (_turn, control) = (self.dry_runs.lock().await, &session.control.0);
+        let (_turn, socket_state) = (self.dry_runs.lock().await, &session.socket_state.0);
         let old = self.channel.read().clone();
         if old.status().connected() {
             return Ok(old);
         }
-        let reason = control.close_reasons.lock().get(&old.id()).cloned();
+        let reason = socket_state.close_reasons.lock().get(&old.id()).cloned();
         reason.iter().for_each(|reason| self.learn_from(reason));
         let new = session.channel().await?;
-        control.publishing_channel.store(new.id(), Relaxed);
-        control.sent(usize::MAX);
+        socket_state.publishing_channel.store(new.id(), Relaxed);
+        socket_state.sent(usize::MAX);
         self.accepted.lock().destinations.clear();
         *self.channel.write() = new.clone();
         Ok(new)
     }
 
+    /// Publishes in a transaction that is rolled back, to learn whether the broker would refuse.
     async fn dry_run(&self, session: &AmqpSession, message: &Message) -> Result<()> {
         let mut idle = self.dry_runs.lock().await;
-        if self.accepted.lock().covers(message) {
+        if self.accepted.lock().check_and_touch(message) {
             return Ok(());
         }
         // The channel is put back only after an answer, since a refusal closes it even if this
@@ -139,7 +142,7 @@ impl Publisher {
             Some(channel) => channel,
             None => {
                 let channel = session.channel().await?;
-                channel.tx_select().await.map_err(refusal)?;
+                channel.tx_select().await.map_err(from_lapin_error)?;
                 channel
             }
         };
@@ -155,7 +158,7 @@ impl Publisher {
             channel.tx_rollback().await
         };
         if let Err(error) = tried.await {
-            let error = session.refusal_on(&channel, error);
+            let error = session.channel_error(&channel, error);
             self.learn_from(&error);
             if error.kind() != ErrorKind::Disconnected {
                 session.hooks.log.warn(format_args!("the broker refuses a message: {error}"));
@@ -182,7 +185,7 @@ impl Publisher {
 
 impl Accepted {
     /// Whether `message` needs no dry run, in which case it is noted as the latest published.
-    fn covers(&mut self, message: &Message) -> bool {
+    fn check_and_touch(&mut self, message: &Message) -> bool {
         let now = Instant::now();
         let is_covered = message.body.len() <= self.bytes
             && !(message.mandatory && now - self.last_published > IDLE_INTERVAL)

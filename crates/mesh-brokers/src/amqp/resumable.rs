@@ -8,7 +8,7 @@ use std::{
 use futures_util::{FutureExt, StreamExt};
 use mesh_core::transport::{
     amqp::Delivery,
-    budget::{Budget, Receiver, Sender},
+    budget::{InboxBudget, Receiver, Sender},
 };
 use parking_lot::Mutex;
 
@@ -17,7 +17,7 @@ use super::consumer::{ConsumerSpec, Deliveries};
 /// The subscriptions of one connection.
 pub(super) struct ResumableSubscriptions {
     all: Mutex<Vec<Weak<ResumableSubscription>>>,
-    budget: Budget,
+    budget: InboxBudget,
 }
 
 /// The messages of one subscription, across sessions.
@@ -45,7 +45,7 @@ enum Phase {
 }
 
 impl ResumableSubscriptions {
-    pub(super) fn new(budget: Budget) -> Self {
+    pub(super) fn new(budget: InboxBudget) -> Self {
         Self { all: Mutex::default(), budget }
     }
 

@@ -24,11 +24,12 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    control::Control,
-    convert::refusal,
+    convert::from_lapin_error,
     frame_filter::{FRAME_MAX, FrameFilter, Hooks},
     publisher::Publisher,
-    runtime, validate,
+    runtime,
+    socket_state::SocketState,
+    validate,
 };
 use crate::{
     dial::{Dialer, login, unreachable},
@@ -53,7 +54,7 @@ pub(super) struct Options {
 
 pub(super) struct AmqpSession {
     connection: Connection,
-    pub(super) control: CloseOnDrop,
+    pub(super) socket_state: CloseOnDrop,
     pub(super) hooks: Arc<Hooks>,
     pub(super) publisher: Publisher,
     pub(super) confirms: super::confirm::Confirms,
@@ -67,7 +68,7 @@ pub(super) struct AmqpSession {
 }
 
 /// Closes the socket when dropped, so that no thread of lapin outlives a session or a handshake.
-pub(super) struct CloseOnDrop(pub(super) Arc<Control>);
+pub(super) struct CloseOnDrop(pub(super) Arc<SocketState>);
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
@@ -92,20 +93,20 @@ impl AmqpSession {
         hooks: Arc<Hooks>,
     ) -> Result<Self> {
         let (dial, uri) = (&dialer.dial, uri(&dialer.dial, server, options)?);
-        let control = CloseOnDrop(Arc::new(Control::new(dialer.open(server).await?)));
-        let filter = FrameFilter::new(control.0.clone(), hooks.clone());
-        let failed = |error| not_connected(&control.0, &error);
+        let socket_state = CloseOnDrop(Arc::new(SocketState::new(dialer.open(server).await?)));
+        let filter = FrameFilter::new(socket_state.0.clone(), hooks.clone());
+        let failed = |error| not_connected(&socket_state.0, &error);
         let name = dial.client_name.as_deref();
         let connection = runtime::handshake(uri, name, filter).await.map_err(failed)?;
-        let watcher = Task::spawn(watch(&connection, control.0.lost.clone()));
+        let watcher = Task::spawn(watch(&connection, socket_state.0.lost.clone()));
         let publishing = connection.create_channel().await.map_err(failed)?;
-        control.0.publishing_channel.store(publishing.id(), Relaxed);
-        let (product, version) = control.0.server.lock().clone();
+        socket_state.0.publishing_channel.store(publishing.id(), Relaxed);
+        let (product, version) = socket_state.0.server.lock().clone();
         let server_info = ServerInfo::new(&product, version.as_deref(), server);
         let max_payload = dial.max_payload.unwrap_or(default_max_payload(&server_info));
         Ok(Self {
             connection,
-            control,
+            socket_state,
             hooks,
             publisher: Publisher::new(publishing, max_payload),
             confirms: Default::default(),
@@ -118,16 +119,16 @@ impl AmqpSession {
     }
 
     pub(super) async fn channel(&self) -> Result<Arc<Channel>> {
-        let channel = Arc::new(self.connection.create_channel().await.map_err(refusal)?);
-        self.control.0.channels.lock().insert(channel.id(), Arc::downgrade(&channel));
+        let channel = Arc::new(self.connection.create_channel().await.map_err(from_lapin_error)?);
+        self.socket_state.0.channels.lock().insert(channel.id(), Arc::downgrade(&channel));
         Ok(channel)
     }
 
     /// The error for a failure on `channel`, with the broker's reason if the broker closed the
     /// channel.
-    pub(super) fn refusal_on(&self, channel: &Channel, error: lapin::Error) -> Error {
-        let reason = self.control.0.close_reasons.lock().get(&channel.id()).cloned();
-        reason.unwrap_or_else(|| refusal(error))
+    pub(super) fn channel_error(&self, channel: &Channel, error: lapin::Error) -> Error {
+        let reason = self.socket_state.0.close_reasons.lock().get(&channel.id()).cloned();
+        reason.unwrap_or_else(|| from_lapin_error(error))
     }
 
     pub(super) async fn declare_exchange(&self, exchange: &Exchange) -> Result<()> {
@@ -173,7 +174,7 @@ impl AmqpSession {
             Some(channel) => channel,
             None => self.channel().await?,
         };
-        let answer = request(Channel::clone(&channel)).await.map_err(refusal)?;
+        let answer = request(Channel::clone(&channel)).await.map_err(from_lapin_error)?;
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE_CHANNELS {
             idle.push(channel);
@@ -184,7 +185,7 @@ impl AmqpSession {
 
 impl Session for AmqpSession {
     fn lost(&self) -> &CancellationToken {
-        &self.control.0.lost
+        &self.socket_state.0.lost
     }
 
     async fn finish(&self) -> Result<()> {
@@ -194,14 +195,14 @@ impl Session for AmqpSession {
             // Frames leave in order, so this answer also follows every acknowledgement.
             self.publisher.flush(self).await?;
             let all: Option<_> =
-                self.control.0.channels.lock().values().map(Weak::upgrade).collect();
+                self.socket_state.0.channels.lock().values().map(Weak::upgrade).collect();
             // A channel whose queue hangs does not close for a minute.
             if all.is_some() || start.elapsed() > CHANNEL_CLOSE_TIMEOUT {
                 break all.unwrap_or_default();
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
         };
-        self.connection.close(200, "OK".into()).await.map_err(refusal)
+        self.connection.close(200, "OK".into()).await.map_err(from_lapin_error)
     }
 
     fn max_payload(&self) -> usize {
@@ -213,27 +214,28 @@ impl Session for AmqpSession {
     }
 
     async fn needs_restore(&self) {
-        let control = &self.control.0;
-        let _ = tokio::time::timeout(self.audit_interval, control.restore_needed.notified()).await;
-        let _ = control.blocked.subscribe().wait_for(Option::is_none).await;
+        let socket_state = &self.socket_state.0;
+        let _ =
+            tokio::time::timeout(self.audit_interval, socket_state.restore_needed.notified()).await;
+        let _ = socket_state.blocked.subscribe().wait_for(Option::is_none).await;
     }
 
     fn abort(&self) {
-        self.control.0.close_socket();
+        self.socket_state.0.close_socket();
     }
 
     fn check_unblocked(&self) -> Result<()> {
-        self.control.0.check_unblocked()
+        self.socket_state.0.check_unblocked()
     }
 
     /// A broker that blocks publishers reads nothing at all from them, so no answer would come.
-    async fn guard<T>(&self, work: impl Future<Output = Result<T>> + Send) -> Result<T> {
+    async fn unless_lost<T>(&self, work: impl Future<Output = Result<T>> + Send) -> Result<T> {
         self.check_unblocked()?;
         tokio::select! {
             biased;
             outcome = work => outcome,
             () = self.lost().cancelled() => Err(disconnected()),
-            error = self.control.0.until_blocked() => Err(error),
+            error = self.socket_state.0.until_blocked() => Err(error),
         }
     }
 }
@@ -275,12 +277,12 @@ fn watch(connection: &Connection, lost: CancellationToken) -> impl Future<Output
     }
 }
 
-fn not_connected(control: &Control, error: &lapin::Error) -> Error {
+fn not_connected(socket_state: &SocketState, error: &lapin::Error) -> Error {
     match error.kind() {
         lapin::ErrorKind::ProtocolError(refusal) if matches!(refusal.get_id(), 403 | 530) => {
             login(text::printable(refusal.get_message().as_str()))
         }
-        _ => control
+        _ => socket_state
             .failure
             .lock()
             .take()

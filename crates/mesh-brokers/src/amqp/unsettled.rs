@@ -16,7 +16,7 @@ use lapin::{Channel, options::BasicRejectOptions};
 use mesh_core::transport::amqp::Receipt;
 use parking_lot::Mutex;
 
-use super::control::ConsumerChannel;
+use super::socket_state::ConsumerChannel;
 
 /// A channel cannot have more unacknowledged deliveries than this.
 const MAX_FINISHED: usize = u16::MAX as usize;

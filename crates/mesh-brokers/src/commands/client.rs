@@ -59,7 +59,7 @@ impl CommandSession {
         let (mut connection, command) = (self.master.connection.clone(), pack(command));
         let sent =
             async { connection.send_packed_command(&command).await.map_err(|_| disconnected()) };
-        self.read(self.guard(sent).await.map_err(|error| error.with_may_have_run(true))?)
+        self.read(self.unless_lost(sent).await.map_err(|error| error.with_may_have_run(true))?)
     }
 
     async fn transaction(&self, commands: &[Command]) -> Result<Reply> {
@@ -73,7 +73,8 @@ impl CommandSession {
             let replies = connection.send_packed_commands(&pipeline, 0, pipeline.len()).await;
             replies.map_err(|_| disconnected())
         };
-        let replies = self.guard(sent).await.map_err(|error| error.with_may_have_run(true))?;
+        let replies =
+            self.unless_lost(sent).await.map_err(|error| error.with_may_have_run(true))?;
         Ok(self.read(Value::Array(replies))?.into_list().pop().unwrap_or(Reply::Nil))
     }
 

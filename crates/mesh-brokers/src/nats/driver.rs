@@ -183,8 +183,8 @@ impl Driver {
                 self.is_restricted.store(true, Relaxed);
                 self.permissions.refused(&subject);
             }
-            // The error need not name the group or id, so all with this pattern are made again.
-            // The server ignores a SUB for an id that it has.
+            // The error need not name the group or id, so every subscription to this pattern is
+            // sent again. The server ignores a SUB for an id that it has.
             Some(Refused::Subscription(pattern)) => {
                 self.subscribed.lock().retain(|_, subscribed| *subscribed != pattern);
                 self.restore_needed.notify_one();

@@ -111,7 +111,7 @@ impl Handle<Nats> {
         let session = self.connection.session()?;
         check_payload(headers.len() + payload.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publish(to, reply, headers, payload));
-        session.guard(publish).await
+        session.unless_lost(publish).await
     }
 }
 

@@ -5,7 +5,7 @@ use std::{collections::hash_map::Entry, hash::BuildHasher, sync::Arc};
 use bytes::Bytes;
 use foldhash::HashMap;
 use mesh_core::transport::{
-    budget::{Budget, Receiver, Sender},
+    budget::{InboxBudget, Receiver, Sender},
     pubsub::Message,
 };
 use parking_lot::Mutex;
@@ -26,7 +26,7 @@ pub(super) struct SubscriptionSpec {
 /// The subscriptions of a connection. Each has the same id on every session.
 pub(super) struct Subscriptions {
     table: Mutex<Table>,
-    budget: Budget,
+    budget: InboxBudget,
 }
 
 #[derive(Default)]
@@ -35,7 +35,8 @@ struct Table {
     last_id: u64,
     /// How many [`Overlap`]s live.
     overlaps: usize,
-    /// By the hash of a message: the session that has brought more copies, and how many more.
+    /// While two sessions overlap, each delivers a copy of every message. This holds the messages
+    /// whose second copy is still to come: by hash, the session that is ahead and by how many copies.
     unmatched: HashMap<u64, (u64, usize)>,
 }
 
@@ -51,7 +52,7 @@ struct Subscriber {
 pub(super) struct Overlap(Arc<Subscriptions>);
 
 impl Subscriptions {
-    pub(super) fn new(budget: Budget) -> Self {
+    pub(super) fn new(budget: InboxBudget) -> Self {
         Self { table: Mutex::default(), budget }
     }
 
@@ -163,7 +164,7 @@ mod tests {
 
     #[test]
     fn an_overlap_drops_the_second_copy_but_not_a_message_that_was_sent_twice() {
-        let subscriptions = Arc::new(Subscriptions::new(Budget::new(&Default::default())));
+        let subscriptions = Arc::new(Subscriptions::new(InboxBudget::new(&Default::default())));
         let (sid, mut inbox) =
             subscriptions.add(SubscriptionSpec { pattern: "a".into(), group: None });
         let _overlap = subscriptions.overlap();

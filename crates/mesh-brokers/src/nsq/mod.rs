@@ -33,7 +33,7 @@ use mesh_core::{
     kit::Backoff,
     transport::{
         Connection, Inbox, Link, ServerInfo,
-        budget::Budget,
+        budget::InboxBudget,
         nsq::{Address, AllowList, Mailbox, Message, Name, Node, Nsq, Subscription, check_body},
     },
 };
@@ -61,7 +61,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
             link: watch::Sender::new(Link::Up(0)),
             link_counts: Mutex::default(),
             dropped: AtomicU64::new(0),
-            budget: Budget::new(limits),
+            budget: InboxBudget::new(limits),
         }),
         pool: Mutex::default(),
         groups: Mutex::default(),
@@ -121,7 +121,7 @@ struct Shared {
     /// How many connections are open, and how often the link has come back.
     link_counts: Mutex<(usize, u64)>,
     dropped: AtomicU64,
-    budget: Budget,
+    budget: InboxBudget,
 }
 
 /// Counts a connection as open until it is dropped.

@@ -132,7 +132,7 @@ impl<T: TopicSession> PubSub for Handle<TopicBroker<T>> {
         T::check_topic(to.as_str())?;
         check_payload(payload.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publish(to, payload));
-        session.guard(publish).await
+        session.unless_lost(publish).await
     }
 
     fn try_publish(&self, to: &Subject, reply: Option<&Subject>, payload: &[u8]) -> bool {
@@ -159,12 +159,12 @@ impl<T: TopicSession> PubSub for Handle<TopicBroker<T>> {
             }
             session.check().map(|()| Inbox::new(subscription))
         };
-        session.guard(subscribe).await
+        session.unless_lost(subscribe).await
     }
 
     async fn flush(&self) -> Result<()> {
         let session = self.connection.session()?;
-        session.guard(session.flush()).await
+        session.unless_lost(session.flush()).await
     }
 }
 
@@ -212,6 +212,6 @@ async fn prune<T: TopicSession>(connection: &ReconnectingConnection<TopicBroker<
             session.flush().await
         };
         // The outcome is ignored, since a lost session has no subscriptions either.
-        let _ = session.guard(prune).await;
+        let _ = session.unless_lost(prune).await;
     }
 }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use mesh_core::{
     Result,
     transport::{
-        budget::{Budget, Receiver, Sender},
+        budget::{InboxBudget, Receiver, Sender},
         pubsub::{Message, check_pattern, matches},
     },
 };
@@ -35,7 +35,7 @@ pub(super) enum Via<'a> {
 
 pub(super) struct Routes {
     table: Mutex<Table>,
-    budget: Budget,
+    budget: InboxBudget,
 }
 
 #[derive(Default)]
@@ -61,7 +61,7 @@ impl Pattern {
 }
 
 impl Routes {
-    pub(super) fn new(budget: Budget) -> Self {
+    pub(super) fn new(budget: InboxBudget) -> Self {
         Self { table: Mutex::default(), budget }
     }
 

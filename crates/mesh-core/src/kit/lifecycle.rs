@@ -24,7 +24,8 @@ const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The scheduler, consumers and background tasks of one member. It is cheap to clone.
 ///
-/// The handle that a program holds calls [`release`](Self::release) when its last clone is dropped.
+/// The handle that a program holds calls [`abort_unless_stopping`](Self::abort_unless_stopping)
+/// when its last clone is dropped.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -281,7 +282,7 @@ impl Lifecycle {
 
     /// Cancels everything, unless a shutdown has begun, and returns whether it did. Call it when
     /// the program drops its last handle.
-    pub fn release(&self) -> bool {
+    pub fn abort_unless_stopping(&self) -> bool {
         let abrupt = self.0.shut_down.get().is_none();
         if abrupt {
             self.abort();

@@ -35,7 +35,10 @@ pub use link::{LinkChange, LinkChanges, link_lost};
 #[doc(hidden)]
 pub use listener::{EventSink, event_stream};
 pub use monitor::Monitor;
-pub use pending::{Pending, Replies, Ticket};
+/// The first release's name for [`ReplyFuture`].
+#[doc(hidden)]
+pub use pending::ReplyFuture as Ticket;
+pub use pending::{Pending, Replies, ReplyFuture};
 pub use probe::Probe;
 pub use scheduler::{Permit, Scheduler, WorkQueue};
 #[doc(hidden)]

@@ -18,18 +18,18 @@ use crate::{Error, ErrorKind, Result};
 /// The calls that await a reply `V`, by the key `K` that the reply will carry. Each has a tag `T`,
 /// such as the node that it went to, by which a group of calls can be failed.
 ///
-/// A call registers *before* it is published, and awaits its [`Ticket`] inside
-/// [`Deadline::run`](crate::Deadline::run). Dropping the ticket removes the entry, so neither a
+/// A call registers *before* it is published, and awaits its [`ReplyFuture`] inside
+/// [`Deadline::run`](crate::Deadline::run). Dropping that future removes the entry, so neither a
 /// timeout nor a cancelled caller leaves anything behind.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> mesh_core::Result<()> {
 /// let calls = mesh_core::kit::Pending::<u64, &str>::new(1000);
-/// let ticket = calls.register(7, ())?;
+/// let reply = calls.register(7, ())?;
 /// // The request is sent now. Later, the task that reads replies does this:
 /// assert!(calls.complete(&7, Ok("pong")));
-/// assert_eq!(ticket.await?, "pong");
+/// assert_eq!(reply.await?, "pong");
 /// # Ok(())
 /// # }
 /// ```
@@ -40,7 +40,7 @@ pub struct Pending<K, V, T = ()> {
 
 struct State<K, V, T> {
     calls: HashMap<K, Call<V, T>>,
-    /// Numbers the entries, so that a ticket can tell its own from a later one with the same key.
+    /// Numbers the entries, so that a call can tell its own from a later one with the same key.
     serial: u64,
     closed: bool,
 }
@@ -64,10 +64,10 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
     }
 
     /// Adds a call that takes one reply. Fails if the table is full or closed, or has that key.
-    pub fn register(&self, key: K, tag: T) -> Result<Ticket<'_, K, V, T>> {
+    pub fn register(&self, key: K, tag: T) -> Result<ReplyFuture<'_, K, V, T>> {
         let (sender, reply) = oneshot::channel();
         let entry = self.insert(key, tag, Waiter::One(sender))?;
-        Ok(Ticket { entry, reply })
+        Ok(ReplyFuture { entry, reply })
     }
 
     /// Adds a call that takes any number of replies, of which `unread` may wait to be read.
@@ -194,12 +194,12 @@ impl<K: Hash + Eq, V, T> Drop for Registered<'_, K, V, T> {
 /// A future for the one reply of a call.
 ///
 /// [`Pending`] has an example.
-pub struct Ticket<'a, K: Hash + Eq, V, T = ()> {
+pub struct ReplyFuture<'a, K: Hash + Eq, V, T = ()> {
     entry: Registered<'a, K, V, T>,
     reply: oneshot::Receiver<Result<V>>,
 }
 
-impl<K: Hash + Eq + Unpin, V, T> Future for Ticket<'_, K, V, T> {
+impl<K: Hash + Eq + Unpin, V, T> Future for ReplyFuture<'_, K, V, T> {
     type Output = Result<V>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<V>> {
@@ -245,9 +245,9 @@ impl<K, V, T> fmt::Debug for Pending<K, V, T> {
     }
 }
 
-impl<K: Hash + Eq, V, T> fmt::Debug for Ticket<'_, K, V, T> {
+impl<K: Hash + Eq, V, T> fmt::Debug for ReplyFuture<'_, K, V, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Ticket")
+        f.write_str("ReplyFuture")
     }
 }
 

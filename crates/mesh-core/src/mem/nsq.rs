@@ -22,7 +22,7 @@ use crate::{
     Limits, Result,
     transport::{
         Connection, Inbox, Link, Source,
-        budget::{self, Budget},
+        budget::{self, InboxBudget},
         nsq::{
             Address, AllowList, Mailbox, Message, Name, Node, Nsq, Settle, Subscription, check_body,
         },
@@ -45,7 +45,7 @@ pub fn nsq(name: &str, limits: &Limits) -> Arc<dyn Nsq> {
         address,
         memberships: Mutex::default(),
         dropped: Arc::default(),
-        budget: Budget::new(limits),
+        budget: InboxBudget::new(limits),
         limits: limits.clone(),
     })
 }
@@ -59,7 +59,7 @@ struct Client {
     address: Address,
     memberships: Mutex<Vec<Weak<Membership>>>,
     dropped: Arc<AtomicU64>,
-    budget: Budget,
+    budget: InboxBudget,
     limits: Limits,
 }
 

@@ -16,7 +16,7 @@ use crate::{
     Limits, Result,
     transport::{
         Connection, Inbox, Link, Source,
-        budget::{Budget, Receiver, Sender},
+        budget::{InboxBudget, Receiver, Sender},
         check_payload,
         pubsub::{Message, PubSub, Subject, check_pattern, matches},
     },
@@ -34,7 +34,7 @@ pub fn pubsub(name: &str, limits: &Limits) -> Arc<dyn PubSub> {
         id,
         wire: named(name),
         link: watch::Sender::new(Link::Up(0)),
-        budget: Budget::new(limits),
+        budget: InboxBudget::new(limits),
         limits: limits.clone(),
     })
 }
@@ -103,7 +103,7 @@ struct Client {
     wire: Arc<TapSender>,
     link: watch::Sender<Link>,
     id: u64,
-    budget: Budget,
+    budget: InboxBudget,
     limits: Limits,
 }
 

@@ -1,8 +1,8 @@
 //! The bounds on the unread messages of one connection. Internal: for broker clients only.
 //!
-//! An inbox takes a message while it holds fewer than `queued_messages`, and fewer bytes than all
-//! inboxes together have left of `queued_bytes`. So one inbox takes about half at most, and an
-//! empty one always has room.
+//! An inbox takes a message while it holds fewer than `queued_messages`, and while its bytes are
+//! below `queued_bytes` minus the bytes of all inboxes. So one inbox takes about half at most, and an
+//! empty one always has room. The scheduler has a separate budget, for the messages that were read.
 
 use std::{
     sync::{
@@ -18,7 +18,7 @@ use crate::Limits;
 
 /// What the inboxes of one connection share. It is cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Budget(Arc<Totals>);
+pub struct InboxBudget(Arc<Totals>);
 
 #[derive(Debug)]
 struct Totals {
@@ -31,7 +31,7 @@ struct Totals {
 /// The count of messages and bytes in one inbox. Dropping it returns them to the budget.
 #[derive(Debug)]
 pub struct Account {
-    budget: Budget,
+    budget: InboxBudget,
     messages: AtomicUsize,
     bytes: AtomicUsize,
 }
@@ -44,7 +44,7 @@ pub struct Sender<T>(mpsc::UnboundedSender<(T, usize)>, Arc<Account>);
 #[derive(Debug)]
 pub struct Receiver<T>(mpsc::UnboundedReceiver<(T, usize)>, Arc<Account>);
 
-impl Budget {
+impl InboxBudget {
     /// Creates an unused budget.
     pub fn new(limits: &Limits) -> Self {
         Self(Arc::new(Totals {
@@ -176,7 +176,7 @@ mod tests {
 
     #[test]
     fn a_full_inbox_leaves_room_for_others_and_gives_its_bytes_back() {
-        let budget = Budget::new(&Limits { queued_bytes: 1000, ..Limits::default() });
+        let budget = InboxBudget::new(&Limits { queued_bytes: 1000, ..Limits::default() });
         let fill = || {
             let (sender, receiver) = budget.channel::<()>();
             let before = budget.dropped();

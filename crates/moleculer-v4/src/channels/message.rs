@@ -8,7 +8,7 @@ use mesh_core::{Error, Result};
 
 use crate::{
     Payload,
-    service::context::Head,
+    service::context::CallInfo,
     wire::{Codec, Text},
 };
 
@@ -35,9 +35,9 @@ pub(super) struct Message {
 /// The parts of a context that travel with a message.
 #[derive(Debug, Default)]
 pub(super) struct ContextFields {
-    /// When sending, the head of the sender's context. When receiving, the head for the handler's
+    /// When sending, that of the sender's context. When receiving, that for the handler's
     /// context, without its ids.
-    pub(super) head: Head,
+    pub(super) info: CallInfo,
     pub(super) meta: Payload,
     pub(super) headers: Payload,
 }
@@ -50,17 +50,17 @@ impl Message {
 
     /// Writes the context of the handler that sends the message.
     pub(super) fn set_context(&mut self, sender: &ContextFields, codec: &Codec) -> Result<()> {
-        let head = &sender.head;
+        let info = &sender.info;
         // A lifecycle hook's context, and that of a send outside any handler, is at level 0.
-        if head.level > 0 {
-            self.set("$requestID", head.request_id.as_ref().unwrap_or(&head.id))?;
-            self.set("$parentID", &head.id)?;
-            self.set("$tracing", &head.tracing.map_or("null".into(), |on| on.to_string()))?;
-            self.set("$level", &head.level.to_string())?;
-        } else if let Some(request_id) = &head.request_id {
+        if info.level > 0 {
+            self.set("$requestID", info.request_id.as_ref().unwrap_or(&info.id))?;
+            self.set("$parentID", &info.id)?;
+            self.set("$tracing", &info.tracing.map_or("null".into(), |on| on.to_string()))?;
+            self.set("$level", &info.level.to_string())?;
+        } else if let Some(request_id) = &info.request_id {
             self.set("$requestID", request_id)?;
         }
-        if let Some(service) = &head.service {
+        if let Some(service) = &info.service {
             self.set("$caller", service)?;
         }
         if !sender.meta.is_undefined() {
@@ -88,13 +88,13 @@ impl Message {
             value.map_err(|error| error.context(format_args!("the header {name}")))
         };
         let level = text("$level").and_then(|level| level.parse::<u32>().ok());
-        let head = Head {
+        let info = CallInfo {
             level: level.unwrap_or(0).saturating_add(1),
             request_id: text("$requestID"),
             parent_id: text("$parentID"),
             caller: text("$caller"),
             tracing: text("$tracing").and_then(|sampled| sampled.parse().ok()),
-            ..Head::default()
+            ..CallInfo::default()
         };
         let mut headers = Headers::from_iter(object("$headers")?.entries());
         let own = self.headers.iter().filter(|(name, _)| !CONTEXT.contains(&name.as_str()));
@@ -103,6 +103,6 @@ impl Message {
         if earlier_tries > 0 {
             headers.insert(REDELIVERED_COUNT.into(), codec.payload(&earlier_tries)?);
         }
-        Ok(ContextFields { head, meta: object("$meta")?, headers: codec.payload(&headers)? })
+        Ok(ContextFields { info, meta: object("$meta")?, headers: codec.payload(&headers)? })
     }
 }

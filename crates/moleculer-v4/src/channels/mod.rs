@@ -26,7 +26,7 @@ use crate::{
     Context, Service,
     builder::Config,
     node::{Core, new_id},
-    service::context::Head,
+    service::context::CallInfo,
     wire::{Codec, Text},
 };
 
@@ -211,10 +211,10 @@ fn handle(core: &Arc<Core>, service: Text, channel: &Channel, codec: Codec) -> H
             let read = message.and_then(|message| {
                 Ok((codec.decode_value(&message.payload)?, message.context(earlier_tries, &codec)?))
             });
-            let (payload, ContextFields { head, meta, headers }) =
+            let (payload, ContextFields { info, meta, headers }) =
                 read.inspect_err(|error| core.monitor.bad_message(&name, error))?;
-            let head = Head { id: new_id().1, name, sender: core.id.clone(), service, ..head };
-            let ctx = Context::new(&core, head, meta, headers);
+            let info = CallInfo { id: new_id().1, name, sender: core.id.clone(), service, ..info };
+            let ctx = Context::new(&core, info, meta, headers);
             let work = async { handler(ctx.clone(), payload.into()).await };
             core.monitor.handle(ctx.name(), ctx.request_id(), work).await
         };

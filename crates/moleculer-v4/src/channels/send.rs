@@ -53,9 +53,9 @@ impl Context {
     /// Like [`Node::send_to_channel`], but the message carries this context's `meta`, headers,
     /// request id and tracing flag: `sendToChannel` with `{ ctx }` in Node.js.
     pub fn send_to_channel(&self, channel: &str, payload: impl IntoContent) -> ChannelSend<'_> {
-        let (mut head, (meta, headers)) = (self.0.head.clone(), self.request_meta_and_headers());
-        head.tracing = self.tracing();
-        ChannelSend::new(self.node(), channel, payload, ContextFields { head, meta, headers })
+        let (mut info, (meta, headers)) = (self.0.info.clone(), self.request_meta_and_headers());
+        info.tracing = self.tracing();
+        ChannelSend::new(self.node(), channel, payload, ContextFields { info, meta, headers })
     }
 }
 
@@ -74,7 +74,7 @@ impl<'a> ChannelSend<'a> {
     /// Sets the request id, which every call and message that follows from this one shares.
     pub fn request_id(self, id: &str) -> Self {
         self.change(|parts| {
-            parts.context.head.request_id = Some(id.into());
+            parts.context.info.request_id = Some(id.into());
             Ok(())
         })
     }
@@ -114,7 +114,7 @@ impl<'a> ChannelSend<'a> {
         message.payload = channels.codec.encode_value(&payload)?;
         message.set_context(&context, &channels.codec)?;
         let own = Deadline::after(self.timeout.unwrap_or(core.config.timeout));
-        let deadline = context.head.deadline.map_or(own, |inherited| inherited.min(own));
+        let deadline = context.info.deadline.map_or(own, |inherited| inherited.min(own));
         let stored = deadline.run("the broker", channels.adapter.publish(&name, message)).await;
         stored.map_err(|error| error.context(format_args!("cannot send to the channel {name:?}")))
     }

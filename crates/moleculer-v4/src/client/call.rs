@@ -71,8 +71,8 @@ impl<'a, R: FromContent> Call<'a, R> {
     /// Sets when the call ends at the latest, retries included. This replaces the node's timeout,
     /// so set a [`timeout`](Self::timeout) too if a lost request should be retried.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
-        let head = self.draft.head();
-        head.deadline = Some(head.deadline.map_or(deadline, |earlier| earlier.min(deadline)));
+        let info = self.draft.info();
+        info.deadline = Some(info.deadline.map_or(deadline, |earlier| earlier.min(deadline)));
         self
     }
 
@@ -120,8 +120,11 @@ impl<'a, R: FromContent> Call<'a, R> {
     fn run<T>(mut self, finish: impl FnOnce(R, &Context) -> T) -> impl Future<Output = Result<T>> {
         async move {
             self.draft.check()?;
-            let Self { draft: Draft { core, parent, ctx, key, content, .. }, options, fallback } =
-                &mut self;
+            let Self {
+                draft: Draft { core, parent, ctx, numeric_id, content, .. },
+                options,
+                fallback,
+            } = &mut self;
             let (core, ctx, options) = (&**core, &*ctx, &*options);
 
             if let Some(level) = core.config.max_call_level.filter(|max| ctx.level() > *max) {
@@ -129,7 +132,7 @@ impl<'a, R: FromContent> Call<'a, R> {
                 return Err(Error::from(too_deep).with_may_have_run(false));
             }
             let work = pin!(match core.config.call_middleware.as_slice() {
-                [] => Either::Left(dispatch::dispatch(ctx, options, Some(key), content)),
+                [] => Either::Left(dispatch::dispatch(ctx, options, Some(numeric_id), content)),
                 _ => Either::Right(with_middleware(ctx, options, content)),
             });
             let outcome = core.monitor.call(ctx.name(), ctx.request_id(), work).await;

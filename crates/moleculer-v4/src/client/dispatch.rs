@@ -13,11 +13,11 @@ use super::{
 use crate::{
     Content, Context, MoleculerError, Node, Payload, Retry,
     error::BuiltinError,
-    node::{Core, id_of, new_id},
+    node::{Core, format_id, new_id},
     policy::{Admission, to_millis},
     registry::{Choice, Endpoint, Peer},
     service::LocalHandler,
-    service::context::Head,
+    service::context::CallInfo,
     stream::{RawStream, StreamSender},
     telemetry::Timer,
     wire::{Body, Request, Text, Version},
@@ -40,8 +40,8 @@ struct Attempt<'a> {
     ctx: &'a Context,
     options: &'a Options,
     route: Route,
-    /// The attempt's id as a number, which is its key in the table of pending calls.
-    key: u128,
+    /// The attempt's UUID as an integer, which is its key in the table of pending calls.
+    numeric_id: u128,
     /// Whether the attempt uses the context's own id. Later attempts each get a new one.
     is_first: bool,
     timeout: Duration,
@@ -59,26 +59,26 @@ struct History {
     elapsed: Duration,
 }
 
-/// Attempts a call until it succeeds or may not be repeated. With `Some(key)`, the first attempt
-/// uses the context's id, of which `key` is the number. Every other attempt gets a new id.
+/// Attempts a call until it succeeds or may not be repeated. If `numeric_id` is given, it is the
+/// context's UUID as an integer, and the first attempt uses that id. Every other attempt gets a new one.
 pub(super) async fn dispatch(
     ctx: &Context,
     options: &Options,
-    mut key: Option<&u128>,
+    mut numeric_id: Option<&u128>,
     params: &mut Content,
 ) -> Result<Content> {
     let (streamed, mut history) = (params.is_stream(), History::default());
     loop {
         let now = Instant::now();
         let attempt = match route::find(ctx, options, &params.value, streamed, now) {
-            Ok(route) => Attempt::new(ctx, options, route, key.take(), now, history.elapsed),
+            Ok(route) => Attempt::new(ctx, options, route, numeric_id.take(), now, history.elapsed),
             Err(reason) => {
                 let (value, elapsed) = (&params.value, history.elapsed);
                 let route =
                     Box::pin(route::wait(ctx, options, value, streamed, reason, elapsed)).await;
                 let route = route.map_err(|error| error.with_may_have_run(history.may_have_run))?;
                 let found = Instant::now();
-                Attempt::new(ctx, options, route, key.take(), found, elapsed + (found - now))
+                Attempt::new(ctx, options, route, numeric_id.take(), found, elapsed + (found - now))
             }
         };
         let timer = start_timer(ctx, &attempt.route);
@@ -101,7 +101,7 @@ impl<'a> Attempt<'a> {
         ctx: &'a Context,
         options: &'a Options,
         route: Route,
-        key: Option<&u128>,
+        numeric_id: Option<&u128>,
         now: Instant,
         elapsed: Duration,
     ) -> Self {
@@ -114,9 +114,10 @@ impl<'a> Attempt<'a> {
                 configured.unwrap_or(ctx.core().config.timeout).saturating_sub(elapsed)
             }
         };
-        let (is_first, key) = (key.is_some(), key.map_or_else(|| new_id().0, |key| *key));
+        let (is_first, numeric_id) =
+            (numeric_id.is_some(), numeric_id.map_or_else(|| new_id().0, |numeric_id| *numeric_id));
         let deadline = Deadline::counted_from(now, timeout);
-        Self { ctx, options, route, key, is_first, timeout, deadline }
+        Self { ctx, options, route, numeric_id, is_first, timeout, deadline }
     }
 
     async fn run(&self, params: &mut Content) -> Result<Content> {
@@ -196,7 +197,7 @@ impl<'a> Attempt<'a> {
 
     #[inline]
     fn id(&self) -> Text {
-        if self.is_first { self.ctx.0.head.id.clone() } else { id_of(self.key) }
+        if self.is_first { self.ctx.0.info.id.clone() } else { format_id(self.numeric_id) }
     }
 
     /// Starts a handler of this node.
@@ -213,20 +214,20 @@ impl<'a> Attempt<'a> {
             || core.lifecycle.has_reached(Phase::Draining);
         let permit =
             if nested { queue.try_reserve_nested(bytes) } else { queue.try_reserve(bytes) }?;
-        let caller_head = &self.ctx.0.head;
-        let head = Head {
+        let caller_info = &self.ctx.0.info;
+        let info = CallInfo {
             id: self.id(),
-            name: caller_head.name.clone(),
-            sender: caller_head.sender.clone(),
-            request_id: caller_head.request_id.clone(),
-            parent_id: caller_head.parent_id.clone(),
-            caller: caller_head.caller.clone(),
+            name: caller_info.name.clone(),
+            sender: caller_info.sender.clone(),
+            request_id: caller_info.request_id.clone(),
+            parent_id: caller_info.parent_id.clone(),
+            caller: caller_info.caller.clone(),
             deadline: Some(self.deadline),
             service: Some(handler.service.clone()),
-            ..*caller_head
+            ..*caller_info
         };
         let (meta, headers) = self.ctx.request_meta_and_headers();
-        let callee = Context::new(core, head, meta, headers);
+        let callee = Context::new(core, info, meta, headers);
         let handler = handler.clone();
         let mut params = Content { value: params.value.clone(), stream: params.stream.take() };
         Ok(permit.run(Box::pin(async move {
@@ -240,22 +241,26 @@ impl<'a> Attempt<'a> {
     async fn remote(&self, to: &Arc<Endpoint>, params: &mut Content) -> Result<Answer> {
         let (core, balanced) =
             (self.ctx.core(), matches!(self.route.destination, Destination::Balanced));
-        let mut ticket =
-            core.calls.register(self.key, (!balanced).then(|| to.clone()), core.transit.link())?;
+        let mut reply = core.calls.register(
+            self.numeric_id,
+            (!balanced).then(|| to.clone()),
+            core.transit.link(),
+        )?;
         let peer = &to.peer;
         if balanced {
             Box::pin(self.send_balanced(peer, &params.value)).await?;
-            return (&mut ticket).await;
+            return (&mut reply).await;
         }
-        // If the peer left before this call was registered, nothing else would fail the call.
+        // A peer's calls are failed once, when it leaves. That may have been just before this one
+        // was registered.
         if peer.is_gone() {
             return Err(self.error(BuiltinError::NotAvailable));
         }
         if let Some(stream) = params.stream.take() {
-            return Box::pin(self.upload(peer, &params.value, stream, &mut ticket)).await;
+            return Box::pin(self.upload(peer, &params.value, stream, &mut reply)).await;
         }
         core.transit.send(&peer.requests, peer.version(), self.request(&params.value)).await?;
-        (&mut ticket).await.inspect(|_| peer.mark_alive())
+        (&mut reply).await.inspect(|_| peer.mark_alive())
     }
 
     async fn send_balanced(&self, peer: &Peer, params: &Payload) -> Result<()> {
@@ -269,7 +274,7 @@ impl<'a> Attempt<'a> {
         peer: &Arc<Peer>,
         params: &Payload,
         stream: RawStream,
-        ticket: impl Future<Output = Result<Answer>>,
+        reply: impl Future<Output = Result<Answer>>,
     ) -> Result<Answer> {
         if peer.version() == Version::V4 && !params.is_empty_object() {
             let why = "protocol 4 cannot carry params beside a stream; put them in meta";
@@ -283,8 +288,8 @@ impl<'a> Attempt<'a> {
             Some(peer.clone()),
             self.request(params),
         );
-        let upload = sender.upload(stream, self.key).await?;
-        let answer = ticket.await?;
+        let upload = sender.upload(stream, self.numeric_id).await?;
+        let answer = reply.await?;
         if answer.outcome.is_ok() {
             upload.detach();
         }
@@ -293,19 +298,19 @@ impl<'a> Attempt<'a> {
 
     #[inline]
     fn request(&self, params: &Payload) -> Body {
-        let (head, (meta, headers)) = (&self.ctx.0.head, self.ctx.request_meta_and_headers());
+        let (info, (meta, headers)) = (&self.ctx.0.info, self.ctx.request_meta_and_headers());
         Body::Request(Request {
             id: self.id(),
-            action: head.name.clone(),
+            action: info.name.clone(),
             params: params.clone(),
             meta,
             headers,
             timeout: to_millis(self.timeout) as f64,
-            level: head.level,
-            tracing: head.tracing,
-            parent_id: head.parent_id.clone(),
-            request_id: head.request_id.clone(),
-            caller: head.caller.clone(),
+            level: info.level,
+            tracing: info.tracing,
+            parent_id: info.parent_id.clone(),
+            request_id: info.request_id.clone(),
+            caller: info.caller.clone(),
             stream: false,
             seq: None,
         })

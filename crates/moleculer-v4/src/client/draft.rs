@@ -7,7 +7,7 @@ use mesh_core::{Error, Result};
 use crate::{
     Content, Context, IntoContent,
     node::{Core, new_id},
-    service::context::Head,
+    service::context::CallInfo,
     wire::Payload,
 };
 
@@ -16,8 +16,8 @@ pub(super) struct Draft<'a> {
     pub(super) parent: Option<&'a Context>,
     /// The message's context. Nothing else holds it before sending, so setters can change it.
     pub(super) ctx: Context,
-    /// The context's id as a number.
-    pub(super) key: u128,
+    /// The context's UUID as an integer.
+    pub(super) numeric_id: u128,
     pub(super) content: Content,
     /// The first error in building the message, which is reported on sending.
     deferred_error: Option<Error>,
@@ -40,12 +40,12 @@ impl<'a> Draft<'a> {
             Ok(content) => (content, None),
             Err(error) => (Content::default(), Some(error)),
         };
-        let (key, ctx) = new_context(core, parent, name);
-        Self { core, parent, ctx, key, content, deferred_error }
+        let (numeric_id, ctx) = new_context(core, parent, name);
+        Self { core, parent, ctx, numeric_id, content, deferred_error }
     }
 
-    pub(super) fn head(&mut self) -> &mut Head {
-        &mut Arc::get_mut(&mut self.ctx.0).expect("a draft's context is not shared").head
+    pub(super) fn info(&mut self) -> &mut CallInfo {
+        &mut Arc::get_mut(&mut self.ctx.0).expect("a draft's context is not shared").info
     }
 
     pub(super) fn change(&mut self, change: impl FnOnce(&mut Self) -> Result<()>) {
@@ -63,25 +63,25 @@ impl<'a> Draft<'a> {
 
 /// Creates the context of a new call or event, and returns it with its id as a number.
 fn new_context(core: &Arc<Core>, parent: Option<&Context>, name: &str) -> (u128, Context) {
-    let (key, id) = new_id();
-    let inherited = parent.map(|ctx| &ctx.0.head);
+    let (numeric_id, id) = new_id();
+    let inherited = parent.map(|ctx| &ctx.0.info);
     // A lifecycle hook's context is at level 0, and has no id to pass on.
-    let parent_id = inherited.filter(|head| head.level > 0).map(|head| &head.id);
-    let request_id = inherited.and_then(|head| head.request_id.as_ref()).or(parent_id);
-    let head = Head {
+    let parent_id = inherited.filter(|info| info.level > 0).map(|info| &info.id);
+    let request_id = inherited.and_then(|info| info.request_id.as_ref()).or(parent_id);
+    let info = CallInfo {
         request_id: Some(request_id.unwrap_or(&id).clone()),
         id,
         name: name.into(),
         sender: core.id.clone(),
-        level: inherited.map_or(0, |head| head.level).saturating_add(1),
+        level: inherited.map_or(0, |info| info.level).saturating_add(1),
         parent_id: parent_id.cloned(),
-        caller: inherited.and_then(|head| head.service.clone()),
+        caller: inherited.and_then(|info| info.service.clone()),
         tracing: parent.and_then(Context::tracing),
-        deadline: inherited.and_then(|head| head.deadline),
-        ..Head::default()
+        deadline: inherited.and_then(|info| info.deadline),
+        ..CallInfo::default()
     };
     let meta = parent.map(Context::meta).unwrap_or_default();
-    (key, Context::new(core, head, meta, Payload::UNDEFINED))
+    (numeric_id, Context::new(core, info, meta, Payload::UNDEFINED))
 }
 
 impl fmt::Debug for Draft<'_> {
@@ -107,13 +107,13 @@ macro_rules! draft_setters {
 
         /// Sets the id that the whole chain shares.
         pub fn request_id(mut self, id: &str) -> Self {
-            self.draft.head().request_id = Some(id.into());
+            self.draft.info().request_id = Some(id.into());
             self
         }
 
         /// Sets whether nodes with tracing enabled record this chain of calls.
         pub fn tracing(mut self, sampled: bool) -> Self {
-            self.draft.head().tracing = Some(sampled);
+            self.draft.info().tracing = Some(sampled);
             self
         }
     };

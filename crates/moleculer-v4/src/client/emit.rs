@@ -125,19 +125,19 @@ impl<'a> IntoFuture for Emit<'a> {
 }
 
 fn packet(ctx: &Context, data: Payload, broadcast: bool) -> Event {
-    let (head, (meta, headers)) = (ctx.0.head.clone(), ctx.request_meta_and_headers());
+    let (info, (meta, headers)) = (ctx.0.info.clone(), ctx.request_meta_and_headers());
     Event {
-        id: head.id,
-        event: head.name,
+        id: info.id,
+        event: info.name,
         data: if data.is_undefined() { Payload::NULL } else { data },
         broadcast,
         meta,
         headers,
-        level: head.level,
-        tracing: head.tracing,
-        parent_id: head.parent_id,
-        request_id: head.request_id,
-        caller: head.caller,
+        level: info.level,
+        tracing: info.tracing,
+        parent_id: info.parent_id,
+        request_id: info.request_id,
+        caller: info.caller,
         ..Event::default()
     }
 }

@@ -4,14 +4,14 @@ use std::{mem::take, sync::Arc};
 
 use mesh_core::{
     Error, Result,
-    kit::{Pending, Ticket, link_lost},
+    kit::{Pending, ReplyFuture, link_lost},
     transport::Link,
 };
 
 use crate::{
     Content, MoleculerError, Payload,
     error::BuiltinError,
-    node::{Core, key_of},
+    node::{Core, parse_id},
     registry::Endpoint,
     wire::{Response, Text},
 };
@@ -41,11 +41,11 @@ impl Calls {
 
     pub(super) fn register(
         &self,
-        key: u128,
+        numeric_id: u128,
         endpoint: Option<Arc<Endpoint>>,
         link: Link,
-    ) -> Result<Ticket<'_, u128, Answer, SentTo>> {
-        self.0.register(key, SentTo { endpoint, link })
+    ) -> Result<ReplyFuture<'_, u128, Answer, SentTo>> {
+        self.0.register(numeric_id, SentTo { endpoint, link })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -53,8 +53,8 @@ impl Calls {
     }
 
     /// Fails one call whose request has been sent.
-    pub(crate) fn fail(&self, key: u128, error: Error) {
-        self.0.complete(&key, Err(error.with_may_have_run(true)));
+    pub(crate) fn fail(&self, numeric_id: u128, error: Error) {
+        self.0.complete(&numeric_id, Err(error.with_may_have_run(true)));
     }
 
     /// Fails the calls that were sent on another connection than the one that `link` returns.
@@ -64,7 +64,7 @@ impl Calls {
 
     /// Fails the calls to `node`, which has left the cluster. Calls to a restarted node of the same
     /// id go on.
-    pub(crate) fn fail_to(&self, node: &str) {
+    pub(crate) fn fail_calls_to(&self, node: &str) {
         self.0.fail_where(|_, SentTo { endpoint, .. }| {
             let gone = |at: &&Arc<Endpoint>| at.peer.is_gone() && *at.peer.id == *node;
             let error =
@@ -79,16 +79,16 @@ impl Calls {
 }
 
 pub(crate) fn on_response(core: &Core, sender: &Text, response: &mut Response, bytes: usize) {
-    let key = key_of(&response.id);
+    let numeric_id = parse_id(&response.id);
     // For an ordinary response the waiting call marks the peer as alive, which saves a lookup.
-    if key.is_none() || response.seq.is_some() || core.transit.balanced {
+    if numeric_id.is_none() || response.seq.is_some() || core.transit.balanced {
         core.registry.read().mark_node_alive(sender);
     }
-    let Some(key) = key else {
+    let Some(numeric_id) = numeric_id else {
         return core.monitor.late_reply();
     };
     let outcome = if response.stream == Some(true) || response.seq.is_some_and(|seq| seq > 0) {
-        let awaited = core.calls.0.with_tag(&key, |_| ()).is_some();
+        let awaited = core.calls.0.with_tag(&numeric_id, |_| ()).is_some();
         if !awaited && !core.streams.is_downloading(sender, &response.id) {
             return core.monitor.late_reply();
         }
@@ -97,7 +97,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, response: &mut Response, b
             Ok(None) => return,
             Err(error) => {
                 core.monitor.refused(sender, &error);
-                return core.calls.fail(key, error);
+                return core.calls.fail(numeric_id, error);
             }
         }
     } else if response.success {
@@ -107,7 +107,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, response: &mut Response, b
     };
     let (meta, headers) = (take(&mut response.meta), take(&mut response.headers));
     let answer = Answer { outcome, meta, headers };
-    if !core.calls.0.complete(&key, Ok(answer)) {
+    if !core.calls.0.complete(&numeric_id, Ok(answer)) {
         core.registry.read().mark_node_alive(sender);
         core.monitor.late_reply();
     }

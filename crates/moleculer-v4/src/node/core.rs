@@ -43,7 +43,7 @@ pub(crate) struct Core {
     pub(crate) streams: Streams,
     pub(crate) channels: ChannelHub,
     /// The transmit hooks, such as compression and encryption, that every packet passes through.
-    pub(crate) hooks: Arc<Pipeline>,
+    pub(crate) transmit_pipeline: Arc<Pipeline>,
     pub(super) unknown_senders: UnknownSenders,
     receivers: OnceLock<Receivers>,
 }
@@ -51,19 +51,19 @@ pub(crate) struct Core {
 /// Returns a new UUID, as a number and as text.
 #[inline]
 pub(crate) fn new_id() -> (u128, Text) {
-    let key = uuid::Uuid::new_v4().as_u128();
-    (key, id_of(key))
+    let numeric_id = uuid::Uuid::new_v4().as_u128();
+    (numeric_id, format_id(numeric_id))
 }
 
 /// Formats an id that [`new_id`] made.
 #[inline]
-pub(crate) fn id_of(key: u128) -> Text {
+pub(crate) fn format_id(numeric_id: u128) -> Text {
     let mut buffer = uuid::Uuid::encode_buffer();
-    Text::from(&*uuid::Uuid::from_u128(key).hyphenated().encode_lower(&mut buffer))
+    Text::from(&*uuid::Uuid::from_u128(numeric_id).hyphenated().encode_lower(&mut buffer))
 }
 
 /// Parses an id that [`new_id`] made.
-pub(crate) fn key_of(id: &Text) -> Option<u128> {
+pub(crate) fn parse_id(id: &Text) -> Option<u128> {
     let id = uuid::Uuid::try_parse_ascii(id.as_bytes());
     id.ok().map(|id| id.as_u128())
 }
@@ -76,7 +76,7 @@ impl Core {
         settings: Settings,
         channels: ChannelHub,
     ) -> Result<Node> {
-        let Settings { monitor, hooks, .. } = settings;
+        let Settings { monitor, transmit_pipeline, .. } = settings;
         let limits = &config.limits;
         let discovery = Discovery::new(&config, &to)?;
         let lifecycle = Lifecycle::new(limits, monitor.clone());
@@ -91,7 +91,7 @@ impl Core {
             receivers: OnceLock::new(),
             unknown_senders: UnknownSenders::default(),
             channels,
-            hooks,
+            transmit_pipeline,
             discovery,
             lifecycle,
             monitor,

@@ -57,7 +57,7 @@ impl Discovery {
             own_peer: Arc::new(
                 Peer::new(&config.id, lowest, &to.topics)?
                     .into_local()
-                    .following(config.versions_in_use.clone()),
+                    .with_auto_versions(config.versions_in_use.clone()),
             ),
             info: Info {
                 ip_list: host::addresses().into_iter().map(Text::from).collect(),
@@ -111,7 +111,7 @@ impl Discovery {
     pub(super) fn answer(&self, transit: &Transit, version: Version, sender: &str) {
         let latest = self.latest.lock();
         if let Some((_, packet)) = latest.iter().find(|(spoken, _)| *spoken == version) {
-            transit.post_encoded(Kind::Info, sender, Ok(packet.clone()), Receipt::default());
+            transit.enqueue_encoded(Kind::Info, sender, Ok(packet.clone()), Receipt::default());
         }
     }
 
@@ -148,7 +148,7 @@ pub(super) fn on_info(core: &Arc<Core>, version: Version, sender: &Text, info: I
     }
     let services = info.services.parse::<Option<Vec<Value>>>();
     let peer = Peer::new(sender, version, &core.transit.topics);
-    let peer = peer.map(|peer| peer.following(versions::followed_by(core, &info)));
+    let peer = peer.map(|peer| peer.with_auto_versions(versions::shared_with(core, &info)));
     let (peer, services) = match peer.and_then(|peer| Ok((peer, services?))) {
         Ok((peer, services)) => (Arc::new(peer), services.unwrap_or_default()),
         Err(error) => return core.monitor.bad_message(sender, error.context("INFO")),
@@ -174,7 +174,7 @@ pub(super) fn on_heartbeat(core: &Core, version: Version, sender: &str, heartbea
     let seq = heartbeat.seq.filter(|seq| *seq > 0).map(i64::from);
     let (cpu, now) = (Some(heartbeat.cpu), Instant::now());
     if !core.registry.write().heartbeat(sender, cpu, seq, now) {
-        core.transit.post(Kind::Discover, sender, version, Body::Discover);
+        core.transit.enqueue(Kind::Discover, sender, version, Body::Discover);
     }
 }
 
@@ -182,7 +182,7 @@ pub(super) fn on_disconnect(core: &Arc<Core>, version: Version, sender: &str) {
     // A node withdraws its services before it disconnects. If it still has some, this may be the
     // DISCONNECT of an earlier instance, overtaken by a new one's INFO. A new one will answer.
     if mark_offline(core, sender, false) == Some(true) {
-        core.transit.post(Kind::Discover, sender, version, Body::Discover);
+        core.transit.enqueue(Kind::Discover, sender, version, Body::Discover);
     }
 }
 
@@ -240,14 +240,14 @@ fn report(core: &Arc<Core>, event: &'static str, node: &str, flag: Option<(&str,
 }
 
 fn fail_work_with(core: &Core, node: &str) {
-    core.calls.fail_to(node);
+    core.calls.fail_calls_to(node);
     core.streams.fail_from(node);
 }
 
 async fn fail_work_after_grace(core: Arc<Core>, node: String) {
     tokio::time::sleep(LATE_RESPONSE_GRACE).await;
     core.receivers().traffic.catch_up().await;
-    core.calls.fail_to(&node);
+    core.calls.fail_calls_to(&node);
     if core.registry.read().online(&node).is_none() {
         core.streams.fail_from(&node);
     }

@@ -55,7 +55,11 @@ pub(super) fn settings(config: &Config) -> Settings {
         serializer: config.serializer,
         version: config.protocol.versions()[0],
         limits: config.limits.clone(),
-        hooks: Arc::new(Pipeline::new(&config.transmit, config.serializer, &config.limits)),
+        transmit_pipeline: Arc::new(Pipeline::new(
+            &config.transmit,
+            config.serializer,
+            &config.limits,
+        )),
         discoverer: config.discoverer.clone(),
         heartbeat: (config.heartbeat_interval, config.heartbeat_timeout),
         monitor: Arc::new(Monitor::new("moleculer")),

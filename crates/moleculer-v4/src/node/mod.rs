@@ -21,7 +21,7 @@ pub(crate) use ping::ping;
 pub(crate) use receive::consume_balanced;
 pub(crate) use transit::Transit;
 
-pub(crate) use self::core::{Core, id_of, key_of, new_id};
+pub(crate) use self::core::{Core, format_id, new_id, parse_id};
 use crate::{Call, Emit, FromContent, IntoContent, NodeBuilder, Probe, Service, service};
 
 /// A member of a Moleculer cluster: `ServiceBroker` in Node.js. Cheap to clone.
@@ -174,7 +174,7 @@ impl Node {
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        if self.0.lifecycle.release() {
+        if self.0.lifecycle.abort_unless_stopping() {
             self.0.close();
         }
     }

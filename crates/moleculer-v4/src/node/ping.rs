@@ -6,7 +6,7 @@ use mesh_core::{Deadline, Result, kit::Pending};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{Core, host::unix_millis, key_of, new_id};
+use super::{Core, host::unix_millis, new_id, parse_id};
 use crate::{
     registry::Peer,
     service::events,
@@ -31,8 +31,8 @@ pub(crate) async fn ping(core: &Core, node: &str, timeout: Duration) -> Result<D
     let topic = core.transit.topics.to_node(Kind::Ping, &node.into())?;
     let known = core.registry.read().online(node).map(|peer| peer.version());
     let versions = known.as_ref().map(std::slice::from_ref);
-    let ((key, id), began) = (new_id(), Instant::now());
-    let pong = core.pings.0.register(key, ())?;
+    let ((numeric_id, id), began) = (new_id(), Instant::now());
+    let pong = core.pings.0.register(numeric_id, ())?;
     let exchange = async {
         for &version in versions.unwrap_or(core.transit.versions()) {
             core.transit.send(&topic, version, packet(id.clone())).await?;
@@ -46,18 +46,18 @@ pub(crate) async fn ping(core: &Core, node: &str, timeout: Duration) -> Result<D
 /// Pings every node, for the latency strategy.
 pub(super) fn ping_all(core: &Core) {
     for record in core.registry.read().others() {
-        post(core, &record.peer);
+        enqueue(core, &record.peer);
     }
 }
 
 /// Pings a node without waiting for its answer.
-pub(super) fn post(core: &Core, peer: &Peer) {
-    core.transit.post(Kind::Ping, &peer.id, peer.version(), packet(new_id().1));
+pub(super) fn enqueue(core: &Core, peer: &Peer) {
+    core.transit.enqueue(Kind::Ping, &peer.id, peer.version(), packet(new_id().1));
 }
 
 pub(super) fn on_ping(core: &Core, version: Version, sender: &str, ping: Ping) {
     let pong = Pong { time: ping.time, arrived: unix_millis(), id: ping.id };
-    core.transit.post(Kind::Pong, sender, version, Body::Pong(pong));
+    core.transit.enqueue(Kind::Pong, sender, version, Body::Pong(pong));
 }
 
 pub(super) fn on_pong(core: &Arc<Core>, sender: &str, pong: &Pong) {
@@ -66,8 +66,8 @@ pub(super) fn on_pong(core: &Arc<Core>, sender: &str, pong: &Pong) {
     if let Some(peer) = core.registry.read().online(sender) {
         peer.record_latency(elapsed);
     }
-    if let Some(key) = pong.id.as_ref().and_then(key_of) {
-        core.pings.0.complete(&key, Ok(()));
+    if let Some(numeric_id) = pong.id.as_ref().and_then(parse_id) {
+        core.pings.0.complete(&numeric_id, Ok(()));
     }
     let time_diff = (now - pong.arrived as f64 - elapsed / 2.0).round() as i64;
     events::emit_local(

@@ -12,7 +12,7 @@ use mesh_core::{
     transport::{Inbox, amqp::Receipt},
 };
 
-use super::{Core, discovery, key_of, ping};
+use super::{Core, discovery, parse_id, ping};
 use crate::{
     MoleculerError, client,
     service::{events, requests},
@@ -54,9 +54,11 @@ pub(crate) fn consume_balanced(core: &Arc<Core>, inbox: Inbox<Frame>) -> Result<
 struct Control(Arc<Core>);
 
 impl Receive<Frame> for Control {
-    /// Handles a control packet after the packets that were sent before it. A PONG tells a stopping
-    /// node that no more calls will come, and a DISCONNECT fails the calls that are still
-    /// unanswered.
+    /// Handles a control packet after the packets that were sent before it, in other inboxes.
+    ///
+    /// A stopping node sends an INFO without its services and then a PING, and leaves when the PONG
+    /// comes. So the INFO must be read before the PING is answered, and the last requests before the
+    /// PONG is seen. A DISCONNECT fails the open calls, so their responses must be read first.
     async fn receive(&mut self, frame: Frame) {
         let receivers = self.0.receivers();
         if matches!(frame.kind, Kind::Ping | Kind::Disconnect) {
@@ -142,7 +144,7 @@ fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<Receipt> {
 
 /// Counts a packet that does not decode, and fails its call if that can be identified.
 fn undecodable(core: &Core, frame: Frame, error: Error) {
-    core.hooks.undecodable(frame.kind, &frame.bytes, &error);
+    core.transmit_pipeline.undecodable(frame.kind, &frame.bytes, &error);
     core.monitor.bad_message(frame.kind, &error);
     let is_call = matches!(frame.kind, Kind::Request | Kind::Response);
     let call = is_call.then(|| core.codec().identify(&frame.bytes));
@@ -158,7 +160,7 @@ fn undecodable(core: &Core, frame: Frame, error: Error) {
             return requests::refuse(core, version, &sender, id, &error, frame.receipt);
         }
         Some((_, _, id)) => {
-            if let Some(key) = key_of(&id) {
+            if let Some(key) = parse_id(&id) {
                 core.calls.fail(key, error);
             }
         }

@@ -77,7 +77,7 @@ async fn sweep(core: &Arc<Core>) {
             continue;
         }
         let due_for_ping = core.registry.write().due_for_ping(timeout, now);
-        due_for_ping.iter().for_each(|peer| ping::post(core, peer));
+        due_for_ping.iter().for_each(|peer| ping::enqueue(core, peer));
         let timed_out = || core.registry.read().timed_out(timeout, now);
         if !timed_out().is_empty() {
             // This process may have been paused, with the other nodes' heartbeats waiting unread.

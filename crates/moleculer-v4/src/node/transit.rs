@@ -98,7 +98,7 @@ impl Transit {
     pub(crate) fn decode_into(&self, bytes: &Bytes, packet: &mut Packet) -> Result<()> {
         let [v4, v5] = &self.codecs;
         if v4.serializer() == v5.serializer() {
-            return v5.fill(bytes, packet);
+            return v5.decode_into(bytes, packet);
         }
         *packet = self.decode_either(packet.kind(), bytes)?;
         Ok(())
@@ -163,12 +163,12 @@ impl Transit {
     }
 
     /// Puts a packet for `node` in the outbox, for code that must not wait.
-    pub(crate) fn post(&self, kind: Kind, node: &str, version: Version, body: Body) {
-        self.post_encoded(kind, node, self.encode(version, body), Receipt::default());
+    pub(crate) fn enqueue(&self, kind: Kind, node: &str, version: Version, body: Body) {
+        self.enqueue_encoded(kind, node, self.encode(version, body), Receipt::default());
     }
 
-    /// Like [`post`](Self::post). `receipt` is acknowledged once the packet has been sent.
-    pub(crate) fn post_encoded(
+    /// Like [`enqueue`](Self::enqueue). `receipt` is acknowledged once the packet has been sent.
+    pub(crate) fn enqueue_encoded(
         &self,
         kind: Kind,
         node: &str,
@@ -193,7 +193,7 @@ impl Transit {
         }
     }
 
-    /// Returns once everything that was posted or sent has left.
+    /// Returns once everything that was enqueued or sent has left.
     pub(crate) async fn flush(&self) -> Result<()> {
         let (marker, passed) = oneshot::channel();
         drop(self.outbox.send(OutboxItem::Marker(marker)));

@@ -36,7 +36,7 @@ pub(crate) fn on_unknown_sender(core: &Arc<Core>, sender: &str) {
             "if the cluster has a Redis discoverer, set discoverer=redis://HOST"
         };
         let sender = mesh_core::text::printable(&sender);
-        node.hooks.advise(format!(
+        node.transmit_pipeline.advise(format!(
             "nodes such as {sender:?} call this one but never announce themselves: {remedy}"
         ));
     });
@@ -51,7 +51,7 @@ async fn stays_unannounced(core: &Core, node: &str) -> bool {
         return false;
     }
     for &version in core.transit.versions() {
-        core.transit.post(Kind::Discover, node, version, Body::Discover);
+        core.transit.enqueue(Kind::Discover, node, version, Body::Discover);
     }
     tokio::time::sleep(ANNOUNCE_TIMEOUT).await;
     if !is_unknown() || ping(core, node, ANNOUNCE_TIMEOUT).await.is_err() {
@@ -63,5 +63,5 @@ async fn stays_unannounced(core: &Core, node: &str) -> bool {
 
 /// Says why this node may have seen no other.
 pub(crate) fn no_peers_hint(core: &Core) -> String {
-    core.hooks.advice().unwrap_or_else(|| core.config.no_peers_hint())
+    core.transmit_pipeline.advice().unwrap_or_else(|| core.config.no_peers_hint())
 }

@@ -19,7 +19,7 @@ pub(super) fn announced_config() -> Value {
 }
 
 /// The versions in use, if the sender of `info` is an `Auto` node like this one.
-pub(super) fn followed_by(core: &Core, info: &Info) -> Option<Arc<VersionsInUse>> {
+pub(super) fn shared_with(core: &Core, info: &Info) -> Option<Arc<VersionsInUse>> {
     core.config.versions_in_use.clone().filter(|_| info.config.parse() == Ok(announced_config()))
 }
 

@@ -32,7 +32,7 @@ pub(crate) struct Peer {
     speaks_v5: AtomicBool,
     /// Set if its protocol is `Auto`, like this node's. It is then addressed in the versions that
     /// the cluster uses.
-    follows: Option<Arc<VersionsInUse>>,
+    auto_versions: Option<Arc<VersionsInUse>>,
     /// Whether a packet has come from it since the registry last looked.
     pub(super) is_active: AtomicBool,
     gone: AtomicBool,
@@ -53,7 +53,7 @@ impl Peer {
             sends_to_us: false.into(),
             speaks_v4: (version == Version::V4).into(),
             speaks_v5: (version == Version::V5).into(),
-            follows: None,
+            auto_versions: None,
             is_active: false.into(),
             gone: false.into(),
             metadata: Mutex::default(),
@@ -67,13 +67,13 @@ impl Peer {
     }
 
     /// Marks it as a node that reads both versions, to be addressed in those that the cluster uses.
-    pub(crate) fn following(self, versions: Option<Arc<VersionsInUse>>) -> Self {
-        Self { follows: versions, ..self }
+    pub(crate) fn with_auto_versions(self, versions: Option<Arc<VersionsInUse>>) -> Self {
+        Self { auto_versions: versions, ..self }
     }
 
     /// The highest version in which it has announced itself.
     pub(crate) fn version(&self) -> Version {
-        match &self.follows {
+        match &self.auto_versions {
             Some(cluster) if cluster.list().contains(&Version::V5) => Version::V5,
             None if self.speaks_v5.load(Relaxed) => Version::V5,
             _ => Version::V4,
@@ -83,7 +83,7 @@ impl Peer {
     /// The lowest version in which it has announced itself, for packets that the broker may hand to
     /// another instance.
     pub(crate) fn lowest_version(&self) -> Version {
-        match &self.follows {
+        match &self.auto_versions {
             Some(cluster) => cluster.list()[0],
             None if self.speaks_v4.load(Relaxed) => Version::V4,
             None => Version::V5,
@@ -92,7 +92,8 @@ impl Peer {
 
     /// The one version that it reads, unless it reads both.
     pub(crate) fn only_version(&self) -> Option<Version> {
-        Some(self.version()).filter(|one| self.follows.is_none() && *one == self.lowest_version())
+        Some(self.version())
+            .filter(|one| self.auto_versions.is_none() && *one == self.lowest_version())
     }
 
     /// Notes that a packet came from it, which shows that it is alive.

@@ -36,7 +36,7 @@ pub struct Context(pub(crate) Arc<Inner>);
 
 pub(crate) struct Inner {
     node: Node,
-    pub(crate) head: Head,
+    pub(crate) info: CallInfo,
     pub(crate) state: Mutex<State>,
     /// This node's sampling decision, if the sender did not say whether the chain is traced.
     sampled: OnceLock<bool>,
@@ -44,7 +44,7 @@ pub(crate) struct Inner {
 
 /// The fields that are fixed once a call or an event is made.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Head {
+pub(crate) struct CallInfo {
     pub(crate) id: Text,
     pub(crate) name: Text,
     pub(crate) sender: Text,
@@ -121,61 +121,61 @@ impl Context {
     /// Returns the name of the action or event. It is empty in a lifecycle hook.
     #[inline]
     pub fn name(&self) -> &str {
-        &self.0.head.name
+        &self.0.info.name
     }
 
     /// Returns whether this is an event that was sent to every instance, like `ctx.eventType` in
     /// Node.js.
     pub fn is_broadcast(&self) -> bool {
-        self.0.head.broadcast
+        self.0.info.broadcast
     }
 
     /// Returns the id of this call or event.
     pub fn id(&self) -> &str {
-        &self.0.head.id
+        &self.0.info.id
     }
 
     /// Returns the id that a whole chain of calls shares.
     #[inline]
     pub fn request_id(&self) -> &str {
-        self.0.head.request_id.as_ref().unwrap_or(&self.0.head.id)
+        self.0.info.request_id.as_ref().unwrap_or(&self.0.info.id)
     }
 
     /// Returns the id of the call or event whose handler made this one.
     pub fn parent_id(&self) -> Option<&str> {
-        self.0.head.parent_id.as_deref()
+        self.0.info.parent_id.as_deref()
     }
 
     /// Returns the depth in the chain of calls, starting at 1.
     pub fn level(&self) -> u32 {
-        self.0.head.level
+        self.0.info.level
     }
 
     /// Returns the full name of the service that made this call or event, if a service did.
     pub fn caller(&self) -> Option<&str> {
-        self.0.head.caller.as_deref()
+        self.0.info.caller.as_deref()
     }
 
     /// Returns the id of the node that made this call or event, like `ctx.nodeID` in Node.js.
     pub fn sender(&self) -> &str {
-        &self.0.head.sender
+        &self.0.info.sender
     }
 
     /// Returns whether the chain is traced, if that has been decided.
     pub fn tracing(&self) -> Option<bool> {
-        self.0.head.tracing.or_else(|| self.0.sampled.get().copied())
+        self.0.info.tracing.or_else(|| self.0.sampled.get().copied())
     }
 
     /// Returns whether the chain is traced, and calls `decide` if that has not been decided.
     pub(crate) fn decide_tracing(&self, decide: impl FnOnce() -> bool) -> bool {
-        self.0.head.tracing.unwrap_or_else(|| *self.0.sampled.get_or_init(decide))
+        self.0.info.tracing.unwrap_or_else(|| *self.0.sampled.get_or_init(decide))
     }
 
     /// Returns when the caller stops waiting. [By default](crate::NodeBuilder::cancel_at_deadline)
     /// the handler is cancelled then.
     #[inline]
     pub fn deadline(&self) -> Option<Deadline> {
-        self.0.head.deadline
+        self.0.info.deadline
     }
 
     /// Runs `work` in the background. It outlives the handler and its deadline, and a shutdown
@@ -200,11 +200,11 @@ impl Context {
     }
 
     #[inline(always)]
-    pub(crate) fn new(core: &Arc<Core>, head: Head, meta: Payload, headers: Payload) -> Self {
+    pub(crate) fn new(core: &Arc<Core>, info: CallInfo, meta: Payload, headers: Payload) -> Self {
         let state = State { meta, headers, ..State::default() };
         Self(Arc::new(Inner {
             node: Node::borrowed(core),
-            head,
+            info,
             state: Mutex::new(state),
             sampled: OnceLock::new(),
         }))
@@ -244,6 +244,6 @@ fn or_empty(object: &Payload) -> Payload {
 /// Leaves out `meta`, which often holds tokens.
 impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Context").field(&self.0.head).finish()
+        f.debug_tuple("Context").field(&self.0.info).finish()
     }
 }

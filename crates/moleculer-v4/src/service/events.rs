@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mesh_core::{Result, kit::Permit, transport::amqp::Receipt};
 use serde_json::Value;
 
-use super::{LocalHandler, context::Head};
+use super::{LocalHandler, context::CallInfo};
 use crate::{
     Context,
     node::{Core, new_id},
@@ -125,7 +125,7 @@ impl Delivery {
 
     fn context(&self, handler: &LocalHandler) -> Context {
         let event = &self.event;
-        let head = Head {
+        let info = CallInfo {
             id: event.id.clone(),
             name: event.event.clone(),
             sender: self.sender.clone(),
@@ -137,9 +137,9 @@ impl Delivery {
             event: true,
             broadcast: event.broadcast,
             service: Some(handler.service.clone()),
-            ..Head::default()
+            ..CallInfo::default()
         };
-        Context::new(&self.core, head, event.meta.clone(), event.headers.clone())
+        Context::new(&self.core, info, event.meta.clone(), event.headers.clone())
     }
 
     fn release(self: Arc<Self>) {

@@ -43,9 +43,9 @@ impl LocalHandler {
             service: full_name,
             visibility: action.visibility,
             queue: if internal {
-                scheduler.reserved(MAX_INTERNAL_CALLS)
+                scheduler.dedicated_queue(MAX_INTERNAL_CALLS)
             } else {
-                scheduler.requests()
+                scheduler.request_queue()
             },
             cancel_at_deadline: action.cancel_at_deadline.unwrap_or(config.cancel_at_deadline),
             name: service.action_name(action),

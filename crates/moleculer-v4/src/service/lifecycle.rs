@@ -15,7 +15,7 @@ use serde_json::json;
 use tokio::time::{sleep, timeout, timeout_at};
 
 use super::{
-    context::Head,
+    context::CallInfo,
     definition::Hook,
     events,
     table::{RunningService, Stage},
@@ -215,7 +215,8 @@ async fn run_stopped(core: &Arc<Core>, service: &RunningService) {
 
 async fn run_hook(core: &Arc<Core>, service: &Text, hook: Option<&Hook>) -> Result<()> {
     let Some(hook) = hook else { return Ok(()) };
-    let head = Head { sender: core.id.clone(), service: Some(service.clone()), ..Head::default() };
-    let ctx = Context::new(core, head, Payload::UNDEFINED, Payload::UNDEFINED);
+    let info =
+        CallInfo { sender: core.id.clone(), service: Some(service.clone()), ..CallInfo::default() };
+    let ctx = Context::new(core, info, Payload::UNDEFINED, Payload::UNDEFINED);
     core.lifecycle.as_handler(catch_panic(async { hook(ctx).await })).await
 }

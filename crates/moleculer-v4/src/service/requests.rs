@@ -4,7 +4,7 @@ use std::{mem::take, sync::Arc};
 
 use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase, transport::amqp::Receipt};
 
-use super::{LocalHandler, context::Head};
+use super::{LocalHandler, context::CallInfo};
 use crate::{
     Content, Context, MoleculerError, Visibility,
     error::BuiltinError,
@@ -70,7 +70,7 @@ pub(crate) fn on_request(
             return refuse(core, version, sender, take(&mut request.id), &error, receipt);
         }
     };
-    let head = Head {
+    let info = CallInfo {
         id: take(&mut request.id),
         name: take(&mut request.action),
         sender: sender.clone(),
@@ -81,9 +81,9 @@ pub(crate) fn on_request(
         tracing: request.tracing,
         deadline: from_millis(request.timeout).map(Deadline::after),
         service: Some(handler.service.clone()),
-        ..Head::default()
+        ..CallInfo::default()
     };
-    let ctx = Context::new(core, head, take(&mut request.meta), take(&mut request.headers));
+    let ctx = Context::new(core, info, take(&mut request.meta), take(&mut request.headers));
     let mut params = Content { value: take(&mut request.params), stream };
     permit.start(|| async move {
         let outcome = handler.run(&ctx, &mut params).await;
@@ -102,7 +102,7 @@ pub(crate) fn refuse(
 ) {
     let packet = failure(core, Response { id, ..Response::default() }, error);
     let packet = packet.and_then(|packet| core.transit.encode(version, packet));
-    core.transit.post_encoded(Kind::Response, sender, packet, receipt);
+    core.transit.enqueue_encoded(Kind::Response, sender, packet, receipt);
 }
 
 fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
@@ -117,7 +117,7 @@ fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
 /// Returns a successful response whose data is still to be set.
 #[inline]
 fn response(ctx: &Context) -> Response {
-    let (id, (meta, headers)) = (ctx.0.head.id.clone(), ctx.response_meta_and_headers());
+    let (id, (meta, headers)) = (ctx.0.info.id.clone(), ctx.response_meta_and_headers());
     Response { id, success: true, meta, headers, ..Response::default() }
 }
 
@@ -164,7 +164,7 @@ impl Caller {
     /// Handles a failure to send a response. If it was too large or invalid, the caller is told so.
     async fn report_unsent(&self, ctx: &Context, mut error: Error) {
         if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Invalid) {
-            let bare = Response { id: ctx.0.head.id.clone(), ..Response::default() };
+            let bare = Response { id: ctx.0.info.id.clone(), ..Response::default() };
             let reason = error.context("the response cannot be sent");
             ctx.core().monitor.failed(ctx.name(), &reason);
             let Err(unsent) = self.fail(ctx.core(), bare, reason).await else { return };

@@ -66,8 +66,8 @@ impl StreamSender {
         Self { core: core.clone(), topic, version, peer, template, seq: 0, room: 0 }
     }
 
-    /// Opens the stream and sends the rest in the background. A failure fails the call `key`.
-    pub(crate) async fn upload(mut self, stream: RawStream, key: u128) -> Result<Upload> {
+    /// Opens the stream and sends the rest in the background. A failure fails the call.
+    pub(crate) async fn upload(mut self, stream: RawStream, numeric_id: u128) -> Result<Upload> {
         let core = self.core.clone();
         let slot = core.streams.reserve_upload()?;
         self.open(stream.objects).await?;
@@ -80,7 +80,7 @@ impl StreamSender {
             };
             let outcome = self.send_all(stream, given_up).await;
             if let Err(error) = &outcome {
-                self.core.calls.fail(key, error.clone());
+                self.core.calls.fail(numeric_id, error.clone());
             }
             self.close(outcome).await;
         });

@@ -144,7 +144,7 @@ impl Tracer {
                 common["event"]["group"] = group.as_str().into();
             }
             common["eventName"] = ctx.name().into();
-            common["eventType"] = if ctx.0.head.broadcast { "broadcast" } else { "emit" }.into();
+            common["eventType"] = if ctx.0.info.broadcast { "broadcast" } else { "emit" }.into();
         } else {
             let timeout = ctx.deadline().map_or(0, |deadline| to_millis(deadline.remaining()));
             common["action"] = json!({"name": ctx.name(), "rawName": subject.name});

@@ -21,12 +21,12 @@ use crate::{transmit::Pipeline, wire::Kind};
 
 /// Puts the hooks around a transporter and its inboxes. Without hooks nothing is added.
 pub(super) fn wrap(connected: Connected, settings: &Settings) -> Connected {
-    if settings.hooks.is_empty() {
+    if settings.transmit_pipeline.is_empty() {
         return connected;
     }
     let hooked = Hooked {
         inner: connected.transporter,
-        hooks: settings.hooks.clone(),
+        transmit_pipeline: settings.transmit_pipeline.clone(),
         monitor: settings.monitor.clone(),
     };
     let inboxes = connected.inboxes.into_iter();
@@ -37,20 +37,24 @@ pub(super) fn wrap(connected: Connected, settings: &Settings) -> Connected {
 #[derive(Debug)]
 struct Hooked {
     inner: Arc<dyn Transporter>,
-    hooks: Arc<Pipeline>,
+    transmit_pipeline: Arc<Pipeline>,
     monitor: Arc<Monitor>,
 }
 
 impl Hooked {
     fn inbox(&self, inner: Inbox<Frame>) -> Inbox<Frame> {
-        Inbox::new(HookedInbox { inner, hooks: self.hooks.clone(), monitor: self.monitor.clone() })
+        Inbox::new(HookedInbox {
+            inner,
+            transmit_pipeline: self.transmit_pipeline.clone(),
+            monitor: self.monitor.clone(),
+        })
     }
 }
 
 #[async_trait]
 impl Transporter for Hooked {
     async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
-        self.inner.send(to, self.hooks.send(to.kind, packet)?).await
+        self.inner.send(to, self.transmit_pipeline.send(to.kind, packet)?).await
     }
 
     async fn flush(&self) -> Result<()> {
@@ -74,11 +78,12 @@ impl Transporter for Hooked {
     }
 
     async fn observe(&self) -> Result<ObservedTraffic> {
-        let (traffic, hooks) = (self.inner.observe().await?, self.hooks.clone());
+        let (traffic, transmit_pipeline) =
+            (self.inner.observe().await?, self.transmit_pipeline.clone());
         // A packet that the hooks refuse is shown as it came.
         let packets = traffic.packets.map(move |(topic, packet)| {
             let kind = Kind::from_topic(&topic);
-            let plain = kind.and_then(|kind| hooks.receive(kind, packet.clone()).ok());
+            let plain = kind.and_then(|kind| transmit_pipeline.receive(kind, packet.clone()).ok());
             (topic, plain.unwrap_or(packet))
         });
         Ok(ObservedTraffic { packets: packets.boxed(), caveats: traffic.caveats })
@@ -92,7 +97,7 @@ impl Connection for Hooked {
     }
 
     fn max_payload(&self) -> usize {
-        self.hooks.room_within(self.inner.max_payload())
+        self.transmit_pipeline.room_within(self.inner.max_payload())
     }
 
     fn dropped(&self) -> u64 {
@@ -110,7 +115,7 @@ impl Connection for Hooked {
 
 struct HookedInbox {
     inner: Inbox<Frame>,
-    hooks: Arc<Pipeline>,
+    transmit_pipeline: Arc<Pipeline>,
     monitor: Arc<Monitor>,
 }
 
@@ -118,7 +123,7 @@ struct HookedInbox {
 impl Source<Frame> for HookedInbox {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
         while let Some(frame) = ready!(self.inner.poll_next_unpin(cx)) {
-            match self.hooks.receive(frame.kind, frame.bytes) {
+            match self.transmit_pipeline.receive(frame.kind, frame.bytes) {
                 Ok(bytes) => return Poll::Ready(Some(Frame { bytes, ..frame })),
                 Err(error) => {
                     self.monitor.bad_message(frame.kind, error);

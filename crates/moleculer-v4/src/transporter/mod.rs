@@ -54,7 +54,7 @@ pub(crate) struct Settings {
     pub(crate) version: Version,
     pub(crate) limits: Limits,
     pub(crate) monitor: Arc<Monitor>,
-    pub(crate) hooks: Arc<Pipeline>,
+    pub(crate) transmit_pipeline: Arc<Pipeline>,
     pub(crate) discoverer: discoverer::Options,
     /// The heartbeat's interval and timeout.
     pub(crate) heartbeat: (Duration, Duration),

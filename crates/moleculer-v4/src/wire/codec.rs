@@ -146,12 +146,12 @@ impl Codec {
     #[inline]
     pub fn decode(&self, kind: Kind, frame: &Bytes) -> Result<Packet> {
         let mut packet = Packet::blank(kind);
-        self.fill(frame, &mut packet).map(|()| packet)
+        self.decode_into(frame, &mut packet).map(|()| packet)
     }
 
     /// Like [`decode`](Self::decode), into a [blank](Packet::blank) packet. A packet is large, and
     /// this spares moving it.
-    pub(crate) fn fill(&self, frame: &Bytes, packet: &mut Packet) -> Result<()> {
+    pub(crate) fn decode_into(&self, frame: &Bytes, packet: &mut Packet) -> Result<()> {
         let (kind, body) = (packet.kind(), &mut packet.body);
         self.check_size(frame.len())?;
         let (mut head, mut empty) = (Head::default(), Empty);

@@ -188,15 +188,15 @@ impl Caller {
     async fn attempt(&self, request: &Outgoing<'_>, naming: Naming) -> Result<Outcome> {
         let link = *self.link.borrow();
         link.check()?;
-        let ticket = self.pending.register(request.id, link)?;
+        let reply_future = self.pending.register(request.id, link)?;
         let amqp = &self.shared.amqp;
         amqp.publish(self.message(request, naming)).await?;
         if request.deadline.is_some() {
-            return ticket.await;
+            return reply_future.await;
         }
         let flushed = amqp.flush().await;
         flushed.map_err(|error| error.with_may_have_run(true))?;
-        let returned = tokio::task::unconstrained(ticket).now_or_never();
+        let returned = tokio::task::unconstrained(reply_future).now_or_never();
         returned.unwrap_or(Ok(Outcome::Queued))
     }
 

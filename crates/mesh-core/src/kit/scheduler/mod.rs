@@ -55,7 +55,7 @@ struct Shared {
     /// Wakes those who wait for room, or for jobs to end.
     released: Notify,
     tasks: Mutex<Tasks>,
-    /// The slots for running requests, which all [`Scheduler::requests`] queues share.
+    /// The slots for running requests, which all [`Scheduler::request_queue`] queues share.
     requests: Arc<Semaphore>,
     background: queue::Background,
     runtime: Handle,
@@ -101,13 +101,13 @@ impl Scheduler {
 
     /// Creates a queue whose jobs start at once. All such queues together run at most
     /// [`running_handlers`](Limits::running_handlers) jobs.
-    pub fn requests(&self) -> WorkQueue {
+    pub fn request_queue(&self) -> WorkQueue {
         WorkQueue::immediate(&self.0, self.0.requests.clone(), self.0.limits.running_handlers)
     }
 
     /// Creates a queue that starts up to `limit` jobs at once, however many requests are running.
     /// It has room for 256 KiB, or for any one job, even when `queued_bytes` is used up.
-    pub fn reserved(&self, limit: usize) -> WorkQueue {
+    pub fn dedicated_queue(&self, limit: usize) -> WorkQueue {
         let queue = WorkQueue::immediate(&self.0, queue::slots(limit), limit);
         self.0.locked.lock().state.guarantee(queue.id(), DEDICATED_BYTES);
         queue

@@ -26,7 +26,7 @@ const JOB_BYTES: usize = 640;
 /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let mut limits = Limits::default();
 /// limits.running_handlers = 1;
-/// let queue = Scheduler::new(&limits, Arc::new(Monitor::new("example"))).requests();
+/// let queue = Scheduler::new(&limits, Arc::new(Monitor::new("example"))).request_queue();
 ///
 /// let permit = queue.try_reserve(100)?;
 /// assert_eq!(queue.try_reserve(100).unwrap_err().kind(), ErrorKind::Overloaded);

@@ -19,7 +19,7 @@ use crate::{
     transport::{
         Connection, Inbox, Link, Source,
         amqp::{Amqp, Delivery, Exchange, Message, Queue, Receipt, check_name},
-        budget::{Budget, Receiver},
+        budget::{InboxBudget, Receiver},
         check_payload,
     },
 };
@@ -34,7 +34,7 @@ pub fn amqp(name: &str, limits: &Limits) -> Arc<dyn Amqp> {
         wire: named(name),
         link: watch::Sender::new(Link::Up(0)),
         max_payload: limits.message_bytes,
-        budget: Budget::new(limits),
+        budget: InboxBudget::new(limits),
         returned: RwLock::new(Box::new(drop)),
     })
 }
@@ -45,7 +45,7 @@ struct Client {
     wire: Arc<TapSender>,
     link: watch::Sender<Link>,
     max_payload: usize,
-    budget: Budget,
+    budget: InboxBudget,
     returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
 }
 

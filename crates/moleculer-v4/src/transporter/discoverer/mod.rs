@@ -86,7 +86,9 @@ pub(super) async fn wrap(mut connected: Connected, settings: &Settings) -> Resul
     let task = Task::spawn(state.clone().run(scanner));
     connected.transporter = Arc::new(Discoverer { state, task: Mutex::new(Some(task)) });
     let watch = |(kind, inbox)| match kind {
-        Kind::Heartbeat => (kind, Inbox::new(StrayHeartbeats(inbox, settings.hooks.clone()))),
+        Kind::Heartbeat => {
+            (kind, Inbox::new(StrayHeartbeats(inbox, settings.transmit_pipeline.clone())))
+        }
         _ => (kind, inbox),
     };
     connected.inboxes = connected.inboxes.into_iter().map(watch).collect();

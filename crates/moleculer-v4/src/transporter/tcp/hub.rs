@@ -47,7 +47,7 @@ pub(super) struct Hub {
     pub address: SocketAddr,
     pub options: Options,
     pub codec: Codec,
-    pub hooks: Arc<Pipeline>,
+    pub transmit_pipeline: Arc<Pipeline>,
     pub limits: Limits,
     pub monitor: Arc<Monitor>,
     pub state: Mutex<State>,
@@ -90,7 +90,7 @@ impl Hub {
             address,
             options,
             codec: Codec::new(settings.serializer, limits),
-            hooks: settings.hooks.clone(),
+            transmit_pipeline: settings.transmit_pipeline.clone(),
             limits: limits.clone(),
             monitor: settings.monitor.clone(),
             state: Mutex::new(state),
@@ -239,7 +239,7 @@ impl Hub {
 
     fn queue(&self, version: Version, outbox: &Outbox, body: Body) -> Result<()> {
         let packet = Packet::new(version, &*self.id, body);
-        let bytes = self.hooks.send(packet.kind(), self.codec.encode(&packet)?)?;
+        let bytes = self.transmit_pipeline.send(packet.kind(), self.codec.encode(&packet)?)?;
         check_payload(bytes.len(), self.options.max_payload)?;
         outbox.offer(packet.kind(), bytes)
     }

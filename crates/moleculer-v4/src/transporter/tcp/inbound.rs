@@ -118,7 +118,7 @@ impl Incoming {
     }
 
     async fn receive(&mut self, kind: Kind, bytes: Bytes) -> Result<()> {
-        let bytes = match self.hub.hooks.receive(kind, bytes) {
+        let bytes = match self.hub.transmit_pipeline.receive(kind, bytes) {
             Err(error) if kind != Kind::GossipHello => {
                 self.hub.monitor.bad_message(self.from, error);
                 return Ok(());
@@ -130,7 +130,10 @@ impl Incoming {
         match kind {
             Kind::GossipHello => {
                 let hello = self.hub.codec.decode(kind, &bytes);
-                self.hello(&hello.inspect_err(|e| self.hub.hooks.undecodable(kind, &bytes, e))?)?;
+                self.hello(
+                    &hello
+                        .inspect_err(|e| self.hub.transmit_pipeline.undecodable(kind, &bytes, e))?,
+                )?;
             }
             Kind::GossipRequest | Kind::GossipResponse => {
                 if let Err(error) = self.gossip(kind, &bytes, room.ok()) {

@@ -94,7 +94,7 @@ impl Tcp {
             return Ok(());
         }
         let outbox = self.hub.outbox(&mut self.hub.state.lock(), node)?;
-        let packet = self.hub.hooks.send(kind, packet)?;
+        let packet = self.hub.transmit_pipeline.send(kind, packet)?;
         check_payload(packet.len(), self.hub.options.max_payload)?;
         outbox.send(kind, packet).await
     }
@@ -125,7 +125,7 @@ impl Tcp {
 impl Transporter for Tcp {
     async fn send(&self, to: &Topic, packet: Bytes) -> Result<()> {
         self.link.borrow().check()?;
-        if self.hub.hooks.is_empty() {
+        if self.hub.transmit_pipeline.is_empty() {
             check_payload(packet.len(), self.max_payload())?;
         }
         match (to.kind, &to.node) {
@@ -170,7 +170,7 @@ impl Connection for Tcp {
     }
 
     fn max_payload(&self) -> usize {
-        self.hub.hooks.room_within(self.hub.options.max_payload)
+        self.hub.transmit_pipeline.room_within(self.hub.options.max_payload)
     }
 
     fn dropped(&self) -> u64 {

@@ -14,7 +14,7 @@ use std::{
 use futures_util::task::AtomicWaker;
 use mesh_core::{
     Error, ErrorKind, Result,
-    transport::budget::{Account, Budget},
+    transport::budget::{Account, InboxBudget},
 };
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -28,7 +28,7 @@ const OUTGOING_BYTES: usize = 1 << 20;
 /// Roughly what lapin holds for a delivery, besides its properties and body.
 const DELIVERY_OVERHEAD: usize = 512;
 
-pub(super) struct Control {
+pub(super) struct SocketState {
     pub(super) lost: CancellationToken,
     /// The first I/O error, which lapin does not always pass on.
     pub(super) failure: Mutex<Option<Error>>,
@@ -57,13 +57,13 @@ pub(super) struct Control {
 /// The channel of one consumer, and the deliveries that lapin holds for it.
 pub(super) struct ConsumerChannel {
     pub(super) queue: String,
-    pub(super) is_acknowledged: bool,
+    pub(super) manual_ack: bool,
     /// Set when the broker has closed the channel, and so taken back its deliveries.
     pub(super) closed: AtomicBool,
     /// Set if the broker closed the channel because of its `consumer_timeout`.
     pub(super) timed_out: AtomicBool,
     unread: Mutex<Unread>,
-    budget: Budget,
+    budget: InboxBudget,
 }
 
 struct Unread {
@@ -73,7 +73,7 @@ struct Unread {
     postponed: Vec<u64>,
 }
 
-impl Control {
+impl SocketState {
     pub(super) fn new(socket: Socket) -> Self {
         Self {
             lost: CancellationToken::new(),
@@ -163,12 +163,12 @@ fn blocked(reason: &str) -> Error {
 }
 
 impl ConsumerChannel {
-    pub(super) fn new(queue: String, is_acknowledged: bool, budget: &Budget) -> Self {
+    pub(super) fn new(queue: String, manual_ack: bool, budget: &InboxBudget) -> Self {
         let unread =
             Unread { account: budget.account(), sizes: VecDeque::new(), postponed: Vec::new() };
         Self {
             queue,
-            is_acknowledged,
+            manual_ack,
             closed: AtomicBool::new(false),
             timed_out: AtomicBool::new(false),
             unread: Mutex::new(unread),
@@ -180,7 +180,7 @@ impl ConsumerChannel {
     /// acknowledgement is postponed, and any other is counted as dropped.
     pub(super) fn admit(&self, tag: u64) -> bool {
         let mut unread = self.unread.lock();
-        if self.is_acknowledged {
+        if self.manual_ack {
             let has_room = unread.account.has_bytes_left();
             unread.postponed.extend((!has_room).then_some(tag));
             return has_room;
@@ -200,7 +200,7 @@ impl ConsumerChannel {
     }
 
     /// Notes that the oldest delivery has been read. After the last, returns the postponed tags.
-    pub(super) fn read(&self) -> Vec<u64> {
+    pub(super) fn mark_read(&self) -> Vec<u64> {
         let mut unread = self.unread.lock();
         if let Some(bytes) = unread.sizes.pop_front() {
             unread.account.remove(bytes);
