@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
-async fn d3_impossible_places_are_refused_and_the_service_goes_on() {
+async fn impossible_places_are_refused_and_the_service_goes_on() {
     let lab = Lab::of(echo("e")).await;
     let mut probe = RawClient::new(&lab.url).await;
     for (place, expected) in [
@@ -35,7 +35,7 @@ async fn d3_impossible_places_are_refused_and_the_service_goes_on() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
-async fn d4_interleaved_chunks_and_heartbeats_never_mix() {
+async fn interleaved_chunks_and_heartbeats_never_mix() {
     let mut settings = Settings::default();
     (settings.max_payload_size, settings.message_wait) = (64, 600 * SECOND);
     let often = Duration::from_millis(1);

@@ -43,7 +43,7 @@ async fn raw_values(alerts: &mut Subscription, seconds: u32) -> Value {
 }
 
 #[tokio::test(start_paused = true)]
-async fn d5_only_changes_are_logged() {
+async fn only_changes_are_logged() {
     let off = f64::INFINITY;
     for (values, (absolute, fraction, interval), logged) in [
         (json!(["shut", "shut", "open"]), (0.0, 0.0, NEVER), json!(["shut", "open"])),

@@ -91,7 +91,7 @@ async fn custom_codes_and_warnings_reach_the_caller() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn d1_integers_leave_unsigned_and_are_read_in_any_width() {
+async fn integers_leave_unsigned_and_are_read_in_any_width() {
     let lab = Lab::of("e").await;
     let mut probe = RawClient::new(&lab.url).await;
     for (kind, operation) in [
@@ -111,7 +111,7 @@ async fn d1_integers_leave_unsigned_and_are_read_in_any_width() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn d2_nothing_that_stops_the_reference_stops_us() {
+async fn nothing_that_stops_the_reference_stops_us() {
     fn bug() -> Result<()> {
         panic!("a handler's bug")
     }
@@ -143,7 +143,7 @@ async fn d2_nothing_that_stops_the_reference_stops_us() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn d6_renamed_exchanges_work_and_the_usual_ones_are_not_declared() {
+async fn renamed_exchanges_work_and_the_usual_ones_are_not_declared() {
     let (url, mut settings) = (broker(), Settings::default());
     (settings.requests_exchange, settings.alerts_exchange) = ("rq".into(), "al".into());
     let service = Service::builder(&url, echo("e")).settings(settings.clone());

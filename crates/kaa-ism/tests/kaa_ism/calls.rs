@@ -100,7 +100,7 @@ async fn a_missing_instance_fails_at_once() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn k1_a_nameless_503_spares_the_live_call() {
+async fn a_nameless_503_spares_the_live_call() {
     for (watched, kind) in [(false, ErrorKind::NotFound), (true, ErrorKind::Timeout)] {
         let net = TestBroker::new();
         let _monitor = net.tap(if watched { "kaa.v1.>" } else { "other" }).await;

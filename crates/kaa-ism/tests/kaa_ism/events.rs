@@ -51,7 +51,7 @@ async fn only_a_replicas_own_events_are_ignored() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn k3_values_keep_their_types_and_a_dotted_series_is_delivered() {
+async fn values_keep_their_types_and_a_dotted_series_is_delivered() {
     let net = TestBroker::new();
     let replica = net.replica("svc", "a").await;
     let ((any, mut all), (one, only_a)) =

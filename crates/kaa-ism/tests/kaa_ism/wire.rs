@@ -13,7 +13,7 @@ fn client_data() -> ClientData {
 }
 
 #[test]
-fn k2_both_orders_of_null_occur_in_one_record() {
+fn both_orders_of_null_occur_in_one_record() {
     let expected = "046331 80a0abfef962 f02e 047631 02 0a2f6a736f6e 02 047b7d 00".replace(' ', "");
     assert_eq!(hex::encode(client_data().encode(Layout::CURRENT)), expected);
     let set = client_data().endpoint_id("e").config_name("n").encode(Layout::CURRENT);

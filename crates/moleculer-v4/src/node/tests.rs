@@ -158,7 +158,7 @@ async fn the_end_of_a_cancelled_upload_does_not_repeat_a_seq() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m5_a_source_is_read_no_faster_than_a_slow_link_takes_it() {
+async fn a_source_is_read_no_faster_than_a_slow_link_takes_it() {
     let read = Arc::new(AtomicUsize::new(0));
     let counter = read.clone();
     let sink = Service::new("sink").action("take", move |_, upload: ByteStream| {

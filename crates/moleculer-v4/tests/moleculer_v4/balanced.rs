@@ -7,7 +7,7 @@ use crate::support::{Cluster, Log, test_service};
 const BROKERS: [&str; 2] = ["balancer=false", "balancer=false&amqp=true"];
 
 #[tokio::test(start_paused = true)]
-async fn m6_an_emit_arrives_once_in_all_and_a_broadcast_once_at_each() {
+async fn an_emit_arrives_once_in_all_and_a_broadcast_once_at_each() {
     for options in BROKERS {
         let (cluster, mut log) = (Cluster::with(options), Log::new());
         let service = log.listen(Service::new("s"), "**");

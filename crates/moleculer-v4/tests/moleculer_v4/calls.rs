@@ -205,7 +205,7 @@ async fn visibility_is_kept() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m7_falsy_values_and_empty_buffers_are_echoed_by_every_serializer() {
+async fn falsy_values_and_empty_buffers_are_echoed_by_every_serializer() {
     for serializer in Serializer::ALL {
         let cluster = Cluster::with(&format!("serializer={serializer}"));
         let service = test_service().action("nothing", |_, (): ()| async { Ok(()) });
@@ -223,7 +223,7 @@ async fn m7_falsy_values_and_empty_buffers_are_echoed_by_every_serializer() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m4_what_is_too_large_for_the_broker_is_a_prompt_error() {
+async fn what_is_too_large_for_the_broker_is_a_prompt_error() {
     let cluster = Cluster::new();
     let big = test_service().action("big", |_, (): ()| async { Ok("x".repeat(1_100_000)) });
     let (_server, client) = (cluster.node("a", big).await, cluster.client().await);

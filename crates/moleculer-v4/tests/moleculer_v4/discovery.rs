@@ -115,7 +115,7 @@ async fn a_response_just_before_a_disconnect_is_not_lost() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m8_another_instance_with_our_id_is_reported_and_our_own_echo_is_not() {
+async fn another_instance_with_our_id_is_reported_and_our_own_echo_is_not() {
     let (cluster, mut log) = (Cluster::new(), Log::new());
     let watcher = log.listen(test_service(), "$node.conflict");
     let node = cluster.node("a", watcher).await;

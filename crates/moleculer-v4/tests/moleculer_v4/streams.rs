@@ -68,7 +68,7 @@ async fn bytes_and_objects_travel_both_ways_with_every_serializer_and_protocol()
 }
 
 #[tokio::test(start_paused = true)]
-async fn m1_packets_out_of_order_and_repeated_make_one_run() {
+async fn packets_out_of_order_and_repeated_make_one_run() {
     let (cluster, (service, mut saved)) = (Cluster::new(), saving());
     let node = cluster.node("a", service).await;
     let mut far = cluster.fake_node("far").await;
@@ -86,7 +86,7 @@ async fn m1_packets_out_of_order_and_repeated_make_one_run() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m2_uploads_to_a_handler_that_fails_or_times_out_leave_nothing() {
+async fn uploads_to_a_handler_that_fails_or_times_out_leave_nothing() {
     let cluster = Cluster::with("serializer=msgpack");
     let service = test_service()
         .action("fail", |_, _: ByteStream| async { Err::<(), _>(Error::failed("at once")) });
@@ -106,7 +106,7 @@ async fn m2_uploads_to_a_handler_that_fails_or_times_out_leave_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m3_a_killed_sender_fails_the_reader() {
+async fn a_killed_sender_fails_the_reader() {
     let (cluster, (service, mut saved)) = (Cluster::new(), saving());
     let reader = cluster.node("a", service).await;
     let source = Service::new("source").action("get", |_, (): ()| async { Ok(stalling()) });
@@ -126,7 +126,7 @@ async fn m3_a_killed_sender_fails_the_reader() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn m4_a_chunk_of_high_bytes_is_split_to_fit_the_broker() {
+async fn a_chunk_of_high_bytes_is_split_to_fit_the_broker() {
     let cluster = Cluster::new();
     let (_server, client) = (cluster.node("a", test_service()).await, cluster.client().await);
     let chunk = vec![0xFF; 300_000];

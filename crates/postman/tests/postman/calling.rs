@@ -100,7 +100,7 @@ async fn what_cannot_be_sent_fails_before_anything_is_published() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn p2_a_bad_status_fails_its_call_and_a_bad_header_is_left_out() {
+async fn a_bad_status_fails_its_call_and_a_bad_header_is_left_out() {
     let net = TestBroker::new();
     let (web, mut queue) = (net.instance("web").await, net.queue("postman.req.a").await);
     for status in [0, 100, 1000, -200, 65_536 + 200] {

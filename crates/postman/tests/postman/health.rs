@@ -13,7 +13,7 @@ fn unhealthy_service() -> ServiceFn {
 }
 
 #[tokio::test(start_paused = true)]
-async fn p4_the_healthy_instance_answers_every_call_even_when_it_is_full() {
+async fn the_healthy_instance_answers_every_call_even_when_it_is_full() {
     let net = TestBroker::new();
     let well = net.limited("a", |limits| limits.prefetch = 20).await;
     well.serve(sleeper()).await.unwrap();
@@ -27,7 +27,7 @@ async fn p4_the_healthy_instance_answers_every_call_even_when_it_is_full() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn p4_an_outage_is_reported_and_remembered_for_a_minute() {
+async fn an_outage_is_reported_and_remembered_for_a_minute() {
     let net = TestBroker::new();
     let both =
         [net.serve("a", unhealthy_service()).await, net.serve("a", unhealthy_service()).await];

@@ -71,7 +71,7 @@ async fn a_one_way_request_runs_and_is_not_answered() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn p1_a_go_caller_gets_a_504_in_time_and_nothing_later() {
+async fn a_go_caller_gets_a_504_in_time_and_nothing_later() {
     let net = TestBroker::new();
     let (_a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     let start = Instant::now();
@@ -110,7 +110,7 @@ async fn a_handler_ends_with_its_caller_or_at_the_handler_timeout() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn p2_a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
+async fn a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
     let net = TestBroker::new();
     let (a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     for (method, entry, why) in [
@@ -137,7 +137,7 @@ async fn p2_a_request_that_is_not_http_gets_400_and_is_not_passed_on() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn p5_an_endpoint_is_only_ever_a_path() {
+async fn an_endpoint_is_only_ever_a_path() {
     let net = TestBroker::new();
     let (_a, mut replies) = (net.serve("a", sleeper()).await, net.queue(REPLIES).await);
     for (endpoint, uri) in [

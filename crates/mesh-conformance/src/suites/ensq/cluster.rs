@@ -24,9 +24,9 @@ use crate::{
 pub(super) async fn run(group: &Group, lab: &Lab) {
     rules! { group, Other, (lab);
         "RDY is shared equally among the nsqds that are up" => fair_shares,
-        "N3: nsqlookupd answers 404, then wrapped, then bare with a second nsqd" => lookupd_forms,
-        "N4: an endpoint on an ephemeral topic that knows only nsqlookupd serves" => lookupd_only,
-        "N6: calls in a row do not wait for the flush timer" => no_flush_wait,
+        "nsqlookupd answers 404, then wrapped, then bare with a second nsqd" => lookupd_forms,
+        "an endpoint on an ephemeral topic that knows only nsqlookupd serves" => lookupd_only,
+        "calls in a row do not wait for the flush timer" => no_flush_wait,
         "a response goes to a given nsqd under another of its names" => other_name,
         "a response goes to an unknown nsqd only if it is allowed" => unknown_nsqds,
         "the pool of reply connections is bounded" => bounded_pool,

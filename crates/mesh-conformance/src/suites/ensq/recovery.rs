@@ -15,11 +15,11 @@ use crate::{
 
 pub(super) async fn run(group: &Group, lab: &Lab) {
     rules! { group, Other, (lab);
-        "N2: with a 1 s heartbeat, a 5 s handler runs once and nothing reconnects" => long_handler,
+        "with a 1 s heartbeat, a 5 s handler runs once and nothing reconnects" => long_handler,
         "calls fail at once while nsqd is down, and work when it is back" => restart,
         "a caller moves to the next nsqd" => failover,
         "the request of an instance that vanishes is served by another" => vanishing,
-        "N5: nsqd's refusal of IDENTIFY is quoted" => refused_identify,
+        "nsqd's refusal of IDENTIFY is quoted" => refused_identify,
     }
 }
 

@@ -15,8 +15,8 @@ use crate::report::Group;
 
 pub(super) async fn run(group: &Group) {
     rules! { group, Other, ();
-        "N1: E_FIN_FAILED costs neither the connection nor a pending PUB" => late_fin,
-        "N5: a refused IDENTIFY fails the connect with nsqd's text, and is not retried" => refused_identify,
+        "E_FIN_FAILED costs neither the connection nor a pending PUB" => late_fin,
+        "a refused IDENTIFY fails the connect with nsqd's text, and is not retried" => refused_identify,
         "a refused publish fails alone, and those behind it go on a new connection" => refused_publish,
         "a silent nsqd is given up, and its unanswered publish may have run" => silence,
         "a message that times out while it is handled is not handled twice" => repeated,
