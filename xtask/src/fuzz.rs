@@ -30,17 +30,16 @@ pub(crate) fn properties(mut args: &[&str]) -> Result<()> {
     }
     eprintln!("{cases} cases for each property; repeat this run with --seed {seed}");
     let fuzz = |selection: &str| {
-        let mut tests =
-            cargo(&format!("test --profile fuzz --no-fail-fast {selection} properties::"));
+        let mut tests = cargo(&format!("test --profile fuzz --no-fail-fast {selection}"));
         tests.env("PROPTEST_CASES", cases.to_string());
         run(tests.env("PROPTEST_RNG_SEED", seed.to_string()))
     };
-    // NSQ's framing is private to its crate, so its property is a unit test.
-    let (framing, binaries) =
-        ("-p mesh-brokers --features nsq --lib", "--workspace --all-features --test");
+    // The brokers' parsers are private to their crate, so their properties are unit tests.
+    let framing = "-p mesh-brokers --features nats,nsq,redis --lib";
+    let binaries = |name: &str| format!("--workspace --all-features --test {name} properties::");
     match only.as_deref() {
         Some("mesh_brokers") => fuzz(framing),
-        Some(name) => fuzz(&format!("{binaries} {name}")),
-        None => fuzz(&format!("{binaries} *")).and(fuzz(framing)),
+        Some(name) => fuzz(&binaries(name)),
+        None => fuzz(&binaries("*")).and(fuzz(framing)),
     }
 }
