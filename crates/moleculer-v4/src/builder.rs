@@ -217,7 +217,7 @@ impl NodeBuilder {
 
     /// For this long after the node has started, a call or an event waits for the nodes that it
     /// needs to be discovered (`discovery`). Defaults to 1 second with a broker. On `mem://` a node
-    /// knows the others once it has started, and does not wait.
+    /// knows the others once it has started. At any time, a call to an unknown action waits 100 ms.
     pub fn discovery_time(mut self, time: Duration) -> Self {
         self.config.discovery_time = Some(time);
         self
