@@ -143,6 +143,8 @@ impl<'a> OutgoingMessage<'a> {
             _ => self.reply_as,
         };
         let post = async {
+            let is_key_in_use =
+                reply_as.map_or(Ok(false), |answer| self.withhold_key(&encoded, answer))?;
             if let Some((pin, subject)) = encoded.pinned.as_deref() {
                 let reply_to = member.calls.subject_for(reply_as.unwrap_or(self.schema))?;
                 if self.publish_checked(&encoded, subject, &reply_to).await? {
@@ -150,7 +152,11 @@ impl<'a> OutgoingMessage<'a> {
                 }
                 self.unpin(pin);
             }
-            let reply = reply_as.map(|schema| member.calls.reply_subject(schema)).transpose()?;
+            let reply = match reply_as {
+                Some(answer) if is_key_in_use => Some(member.calls.new_private_subject(answer)?),
+                Some(answer) => Some(member.calls.reply_subject(answer)?),
+                None => None,
+            };
             member.publish(&encoded.subject, reply.as_ref(), &encoded.payload).await
         };
         let id = member.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
@@ -307,6 +313,17 @@ impl<'a> OutgoingMessage<'a> {
         let options =
             ClaimOptions { fresh: is_new && !response.has(Role::CorrelationKey), alone: false };
         Ok((head.correlation_id, reply_to.match_key(datum, &head)?.into(), options))
+    }
+
+    /// Keeps the `answer` to a one-way message from being taken for that of a later call. Returns
+    /// whether an open call already waits for the same key.
+    fn withhold_key(&self, encoded: &Encoded, answer: &'static Schema) -> Result<bool> {
+        let reply_to = self.member.calls.subject_for(answer)?;
+        // A message that lacks the fields of the key cannot have them copied into its answer.
+        let Ok((_, key, options)) = self.match_key(encoded, &reply_to, answer) else {
+            return Ok(false);
+        };
+        Ok(!options.fresh && reply_to.withhold(&key))
     }
 
     /// Moves a session to the replica that answered, or away from one that seems to be gone.

@@ -29,7 +29,8 @@ use crate::{
 };
 
 pub(crate) struct Calls {
-    /// Each call's tag is the key that its response must have.
+    /// Each call's tag is the key that its response must have. The table's key is the same, except
+    /// for a call on a private subject, which is found by that subject.
     pub(super) pending: Pending<Key, Message, Key>,
     subjects: RwLock<HashMap<&'static str, Arc<ReplySubject>>>,
     serial: AtomicU64,
@@ -140,13 +141,21 @@ impl Calls {
         let (key, private) = if shared {
             (wanted.clone(), None)
         } else {
-            let (protocol, name) =
-                reply_to.schema.template().as_str().split_once('.').unwrap_or_default();
-            let path = format!("{protocol}.~{serial}.{name}");
-            let subject = Scope::Replica.subject(&self.replica, &path)?;
+            let subject = self.private_subject(reply_to, serial)?;
             (reply_to.key_for_serial(KeyKind::PrivateSubject, serial), Some(subject))
         };
         Ok(Claim { calls: self, reply_to, serial, private, key, wanted, outcome: Outcome::Settled })
+    }
+
+    /// Returns a reply subject that no other message has.
+    pub(super) fn new_private_subject(&self, schema: &'static Schema) -> Result<Subject> {
+        self.private_subject(&*self.subject_for(schema)?, self.serial.fetch_add(1, Relaxed))
+    }
+
+    fn private_subject(&self, reply_to: &ReplySubject, serial: u64) -> Result<Subject> {
+        let (protocol, name) =
+            reply_to.schema.template().as_str().split_once('.').unwrap_or_default();
+        Scope::Replica.subject(&self.replica, &format!("{protocol}.~{serial}.{name}"))
     }
 
     fn add_subject(&self, schema: &'static Schema) -> Result<Arc<ReplySubject>> {
@@ -175,6 +184,11 @@ impl ReplySubject {
         let mut key = self.key(KeyKind::Correlation);
         datum.match_key(self.schema, head, &mut key)?;
         Ok(key)
+    }
+
+    /// See [`NoResponderTracker::withhold`].
+    pub(super) fn withhold(&self, key: &Key) -> bool {
+        self.tracker.lock().withhold(key, Instant::now())
     }
 
     pub(super) fn has_notices(&self) -> bool {

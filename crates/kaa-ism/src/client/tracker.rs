@@ -18,8 +18,8 @@ use tokio::time::Instant;
 /// For how long the response to an abandoned call may still come.
 const QUARANTINE: Duration = Duration::from_secs(600);
 
-/// For how long after a message its notice may still come. Keepalive closes a stalled connection
-/// before this time, so none comes later.
+/// For how long after a message its notice may still come. The default keepalive closes a stalled
+/// connection before this time, so none comes later.
 const NOTICE_DELAY: Duration = Duration::from_secs(30);
 
 /// What a response is matched by.
@@ -81,9 +81,8 @@ impl NoResponderTracker {
     ) -> bool {
         self.forget(now);
         let crowded = options.alone && self.open.len() + self.unawaited.0 > 0;
-        // A notice that cannot be attributed makes later ones ambiguous too, and each call that
-        // then timed out would prolong that. So new messages use private subjects until it has
-        // expired.
+        // While a notice is unattributed, later notices are ambiguous too. Their calls would time
+        // out and count as unanswered in turn, without end. So new messages use private subjects.
         if crowded || self.has_notices() || (!options.fresh && self.is_in_doubt(key, now)) {
             return false;
         }
@@ -101,7 +100,7 @@ impl NoResponderTracker {
     ) -> Vec<Key> {
         match self.open.remove_entry(key) {
             Some((_, own)) if own == serial => {}
-            // It was refused, and the key may have been claimed again since.
+            // A notice has already failed it, and the key may have been claimed again since.
             other => {
                 self.open.extend(other);
                 return Vec::new();
@@ -120,6 +119,14 @@ impl NoResponderTracker {
     pub(super) fn add_unawaited(&mut self, now: Instant) {
         self.forget(now);
         self.unawaited = (self.unawaited.0 + 1, now);
+    }
+
+    /// Keeps later calls with `key` off the shared subject, since an answer to a one-way message may
+    /// come with that key. Returns whether a call with it is open already.
+    pub(super) fn withhold(&mut self, key: &Key, now: Instant) -> bool {
+        self.forget(now);
+        self.quarantine(key, now);
+        self.open.contains_key(key)
     }
 
     /// Counts a notice. Returns the messages that are now known to have had no subscriber.

@@ -134,7 +134,11 @@ impl Endpoint {
         };
         member.settings.limits.check_message(bytes).inspect_err(refused)?;
         member.lifecycle.check_before(Phase::Draining).inspect_err(refused)?;
-        let permit = self.queue.try_reserve(bytes + subject.as_str().len());
+        let Message { reply, headers, .. } = ctx.message();
+        let reply_bytes = reply.as_ref().map_or(0, |reply| reply.as_str().len());
+        let header_bytes = headers.as_ref().map_or(0, |headers| headers.len());
+        let permit =
+            self.queue.try_reserve(bytes + subject.as_str().len() + reply_bytes + header_bytes);
         if self.rules.serves_requests {
             return permit.inspect_err(refused);
         }

@@ -122,6 +122,40 @@ async fn a_nameless_503_spares_the_live_call() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_answer_to_a_one_way_message_is_not_taken_for_that_of_a_call_with_its_id() {
+    for call_first in [false, true] {
+        let net = TestBroker::new();
+        let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);
+        let (receiver, mut received) = collector::<Answer>();
+        caller.receive(receiver).await.unwrap();
+        let pause = async |waits: bool| sleep(Duration::from_millis(waits.into())).await;
+        let send = async {
+            pause(call_first).await;
+            caller
+                .send("svc", &ask("sent"))
+                .correlation_id("c")
+                .reply_to::<Answer>()
+                .await
+                .unwrap();
+        };
+        let call = async {
+            pause(!call_first).await;
+            caller.call("svc", &ask("called")).correlation_id("c").await.unwrap()
+        };
+        let answer_the_message_first = async {
+            let mut seen = [tap.next().await.unwrap(), tap.next().await.unwrap()];
+            seen.rotate_left(call_first.into());
+            for request in &seen {
+                net.answer(request).await;
+            }
+        };
+        let ((), response, ()) = tokio::join!(send, call, answer_the_message_first);
+        assert_eq!(response.endpoint_id, "called");
+        assert_eq!(received.recv().await.unwrap().1.endpoint_id, "sent");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_503_of_a_one_way_message_spares_a_call() {
     let net = TestBroker::new();
     let (caller, mut tap) = (net.replica("app", "r1").await, net.tap(ASKED).await);

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context as _, Result};
 use kaa_ism::{
-    Layout, Value,
+    Layout, Limits, Value,
     catalogue::{
         elce::RegisteredEvent,
         tstp::{DataPoint, TimeSeriesEvent},
     },
+    wire::Record,
 };
+use mesh_core::transport::pubsub::Subject;
 use serde_json::json;
 
 use super::fixture::{KaaFixture, MANY, collector};
@@ -49,6 +51,28 @@ pub(super) async fn run(fixture: &KaaFixture<'_>, group: &Group) {
             series(fixture, "OlderTimeSeriesEvent", Layout::before(2024, 11)),
         )
         .await;
+}
+
+pub(super) async fn large_headers(fixture: &KaaFixture<'_>) -> Result<()> {
+    let (mut limits, originator) = (Limits::default(), fixture.name());
+    limits.queued_bytes = 100 << 10;
+    let replica = fixture.builder(&fixture.name()).limits(limits).start().await?;
+    replica.listen(|_, _: RegisteredEvent| std::future::pending()).await?;
+
+    let nats = mesh_brokers::pubsub(fixture.url.as_str().into(), &Limits::default()).await?;
+    let to = Subject::new(format!("kaa.v1.events.{originator}.endpoint.lifecycle.registered"))?;
+    let (event, padding) =
+        (RegisteredEvent::default().encode(Layout::CURRENT), "x".repeat(30 << 10));
+    for sent in 1..=10 {
+        nats.publish_with_headers(&to, None, &[("Padding", &padding)], event.clone()).await?;
+        let is_counted = async || {
+            let stats = replica.stats();
+            stats.running_handlers as u64 + stats.dropped == sent
+        };
+        until("the event is taken or dropped", is_counted).await?;
+    }
+    assert_eq!(replica.stats().running_handlers, 2);
+    Ok(())
 }
 
 fn values() -> BTreeMap<String, Value> {

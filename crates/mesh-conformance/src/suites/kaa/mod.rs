@@ -25,5 +25,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) -> Result<()> {
     let ourselves = report.group("kaa", Kind::Nats.label(), "itself");
     let rule = "a session falls back the moment that its replica has shut down";
     ourselves.case(Direction::Other, rule, we_call::handover(&fixture)).await;
+    let rule = "a message's NATS headers count against queued_bytes";
+    ourselves.case(Direction::Other, rule, events::large_headers(&fixture)).await;
     Ok(())
 }
