@@ -2,6 +2,7 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
+use futures_util::future::poll_immediate;
 use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase};
 use serde_json::json;
 use tokio::time::{Instant, timeout_at};
@@ -26,6 +27,10 @@ use crate::{
 /// How often a call moves on to another instance because the chosen one no longer has the action.
 /// These attempts do not count as retries.
 const MAX_REROUTES: u32 = 3;
+
+/// A local handler that is cancelled at the deadline answers by itself, perhaps from its fallback.
+/// The caller waits this much longer for that, in case the handler blocks its thread.
+const CANCEL_GRACE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Options {
@@ -126,13 +131,17 @@ impl<'a> Attempt<'a> {
         }
         let answer = match (&self.route.destination, self.route.endpoint()) {
             (Destination::Local(handler), _) => {
-                let running = self.local(handler, params)?;
-                // A handler that is cancelled at the deadline returns the timeout error itself.
-                if handler.cancel_at_deadline {
-                    running.await?
-                } else {
-                    let answer = Box::pin(timeout_at(self.deadline.instant(), running)).await;
-                    answer.map_err(|_| self.error(BuiltinError::Timeout))??
+                let mut running = pin!(self.local(handler, params)?);
+                // Most handlers end at their first poll, and so need no timer.
+                match poll_immediate(running.as_mut()).await {
+                    Some(answer) => answer?,
+                    None => {
+                        let grace =
+                            if handler.cancel_at_deadline { CANCEL_GRACE } else { Duration::ZERO };
+                        let end = Deadline::counted_from(self.deadline.instant(), grace).instant();
+                        let answer = Box::pin(timeout_at(end, running)).await;
+                        answer.map_err(|_| self.error(BuiltinError::Timeout))??
+                    }
                 }
             }
             (_, Some(endpoint)) => {

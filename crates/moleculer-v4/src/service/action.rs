@@ -57,7 +57,8 @@ pub enum Visibility {
     Published,
     /// Any node may call it.
     Public,
-    /// Only services on the same node may call it. Other nodes still see it.
+    /// Only services on the same node find it. As in Node.js, this is no access control: the action
+    /// is announced, and a request that another node sends all the same is served.
     Protected,
     /// Only its own service may call it. Other nodes do not see it.
     Private,

@@ -189,6 +189,34 @@ async fn a_local_call_ends_by_its_deadline_even_in_a_fallback() {
     assert_eq!(node.call::<u32>("flaky.never", ()).timeout(SECOND).await.unwrap(), 7);
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_local_call_times_out_while_its_handler_blocks() {
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let released = Arc::new(std::sync::Mutex::new(released));
+    let action = Action::new("go", move |_, (): ()| {
+        let released = released.clone();
+        async move {
+            // After a real wait the handler has a task of its own.
+            tokio::time::sleep(SECOND / 1000).await;
+            Ok(released.lock().unwrap().recv_timeout(60 * SECOND).is_ok())
+        }
+    });
+    let node = Cluster::new().node("a", offering(action)).await;
+    let outcome = node.call::<bool>("flaky.go", ()).timeout(SECOND / 2).await;
+    assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Timeout));
+    drop(release);
+}
+
+#[tokio::test]
+async fn a_loop_of_local_calls_lets_other_tasks_run() {
+    let node = Cluster::new().node("a", test_service()).await;
+    let other = tokio::spawn(async {});
+    for _ in 0..1000 {
+        node.call::<String>("test.where", ()).await.unwrap();
+    }
+    assert!(other.is_finished());
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_fallback_cannot_make_a_call_that_ran_look_refused() {
     let calls = AtomicU32::new(0);

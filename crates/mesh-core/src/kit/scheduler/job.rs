@@ -91,6 +91,8 @@ impl Permit {
             }
         };
         async move {
+            // A loop of calls that end at once would otherwise never yield.
+            coop::consume_budget().await;
             let outcome = match outcome {
                 Ok(outcome) => outcome,
                 Err(receiver) => receiver.await.ok(),
