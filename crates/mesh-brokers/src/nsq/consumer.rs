@@ -302,8 +302,12 @@ impl Consumer {
         let Some(inbox) = &self.inbox else {
             return self.connection.out.settle(id, Some(Duration::ZERO));
         };
-        // RDY bounds the number, apart from what lost connections have left.
-        if !inbox.account().has_bytes_left() {
+        // Without room a message goes back to nsqd, which counts that as an attempt. So on its last
+        // attempt it is kept, up to a number that also allows for those from lost connections.
+        let Subscription { max_attempts, prefetch, .. } = self.group.subscription;
+        let must_keep = attempts == max_attempts
+            && inbox.account().messages() < 2 * usize::from(prefetch.max(1));
+        if !inbox.account().has_bytes_left() && !must_keep {
             return self.connection.out.settle(id, Some(Duration::from_secs(1)));
         }
         self.in_flight.entries.lock().unfinished.insert(id, false);

@@ -98,6 +98,11 @@ impl Account {
         own == 0 || own < totals.max_bytes.saturating_sub(totals.bytes.load(Relaxed))
     }
 
+    /// Returns how many messages the inbox holds.
+    pub fn messages(&self) -> usize {
+        self.messages.load(Relaxed)
+    }
+
     /// Notes that a message of `bytes` has arrived.
     #[inline]
     pub fn add(&self, bytes: usize) {

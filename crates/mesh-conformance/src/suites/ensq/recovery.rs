@@ -4,18 +4,19 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ensq_rpc::{Context, Endpoint};
-use mesh_core::ErrorKind;
+use mesh_core::{ErrorKind, try_join_all};
 use serde_json::Value;
 
 use super::{caller, channel_stats, client, cluster::nsqd, echoing, expect_echo, failure, rules};
 use crate::{
-    lab::{Lab, until},
+    lab::{Lab, MAX_WAIT, until},
     report::Group,
 };
 
 pub(super) async fn run(group: &Group, lab: &Lab) {
     rules! { group, Other, (lab);
         "with a 1 s heartbeat, a 5 s handler runs once and nothing reconnects" => long_handler,
+        "requests that wait for room do not use up their attempts" => no_room,
         "calls fail at once while nsqd is down, and work when it is back" => restart,
         "a caller moves to the next nsqd" => failover,
         "the request of an instance that vanishes is served by another" => vanishing,
@@ -42,6 +43,34 @@ async fn long_handler(lab: &Lab) -> Result<()> {
     assert!(!link.has_changed()?, "the idle publisher reconnected");
     let topic = mesh_core::transport::nsq::Name::new("other")?;
     Ok(idle.publish(&super::address(&nsqd), &topic, "x".into()).await?)
+}
+
+async fn no_room(lab: &Lab) -> Result<()> {
+    let nsqd = nsqd(lab, &[]).await?;
+    let (open, gate) = tokio::sync::watch::channel(false);
+    let hold = move |_, _: String| {
+        let mut gate = gate.clone();
+        async move { Ok(gate.wait_for(|is_open| *is_open).await.is_ok()) }
+    };
+    let builder = Endpoint::builder(format!("{}?queued_bytes=1024", nsqd.url())).max_attempts(2);
+    let (endpoint, caller) = (builder.serve("t", hold).start().await?, caller(&nsqd.url()).await?);
+    let text = "x".repeat(2048);
+    let calls = (0..8).map(|_| caller.call::<_, bool>("t", &text).timeout(MAX_WAIT).into_future());
+    let release = async {
+        let have_come_again = async || {
+            let stats = channel_stats(&nsqd, "t").await;
+            let are_held =
+                stats["requeue_count"].as_u64() > Some(0) && stats["in_flight_count"] == 8;
+            are_held || endpoint.stats().dropped > 0
+        };
+        until("the requests without room have come again", have_come_again).await?;
+        assert_eq!(endpoint.stats().dropped, 0);
+        anyhow::Ok(open.send(true)?)
+    };
+    let (answers, released) = tokio::join!(try_join_all(calls), release);
+    released?;
+    assert_eq!(answers?, [true; 8]);
+    Ok(())
 }
 
 async fn restart(lab: &Lab) -> Result<()> {
