@@ -101,7 +101,11 @@ impl Context {
         let (key, correlation_id) = (request.reply_to.clone(), request.correlation_id.clone());
         let reply = Message::correlated(kind, key, client.sender(), payload, correlation_id);
         if let Err(error) = client.connection().send(reply).await {
-            tracing::debug!(%error, "a reply could not be sent");
+            client.connection().monitor.warning(
+                &request.routing_key,
+                "a reply was not sent",
+                error,
+            );
         }
     }
 

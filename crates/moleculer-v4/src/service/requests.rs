@@ -151,7 +151,12 @@ impl Caller {
             Err(error) => Box::pin(self.fail(ctx.core(), response(ctx), error)).await,
         };
         if let Err(error) = sent {
+            let is_blocked = error.kind() == ErrorKind::Unavailable;
             Box::pin(self.report_unsent(ctx, error)).await;
+            if is_blocked {
+                // Dropping the receipt has the broker deliver the request again after its alarm.
+                return;
+            }
         }
         receipt.ack();
     }
@@ -170,7 +175,7 @@ impl Caller {
             let Err(unsent) = self.fail(ctx.core(), bare, reason).await else { return };
             error = unsent;
         }
-        tracing::debug!(%error, "could not send a response");
+        ctx.core().monitor.warning(ctx.name(), "a response was not sent", error);
     }
 
     async fn fail(&self, core: &Core, response: Response, error: Error) -> Result<()> {

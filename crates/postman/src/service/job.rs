@@ -56,14 +56,18 @@ impl Job {
 
     /// Acknowledges the request once its answer or its copy has been published.
     pub(super) async fn run(self, receipt: Receipt) {
-        if let Some(message) = self.outcome().await
-            && let Err(error) = self.source.shared.amqp.publish(message).await
-        {
-            if matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Closed) {
-                return;
+        if let Some(message) = self.outcome().await {
+            // A Go caller must get no late response, so its request is not run again for one.
+            let may_repeat = !self.is_from_go() || message.routing_key == self.source.queue;
+            if let Err(error) = self.source.shared.amqp.publish(message).await {
+                match error.kind() {
+                    // Dropping the receipt puts the request back in its queue.
+                    ErrorKind::Disconnected | ErrorKind::Closed => return,
+                    ErrorKind::Unavailable if may_repeat => return,
+                    // Another delivery would fail in the same way, so this one is acknowledged.
+                    _ => self.refused(&error.context("could not publish")),
+                }
             }
-            // Another delivery would end the same way.
-            self.refused(&error.context("could not publish"));
         }
         receipt.ack();
     }

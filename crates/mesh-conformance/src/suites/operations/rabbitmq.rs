@@ -13,13 +13,13 @@ use mesh_cli::Protocol;
 use mesh_core::{
     ErrorKind::{Denied, TooLarge, Unavailable},
     Limits,
-    mesh::Request,
+    mesh::{Event, Request},
     transport::{
         Link,
         amqp::{Amqp, Exchange, ExchangeKind, Message, Queue},
     },
 };
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, watch};
 
 use super::{
     ON_AMQP, cases, emit_is_refused, failure, mesh, next, too_large_alone, until_logged, with_login,
@@ -44,6 +44,7 @@ pub(super) async fn run(lab: &Lab, report: &Report) {
             "a user who may not publish is Denied, in the broker's words" => denied(&rabbit),
             "a deleted exchange comes back with its bindings" => deleted_exchange(&rabbit),
             "a memory alarm fails calls as not run, bounds every wait, and makes health 503" => alarm(&rabbit),
+            "a request whose reply a memory alarm holds up is not acknowledged" => reply_in_alarm(&rabbit),
             "a handler that outlasts consumer_timeout runs once, which is logged" => slow_handler(&rabbit),
             "a lower max_message_size is learnt, and costs no other message" => lower_size(&rabbit),
         }
@@ -241,6 +242,54 @@ async fn alarm(rabbit: &Rabbit<'_>) -> Result<()> {
     }
     until("it is healthy again", async || status(dashboard, "/health").await == Some(200)).await?;
     assert_eq!(runs.load(Relaxed), 0);
+    Ok(())
+}
+
+async fn reply_in_alarm(rabbit: &Rabbit<'_>) -> Result<()> {
+    let (server, (open, gate)) = (rabbit.server().await?, watch::channel(false));
+    let (mut services, mut calls) = (Vec::new(), Vec::new());
+    for protocol in [Protocol::Moleculer, Protocol::Postman] {
+        let (fixture, gate) = (rabbit.fixture(protocol).await?, gate.clone());
+        let hold = move |request: Request| {
+            let mut gate = gate.clone();
+            async move {
+                if request.payload.windows(4).any(|word| word == b"held") {
+                    let _ = gate.wait_for(|is_open| *is_open).await;
+                }
+                echo(request).await
+            }
+        };
+        let (service, caller) = (fixture.serve(hold).await?, fixture.join().await?);
+        fixture.echoes(&*caller, "before").await?;
+        until("it is idle", async || service.stats().running_handlers == 0).await?;
+        let request = fixture.request("held", MAX_WAIT * 2);
+        calls.push(tokio::spawn(async move { caller.call(request).await }));
+        until("the handler runs", async || service.stats().running_handlers == 1).await?;
+        services.push(service);
+    }
+
+    server.rabbitmqctl(&["set_vm_memory_high_watermark", "0.00001"]).await?;
+    let during = async {
+        for service in &services {
+            // The broker tells a connection of the alarm only once it publishes.
+            let is_blocked = async || {
+                let pause = Duration::from_millis(300);
+                let _ = service.ping("nobody", pause).await;
+                let _ = tokio::time::timeout(pause, service.emit(Event::new("nobody", "{}"))).await;
+                !service.is_connected()
+            };
+            until("the service knows", is_blocked).await?;
+        }
+        open.send(true)?;
+        let are_idle = async || services.iter().all(|s| s.stats().running_handlers == 0);
+        until("the handlers have ended", are_idle).await
+    };
+    let during = during.await;
+    server.rabbitmqctl(&["set_vm_memory_high_watermark", "0.6"]).await?;
+    during?;
+    for call in calls {
+        call.await??;
+    }
     Ok(())
 }
 
