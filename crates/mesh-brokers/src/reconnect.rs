@@ -12,6 +12,7 @@ use std::{
 };
 
 use async_trait::async_trait;
+use futures_util::future::poll_immediate;
 use mesh_core::{
     Error, ErrorKind, Limits, Result,
     kit::{Backoff, Task},
@@ -113,13 +114,7 @@ pub(crate) trait Session: Send + Sync + 'static {
         &self,
         work: impl Future<Output = Result<T>> + Send,
     ) -> impl Future<Output = Result<T>> + Send {
-        async {
-            tokio::select! {
-                biased;
-                outcome = work => outcome,
-                () = self.lost().cancelled() => Err(disconnected()),
-            }
-        }
+        run_until_lost(self.lost(), work)
     }
 }
 
@@ -404,5 +399,38 @@ impl<C: Client> fmt::Debug for Handle<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let link = *self.connection.link.borrow();
         write!(f, "{} connection ({link:?})", self.connection.dial.scheme)
+    }
+}
+
+async fn run_until_lost<T>(
+    lost: &CancellationToken,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let mut work = pin!(work);
+    tokio::select! {
+        biased;
+        outcome = &mut work => return outcome,
+        () = lost.cancelled() => {}
+    }
+    // The loss may have come just after `work` was polled. Only `work` knows whether its message
+    // has left, so it is asked once more.
+    poll_immediate(work).await.unwrap_or_else(|| Err(disconnected()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn work_that_handles_the_loss_itself_gives_the_outcome() {
+        let lost = CancellationToken::new();
+        let sent = async {
+            lost.cancel();
+            tokio::task::yield_now().await;
+            Ok("sent")
+        };
+        assert_eq!(run_until_lost(&lost, sent).await.unwrap(), "sent");
+        let unsent = run_until_lost::<()>(&lost, std::future::pending()).await;
+        assert!(!unsent.unwrap_err().may_have_run());
     }
 }
