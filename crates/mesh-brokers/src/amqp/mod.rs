@@ -16,6 +16,7 @@ mod resumable;
 mod runtime;
 mod sanitize;
 mod session;
+mod size;
 mod socket_state;
 mod unsettled;
 mod validate;

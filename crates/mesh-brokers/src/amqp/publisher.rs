@@ -21,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 use super::{
     convert::{from_lapin_error, take_properties},
     session::AmqpSession,
-    validate,
+    size, validate,
 };
 
 /// A message of up to this size needs no dry run, since no operator is expected to set a lower
@@ -81,8 +81,7 @@ impl Publisher {
         let (socket_state, Message { exchange, routing_key, mandatory, body, .. }) =
             (&session.socket_state.0, message);
         socket_state.room().await;
-        // The three frames around a body take at least this much.
-        let bytes = 39 + routing_key.len() + body.len();
+        let bytes = size::publish(&exchange, &routing_key, &properties, &body);
         socket_state.queued(bytes);
         let options = BasicPublishOptions { mandatory, immediate: false };
         let sending =

@@ -181,7 +181,8 @@ impl ConsumerChannel {
     pub(super) fn admit(&self, tag: u64) -> bool {
         let mut unread = self.unread.lock();
         if self.manual_ack {
-            let has_room = unread.account.has_bytes_left();
+            // Nothing overtakes a postponed delivery, which would otherwise wait without end.
+            let has_room = unread.postponed.is_empty() && unread.account.has_bytes_left();
             unread.postponed.extend((!has_room).then_some(tag));
             return has_room;
         }
@@ -206,5 +207,24 @@ impl ConsumerChannel {
             unread.account.remove(bytes);
         }
         if unread.sizes.is_empty() { std::mem::take(&mut unread.postponed) } else { Vec::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mesh_core::Limits;
+
+    use super::*;
+
+    #[test]
+    fn no_delivery_overtakes_a_postponed_one() {
+        let mut limits = Limits::default();
+        limits.queued_bytes = 4000;
+        let channel = ConsumerChannel::new("queue".into(), true, &InboxBudget::new(&limits));
+        let arrives = |tag| channel.admit(tag).then(|| channel.arrived(1000)).is_some();
+        assert_eq!([1, 2, 3].map(arrives), [true, true, false]);
+        assert!(channel.mark_read().is_empty());
+        assert!(!arrives(4));
+        assert_eq!(channel.mark_read(), [3, 4]);
     }
 }
