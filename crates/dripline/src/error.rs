@@ -74,7 +74,7 @@ impl From<DriplineError> for Error {
 }
 
 /// Shorthand for an error that is answered with `code`.
-pub(crate) fn refusal(code: ReturnCode, message: impl fmt::Display) -> Error {
+pub(crate) fn error_reply(code: ReturnCode, message: impl fmt::Display) -> Error {
     DriplineError::new(code, message).into()
 }
 

@@ -32,7 +32,7 @@ use crate::{
 pub struct HeartbeatMonitor {
     warning: Duration,
     critical: Duration,
-    most: usize,
+    max: usize,
     latest: BTreeMap<String, Latest>,
 }
 
@@ -77,7 +77,7 @@ impl Default for HeartbeatMonitor {
 impl HeartbeatMonitor {
     /// A monitor with these ages, for up to [`Limits::known_nodes`] services.
     pub fn new(warning: Duration, critical: Duration, limits: &Limits) -> Self {
-        Self { warning, critical, most: limits.known_nodes, latest: BTreeMap::new() }
+        Self { warning, critical, max: limits.known_nodes, latest: BTreeMap::new() }
     }
 
     /// Reports this service even if it is never heard from. Its silence counts from this call, so
@@ -102,8 +102,8 @@ impl HeartbeatMonitor {
     /// Like [`observe`](Self::observe), with the service named by the caller and not by the payload.
     pub fn observe_as(&mut self, service: &str, alert: &Message, now: SystemTime) -> Result<()> {
         crate::names::check_pattern("service name", service)?;
-        if self.latest.len() >= self.most && !self.latest.contains_key(service) {
-            let message = format_args!("{} services are known (known_nodes)", self.most);
+        if self.latest.len() >= self.max && !self.latest.contains_key(service) {
+            let message = format_args!("{} services are known (known_nodes)", self.max);
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
         let heard =

@@ -50,7 +50,9 @@ impl Source<Received> for Reader {
             let polled = if overdue { Poll::Pending } else { self.inbox.poll_next_unpin(cx) };
             let received = match (polled, due) {
                 (Poll::Ready(None), _) => return Poll::Ready(None),
-                (Poll::Ready(Some(delivery)), _) => self.take(delivery, Instant::now().into_std()),
+                (Poll::Ready(Some(delivery)), _) => {
+                    self.on_delivery(delivery, Instant::now().into_std())
+                }
                 (Poll::Pending, None) => return Poll::Pending,
                 (Poll::Pending, Some(due)) => {
                     self.expiry.as_mut().reset(due);
@@ -78,7 +80,7 @@ impl Reader {
         Inbox::new(Self { inbox, assembler, monitor, expiry: Box::pin(sleep(Duration::ZERO)) })
     }
 
-    fn take(&mut self, delivery: Delivery, now: std::time::Instant) -> Option<Received> {
+    fn on_delivery(&mut self, delivery: Delivery, now: std::time::Instant) -> Option<Received> {
         // Acknowledge before handling: a command that the broker delivered again would run twice.
         delivery.receipt.ack();
         let routing_key = delivery.message.routing_key.clone();

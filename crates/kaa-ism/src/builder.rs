@@ -6,7 +6,7 @@ use mesh_core::{Broker, Error, Limits, Result};
 
 use crate::{
     Layout, Replica,
-    member::{Member, Settings},
+    state::{ReplicaState, Settings},
     wire::{Record, subject::Scope},
 };
 
@@ -89,7 +89,7 @@ impl ReplicaBuilder {
         Scope::Replica.check_name(&settings.id)?;
         let broker = on_nats(broker, from_env)?;
         let broker = mesh_brokers::pubsub(broker, &settings.limits).await?;
-        Ok(Replica::owning(Member::start(broker, settings).await?))
+        Ok(Replica::owning(ReplicaState::start(broker, settings).await?))
     }
 }
 

@@ -30,9 +30,9 @@ mod builder;
 pub mod catalogue;
 mod client;
 mod error;
-mod member;
 mod replica;
 mod service;
+mod state;
 pub mod wire;
 
 pub use builder::ReplicaBuilder;

@@ -6,7 +6,7 @@ use mesh_core::{Broker, Deadline, Result, Stats};
 
 use crate::{
     Call, Context, Emit, Event, Message, Post, Probe, ReplicaBuilder, Request, Subscribe, Target,
-    builder, member::Member, service::handler, wire::Filter,
+    builder, service::handler, state::ReplicaState, wire::Filter,
 };
 
 /// One process of a service instance. Cheap to clone; dropping the last handle cancels its tasks.
@@ -23,13 +23,13 @@ use crate::{
 /// ```
 #[derive(Clone, Debug)]
 pub struct Replica {
-    pub(crate) member: Arc<Member>,
+    pub(crate) state: Arc<ReplicaState>,
     /// Keeps the replica running. It is `None` in the handle that a handler gets.
     _owner: Option<Arc<Owner>>,
 }
 
 #[derive(Debug)]
-struct Owner(Arc<Member>);
+struct Owner(Arc<ReplicaState>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
@@ -55,12 +55,12 @@ impl Replica {
 
     /// The name of the instance.
     pub fn instance(&self) -> &str {
-        &self.member.settings.instance
+        &self.state.settings.instance
     }
 
     /// The id of this replica.
     pub fn id(&self) -> &str {
-        &self.member.settings.id
+        &self.state.settings.id
     }
 
     /// Sends a request to an instance, a replica or a [`Session`](crate::Session), and awaits its
@@ -86,17 +86,17 @@ impl Replica {
         to: impl Into<Target<'a>>,
         request: &'a R,
     ) -> Call<'a, R> {
-        Call::new(&self.member, to.into(), request)
+        Call::new(&self.state, to.into(), request)
     }
 
     /// Sends a message without awaiting a response.
     pub fn send<'a, M: Message>(&'a self, to: impl Into<Target<'a>>, message: &'a M) -> Post<'a> {
-        Post::new(&self.member, to.into(), message)
+        Post::new(&self.state, to.into(), message)
     }
 
     /// Broadcasts an event from this instance.
     pub fn emit<'a, E: Event>(&'a self, event: &'a E) -> Emit<'a, E> {
-        Emit::new(&self.member, event)
+        Emit::new(&self.state, event)
     }
 
     /// Answers a type of request, sent to this instance or to this replica. The instance's
@@ -124,7 +124,7 @@ impl Replica {
         Fut: Future<Output = Result<R::Response>> + Send,
     {
         let answer = |ctx: &Context, response: Result<_>| Ok(Some(ctx.encode(&response?)));
-        Subscribe::to::<R>(&self.member, handler::erase(Context::record, handler, answer))
+        Subscribe::to::<R>(&self.state, handler::erase(Context::record, handler, answer))
             .serving_requests()
     }
 
@@ -137,7 +137,7 @@ impl Replica {
         Fut: Future<Output = Result<()>> + Send,
     {
         let silence = |_: &Context, outcome: Result<()>| outcome.map(|()| None);
-        Subscribe::to::<M>(&self.member, handler::erase(Context::record, handler, silence))
+        Subscribe::to::<M>(&self.state, handler::erase(Context::record, handler, silence))
     }
 
     /// Handles a type of event, from any originator. The instance's replicas share the events. If
@@ -149,7 +149,7 @@ impl Replica {
         Fut: Future<Output = Result<()>> + Send,
     {
         let handler = handler::erase(Context::record, handler, Context::acknowledgement);
-        Subscribe::to::<E>(&self.member, handler)
+        Subscribe::to::<E>(&self.state, handler)
     }
 
     /// As [`listen`](Self::listen), for all the catalogue's events that match a filter. The handler
@@ -161,7 +161,7 @@ impl Replica {
     {
         let handler = move |ctx, ()| handler(ctx);
         let handler = handler::erase(Context::check, handler, Context::acknowledgement);
-        Subscribe::matching(&self.member, filter, handler)
+        Subscribe::matching(&self.state, filter, handler)
     }
 
     /// Returns once the broker has all that was sent before.
@@ -169,31 +169,31 @@ impl Replica {
     /// Awaiting an event or a one-way message only queues it. A program that ends without
     /// [`shutdown`](Self::shutdown) must flush, or its last messages are lost.
     pub async fn flush(&self) -> Result<()> {
-        let deadline = Deadline::after(self.member.settings.timeout);
-        deadline.run("the broker", self.member.broker.flush()).await
+        let deadline = Deadline::after(self.state.settings.timeout);
+        deadline.run("the broker", self.state.broker.flush()).await
     }
 
     /// Whether the broker is connected and has every subscription of this replica.
     pub fn is_connected(&self) -> bool {
-        self.member.broker.check_health().is_ok()
+        self.state.broker.check_health().is_ok()
     }
 
     /// Returns a probe that tells a health check whether this is ready to serve.
     pub fn probe(&self) -> Probe {
-        Probe::new(&self.member.lifecycle, self.member.broker.clone())
+        Probe::new(&self.state.lifecycle, self.state.broker.clone())
     }
 
     /// Serves until Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). A second signal
     /// returns at once. It also returns when something else has shut it down. Dropping the future
     /// before a signal only stops the waiting.
     pub async fn run_until_signal(&self) {
-        self.member.lifecycle.run_until_signal(self.shutdown()).await;
+        self.state.lifecycle.run_until_signal(self.shutdown()).await;
     }
 
     /// Counts of the work in progress, and of the messages that were refused or dropped. Expired
     /// messages count as refused.
     pub fn stats(&self) -> Stats {
-        self.member.stats()
+        self.state.stats()
     }
 
     /// Leaves the queue groups, serves what was on its way, finishes running handlers, and closes.
@@ -201,14 +201,14 @@ impl Replica {
     /// It happens once, and goes on if the future is dropped. From one of this replica's handlers
     /// it returns at once, since the shutdown waits for those.
     pub async fn shutdown(&self) {
-        self.member.lifecycle.shutdown(self.member.clone().stop()).await;
+        self.state.lifecycle.shutdown(self.state.clone().stop()).await;
     }
 
-    pub(crate) fn owning(member: Arc<Member>) -> Self {
-        Self { _owner: Some(Arc::new(Owner(member.clone()))), member }
+    pub(crate) fn owning(state: Arc<ReplicaState>) -> Self {
+        Self { _owner: Some(Arc::new(Owner(state.clone()))), state }
     }
 
-    pub(crate) fn borrowing(member: Arc<Member>) -> Self {
-        Self { member, _owner: None }
+    pub(crate) fn borrowing(state: Arc<ReplicaState>) -> Self {
+        Self { state, _owner: None }
     }
 }

@@ -44,8 +44,8 @@ pub(crate) trait Client: Send + Sync + Sized + 'static {
     /// rest. It is retried until it succeeds.
     fn restore(&self, session: &Self::Session) -> impl Future<Output = Result<()>> + Send;
 
-    /// Drops the state of a session that has ended. With `for_good`, it ends every inbox too.
-    fn release(&self, for_good: bool);
+    /// Drops the state of a session that has ended. With `is_final`, it ends every inbox too.
+    fn on_session_end(&self, is_final: bool);
 
     /// Is called when a restored session is ready for sending.
     fn resume(&self) {}
@@ -247,7 +247,7 @@ impl<C: Client> ReconnectingConnection<C> {
                 return;
             }
             session.abort();
-            self.client.release(false);
+            self.client.on_session_end(false);
             dialer.set_advertised(session.advertised());
             drop(session);
             session = Arc::new(dialer.redial(|d, server| self.client.open(d, server)).await);
@@ -338,7 +338,7 @@ impl<C: Client> ReconnectingConnection<C> {
 
     fn end(&self) {
         self.enter(Link::Closed, None);
-        self.client.release(true);
+        self.client.on_session_end(true);
     }
 }
 

@@ -190,10 +190,10 @@ async fn pass(
         match now {
             Flow::Delayed(delay) => sleep(delay).await,
             Flow::Throttled(rate) => sleep(Duration::from_secs(bytes.len() as u64) / rate).await,
-            Flow::Sliced(most) => {
-                while bytes.len() > most && *flow.borrow() == now {
-                    to.write_all(&bytes[..most]).await?;
-                    bytes = &bytes[most..];
+            Flow::Sliced(max) => {
+                while bytes.len() > max && *flow.borrow() == now {
+                    to.write_all(&bytes[..max]).await?;
+                    bytes = &bytes[max..];
                     tokio::task::yield_now().await;
                 }
             }

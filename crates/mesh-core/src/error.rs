@@ -182,7 +182,7 @@ impl Error {
     /// not counted again as a handler's failure.
     #[doc(hidden)]
     #[must_use]
-    pub fn counted(mut self) -> Self {
+    pub fn mark_counted(mut self) -> Self {
         self.0.counted = true;
         self
     }

@@ -176,10 +176,10 @@ pub(crate) fn set(
 
 /// Overwrites members of `object` with those of `newer`, and deletes none.
 pub(crate) fn merge(codec: &Codec, object: &mut Payload, newer: Payload) -> Result<()> {
-    if newer.is_empty_object() {
+    if newer.is_nullish_or_empty() {
         return Ok(());
     }
-    if object.is_empty_object() {
+    if object.is_nullish_or_empty() {
         *object = newer;
         return Ok(());
     }

@@ -216,7 +216,7 @@ impl MoleculerError {
     }
 
     /// Converts `error`, which arose on `node`, to the form in which it is sent.
-    pub(crate) fn of(error: &Error, node: &str) -> Self {
+    pub(crate) fn from_error(error: &Error, node: &str) -> Self {
         let mut sent = error.detail::<Self>().cloned().unwrap_or_else(|| Self::from_kind(error));
         sent.0.message = error.to_string();
         sent.0.node_id.get_or_insert_with(|| node.to_owned());
@@ -348,7 +348,7 @@ mod tests {
     use super::*;
 
     fn across(error: &Error) -> Error {
-        MoleculerError::from_json(MoleculerError::of(error, "a").into_json()).into_remote()
+        MoleculerError::from_json(MoleculerError::from_error(error, "a").into_json()).into_remote()
     }
 
     #[test]
@@ -372,6 +372,6 @@ mod tests {
         let sent = json!({"name": "Error", "message": "gone", "code": "ENOENT", "nodeID": "b",
             "retryable": false, "stack": "at x"});
         let error = MoleculerError::from_json(sent.clone()).into_remote();
-        assert_eq!(MoleculerError::of(&error, "a").into_json(), sent);
+        assert_eq!(MoleculerError::from_error(&error, "a").into_json(), sent);
     }
 }

@@ -126,5 +126,5 @@ fn invalid_params(ctx: &Context, error: Error) -> Error {
         return error;
     }
     ctx.core().monitor.bad_message(ctx.name(), &error);
-    error.counted()
+    error.mark_counted()
 }

@@ -177,14 +177,14 @@ impl Target {
     fn is_met(&self) -> bool {
         match self.bound {
             Bound::AtLeast(least) => self.ratio >= least,
-            Bound::AtMost(most) => self.ratio <= most,
+            Bound::AtMost(max) => self.ratio <= max,
         }
     }
 
     fn row(&self) -> Vec<String> {
         let wanted = match self.bound {
             Bound::AtLeast(least) => format!("≥ {least}"),
-            Bound::AtMost(most) => format!("≤ {most}"),
+            Bound::AtMost(max) => format!("≤ {max}"),
         };
         let verdict = if self.is_met() { "met" } else { "**missed**" };
         let ratio =

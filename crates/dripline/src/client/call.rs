@@ -97,7 +97,7 @@ impl<'a> Call<'a> {
 
     /// Sends the request and returns the first reply, whatever its return code.
     pub async fn reply(self) -> Result<Reply> {
-        self.finish(Ok).await
+        self.execute(Ok).await
     }
 
     /// Sends the request and returns every reply that comes within `window`, in the order of
@@ -110,9 +110,9 @@ impl<'a> Call<'a> {
             time.set_timeout(window);
             let deadline = time.start(window);
             let request = self.request(id, deadline)?;
-            let (pending, most) =
+            let (pending, max) =
                 (&self.client.inner.replies.pending, connection.limits.known_nodes);
-            let mut arriving = pending.register_many(id, self.link()?, most)?;
+            let mut arriving = pending.register_many(id, self.link()?, max)?;
             deadline.run(self.target, connection.send(request)).await?;
             let mut replies = Vec::new();
             loop {
@@ -121,7 +121,7 @@ impl<'a> Call<'a> {
                     return Ok(replies);
                 };
                 match next.and_then(|message| Reply::new(message, connection)) {
-                    Ok(reply) if replies.len() < most => replies.push(reply),
+                    Ok(reply) if replies.len() < max => replies.push(reply),
                     Ok(_) => {
                         connection.monitor.refused(self.target, "too many replies (known_nodes)")
                     }
@@ -152,10 +152,10 @@ impl<'a> Call<'a> {
 
     /// Does the same as awaiting the call, without boxing the future.
     pub(crate) fn send(self) -> impl Future<Output = Result<Reply>> + 'a {
-        self.finish(Reply::into_result)
+        self.execute(Reply::into_result)
     }
 
-    async fn finish(self, check: fn(Reply) -> Result<Reply>) -> Result<Reply> {
+    async fn execute(self, check: fn(Reply) -> Result<Reply>) -> Result<Reply> {
         let (connection, id) = (self.client.connection(), Uuid::new_v4());
         let deadline = self.time.start(self.client.inner.timeout);
         let exchange = async {

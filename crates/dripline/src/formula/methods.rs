@@ -95,9 +95,9 @@ fn split(text: &str, arguments: &[Object]) -> Result<Object> {
         [Text(separator), ..] if separator.is_empty() => {
             return Err(Error::invalid("the separator is empty"));
         }
-        [separator, most] => {
-            let most = usize::try_from(most.int()?).unwrap_or(usize::MAX);
-            text.splitn(most.saturating_add(1), separator.text()?).collect()
+        [separator, max] => {
+            let max = usize::try_from(max.int()?).unwrap_or(usize::MAX);
+            text.splitn(max.saturating_add(1), separator.text()?).collect()
         }
         _ => text.split(part(arguments)?).collect(),
     };

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Result, ReturnCode, error::refusal, loose};
+use crate::{Result, ReturnCode, error::error_reply, loose};
 
 /// What a sensor answers to a get, and publishes as `sensor_value.<name>`.
 ///
@@ -42,7 +42,7 @@ impl Calibration {
                 let entry = table.iter().find(|(key, _)| is_key(key, &value_raw));
                 let (_, value) = entry.ok_or_else(|| {
                     let message = format_args!("the calibration table lacks {value_raw}");
-                    refusal(ReturnCode::INVALID_VALUE, message)
+                    error_reply(ReturnCode::INVALID_VALUE, message)
                 })?;
                 Some(value.clone())
             }

@@ -24,7 +24,7 @@ struct Alerts {
 impl AlertHandler {
     pub(super) async fn start(self, client: &Client, lifecycle: &Lifecycle) -> Result<()> {
         let inbox = client.subscribe(&self.patterns).await?.inbox;
-        let queue = lifecycle.scheduler().ordered(1);
+        let queue = lifecycle.scheduler().ordered_queue(1);
         let alerts = Alerts {
             handler: self.into(),
             client: client.clone(),
@@ -54,7 +54,7 @@ impl Receive<Received> for Alerts {
             Ok(permit) => {
                 let (handler, client) = (self.handler.clone(), self.client.clone());
                 let lifecycle = self.lifecycle.clone();
-                permit.start(|| handler.handle(client, alert, lifecycle));
+                permit.submit(|| handler.handle(client, alert, lifecycle));
             }
             Err(error) => self.client.connection().monitor.dropped(1, &alert.routing_key, error),
         }

@@ -8,7 +8,7 @@ use serde::{
 };
 use serde_json::{Error, value::RawValue};
 
-use crate::{Result, ReturnCode, error::refusal, wire::json};
+use crate::{Result, ReturnCode, error::error_reply, wire::json};
 
 /// The arguments of a command. The payload is known to be JSON.
 pub(super) fn bind<A: DeserializeOwned>(payload: &[u8]) -> Result<A> {
@@ -20,13 +20,13 @@ pub(super) fn bind<A: DeserializeOwned>(payload: &[u8]) -> Result<A> {
 pub(super) fn first_value<V: DeserializeOwned>(payload: &[u8]) -> Result<V> {
     let first = json::values(payload).and_then(|values| values.first().copied());
     let lacking = "a set needs a payload with at least one value: {\"values\": [...]}";
-    let first = first.ok_or_else(|| refusal(ReturnCode::INVALID_PAYLOAD, lacking))?;
+    let first = first.ok_or_else(|| error_reply(ReturnCode::INVALID_PAYLOAD, lacking))?;
     V::deserialize(first).map_err(bad_arguments)
 }
 
 fn bad_arguments(why: impl std::fmt::Display) -> crate::Error {
     let message = format_args!("the arguments do not fit: {why}");
-    refusal(ReturnCode::INVALID_VALUE, message)
+    error_reply(ReturnCode::INVALID_VALUE, message)
 }
 
 /// A deserializer of a command's arguments. What it yields depends on what the handler's type asks

@@ -43,8 +43,11 @@ pub struct Endpoint {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mode {
+    /// One request at a time, in the service's queue.
     Synchronous,
+    /// One at a time, in a queue of its own. Both words are dripline-cpp's.
     Asynchronous,
+    /// Many at once.
     Concurrent,
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{LockoutKey, Result, ReturnCode, error::refusal, wire::SenderInfo};
+use crate::{LockoutKey, Result, ReturnCode, error::error_reply, wire::SenderInfo};
 
 /// The key that a request offers; `None` if it is malformed.
 type Offered = Option<LockoutKey>;
@@ -61,11 +61,11 @@ impl Lock {
     fn denial(&self) -> crate::Error {
         let [user, host] = ["username", "hostname"].map(|name| &self.locker[name]);
         let message = format_args!("the endpoint was locked by {user} on {host}");
-        refusal(ReturnCode::ACCESS_DENIED, message)
+        error_reply(ReturnCode::ACCESS_DENIED, message)
     }
 }
 
 fn well_formed(offered: Offered) -> Result<LockoutKey> {
     let why = "the lockout key does not have 32 hexadecimal digits";
-    offered.ok_or_else(|| refusal(ReturnCode::INVALID_LOCKOUT_KEY, why))
+    offered.ok_or_else(|| error_reply(ReturnCode::INVALID_LOCKOUT_KEY, why))
 }

@@ -35,7 +35,7 @@ use crate::{Broker, Client, ErrorKind, Probe, Result, Stats};
 
 /// How many `set_condition` handlers may run at once, and how many replies that need no handler may
 /// be in flight.
-const MAX_UNQUEUED: usize = 1024;
+const MAX_IMMEDIATE_JOBS: usize = 1024;
 /// Requests that still wait at the end of `shutdown_grace` are refused. This is the time for sending
 /// those replies.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
@@ -136,8 +136,8 @@ impl Service {
             client,
             owns_client,
             scheduling,
-            conditions: lifecycle.scheduler().dedicated_queue(MAX_UNQUEUED),
-            immediate_replies: lifecycle.scheduler().dedicated_queue(MAX_UNQUEUED),
+            conditions: lifecycle.scheduler().dedicated_queue(MAX_IMMEDIATE_JOBS),
+            immediate_replies: lifecycle.scheduler().dedicated_queue(MAX_IMMEDIATE_JOBS),
             lifecycle,
         }))
     }
@@ -147,10 +147,10 @@ impl Service {
         let (inner, queue) = (&*self.0, owner.name.clone());
         let connection = inner.client.connection();
         let host = |e: Endpoint| (e.name.clone(), RunningEndpoint::new(e));
-        let hosted: Vec<_> = std::iter::once(owner).chain(others).map(host).collect();
-        let mut endpoints: HashMap<_, _> = hosted.iter().cloned().collect();
+        let running: Vec<_> = std::iter::once(owner).chain(others).map(host).collect();
+        let mut endpoints: HashMap<_, _> = running.iter().cloned().collect();
         if broadcast {
-            endpoints.insert(connection.settings.broadcast_key.clone(), hosted[0].1.clone());
+            endpoints.insert(connection.settings.broadcast_key.clone(), running[0].1.clone());
         }
 
         let bind = |name| connection.request_binding(format!("{name}.#"));
@@ -163,8 +163,8 @@ impl Service {
         })?;
 
         let queue = RequestQueue::new(&inner.lifecycle);
-        for (_, hosted) in hosted.iter().filter(|_| inner.scheduling) {
-            if let Some(instrument) = hosted.endpoint.instrument.clone() {
+        for (_, running) in running.iter().filter(|_| inner.scheduling) {
+            if let Some(instrument) = running.endpoint.instrument.clone() {
                 let schedule = instrument.schedule(queue.clone(), inner.client.clone());
                 inner.lifecycle.spawn_while_running(schedule);
             }
@@ -183,7 +183,7 @@ impl Service {
 impl Inner {
     /// Runs the steps of a shutdown.
     async fn stop(self: Arc<Self>) {
-        let (scheduler, grace) = (self.lifecycle.scheduler(), self.lifecycle.grace());
+        let (scheduler, grace) = (self.lifecycle.scheduler(), self.lifecycle.new_grace_deadline());
         self.lifecycle.stop_intake(grace).await;
         if !scheduler.idle(grace).await {
             // The requests that are still queued are now refused, so that their callers know.

@@ -22,7 +22,7 @@ impl RequestQueue {
     pub(super) fn new(lifecycle: &Lifecycle) -> Self {
         let scheduler = lifecycle.scheduler();
         Self {
-            serial: scheduler.ordered(1),
+            serial: scheduler.ordered_queue(1),
             concurrent: scheduler.request_queue(),
             lifecycle: lifecycle.clone(),
         }
@@ -30,16 +30,16 @@ impl RequestQueue {
 
     /// Queues a request. It never waits, since that would delay a `set_condition` behind it.
     pub(super) fn offer(&self, endpoint: &Arc<RunningEndpoint>, context: &Context) -> Result<()> {
-        let (hosted, context) = (endpoint.clone(), context.clone());
+        let (running, context) = (endpoint.clone(), context.clone());
         let bytes = context.request().memory_size();
-        if hosted.endpoint.mode == Mode::Concurrent
+        if running.endpoint.mode == Mode::Concurrent
             && let Ok(permit) = self.concurrent.try_reserve(bytes)
         {
-            permit.start(|| hosted.serve(context));
+            permit.submit(|| running.serve(context));
             return Ok(());
         }
         let queue = self.clone();
-        self.serial.try_reserve(bytes)?.start(|| queue.take_turn(hosted, context));
+        self.serial.try_reserve(bytes)?.submit(|| queue.take_turn(running, context));
         Ok(())
     }
 
@@ -47,7 +47,7 @@ impl RequestQueue {
     pub(crate) async fn log(&self, instrument: Arc<Instrument>, client: Client) {
         let Ok(permit) = self.serial.reserve(0).await else { return };
         let ((done, finished), lifecycle) = (oneshot::channel::<()>(), self.lifecycle.clone());
-        permit.start(|| async move {
+        permit.submit(|| async move {
             if !lifecycle.has_reached(Phase::Closed) {
                 instrument.log_on_schedule(&client).await;
             }
@@ -56,29 +56,30 @@ impl RequestQueue {
         let _ = finished.await;
     }
 
-    async fn take_turn(self, hosted: Arc<RunningEndpoint>, context: Context) {
+    async fn take_turn(self, running: Arc<RunningEndpoint>, context: Context) {
         if self.lifecycle.has_reached(Phase::Closed) {
             let error = Error::new(ErrorKind::Closed, "the service shut down before its turn");
             context.client().connection().monitor.refused(&context.request().routing_key, &error);
             context.reply(Err(error)).await;
-        } else if hosted.endpoint.mode != Mode::Concurrent {
-            hosted.serve(context).await;
+        } else if running.endpoint.mode != Mode::Concurrent {
+            running.serve(context).await;
         } else {
-            self.start_concurrently(hosted, context).await;
+            self.start_concurrently(running, context).await;
         }
     }
 
     /// Waits for room among the concurrent handlers.
-    async fn start_concurrently(&self, hosted: Arc<RunningEndpoint>, context: Context) {
+    async fn start_concurrently(&self, running: Arc<RunningEndpoint>, context: Context) {
         tokio::select! {
             biased;
             permit = self.concurrent.reserve(context.request().memory_size()) => {
                 if let Ok(permit) = permit {
-                    permit.start(|| hosted.serve(context));
+                    permit.submit(|| running.serve(context));
                 }
             }
-            // This job's own bytes may be what fills the budget, and then no room would ever come.
-            () = self.concurrent.idle() => hosted.serve(context).await,
+            // The request still holds its permit from `serial`. If those bytes fill the budget, a second
+            // permit would never come, so it runs here instead.
+            () = self.concurrent.idle() => running.serve(context).await,
         }
     }
 }

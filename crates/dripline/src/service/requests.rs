@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Client, Error, ErrorKind, Operation, ReturnCode,
-    error::refusal,
+    error::error_reply,
     names,
     reader::Received,
     wire::{Broken, Kind, Message},
@@ -62,25 +62,25 @@ impl Receive<Received> for Requests {
 impl Requests {
     async fn admit(&self, context: &Context) -> Result<(), Error> {
         let name = names::split(&context.request().routing_key).0;
-        let hosted = self.endpoints.get(name).ok_or_else(|| {
+        let running = self.endpoints.get(name).ok_or_else(|| {
             let message = format_args!("this service has no endpoint {name:?}");
-            refusal(ReturnCode::INVALID_ROUTING_KEY, message)
+            error_reply(ReturnCode::INVALID_ROUTING_KEY, message)
         })?;
         let bytes = context.request().memory_size();
         // `set_condition` and `ping` go past the request queue.
         let permit = match (context.operation(), context.builtin_name()) {
             (Operation::Cmd, "set_condition") => self.conditions.try_reserve(bytes)?,
             (Operation::Cmd, "ping") => self.immediate_replies.reserve(bytes).await?,
-            _ => return self.queue.offer(hosted, context),
+            _ => return self.queue.offer(running, context),
         };
-        let (hosted, context) = (hosted.clone(), context.clone());
-        permit.start(|| hosted.serve(context));
+        let (running, context) = (running.clone(), context.clone());
+        permit.submit(|| running.serve(context));
         Ok(())
     }
 
     async fn refuse(&self, context: Context, error: Error) {
         if let Ok(permit) = self.immediate_replies.reserve(context.request().memory_size()).await {
-            permit.start(|| async move { context.reply(Err(error)).await });
+            permit.submit(|| async move { context.reply(Err(error)).await });
         }
     }
 }

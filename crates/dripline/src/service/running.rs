@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Context, Endpoint, endpoint::Handler, lockout::Lockout};
 use crate::{
     DriplineError, Error, LockoutKey, Operation, Result, ReturnCode,
-    error::refusal,
+    error::error_reply,
     wire::{Kind, json},
 };
 
@@ -80,7 +80,7 @@ impl RunningEndpoint {
             } else {
                 format!("set_condition takes one integer; {name} defines {defined:?}")
             };
-            refusal(ReturnCode::INVALID_VALUE, message)
+            error_reply(ReturnCode::INVALID_VALUE, message)
         })
     }
 
@@ -92,7 +92,7 @@ impl RunningEndpoint {
             Operation::Cmd => &endpoint.cmd,
             Operation::Unknown(number) => {
                 let message = format_args!("{number} is not a dripline operation");
-                return Err(refusal(ReturnCode::INVALID_COMMAND, message));
+                return Err(error_reply(ReturnCode::INVALID_COMMAND, message));
             }
         };
         if operation != Operation::Get {
@@ -100,7 +100,7 @@ impl RunningEndpoint {
             let admitted = self.lockout.lock().admit(offered_key(context));
             admitted
                 .inspect_err(|error| monitor.refused(&endpoint.name, error))
-                .map_err(Error::counted)?;
+                .map_err(Error::mark_counted)?;
         }
         let specifier = context.specifier();
         let handler = handlers.get(specifier).or(endpoint.fallback.as_ref());
@@ -114,18 +114,19 @@ impl RunningEndpoint {
 /// The error for a request that no handler takes.
 pub(crate) fn unknown(name: &str, operation: Operation, specifier: &str, hint: &str) -> Error {
     match (operation, specifier) {
-        (Operation::Cmd, "") => refusal(
+        (Operation::Cmd, "") => error_reply(
             ReturnCode::INVALID_COMMAND,
             format_args!("a cmd to {name} needs the command's name as its specifier"),
         ),
-        (Operation::Cmd, _) => refusal(
+        (Operation::Cmd, _) => error_reply(
             ReturnCode::INVALID_COMMAND,
             format_args!("{name} has no command {specifier:?}{hint}"),
         ),
-        (_, "") => {
-            refusal(ReturnCode::INVALID_COMMAND, format_args!("{name} does not answer {operation}"))
-        }
-        _ => refusal(
+        (_, "") => error_reply(
+            ReturnCode::INVALID_COMMAND,
+            format_args!("{name} does not answer {operation}"),
+        ),
+        _ => error_reply(
             ReturnCode::INVALID_SPECIFIER,
             format_args!("{name} has no attribute {specifier:?} to {operation}{hint}"),
         ),
@@ -143,7 +144,7 @@ fn check_payload(context: &Context) -> Result<()> {
     let (connection, request) = (context.client().connection(), context.request());
     json::check(&request.payload, connection.limits.nesting).map_err(|error| {
         connection.monitor.bad_message(&request.routing_key, &error);
-        undecodable(&error, &request.payload).counted()
+        undecodable(&error, &request.payload).mark_counted()
     })
 }
 

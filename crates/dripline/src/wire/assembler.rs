@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{Error, ErrorKind, Limits};
 
-/// How many ids of recent messages are remembered at the least, to drop a repeat.
-const MAX_SEEN: usize = 65_536;
+/// How many ids of recent messages are remembered, to drop a repeat.
+const REMEMBERED_IDS: usize = 65_536;
 
 /// What it costs to hold a chunk, beyond its bytes.
 const CHUNK_OVERHEAD: usize = 64;
@@ -26,7 +26,8 @@ const MAX_WAIT: Duration = Duration::from_secs(24 * 3600);
 /// Give it each chunk with [`insert`](Self::insert), and call [`expire`](Self::expire) at
 /// [`next_expiry`](Self::next_expiry). Chunks may come in any order, and the first copy of each
 /// wins. It holds at most [`Limits::reassembly_bytes`], and [`Limits::message_bytes`] for one
-/// message. It yields no message twice among the latest [`Limits::queued_messages`].
+/// message. It yields no message twice among the latest 65,536, or
+/// [`Limits::queued_messages`] if that is lower.
 ///
 /// The [module](super) has an example.
 #[derive(Debug)]
@@ -92,7 +93,7 @@ impl Assembler {
             ages: BTreeMap::new(),
             serial: 0,
             held: 0,
-            seen: Seen::new(limits.queued_messages.min(MAX_SEEN)),
+            seen: Seen::new(limits.queued_messages.min(REMEMBERED_IDS)),
         }
     }
 

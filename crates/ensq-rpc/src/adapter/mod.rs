@@ -25,7 +25,7 @@ use uuid::Uuid;
 
 use crate::{
     Body, Caller, Encoding, Endpoint, PROTOCOL, client,
-    service::{Handler, Outcome, Server},
+    service::{Dispatch, Handler, Server},
 };
 
 /// Joins the mesh at `broker`. In addition to the options of [`mesh_brokers::nsq`], the URL takes:
@@ -147,7 +147,7 @@ impl Mesh for Member {
             let encoding = body.encoding;
             let mut call = match to_payload(body, &limits) {
                 Ok((payload, _)) => mesh::Request::new(&topic, payload),
-                Err(error) => return Outcome::Undecodable(error),
+                Err(error) => return Dispatch::Undecodable(error),
             };
             call.correlation_id = Some(Uuid::from_bytes(context.id()).hyphenated().to_string());
             let (handler, limits) = (handler.clone(), limits.clone());
@@ -156,7 +156,7 @@ impl Mesh for Member {
                 to_body(&response.payload, encoding, &limits)
                     .map_err(|error| Error::failed(format_args!("the handler's reply: {error}")))
             };
-            Outcome::Running(running.boxed())
+            Dispatch::Running(running.boxed())
         });
         bridged.on_error = errors::write;
         self.server.serve(target, bridged).await

@@ -135,7 +135,7 @@ impl Settings {
         let subscription = Subscription::new(reply_topic, Name::new(channel)?, PREFETCH);
         let mailbox = nsq.subscribe_one(subscription).await?;
         let lifecycle = Lifecycle::new(&self.limits, monitor);
-        let replies = Replies::read(mailbox, reply_topic, &lifecycle, self.limits.pending_calls);
+        let replies = Replies::spawn(mailbox, reply_topic, &lifecycle, self.limits.pending_calls);
         Ok(Caller(Arc::new(Inner { nsq, settings: self, reply_topic, replies, lifecycle })))
     }
 }

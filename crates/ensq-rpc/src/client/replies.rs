@@ -20,7 +20,7 @@ pub(super) struct Replies {
 }
 
 impl Replies {
-    pub(super) fn read(
+    pub(super) fn spawn(
         mut mailbox: Mailbox,
         topic: Name,
         lifecycle: &Lifecycle,

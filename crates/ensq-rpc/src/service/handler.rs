@@ -55,33 +55,34 @@ impl Context {
 }
 
 /// The result of handing a request to a handler, before the handler runs.
-pub(crate) enum Outcome {
+pub(crate) enum Dispatch {
     Running(BoxFuture<'static, Result<Body>>),
     /// The request must be sent again as JSON.
     Reencode,
     Undecodable(Error),
 }
 
-type Begin = dyn Fn(Context, Body, &Limits) -> Outcome + Send + Sync;
+type Dispatcher = dyn Fn(Context, Body, &Limits) -> Dispatch + Send + Sync;
 
 pub(crate) struct Handler {
-    pub(crate) begin: Box<Begin>,
-    /// The body with which to answer an error, under a convention above the protocol.
+    pub(crate) dispatch: Box<Dispatcher>,
+    /// The body with which to answer an error. The protocol has no error reply, so only the adapter
+    /// sets this, for its `$error` object.
     pub(crate) on_error: fn(&Error, Encoding) -> Option<Body>,
 }
 
 impl Handler {
     pub(crate) fn new(
-        begin: impl Fn(Context, Body, &Limits) -> Outcome + Send + Sync + 'static,
+        dispatch: impl Fn(Context, Body, &Limits) -> Dispatch + Send + Sync + 'static,
     ) -> Self {
-        Self { begin: Box::new(begin), on_error: |_, _| None }
+        Self { dispatch: Box::new(dispatch), on_error: |_, _| None }
     }
 
     pub(super) fn raw<F>(handler: impl Fn(Context, Body) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Body>> + Send + 'static,
     {
-        Self::new(move |context, body, _| Outcome::Running(handler(context, body).boxed()))
+        Self::new(move |context, body, _| Dispatch::Running(handler(context, body).boxed()))
     }
 
     pub(super) fn typed<T, R, F>(handler: impl Fn(Context, T) -> F + Send + Sync + 'static) -> Self
@@ -102,9 +103,9 @@ impl Handler {
                 }
             };
             match body.decode(limits) {
-                Ok(request) => Outcome::Running(handler(context, request).map(encode).boxed()),
-                Err(_) if encoding.code() == 0 => Outcome::Reencode,
-                Err(error) => Outcome::Undecodable(error),
+                Ok(request) => Dispatch::Running(handler(context, request).map(encode).boxed()),
+                Err(_) if encoding.code() == 0 => Dispatch::Reencode,
+                Err(error) => Dispatch::Undecodable(error),
             }
         })
     }

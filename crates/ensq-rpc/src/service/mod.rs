@@ -9,7 +9,7 @@ use std::sync::Arc;
 pub use builder::EndpointBuilder;
 use builder::Settings;
 pub use handler::Context;
-pub(crate) use handler::{Handler, Outcome};
+pub(crate) use handler::{Dispatch, Handler};
 use mesh_core::{Broker, Probe, Result, Stats};
 pub(crate) use server::Server;
 

@@ -14,7 +14,7 @@ use mesh_core::{
 use tokio::sync::Mutex;
 use uuid::Uuid;
 
-use super::{Context, Handler, Outcome, Settings};
+use super::{Context, Dispatch, Handler, Settings};
 use crate::wire::{self, Body, Response};
 
 /// How long publishing a response is retried while its nsqd is down, before the request is
@@ -79,7 +79,7 @@ impl Server {
     pub(crate) async fn serve(&self, topic: &str, handler: Handler) -> Result<()> {
         let (topic, shared) = (Name::new(topic)?, self.shared.clone());
         let mut topics = self.topics.lock().await;
-        self.lifecycle.check_before(Phase::Stopping)?;
+        self.lifecycle.ensure_not_reached(Phase::Stopping)?;
         if topics.contains(&topic) {
             return Err(Error::invalid(format_args!("{topic:?} is already served")));
         }
@@ -124,14 +124,14 @@ impl Receive<Message> for Requests {
         // Once the endpoint has stopped, the request goes back to nsqd.
         if let Ok(permit) = self.0.queue.reserve(message.body.len()).await {
             let route = self.0.clone();
-            permit.start(|| route.process(message));
+            permit.submit(|| route.process(message));
         }
     }
 }
 
 impl Route {
     async fn process(self: Arc<Self>, message: Message) {
-        let Err(error) = self.answer(message.body, message.attempts).await else {
+        let Err(error) = self.handle_request(message.body, message.attempts).await else {
             return message.receipt.finish();
         };
         let (monitor, topic) = (&self.shared.monitor, &self.topic);
@@ -146,7 +146,7 @@ impl Route {
         message.receipt.finish();
     }
 
-    async fn answer(&self, envelope: Bytes, attempts: u16) -> Result<()> {
+    async fn handle_request(&self, envelope: Bytes, attempts: u16) -> Result<()> {
         let request = wire::Request::decode(envelope)?;
         let (nsqd, reply_topic) = self.reply_address(&request).await?;
         let (id, encodings) = (request.id, &self.shared.settings.encodings);
@@ -155,7 +155,7 @@ impl Route {
             Some(&encoding) => {
                 let body = Body::new(encoding, request.body);
                 let context = Context { id, attempts, encoding };
-                match self.respond(context, body).await {
+                match self.run_handler(context, body).await {
                     Some(response) => response,
                     None => return Ok(()),
                 }
@@ -187,17 +187,17 @@ impl Route {
 
     /// Runs the handler. Returns `None` if there is to be no response, since the protocol has no
     /// error reply.
-    async fn respond(&self, context: Context, body: Body) -> Option<Response> {
+    async fn run_handler(&self, context: Context, body: Body) -> Option<Response> {
         let (shared, topic) = (&*self.shared, &self.topic);
         let (monitor, limits) = (&shared.monitor, &shared.settings.limits);
         let Context { id, encoding, .. } = context;
         let handling = async {
-            let body = match (self.handler.begin)(context, body, limits) {
-                Outcome::Running(handler) => handler.await?,
-                Outcome::Reencode => return Ok(Response::reencode(id)),
-                Outcome::Undecodable(error) => {
+            let body = match (self.handler.dispatch)(context, body, limits) {
+                Dispatch::Running(handler) => handler.await?,
+                Dispatch::Reencode => return Ok(Response::reencode(id)),
+                Dispatch::Undecodable(error) => {
                     monitor.bad_message(topic, &error);
-                    return Err(Error::invalid(error).counted());
+                    return Err(Error::invalid(error).mark_counted());
                 }
             };
             check_payload(Response::OVERHEAD + body.bytes.len(), shared.nsq.max_payload())?;
@@ -210,8 +210,8 @@ impl Route {
         (self.handler.on_error)(&error, encoding).map(|body| Response::new(id, body))
     }
 
-    /// Publishes a response, with retries. Publishing twice does no harm, since a caller takes one
-    /// response for each id.
+    /// Publishes a response, with retries. A caller discards a repeated response. Only a repeated
+    /// REENCODE can fail its call, since the request is then sent again with the same id.
     async fn publish(&self, nsqd: &Address, topic: &Name, response: Bytes) -> Result<()> {
         let mut retries = None;
         loop {

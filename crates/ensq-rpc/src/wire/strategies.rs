@@ -51,8 +51,8 @@ pub fn term() -> impl Strategy<Value = Term> {
 
 fn leaf() -> impl Strategy<Value = Term> {
     let small = || any::<u8>().prop_map(|byte| Term::Integer(byte.into()));
-    let atom = |characters: BoxedStrategy<char>, most| {
-        vec(characters, 0..=most).prop_map(|name| Term::Atom(name.into_iter().collect()))
+    let atom = |characters: BoxedStrategy<char>, max| {
+        vec(characters, 0..=max).prop_map(|name| Term::Atom(name.into_iter().collect()))
     };
     let big = (any::<bool>(), vec(any::<u8>(), 16..300), 1..=u8::MAX);
     prop_oneof![
@@ -81,6 +81,6 @@ fn map(pairs: Vec<(Term, Term)>) -> Term {
     Term::Map(distinct)
 }
 
-fn bytes(most: usize) -> impl Strategy<Value = Bytes> {
-    vec(any::<u8>(), 0..=most).prop_map(Bytes::from)
+fn bytes(max: usize) -> impl Strategy<Value = Bytes> {
+    vec(any::<u8>(), 0..=max).prop_map(Bytes::from)
 }

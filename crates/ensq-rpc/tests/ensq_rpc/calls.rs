@@ -180,21 +180,21 @@ async fn shutdown_answers_what_is_running_and_leaves_the_rest_to_another() {
 #[tokio::test(start_paused = true)]
 async fn a_request_outlives_its_instance_until_its_attempts_are_used_up() {
     let url = "mem://attempts";
-    let instance = async |most| {
+    let instance = async |max| {
         let handler = |context: Context, ()| async move {
             sleep(Duration::from_secs(1)).await;
             Ok(context.attempts())
         };
-        let endpoint = Endpoint::builder(url).max_attempts(most).serve("t", handler);
+        let endpoint = Endpoint::builder(url).max_attempts(max).serve("t", handler);
         let endpoint = endpoint.start().await.unwrap();
         settle().await;
         endpoint
     };
     let caller = caller(url).await;
-    for (most, expected, dropped) in [(2, Some(2), 0), (1, None, 1)] {
+    for (max, expected, dropped) in [(2, Some(2), 0), (1, None, 1)] {
         let replace = async {
-            drop(instance(most).await);
-            instance(most).await
+            drop(instance(max).await);
+            instance(max).await
         };
         let (answer, second) = tokio::join!(caller.call::<_, u16>("t", &()), replace);
         assert_eq!((answer.ok(), second.stats().dropped), (expected, dropped));

@@ -90,19 +90,15 @@ impl Mesh for Kaa {
         let response = schema.response().filter(|_| !schema.is_event()).ok_or_else(|| {
             Error::invalid(format_args!("{} is not a request; emit it instead", schema.name()))
         })?;
-        let member = &self.0.member;
-        let mut outgoing = OutgoingMessage::new(
-            member,
-            schema,
-            Body::Json(&request.payload),
-            To::Subject(subject),
-        );
+        let state = &self.0.state;
+        let mut outgoing =
+            OutgoingMessage::new(state, schema, Body::Json(&request.payload), To::Subject(subject));
         outgoing.correlation_id = request.correlation_id.as_deref();
         if let Some(deadline) = request.deadline {
             outgoing.time.set_deadline(deadline);
         }
         let open = |payload: &Bytes| {
-            let datum = member.datum(response, payload);
+            let datum = state.datum(response, payload);
             let text = json::write(datum, Secrets::Shown)?;
             match KaaError::check(datum.status()?) {
                 Ok(()) => Ok(Response::new(text)),
@@ -127,7 +123,7 @@ impl Mesh for Kaa {
             async move { handler.handle(request).await }
         };
         let handler = handler::erase(Context::to_json, forward, answer);
-        Subscribe::<()>::as_instance(&self.0.member, address.name, schema, handler)
+        Subscribe::<()>::as_instance(&self.0.state, address.name, schema, handler)
             .serving_requests()
             .variant(schema.template().variant(&address.path))
             .await
@@ -137,7 +133,7 @@ impl Mesh for Kaa {
         refuse_extras(&event.headers, None)?;
         let (schema, subject) = resolve(&event.name, true).map_err(Error::invalid)?;
         let mut outgoing = OutgoingMessage::new(
-            &self.0.member,
+            &self.0.state,
             schema,
             Body::Json(&event.payload),
             To::Subject(subject),
@@ -148,9 +144,9 @@ impl Mesh for Kaa {
     }
 
     async fn listen(&self, pattern: &str, group: &str) -> Result<BoxStream<'static, Event>> {
-        let (member, filter) = (&self.0.member, Filter::events(pattern)?);
+        let (state, filter) = (&self.0.state, Filter::events(pattern)?);
         let group = (!group.is_empty()).then(|| token("a queue group", group)).transpose()?;
-        let (sink, events) = kit::event_stream(&member.lifecycle);
+        let (sink, events) = kit::event_stream(&state.lifecycle);
         let forward = move |ctx: Context, payload: Bytes| {
             let sink = sink.clone();
             async move {
@@ -159,7 +155,7 @@ impl Mesh for Kaa {
             }
         };
         let handler = handler::erase(Context::to_json, forward, Context::acknowledgement);
-        Subscribe::<Filter>::matching(member, filter, handler).in_order_as(group).await?;
+        Subscribe::<Filter>::matching(state, filter, handler).in_order_as(group).await?;
         Ok(events)
     }
 
@@ -169,14 +165,14 @@ impl Mesh for Kaa {
             Some(whole) if whole.starts_with("kaa.v1.") || whole == "kaa.>" => whole.to_owned(),
             Some(tail) => format!("kaa.v1.*.{tail}"),
         };
-        let member = self.0.member.clone();
-        let inbox = member.broker.subscribe(&pattern, None).await?;
+        let state = self.0.state.clone();
+        let inbox = state.broker.subscribe(&pattern, None).await?;
         let messages = inbox.filter(|message| std::future::ready(!message.no_responders));
         let sightings = messages.map(move |message| {
             let topic = message.subject.as_str();
             catalogue::find(topic)
                 .and_then(|schema| {
-                    sighting(topic, member.datum(schema, &message.payload), Secrets::Hidden)
+                    sighting(topic, state.datum(schema, &message.payload), Secrets::Hidden)
                 })
                 .unwrap_or_else(|error| Sighting::undecodable(topic, &error))
         });

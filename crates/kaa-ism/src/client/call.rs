@@ -9,7 +9,7 @@ use mesh_core::{Deadline, Result};
 use super::{Body, OutgoingMessage, Target, To};
 use crate::{
     Acknowledged, Event, KaaError, Message, Request,
-    member::Member,
+    state::ReplicaState,
     wire::{Record, subject::Scope},
 };
 
@@ -102,8 +102,8 @@ macro_rules! common_options {
 }
 
 impl<'a, R: Request> Call<'a, R> {
-    pub(crate) fn new(member: &'a Member, to: Target<'a>, request: &'a R) -> Self {
-        let outgoing = OutgoingMessage::new(member, R::SCHEMA, Body::Typed(request), to.0);
+    pub(crate) fn new(state: &'a ReplicaState, to: Target<'a>, request: &'a R) -> Self {
+        let outgoing = OutgoingMessage::new(state, R::SCHEMA, Body::Typed(request), to.0);
         Self { outgoing, any_status: false, request: PhantomData }
     }
 
@@ -124,12 +124,12 @@ impl<'a, R: Request> IntoFuture for Call<'a, R> {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let (member, schema) = (self.outgoing.member, R::Response::SCHEMA);
+            let (state, schema) = (self.outgoing.state, R::Response::SCHEMA);
             let decode = |payload: &Bytes| {
                 if !self.any_status {
-                    KaaError::check(member.datum(schema, payload).status()?)?;
+                    KaaError::check(state.datum(schema, payload).status()?)?;
                 }
-                Record::decode(payload, member.layout(schema))
+                Record::decode(payload, state.layout(schema))
             };
             self.outgoing.call(schema, decode).await
         })
@@ -137,8 +137,8 @@ impl<'a, R: Request> IntoFuture for Call<'a, R> {
 }
 
 impl<'a> Post<'a> {
-    pub(crate) fn new<M: Message>(member: &'a Member, to: Target<'a>, message: &'a M) -> Self {
-        Self { outgoing: OutgoingMessage::new(member, M::SCHEMA, Body::Typed(message), to.0) }
+    pub(crate) fn new<M: Message>(state: &'a ReplicaState, to: Target<'a>, message: &'a M) -> Self {
+        Self { outgoing: OutgoingMessage::new(state, M::SCHEMA, Body::Typed(message), to.0) }
     }
 
     common_options!();
@@ -163,10 +163,10 @@ impl<'a> IntoFuture for Post<'a> {
 }
 
 impl<'a, E: Event> Emit<'a, E> {
-    pub(crate) fn new(member: &'a Member, event: &'a E) -> Self {
-        let to = To::Named(Scope::Events, &member.settings.instance);
+    pub(crate) fn new(state: &'a ReplicaState, event: &'a E) -> Self {
+        let to = To::Named(Scope::Events, &state.settings.instance);
         Self {
-            outgoing: OutgoingMessage::new(member, E::SCHEMA, Body::Typed(event), to),
+            outgoing: OutgoingMessage::new(state, E::SCHEMA, Body::Typed(event), to),
             event: PhantomData,
         }
     }
@@ -190,7 +190,7 @@ impl<E: Acknowledged> Emit<'_, E> {
     /// Like [`acknowledgements`](Self::acknowledgements), but ends once `enough` have come.
     pub async fn first_acknowledgements(self, enough: usize) -> Result<Vec<E::Acknowledgement>> {
         let schema = E::Acknowledgement::SCHEMA;
-        let layout = self.outgoing.member.layout(schema);
+        let layout = self.outgoing.state.layout(schema);
         self.outgoing.gather(schema, enough, |payload| Record::decode(payload, layout)).await
     }
 }

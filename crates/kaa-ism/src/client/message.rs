@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Context,
-    member::{Member, millis},
+    state::{ReplicaState, millis},
     wire::{
         Avro, Schema, Writer, json,
         schema::Role,
@@ -29,7 +29,7 @@ use crate::{
 };
 
 pub(crate) struct OutgoingMessage<'a> {
-    pub(super) member: &'a Member,
+    pub(super) state: &'a ReplicaState,
     schema: &'static Schema,
     body: Body<'a>,
     to: To<'a>,
@@ -81,13 +81,13 @@ struct Encoded {
 
 impl<'a> OutgoingMessage<'a> {
     pub(crate) fn new(
-        member: &'a Member,
+        state: &'a ReplicaState,
         schema: &'static Schema,
         body: Body<'a>,
         to: To<'a>,
     ) -> Self {
         Self {
-            member,
+            state,
             schema,
             body,
             to,
@@ -106,36 +106,43 @@ impl<'a> OutgoingMessage<'a> {
         response: &'static Schema,
         decode: impl FnOnce(&Bytes) -> Result<T>,
     ) -> Result<T> {
-        let (member, encoded) = (self.member, self.prepare(true)?);
-        let reply_to = member.calls.subject_for(response)?;
-        let (id, wanted, options) = self.match_key(&encoded, &reply_to, response)?;
+        let (state, encoded) = (self.state, self.prepare(true)?);
+        let reply_to = state.calls.subject_for(response)?;
+        let (id, response_key, options) = self.match_key(&encoded, &reply_to, response)?;
         let call = pin!(async {
             let exchange = pin!(async {
                 if let Some((pin, subject)) = encoded.pinned.as_deref() {
-                    let alone = ClaimOptions { alone: true, ..options };
-                    match Box::pin(self.request(&encoded, subject, &reply_to, &wanted, alone)).await
+                    let exclusive = ClaimOptions { exclusive: true, ..options };
+                    match Box::pin(self.request(
+                        &encoded,
+                        subject,
+                        &reply_to,
+                        &response_key,
+                        exclusive,
+                    ))
+                    .await
                     {
                         Err(error) if error.kind() == ErrorKind::NotFound => self.unpin(pin),
                         ended => return ended,
                     }
                 }
-                self.request(&encoded, &encoded.subject, &reply_to, &wanted, options).await
+                self.request(&encoded, &encoded.subject, &reply_to, &response_key, options).await
             });
             let reply = encoded.deadline.run(encoded.initial_subject(), exchange).await;
             self.update_pin(&encoded, response, &reply);
             let reply = reply?;
             decode(&reply.payload).inspect_err(|error| {
                 if error.kind() == ErrorKind::Malformed {
-                    member.undecodable(&reply, id, error);
+                    state.undecodable(&reply, id, error);
                 }
             })
         });
-        member.monitor.call(self.schema.template().as_str(), id, call).await
+        state.monitor.call(self.schema.template().as_str(), id, call).await
     }
 
     /// Sends a message or an event that awaits no response.
     pub(crate) async fn post(&self) -> Result<()> {
-        let (member, encoded) = (self.member, self.prepare(false)?);
+        let (state, encoded) = (self.state, self.prepare(false)?);
         let reply_as = match self.to {
             To::Session(session) => {
                 self.reply_as.or(self.schema.response()).or(session.last_received())
@@ -146,23 +153,23 @@ impl<'a> OutgoingMessage<'a> {
             let is_key_in_use =
                 reply_as.map_or(Ok(false), |answer| self.withhold_key(&encoded, answer))?;
             if let Some((pin, subject)) = encoded.pinned.as_deref() {
-                let reply_to = member.calls.subject_for(reply_as.unwrap_or(self.schema))?;
+                let reply_to = state.calls.subject_for(reply_as.unwrap_or(self.schema))?;
                 if self.publish_checked(&encoded, subject, &reply_to).await? {
                     return Ok(());
                 }
                 self.unpin(pin);
             }
             let reply = match reply_as {
-                Some(answer) if is_key_in_use => Some(member.calls.new_private_subject(answer)?),
-                Some(answer) => Some(member.calls.reply_subject(answer)?),
+                Some(answer) if is_key_in_use => Some(state.calls.new_private_subject(answer)?),
+                Some(answer) => Some(state.calls.register_unawaited(answer)?),
                 None => None,
             };
-            member.publish(&encoded.subject, reply.as_ref(), &encoded.payload).await
+            state.publish(&encoded.subject, reply.as_ref(), &encoded.payload).await
         };
-        let id = member.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
+        let id = state.datum(self.schema, &encoded.payload).head(false)?.correlation_id;
         let post = encoded.deadline.run(encoded.initial_subject(), post);
-        member.monitor.call(self.schema.template().as_str(), id, post).await?;
-        kit::release_woken_task();
+        state.monitor.call(self.schema.template().as_str(), id, post).await?;
+        kit::evict_lifo_slot();
         Ok(())
     }
 
@@ -173,18 +180,18 @@ impl<'a> OutgoingMessage<'a> {
         enough: usize,
         decode: impl Fn(&Bytes) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let (member, encoded) = (self.member, self.prepare(false)?);
-        let reply_to = member.calls.subject_for(response)?;
-        let (id, wanted, options) = self.match_key(&encoded, &reply_to, response)?;
-        let max_replies = member.settings.limits.known_nodes;
+        let (state, encoded) = (self.state, self.prepare(false)?);
+        let reply_to = state.calls.subject_for(response)?;
+        let (id, response_key, options) = self.match_key(&encoded, &reply_to, response)?;
+        let max_replies = state.settings.limits.known_nodes;
         let gather = async {
-            let mut claim = member.calls.claim(&reply_to, Some(&wanted), options)?;
-            let mut replies = member.calls.pending.register_many(
+            let mut claim = state.calls.claim(&reply_to, Some(&response_key), options)?;
+            let mut replies = state.calls.pending.register_many(
                 claim.key.clone(),
-                wanted.clone(),
+                response_key.clone(),
                 max_replies,
             )?;
-            let publish = claim.publish(member, &encoded.subject, &encoded.payload);
+            let publish = claim.publish(state, &encoded.subject, &encoded.payload);
             encoded.deadline.run(encoded.initial_subject(), publish).await?;
             let mut gathered = Vec::new();
             while gathered.len() < enough.min(max_replies) {
@@ -198,12 +205,12 @@ impl<'a> OutgoingMessage<'a> {
                     };
                 claim.outcome = Outcome::MoreMayCome;
                 let decoded =
-                    decode(&reply.payload).inspect_err(|e| member.undecodable(&reply, id, e));
+                    decode(&reply.payload).inspect_err(|e| state.undecodable(&reply, id, e));
                 gathered.extend(decoded.ok());
             }
             Ok(gathered)
         };
-        member.monitor.call(self.schema.template().as_str(), id, gather).await
+        state.monitor.call(self.schema.template().as_str(), id, gather).await
     }
 
     async fn request(
@@ -211,13 +218,13 @@ impl<'a> OutgoingMessage<'a> {
         encoded: &Encoded,
         to: &Subject,
         reply_to: &ReplySubject,
-        wanted: &Key,
+        response_key: &Key,
         options: ClaimOptions,
     ) -> Result<Message> {
-        let calls = &self.member.calls;
-        let mut claim = calls.claim(reply_to, Some(wanted), options)?;
-        let reply_future = calls.pending.register(claim.key.clone(), wanted.clone())?;
-        claim.publish(self.member, to, &encoded.payload).await?;
+        let calls = &self.state.calls;
+        let mut claim = calls.claim(reply_to, Some(response_key), options)?;
+        let reply_future = calls.pending.register(claim.key.clone(), response_key.clone())?;
+        claim.publish(self.state, to, &encoded.payload).await?;
         let reply = reply_future.await.map_err(|error| error.context(to))?;
         claim.outcome = Outcome::Settled;
         Ok(reply)
@@ -231,11 +238,12 @@ impl<'a> OutgoingMessage<'a> {
         to: &Subject,
         reply_to: &ReplySubject,
     ) -> Result<bool> {
-        let calls = &self.member.calls;
-        let mut claim = calls.claim(reply_to, None, ClaimOptions { fresh: true, alone: true })?;
-        let reply_future = calls.pending.register(claim.key.clone(), claim.wanted.clone())?;
-        claim.publish(self.member, to, &encoded.payload).await?;
-        self.member.flush_and_catch_up().await.map_err(|error| error.with_may_have_run(true))?;
+        let calls = &self.state.calls;
+        let mut claim =
+            calls.claim(reply_to, None, ClaimOptions { key_is_new: true, exclusive: true })?;
+        let reply_future = calls.pending.register(claim.key.clone(), claim.response_key.clone())?;
+        claim.publish(self.state, to, &encoded.payload).await?;
+        self.state.flush_and_catch_up().await.map_err(|error| error.with_may_have_run(true))?;
         if !reply_to.has_notices() {
             claim.outcome = Outcome::Settled;
         }
@@ -244,8 +252,8 @@ impl<'a> OutgoingMessage<'a> {
     }
 
     fn prepare(&self, expires_with_deadline: bool) -> Result<Encoded> {
-        let member = self.member;
-        let deadline = self.time.start(member.settings.timeout);
+        let state = self.state;
+        let deadline = self.time.start(state.settings.timeout);
         let wait = deadline.remaining();
         if wait.is_zero() {
             deadline.check(self.schema.name())?;
@@ -270,9 +278,9 @@ impl<'a> OutgoingMessage<'a> {
         let stamp = Stamp {
             override_id: chosen.is_some(),
             timeout: lifetime.map_or(0, |time| millis(time.saturating_add(round_up)).max(1)),
-            ..self.member.stamp(id)
+            ..self.state.stamp(id)
         };
-        let mut writer = Writer::new(self.member.layout(self.schema), Some(&stamp));
+        let mut writer = Writer::new(self.state.layout(self.schema), Some(&stamp));
         let payload = match self.body {
             Body::Json(text) => json::read(self.schema, text, json::Strictness::Exact, writer)?,
             Body::Typed(record) => {
@@ -280,7 +288,7 @@ impl<'a> OutgoingMessage<'a> {
                 writer.finish()
             }
         };
-        self.member.settings.limits.check_message(payload.len())?;
+        self.state.settings.limits.check_message(payload.len())?;
         Ok((payload, made_up.then_some(buffer)))
     }
 
@@ -290,7 +298,7 @@ impl<'a> OutgoingMessage<'a> {
             To::Named(scope, name) => (*scope, *name, None),
             To::Session(session) => (Scope::Service, session.instance(), session.pin()),
         };
-        let datum = self.member.datum(self.schema, payload);
+        let datum = self.state.datum(self.schema, payload);
         let mut path = self.schema.template().path(datum, self.variant)?;
         if let Some(extra) = self.extra {
             path = Cow::Owned([&path, tokens("a token", extra)?].join("."));
@@ -307,23 +315,25 @@ impl<'a> OutgoingMessage<'a> {
         reply_to: &ReplySubject,
         response: &Schema,
     ) -> Result<(&'s str, Key, ClaimOptions)> {
-        let datum = self.member.datum(self.schema, &encoded.payload);
+        let datum = self.state.datum(self.schema, &encoded.payload);
         let head = datum.head(false)?;
         let is_new = encoded.new_id.is_some_and(|id| id == head.correlation_id.as_bytes());
-        let options =
-            ClaimOptions { fresh: is_new && !response.has(Role::CorrelationKey), alone: false };
+        let options = ClaimOptions {
+            key_is_new: is_new && !response.has(Role::CorrelationKey),
+            exclusive: false,
+        };
         Ok((head.correlation_id, reply_to.match_key(datum, &head)?.into(), options))
     }
 
     /// Keeps the `answer` to a one-way message from being taken for that of a later call. Returns
     /// whether an open call already waits for the same key.
     fn withhold_key(&self, encoded: &Encoded, answer: &'static Schema) -> Result<bool> {
-        let reply_to = self.member.calls.subject_for(answer)?;
+        let reply_to = self.state.calls.subject_for(answer)?;
         // A message that lacks the fields of the key cannot have them copied into its answer.
         let Ok((_, key, options)) = self.match_key(encoded, &reply_to, answer) else {
             return Ok(false);
         };
-        Ok(!options.fresh && reply_to.withhold(&key))
+        Ok(!options.key_is_new && reply_to.withhold(&key))
     }
 
     /// Moves a session to the replica that answered, or away from one that seems to be gone.
@@ -331,11 +341,11 @@ impl<'a> OutgoingMessage<'a> {
         let To::Session(session) = self.to else {
             return;
         };
-        let leaving = |reply: &Message| {
-            matches!(self.member.datum(response, &reply.payload).status(), Ok((503, _)))
+        let is_503 = |reply: &Message| {
+            matches!(self.state.datum(response, &reply.payload).status(), Ok((503, _)))
         };
         match reply {
-            Ok(reply) if !leaving(reply) => session.record_received(response, reply.reply.as_ref()),
+            Ok(reply) if !is_503(reply) => session.record_received(response, reply.reply.as_ref()),
             Err(error) if error.kind() != ErrorKind::Timeout => {}
             _ => encoded.pinned.as_deref().into_iter().for_each(|(pin, _)| session.unpin_from(pin)),
         }

@@ -1,7 +1,7 @@
 //! Reply subjects, and matching what arrives on them to calls.
 //!
 //! A request names Kaa's usual reply subject, `kaa.v1.replica.{id}.{protocol}.{type}`, whenever its
-//! [`NoResponderTracker`] allows. Otherwise it names one of its own, with `~{serial}` before the type.
+//! [`SharedSubjectTracker`] allows. Otherwise it names one of its own, with `~{serial}` before the type.
 
 use std::sync::{
     Arc,
@@ -18,9 +18,9 @@ use mesh_core::{
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
-use super::tracker::{ClaimOptions, Key, NoResponderTracker, Outcome};
+use super::tracker::{ClaimOptions, Key, Outcome, SharedSubjectTracker};
 use crate::{
-    member::Member,
+    state::ReplicaState,
     wire::{
         Schema,
         datum::{Datum, Head},
@@ -43,7 +43,7 @@ pub(crate) struct ReplySubject {
     number: u32,
     schema: &'static Schema,
     subject: Subject,
-    tracker: Mutex<NoResponderTracker>,
+    tracker: Mutex<SharedSubjectTracker>,
 }
 
 /// One message's use of a reply subject. Drop the call's `ReplyFuture` first, since dropping the
@@ -57,7 +57,7 @@ pub(super) struct Claim<'a> {
     /// Its key in the pending table.
     pub(super) key: Key,
     /// The key that its response must have.
-    pub(super) wanted: Key,
+    pub(super) response_key: Key,
     pub(super) outcome: Outcome,
 }
 
@@ -94,7 +94,7 @@ impl Calls {
 
     /// Returns the subject on which this replica receives `schema`, for a message that awaits
     /// nothing.
-    pub(crate) fn reply_subject(&self, schema: &'static Schema) -> Result<Subject> {
+    pub(crate) fn register_unawaited(&self, schema: &'static Schema) -> Result<Subject> {
         let reply_to = self.subject_for(schema)?;
         reply_to.tracker.lock().add_unawaited(Instant::now());
         Ok(reply_to.subject.clone())
@@ -131,20 +131,29 @@ impl Calls {
     pub(super) fn claim<'a>(
         &'a self,
         reply_to: &'a ReplySubject,
-        wanted: Option<&Key>,
+        response_key: Option<&Key>,
         options: ClaimOptions,
     ) -> Result<Claim<'a>> {
         let serial = self.serial.fetch_add(1, Relaxed);
-        let wanted =
-            wanted.cloned().unwrap_or_else(|| reply_to.key_for_serial(KeyKind::NoResponse, serial));
-        let shared = reply_to.tracker.lock().claim(&wanted, serial, options, Instant::now());
+        let response_key = response_key
+            .cloned()
+            .unwrap_or_else(|| reply_to.key_for_serial(KeyKind::NoResponse, serial));
+        let shared = reply_to.tracker.lock().claim(&response_key, serial, options, Instant::now());
         let (key, private) = if shared {
-            (wanted.clone(), None)
+            (response_key.clone(), None)
         } else {
             let subject = self.private_subject(reply_to, serial)?;
             (reply_to.key_for_serial(KeyKind::PrivateSubject, serial), Some(subject))
         };
-        Ok(Claim { calls: self, reply_to, serial, private, key, wanted, outcome: Outcome::Settled })
+        Ok(Claim {
+            calls: self,
+            reply_to,
+            serial,
+            private,
+            key,
+            response_key,
+            outcome: Outcome::Settled,
+        })
     }
 
     /// Returns a reply subject that no other message has.
@@ -163,7 +172,7 @@ impl Calls {
         let subject = Scope::Replica.subject(&self.replica, path)?;
         let mut subjects = self.subjects.write();
         let number = subjects.len() as u32;
-        let tracker = Mutex::new(NoResponderTracker::new(self.limit, Instant::now()));
+        let tracker = Mutex::new(SharedSubjectTracker::new(self.limit, Instant::now()));
         let reply_to = ReplySubject { number, schema, subject, tracker };
         Ok(subjects.entry(path).or_insert(Arc::new(reply_to)).clone())
     }
@@ -186,7 +195,7 @@ impl ReplySubject {
         Ok(key)
     }
 
-    /// See [`NoResponderTracker::withhold`].
+    /// See [`SharedSubjectTracker::withhold`].
     pub(super) fn withhold(&self, key: &Key) -> bool {
         self.tracker.lock().withhold(key, Instant::now())
     }
@@ -212,14 +221,14 @@ impl ReplySubject {
 impl Claim<'_> {
     pub(super) async fn publish(
         &mut self,
-        member: &Member,
+        state: &ReplicaState,
         to: &Subject,
         payload: &Bytes,
     ) -> Result<()> {
         // This is set first, because the message may have left if this future is dropped.
         self.outcome = Outcome::Abandoned;
         let reply = self.private.as_ref().unwrap_or(&self.reply_to.subject);
-        let sent = member.publish(to, Some(reply), payload).await;
+        let sent = state.publish(to, Some(reply), payload).await;
         sent.inspect_err(|_| self.outcome = Outcome::Settled)
     }
 }
@@ -234,7 +243,7 @@ impl Drop for Claim<'_> {
     }
 }
 
-impl Member {
+impl ReplicaState {
     /// Hands a message to the call that awaits it, or returns it if there is none.
     pub(crate) fn take_reply(
         &self,
@@ -250,7 +259,7 @@ impl Member {
         let private = serial.map(|serial| reply_to.key_for_serial(KeyKind::PrivateSubject, serial));
         let key = private.as_deref().unwrap_or(&match_key);
         let pending = &self.calls.pending;
-        if pending.with_tag(key, |wanted| **wanted == *match_key) != Some(true) {
+        if pending.with_tag(key, |response_key| **response_key == *match_key) != Some(true) {
             return Some(message);
         }
         let fits = (self.settings.limits.check_message(message.payload.len()))

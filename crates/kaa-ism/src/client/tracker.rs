@@ -29,9 +29,9 @@ pub(super) type Key = Arc<[u8]>;
 #[derive(Clone, Copy, Default)]
 pub(super) struct ClaimOptions {
     /// The key was generated for this message, so no earlier message had it.
-    pub(super) fresh: bool,
+    pub(super) key_is_new: bool,
     /// The message must be the only one on the subject, so that a notice about it is recognised.
-    pub(super) alone: bool,
+    pub(super) exclusive: bool,
 }
 
 /// How a message's claim ends.
@@ -45,7 +45,7 @@ pub(super) enum Outcome {
     Abandoned,
 }
 
-pub(super) struct NoResponderTracker {
+pub(super) struct SharedSubjectTracker {
     /// Unanswered messages that somebody waits for, with the serial number of each claim.
     open: HashMap<Key, u64>,
     /// Unanswered messages that nobody waits for, and when the last was added.
@@ -59,7 +59,7 @@ pub(super) struct NoResponderTracker {
     limit: usize,
 }
 
-impl NoResponderTracker {
+impl SharedSubjectTracker {
     pub(super) fn new(limit: usize, now: Instant) -> Self {
         Self {
             open: HashMap::default(),
@@ -80,10 +80,10 @@ impl NoResponderTracker {
         now: Instant,
     ) -> bool {
         self.forget(now);
-        let crowded = options.alone && self.open.len() + self.unawaited.0 > 0;
+        let crowded = options.exclusive && self.open.len() + self.unawaited.0 > 0;
         // While a notice is unattributed, later notices are ambiguous too. Their calls would time
         // out and count as unanswered in turn, without end. So new messages use private subjects.
-        if crowded || self.has_notices() || (!options.fresh && self.is_in_doubt(key, now)) {
+        if crowded || self.has_notices() || (!options.key_is_new && self.is_in_doubt(key, now)) {
             return false;
         }
         self.open.insert(key.clone(), serial);
@@ -187,11 +187,11 @@ impl NoResponderTracker {
 mod tests {
     use super::*;
 
-    const SHARED: ClaimOptions = ClaimOptions { fresh: false, alone: false };
+    const SHARED: ClaimOptions = ClaimOptions { key_is_new: false, exclusive: false };
 
-    fn tracker(open: &[u8]) -> (NoResponderTracker, Instant) {
+    fn tracker(open: &[u8]) -> (SharedSubjectTracker, Instant) {
         let now = Instant::now();
-        let mut tracker = NoResponderTracker::new(2, now);
+        let mut tracker = SharedSubjectTracker::new(2, now);
         assert!(open.iter().all(|&n| tracker.claim(&key(n), n.into(), SHARED, now)));
         (tracker, now)
     }
@@ -241,6 +241,6 @@ mod tests {
             tracker.release(&key(n), n.into(), Outcome::Abandoned, now);
         }
         assert!(!tracker.claim(&key(3), 8, SHARED, now));
-        assert!(tracker.claim(&key(4), 9, ClaimOptions { fresh: true, ..SHARED }, now));
+        assert!(tracker.claim(&key(4), 9, ClaimOptions { key_is_new: true, ..SHARED }, now));
     }
 }

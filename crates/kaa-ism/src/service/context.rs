@@ -11,10 +11,10 @@ use std::{
 use bytes::Bytes;
 use mesh_core::{Deadline, Error, ErrorKind, Result, kit, transport::pubsub};
 
-use super::Rules;
+use super::SubscriptionOptions;
 use crate::{
     KaaError, Message, Replica,
-    member::Member,
+    state::ReplicaState,
     wire::{
         Record, Schema, Subject, Writer,
         datum::Datum,
@@ -52,7 +52,7 @@ pub struct Context(Arc<Delivery>);
 
 struct Delivery {
     replica: Replica,
-    rules: Arc<Rules>,
+    options: Arc<SubscriptionOptions>,
     schema: &'static Schema,
     message: pubsub::Message,
     correlation_id: Box<str>,
@@ -103,7 +103,7 @@ impl Context {
             let (found, wanted) = (self.0.schema, R::SCHEMA);
             return Err(Error::invalid(format_args!("the message has {found:?}, not {wanted:?}")));
         }
-        R::decode(&self.0.message.payload, self.member().layout(R::SCHEMA))
+        R::decode(&self.0.message.payload, self.state().layout(R::SCHEMA))
     }
 
     /// The message as JSON text, passwords and tokens included.
@@ -128,7 +128,7 @@ impl Context {
             let (_, last) = M::SCHEMA.template().fixed(None)?.rsplit_once('.').unwrap_or_default();
             to = Subject::checked(to)?.with_last_token(last)?.into_inner();
         }
-        self.publish(&to, self.encode(answer)).await.inspect(|()| kit::release_woken_task())
+        self.publish(&to, self.encode(answer)).await.inspect(|()| kit::evict_lifo_slot())
     }
 
     /// Runs `work` in the background, where what it sends carries this message's correlation id. It
@@ -139,20 +139,20 @@ impl Context {
     /// Fails as `Overloaded` if there is no room within `queued_bytes`, and `Closed` after
     /// shutdown.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
-        self.member().lifecycle.scheduler().spawn(HANDLING.scope(self.clone(), work))
+        self.state().lifecycle.scheduler().spawn(HANDLING.scope(self.clone(), work))
     }
 
     pub(super) fn new(
-        member: &Arc<Member>,
-        rules: &Arc<Rules>,
+        state: &Arc<ReplicaState>,
+        options: &Arc<SubscriptionOptions>,
         schema: &'static Schema,
         message: pubsub::Message,
         correlation_id: Box<str>,
         deadline: Option<Deadline>,
     ) -> Self {
         Self(Arc::new(Delivery {
-            replica: Replica::borrowing(member.clone()),
-            rules: rules.clone(),
+            replica: Replica::borrowing(state.clone()),
+            options: options.clone(),
             schema,
             message,
             correlation_id,
@@ -176,36 +176,36 @@ impl Context {
     }
 
     pub(crate) fn undecodable(&self, error: &Error) {
-        self.member().undecodable(&self.0.message, self.correlation_id(), error);
+        self.state().undecodable(&self.0.message, self.correlation_id(), error);
     }
 
     /// Whether the message expired while it was queued. If so, it is counted.
     pub(super) fn expired_while_waiting(&self) -> bool {
-        let waited = self.0.deadline.filter(|_| !self.0.rules.serves_requests);
-        let skew = self.member().settings.clock_skew;
+        let waited = self.0.deadline.filter(|_| !self.0.options.serves_requests);
+        let skew = self.state().settings.clock_skew;
         let expired = waited.is_some_and(|deadline| deadline.instant().elapsed() > skew);
         if expired {
-            self.member().monitor.refused(&self.0.message.subject, "it expired before its turn");
+            self.state().monitor.refused(&self.0.message.subject, "it expired before its turn");
         }
         expired
     }
 
     pub(super) fn failed(&self, error: &Error) {
-        self.member().monitor.failed(self.0.schema.template().as_str(), error);
+        self.state().monitor.failed(self.0.schema.template().as_str(), error);
     }
 
     pub(super) fn run<T>(
         &self,
         handler: impl Future<Output = Result<T>>,
     ) -> impl Future<Output = Result<T>> {
-        let (monitor, target) = (&self.member().monitor, self.0.schema.template().as_str());
+        let (monitor, target) = (&self.state().monitor, self.0.schema.template().as_str());
         HANDLING.scope(self.clone(), monitor.handle(target, self.correlation_id(), handler))
     }
 
     /// Encodes an answer to the message.
     pub(crate) fn encode<M: Record>(&self, answer: &M) -> Bytes {
         let stamp = self.stamp();
-        let mut writer = Writer::new(self.member().layout(M::SCHEMA), Some(&stamp));
+        let mut writer = Writer::new(self.state().layout(M::SCHEMA), Some(&stamp));
         answer.write(&mut writer);
         writer.finish()
     }
@@ -228,7 +228,7 @@ impl Context {
             (status.status_code, &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)])
         });
         let stamp = Stamp { status, ..self.stamp() };
-        let writer = Writer::new(self.member().layout(response), Some(&stamp));
+        let writer = Writer::new(self.state().layout(response), Some(&stamp));
         json::read(response, text, Strictness::Overlay, writer).map(Some)
     }
 
@@ -249,7 +249,7 @@ impl Context {
                 }
                 Err(error) => {
                     let subject = &self.0.message.subject;
-                    return self.member().monitor.warning(subject, "an answer was not sent", error);
+                    return self.state().monitor.warning(subject, "an answer was not sent", error);
                 }
             },
             Err(error) => error,
@@ -275,11 +275,11 @@ impl Context {
     }
 
     async fn publish(&self, to: &pubsub::Subject, payload: Bytes) -> Result<()> {
-        let member = self.member();
-        member.settings.limits.check_message(payload.len())?;
+        let state = self.state();
+        state.settings.limits.check_message(payload.len())?;
         let pin = self.0.pinned.load(Relaxed) && !self.0.schema.is_event();
-        let reply = pin.then(|| member.calls.reply_subject(self.0.schema)).transpose()?;
-        member.publish(to, reply.as_ref(), &payload).await?;
+        let reply = pin.then(|| state.calls.register_unawaited(self.0.schema)).transpose()?;
+        state.publish(to, reply.as_ref(), &payload).await?;
         self.0.answered.store(true, Relaxed);
         Ok(())
     }
@@ -287,18 +287,18 @@ impl Context {
     fn stamp(&self) -> Stamp<'_> {
         Stamp {
             override_id: true,
-            instance: &self.0.rules.instance,
+            instance: &self.0.options.instance,
             request: Some(self.datum()),
-            ..self.member().stamp(self.correlation_id())
+            ..self.state().stamp(self.correlation_id())
         }
     }
 
     fn datum(&self) -> Datum<'_> {
-        self.member().datum(self.0.schema, &self.0.message.payload)
+        self.state().datum(self.0.schema, &self.0.message.payload)
     }
 
-    fn member(&self) -> &Member {
-        &self.0.replica.member
+    fn state(&self) -> &ReplicaState {
+        &self.0.replica.state
     }
 }
 

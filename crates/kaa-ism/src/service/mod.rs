@@ -6,5 +6,5 @@ pub(crate) mod handler;
 mod subscribe;
 
 pub use context::Context;
-pub(crate) use endpoint::{Endpoints, Rules};
+pub(crate) use endpoint::{Endpoints, SubscriptionOptions};
 pub use subscribe::Subscribe;

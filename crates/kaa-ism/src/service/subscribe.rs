@@ -5,10 +5,10 @@ use std::{fmt, marker::PhantomData, sync::Arc};
 use futures_util::future::BoxFuture;
 use mesh_core::Result;
 
-use super::{Rules, endpoint::Endpoint, handler::Handler};
+use super::{SubscriptionOptions, endpoint::Endpoint, handler::Handler};
 use crate::{
     Event,
-    member::Member,
+    state::ReplicaState,
     wire::{Filter, Record, Schema, subject::Scope},
 };
 
@@ -30,9 +30,9 @@ use crate::{
 /// ```
 #[must_use = "nothing is received until this is awaited"]
 pub struct Subscribe<'a, T> {
-    member: &'a Arc<Member>,
+    state: &'a Arc<ReplicaState>,
     source: Source,
-    rules: Rules,
+    options: SubscriptionOptions,
     handler: Handler,
     shared: bool,
     originator: Option<&'a str>,
@@ -54,24 +54,30 @@ impl<'a, T> Subscribe<'a, T> {
         self
     }
 
-    pub(crate) fn to<R: Record>(member: &'a Arc<Member>, handler: Handler) -> Self {
-        Self::as_instance(member, &member.settings.instance, R::SCHEMA, handler)
+    pub(crate) fn to<R: Record>(state: &'a Arc<ReplicaState>, handler: Handler) -> Self {
+        Self::as_instance(state, &state.settings.instance, R::SCHEMA, handler)
     }
 
     pub(crate) fn as_instance(
-        member: &'a Arc<Member>,
+        state: &'a Arc<ReplicaState>,
         instance: &str,
         schema: &'static Schema,
         handler: Handler,
     ) -> Self {
-        let rules =
-            Rules { instance: instance.to_owned(), schema: Some(schema), ..Rules::default() };
-        Self::new(member, Source::Record(schema), rules, handler)
+        let options = SubscriptionOptions {
+            instance: instance.to_owned(),
+            schema: Some(schema),
+            ..SubscriptionOptions::default()
+        };
+        Self::new(state, Source::Record(schema), options, handler)
     }
 
-    pub(crate) fn matching(member: &'a Arc<Member>, filter: Filter, handler: Handler) -> Self {
-        let rules = Rules { instance: member.settings.instance.clone(), ..Rules::default() };
-        Self::new(member, Source::Filter(filter), rules, handler)
+    pub(crate) fn matching(state: &'a Arc<ReplicaState>, filter: Filter, handler: Handler) -> Self {
+        let options = SubscriptionOptions {
+            instance: state.settings.instance.clone(),
+            ..SubscriptionOptions::default()
+        };
+        Self::new(state, Source::Filter(filter), options, handler)
     }
 
     pub(crate) fn variant(mut self, only: Option<&'a str>) -> Self {
@@ -81,23 +87,37 @@ impl<'a, T> Subscribe<'a, T> {
 
     /// Marks the handler as one whose caller waits, so that a request is refused rather than queued.
     pub(crate) fn serving_requests(mut self) -> Self {
-        self.rules.serves_requests =
-            self.rules.schema.is_some_and(|schema| schema.response().is_some());
+        self.options.serves_requests =
+            self.options.schema.is_some_and(|schema| schema.response().is_some());
         self
     }
 
     /// Handles one message at a time, in the queue group of this name or in none.
     pub(crate) fn in_order_as(mut self, group: Option<&str>) -> Self {
-        self.rules.in_order = true;
+        self.options.in_order = true;
         self.shared = group.is_some();
-        self.rules.instance = group.map_or(self.rules.instance, str::to_owned);
-        self.rules.may_split = true;
+        self.options.instance = group.map_or(self.options.instance, str::to_owned);
+        self.options.allows_duplicate_pattern = true;
         self
     }
 
-    fn new(member: &'a Arc<Member>, source: Source, rules: Rules, handler: Handler) -> Self {
+    fn new(
+        state: &'a Arc<ReplicaState>,
+        source: Source,
+        options: SubscriptionOptions,
+        handler: Handler,
+    ) -> Self {
         let (originator, only) = (None, None);
-        Self { member, source, rules, handler, shared: true, originator, only, record: PhantomData }
+        Self {
+            state,
+            source,
+            options,
+            handler,
+            shared: true,
+            originator,
+            only,
+            record: PhantomData,
+        }
     }
 
     /// The patterns to subscribe to, and the pattern of the paths to accept on the replica's own
@@ -110,7 +130,7 @@ impl<'a, T> Subscribe<'a, T> {
         let (scope, name) = match (schema.is_event(), self.originator) {
             (true, None) => (Scope::Events, "*"),
             (true, Some(name)) => (Scope::Events, Scope::Events.check_name(name)?),
-            (false, _) => (Scope::Service, Scope::Service.check_name(&self.rules.instance)?),
+            (false, _) => (Scope::Service, Scope::Service.check_name(&self.options.instance)?),
         };
         let paths = schema.template().patterns(self.only, schema.is_event())?;
         let patterns =
@@ -132,13 +152,13 @@ macro_rules! event_options {
         /// Drops events whose `originatorReplicaId` is this replica's. Those of its siblings pass,
         /// as do events without that field.
         pub fn ignore_own(mut self) -> Self {
-            self.rules.ignore_own = true;
+            self.options.ignore_own = true;
             self
         }
 
         /// Handles one event at a time, in order of arrival, instead of concurrently.
         pub fn in_order(mut self) -> Self {
-            self.rules.in_order = true;
+            self.options.in_order = true;
             self
         }
     };
@@ -164,11 +184,11 @@ impl<'a, T: 'a> IntoFuture for Subscribe<'a, T> {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let (patterns, on_replica) = self.patterns()?;
-            let rules = Arc::new(self.rules);
-            let group = self.shared.then_some(rules.instance.as_str());
-            let endpoint = Endpoint::new(self.member, rules.clone(), self.handler, on_replica);
-            endpoint.subscribe(self.member, &patterns, group).await
+            let (patterns, direct_pattern) = self.patterns()?;
+            let options = Arc::new(self.options);
+            let group = self.shared.then_some(options.instance.as_str());
+            let endpoint = Endpoint::new(self.state, options.clone(), self.handler, direct_pattern);
+            endpoint.subscribe(self.state, &patterns, group).await
         })
     }
 }

@@ -159,7 +159,7 @@ pub(crate) enum Role {
     Originator,
     Status,
     Reason,
-    OwnInstance,
+    SenderInstance,
     /// Left empty in a response, it gets the value of the request's field with the same name.
     CopiedFromRequest,
     /// It is copied in the same way, and matches a response to its request in place of the id.
@@ -234,7 +234,7 @@ impl Field {
 
     pub const fn own_instance(self) -> Self {
         assert!(matches!(self.kind.bare(), Kind::String), "own_instance needs a String");
-        Self { role: Role::OwnInstance, ..self }
+        Self { role: Role::SenderInstance, ..self }
     }
 
     pub const fn with_default(self, write: fn(&mut Writer<'_>)) -> Self {

@@ -47,7 +47,7 @@ impl<'a> Stamping<'a> {
             (Role::CorrelationId, _) if empty || stamp.override_id => text(stamp.correlation_id),
             _ if !empty => return false,
             (Role::Originator, _) => text(stamp.replica),
-            (Role::OwnInstance, _) => text(stamp.instance),
+            (Role::SenderInstance, _) => text(stamp.instance),
             (Role::Timestamp, _) => writer.long(stamp.timestamp),
             // Expiry is `timestamp + timeout`. If the sender set its own timestamp, the timeout stays
             // unfilled, or the message could arrive already expired.

@@ -134,7 +134,8 @@ impl Deliveries {
                 .map_err(from_lapin_error)?;
         }
         let no_ack = queue.prefetch.is_none();
-        let state = Arc::new(ConsumerChannel::new(name.clone(), !no_ack, &session.hooks.budget));
+        let state =
+            Arc::new(ConsumerChannel::new(name.clone(), !no_ack, &session.client_state.budget));
         socket_state.consumers.lock().insert(channel.id(), state.clone());
         let options = BasicConsumeOptions { no_ack, ..Default::default() };
         let consumer =

@@ -85,7 +85,7 @@ pub(super) async fn as_named(session: &AmqpSession, queue: &Queue, name: &str) -
     let declare = |channel: Channel| async move {
         channel.queue_declare(name.into(), options, arguments).await.map(drop)
     };
-    session.ask(declare).await
+    session.with_channel(declare).await
 }
 
 /// Binds the queue called `name` as `queue` says.
@@ -123,7 +123,7 @@ async fn stays_silent(
 async fn delete_if_unused(session: &AmqpSession, name: &str, if_empty: bool) -> Result<()> {
     let options = QueueDeleteOptions { if_unused: true, if_empty, ..Default::default() };
     let delete = |channel: Channel| async move { channel.queue_delete(name.into(), options).await };
-    match session.ask(delete).await {
+    match session.with_channel(delete).await {
         // Another instance has replaced it already.
         Err(error) if !if_empty && error.to_string().contains("in use") => Ok(()),
         outcome => outcome.map(drop),

@@ -32,7 +32,7 @@ pub(super) const FRAME_MAX: usize = 128 * 1024;
 const MAX_FRAME: usize = 16 << 20;
 
 /// What the filters of all sessions of a connection share.
-pub(super) struct Hooks {
+pub(super) struct ClientState {
     pub(super) returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
     pub(super) budget: InboxBudget,
     pub(super) log: BrokerLog,
@@ -41,7 +41,7 @@ pub(super) struct Hooks {
 /// The stream that lapin reads from and writes to.
 pub(super) struct FrameFilter {
     socket_state: Arc<SocketState>,
-    hooks: Arc<Hooks>,
+    client_state: Arc<ClientState>,
     raw: BytesMut,
     filtered: BytesMut,
     /// By channel, the message whose frames are being kept from lapin.
@@ -56,9 +56,9 @@ struct Diverted {
 }
 
 impl FrameFilter {
-    pub(super) fn new(socket_state: Arc<SocketState>, hooks: Arc<Hooks>) -> Self {
+    pub(super) fn new(socket_state: Arc<SocketState>, client_state: Arc<ClientState>) -> Self {
         let (raw, filtered) = (BytesMut::new(), BytesMut::new());
-        Self { socket_state, hooks, raw, filtered, diverted: HashMap::new() }
+        Self { socket_state, client_state, raw, filtered, diverted: HashMap::new() }
     }
 
     /// Moves every whole frame from `raw` to `filtered`, unless it is diverted.
@@ -100,7 +100,7 @@ impl FrameFilter {
                 _ => None,
             },
             (sanitize::METHOD, _) => {
-                notices::observe(&self.socket_state, &self.hooks.log, frame);
+                notices::observe(&self.socket_state, &self.client_state.log, frame);
                 return false;
             }
             (sanitize::HEADER | sanitize::BODY, _) if self.diverted.contains_key(&channel) => {
@@ -147,7 +147,7 @@ impl FrameFilter {
                 self.diverted.remove(&channel)
         {
             message.body = body.freeze();
-            self.hooks.returned.read()(message);
+            self.client_state.returned.read()(message);
         }
         true
     }

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{
-    frame_filter::{FrameFilter, Hooks},
+    frame_filter::{ClientState, FrameFilter},
     sanitize::HEADER,
     socket_state::{ConsumerChannel, SocketState},
 };
@@ -43,8 +43,10 @@ fn filter(stream: &[u8], piece: usize) -> Vec<u8> {
     let socket_state = Arc::new(SocketState::new(Box::new(socket)));
     let consumer = ConsumerChannel::new("queue".into(), false, &budget);
     socket_state.consumers.lock().insert(1, Arc::new(consumer));
-    let hooks = Hooks { returned: RwLock::new(Box::new(drop)), budget, log: Default::default() };
-    let (mut filter, mut passed) = (FrameFilter::new(socket_state, Arc::new(hooks)), Vec::new());
+    let client_state =
+        ClientState { returned: RwLock::new(Box::new(drop)), budget, log: Default::default() };
+    let (mut filter, mut passed) =
+        (FrameFilter::new(socket_state, Arc::new(client_state)), Vec::new());
     for piece in stream.chunks(piece) {
         let written = broker.write_all(piece).now_or_never();
         let read = filter.read_to_end(&mut passed).now_or_never();

@@ -25,7 +25,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use consumer::{Consumer, ConsumerSpec, Deliveries};
-use frame_filter::Hooks;
+use frame_filter::ClientState;
 use futures_util::future::join_all;
 use mesh_core::{
     Broker, Limits, Result,
@@ -55,7 +55,7 @@ pub(crate) async fn connect(mut broker: Broker, limits: &Limits) -> Result<Arc<d
         options,
         exchanges: Mutex::default(),
         subscriptions: ResumableSubscriptions::new(budget.clone()),
-        hooks: Arc::new(Hooks {
+        client_state: Arc::new(ClientState {
             returned: RwLock::new(Box::new(drop)),
             budget,
             log: Default::default(),
@@ -68,14 +68,14 @@ struct Rabbit {
     options: Options,
     exchanges: Mutex<Vec<Exchange>>,
     subscriptions: ResumableSubscriptions,
-    hooks: Arc<Hooks>,
+    client_state: Arc<ClientState>,
 }
 
 impl Client for Rabbit {
     type Session = AmqpSession;
 
     async fn open(&self, dialer: Dialer, server: Server) -> Result<AmqpSession> {
-        AmqpSession::open(&dialer, &server, self.options, self.hooks.clone()).await
+        AmqpSession::open(&dialer, &server, self.options, self.client_state.clone()).await
     }
 
     async fn restore(&self, session: &AmqpSession) -> Result<()> {
@@ -85,7 +85,7 @@ impl Client for Rabbit {
             outcome = outcome.and(session.declare_exchange(exchange).await);
         }
         // Restore them concurrently, since each takes several round trips and one may hang.
-        let restores = self.subscriptions.open().into_iter().map(|subscription| async move {
+        let restores = self.subscriptions.active().into_iter().map(|subscription| async move {
             if subscription.is_attached() {
                 return subscription.spec.rebind(session).await;
             }
@@ -95,8 +95,8 @@ impl Client for Rabbit {
         join_all(restores).await.into_iter().fold(outcome, Result::and)
     }
 
-    fn release(&self, for_good: bool) {
-        self.subscriptions.release(for_good);
+    fn on_session_end(&self, is_final: bool) {
+        self.subscriptions.on_session_end(is_final);
     }
 
     fn resume(&self) {
@@ -158,7 +158,7 @@ impl Amqp for Handle<Rabbit> {
     }
 
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {
-        *self.connection.client.hooks.returned.write() = returned;
+        *self.connection.client.client_state.returned.write() = returned;
     }
 
     async fn flush(&self) -> Result<()> {

@@ -38,7 +38,7 @@ const MAX_DESTINATIONS: usize = 1024;
 pub(super) struct Publisher {
     channel: RwLock<Arc<Channel>>,
     /// The transactional channel. It is locked for a dry run, and to replace the other channel.
-    dry_runs: tokio::sync::Mutex<Option<Arc<Channel>>>,
+    tx_channel: tokio::sync::Mutex<Option<Arc<Channel>>>,
     accepted: Mutex<Accepted>,
     /// The size limit. It is lowered when a refusal states the broker's real limit.
     pub(super) max_payload: AtomicUsize,
@@ -63,7 +63,7 @@ impl Publisher {
         };
         Self {
             channel: RwLock::new(Arc::new(channel)),
-            dry_runs: Default::default(),
+            tx_channel: Default::default(),
             accepted: Mutex::new(accepted),
             max_payload: AtomicUsize::new(max_payload),
         }
@@ -114,7 +114,7 @@ impl Publisher {
     }
 
     async fn reopen(&self, session: &AmqpSession) -> Result<Arc<Channel>> {
-        let (_turn, socket_state) = (self.dry_runs.lock().await, &session.socket_state.0);
+        let (_turn, socket_state) = (self.tx_channel.lock().await, &session.socket_state.0);
         let old = self.channel.read().clone();
         if old.status().connected() {
             return Ok(old);
@@ -131,13 +131,13 @@ impl Publisher {
 
     /// Publishes in a transaction that is rolled back, to learn whether the broker would refuse.
     async fn dry_run(&self, session: &AmqpSession, message: &Message) -> Result<()> {
-        let mut idle = self.dry_runs.lock().await;
+        let mut tx_channel = self.tx_channel.lock().await;
         if self.accepted.lock().check_and_touch(message) {
             return Ok(());
         }
         // The channel is put back only after an answer, since a refusal closes it even if this
         // future has been dropped.
-        let channel = match idle.take() {
+        let channel = match tx_channel.take() {
             Some(channel) => channel,
             None => {
                 let channel = session.channel().await?;
@@ -160,11 +160,14 @@ impl Publisher {
             let error = session.channel_error(&channel, error);
             self.learn_from(&error);
             if error.kind() != ErrorKind::Disconnected {
-                session.hooks.log.warn(format_args!("the broker refuses a message: {error}"));
+                session
+                    .client_state
+                    .log
+                    .warn(format_args!("the broker refuses a message: {error}"));
             }
             return Err(error);
         }
-        *idle = Some(channel);
+        *tx_channel = Some(channel);
         self.accepted.lock().add(message);
         Ok(())
     }

@@ -68,7 +68,7 @@ impl ResumableSubscriptions {
     }
 
     /// The subscriptions that have not been stopped.
-    pub(super) fn open(&self) -> Vec<Arc<ResumableSubscription>> {
+    pub(super) fn active(&self) -> Vec<Arc<ResumableSubscription>> {
         let mut subscriptions = self.list();
         subscriptions.retain(|subscription| subscription.state.lock().phase == Phase::Open);
         subscriptions
@@ -76,8 +76,8 @@ impl ResumableSubscriptions {
 
     /// Drops every stream, but keeps the deliveries that it had received. New streams are not read
     /// until [`resume`](Self::resume).
-    pub(super) fn release(&self, for_good: bool) {
-        let phase = if for_good { Phase::Ended } else { Phase::Open };
+    pub(super) fn on_session_end(&self, is_final: bool) {
+        let phase = if is_final { Phase::Ended } else { Phase::Open };
         self.list().iter().for_each(|subscription| subscription.retire(phase));
     }
 
@@ -159,7 +159,8 @@ impl ResumableSubscription {
         if let Some(mut stream) = state.stream.take() {
             while let Some(Some(message)) = tokio::task::unconstrained(stream.next()).now_or_never()
             {
-                // The bound can be exceeded only by the leftovers of several sessions in a row.
+                // The last session's messages are all kept. Earlier ones count against the inbox's
+                // limits, which only several lost sessions in a row can reach.
                 let bytes = message.message.body.len();
                 match phase {
                     Phase::Ended => state.left_over.0.push(message, bytes),

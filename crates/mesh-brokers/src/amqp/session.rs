@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     convert::from_lapin_error,
-    frame_filter::{FRAME_MAX, FrameFilter, Hooks},
+    frame_filter::{ClientState, FRAME_MAX, FrameFilter},
     publisher::Publisher,
     runtime,
     socket_state::SocketState,
@@ -55,7 +55,7 @@ pub(super) struct Options {
 pub(super) struct AmqpSession {
     connection: Connection,
     pub(super) socket_state: CloseOnDrop,
-    pub(super) hooks: Arc<Hooks>,
+    pub(super) client_state: Arc<ClientState>,
     pub(super) publisher: Publisher,
     pub(super) confirms: super::confirm::Confirms,
     /// The idle channels for declarations and other requests.
@@ -90,11 +90,11 @@ impl AmqpSession {
         dialer: &Dialer,
         server: &Server,
         options: Options,
-        hooks: Arc<Hooks>,
+        client_state: Arc<ClientState>,
     ) -> Result<Self> {
         let (dial, uri) = (&dialer.dial, uri(&dialer.dial, server, options)?);
         let socket_state = CloseOnDrop(Arc::new(SocketState::new(dialer.open(server).await?)));
-        let filter = FrameFilter::new(socket_state.0.clone(), hooks.clone());
+        let filter = FrameFilter::new(socket_state.0.clone(), client_state.clone());
         let failed = |error| not_connected(&socket_state.0, &error);
         let name = dial.client_name.as_deref();
         let connection = runtime::handshake(uri, name, filter).await.map_err(failed)?;
@@ -107,7 +107,7 @@ impl AmqpSession {
         Ok(Self {
             connection,
             socket_state,
-            hooks,
+            client_state,
             publisher: Publisher::new(publishing, max_payload),
             confirms: Default::default(),
             idle: Mutex::default(),
@@ -139,7 +139,7 @@ impl AmqpSession {
         };
         let options = ExchangeDeclareOptions { durable: exchange.durable, ..Default::default() };
         let name = exchange.name.as_str().into();
-        self.ask(|channel| async move {
+        self.with_channel(|channel| async move {
             channel.exchange_declare(name, kind, options, Default::default()).await
         })
         .await
@@ -151,7 +151,7 @@ impl AmqpSession {
             return Ok(None);
         }
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        let answer = self.ask(|channel| async move {
+        let answer = self.with_channel(|channel| async move {
             channel.queue_declare(queue.into(), options, Default::default()).await
         });
         match answer.await {
@@ -162,7 +162,7 @@ impl AmqpSession {
     }
 
     /// Runs a request on a channel of its own, so that one that hangs delays no other.
-    pub(super) async fn ask<T, F>(&self, request: impl FnOnce(Channel) -> F) -> Result<T>
+    pub(super) async fn with_channel<T, F>(&self, request: impl FnOnce(Channel) -> F) -> Result<T>
     where
         F: Future<Output = lapin::Result<T>>,
     {

@@ -36,7 +36,7 @@ pub(super) struct Unsettled {
 
 #[derive(Default)]
 struct State {
-    /// Every protocol puts a request's id in its body, so the body identifies it.
+    /// The protocols that acknowledge late put a request's id in its body, so the body identifies it.
     running: HashMap<u64, (Tag, Bytes)>,
     last_id: u64,
     /// Hashes of the bodies that were acknowledged after the broker had taken them back.
@@ -69,14 +69,14 @@ impl Unsettled {
         redelivered: bool,
     ) -> Option<Receipt> {
         let mut state = self.state.lock();
-        let tag = if redelivered { self.unless_known(&mut state, tag, body)? } else { tag };
+        let tag = if redelivered { self.dedupe_redelivery(&mut state, tag, body)? } else { tag };
         state.last_id += 1;
         let (id, this) = (state.last_id, self.clone());
         state.running.insert(id, (tag, body.clone()));
         Some(Receipt::new(move |ack| this.settle(id, ack)))
     }
 
-    fn unless_known(&self, state: &mut State, tag: Tag, body: &Bytes) -> Option<Tag> {
+    fn dedupe_redelivery(&self, state: &mut State, tag: Tag, body: &Bytes) -> Option<Tag> {
         let consumer = tag.consumer.clone();
         let mut running = state.running.values_mut();
         if let Some((first, _)) = running.find(|(tag, held)| tag.has_timed_out() && held == body) {

@@ -51,7 +51,7 @@ impl Client for Commands {
         Ok(())
     }
 
-    fn release(&self, _for_good: bool) {}
+    fn on_session_end(&self, _is_final: bool) {}
 }
 
 impl CommandSession {

@@ -85,8 +85,8 @@ impl Client for Nats {
         session.restore().await
     }
 
-    fn release(&self, for_good: bool) {
-        if for_good {
+    fn on_session_end(&self, is_final: bool) {
+        if is_final {
             self.subscriptions.clear();
         }
     }

@@ -112,7 +112,7 @@ impl NatsSession {
     /// Makes every wanted subscription that the server lacks.
     pub(super) async fn restore(&self) -> Result<()> {
         let errors = self.driver.round_trip(|out| {
-            self.subscriptions.wanted(|id, spec| self.driver.subscribe(out, id, spec));
+            self.subscriptions.for_each_wanted(|id, spec| self.driver.subscribe(out, id, spec));
         });
         let mut errors = errors.await.ok_or_else(disconnected)?;
         if errors.iter().any(|error| is_subscription_limit(error)) {
@@ -164,8 +164,9 @@ impl Session for NatsSession {
     }
 
     async fn drain(&self) -> Result<()> {
-        let unsubscribe =
-            |out: &mut _| self.subscriptions.wanted(|id, _| self.driver.unsubscribe(out, id));
+        let unsubscribe = |out: &mut _| {
+            self.subscriptions.for_each_wanted(|id, _| self.driver.unsubscribe(out, id))
+        };
         self.driver.round_trip(unsubscribe).await;
         // The new session may yet bring copies of what this one has delivered.
         tokio::time::sleep(PROPAGATION_DELAY).await;

@@ -74,7 +74,7 @@ impl Subscriptions {
     }
 
     /// Calls `subscribe` for each wanted subscription, under the table's lock.
-    pub(super) fn wanted(&self, mut subscribe: impl FnMut(u64, &SubscriptionSpec)) {
+    pub(super) fn for_each_wanted(&self, mut subscribe: impl FnMut(u64, &SubscriptionSpec)) {
         let table = self.table.lock();
         table.by_id.iter().filter(|(_, s)| s.wanted).for_each(|(id, s)| subscribe(*id, &s.spec));
     }

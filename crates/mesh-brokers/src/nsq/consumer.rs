@@ -35,7 +35,7 @@ const LINGER: Duration = Duration::from_millis(25);
 
 /// What the connections of one subscription have in common.
 #[derive(Debug)]
-pub(super) struct Group {
+pub(super) struct SubscriptionState {
     pub(super) shared: Arc<Shared>,
     pub(super) subscription: Subscription,
     /// The inbox's sender, or `None` once stopped. The inbox ends when each connection has dropped
@@ -50,13 +50,13 @@ pub(super) struct Group {
 #[derive(Clone, Copy, Debug, Default)]
 struct State {
     /// How many connections share the prefetch.
-    members: usize,
+    connections: usize,
     /// Whether the prefetch is used up, in the case that there are more connections than prefetch.
     saturated: bool,
     stopped: bool,
 }
 
-impl Group {
+impl SubscriptionState {
     pub(super) fn new(
         shared: Arc<Shared>,
         subscription: Subscription,
@@ -105,8 +105,9 @@ impl Group {
     /// messages to other consumers.
     fn update_saturation(&self) {
         self.state.send_if_modified(|state| {
-            let is_short = state.members > self.subscription.prefetch.max(1).into();
-            let saturated = is_short && self.is_used_up();
+            let has_more_connections_than_prefetch =
+                state.connections > self.subscription.prefetch.max(1).into();
+            let saturated = has_more_connections_than_prefetch && self.is_used_up();
             std::mem::replace(&mut state.saturated, saturated) != saturated
         });
     }
@@ -127,7 +128,7 @@ impl Group {
     }
 
     /// Connects and subscribes.
-    pub(super) async fn join(self: &Arc<Self>, nsqd: &Address) -> Result<Consumer> {
+    pub(super) async fn connect(self: &Arc<Self>, nsqd: &Address) -> Result<Consumer> {
         let (settings, Subscription { topic, channel, .. }) =
             (&self.shared.settings, self.subscription);
         let steps = async {
@@ -138,7 +139,7 @@ impl Group {
         };
         let (connection, features) = settings.attempt(nsqd, steps).await?;
         Ok(Consumer {
-            group: self.clone(),
+            parent: self.clone(),
             nsqd: nsqd.clone(),
             connection,
             max_ready: features.max_rdy_count,
@@ -146,13 +147,13 @@ impl Group {
             ready: 0,
             stopping: false,
             inbox: self.inbox.lock().clone(),
-            in_flight: Arc::new(InFlight { group: Arc::downgrade(self), ..InFlight::default() }),
+            in_flight: Arc::new(InFlight { parent: Arc::downgrade(self), ..InFlight::default() }),
         })
     }
 }
 
 pub(super) struct Consumer {
-    group: Arc<Group>,
+    parent: Arc<SubscriptionState>,
     pub(super) nsqd: Address,
     connection: NsqdConnection,
     max_ready: usize,
@@ -168,8 +169,8 @@ pub(super) struct Consumer {
 #[derive(Default)]
 struct InFlight {
     entries: Mutex<Entries>,
-    written: Notify,
-    group: Weak<Group>,
+    outcome_queued: Notify,
+    parent: Weak<SubscriptionState>,
 }
 
 #[derive(Default)]
@@ -187,14 +188,14 @@ impl Settle for InFlight {
             entries.outcomes.settle(id, requeue_after);
             drop(entries);
             if first {
-                self.written.notify_one();
+                self.outcome_queued.notify_one();
             }
         }
-        if let Some(group) = self.group.upgrade() {
-            // A message is settled unread only after its inbox is gone.
-            group.handed_out.update(Relaxed, Relaxed, |n| n.saturating_sub(1));
-            group.update_saturation();
-            group.reader.wake();
+        if let Some(parent) = self.parent.upgrade() {
+            // Once the inbox is dropped, messages that were never handed out are settled too.
+            parent.handed_out.update(Relaxed, Relaxed, |n| n.saturating_sub(1));
+            parent.update_saturation();
+            parent.reader.wake();
         }
     }
 }
@@ -202,11 +203,11 @@ impl Settle for InFlight {
 impl Consumer {
     /// Delivers until the connection is lost, or has been closed in order.
     pub(super) async fn run(mut self) {
-        let group = self.group.clone();
-        let connected = group.shared.connected();
-        group.state.send_modify(|state| state.members += 1);
-        let outcome = self.serve(&group).await;
-        group.state.send_modify(|state| state.members -= 1);
+        let parent = self.parent.clone();
+        let connected = parent.shared.connected();
+        parent.state.send_modify(|state| state.connections += 1);
+        let outcome = self.serve(&parent).await;
+        parent.state.send_modify(|state| state.connections -= 1);
         // Requeue them, or they would wait for their timeout before another consumer got them.
         let unfinished = std::mem::take(&mut self.in_flight.entries.lock().unfinished);
         self.collect_outcomes();
@@ -220,14 +221,14 @@ impl Consumer {
         }
     }
 
-    async fn serve(&mut self, group: &Group) -> Result<()> {
-        let mut state = group.state.subscribe();
+    async fn serve(&mut self, parent: &SubscriptionState) -> Result<()> {
+        let mut state = parent.state.subscribe();
         let in_flight = self.in_flight.clone();
         let (mut touches, mut batching) = (ticker(self.touch_every), Batching::new());
         loop {
             self.adjust(*state.borrow_and_update());
-            // Closing stops the group too, but waits for no receipt.
-            if self.stopping && group.shared.is_closed() {
+            // Closing stops the subscription too, but waits for no receipt.
+            if self.stopping && parent.shared.is_closed() {
                 self.inbox = None;
                 return self.linger().await;
             }
@@ -238,7 +239,7 @@ impl Consumer {
                 }
                 tokio::select! {
                     frame = self.connection.next() => self.receive(frame?)?,
-                    () = in_flight.written.notified() => {
+                    () = in_flight.outcome_queued.notified() => {
                         batching.ready(|| in_flight.entries.lock().outcomes.0.len()).await;
                         self.collect_outcomes();
                     }
@@ -252,7 +253,7 @@ impl Consumer {
     /// Takes this connection's share of the prefetch. RDY is a standing cap, so it is sent only
     /// when the share changes.
     fn adjust(&mut self, state: State) {
-        let share = usize::from(self.group.subscription.prefetch) / state.members.max(1);
+        let share = usize::from(self.parent.subscription.prefetch) / state.connections.max(1);
         let share = if state.saturated { 0 } else { share.min(self.max_ready).max(1) };
         if state.stopped {
             if !std::mem::replace(&mut self.stopping, true) {
@@ -266,7 +267,7 @@ impl Consumer {
     /// Requeues the messages that still arrive, if the channel outlives this connection.
     async fn linger(&mut self) -> Result<()> {
         let mut over = std::pin::pin!(tokio::time::sleep(LINGER));
-        while !self.group.subscription.channel.is_ephemeral() {
+        while !self.parent.subscription.channel.is_ephemeral() {
             tokio::select! {
                 frame = self.connection.next() => self.receive(frame?)?,
                 () = &mut over => break,
@@ -279,7 +280,7 @@ impl Consumer {
         match frame {
             Frame::Message { id, attempts, body } => self.deliver(id, attempts, body),
             Frame::Oversize { id, bytes } => {
-                let topic = self.group.subscription.topic;
+                let topic = self.parent.subscription.topic;
                 tracing::warn!(%topic, "dropping a message of {bytes} bytes (message_bytes)");
                 self.discard(id);
             }
@@ -296,7 +297,7 @@ impl Consumer {
         if self.in_flight.entries.lock().unfinished.contains_key(&id) {
             return;
         }
-        if self.group.subscription.gives_up(attempts) {
+        if self.parent.subscription.gives_up(attempts) {
             return self.discard(id);
         }
         let Some(inbox) = &self.inbox else {
@@ -304,7 +305,7 @@ impl Consumer {
         };
         // Without room a message goes back to nsqd, which counts that as an attempt. So on its last
         // attempt it is kept, up to a number that also allows for those from lost connections.
-        let Subscription { max_attempts, prefetch, .. } = self.group.subscription;
+        let Subscription { max_attempts, prefetch, .. } = self.parent.subscription;
         let must_keep = attempts == max_attempts
             && inbox.account().messages() < 2 * usize::from(prefetch.max(1));
         if !inbox.account().has_bytes_left() && !must_keep {
@@ -317,7 +318,7 @@ impl Consumer {
     }
 
     fn discard(&mut self, id: u128) {
-        self.group.shared.dropped.fetch_add(1, Relaxed);
+        self.parent.shared.dropped.fetch_add(1, Relaxed);
         self.connection.out.settle(id, None);
     }
 

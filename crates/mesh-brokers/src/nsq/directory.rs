@@ -39,7 +39,7 @@ pub(super) struct Directory {
     /// When nsqlookupd was last queried because of an unknown address, and the result.
     refreshed: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
     resolvers: tokio::sync::Semaphore,
-    most: usize,
+    max: usize,
     timeout: Duration,
 }
 
@@ -53,7 +53,7 @@ impl Directory {
             aliases: Mutex::default(),
             refreshed: tokio::sync::Mutex::default(),
             resolvers: tokio::sync::Semaphore::new(RESOLVERS),
-            most: settings.limits.known_nodes,
+            max: settings.limits.known_nodes,
             timeout: settings.dial.connect_timeout,
         })
     }
@@ -70,7 +70,7 @@ impl Directory {
         })?;
         let nodes = lookupds.ask(topic).await?;
         let mut discovered = self.discovered.lock();
-        if discovered.len() > self.most {
+        if discovered.len() > self.max {
             discovered.clear();
         }
         discovered.extend(nodes.iter().map(|node| node.address.clone()));
@@ -114,7 +114,7 @@ impl Directory {
         }
         let ttl = nsqd.as_ref().map_or(UNKNOWN_NAME_TTL, |_| ALIAS_TTL);
         let mut aliases = self.aliases.lock();
-        if aliases.len() >= self.most {
+        if aliases.len() >= self.max {
             aliases.clear();
         }
         aliases.insert(name, (nsqd.clone(), Instant::now() + ttl));

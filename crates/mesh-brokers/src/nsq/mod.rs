@@ -25,7 +25,7 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use consumer::Group;
+use consumer::SubscriptionState;
 use directory::Directory;
 use handshake::{PORT, Role, Settings, address};
 use mesh_core::{
@@ -64,7 +64,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
             budget: InboxBudget::new(limits),
         }),
         pool: Mutex::default(),
-        groups: Mutex::default(),
+        subscriptions: Mutex::default(),
         tasks: Mutex::default(),
     };
     let Shared { settings, directory, .. } = &*client.shared;
@@ -101,7 +101,7 @@ struct Client {
     server_info: Option<ServerInfo>,
     shared: Arc<Shared>,
     pool: Mutex<Pool>,
-    groups: Mutex<Vec<Weak<Group>>>,
+    subscriptions: Mutex<Vec<Weak<SubscriptionState>>>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -155,14 +155,14 @@ impl Client {
 
     /// Closes the idle publisher that was used longest ago, if the pool is full.
     fn make_room(&self, pool: &mut Pool) -> Result<()> {
-        let (given, most) = (&self.shared.directory.given, self.shared.settings.max_connections);
+        let (given, max) = (&self.shared.directory.given, self.shared.settings.max_connections);
         let others = || pool.publishers.iter().filter(|(n, _)| !given.contains(n));
-        if others().count() < most {
+        if others().count() < max {
             return Ok(());
         }
         let idle = others().filter(|(_, (queue, _))| Arc::strong_count(queue) == 1);
         let Some((oldest, _)) = idle.min_by_key(|(_, (_, used))| *used) else {
-            let why = format_args!("{most} other nsqds are being published on (max_connections)");
+            let why = format_args!("{max} other nsqds are being published on (max_connections)");
             return Err(Error::new(ErrorKind::Overloaded, why));
         };
         pool.publishers.remove(&oldest.clone());
@@ -185,9 +185,9 @@ impl Client {
     fn mark_closed(&self) {
         self.shared.link.send_replace(Link::Closed);
         self.pool.lock().publishers.clear();
-        let groups = std::mem::take(&mut *self.groups.lock());
-        for group in groups.iter().filter_map(Weak::upgrade) {
-            group.stop();
+        let subscriptions = std::mem::take(&mut *self.subscriptions.lock());
+        for parent in subscriptions.iter().filter_map(Weak::upgrade) {
+            parent.stop();
         }
     }
 }

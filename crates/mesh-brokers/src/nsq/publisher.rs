@@ -37,7 +37,7 @@ pub(super) struct Publish {
 
 impl Publish {
     fn end(self, outcome: Result<()>) {
-        // The publisher may have given up.
+        // The caller may have stopped waiting.
         let _ = self.done.send(outcome);
     }
 }

@@ -113,8 +113,8 @@ impl<T: TopicSession> Client for TopicBroker<T> {
             .map_or(Ok(()), Err)
     }
 
-    fn release(&self, for_good: bool) {
-        if for_good {
+    fn on_session_end(&self, is_final: bool) {
+        if is_final {
             self.routes.clear();
         }
     }

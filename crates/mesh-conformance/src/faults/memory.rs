@@ -24,7 +24,7 @@ impl Memory {
     /// The most that was seen in each half of the run, in MiB.
     fn peaks(&self) -> [f64; 2] {
         let halves: [_; 2] = self.0.split_at(self.0.len().div_ceil(2)).into();
-        halves.map(|half| half.iter().max().map_or(0.0, |&most| most as f64 / MIB))
+        halves.map(|half| half.iter().max().map_or(0.0, |&max| max as f64 / MIB))
     }
 }
 

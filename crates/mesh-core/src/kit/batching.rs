@@ -43,7 +43,7 @@ pub struct Batching {
     backoff: u8,
     skips_left: u8,
     /// Wakes the writer if a handler blocks its thread, since only that thread resumes a task that
-    /// has yielded. It is never reset, so that a busy writer sets it once for many writes.
+    /// has yielded. It is not set again until it has fired, so one timer serves many writes.
     timer: Option<Pin<Box<Sleep>>>,
 }
 

@@ -12,7 +12,7 @@ use tokio::{
     task::coop,
 };
 
-use super::task::requeue;
+use super::task::yield_to_run_queue;
 use crate::transport::Inbox;
 
 /// How many messages are taken from one inbox before other inboxes and tasks get their turn. The
@@ -29,7 +29,7 @@ const BATCH: usize = 32;
 /// impl Receive<Delivery> for Jobs {
 ///     async fn receive(&mut self, job: Delivery) {
 ///         if let Ok(permit) = self.0.reserve(job.message.body.len()).await {
-///             permit.start(|| async move { job.receipt.ack() });
+///             permit.submit(|| async move { job.receipt.ack() });
 ///         }
 ///     }
 /// }
@@ -160,7 +160,7 @@ impl<T, R: Receive<T>> Reader<T, R> {
     async fn read_batch(&mut self, first: T) {
         self.receiver.receive(first).await;
         if self.read(self.turn, BATCH - 1).await {
-            requeue().await;
+            yield_to_run_queue().await;
         }
         self.turn += 1;
     }

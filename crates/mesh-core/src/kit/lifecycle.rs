@@ -38,9 +38,9 @@ const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 /// let broker = mesh_core::mem::pubsub("lifecycle", &limits);
 /// let lifecycle = Lifecycle::new(&limits, Arc::new(Monitor::new("example")));
 ///
-/// let (queue, inbox) = (lifecycle.scheduler().ordered(1), broker.subscribe("jobs", None).await?);
+/// let (queue, inbox) = (lifecycle.scheduler().ordered_queue(1), broker.subscribe("jobs", None).await?);
 /// lifecycle.consume_until_stopping(vec![inbox], move |job: Message| match queue.try_reserve(job.payload.len()) {
-///     Ok(permit) => permit.start(|| async move { println!("{job:?}") }),
+///     Ok(permit) => permit.submit(|| async move { println!("{job:?}") }),
 ///     Err(error) => eprintln!("dropped a job: {error}"),
 /// })?;
 ///
@@ -161,7 +161,7 @@ impl Lifecycle {
         receiver: impl Receive<T>,
     ) -> Result<Consumer> {
         let mut intake = self.0.intake.lock();
-        self.check_before(Phase::Stopping)?;
+        self.ensure_not_reached(Phase::Stopping)?;
         let consumer = self.consume_until_closed(inboxes, receiver);
         intake.retain(|consumer| !consumer.has_ended());
         intake.push(consumer.clone());
@@ -185,7 +185,7 @@ impl Lifecycle {
     }
 
     /// Fails as `Closed` if the member [has reached](Self::has_reached) `phase`.
-    pub fn check_before(&self, phase: Phase) -> Result<()> {
+    pub fn ensure_not_reached(&self, phase: Phase) -> Result<()> {
         if self.has_reached(phase) {
             return Err(closed());
         }
@@ -210,7 +210,7 @@ impl Lifecycle {
     }
 
     /// Returns the end of a [`shutdown_grace`](Limits::shutdown_grace) that begins now.
-    pub fn grace(&self) -> Deadline {
+    pub fn new_grace_deadline(&self) -> Deadline {
         Deadline::after(self.0.limits.shutdown_grace)
     }
 
@@ -228,7 +228,7 @@ impl Lifecycle {
     pub async fn drain(&self) {
         let lifecycle = self.clone();
         let steps = async move {
-            let grace = lifecycle.grace();
+            let grace = lifecycle.new_grace_deadline();
             lifecycle.stop_intake(grace).await;
             lifecycle.enter(Phase::Draining);
             lifecycle.scheduler().drain(grace).await;

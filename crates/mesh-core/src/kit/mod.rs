@@ -42,7 +42,7 @@ pub use pending::{Pending, Replies, ReplyFuture};
 pub use probe::Probe;
 pub use scheduler::{Permit, Scheduler, WorkQueue};
 #[doc(hidden)]
-pub use scheduler::{release_woken_task, spawn_from_handler};
+pub use scheduler::{evict_lifo_slot, spawn_from_handler};
 pub use signal::stop_signal;
 pub(crate) use task::panicked;
 pub use task::{Task, catch_panic, run_blocking};

@@ -90,7 +90,7 @@ impl Tasks {
 ///
 /// `tokio::task::yield_now` keeps the task where no other thread can take it, so a handler that then
 /// blocked this thread would hold it up. This puts it in the run queue instead.
-pub(super) async fn requeue() {
+pub(super) async fn yield_to_run_queue() {
     let mut yielded = false;
     poll_fn(|cx| {
         if std::mem::replace(&mut yielded, true) {

@@ -31,7 +31,7 @@ impl Throttle {
             (hasher.hash_one((source, words)), MAX_REPEATS),
             (hasher.hash_one(source), MAX_OF_SOURCE),
         ];
-        let spent = |(key, most): &(u64, u32)| self.logged.get(key).is_some_and(|n| n >= most);
+        let spent = |(key, max): &(u64, u32)| self.logged.get(key).is_some_and(|n| n >= max);
         if self.total >= MAX_TOTAL || limits.iter().any(spent) {
             return false;
         }

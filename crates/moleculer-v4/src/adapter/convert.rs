@@ -71,7 +71,7 @@ pub(super) fn event(ctx: &Context, data: &Payload) -> Result<Event> {
 
 /// Turns `meta` into headers: a string as it is, and any other member as JSON.
 pub(super) fn headers(meta: &Payload) -> Headers {
-    if meta.is_empty_object() {
+    if meta.is_nullish_or_empty() {
         return Headers::new();
     }
     let header = |(name, value): (crate::wire::Text, Payload)| {

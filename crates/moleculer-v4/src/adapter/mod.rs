@@ -147,7 +147,7 @@ impl Mesh for Member {
         let listen = |service: Service| {
             let mut service = service.event(pattern, forward);
             if let Some(listener) = service.listeners.last_mut() {
-                listener.queue = Some(lifecycle.scheduler().ordered(1));
+                listener.queue = Some(lifecycle.scheduler().ordered_queue(1));
             }
             service
         };

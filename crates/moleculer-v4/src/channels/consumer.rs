@@ -183,7 +183,7 @@ impl Policy {
         let permit = self.queue.reserve(bytes).await.ok()?;
         let (handler, (mut report, outcome)) =
             ((self.handle)(message, earlier_tries), oneshot::channel());
-        permit.start(|| async move {
+        permit.submit(|| async move {
             tokio::select! {
                 outcome = handler => drop(report.send(outcome)),
                 () = report.closed() => {}

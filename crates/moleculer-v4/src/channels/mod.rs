@@ -192,7 +192,7 @@ impl Connection {
         Ok(Policy {
             subscription: Arc::new(subscription),
             handle: handle(core, service.into(), channel, self.codec),
-            queue: core.lifecycle.scheduler().ordered(max_in_flight.into()),
+            queue: core.lifecycle.scheduler().ordered_queue(max_in_flight.into()),
             max_tries: channel.max_retries.unwrap_or(settings.max_retries),
             retry_delay: settings.retry_delay,
             shutdown_grace: core.config.limits.shutdown_grace,

@@ -108,7 +108,7 @@ impl<'a> ChannelSend<'a> {
 
     async fn send(self) -> Result<()> {
         let (core, Parts { payload, context, mut message }) = (&self.node.core, self.parts?);
-        core.lifecycle.check_before(Phase::Closed)?;
+        core.lifecycle.ensure_not_reached(Phase::Closed)?;
         let channels = core.channels.connected()?;
         let name = channels.full_name(&self.channel)?;
         message.payload = channels.codec.encode_value(&payload)?;

@@ -15,7 +15,7 @@ use crate::{
     Content, Context, MoleculerError, Node, Payload, Retry,
     error::BuiltinError,
     node::{Core, format_id, new_id},
-    policy::{Admission, to_millis},
+    policy::{CircuitState, to_millis},
     registry::{Choice, Endpoint, Peer},
     service::LocalHandler,
     service::context::CallInfo,
@@ -24,7 +24,7 @@ use crate::{
     wire::{Body, Request, Text, Version},
 };
 
-/// How often a call moves on to another instance because the chosen one no longer has the action.
+/// How many times a call may move on to another instance because the chosen one no longer has the action.
 /// These attempts do not count as retries.
 const MAX_REROUTES: u32 = 3;
 
@@ -48,7 +48,7 @@ struct Attempt<'a> {
     /// The attempt's UUID as an integer, which is its key in the table of pending calls.
     numeric_id: u128,
     /// Whether the attempt uses the context's own id. Later attempts each get a new one.
-    is_first: bool,
+    uses_context_id: bool,
     timeout: Duration,
     deadline: Deadline,
 }
@@ -119,10 +119,10 @@ impl<'a> Attempt<'a> {
                 configured.unwrap_or(ctx.core().config.timeout).saturating_sub(elapsed)
             }
         };
-        let (is_first, numeric_id) =
+        let (uses_context_id, numeric_id) =
             (numeric_id.is_some(), numeric_id.map_or_else(|| new_id().0, |numeric_id| *numeric_id));
         let deadline = Deadline::counted_from(now, timeout);
-        Self { ctx, options, route, numeric_id, is_first, timeout, deadline }
+        Self { ctx, options, route, numeric_id, uses_context_id, timeout, deadline }
     }
 
     async fn run(&self, params: &mut Content) -> Result<Content> {
@@ -153,7 +153,7 @@ impl<'a> Attempt<'a> {
         };
         let ctx = self.ctx;
         ctx.merge_meta(answer.meta)?;
-        if !(self.is_first && answer.headers.is_empty_object()) {
+        if !(self.uses_context_id && answer.headers.is_nullish_or_empty()) {
             ctx.0.state.lock().response_headers = answer.headers;
         }
         answer.outcome.map_err(|error| {
@@ -178,7 +178,7 @@ impl<'a> Attempt<'a> {
         let may_reroute = !streamed && options.node.is_none() && history.reroutes < MAX_REROUTES;
         if may_reroute && is_withdrawn(&error) {
             history.reroutes += 1;
-            ctx.core().receivers().infos.catch_up().await;
+            ctx.core().receivers().info_consumer.catch_up().await;
             history.elapsed += began.elapsed();
             return Ok(());
         }
@@ -206,7 +206,7 @@ impl<'a> Attempt<'a> {
 
     #[inline]
     fn id(&self) -> Text {
-        if self.is_first { self.ctx.0.info.id.clone() } else { format_id(self.numeric_id) }
+        if self.uses_context_id { self.ctx.0.info.id.clone() } else { format_id(self.numeric_id) }
     }
 
     /// Starts a handler of this node.
@@ -239,9 +239,10 @@ impl<'a> Attempt<'a> {
         let callee = Context::new(core, info, meta, headers);
         let handler = handler.clone();
         let mut params = Content { value: params.value.clone(), stream: params.stream.take() };
-        Ok(permit.run(Box::pin(async move {
+        Ok(permit.run_now(Box::pin(async move {
             let outcome = handler.run(&callee, &mut params).await;
-            let outcome = outcome.map_err(|error| MoleculerError::of(&error, &callee.core().id));
+            let outcome =
+                outcome.map_err(|error| MoleculerError::from_error(&error, &callee.core().id));
             let (meta, headers) = callee.response_meta_and_headers();
             Ok(Answer { outcome, meta, headers })
         })))
@@ -260,15 +261,15 @@ impl<'a> Attempt<'a> {
             Box::pin(self.send_balanced(peer, &params.value)).await?;
             return (&mut reply).await;
         }
-        // A peer's calls are failed once, when it leaves. That may have been just before this one
-        // was registered.
+        // When a peer leaves, the table is swept for its calls. That sweep may have come just before
+        // this call was registered.
         if peer.is_gone() {
             return Err(self.error(BuiltinError::NotAvailable));
         }
         if let Some(stream) = params.stream.take() {
             return Box::pin(self.upload(peer, &params.value, stream, &mut reply)).await;
         }
-        core.transit.send(&peer.requests, peer.version(), self.request(&params.value)).await?;
+        core.transit.send(&peer.request_topic, peer.version(), self.request(&params.value)).await?;
         (&mut reply).await.inspect(|_| peer.mark_alive())
     }
 
@@ -285,11 +286,11 @@ impl<'a> Attempt<'a> {
         stream: RawStream,
         reply: impl Future<Output = Result<Answer>>,
     ) -> Result<Answer> {
-        if peer.version() == Version::V4 && !params.is_empty_object() {
+        if peer.version() == Version::V4 && !params.is_nullish_or_empty() {
             let why = "protocol 4 cannot carry params beside a stream; put them in meta";
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
-        let (topic, version) = (peer.requests.clone(), peer.version());
+        let (topic, version) = (peer.request_topic.clone(), peer.version());
         let sender = StreamSender::new(
             self.ctx.core(),
             topic,
@@ -370,7 +371,7 @@ fn record_outcome(
     destination: &Destination,
     error: Option<&Error>,
 ) {
-    let Choice { endpoint, admission } = choice;
+    let Choice { endpoint, circuit_state } = choice;
     let Some(circuit) = &endpoint.circuit else {
         return;
     };
@@ -385,9 +386,9 @@ fn record_outcome(
         let raised_by_callee = error.node_id().is_none_or(|id| *id == *endpoint.peer.id);
         raised_by_callee && error.code().is_some_and(|code| code >= 500)
     });
-    let change = circuit.lock().record(*admission, failed, Instant::now());
+    let change = circuit.lock().record(*circuit_state, failed, Instant::now());
     let Some(change) = change else { return };
-    let trial = (*admission == Admission::Trial).then_some("half-opened");
+    let trial = (*circuit_state == CircuitState::HalfOpen).then_some("half-opened");
     let node = Node::borrowed(core);
     let data = json!({"nodeID": *endpoint.peer.id, "service": *endpoint.service, "action": *endpoint.name});
     core.lifecycle.spawn(async move {

@@ -79,7 +79,7 @@ impl<'a> Emit<'a> {
             let why = "an event cannot carry a stream";
             return Err(Error::new(ErrorKind::Unsupported, why));
         }
-        core.lifecycle.check_before(Phase::Closed)?;
+        core.lifecycle.ensure_not_reached(Phase::Closed)?;
         if let Some(metrics) = &core.config.layers.metrics {
             let how = if self.broadcast { EmitKind::Broadcast } else { EmitKind::Emit };
             metrics
@@ -94,7 +94,7 @@ impl<'a> Emit<'a> {
             Box::pin(await_discovery(core, ctx.name(), &self.groups)).await;
         } else if core.config.local_peers.is_some() {
             // A test may have started the listener a moment ago.
-            core.receivers().infos.catch_up().await;
+            core.receivers().info_consumer.catch_up().await;
         }
         if core.transit.balanced && !self.broadcast {
             return to_groups(core, event, &self.groups).await;
@@ -120,7 +120,7 @@ impl<'a> IntoFuture for Emit<'a> {
     type IntoFuture = BoxFuture<'a, Result<()>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        self.send().inspect(|_| kit::release_woken_task()).boxed()
+        self.send().inspect(|_| kit::evict_lifo_slot()).boxed()
     }
 }
 

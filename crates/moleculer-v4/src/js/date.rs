@@ -72,9 +72,9 @@ impl Parts {
         let year = (fixed(text, "", 4, 9999).or_else(|| fixed(text, "+", 6, 999_999)))
             .or_else(|| fixed(text, "-", 6, 999_999).map(|year| -year));
         self.date.extend(year);
-        for most in [12, 31].into_iter().filter(|_| year.is_some()) {
+        for max in [12, 31].into_iter().filter(|_| year.is_some()) {
             let mut rest = *text;
-            let Some(number @ 1..) = fixed(&mut rest, "-", 2, most) else {
+            let Some(number @ 1..) = fixed(&mut rest, "-", 2, max) else {
                 *text = text.strip_prefix('-').filter(|rest| !rest.is_empty()).unwrap_or(text);
                 return;
             };
@@ -211,9 +211,9 @@ fn number(text: &mut &str) -> Option<i64> {
 }
 
 /// Takes `prefix` and a number of exactly `width` digits, or leaves `text` alone.
-fn fixed(text: &mut &str, prefix: &str, width: usize, most: i64) -> Option<i64> {
+fn fixed(text: &mut &str, prefix: &str, width: usize, max: i64) -> Option<i64> {
     let mut rest = text.strip_prefix(prefix).filter(|rest| digits(rest).len() == width)?;
-    let number = number(&mut rest).filter(|number| *number <= most)?;
+    let number = number(&mut rest).filter(|number| *number <= max)?;
     *text = rest;
     Some(number)
 }

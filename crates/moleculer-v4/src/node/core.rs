@@ -117,7 +117,7 @@ impl Core {
     pub(crate) async fn catch_up(&self) {
         self.lifecycle.best_effort("reach the broker", self.transit.transporter.flush()).await;
         self.transit.transporter.refresh().await;
-        self.receivers().infos.catch_up().await;
+        self.receivers().info_consumer.catch_up().await;
     }
 
     /// Fails all pending work and drops the handlers, which may hold handles of the node.

@@ -95,7 +95,7 @@ pub(super) async fn stop(core: Arc<Core>) {
 
         // A late call is refused, so that its caller asks another node. A late event is still handled.
         lifecycle.enter(Phase::Draining);
-        let grace = lifecycle.grace();
+        let grace = lifecycle.new_grace_deadline();
         lifecycle.scheduler().idle(grace).await;
         grace
     };

@@ -23,7 +23,7 @@ use crate::{
 pub(crate) struct Receivers {
     /// Requests, responses and events.
     pub(crate) traffic: Consumer,
-    pub(crate) infos: Consumer,
+    pub(crate) info_consumer: Consumer,
     pub(crate) control: Consumer,
 }
 
@@ -42,7 +42,7 @@ impl Receivers {
             core.lifecycle.consume_until_closed(inboxes, move |frame| receive(&node, frame))
         };
         let control = core.lifecycle.consume_until_closed(control, Control(core.clone()));
-        Self { traffic: read(traffic), infos: read(infos), control }
+        Self { traffic: read(traffic), info_consumer: read(infos), control }
     }
 }
 
@@ -62,7 +62,7 @@ impl Receive<Frame> for Control {
     async fn receive(&mut self, frame: Frame) {
         let receivers = self.0.receivers();
         if matches!(frame.kind, Kind::Ping | Kind::Disconnect) {
-            receivers.infos.catch_up().await;
+            receivers.info_consumer.catch_up().await;
         }
         if matches!(frame.kind, Kind::Pong | Kind::Disconnect) {
             receivers.traffic.catch_up().await;

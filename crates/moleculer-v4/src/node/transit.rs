@@ -123,8 +123,8 @@ impl Transit {
         self.transporter.max_payload().min(self.message_bytes)
     }
 
-    /// Sends a packet, waiting while the outgoing buffer is full. If there is room, this call
-    /// itself queues the packet, before the future is polled. Dropping the future does not undo that.
+    /// Sends a packet, waiting while the outgoing buffer is full. If there is room, the packet
+    /// is queued at once, before the future is polled. Dropping the future does not undo that.
     #[inline]
     pub(crate) fn send<'a>(
         &'a self,

@@ -95,11 +95,11 @@ pub(crate) struct Circuit {
     failures: u32,
 }
 
-/// Whether a call was let through normally or as a trial.
+/// The state in which a circuit let a call through. A half-open one lets it through as a trial.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Admission {
-    Ordinary,
-    Trial,
+pub(crate) enum CircuitState {
+    Closed,
+    HalfOpen,
 }
 
 impl Circuit {
@@ -113,25 +113,25 @@ impl Circuit {
 
     /// Decides whether a call may go through. If a trial never reports its outcome, another is
     /// allowed after a while.
-    pub(crate) fn admit(&mut self, now: Instant) -> Option<Admission> {
+    pub(crate) fn admit(&mut self, now: Instant) -> Option<CircuitState> {
         if !self.open {
-            return Some(Admission::Ordinary);
+            return Some(CircuitState::Closed);
         }
         (now - self.since >= self.policy.half_open_after).then(|| {
             self.since = now;
-            Admission::Trial
+            CircuitState::HalfOpen
         })
     }
 
     /// Records how a call ended, and returns the name of the state change that this caused, if any.
     pub(crate) fn record(
         &mut self,
-        admission: Admission,
+        circuit_state: CircuitState,
         failed: bool,
         now: Instant,
     ) -> Option<&'static str> {
         if self.open {
-            return (admission == Admission::Trial).then(|| self.set_open(failed, now));
+            return (circuit_state == CircuitState::HalfOpen).then(|| self.set_open(failed, now));
         }
         if now - self.since >= self.policy.window {
             *self = Self::new(self.policy, now);
@@ -152,22 +152,22 @@ impl Circuit {
 
 #[cfg(test)]
 mod tests {
-    use super::{Admission::*, *};
+    use super::{CircuitState::*, *};
 
     #[test]
     fn it_opens_tries_once_and_closes() {
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         let mut circuit = Circuit::new(CircuitBreaker::new(0.5, 2), start);
-        assert_eq!(circuit.record(Ordinary, true, at(0)), None);
-        assert_eq!(circuit.record(Ordinary, true, at(61)), None, "a new window");
-        assert_eq!(circuit.record(Ordinary, true, at(62)), Some("opened"));
-        assert_eq!(circuit.record(Ordinary, false, at(63)), None);
+        assert_eq!(circuit.record(Closed, true, at(0)), None);
+        assert_eq!(circuit.record(Closed, true, at(61)), None, "a new window");
+        assert_eq!(circuit.record(Closed, true, at(62)), Some("opened"));
+        assert_eq!(circuit.record(Closed, false, at(63)), None);
         assert_eq!(circuit.admit(at(71)), None);
-        assert_eq!(circuit.admit(at(72)), Some(Trial));
+        assert_eq!(circuit.admit(at(72)), Some(HalfOpen));
         assert_eq!(circuit.admit(at(73)), None);
-        assert_eq!(circuit.admit(at(82)), Some(Trial), "the first was dropped");
-        assert_eq!(circuit.record(Trial, false, at(83)), Some("closed"));
-        assert_eq!(circuit.admit(at(83)), Some(Ordinary));
+        assert_eq!(circuit.admit(at(82)), Some(HalfOpen), "the first was dropped");
+        assert_eq!(circuit.record(HalfOpen, false, at(83)), Some("closed"));
+        assert_eq!(circuit.admit(at(83)), Some(Closed));
     }
 }

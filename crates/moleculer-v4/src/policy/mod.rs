@@ -7,7 +7,7 @@ mod retry;
 use std::time::Duration;
 
 pub use breaker::CircuitBreaker;
-pub(crate) use breaker::{Admission, Circuit};
+pub(crate) use breaker::{Circuit, CircuitState};
 pub use bulkhead::Bulkhead;
 pub(crate) use bulkhead::BulkheadState;
 pub use retry::Retry;

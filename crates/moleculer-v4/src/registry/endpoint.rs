@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::{Defaults, Peer};
 use crate::{
-    policy::{Admission, Circuit, CircuitBreaker, Retry, from_millis},
+    policy::{Circuit, CircuitBreaker, CircuitState, Retry, from_millis},
     routing::{Candidate, Instance, Outgoing, Strategy},
 };
 
@@ -61,11 +61,11 @@ impl Endpoint {
     }
 
     fn admit(self: &Arc<Self>, now: Instant) -> Option<Choice> {
-        let admission = match &self.circuit {
+        let circuit_state = match &self.circuit {
             Some(circuit) => circuit.lock().admit(now)?,
-            None => Admission::Ordinary,
+            None => CircuitState::Closed,
         };
-        Some(Choice { endpoint: self.clone(), admission })
+        Some(Choice { endpoint: self.clone(), circuit_state })
     }
 }
 
@@ -91,7 +91,7 @@ impl Candidate for Arc<Endpoint> {
 #[derive(Debug)]
 pub(crate) struct Choice {
     pub(crate) endpoint: Arc<Endpoint>,
-    pub(crate) admission: Admission,
+    pub(crate) circuit_state: CircuitState,
 }
 
 /// The instances of one action, or of one pattern in one group, sorted by node id.

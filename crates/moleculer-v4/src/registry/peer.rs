@@ -23,8 +23,8 @@ use crate::{
 pub(crate) struct Peer {
     pub(crate) id: Arc<str>,
     pub(crate) local: bool,
-    pub(crate) requests: Topic,
-    pub(crate) responses: Topic,
+    pub(crate) request_topic: Topic,
+    pub(crate) response_topic: Topic,
     pub(crate) events: Topic,
     /// Whether it has sent this node a request or an event.
     pub(crate) sends_to_us: AtomicBool,
@@ -45,8 +45,8 @@ impl Peer {
     pub(crate) fn new(id: &str, version: Version, topics: &Topics) -> Result<Self> {
         let id = Arc::from(id);
         Ok(Self {
-            requests: topics.to_node(Kind::Request, &id)?,
-            responses: topics.to_node(Kind::Response, &id)?,
+            request_topic: topics.to_node(Kind::Request, &id)?,
+            response_topic: topics.to_node(Kind::Response, &id)?,
             events: topics.to_node(Kind::Event, &id)?,
             id,
             local: false,

@@ -229,7 +229,7 @@ impl Context {
 
     #[inline]
     pub(crate) fn merge_meta(&self, newer: Payload) -> Result<()> {
-        if newer.is_empty_object() {
+        if newer.is_nullish_or_empty() {
             return Ok(());
         }
         content::merge(self.core().codec(), &mut self.0.state.lock().meta, newer)

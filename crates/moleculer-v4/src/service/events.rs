@@ -115,7 +115,7 @@ impl Delivery {
 
     fn start(self: &Arc<Self>, handler: Arc<LocalHandler>, permit: Permit) {
         let delivery = self.clone();
-        permit.start(move || async move {
+        permit.submit(move || async move {
             let ctx = delivery.context(&handler);
             // A failure has been counted and logged, and nobody else can be told.
             let _ = handler.run(&ctx, &mut delivery.event.data.clone().into()).await;

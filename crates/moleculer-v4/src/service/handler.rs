@@ -61,7 +61,7 @@ impl LocalHandler {
 
     pub(super) fn of_listener(core: &Core, service: &Service, listener: &Listener) -> Self {
         let config = &core.config;
-        let own_queue = || core.lifecycle.scheduler().ordered(config.limits.running_handlers);
+        let own_queue = || core.lifecycle.scheduler().ordered_queue(config.limits.running_handlers);
         Self {
             service: service.full_name().into(),
             visibility: Visibility::default(),
@@ -108,7 +108,7 @@ impl LocalHandler {
         let _permit = match &self.bulkhead {
             Some(bulkhead) => {
                 let permit = Box::pin(self.before_deadline(ctx, bulkhead.enter())).await?;
-                Some(permit.ok_or_else(|| self.full(ctx))?)
+                Some(permit.ok_or_else(|| self.bulkhead_full_error(ctx))?)
             }
             None => None,
         };
@@ -118,7 +118,7 @@ impl LocalHandler {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => Box::pin(self.before_deadline(ctx, work)).await?,
         };
-        outcome.map_err(|error| self.mark_as_run(error, &ctx.core().id))
+        outcome.map_err(|error| self.clear_refusal_data(error, &ctx.core().id))
     }
 
     /// Runs `work`, and cancels it at the caller's deadline if `cancel_at_deadline` is set.
@@ -136,33 +136,33 @@ impl LocalHandler {
         // Past the deadline it is still polled once, so a fallback that does not wait answers.
         let outcome = self.before_deadline(ctx, work).await?;
         let outcome = outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error));
-        outcome.map_err(|error| if has_run { self.mark_as_run(error, node) } else { error })
+        outcome.map_err(|error| if has_run { self.clear_refusal_data(error, node) } else { error })
     }
 
-    fn full(&self, ctx: &Context) -> Error {
+    fn bulkhead_full_error(&self, ctx: &Context) -> Error {
         let core = ctx.core();
         let error = BuiltinError::QueueFull.error(&self.name, Some(&core.id));
         core.monitor.refused(ctx.sender(), &error);
-        Error::from(error).counted()
+        Error::from(error).mark_counted()
     }
 
     fn cancelled(&self, ctx: &Context) -> Error {
         let core = ctx.core();
         core.monitor.cancelled(1, &self.name, "the caller's deadline passed (cancel_at_deadline)");
-        Error::from(BuiltinError::Timeout.error(&self.name, Some(&core.id))).counted()
+        Error::from(BuiltinError::Timeout.error(&self.name, Some(&core.id))).mark_counted()
     }
 
-    /// Keeps a handler's error from looking like a refusal of this call, which did run. That
-    /// happens when a handler calls its own action, is refused, and returns the error.
-    fn mark_as_run(&self, error: Error, node: &str) -> Error {
+    /// Removes `nodeID` from the data of an error that the caller would take for a refusal, and so
+    /// for proof that nothing ran. A handler returns one if it calls its own action and is refused.
+    fn clear_refusal_data(&self, error: Error, node: &str) -> Error {
         if !self.looks_refused(&error, node) {
             return error;
         }
-        MoleculerError::of(&error, node).with_data(json!({"action": self.name})).into()
+        MoleculerError::from_error(&error, node).with_data(json!({"action": self.name})).into()
     }
 
     fn looks_refused(&self, error: &Error, node: &str) -> bool {
         error.detail::<MoleculerError>().is_some()
-            && MoleculerError::of(error, node).is_refusal(&self.name, node)
+            && MoleculerError::from_error(error, node).is_refusal(&self.name, node)
     }
 }

@@ -42,7 +42,7 @@ const MIN_HOOK_TIMEOUT: Duration = Duration::from_secs(5);
 /// future is dropped.
 pub(crate) async fn add(core: &Arc<Core>, service: Service) -> Result<()> {
     service.check()?;
-    core.lifecycle.check_before(Phase::Stopping)?;
+    core.lifecycle.ensure_not_reached(Phase::Stopping)?;
     let running = RunningService::new(&service, core)?;
     core.services.read().check(&running)?;
     let context = format!("service {:?} cannot start", running.name);
@@ -72,7 +72,7 @@ pub(crate) async fn add(core: &Arc<Core>, service: Service) -> Result<()> {
 /// same names.
 pub(crate) async fn install(core: &Arc<Core>, new: &[Service], replace: bool) -> Result<()> {
     let _announcing = core.services.announcing.lock().await;
-    core.lifecycle.check_before(Phase::Stopping)?;
+    core.lifecycle.ensure_not_reached(Phase::Stopping)?;
     new.iter().try_for_each(Service::check)?;
     let new =
         new.iter().map(|service| RunningService::new(service, core)).collect::<Result<_>>()?;
@@ -87,7 +87,7 @@ pub(crate) async fn install(core: &Arc<Core>, new: &[Service], replace: bool) ->
 
 /// Removes a service. The removal happens once, and goes on if the future is dropped.
 pub(crate) async fn remove(core: &Arc<Core>, name: &str) -> Result<()> {
-    core.lifecycle.check_before(Phase::Stopping)?;
+    core.lifecycle.ensure_not_reached(Phase::Stopping)?;
     let service = core.services.read().find(name)?;
     let from_own_handler = service.is_current() || core.channels.is_current(name);
     let node = core.clone();
@@ -104,7 +104,7 @@ async fn withdraw_and_stop(core: &Arc<Core>, service: &Arc<RunningService>) -> R
     drop(announcing);
     tokio::join!(linger(core), core.channels.stop(Some(&service.name)));
     core.services.write().advance(service, Stage::Draining);
-    let _ = timeout_at(core.lifecycle.grace().instant(), service.idle()).await;
+    let _ = timeout_at(core.lifecycle.new_grace_deadline().instant(), service.idle()).await;
     run_stopped(core, service).await;
     core.services.write().remove(service);
     announced
@@ -130,7 +130,7 @@ pub(crate) async fn wait_for(core: &Arc<Core>, names: &[&str], time: Duration) -
         names.iter().filter(|n| !catalog.has_service(n)).collect()
     };
     let outcome = || {
-        let closed = || core.lifecycle.check_before(Phase::Closed).err().map(Err);
+        let closed = || core.lifecycle.ensure_not_reached(Phase::Closed).err().map(Err);
         missing().is_empty().then_some(Ok(())).or_else(closed)
     };
     let appear = async {

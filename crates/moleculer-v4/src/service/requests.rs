@@ -85,7 +85,7 @@ pub(crate) fn on_request(
     };
     let ctx = Context::new(core, info, take(&mut request.meta), take(&mut request.headers));
     let mut params = Content { value: take(&mut request.params), stream };
-    permit.start(|| async move {
+    permit.submit(|| async move {
         let outcome = handler.run(&ctx, &mut params).await;
         caller.answer(&ctx, outcome, receipt).await;
     });
@@ -122,7 +122,7 @@ fn response(ctx: &Context) -> Response {
 }
 
 fn failure(core: &Core, response: Response, error: &Error) -> Result<Body> {
-    let error = MoleculerError::of(error, &core.id).into_json();
+    let error = MoleculerError::from_error(error, &core.id).into_json();
     Ok(Body::Response(Response {
         success: false,
         data: Payload::NULL,
@@ -205,7 +205,7 @@ impl Caller {
 
     fn topic(&self) -> &Topic {
         match &self.address {
-            Address::Known(peer) => &peer.responses,
+            Address::Known(peer) => &peer.response_topic,
             Address::Unknown(topic) => topic,
         }
     }

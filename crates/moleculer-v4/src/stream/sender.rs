@@ -185,8 +185,8 @@ impl StreamSender {
     async fn send_bytes(&mut self, chunk: &Payload) -> Result<()> {
         let mut rest = bytes_of(chunk)?;
         while !rest.is_empty() {
-            let most = &rest[..rest.len().min(MAX_CHUNK_BYTES)];
-            let fits = self.core.transit.codec_for(self.version).buffer_fit(most, self.room);
+            let limited = &rest[..rest.len().min(MAX_CHUNK_BYTES)];
+            let fits = self.core.transit.codec_for(self.version).buffer_fit(limited, self.room);
             let part = Payload::buffer(rest.split_to(fits.max(1)));
             self.send(self.template.clone(), true, part).await?;
         }
@@ -203,7 +203,7 @@ impl StreamSender {
     }
 
     fn failure(&self, error: &Error) -> Result<Body> {
-        let error = MoleculerError::of(error, &self.core.id).into_json();
+        let error = MoleculerError::from_error(error, &self.core.id).into_json();
         let mut last = self.template.clone();
         if let Body::Response(response) = &mut last {
             response.success = false;

@@ -185,7 +185,7 @@ impl Timer<'_> {
     pub(crate) fn finish(self, error: Option<&Error>) {
         let millis = self.started.elapsed().as_secs_f64() * 1e3;
         self.runs.time.update(&self.labels, 1, Some(millis));
-        if let Some(error) = error.map(|error| MoleculerError::of(error, "")) {
+        if let Some(error) = error.map(|error| MoleculerError::from_error(error, "")) {
             let code = error.code().map_or_else(|| error.code_text().into(), Value::from);
             let class = [error.name().into(), code, error.error_type().into()];
             self.runs.errors.add(&[&self.labels[..], &class].concat(), 1);

@@ -197,7 +197,7 @@ impl OpenSpan<'_> {
 
 /// The members of an error that Moleculer's exporters report.
 fn describe(error: &Error, ctx: &Context) -> Value {
-    let mut sent = MoleculerError::of(error, ctx.node().id()).into_json();
+    let mut sent = MoleculerError::from_error(error, ctx.node().id()).into_json();
     let is_small = error.payload().is_none_or(|data| data.len() <= MAX_VALUE_BYTES);
     if let Some(members) = sent.as_object_mut() {
         let is_reported = |name: &str| matches!(name, "name" | "message" | "code" | "type");

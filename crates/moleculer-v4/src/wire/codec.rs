@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{
     Body, Kind, Packet, Payload, Text, Version,
-    envelope::{Call, Empty, Head, Record, avro, named, protobuf},
+    envelope::{CommonFields, Empty, IdField, Record, avro, named, protobuf},
     value::{self, CodecResult, Format, Reader, Writer},
 };
 
@@ -154,38 +154,38 @@ impl Codec {
     pub(crate) fn decode_into(&self, frame: &Bytes, packet: &mut Packet) -> Result<()> {
         let (kind, body) = (packet.kind(), &mut packet.body);
         self.check_size(frame.len())?;
-        let (mut head, mut empty) = (Head::default(), Empty);
-        let records: &mut [&mut dyn Record] = &mut [body.record_mut(&mut empty), &mut head];
+        let (mut common, mut empty) = (CommonFields::default(), Empty);
+        let records: &mut [&mut dyn Record] = &mut [body.record_mut(&mut empty), &mut common];
         let serializer = self.serializer;
         let malformed = |why: &dyn fmt::Display| {
             Error::malformed(format_args!("not a {serializer} {kind} packet: {why}"))
         };
         self.read(frame, records).map_err(|why| malformed(&why))?;
-        if let Some(name) = head.missing() {
+        if let Some(name) = common.missing() {
             return Err(malformed(&format_args!("it has no {name}")));
         }
-        let version = version(&head.ver)?;
+        let version = version(&common.ver)?;
         self.check_schema(kind, version)?;
         if let Some(name) = body.record().missing() {
             return Err(malformed(&format_args!("it has no {name}")));
         }
-        (packet.version, packet.sender) = (version, head.sender);
+        (packet.version, packet.sender) = (version, common.sender);
         Ok(())
     }
 
     /// Extracts the version, sender and id of a REQUEST or RESPONSE that [`decode`](Self::decode)
     /// refused for its size, its nesting or one bad field, so that the call need not time out.
     pub fn identify(&self, frame: &Bytes) -> Option<(Version, Text, Text)> {
-        let (mut head, mut call) = (Head::default(), Call::default());
-        let records: &mut [&mut dyn Record] = &mut [&mut call, &mut head];
+        let (mut common, mut call) = (CommonFields::default(), IdField::default());
+        let records: &mut [&mut dyn Record] = &mut [&mut call, &mut common];
         // Whatever was read before an error is kept.
         let _error = if self.serializer.has_schema() {
             self.read(frame, records)
         } else {
             named::skim(frame, self.serializer.format(), records)
         };
-        let whole = head.missing().is_none() && call.missing().is_none();
-        whole.then_some((version(&head.ver).ok()?, head.sender, call.id))
+        let whole = common.missing().is_none() && call.missing().is_none();
+        whole.then_some((version(&common.ver).ok()?, common.sender, call.id))
     }
 
     /// Writes a packet. Payloads that came from another serializer are converted.
@@ -201,8 +201,9 @@ impl Codec {
         body: &Body,
     ) -> Result<Vec<u8>> {
         self.check_schema(body.kind(), version)?;
-        let head = Head { ver: Text::from_static(version.as_str()), sender: sender.clone() };
-        let frame = self.write(version, &head, body);
+        let common =
+            CommonFields { ver: Text::from_static(version.as_str()), sender: sender.clone() };
+        let frame = self.write(version, &common, body);
         let frame = frame.map_err(|error| Error::invalid(error).context("cannot encode"))?;
         self.check_size(frame.len())?;
         Ok(frame)
@@ -257,7 +258,7 @@ impl Codec {
         }
     }
 
-    fn write(&self, version: Version, head: &Head, body: &Body) -> CodecResult<Vec<u8>> {
+    fn write(&self, version: Version, common: &CommonFields, body: &Body) -> CodecResult<Vec<u8>> {
         let mut out = Vec::with_capacity(ENVELOPE_BYTES + body.payload_bytes());
         let body = body.record();
         let write = match self.serializer {
@@ -265,11 +266,11 @@ impl Codec {
             Serializer::Avro => avro::write,
             other => {
                 let mut writer = Writer::new(other.format(), out);
-                named::write(&mut writer, version, &[body, head])?;
+                named::write(&mut writer, version, &[body, common])?;
                 return Ok(writer.into_bytes());
             }
         };
-        write(&mut out, head)?;
+        write(&mut out, common)?;
         write(&mut out, body)?;
         Ok(out)
     }

@@ -56,7 +56,7 @@ pub(super) fn request_from_http(service: &str, http: http::Request<Bytes>) -> Re
     request.headers = list(&head.headers);
     let context = head.extensions.get::<Context>();
     request.deadline =
-        context.filter(|context| context.caller_waits).map(|context| context.deadline);
+        context.filter(|context| context.has_caller_deadline).map(|context| context.deadline);
     request
 }
 

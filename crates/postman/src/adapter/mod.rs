@@ -22,7 +22,7 @@ use tokio::sync::mpsc;
 
 use crate::{
     Broker, Error, Instance, Limits, Result, Stats,
-    service::{self, Served},
+    service::{self, ServeHandle},
     service_fn, unhealthy,
 };
 
@@ -91,7 +91,7 @@ impl Mesh for Member {
                 Ok(response)
             }
         });
-        let in_order = self.0.shared().lifecycle.scheduler().ordered(1);
+        let in_order = self.0.shared().lifecycle.scheduler().ordered_queue(1);
         let served = service::serve(self.0.shared(), pattern, accept.0, in_order).await?;
         let mut listener = Listener { events, served };
         Ok(stream::poll_fn(move |cx| listener.poll(cx)).boxed())
@@ -127,7 +127,7 @@ impl Mesh for Member {
 /// Leaves the service's queues when it is dropped.
 struct Listener {
     events: mpsc::Receiver<Event>,
-    served: Served,
+    served: ServeHandle,
 }
 
 impl Listener {

@@ -81,7 +81,7 @@ impl Caller {
         let (lifecycle, reader, follower) =
             (&caller.shared.lifecycle, caller.clone(), caller.clone());
         lifecycle.consume_until_closed(vec![inbox], move |delivery: Delivery| {
-            reader.reply(&delivery.message)
+            reader.on_reply(&delivery.message)
         });
         lifecycle
             .spawn(async move { follower.pending.fail_on_link_loss(follower.link.clone()).await });
@@ -113,8 +113,8 @@ impl Caller {
         let (monitor, method) = (&self.shared.monitor, request.into_parts().0.method);
         let call = async {
             deadline.check(service)?;
-            // Only a one-way request ends without a response.
             let answer = deadline.run(service, self.deliver(&outgoing)).await?;
+            // This is `None` only for a one-way request, and a call is not one.
             let answer = answer.unwrap_or_default();
             let mut response = answer
                 .to_http(&method, |invalid_entry| monitor.bad_message(service, invalid_entry))

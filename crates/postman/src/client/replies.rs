@@ -18,7 +18,7 @@ impl Caller {
         }
     }
 
-    pub(super) fn reply(&self, message: &Message) {
+    pub(super) fn on_reply(&self, message: &Message) {
         let (monitor, source) = (&self.shared.monitor, &self.response_queue);
         let decoded = wire::Response::from_bytes(message.body.clone());
         let id = match &decoded {

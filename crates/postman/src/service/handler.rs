@@ -37,7 +37,7 @@ pub struct Context {
     pub(super) last_attempt: bool,
     pub(crate) deadline: Deadline,
     /// Whether the deadline is the caller's, and not only this instance's limit.
-    pub(crate) caller_waits: bool,
+    pub(crate) has_caller_deadline: bool,
 }
 
 impl Context {
@@ -78,8 +78,9 @@ impl Context {
         mesh_core::kit::spawn_from_handler(work)
     }
 
-    /// When the handler is cancelled,
-    /// [by default](crate::InstanceBuilder::cancel_at_deadline). Pass what remains on as the timeout of further calls.
+    /// Returns the time at which the handler is cancelled, unless
+    /// [`cancel_at_deadline`](crate::InstanceBuilder::cancel_at_deadline) is off. Pass what remains on
+    /// as the timeout of further calls.
     pub fn deadline(&self) -> Deadline {
         self.deadline
     }

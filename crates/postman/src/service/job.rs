@@ -9,7 +9,7 @@ use mesh_core::{
     transport::amqp::{Field, Message, Receipt, field},
 };
 
-use super::{Context, Source, handler::unsendable};
+use super::{Context, ServedQueue, handler::unsendable};
 use crate::{
     Error, ErrorCode, ErrorKind, PostmanError, Result,
     error::{Unhealthy, to_response},
@@ -23,7 +23,7 @@ const GO_TIMEOUT: Duration = Duration::from_secs(14);
 const GO_GRACE: Duration = Duration::from_millis(700);
 
 pub(super) struct Job {
-    pub(super) source: Arc<Source>,
+    pub(super) served: Arc<ServedQueue>,
     pub(super) message: Message,
     /// The request, which is empty if the payload does not decode.
     pub(super) request: wire::Request,
@@ -33,13 +33,13 @@ pub(super) struct Job {
 }
 
 impl Job {
-    pub(super) fn new(source: Arc<Source>, message: Message) -> Self {
+    pub(super) fn new(served: Arc<ServedQueue>, message: Message) -> Self {
         let decoded = match wire::Request::from_bytes(message.body.clone()) {
             Ok(_) if message.body.is_empty() => Err(Error::malformed("the payload is empty")),
             decoded => decoded,
         };
         let mut job = Self {
-            source,
+            served,
             message,
             undecodable: decoded.as_ref().err().cloned(),
             request: decoded.unwrap_or_default(),
@@ -56,10 +56,10 @@ impl Job {
 
     /// Acknowledges the request once its answer or its copy has been published.
     pub(super) async fn run(self, receipt: Receipt) {
-        if let Some(message) = self.outcome().await {
+        if let Some(message) = self.process().await {
             // A Go caller must get no late response, so its request is not run again for one.
-            let may_repeat = !self.is_from_go() || message.routing_key == self.source.queue;
-            if let Err(error) = self.source.shared.amqp.publish(message).await {
+            let may_repeat = !self.is_from_go() || message.routing_key == self.served.queue;
+            if let Err(error) = self.served.shared.amqp.publish(message).await {
                 match error.kind() {
                     // Dropping the receipt puts the request back in its queue.
                     ErrorKind::Disconnected | ErrorKind::Closed => return,
@@ -75,7 +75,7 @@ impl Job {
     /// The error reply for `code`. The Go sidecar reads no AMQP header, so it gets a 5xx too.
     pub(super) fn error_reply(&self, code: ErrorCode) -> Option<Message> {
         let name = Field::text(code.as_str());
-        let error = PostmanError::new(code, &self.source.service).into();
+        let error = PostmanError::new(code, &self.served.service).into();
         let mut reply = if self.is_from_go() && self.undecodable.is_none() {
             self.failure(&error)?
         } else {
@@ -86,10 +86,10 @@ impl Job {
     }
 
     pub(super) fn refused(&self, why: &Error) {
-        self.source.shared.monitor.refused(&self.source.queue, why);
+        self.served.shared.monitor.refused(&self.served.queue, why);
     }
 
-    async fn outcome(&self) -> Option<Message> {
+    async fn process(&self) -> Option<Message> {
         if envelope::error(&self.message).is_some() {
             self.bad(&Error::malformed("an error reply is not a request"));
             return None;
@@ -107,7 +107,7 @@ impl Job {
             self.bad(&Error::malformed("response_queue cannot take a response"));
             return self.error_reply(ErrorCode::InvalidFormat);
         }
-        let limits = &self.source.shared.limits;
+        let limits = &self.served.shared.limits;
         let request = limits
             .check_message(self.message.body.len())
             .inspect_err(|error| self.refused(error))
@@ -141,7 +141,7 @@ impl Job {
     }
 
     async fn handle(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
-        let Source { shared, service, handler, .. } = &*self.source;
+        let ServedQueue { shared, service, handler, .. } = &*self.served;
         let longest = Deadline::after(shared.handler_timeout);
         let deadline = self.caller_deadline.map_or(longest, |end| end.min(longest));
         if deadline.remaining().is_zero() {
@@ -156,13 +156,15 @@ impl Job {
             from_go: self.is_from_go(),
             last_attempt: self.is_last_attempt(),
             deadline,
-            caller_waits: self.caller_deadline.is_some(),
+            has_caller_deadline: self.caller_deadline.is_some(),
         });
         let end = if shared.cancel_at_deadline { deadline } else { longest };
         let work = async {
             match tokio::time::timeout_at(end.instant(), handler(request)).await {
                 // It is counted as refused when it is handed back.
-                Ok(Err(error)) if error.detail::<Unhealthy>().is_some() => Err(error.counted()),
+                Ok(Err(error)) if error.detail::<Unhealthy>().is_some() => {
+                    Err(error.mark_counted())
+                }
                 Ok(outcome) => outcome,
                 Err(_) => {
                     shared.monitor.cancelled(
@@ -171,7 +173,7 @@ impl Job {
                         "its deadline passed (cancel_at_deadline)",
                     );
                     let why = format_args!("no answer from {service:?} before the timeout");
-                    Err(Error::new(ErrorKind::Timeout, why).counted())
+                    Err(Error::new(ErrorKind::Timeout, why).mark_counted())
                 }
             }
         };
@@ -189,7 +191,7 @@ impl Job {
         let mut response = wire::Response::from_http(response, method).map_err(unsendable)?;
         response.request_id.clone_from(&self.request.id);
         let body = response.to_bytes();
-        self.source.shared.check_size(body.len()).map_err(unsendable)?;
+        self.served.shared.check_size(body.len()).map_err(unsendable)?;
         Ok(body)
     }
 
@@ -220,7 +222,7 @@ impl Job {
     }
 
     fn bad(&self, why: &Error) {
-        let monitor = &self.source.shared.monitor;
-        monitor.bad_message(&self.source.queue, why);
+        let monitor = &self.served.shared.monitor;
+        monitor.bad_message(&self.served.queue, why);
     }
 }

@@ -22,25 +22,25 @@ use crate::{
 };
 
 /// One request queue of a served id.
-struct Source {
+struct ServedQueue {
     shared: Arc<Shared>,
     service: String,
     queue: String,
     /// Identifies this consumer on the requests that it returns to the queue.
-    mark: String,
+    consumer_id: String,
     handler: Handler,
 }
 
 /// Takes the requests of one queue.
 struct Requests {
-    source: Arc<Source>,
+    served: Arc<ServedQueue>,
     queue: WorkQueue,
 }
 
 /// The handle that stops serving one id. Dropping it does nothing.
-pub(crate) struct Served(Vec<Consumer>);
+pub(crate) struct ServeHandle(Vec<Consumer>);
 
-impl Served {
+impl ServeHandle {
     pub(crate) fn stop(&self) {
         self.0.iter().for_each(|consumer| drop(consumer.stop()));
     }
@@ -52,34 +52,34 @@ pub(crate) async fn serve(
     service: &str,
     handler: Handler,
     queue: WorkQueue,
-) -> Result<Served> {
+) -> Result<ServeHandle> {
     check_service_id(service)?;
-    shared.lifecycle.check_before(Phase::Stopping)?;
+    shared.lifecycle.ensure_not_reached(Phase::Stopping)?;
     let mut opened = Vec::new();
     for naming in Naming::ALL {
-        let source = Arc::new(Source {
+        let served = Arc::new(ServedQueue {
             shared: shared.clone(),
             service: service.to_owned(),
             queue: naming.request_queue(service),
-            mark: Uuid::new_v4().simple().to_string(),
+            consumer_id: Uuid::new_v4().simple().to_string(),
             handler: handler.clone(),
         });
-        let inbox = shared.amqp.consume(declaration(&source.queue, &shared.limits)).await?;
-        opened.push((inbox, Requests { source, queue: queue.clone() }));
+        let inbox = shared.amqp.consume(declaration(&served.queue, &shared.limits)).await?;
+        opened.push((inbox, Requests { served, queue: queue.clone() }));
     }
     let consume =
         |(inbox, requests)| shared.lifecycle.consume_until_stopping(vec![inbox], requests);
-    opened.into_iter().map(consume).collect::<Result<_>>().map(Served)
+    opened.into_iter().map(consume).collect::<Result<_>>().map(ServeHandle)
 }
 
 impl Receive<Delivery> for Requests {
     async fn receive(&mut self, delivery: Delivery) {
         let bytes = delivery.message.body.len();
         // The caller's time runs while the request waits for room.
-        let job = Job::new(self.source.clone(), delivery.message);
+        let job = Job::new(self.served.clone(), delivery.message);
         // Once the instance has stopped, the request goes back to its queue.
         if let Ok(permit) = self.queue.reserve(bytes).await {
-            permit.start(|| job.run(delivery.receipt));
+            permit.submit(|| job.run(delivery.receipt));
         }
     }
 }

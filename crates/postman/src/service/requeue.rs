@@ -9,7 +9,7 @@ use mesh_core::transport::amqp::{Field, Message, field};
 use super::job::Job;
 use crate::{
     Error, ErrorCode, ErrorKind,
-    wire::envelope::{self, RETRY, UNHEALTHY_COUNT, UNHEALTHY_INSTANCES, UNHEALTHY_PASSES},
+    wire::envelope::{self, RETRY, UNCOUNTED_REQUEUES, UNHEALTHY_COUNT, UNHEALTHY_INSTANCES},
 };
 
 /// The specification sets no bound on `retry`; without one a request would circle for ever.
@@ -20,7 +20,7 @@ const MAX_UNHEALTHY: u32 = 3;
 
 /// How often a request may be requeued without counting. With the pauses, that takes about half a
 /// minute.
-const MAX_PASSES: u32 = 128;
+const MAX_UNCOUNTED_REQUEUES: u32 = 128;
 
 impl Job {
     /// Handles a request of another protocol version: returns the copy to requeue, or the error
@@ -46,29 +46,34 @@ impl Job {
     /// "pass".
     pub(super) async fn requeue_unhealthy(&self, cause: Error) -> Option<Message> {
         self.refused(&cause.context("unhealthy"));
-        let source = &self.source;
-        let marks = field(&self.message.headers, UNHEALTHY_INSTANCES).and_then(Field::as_str);
-        let mut marks: Vec<_> = marks.iter().flat_map(|all| all.split(',')).take(8).collect();
-        let is_repeat = marks.contains(&source.mark.as_str());
-        let (count, passes) = (self.count(UNHEALTHY_COUNT), self.count(UNHEALTHY_PASSES));
+        let served = &self.served;
+        let consumer_ids =
+            field(&self.message.headers, UNHEALTHY_INSTANCES).and_then(Field::as_str);
+        let mut consumer_ids: Vec<_> =
+            consumer_ids.iter().flat_map(|all| all.split(',')).take(8).collect();
+        let is_repeat = consumer_ids.contains(&served.consumer_id.as_str());
+        let (count, uncounted) = (self.count(UNHEALTHY_COUNT), self.count(UNCOUNTED_REQUEUES));
 
         // A link that has just broken fails the copy too, and the broker then redelivers.
-        let consumers = source.shared.amqp.consumers(&source.queue).await;
+        let consumers = served.shared.amqp.consumers(&served.queue).await;
         let Some(consumers) = consumers.unwrap_or(Some(0)) else {
             return self.error_reply(ErrorCode::NoAvailableInstances);
         };
-        if is_repeat && consumers as usize > marks.len() && passes < MAX_PASSES {
-            tokio::time::sleep(Duration::from_millis(1 << passes.min(8))).await;
-            return Some(self.copy(UNHEALTHY_PASSES, passes + 1));
+        if is_repeat
+            && consumers as usize > consumer_ids.len()
+            && uncounted < MAX_UNCOUNTED_REQUEUES
+        {
+            tokio::time::sleep(Duration::from_millis(1 << uncounted.min(8))).await;
+            return Some(self.copy(UNCOUNTED_REQUEUES, uncounted + 1));
         }
         if self.is_last_attempt() {
             return self.error_reply(ErrorCode::NoAvailableInstances);
         }
         if !is_repeat {
-            marks.push(&source.mark);
+            consumer_ids.push(&served.consumer_id);
         }
         let mut copy = self.copy(UNHEALTHY_COUNT, count + 1);
-        envelope::set(&mut copy, UNHEALTHY_INSTANCES, Field::text(marks.join(",")));
+        envelope::set(&mut copy, UNHEALTHY_INSTANCES, Field::text(consumer_ids.join(",")));
         Some(copy)
     }
 
@@ -84,7 +89,7 @@ impl Job {
     fn copy(&self, header: &str, count: u32) -> Message {
         let mut copy = self.message.clone();
         copy.exchange.clear();
-        copy.routing_key.clone_from(&self.source.queue);
+        copy.routing_key.clone_from(&self.served.queue);
         envelope::set_number(&mut copy, header, count);
         if let Some(caller_deadline) = self.caller_deadline {
             envelope::set_timeout(&mut copy, caller_deadline.remaining());

@@ -137,10 +137,10 @@ impl<'a> Reader<'a> {
     }
 
     fn count(&mut self, more: usize) -> Result<()> {
-        let most = self.limits.message_bytes / BYTES_PER_TERM;
+        let max = self.limits.message_bytes / BYTES_PER_TERM;
         self.terms += more;
-        if self.terms > most {
-            let why = format_args!("it holds over {most} terms (message_bytes / {BYTES_PER_TERM})");
+        if self.terms > max {
+            let why = format_args!("it holds over {max} terms (message_bytes / {BYTES_PER_TERM})");
             return Err(Error::malformed(why));
         }
         Ok(())

@@ -203,9 +203,9 @@ impl State {
     }
 
     fn ready(&self, count: u64) -> Outcome {
-        let most = self.nsqd.flags.max_rdy_count;
-        if count > most as u64 {
-            return Err(fatal!("E_INVALID RDY count {count} out of range 0-{most}"));
+        let max = self.nsqd.flags.max_rdy_count;
+        if count > max as u64 {
+            return Err(fatal!("E_INVALID RDY count {count} out of range 0-{max}"));
         }
         if let (Some(subscription), false) = (&self.subscription, self.closing) {
             let mut store = self.nsqd.store.lock();

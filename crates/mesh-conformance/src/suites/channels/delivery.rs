@@ -17,12 +17,12 @@ use super::fixture::{ChannelFixture, Log, expect, ids};
 use crate::lab::{Kind, Lab, Setup, until};
 
 /// A handler that notes each message, and ends when `gate` lets it.
-fn gated(log: &Log, gate: &Arc<Semaphore>, most: &Arc<AtomicUsize>) -> Channel {
-    let (log, gate, most, running) =
-        (log.clone(), gate.clone(), most.clone(), Arc::new(AtomicUsize::new(0)));
+fn gated(log: &Log, gate: &Arc<Semaphore>, max: &Arc<AtomicUsize>) -> Channel {
+    let (log, gate, max, running) =
+        (log.clone(), gate.clone(), max.clone(), Arc::new(AtomicUsize::new(0)));
     Channel::new("paid", move |ctx: Context, payload: Value| {
         let (gate, running) = (gate.clone(), running.clone());
-        most.fetch_max(running.fetch_add(1, SeqCst) + 1, SeqCst);
+        max.fetch_max(running.fetch_add(1, SeqCst) + 1, SeqCst);
         log.note(&ctx, payload);
         async move {
             gate.acquire().await.map_err(Error::failed)?.forget();
@@ -33,8 +33,8 @@ fn gated(log: &Log, gate: &Arc<Semaphore>, most: &Arc<AtomicUsize>) -> Channel {
 }
 
 pub(super) async fn in_flight(fixture: &ChannelFixture, (): ()) -> Result<()> {
-    let (log, gate, most) = (Log::default(), Arc::new(Semaphore::new(0)), Arc::default());
-    let rust = fixture.consumer("mail", gated(&log, &gate, &most).max_in_flight(3)).await?;
+    let (log, gate, max) = (Log::default(), Arc::new(Semaphore::new(0)), Arc::default());
+    let rust = fixture.consumer("mail", gated(&log, &gate, &max).max_in_flight(3)).await?;
     for id in 0..12 {
         rust.send_to_channel("paid", json!({"id": id})).await?;
     }
@@ -42,7 +42,7 @@ pub(super) async fn in_flight(fixture: &ChannelFixture, (): ()) -> Result<()> {
         log.wait_for(begun).await?;
         gate.add_permits(1);
     }
-    assert_eq!((most.load(SeqCst), ids(&log.entries())), (3, Vec::from_iter(0..12)));
+    assert_eq!((max.load(SeqCst), ids(&log.entries())), (3, Vec::from_iter(0..12)));
     Ok(())
 }
 
@@ -105,8 +105,8 @@ pub(super) async fn slow_handler(fixture: &ChannelFixture, (): ()) -> Result<()>
 }
 
 pub(super) async fn stopping(fixture: &ChannelFixture, (): ()) -> Result<()> {
-    let (log, gate, most) = (Log::default(), Arc::new(Semaphore::new(0)), Arc::default());
-    let first = fixture.consumer("mail", gated(&log, &gate, &most).max_in_flight(2)).await?;
+    let (log, gate, max) = (Log::default(), Arc::new(Semaphore::new(0)), Arc::default());
+    let first = fixture.consumer("mail", gated(&log, &gate, &max).max_in_flight(2)).await?;
     let sender = fixture.rust(fixture.channels()).start().await?;
     for id in 0..10 {
         sender.send_to_channel("paid", json!({"id": id})).await?;

@@ -72,8 +72,8 @@ async fn prefetch(lab: &Lab) -> Result<()> {
     let handler = move |request: Request| {
         let counts = seen.clone();
         async move {
-            let [running, most] = &*counts;
-            most.fetch_max(running.fetch_add(1, Relaxed) + 1, Relaxed);
+            let [running, max] = &*counts;
+            max.fetch_max(running.fetch_add(1, Relaxed) + 1, Relaxed);
             tokio::time::sleep(Duration::from_millis(30)).await;
             running.fetch_sub(1, Relaxed);
             echo(request).await

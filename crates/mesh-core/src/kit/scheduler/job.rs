@@ -17,7 +17,7 @@ use tokio::{
 use super::{Shared, WorkQueue, state::Runner};
 use crate::{
     Error, ErrorKind, Result,
-    kit::{catch_panic, task::requeue},
+    kit::{catch_panic, task::yield_to_run_queue},
 };
 
 /// A job that runs this long before it first waits has started slowly.
@@ -42,7 +42,7 @@ thread_local! {
 ///
 /// [`WorkQueue`] has an example.
 #[derive(Debug)]
-#[must_use = "a permit does nothing until it is started"]
+#[must_use = "a permit does nothing until a job is submitted"]
 pub struct Permit {
     queue: WorkQueue,
     bytes: usize,
@@ -62,7 +62,7 @@ impl Permit {
     /// On a single-threaded runtime, a job that need not wait its turn is first polled inside this
     /// call, and gets a task only if it is pending. So do not hold a lock while calling this.
     #[inline]
-    pub fn start<F>(self, make: impl FnOnce() -> F + Send + 'static)
+    pub fn submit<F>(self, make: impl FnOnce() -> F + Send + 'static)
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -78,7 +78,7 @@ impl Permit {
 
     /// Runs `work` for a caller in this process. It begins at once, even in an ordered queue, and
     /// keeps running if the returned future is dropped.
-    pub fn run<T: Send + 'static>(
+    pub fn run_now<T: Send + 'static>(
         self,
         mut work: BoxFuture<'static, Result<T>>,
     ) -> impl Future<Output = Result<T>> {
@@ -157,9 +157,9 @@ impl Drop for Permit {
         self._slot = None;
         let mut locked = shared.locked.lock();
         let runner = locked.state.release(self.queue.id(), self.bytes, self.running);
-        let awaited = std::mem::take(&mut locked.awaited);
+        let has_waiters = std::mem::take(&mut locked.has_waiters);
         drop(locked);
-        if awaited {
+        if has_waiters {
             shared.released.notify_waiters();
         }
         self.queue.spawn_runner(runner);
@@ -200,10 +200,10 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         let another = shared.locked.lock().state.started(runner, queue.id(), slow);
         queue.spawn_runner(another);
         if slow || started % BATCH == 0 && !shared.parallel || !coop::has_budget_remaining() {
-            requeue().await;
+            yield_to_run_queue().await;
         } else if shared.parallel {
-            // As in `release_woken_task`, a task that this job woke must not wait behind the next
-            // job, which may block.
+            // A task that this job woke must not wait behind the next job, which may block. Going on
+            // in a new task pushes it out of the LIFO slot, as `evict_lifo_slot` does.
             return spawn_runner(&shared, runner, own);
         }
     }
@@ -215,7 +215,7 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
 /// Tokio keeps the task that was woken last in the thread's LIFO slot, from which no other thread
 /// can steal it. If the handler then blocked, the connection would stall. Spawning an empty task
 /// pushes the woken one out of that slot.
-pub fn release_woken_task() {
+pub fn evict_lifo_slot() {
     with_current(|queue| {
         let shared = queue.shared();
         if shared.parallel {

@@ -11,7 +11,7 @@ mod watchdog;
 use std::{fmt, sync::Arc};
 
 use job::Waiting;
-pub use job::{Permit, release_woken_task, spawn_from_handler};
+pub use job::{Permit, evict_lifo_slot, spawn_from_handler};
 use parking_lot::Mutex;
 pub use queue::WorkQueue;
 use state::State;
@@ -39,9 +39,9 @@ const DEDICATED_BYTES: usize = 256 << 10;
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> mesh_core::Result<()> {
 /// let scheduler = Scheduler::new(&Limits::default(), Arc::new(Monitor::new("example")));
-/// let one_at_a_time = scheduler.ordered(1);
+/// let one_at_a_time = scheduler.ordered_queue(1);
 /// for event in ["first", "second"] {
-///     one_at_a_time.try_reserve(event.len())?.start(move || async move { println!("{event}") });
+///     one_at_a_time.try_reserve(event.len())?.submit(move || async move { println!("{event}") });
 /// }
 /// assert!(scheduler.drain(Deadline::after(Duration::from_secs(30))).await);
 /// # Ok(())
@@ -69,11 +69,11 @@ struct Locked {
     state: State<Waiting>,
     closed: bool,
     /// Whether somebody waits on [`Shared::released`].
-    awaited: bool,
+    has_waiters: bool,
     /// Whether the watchdog has this scheduler on its list.
-    watched: bool,
+    on_watchdog_list: bool,
     /// Whether a job was admitted since the watchdog last looked.
-    active: bool,
+    admitted_since_check: bool,
 }
 
 impl Scheduler {
@@ -84,9 +84,9 @@ impl Scheduler {
             locked: Mutex::new(Locked {
                 state: State::new(limits.queued_bytes.max(1)),
                 closed: false,
-                awaited: false,
-                watched: false,
-                active: false,
+                has_waiters: false,
+                on_watchdog_list: false,
+                admitted_since_check: false,
             }),
             released: Notify::new(),
             tasks: Mutex::default(),
@@ -117,7 +117,7 @@ impl Scheduler {
     ///
     /// The jobs of all such queues start in order of arrival, and each runs until it first waits. A
     /// queue that is at its limit, or whose jobs block or compute, does not delay the others.
-    pub fn ordered(&self, concurrency: usize) -> WorkQueue {
+    pub fn ordered_queue(&self, concurrency: usize) -> WorkQueue {
         WorkQueue::ordered(&self.0, concurrency.max(1))
     }
 
@@ -212,7 +212,7 @@ impl Shared {
                 if let Some(found) = check(&mut locked) {
                     return found;
                 }
-                locked.awaited = true;
+                locked.has_waiters = true;
             }
             released.await;
         }
@@ -221,18 +221,19 @@ impl Shared {
     /// Runs the watchdog's periodic check. Returns false once there is nothing to watch.
     fn check_progress(self: &Arc<Self>) -> bool {
         let mut locked = self.locked.lock();
-        let (active, busy) = (std::mem::take(&mut locked.active), locked.state.admitted > 0);
-        locked.watched = active || busy;
+        let (admitted_since_check, busy) =
+            (std::mem::take(&mut locked.admitted_since_check), locked.state.admitted > 0);
+        locked.on_watchdog_list = admitted_since_check || busy;
         let runner = locked.state.check_progress();
         drop(locked);
         match runner {
             Some(runner) => job::spawn_runner(self, runner, None),
-            // Messages are coming in, so some worker is watching the sockets.
-            None if active => {}
+            // A job was admitted, so some worker still polls the sockets and none needs waking.
+            None if admitted_since_check => {}
             None if busy => drop(self.runtime.spawn(async {})),
             None => {}
         }
-        active || busy
+        admitted_since_check || busy
     }
 }
 

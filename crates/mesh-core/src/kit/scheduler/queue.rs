@@ -30,7 +30,7 @@ const JOB_BYTES: usize = 640;
 ///
 /// let permit = queue.try_reserve(100)?;
 /// assert_eq!(queue.try_reserve(100).unwrap_err().kind(), ErrorKind::Overloaded);
-/// permit.start(|| async { println!("handled") });
+/// permit.submit(|| async { println!("handled") });
 /// queue.idle().await;
 /// # Ok(())
 /// # }
@@ -172,9 +172,9 @@ impl WorkQueue {
         if !ordered {
             locked.state.mark_running(*id);
         }
-        locked.active = true;
-        if shared.parallel && !locked.watched {
-            locked.watched = true;
+        locked.admitted_since_check = true;
+        if shared.parallel && !locked.on_watchdog_list {
+            locked.on_watchdog_list = true;
             watchdog::watch(Arc::downgrade(shared));
         }
         Ok(())

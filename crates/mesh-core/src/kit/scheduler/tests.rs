@@ -19,12 +19,12 @@ fn scheduler(running_handlers: usize) -> Scheduler {
 #[tokio::test(start_paused = true)]
 async fn events_take_no_place_of_a_request() {
     let scheduler = scheduler(1);
-    let (events, calls) = (scheduler.ordered(1), scheduler.request_queue());
+    let (events, calls) = (scheduler.ordered_queue(1), scheduler.request_queue());
     for _ in 0..3 {
-        events.try_reserve(0).unwrap().start(|| sleep(MINUTE));
+        events.try_reserve(0).unwrap().submit(|| sleep(MINUTE));
     }
     tokio::task::yield_now().await;
-    calls.try_reserve(0).unwrap().start(|| sleep(MINUTE));
+    calls.try_reserve(0).unwrap().submit(|| sleep(MINUTE));
     assert_eq!(scheduler.request_queue().try_reserve(0).unwrap_err().kind(), ErrorKind::Overloaded);
     let stats = scheduler.stats(0, 0);
     assert_eq!((stats.running_handlers, stats.waiting_messages), (2, 2));
@@ -35,9 +35,9 @@ async fn events_take_no_place_of_a_request() {
 #[tokio::test(start_paused = true)]
 async fn what_outlasts_the_grace_is_counted_exactly() {
     let scheduler = scheduler(1);
-    let events = scheduler.ordered(2);
+    let events = scheduler.ordered_queue(2);
     for _ in 0..7 {
-        events.try_reserve(0).unwrap().start(|| sleep(MINUTE));
+        events.try_reserve(0).unwrap().submit(|| sleep(MINUTE));
     }
     assert!(!scheduler.drain(Deadline::after(MINUTE + MINUTE / 2)).await);
     events.idle().await;
@@ -48,10 +48,10 @@ async fn what_outlasts_the_grace_is_counted_exactly() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn jobs_of_one_queue_start_in_order_on_many_threads() {
     let (scheduler, seen) = (scheduler(1), Arc::new(Mutex::new(Vec::new())));
-    let queue = scheduler.ordered(50);
+    let queue = scheduler.ordered_queue(50);
     for n in 0..5000 {
         let seen = seen.clone();
-        queue.try_reserve(0).unwrap().start(move || async move {
+        queue.try_reserve(0).unwrap().submit(move || async move {
             seen.lock().push(n);
             assert!(n % 1000 != 7, "a panic ends one job alone");
             tokio::task::yield_now().await;
@@ -65,8 +65,8 @@ async fn jobs_of_one_queue_start_in_order_on_many_threads() {
 async fn a_blocking_job_holds_up_neither_other_queues_nor_timers() {
     let (scheduler, (unblock, blocked)) = (scheduler(1), mpsc::channel());
     let block = move || async move { blocked.recv_timeout(MINUTE).unwrap() };
-    scheduler.ordered(9).try_reserve(0).unwrap().start(block);
-    scheduler.ordered(9).try_reserve(0).unwrap().start(move || async move {
+    scheduler.ordered_queue(9).try_reserve(0).unwrap().submit(block);
+    scheduler.ordered_queue(9).try_reserve(0).unwrap().submit(move || async move {
         sleep(Duration::from_millis(1)).await;
         unblock.send(()).unwrap();
     });
@@ -77,7 +77,7 @@ async fn a_blocking_job_holds_up_neither_other_queues_nor_timers() {
 async fn a_local_job_runs_on_when_its_caller_goes() {
     let (scheduler, (done, finished)) = (scheduler(1), oneshot::channel());
     let work = sleep(MINUTE).map(|()| done.send(()).map_err(|()| Error::failed("unheard")));
-    drop(scheduler.request_queue().try_reserve(0).unwrap().run(work.boxed()));
+    drop(scheduler.request_queue().try_reserve(0).unwrap().run_now(work.boxed()));
     assert_eq!(finished.await, Ok(()));
 }
 
@@ -89,7 +89,7 @@ async fn local_jobs_nest_without_growing_the_stack() {
     ) -> futures_util::future::BoxFuture<'static, Result<()>> {
         Box::pin(async move {
             let Some(left) = left.checked_sub(1) else { return Ok(()) };
-            queue.try_reserve_nested(0)?.run(descend(queue.clone(), left)).await
+            queue.try_reserve_nested(0)?.run_now(descend(queue.clone(), left)).await
         })
     }
     descend(scheduler(1).request_queue(), 50_000).await.unwrap();
@@ -99,7 +99,7 @@ async fn local_jobs_nest_without_growing_the_stack() {
 async fn draining_waits_for_what_a_handler_spawned() {
     let (scheduler, (done, mut finished)) = (scheduler(1), oneshot::channel());
     assert_eq!(spawn_from_handler(async {}).unwrap_err().kind(), ErrorKind::Invalid);
-    scheduler.request_queue().try_reserve(0).unwrap().start(|| async {
+    scheduler.request_queue().try_reserve(0).unwrap().submit(|| async {
         spawn_from_handler(sleep(MINUTE).map(|()| done.send(()).unwrap())).unwrap();
     });
     assert!(scheduler.drain(Deadline::after(MINUTE * 2)).await);

@@ -186,18 +186,18 @@ pub(super) use record;
 
 record! {
     /// The fields that every packet has.
-    pub(super) struct Head {
+    pub(super) struct CommonFields {
         ver: Text = (1, "ver").required(),
         sender: Text = (2, "sender").required(),
     }
 
     /// The one field that REQUEST and RESPONSE share.
-    pub(super) struct Call {
+    pub(super) struct IdField {
         id: Text = (3, "id").required(),
     }
 }
 
-/// The body of a packet that has only a [`Head`].
+/// The body of a packet that has only a [`CommonFields`].
 pub(super) struct Empty;
 
 impl Record for Empty {

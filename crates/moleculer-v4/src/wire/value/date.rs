@@ -206,10 +206,10 @@ fn sign(text: &mut &str) -> Option<i64> {
 }
 
 /// Takes `prefix` and a number of `width` digits, or leaves `text` alone.
-fn number(text: &mut &str, prefix: &str, width: usize, most: i64) -> Option<i64> {
+fn number(text: &mut &str, prefix: &str, width: usize, max: i64) -> Option<i64> {
     let (digits, rest) = text.strip_prefix(prefix)?.split_at_checked(width)?;
     let plain = digits.bytes().all(|byte| byte.is_ascii_digit());
-    let number = digits.parse().ok().filter(|n| plain && *n <= most)?;
+    let number = digits.parse().ok().filter(|n| plain && *n <= max)?;
     *text = rest;
     Some(number)
 }

@@ -213,7 +213,7 @@ impl Payload {
 
     /// Returns whether the value is `{}`, undefined or null.
     #[inline]
-    pub(crate) fn is_empty_object(&self) -> bool {
+    pub(crate) fn is_nullish_or_empty(&self) -> bool {
         let no_members = |mut reader: Reader<'_>| match reader.token() {
             Ok(Token::Object(mut members)) => matches!(reader.more(&mut members), Ok(false)),
             _ => false,

@@ -103,7 +103,7 @@ impl Relay {
         }
         let scheduler = Scheduler::new(&limits, Arc::new(Monitor::new("bridge")));
         Arc::new(Self {
-            queue: scheduler.ordered(1),
+            queue: scheduler.ordered_queue(1),
             source_json: source.carries_json(),
             destination_state: Mutex::new(DestinationState::Up(Instant::now())),
             stop_waiting: OnceLock::new(),
@@ -150,7 +150,7 @@ impl Relay {
             return self.log_drop("the route's queue is full (queue_bytes)");
         };
         let relay = self.clone();
-        permit.start(move || async move { entry.finish(relay.forward(event, arrived).await) });
+        permit.submit(move || async move { entry.finish(relay.forward(event, arrived).await) });
     }
 
     /// Forwards an event. If the destination's broker is down, it waits until the event is as old

@@ -314,9 +314,9 @@ impl Cluster {
         if *id == *self.id {
             return Err(Error::invalid("another node has this node's id"));
         }
-        let most = self.max_members;
-        if self.members.len() >= most && !self.members.contains_key(id) {
-            let why = format_args!("{most} nodes are known already (known_nodes)");
+        let max = self.max_members;
+        if self.members.len() >= max && !self.members.contains_key(id) {
+            let why = format_args!("{max} nodes are known already (known_nodes)");
             return Err(Error::new(ErrorKind::Overloaded, why));
         }
         let entry = self.members.entry(id.into());

@@ -35,7 +35,7 @@ pub(crate) struct Settings {
     pub(crate) limits: Limits,
 }
 
-pub(crate) struct Member {
+pub(crate) struct ReplicaState {
     pub(crate) settings: Settings,
     pub(crate) broker: Arc<dyn PubSub>,
     pub(crate) monitor: Arc<Monitor>,
@@ -47,14 +47,14 @@ pub(crate) struct Member {
 }
 
 /// Takes what arrives on the replica's own subjects.
-struct OwnSubjects(Arc<Member>);
+struct OwnSubjects(Arc<ReplicaState>);
 
-impl Member {
+impl ReplicaState {
     pub(crate) async fn start(broker: Arc<dyn PubSub>, settings: Settings) -> Result<Arc<Self>> {
         let own = format!("{}{}.>", Scope::Replica.prefix(), settings.id);
         let inbox = broker.subscribe(&own, None).await?;
         let monitor = Arc::new(Monitor::new("kaa"));
-        let member = Arc::new(Self {
+        let state = Arc::new(Self {
             broker,
             lifecycle: Lifecycle::new(&settings.limits, monitor.clone()),
             monitor,
@@ -63,10 +63,10 @@ impl Member {
             reader: OnceLock::new(),
             settings,
         });
-        member.reader.get_or_init(|| {
-            member.lifecycle.consume_until_closed(vec![inbox], OwnSubjects(member.clone()))
+        state.reader.get_or_init(|| {
+            state.lifecycle.consume_until_closed(vec![inbox], OwnSubjects(state.clone()))
         });
-        Ok(member)
+        Ok(state)
     }
 
     pub(crate) fn layout(&self, schema: &Schema) -> Layout {
@@ -132,14 +132,15 @@ impl Member {
     /// Runs the steps of a shutdown. Pass it to [`Lifecycle::shutdown`], which runs it to the end
     /// even if the caller's future is dropped.
     pub(crate) async fn stop(self: Arc<Self>) {
-        let (lifecycle, grace) = (&self.lifecycle, self.lifecycle.grace());
+        let (lifecycle, grace) = (&self.lifecycle, self.lifecycle.new_grace_deadline());
         lifecycle.stop_intake(grace).await;
         lifecycle.best_effort("take what was on its way", self.flush_and_catch_up()).await;
         lifecycle.enter(Phase::Draining);
         lifecycle.scheduler().drain(grace).await;
         self.calls.close();
-        // Unsubscribe before closing. Otherwise the broker would briefly still route messages here,
-        // and their senders would not get the "no responders" notice that unpins a session.
+        // The broker confirms an UNSUB, but notices a closed socket only some time later. Until then
+        // it would route messages here, and their senders would not get the "no responders" notice
+        // that unpins a session.
         let unsubscribe = async {
             self.reader.wait().stop().await;
             Ok(())
@@ -153,31 +154,29 @@ impl Member {
 impl Receive<Message> for OwnSubjects {
     /// Hands a message to the call that awaits it, or else to a handler.
     async fn receive(&mut self, message: Message) {
-        let (member, subject) = (&self.0, message.subject.clone());
+        let (state, subject) = (&self.0, message.subject.clone());
         let address = match Address::parse(subject.as_str()) {
             Ok(address) => address,
-            Err(error) => return member.monitor.bad_message(&subject, error),
+            Err(error) => return state.monitor.bad_message(&subject, error),
         };
-        let reply_to = member.calls.known_subject(&address.path);
+        let reply_to = state.calls.known_subject(&address.path);
         if message.no_responders {
-            return reply_to
-                .iter()
-                .for_each(|to| member.calls.on_no_responders(to, address.serial));
+            return reply_to.iter().for_each(|to| state.calls.on_no_responders(to, address.serial));
         }
         let unclaimed = match &reply_to {
-            Some(reply_to) => member.take_reply(reply_to, address.serial, message),
+            Some(reply_to) => state.take_reply(reply_to, address.serial, message),
             None => Some(message),
         };
         let Some(message) = unclaimed else { return };
-        match member.endpoints.on_replica(&address.path) {
-            Some(endpoint) => endpoint.deliver(member, message).await,
-            None if reply_to.is_some() => member.monitor.late_reply(),
-            None => member.monitor.refused(&subject, "this replica has no handler for it"),
+        match state.endpoints.find_direct(&address.path) {
+            Some(endpoint) => endpoint.deliver(state, message).await,
+            None if reply_to.is_some() => state.monitor.late_reply(),
+            None => state.monitor.refused(&subject, "this replica has no handler for it"),
         }
     }
 }
 
-impl std::fmt::Debug for Member {
+impl std::fmt::Debug for ReplicaState {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} of {}", self.settings.id, self.settings.instance)
     }
