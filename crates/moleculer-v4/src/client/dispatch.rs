@@ -28,9 +28,9 @@ use crate::{
 /// These attempts do not count as retries.
 const MAX_REROUTES: u32 = 3;
 
-/// A local handler that is cancelled at the deadline answers by itself, perhaps from its fallback.
-/// The caller waits this much longer for that, in case the handler blocks its thread.
-const CANCEL_GRACE: Duration = Duration::from_millis(50);
+/// How long past the deadline a local caller waits for a handler with `cancel_at_deadline`. Its own
+/// timer fires first, and its fallback has this long to answer. The caller's timer is the backstop.
+const CANCEL_GRACE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Options {

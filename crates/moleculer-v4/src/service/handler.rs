@@ -132,9 +132,7 @@ impl LocalHandler {
     async fn fall_back(&self, ctx: &Context, fallback: &Fallback, error: Error) -> Result<Content> {
         let node = &ctx.core().id;
         let has_run = !self.looks_refused(&error, node);
-        let work = catch_panic(async { fallback(ctx.clone(), error).await });
-        // Past the deadline it is still polled once, so a fallback that does not wait answers.
-        let outcome = self.before_deadline(ctx, work).await?;
+        let outcome = catch_panic(async { fallback(ctx.clone(), error).await }).await;
         let outcome = outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error));
         outcome.map_err(|error| if has_run { self.clear_refusal_data(error, node) } else { error })
     }

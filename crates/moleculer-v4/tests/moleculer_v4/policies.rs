@@ -11,6 +11,7 @@ use moleculer_v4::{
     Node, Retry, Service, Shard, Strategy,
 };
 use serde_json::{Value, json};
+use tokio::sync::Notify;
 
 use crate::support::{Cluster, Log, SECOND, class, settle, test_service};
 
@@ -178,31 +179,34 @@ async fn fallbacks_replace_failures_but_not_a_miss() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_local_call_ends_by_its_deadline_even_in_a_fallback() {
+async fn a_local_call_waits_past_its_deadline_only_for_a_quick_fallback() {
     let slow = flaky(9).fallback(|_, _| tokio::time::sleep(60 * SECOND).map(Ok));
     let never = Action::new("never", |_, (): ()| std::future::pending::<Result<u32, Error>>());
-    let service = offering(slow).action_with(never.fallback(|_, _| async { Ok(7) }));
+    let service = offering(slow)
+        .action_with(never.fallback(|_, _| tokio::time::sleep(SECOND / 20).map(|()| Ok(7))));
     let (node, began) = (Cluster::new().node("a", service).await, tokio::time::Instant::now());
     let outcome = node.call::<()>("flaky.go", ()).timeout(SECOND).await;
     assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Timeout));
-    assert_eq!(began.elapsed(), SECOND);
+    assert_eq!(began.elapsed(), SECOND + SECOND / 10);
     assert_eq!(node.call::<u32>("flaky.never", ()).timeout(SECOND).await.unwrap(), 7);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_local_call_times_out_while_its_handler_blocks() {
     let (release, released) = std::sync::mpsc::channel::<()>();
-    let released = Arc::new(std::sync::Mutex::new(released));
+    let (released, go) = (Arc::new(std::sync::Mutex::new(released)), Arc::new(Notify::new()));
+    let start = go.clone();
     let action = Action::new("go", move |_, (): ()| {
-        let released = released.clone();
+        let (released, start) = (released.clone(), start.clone());
         async move {
-            // After a real wait the handler has a task of its own.
-            tokio::time::sleep(SECOND / 1000).await;
+            // Once it has had to wait, the handler has a task of its own.
+            start.notified().await;
             Ok(released.lock().unwrap().recv_timeout(60 * SECOND).is_ok())
         }
     });
     let node = Cluster::new().node("a", offering(action)).await;
-    let outcome = node.call::<bool>("flaky.go", ()).timeout(SECOND / 2).await;
+    let call = node.call::<bool>("flaky.go", ()).timeout(SECOND / 2).into_future();
+    let (outcome, ()) = tokio::join!(biased; call, async { go.notify_one() });
     assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Timeout));
     drop(release);
 }
