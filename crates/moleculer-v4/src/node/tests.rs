@@ -158,6 +158,21 @@ async fn the_end_of_a_cancelled_upload_does_not_repeat_a_seq() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_upload_is_given_up_in_the_middle_of_a_large_chunk() {
+    let sink = Service::new("sink")
+        .action("take", |_, _: ByteStream| std::future::pending::<Result<()>>());
+    let _server = Node::builder("mem://large-chunk").service(sink).start().await;
+    let requests = Arc::new(Mutex::new(Vec::new()));
+    let record = |broker| Recording { broker, requests: requests.clone(), confirms: true };
+    let client = linked_through("mem://large-chunk", record).await;
+    // It makes 32 packets, each of which takes 10 ms.
+    let source = ByteStream::new(stream::iter([Ok::<_, Error>(vec![0; 8 << 20])]));
+    client.call::<()>("sink.take", source).timeout(SECOND / 20).await.unwrap_err();
+    sleep(SECOND).await;
+    assert!((3..10).contains(&requests.lock().len()));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_source_is_read_no_faster_than_a_slow_link_takes_it() {
     let read = Arc::new(AtomicUsize::new(0));
     let counter = read.clone();

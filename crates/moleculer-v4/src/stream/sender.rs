@@ -1,8 +1,13 @@
 //! Sending a stream, packet by packet.
 
-use std::{panic::AssertUnwindSafe, pin::pin, sync::Arc, time::Duration};
+use std::{
+    panic::AssertUnwindSafe,
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 
-use futures_util::StreamExt;
+use futures_util::{StreamExt, future::poll_immediate};
 use mesh_core::{Error, ErrorKind, Result, kit::Backoff};
 use tokio::sync::oneshot;
 
@@ -111,7 +116,7 @@ impl StreamSender {
 
     /// Sends the chunks, each as soon as the transporter takes it, and fails once `given_up` ends.
     ///
-    /// That is checked only between chunks. A send that is interrupted may have queued its packet,
+    /// That is checked only between packets. A send that is interrupted may have queued its packet,
     /// and the packet that ends the stream would then have the wrong `seq`.
     pub(crate) async fn send_all(
         &mut self,
@@ -123,7 +128,7 @@ impl StreamSender {
         loop {
             let next = tokio::select! {
                 biased;
-                () = &mut given_up => return Err(Error::failed("the caller gave up the upload")),
+                () = &mut given_up => return Err(upload_given_up()),
                 next = tokio::time::timeout(READER_CHECK_INTERVAL, chunks.next()) => next,
             };
             if self.reader_is_gone() {
@@ -139,7 +144,7 @@ impl StreamSender {
             if stream.objects {
                 self.send(self.template.clone(), true, chunk).await?
             } else {
-                self.send_bytes(&chunk).await?
+                self.send_bytes(&chunk, given_up.as_mut()).await?
             }
             tokio::task::coop::consume_budget().await;
         }
@@ -182,9 +187,16 @@ impl StreamSender {
         }
     }
 
-    async fn send_bytes(&mut self, chunk: &Payload) -> Result<()> {
+    async fn send_bytes(
+        &mut self,
+        chunk: &Payload,
+        mut given_up: Pin<&mut impl Future<Output = ()>>,
+    ) -> Result<()> {
         let mut rest = bytes_of(chunk)?;
         while !rest.is_empty() {
+            if poll_immediate(given_up.as_mut()).await.is_some() {
+                return Err(upload_given_up());
+            }
             let limited = &rest[..rest.len().min(MAX_CHUNK_BYTES)];
             let fits = self.core.transit.codec_for(self.version).buffer_fit(limited, self.room);
             let part = Payload::buffer(rest.split_to(fits.max(1)));
@@ -217,6 +229,10 @@ impl StreamSender {
     fn reader_is_gone(&self) -> bool {
         self.peer.as_ref().is_some_and(|peer| peer.is_gone())
     }
+}
+
+fn upload_given_up() -> Error {
+    Error::failed("the caller gave up the upload")
 }
 
 fn fill(mut packet: Body, seq: u32, more: bool, value: Payload) -> Body {
