@@ -263,7 +263,7 @@ impl Context {
             && !self.0.answered.load(Relaxed)
             && let Err(error) = self.respond(answer).await
         {
-            tracing::debug!(%error, "could not send an error's status");
+            self.state().monitor.warning(&self.0.message.subject, "an answer was not sent", error);
         }
     }
 

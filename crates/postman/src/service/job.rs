@@ -54,20 +54,30 @@ impl Job {
         job
     }
 
-    /// Acknowledges the request once its answer or its copy has been published.
+    /// Handles the request and publishes the result: a response, or a copy of the request that
+    /// requeues it. Then it acknowledges the request.
     pub(super) async fn run(self, receipt: Receipt) {
-        if let Some(message) = self.process().await {
-            // A Go caller must get no late response, so its request is not run again for one.
-            let may_repeat = !self.is_from_go() || message.routing_key == self.served.queue;
-            if let Err(error) = self.served.shared.amqp.publish(message).await {
-                match error.kind() {
-                    // Dropping the receipt puts the request back in its queue.
-                    ErrorKind::Disconnected | ErrorKind::Closed => return,
-                    ErrorKind::Unavailable if may_repeat => return,
-                    // Another delivery would fail in the same way, so this one is acknowledged.
-                    _ => self.refused(&error.context("could not publish")),
-                }
+        if let Some(message) = self.process().await
+            && let Err(error) = self.served.shared.amqp.publish(message).await
+        {
+            let should_redeliver = match error.kind() {
+                ErrorKind::Disconnected | ErrorKind::Closed => true,
+                // RabbitMQ has a resource alarm. After it, the response would be too late for a Go
+                // caller, which then stops reading responses.
+                ErrorKind::Unavailable => !self.is_from_go() || self.caller_deadline.is_none(),
+                // Another delivery would fail in the same way.
+                _ => false,
+            };
+            if should_redeliver {
+                // Dropping the receipt requeues the request.
+                let ServedQueue { shared, queue, .. } = &*self.served;
+                return shared.monitor.warning(
+                    queue,
+                    "could not publish, so the request is requeued",
+                    error,
+                );
             }
+            self.refused(&error.context("could not publish"));
         }
         receipt.ack();
     }
