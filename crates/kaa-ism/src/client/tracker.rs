@@ -5,12 +5,7 @@
 //! abandoned. And NATS's "no responders" notice does not say which message it is about, so it can
 //! be attributed only when there are as many notices as unanswered messages.
 
-use std::{
-    collections::{HashSet, VecDeque},
-    hash::BuildHasher,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, hash::BuildHasher, sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use tokio::time::Instant;
@@ -52,8 +47,8 @@ pub(super) struct SharedSubjectTracker {
     unawaited: (usize, Instant),
     /// The number of notices that have not been attributed to a message.
     notices: usize,
-    /// The hashes of abandoned keys, and the order in which they lapse.
-    quarantine: (HashSet<u64>, VecDeque<(Instant, u64)>),
+    /// When each key's quarantine ends, by the key's hash, and the times at which to check them.
+    quarantine: (HashMap<u64, Instant>, VecDeque<(Instant, u64)>),
     /// Until this time the quarantine is incomplete, because it had no room for some keys.
     incomplete_until: Instant,
     limit: usize,
@@ -158,15 +153,18 @@ impl SharedSubjectTracker {
         let abandoned = &self.quarantine.0;
         self.open.contains_key(key)
             || now < self.incomplete_until
-            || (!abandoned.is_empty() && abandoned.contains(&abandoned.hasher().hash_one(key)))
+            || (!abandoned.is_empty() && abandoned.contains_key(&abandoned.hasher().hash_one(key)))
     }
 
     fn quarantine(&mut self, key: &Key, now: Instant) {
         let (hashes, order) = &mut self.quarantine;
         let hash = hashes.hasher().hash_one(key);
-        if hashes.len() >= self.limit {
+        if let Some(until) = hashes.get_mut(&hash) {
+            *until = now + QUARANTINE;
+        } else if hashes.len() >= self.limit {
             self.incomplete_until = now + QUARANTINE;
-        } else if hashes.insert(hash) {
+        } else {
+            hashes.insert(hash, now + QUARANTINE);
             order.push_back((now + QUARANTINE, hash));
         }
     }
@@ -174,7 +172,10 @@ impl SharedSubjectTracker {
     fn forget(&mut self, now: Instant) {
         let (hashes, order) = &mut self.quarantine;
         while let Some((_, hash)) = order.pop_front_if(|(until, _)| *until <= now) {
-            hashes.remove(&hash);
+            match hashes.get(&hash) {
+                Some(&renewed) if renewed > now => order.push_back((renewed, hash)),
+                _ => drop(hashes.remove(&hash)),
+            }
         }
         if self.unawaited.0 > 0 && now > self.unawaited.1 + NOTICE_DELAY {
             // Any of the notices may have been theirs.
@@ -232,6 +233,15 @@ mod tests {
         tracker.release(&key(1), 1, Outcome::Abandoned, now);
         assert!(!tracker.claim(&key(1), 8, SHARED, now));
         assert!(tracker.claim(&key(1), 9, SHARED, now + QUARANTINE));
+    }
+
+    #[test]
+    fn a_further_message_renews_the_quarantine() {
+        let (mut tracker, now) = tracker(&[]);
+        tracker.withhold(&key(1), now);
+        tracker.withhold(&key(1), now + QUARANTINE / 2);
+        assert!(!tracker.claim(&key(1), 1, SHARED, now + QUARANTINE));
+        assert!(tracker.claim(&key(1), 2, SHARED, now + QUARANTINE * 2));
     }
 
     #[test]
