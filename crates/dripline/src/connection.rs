@@ -58,8 +58,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Consumes a queue that is deleted with this connection. With `with_prefetch`, the broker holds
-    /// messages back while the reader is busy.
+    /// Consumes a queue that is deleted with this connection. With `with_prefetch`, the broker
+    /// holds messages back while the reader is busy.
     pub(crate) async fn open(
         &self,
         mut queue: Queue,

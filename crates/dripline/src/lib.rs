@@ -72,10 +72,10 @@ pub use service::{Context, Endpoint, Service, ServiceBuilder};
 pub use settings::Settings;
 pub use wire::{LockoutKey, Operation, ReturnCode};
 
-mesh_core::handler_forms!(<P> context: Context, arguments: P);
+mesh_core::define_handler_adapters!(<P> context: Context, arguments: P);
 
 /// [`blocking`], [`with_state`] and [`fallible`] for handlers that take only a [`Context`]: those
 /// of [`Endpoint::get`], [`Endpoint::condition`] and [`Endpoint::fallback`].
 pub mod getter {
-    mesh_core::handler_forms!(<> context: crate::Context);
+    mesh_core::define_handler_adapters!(<> context: crate::Context);
 }

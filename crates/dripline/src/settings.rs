@@ -27,8 +27,8 @@ pub struct Settings {
     /// How long a service or subscriber waits for the next chunk of a message. Defaults to 1
     /// second.
     pub message_wait: Duration,
-    /// How many times an unreachable broker is tried at the start. Defaults to 1, where dripline-cpp has
-    /// 10. A broker that is lost later is redialled for ever.
+    /// How many times an unreachable broker is tried at the start. Defaults to 1, where
+    /// dripline-cpp has 10. A broker that is lost later is redialled for ever.
     pub max_connection_attempts: u32,
 }
 

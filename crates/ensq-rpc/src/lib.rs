@@ -55,4 +55,4 @@ pub use wire::{Body, Encoding, bert::Term};
 /// The label of this protocol's spans and metrics.
 const PROTOCOL: &str = "ensq";
 
-mesh_core::handler_forms!(<P> context: Context, request: P);
+mesh_core::define_handler_adapters!(<P> context: Context, request: P);

@@ -49,4 +49,4 @@ pub use replica::Replica;
 pub use service::{Context, Subscribe};
 pub use wire::{Acknowledged, Event, Layout, Message, Request, Value};
 
-mesh_core::handler_forms!(<P> ctx: Context, record: P);
+mesh_core::define_handler_adapters!(<P> ctx: Context, record: P);

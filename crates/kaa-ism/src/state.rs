@@ -138,9 +138,9 @@ impl ReplicaState {
         lifecycle.enter(Phase::Draining);
         lifecycle.scheduler().drain(grace).await;
         self.calls.close();
-        // The broker confirms an UNSUB, but notices a closed socket only some time later. Until then
-        // it would route messages here, and their senders would not get the "no responders" notice
-        // that unpins a session.
+        // The broker confirms an UNSUB, but notices a closed socket only some time later. Until
+        // then it would route messages here, and their senders would not get the "no responders"
+        // notice that unpins a session.
         let unsubscribe = async {
             self.reader.wait().stop().await;
             Ok(())

@@ -79,8 +79,8 @@ impl Outgoing {
         self.push(|buffer| (buffer.len() < MAX_UNSENT).then(|| write(buffer)).is_some())
     }
 
-    /// Writes for as long as it is polled. If the future is dropped, what is queued is still offered
-    /// to the socket, once and without waiting.
+    /// Writes for as long as it is polled. If the future is dropped, what is queued is still
+    /// offered to the socket, once and without waiting.
     ///
     /// It stays pending when the socket fails. A server says why before it hangs up, so the session
     /// must end only when its reader does.

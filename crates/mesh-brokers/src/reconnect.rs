@@ -110,7 +110,7 @@ pub(crate) trait Session: Send + Sync + 'static {
     }
 
     /// Runs `work` unless the session is lost first.
-    fn unless_lost<T>(
+    fn run_while_available<T>(
         &self,
         work: impl Future<Output = Result<T>> + Send,
     ) -> impl Future<Output = Result<T>> + Send {
@@ -236,7 +236,9 @@ impl<C: Client> ReconnectingConnection<C> {
                 }
                 let old = std::mem::replace(&mut session, successor);
                 _draining =
-                    Some(Task::spawn(async move { drop(old.unless_lost(old.drain()).await) }));
+                    Some(Task::spawn(
+                        async move { drop(old.run_while_available(old.drain()).await) },
+                    ));
                 continue;
             }
             let was_up = *self.link.borrow() != Link::Down;
@@ -297,7 +299,7 @@ impl<C: Client> ReconnectingConnection<C> {
             dialer.set_advertised(old.advertised());
             let new = dialer.redial(|d, server| self.client.open(d, server)).await;
             // A refused subscription is retried on the new session, like any other.
-            let _ = new.unless_lost(pin!(self.client.take_over(old, &new))).await;
+            let _ = new.run_while_available(pin!(self.client.take_over(old, &new))).await;
             if new.check().is_ok() {
                 return Arc::new(new);
             }
@@ -379,7 +381,7 @@ impl<C: Client> Connection for Handle<C> {
         self.reconnect_task.lock().take();
         if let Some(session) = last {
             let (finish, limit) =
-                (session.unless_lost(session.finish()), connection.dial.keepalive * 4);
+                (session.run_while_available(session.finish()), connection.dial.keepalive * 4);
             if !matches!(tokio::time::timeout(limit, finish).await, Ok(Ok(()))) {
                 tracing::debug!("the broker did not confirm the close");
             }

@@ -48,7 +48,7 @@ impl Deadline {
         self.0
     }
 
-    /// Fails with a timeout that certainly did not run if the deadline has passed. `target` names
+    /// Fails as `Timeout`, with `may_have_run` false, if the deadline has passed. `target` names
     /// the call in the error.
     pub fn check(self, target: &str) -> Result<()> {
         if !self.remaining().is_zero() {

@@ -4,7 +4,7 @@
 /// the listed arguments. They are defined for each protocol, so that closures need no annotations.
 #[doc(hidden)]
 #[macro_export]
-macro_rules! handler_forms {
+macro_rules! define_handler_adapters {
     (<$($param:ident),*> $($arg:ident: $type:ty),*) => {
         /// Turns a blocking function into a handler: one that computes, sleeps or calls a
         /// synchronous driver. It runs on tokio's blocking threads, which cannot be cancelled.

@@ -98,4 +98,4 @@ pub use transmit::Encryption;
 pub use transmit::PacketHook;
 pub use wire::{Buffer, Date, Payload, Serializer};
 
-mesh_core::handler_forms!(<P> ctx: Context, params: P);
+mesh_core::define_handler_adapters!(<P> ctx: Context, params: P);

@@ -16,7 +16,7 @@ use crate::{
     body::BoxError,
     client::Caller,
     service,
-    wire::{check_service_id, names::Naming},
+    wire::{check_service_id, names::QueueNameScheme},
 };
 
 /// One instance of a service: it calls other services and, once told to, serves its own.
@@ -123,8 +123,8 @@ impl Instance {
         check_service_id(service)?;
         let Shared { amqp, timeout, .. } = &**self.shared();
         let count = async {
-            for naming in Naming::ALL {
-                if let Some(count) = amqp.consumers(&naming.request_queue(service)).await? {
+            for scheme in QueueNameScheme::ALL {
+                if let Some(count) = amqp.consumers(&scheme.request_queue(service)).await? {
                     return Ok(count);
                 }
             }

@@ -57,4 +57,4 @@ pub use mesh_health::HealthServer;
 pub use service::{Context, ServiceFn, service_fn};
 pub use wire::ErrorCode;
 
-mesh_core::handler_forms!(<> request: http::Request<Bytes>);
+mesh_core::define_handler_adapters!(<> request: http::Request<Bytes>);

@@ -202,7 +202,8 @@ impl<'a> Call<'a> {
             return Ok(payload);
         }
         let body = json::arguments(payload);
-        // On an empty list a dripline-python service fails, and serves nothing until it is restarted.
+        // On an empty list a dripline-python service fails, and serves nothing until it is
+        // restarted.
         if self.operation == Operation::Set && json::values(&body).is_some_and(|v| v.is_empty()) {
             return Err(Error::invalid("a set needs at least one value"));
         }

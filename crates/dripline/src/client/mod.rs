@@ -177,8 +177,8 @@ impl Client {
 
     /// Returns once the broker has all that was sent before.
     ///
-    /// A call that was answered, or an alert that returned, needs no flush. Only the last replies and sensor
-    /// readings of a program that ends without a shutdown need it.
+    /// A call that was answered, or an alert that returned, needs no flush. Only the last replies
+    /// and sensor readings of a program that ends without a shutdown need it.
     pub async fn flush(&self) -> Result<()> {
         Deadline::after(self.inner.timeout).run("the broker", self.connection().amqp.flush()).await
     }

@@ -45,7 +45,8 @@ pub struct Endpoint {
 pub(super) enum Mode {
     /// One request at a time, in the service's queue.
     Synchronous,
-    /// One at a time, in a queue of its own. Both words are dripline-cpp's.
+    /// One at a time, in a queue of its own. "Synchronous" and "asynchronous" are dripline-cpp's
+    /// terms.
     Asynchronous,
     /// Many at once.
     Concurrent,

@@ -36,8 +36,8 @@ use crate::{Broker, Client, ErrorKind, Probe, Result, Stats};
 /// How many `set_condition` handlers may run at once, and how many replies that need no handler may
 /// be in flight.
 const MAX_IMMEDIATE_JOBS: usize = 1024;
-/// Requests that still wait at the end of `shutdown_grace` are refused. This is the time for sending
-/// those replies.
+/// Requests that still wait at the end of `shutdown_grace` are refused. This is the time for
+/// sending those replies.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 
 /// A running service: an endpoint that hosts others. Cheap to clone; dropping the last handle

@@ -77,8 +77,8 @@ impl RequestQueue {
                     permit.submit(|| running.serve(context));
                 }
             }
-            // The request still holds its permit from `serial`. If those bytes fill the budget, a second
-            // permit would never come, so it runs here instead.
+            // The request still holds its permit from `serial`. If those bytes fill the budget, a
+            // second permit would never come, so it runs here instead.
             () = self.concurrent.idle() => running.serve(context).await,
         }
     }

@@ -135,8 +135,8 @@ impl Response {
         Ok(Self { id, encoding, body: message })
     }
 
-    /// Writes the response. A [`REENCODE`] is written without its body, since one with a body crashes
-    /// an Erlang caller.
+    /// Writes the response. A [`REENCODE`] is written without its body, since one with a body
+    /// crashes an Erlang caller.
     pub fn encode(&self) -> Bytes {
         let body = match self.encoding {
             REENCODE => &[],

@@ -1,7 +1,8 @@
 //! Reply subjects, and matching what arrives on them to calls.
 //!
 //! A request names Kaa's usual reply subject, `kaa.v1.replica.{id}.{protocol}.{type}`, whenever its
-//! [`SharedSubjectTracker`] allows. Otherwise it names one of its own, with `~{serial}` before the type.
+//! [`SharedSubjectTracker`] allows. Otherwise it names one of its own, with `~{serial}` before the
+//! type.
 
 use std::sync::{
     Arc,
@@ -127,7 +128,8 @@ impl Calls {
         Ok(reply_to)
     }
 
-    /// Claims a reply subject for a message. `wanted` is the key of its response, if it awaits one.
+    /// Claims a reply subject for a message. `response_key` is the key of its response, if it
+    /// awaits one.
     pub(super) fn claim<'a>(
         &'a self,
         reply_to: &'a ReplySubject,

@@ -116,8 +116,8 @@ impl SharedSubjectTracker {
         self.unawaited = (self.unawaited.0 + 1, now);
     }
 
-    /// Keeps later calls with `key` off the shared subject, since an answer to a one-way message may
-    /// come with that key. Returns whether a call with it is open already.
+    /// Keeps later calls with `key` off the shared subject, since an answer to a one-way message
+    /// may come with that key. Returns whether a call with it is open already.
     pub(super) fn withhold(&mut self, key: &Key, now: Instant) -> bool {
         self.forget(now);
         self.quarantine(key, now);

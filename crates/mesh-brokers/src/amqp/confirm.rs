@@ -42,14 +42,14 @@ pub(super) async fn publish(session: &AmqpSession, mut message: Message) -> Resu
         properties = properties.with_headers(Default::default());
     }
     let Message { exchange, routing_key, mandatory, body, .. } = message;
-    let (_room, channel) = session.unless_lost(idle_channel(session)).await?;
+    let (_room, channel) = session.run_while_available(idle_channel(session)).await?;
     let (exchange, routing_key) = (exchange.into(), routing_key.into());
     let options = BasicPublishOptions { mandatory, immediate: false };
     let confirmed = async {
         let sent = channel.basic_publish(exchange, routing_key, options, &body, properties).await;
         sent.map_err(from_lapin_error)?.await.map_err(from_lapin_error)
     };
-    let confirmation = session.unless_lost(confirmed).await.map_err(|error| {
+    let confirmation = session.run_while_available(confirmed).await.map_err(|error| {
         let is_unknown = matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Unavailable);
         error.with_may_have_run(is_unknown)
     })?;

@@ -187,7 +187,7 @@ impl AsyncWrite for FrameFilter {
     ) -> Poll<io::Result<usize>> {
         let written =
             ready!(self.socket_state.poll(1, cx, |socket, cx| socket.poll_write(cx, data)))?;
-        self.socket_state.sent(written);
+        self.socket_state.release_unsent(written);
         Poll::Ready(Ok(written))
     }
 

@@ -109,7 +109,7 @@ impl Amqp for Handle<Rabbit> {
     async fn declare_exchange(&self, exchange: Exchange) -> Result<()> {
         let session = self.connection.session()?;
         check_name("exchange name", &exchange.name)?;
-        session.unless_lost(session.declare_exchange(&exchange)).await?;
+        session.run_while_available(session.declare_exchange(&exchange)).await?;
         let mut exchanges = self.connection.client.exchanges.lock();
         exchanges.retain(|known| known.name != exchange.name);
         exchanges.push(exchange);
@@ -120,8 +120,9 @@ impl Amqp for Handle<Rabbit> {
         let session = self.connection.session()?;
         queue.check()?;
         let spec = ConsumerSpec::new(queue);
-        let deliveries =
-            session.unless_lost(Deliveries::start(&session, &spec, CONSUME_TIMEOUT)).await?;
+        let deliveries = session
+            .run_while_available(Deliveries::start(&session, &spec, CONSUME_TIMEOUT))
+            .await?;
         let subscription = self.connection.client.subscriptions.add(spec, deliveries);
         // A session lost before this point may have been restored without the new subscription.
         session.check()?;
@@ -131,7 +132,7 @@ impl Amqp for Handle<Rabbit> {
     async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
         let session = self.connection.session()?;
         check_name("queue name", queue)?;
-        session.unless_lost(session.consumers(queue)).await
+        session.run_while_available(session.consumers(queue)).await
     }
 
     async fn publish(&self, message: Message) -> Result<()> {
@@ -141,7 +142,7 @@ impl Amqp for Handle<Rabbit> {
         message.check()?;
         check_payload(message.body.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publisher.publish(&session, message));
-        session.unless_lost(publish).await
+        session.run_while_available(publish).await
     }
 
     async fn publish_confirmed(&self, message: Message) -> Result<()> {
@@ -154,7 +155,7 @@ impl Amqp for Handle<Rabbit> {
     async fn declare_queue(&self, queue: Queue) -> Result<()> {
         let session = self.connection.session()?;
         queue.check()?;
-        session.unless_lost(confirm::declare_queue(&session, queue)).await
+        session.run_while_available(confirm::declare_queue(&session, queue)).await
     }
 
     fn on_return(&self, returned: Box<dyn Fn(Message) + Send + Sync>) {
@@ -163,6 +164,6 @@ impl Amqp for Handle<Rabbit> {
 
     async fn flush(&self) -> Result<()> {
         let session = self.connection.session()?;
-        session.unless_lost(session.publisher.flush(&session)).await
+        session.run_while_available(session.publisher.flush(&session)).await
     }
 }

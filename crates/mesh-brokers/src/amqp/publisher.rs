@@ -29,8 +29,8 @@ use super::{
 const ALWAYS_ACCEPTED_BYTES: usize = 128 << 10;
 
 /// RabbitMQ reports a resource alarm only when it holds a message back, and delivers that message
-/// once the alarm is over. A request would then run long after its caller got an error. So a message
-/// after a pause of this length gets a dry run first.
+/// once the alarm is over. A request would then run long after its caller got an error. So a
+/// message after a pause of this length gets a dry run first.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_DESTINATIONS: usize = 1024;
@@ -82,22 +82,22 @@ impl Publisher {
             (&session.socket_state.0, message);
         socket_state.room().await;
         let bytes = size::publish(&exchange, &routing_key, &properties, &body);
-        socket_state.queued(bytes);
+        socket_state.add_unsent(bytes);
         let options = BasicPublishOptions { mandatory, immediate: false };
         let sending =
             channel.basic_publish(exchange.into(), routing_key.into(), options, &body, properties);
         // The first poll queues the frames. The rest only waits for lapin's thread to write them.
         match sending.now_or_never() {
             Some(Err(error)) => {
-                socket_state.sent(bytes);
+                socket_state.release_unsent(bytes);
                 Err(from_lapin_error(error).with_may_have_run(true))
             }
             _ => Ok(()),
         }
     }
 
-    /// Waits until the broker has routed what was published. `basic_qos` serves only as a round trip:
-    /// a channel handles its methods in order.
+    /// Waits until the broker has routed what was published. `basic_qos` serves only as a round
+    /// trip: a channel handles its methods in order.
     pub(super) async fn flush(&self, session: &AmqpSession) -> Result<()> {
         let channel = self.channel(session).await?;
         let answer = channel.basic_qos(0, Default::default()).await;
@@ -123,7 +123,7 @@ impl Publisher {
         reason.iter().for_each(|reason| self.learn_from(reason));
         let new = session.channel().await?;
         socket_state.publishing_channel.store(new.id(), Relaxed);
-        socket_state.sent(usize::MAX);
+        socket_state.release_unsent(usize::MAX);
         self.accepted.lock().destinations.clear();
         *self.channel.write() = new.clone();
         Ok(new)

@@ -228,8 +228,12 @@ impl Session for AmqpSession {
         self.socket_state.0.check_unblocked()
     }
 
-    /// A broker that blocks publishers reads nothing at all from them, so no answer would come.
-    async fn unless_lost<T>(&self, work: impl Future<Output = Result<T>> + Send) -> Result<T> {
+    /// Also fails on `connection.blocked`. The broker then reads nothing from this connection, so
+    /// no answer would come.
+    async fn run_while_available<T>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send,
+    ) -> Result<T> {
         self.check_unblocked()?;
         tokio::select! {
             biased;

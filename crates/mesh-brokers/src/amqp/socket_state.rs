@@ -14,7 +14,7 @@ use std::{
 use futures_util::task::AtomicWaker;
 use mesh_core::{
     Error, ErrorKind, Result,
-    transport::budget::{Account, InboxBudget},
+    transport::budget::{InboxBudget, InboxUsage},
 };
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -67,7 +67,7 @@ pub(super) struct ConsumerChannel {
 }
 
 struct Unread {
-    account: Account,
+    usage: InboxUsage,
     sizes: VecDeque<usize>,
     /// The tags of deliveries that found no room, and that are to be requeued once there is.
     postponed: Vec<u64>,
@@ -122,12 +122,12 @@ impl SocketState {
     }
 
     /// Notes that at least `bytes` are about to be handed to lapin.
-    pub(super) fn queued(&self, bytes: usize) {
+    pub(super) fn add_unsent(&self, bytes: usize) {
         self.unsent.fetch_add(bytes, Relaxed);
     }
 
     /// Notes that `bytes` have left, or have been discarded with their channel.
-    pub(super) fn sent(&self, bytes: usize) {
+    pub(super) fn release_unsent(&self, bytes: usize) {
         let before = self.unsent.update(Relaxed, Relaxed, |n| n.saturating_sub(bytes));
         if before >= OUTGOING_BYTES {
             self.room.notify_waiters();
@@ -165,7 +165,7 @@ fn blocked(reason: &str) -> Error {
 impl ConsumerChannel {
     pub(super) fn new(queue: String, manual_ack: bool, budget: &InboxBudget) -> Self {
         let unread =
-            Unread { account: budget.account(), sizes: VecDeque::new(), postponed: Vec::new() };
+            Unread { usage: budget.usage(), sizes: VecDeque::new(), postponed: Vec::new() };
         Self {
             queue,
             manual_ack,
@@ -182,11 +182,11 @@ impl ConsumerChannel {
         let mut unread = self.unread.lock();
         if self.manual_ack {
             // Nothing overtakes a postponed delivery, which would otherwise wait without end.
-            let has_room = unread.postponed.is_empty() && unread.account.has_bytes_left();
+            let has_room = unread.postponed.is_empty() && unread.usage.has_bytes_left();
             unread.postponed.extend((!has_room).then_some(tag));
             return has_room;
         }
-        let has_room = unread.account.has_room();
+        let has_room = unread.usage.has_room();
         if !has_room {
             self.budget.count_dropped();
         }
@@ -196,7 +196,7 @@ impl ConsumerChannel {
     /// Notes the size of a delivery that was admitted.
     pub(super) fn arrived(&self, bytes: usize) {
         let (bytes, mut unread) = (bytes + DELIVERY_OVERHEAD, self.unread.lock());
-        unread.account.add(bytes);
+        unread.usage.add(bytes);
         unread.sizes.push_back(bytes);
     }
 
@@ -204,7 +204,7 @@ impl ConsumerChannel {
     pub(super) fn mark_read(&self) -> Vec<u64> {
         let mut unread = self.unread.lock();
         if let Some(bytes) = unread.sizes.pop_front() {
-            unread.account.remove(bytes);
+            unread.usage.remove(bytes);
         }
         if unread.sizes.is_empty() { std::mem::take(&mut unread.postponed) } else { Vec::new() }
     }

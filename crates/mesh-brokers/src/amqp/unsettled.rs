@@ -36,7 +36,8 @@ pub(super) struct Unsettled {
 
 #[derive(Default)]
 struct State {
-    /// The protocols that acknowledge late put a request's id in its body, so the body identifies it.
+    /// The deliveries whose handlers run. A redelivery is recognised by its body, since postman and
+    /// Moleculer put the request's id there.
     running: HashMap<u64, (Tag, Bytes)>,
     last_id: u64,
     /// Hashes of the bodies that were acknowledged after the broker had taken them back.

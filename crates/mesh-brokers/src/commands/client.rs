@@ -59,7 +59,9 @@ impl CommandSession {
         let (mut connection, command) = (self.master.connection.clone(), pack(command));
         let sent =
             async { connection.send_packed_command(&command).await.map_err(|_| disconnected()) };
-        self.read(self.unless_lost(sent).await.map_err(|error| error.with_may_have_run(true))?)
+        self.read(
+            self.run_while_available(sent).await.map_err(|error| error.with_may_have_run(true))?,
+        )
     }
 
     async fn transaction(&self, commands: &[Command]) -> Result<Reply> {
@@ -74,7 +76,7 @@ impl CommandSession {
             replies.map_err(|_| disconnected())
         };
         let replies =
-            self.unless_lost(sent).await.map_err(|error| error.with_may_have_run(true))?;
+            self.run_while_available(sent).await.map_err(|error| error.with_may_have_run(true))?;
         Ok(self.read(Value::Array(replies))?.into_list().pop().unwrap_or(Reply::Nil))
     }
 

@@ -1,9 +1,9 @@
 //! Our own client for core NATS.
 //!
 //! async-nats hides the server's PONGs, so it offers no round trip short of publishing somewhere,
-//! which a user with few permissions may not. It reports dropped messages and refusals through a
+//! which a user with few permissions may not do. It reports dropped messages and refusals through a
 //! channel that itself drops, bounds a subscription by count alone, and cannot subscribe on one
-//! server before it leaves another. Each of those is promised here.
+//! server before it leaves another. This workspace's promises need all four.
 
 mod credentials;
 mod driver;
@@ -111,7 +111,7 @@ impl Handle<Nats> {
         let session = self.connection.session()?;
         check_payload(headers.len() + payload.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publish(to, reply, headers, payload));
-        session.unless_lost(publish).await
+        session.run_while_available(publish).await
     }
 }
 

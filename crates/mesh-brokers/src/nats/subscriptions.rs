@@ -36,7 +36,8 @@ struct Table {
     /// How many [`Overlap`]s live.
     overlaps: usize,
     /// While two sessions overlap, each delivers a copy of every message. This holds the messages
-    /// whose second copy is still to come: by hash, the session that is ahead and by how many copies.
+    /// whose second copy is still to come: by hash, the session that is ahead and by how many
+    /// copies.
     unmatched: HashMap<u64, (u64, usize)>,
 }
 
@@ -56,7 +57,7 @@ impl Subscriptions {
         Self { table: Mutex::default(), budget }
     }
 
-    /// Adds an inbox. It is not [wanted](Self::wanted) until a server has accepted it.
+    /// Adds an inbox. It is not [wanted](Self::set_wanted) until a server has accepted it.
     pub(super) fn add(&self, spec: SubscriptionSpec) -> (u64, Receiver<Message>) {
         let ((inbox, messages), mut table) = (self.budget.channel(), self.table.lock());
         table.last_id += 1;

@@ -306,9 +306,9 @@ impl Consumer {
         // Without room a message goes back to nsqd, which counts that as an attempt. So on its last
         // attempt it is kept, up to a number that also allows for those from lost connections.
         let Subscription { max_attempts, prefetch, .. } = self.parent.subscription;
-        let must_keep = attempts == max_attempts
-            && inbox.account().messages() < 2 * usize::from(prefetch.max(1));
-        if !inbox.account().has_bytes_left() && !must_keep {
+        let must_keep =
+            attempts == max_attempts && inbox.usage().messages() < 2 * usize::from(prefetch.max(1));
+        if !inbox.usage().has_bytes_left() && !must_keep {
             return self.connection.out.settle(id, Some(Duration::from_secs(1)));
         }
         self.in_flight.entries.lock().unfinished.insert(id, false);

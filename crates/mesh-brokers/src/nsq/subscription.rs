@@ -172,7 +172,7 @@ async fn connect_any(parent: &Arc<SubscriptionState>, lost: Option<&Address>) ->
     Err(best_error)
 }
 
-/// Repeats `join` with growing pauses, until it succeeds or the subscription is stopped.
+/// Repeats `connect` with growing pauses, until it succeeds or the subscription is stopped.
 async fn redial<F>(parent: &SubscriptionState, connect: impl Fn() -> F) -> Option<Consumer>
 where
     F: Future<Output = Result<Consumer>>,

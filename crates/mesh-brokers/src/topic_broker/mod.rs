@@ -132,7 +132,7 @@ impl<T: TopicSession> PubSub for Handle<TopicBroker<T>> {
         T::check_topic(to.as_str())?;
         check_payload(payload.len(), self.connection.payload_limit(&session))?;
         let publish = pin!(session.publish(to, payload));
-        session.unless_lost(publish).await
+        session.run_while_available(publish).await
     }
 
     fn try_publish(&self, to: &Subject, reply: Option<&Subject>, payload: &[u8]) -> bool {
@@ -159,12 +159,12 @@ impl<T: TopicSession> PubSub for Handle<TopicBroker<T>> {
             }
             session.check().map(|()| Inbox::new(subscription))
         };
-        session.unless_lost(subscribe).await
+        session.run_while_available(subscribe).await
     }
 
     async fn flush(&self) -> Result<()> {
         let session = self.connection.session()?;
-        session.unless_lost(session.flush()).await
+        session.run_while_available(session.flush()).await
     }
 }
 
@@ -212,6 +212,6 @@ async fn prune<T: TopicSession>(connection: &ReconnectingConnection<TopicBroker<
             session.flush().await
         };
         // The outcome is ignored, since a lost session has no subscriptions either.
-        let _ = session.unless_lost(prune).await;
+        let _ = session.run_while_available(prune).await;
     }
 }

@@ -1,4 +1,4 @@
-//! The tasks of a member (a client, service or node), and its shutdown.
+//! The tasks of a client, service or node, and its shutdown.
 
 use std::{
     panic::AssertUnwindSafe,
@@ -22,7 +22,8 @@ use crate::{Deadline, Error, ErrorKind, Limits, Result, transport::Inbox};
 /// The longest that one step which needs the broker holds up a shutdown.
 const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The scheduler, consumers and background tasks of one member. It is cheap to clone.
+/// The scheduler, consumers and background tasks of one client, service or node, which is its
+/// owner. It is cheap to clone.
 ///
 /// The handle that a program holds calls [`abort_unless_stopping`](Self::abort_unless_stopping)
 /// when its last clone is dropped.
@@ -69,7 +70,7 @@ struct Inner {
     shut_down: OnceLock<watch::Receiver<()>>,
 }
 
-/// How far a member has come in stopping.
+/// How far a client, service or node has come in stopping.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -97,7 +98,7 @@ pub enum Phase {
 }
 
 impl Lifecycle {
-    /// Creates the lifecycle of a running member on the current tokio runtime.
+    /// Creates the lifecycle on the current tokio runtime.
     pub fn new(limits: &Limits, monitor: Arc<Monitor>) -> Self {
         Self(Arc::new(Inner {
             scheduler: Scheduler::new(limits, monitor),
@@ -111,12 +112,12 @@ impl Lifecycle {
         }))
     }
 
-    /// Returns the scheduler that runs the member's handlers.
+    /// Returns the scheduler that runs the owner's handlers.
     pub fn scheduler(&self) -> &Scheduler {
         &self.0.scheduler
     }
 
-    /// Starts a task, such as a heartbeat, that is cancelled when the member closes.
+    /// Starts a task, such as a heartbeat, that is cancelled when the owner closes.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         let task = self.scheduler().runtime().spawn(work);
         if !self.0.tasks.lock().add(task.abort_handle()) {
@@ -124,7 +125,7 @@ impl Lifecycle {
         }
     }
 
-    /// Starts a task, such as a schedule, that is cancelled when the member begins to stop.
+    /// Starts a task, such as a schedule, that is cancelled when the owner begins to stop.
     pub fn spawn_while_running(&self, work: impl Future<Output = ()> + Send + 'static) {
         let lifecycle = self.clone();
         self.spawn(async move {
@@ -137,7 +138,7 @@ impl Lifecycle {
     }
 
     /// Runs `work` in a task of its own, so dropping the returned future only stops the waiting.
-    /// The work is cancelled only when the member closes.
+    /// The work is cancelled only when the owner closes.
     pub fn run_detached<T: Send + 'static, F>(
         &self,
         work: F,
@@ -154,7 +155,7 @@ impl Lifecycle {
     ///
     /// # Errors
     ///
-    /// Fails as `Closed` if the member has begun to stop.
+    /// Fails as `Closed` if the owner has begun to stop.
     pub fn consume_until_stopping<T: Send + 'static>(
         &self,
         inboxes: Vec<Inbox<T>>,
@@ -168,7 +169,8 @@ impl Lifecycle {
         Ok(consumer)
     }
 
-    /// Reads messages that handlers need while they finish, such as replies, until the member closes.
+    /// Reads messages that handlers need while they finish, such as replies, until the owner
+    /// closes.
     pub fn consume_until_closed<T: Send + 'static>(
         &self,
         inboxes: Vec<Inbox<T>>,
@@ -179,12 +181,12 @@ impl Lifecycle {
         consumer
     }
 
-    /// Returns whether the member is in `phase` or past it.
+    /// Returns whether the owner is in `phase` or past it.
     pub fn has_reached(&self, phase: Phase) -> bool {
         self.0.phase.load(SeqCst) >= phase as u8
     }
 
-    /// Fails as `Closed` if the member [has reached](Self::has_reached) `phase`.
+    /// Fails as `Closed` if the owner [has reached](Self::has_reached) `phase`.
     pub fn ensure_not_reached(&self, phase: Phase) -> Result<()> {
         if self.has_reached(phase) {
             return Err(closed());
@@ -192,7 +194,7 @@ impl Lifecycle {
         Ok(())
     }
 
-    /// Waits until the member [has reached](Self::has_reached) `phase`.
+    /// Waits until the owner [has reached](Self::has_reached) `phase`.
     pub async fn reached(&self, phase: Phase) {
         loop {
             let changed = self.0.phase_changed.notified();
@@ -203,7 +205,7 @@ impl Lifecycle {
         }
     }
 
-    /// Moves on to `phase`, unless the member is past it.
+    /// Moves on to `phase`, unless the owner is past it.
     pub fn enter(&self, phase: Phase) {
         self.0.phase.fetch_max(phase as u8, SeqCst);
         self.0.phase_changed.notify_waiters();
@@ -239,19 +241,19 @@ impl Lifecycle {
     /// Runs the protocol's `steps` of shutting down, and then cancels whatever is left.
     ///
     /// Only the first call's steps run. They run in a task of their own, so dropping this future
-    /// only stops the waiting. Every call waits for them, except one from a handler of this member:
+    /// only stops the waiting. Every call waits for them, except one from a handler of the owner:
     /// the steps wait for that handler, so it returns at once.
     pub async fn shutdown(&self, steps: impl Future<Output = ()> + Send + 'static) {
         let lifecycle = self.clone();
         let steps = async move {
-            // The panic hook has reported a panic, and the member must close all the same.
+            // The panic hook has reported a panic, and the owner must close all the same.
             let _ = AssertUnwindSafe(steps).catch_unwind().await;
             lifecycle.abort();
         };
         self.once(&self.0.shut_down, steps).await;
     }
 
-    /// Waits for Ctrl-C or SIGTERM, or for the member to close by itself, and then awaits
+    /// Waits for Ctrl-C or SIGTERM, or for the owner to close by itself, and then awaits
     /// `shutdown`. A second signal ends that wait. Dropping the future before a signal leaves the
     /// member running.
     pub async fn run_until_signal(&self, shutdown: impl Future<Output = ()>) {

@@ -62,7 +62,7 @@ impl LinkChanges {
 
 impl<K: Hash + Eq + Clone, V> Pending<K, V, Link> {
     /// Whenever `link` is lost, fails the calls that were made on it. Each call's tag is the state
-    /// of the link when it was made. This is for replies that go with their connection.
+    /// of the link when it was made. This is for replies that are lost when their connection is.
     pub async fn fail_on_link_loss(&self, link: watch::Receiver<Link>) {
         let mut changes = LinkChanges::new(link.clone());
         while changes.next().await.is_some() {

@@ -31,7 +31,8 @@ struct Events {
     lifecycle: Lifecycle,
 }
 
-/// Internal: creates a stream of events, which ends once the member has closed and all were read.
+/// Internal: creates a stream of events, which ends once its lifecycle has closed and all were
+/// read.
 ///
 /// To keep their order, feed it from a queue that runs one job at a time.
 pub fn event_stream(lifecycle: &Lifecycle) -> (EventSink, BoxStream<'static, Event>) {

@@ -136,17 +136,17 @@ impl Monitor {
 
     /// Counts and logs a message from `source` that did not decode or broke the protocol.
     pub fn bad_message(&self, source: impl Display, why: impl Display) {
-        self.turn_away(&self.bad_messages, 1, "bad message", &source, &why);
+        self.record_discarded(&self.bad_messages, 1, "bad message", &source, &why);
     }
 
     /// Counts and logs a well-formed message from `source` that was refused.
     pub fn refused(&self, source: impl Display, why: impl Display) {
-        self.turn_away(&self.refused, 1, "refused", &source, &why);
+        self.record_discarded(&self.refused, 1, "refused", &source, &why);
     }
 
     /// Counts and logs messages for `target` that are lost without an answer.
     pub fn dropped(&self, messages: u64, target: impl Display, why: impl Display) {
-        self.turn_away(&self.dropped, messages, "dropped", &target, &why);
+        self.record_discarded(&self.dropped, messages, "dropped", &target, &why);
     }
 
     /// Counts and logs handlers of `target` that were cancelled.
@@ -195,7 +195,7 @@ impl Monitor {
         }
     }
 
-    fn turn_away(
+    fn record_discarded(
         &self,
         count: &AtomicU64,
         messages: u64,

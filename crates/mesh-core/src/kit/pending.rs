@@ -126,8 +126,8 @@ impl<K: Hash + Eq + Clone, V, T> Pending<K, V, T> {
             .collect();
         drop(state);
         for ((_, call), error) in failed.into_iter().zip(errors) {
-            // The send fails only if the caller has gone, or has a full buffer and ends after
-            // reading it.
+            // The send fails only if the caller has gone, or takes many replies and has a full
+            // buffer. That caller finds the channel closed once it has read them.
             match call.waiter {
                 Waiter::One(sender) => drop(sender.send(Err(error))),
                 Waiter::Many(sender) => drop(sender.try_send(Err(error))),
@@ -272,7 +272,7 @@ mod tests {
     }
 
     #[test]
-    fn dropping_a_ticket_removes_its_own_entry_only() {
+    fn dropping_a_reply_future_removes_its_own_entry_only() {
         let table = Pending::<u8, u8>::new(9);
         let first = table.register(1, ()).unwrap();
         assert!(table.register(1, ()).is_err());

@@ -1,8 +1,9 @@
 //! The bounds on the unread messages of one connection. Internal: for broker clients only.
 //!
 //! An inbox takes a message while it holds fewer than `queued_messages`, and while its bytes are
-//! below `queued_bytes` minus the bytes of all inboxes. So one inbox takes about half at most, and an
-//! empty one always has room. The scheduler has a separate budget, for the messages that were read.
+//! below `queued_bytes` minus the bytes of all inboxes. So one inbox takes about half at most, and
+//! an empty one always has room. The scheduler has a separate budget, for the messages that were
+//! read.
 
 use std::{
     sync::{
@@ -30,7 +31,7 @@ struct Totals {
 
 /// The count of messages and bytes in one inbox. Dropping it returns them to the budget.
 #[derive(Debug)]
-pub struct Account {
+pub struct InboxUsage {
     budget: InboxBudget,
     messages: AtomicUsize,
     bytes: AtomicUsize,
@@ -38,11 +39,11 @@ pub struct Account {
 
 /// The sending end of an inbox.
 #[derive(Debug)]
-pub struct Sender<T>(mpsc::UnboundedSender<(T, usize)>, Arc<Account>);
+pub struct Sender<T>(mpsc::UnboundedSender<(T, usize)>, Arc<InboxUsage>);
 
 /// The reading end of an inbox.
 #[derive(Debug)]
-pub struct Receiver<T>(mpsc::UnboundedReceiver<(T, usize)>, Arc<Account>);
+pub struct Receiver<T>(mpsc::UnboundedReceiver<(T, usize)>, Arc<InboxUsage>);
 
 impl InboxBudget {
     /// Creates an unused budget.
@@ -55,15 +56,19 @@ impl InboxBudget {
         }))
     }
 
-    /// Creates the account of an inbox that stores its messages itself.
-    pub fn account(&self) -> Account {
-        Account { budget: self.clone(), messages: AtomicUsize::new(0), bytes: AtomicUsize::new(0) }
+    /// Creates the usage of an inbox that stores its messages itself.
+    pub fn usage(&self) -> InboxUsage {
+        InboxUsage {
+            budget: self.clone(),
+            messages: AtomicUsize::new(0),
+            bytes: AtomicUsize::new(0),
+        }
     }
 
     /// Creates an inbox, which ends when every sender is dropped. It allocates only as it fills.
     pub fn channel<T>(&self) -> (Sender<T>, Receiver<T>) {
-        let ((sender, receiver), account) = (mpsc::unbounded_channel(), Arc::new(self.account()));
-        (Sender(sender, account.clone()), Receiver(receiver, account))
+        let ((sender, receiver), usage) = (mpsc::unbounded_channel(), Arc::new(self.usage()));
+        (Sender(sender, usage.clone()), Receiver(receiver, usage))
     }
 
     /// Counts a message that was lost to a full inbox, and logs when the total is a power of two.
@@ -83,7 +88,7 @@ impl InboxBudget {
     }
 }
 
-impl Account {
+impl InboxUsage {
     /// Returns whether the inbox takes another message.
     #[inline]
     pub fn has_room(&self) -> bool {
@@ -120,7 +125,7 @@ impl Account {
     }
 }
 
-impl Drop for Account {
+impl Drop for InboxUsage {
     fn drop(&mut self) {
         self.budget.0.bytes.fetch_sub(*self.bytes.get_mut(), Relaxed);
     }
@@ -145,8 +150,8 @@ impl<T> Sender<T> {
         }
     }
 
-    /// Returns the inbox's account.
-    pub fn account(&self) -> &Account {
+    /// Returns the inbox's usage.
+    pub fn usage(&self) -> &InboxUsage {
         &self.1
     }
 }

@@ -35,8 +35,8 @@ pub(super) struct Message {
 /// The parts of a context that travel with a message.
 #[derive(Debug, Default)]
 pub(super) struct ContextFields {
-    /// When sending, that of the sender's context. When receiving, that for the handler's
-    /// context, without its ids.
+    /// When sending, the fields of the sender's context. When receiving, the fields for the
+    /// handler's context, without its ids.
     pub(super) info: CallInfo,
     pub(super) meta: Payload,
     pub(super) headers: Payload,

@@ -24,8 +24,8 @@ use crate::{
     wire::{Body, Request, Text, Version},
 };
 
-/// How many times a call may move on to another instance because the chosen one no longer has the action.
-/// These attempts do not count as retries.
+/// How many times a call may move on to another instance because the chosen one no longer has the
+/// action. These attempts do not count as retries.
 const MAX_REROUTES: u32 = 3;
 
 /// How long past the deadline a local caller waits for a handler with `cancel_at_deadline`. Its own
@@ -65,7 +65,8 @@ struct History {
 }
 
 /// Attempts a call until it succeeds or may not be repeated. If `numeric_id` is given, it is the
-/// context's UUID as an integer, and the first attempt uses that id. Every other attempt gets a new one.
+/// context's UUID as an integer, and the first attempt uses that id. Every other attempt gets a new
+/// one.
 pub(super) async fn dispatch(
     ctx: &Context,
     options: &Options,
@@ -176,7 +177,7 @@ impl<'a> Attempt<'a> {
         history.may_have_run |= error.may_have_run()
             || (error.is_remote() && ctx.core().transit.transporter.has_queues());
         let may_reroute = !streamed && options.node.is_none() && history.reroutes < MAX_REROUTES;
-        if may_reroute && is_withdrawn(&error) {
+        if may_reroute && is_safe_to_reroute(&error) {
             history.reroutes += 1;
             ctx.core().receivers().info_consumer.catch_up().await;
             history.elapsed += began.elapsed();
@@ -261,8 +262,8 @@ impl<'a> Attempt<'a> {
             Box::pin(self.send_balanced(peer, &params.value)).await?;
             return (&mut reply).await;
         }
-        // When a peer leaves, the table is swept for its calls. That sweep may have come just before
-        // this call was registered.
+        // When a peer leaves, the table is swept for its calls. That sweep may have come just
+        // before this call was registered.
         if peer.is_gone() {
             return Err(self.error(BuiltinError::NotAvailable));
         }
@@ -341,7 +342,7 @@ fn start_timer<'a>(ctx: &'a Context, route: &Route) -> Option<Box<Timer<'a>>> {
 }
 
 /// Returns whether the chosen node no longer had the action, so that another can safely be tried.
-fn is_withdrawn(error: &Error) -> bool {
+fn is_safe_to_reroute(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unavailable) && !error.may_have_run()
 }
 

@@ -62,8 +62,8 @@ impl Calls {
         self.0.fail_where(|_, sent| (sent.link != link()).then(link_lost));
     }
 
-    /// Fails the calls to `node`, which has left the cluster. If it has already restarted, the calls
-    /// that were sent to the new process go on.
+    /// Fails the calls to `node`, which has left the cluster. If it has already restarted, the
+    /// calls that were sent to the new process go on.
     pub(crate) fn fail_calls_to(&self, node: &str) {
         self.0.fail_where(|_, SentTo { endpoint, .. }| {
             let gone = |at: &&Arc<Endpoint>| at.peer.is_gone() && *at.peer.id == *node;

@@ -109,7 +109,8 @@ impl Core {
     }
 
     pub(crate) fn receivers(&self) -> &Receivers {
-        // On several threads, a receiver may ask a moment before `spawn` has stored them.
+        // A consumer task can call this on another thread before `spawn` has set the field, so it
+        // waits.
         self.receivers.wait()
     }
 

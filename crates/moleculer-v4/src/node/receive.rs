@@ -57,8 +57,8 @@ impl Receive<Frame> for Control {
     /// Handles a control packet after the packets that were sent before it, in other inboxes.
     ///
     /// A stopping node sends an INFO without its services and then a PING, and leaves when the PONG
-    /// comes. So the INFO must be read before the PING is answered, and the last requests before the
-    /// PONG is seen. A DISCONNECT fails the open calls, so their responses must be read first.
+    /// comes. So the INFO must be read before the PING is answered, and the last requests before
+    /// the PONG is seen. A DISCONNECT fails the open calls, so their responses must be read first.
     async fn receive(&mut self, frame: Frame) {
         let receivers = self.0.receivers();
         if matches!(frame.kind, Kind::Ping | Kind::Disconnect) {

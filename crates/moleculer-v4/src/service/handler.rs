@@ -118,7 +118,7 @@ impl LocalHandler {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => Box::pin(self.before_deadline(ctx, work)).await?,
         };
-        outcome.map_err(|error| self.clear_refusal_data(error, &ctx.core().id))
+        outcome.map_err(|error| self.mark_as_handler_error(error, &ctx.core().id))
     }
 
     /// Runs `work`, and cancels it at the caller's deadline if `cancel_at_deadline` is set.
@@ -134,7 +134,8 @@ impl LocalHandler {
         let has_run = !self.looks_refused(&error, node);
         let outcome = catch_panic(async { fallback(ctx.clone(), error).await }).await;
         let outcome = outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error));
-        outcome.map_err(|error| if has_run { self.clear_refusal_data(error, node) } else { error })
+        outcome
+            .map_err(|error| if has_run { self.mark_as_handler_error(error, node) } else { error })
     }
 
     fn bulkhead_full_error(&self, ctx: &Context) -> Error {
@@ -150,9 +151,10 @@ impl LocalHandler {
         Error::from(BuiltinError::Timeout.error(&self.name, Some(&core.id))).mark_counted()
     }
 
-    /// Removes `nodeID` from the data of an error that the caller would take for a refusal, and so
-    /// for proof that nothing ran. A handler returns one if it calls its own action and is refused.
-    fn clear_refusal_data(&self, error: Error, node: &str) -> Error {
+    /// Keeps a handler's error from being read as "this call did not run". A caller concludes that
+    /// from a "not found" or "queue full" error whose data names this action and node. A handler
+    /// can pass on such an error from a recursive call, so the `nodeID` is removed.
+    fn mark_as_handler_error(&self, error: Error, node: &str) -> Error {
         if !self.looks_refused(&error, node) {
             return error;
         }

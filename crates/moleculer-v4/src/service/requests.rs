@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Where the answer to a request goes.
-struct Caller {
+struct Responder {
     version: Version,
     address: Address,
 }
@@ -58,12 +58,12 @@ pub(crate) fn on_request(
             let full = BuiltinError::QueueFull.error(&request.action, Some(&core.id));
             full.explained(format_args!(": {why}"))
         })?;
-        Ok((handler, permit, Caller::new(core, version, sender)?))
+        Ok((handler, permit, Responder::new(core, version, sender)?))
     });
-    if let Ok((.., Caller { address: Address::Unknown(_), .. })) = admitted {
+    if let Ok((.., Responder { address: Address::Unknown(_), .. })) = admitted {
         unknown_senders::on_unknown_sender(core, sender);
     }
-    let (handler, permit, caller) = match admitted {
+    let (handler, permit, responder) = match admitted {
         Ok(admitted) => admitted,
         Err(error) => {
             core.monitor.refused(sender, &error);
@@ -87,7 +87,7 @@ pub(crate) fn on_request(
     let mut params = Content { value: take(&mut request.params), stream };
     permit.submit(|| async move {
         let outcome = handler.run(&ctx, &mut params).await;
-        caller.answer(&ctx, outcome, receipt).await;
+        responder.answer(&ctx, outcome, receipt).await;
     });
 }
 
@@ -131,7 +131,7 @@ fn failure(core: &Core, response: Response, error: &Error) -> Result<Body> {
     }))
 }
 
-impl Caller {
+impl Responder {
     fn new(core: &Core, version: Version, sender: &str) -> Result<Self> {
         let known = core.registry.read().note_sender(sender).cloned();
         let topic = || core.transit.topics.to_node(Kind::Response, &sender.into());
@@ -154,7 +154,7 @@ impl Caller {
             let is_blocked = error.kind() == ErrorKind::Unavailable;
             Box::pin(self.report_unsent(ctx, error)).await;
             if is_blocked {
-                // Dropping the receipt has the broker deliver the request again after its alarm.
+                // RabbitMQ has a resource alarm. Dropping the receipt requeues the request.
                 return;
             }
         }

@@ -246,7 +246,7 @@ impl Codec {
         }
     }
 
-    /// Fills a body and a head, given in that order because most fields are the body's.
+    /// Fills a body and the common fields, given in that order because most fields are the body's.
     fn read(&self, frame: &Bytes, records: &mut [&mut dyn Record]) -> CodecResult<()> {
         match self.serializer {
             Serializer::ProtoBuf => protobuf::read(frame, self.nesting, records),

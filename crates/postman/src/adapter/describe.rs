@@ -8,7 +8,7 @@ use crate::{
     Error, Result,
     wire::{
         Request, Response,
-        names::{Naming, is_request_queue},
+        names::{QueueNameScheme, is_request_queue},
     },
 };
 
@@ -29,7 +29,7 @@ pub(super) fn message(queue: &str, bytes: Bytes) -> Result<Sighting> {
         let fields = with_content(fields, &request.headers, &request.body);
         return Ok(Sighting::new("request", queue, fields));
     }
-    let prefixes = Naming::ALL.map(Naming::response_prefix);
+    let prefixes = QueueNameScheme::ALL.map(QueueNameScheme::response_prefix);
     if prefixes.iter().any(|prefix| queue.starts_with(prefix)) {
         let response = Response::from_bytes(bytes)?;
         let fields = json!({

@@ -26,7 +26,7 @@ use uuid::Uuid;
 use crate::{
     Error, ErrorCode, ErrorKind, PostmanError, Result,
     instance::Shared,
-    wire::{self, check_service_id, envelope, names::Naming},
+    wire::{self, check_service_id, envelope, names::QueueNameScheme},
 };
 
 /// The calling half of an instance.
@@ -60,7 +60,8 @@ struct Outgoing<'a> {
 impl Caller {
     /// Declares the response queue, and reads it.
     pub(crate) async fn start(shared: Arc<Shared>) -> Result<Arc<Self>> {
-        let mut queue = Queue::new(format!("{}{}", Naming::Spec.response_prefix(), Uuid::new_v4()));
+        let mut queue =
+            Queue::new(format!("{}{}", QueueNameScheme::Spec.response_prefix(), Uuid::new_v4()));
         let response_queue = queue.allow_renaming();
         queue.exclusive = true;
         queue.auto_delete = true;
@@ -78,13 +79,14 @@ impl Caller {
                 caller.returned(&message);
             }
         }));
-        let (lifecycle, reader, follower) =
+        let (lifecycle, reader, link_watcher) =
             (&caller.shared.lifecycle, caller.clone(), caller.clone());
         lifecycle.consume_until_closed(vec![inbox], move |delivery: Delivery| {
             reader.on_reply(&delivery.message)
         });
-        lifecycle
-            .spawn(async move { follower.pending.fail_on_link_loss(follower.link.clone()).await });
+        lifecycle.spawn(async move {
+            link_watcher.pending.fail_on_link_loss(link_watcher.link.clone()).await
+        });
         Ok(caller)
     }
 
@@ -148,7 +150,8 @@ impl Caller {
 
     /// Gets a request into exactly one of the service's queues, and waits for any response.
     ///
-    /// The broker returns a request for a queue that does not exist, so no call has to ask first.
+    /// Requests are `mandatory`, so `basic.return` reports a missing queue and no passive declare
+    /// is needed.
     async fn deliver(&self, request: &Outgoing<'_>) -> Result<Option<wire::Response>> {
         let service = request.service;
         let first = match self.routes.read().route(service, Instant::now()) {
@@ -185,12 +188,12 @@ impl Caller {
         }
     }
 
-    async fn attempt(&self, request: &Outgoing<'_>, naming: Naming) -> Result<Outcome> {
+    async fn attempt(&self, request: &Outgoing<'_>, scheme: QueueNameScheme) -> Result<Outcome> {
         let link = *self.link.borrow();
         link.check()?;
         let reply_future = self.pending.register(request.id, link)?;
         let amqp = &self.shared.amqp;
-        amqp.publish(self.message(request, naming)).await?;
+        amqp.publish(self.message(request, scheme)).await?;
         if request.deadline.is_some() {
             return reply_future.await;
         }
@@ -200,11 +203,12 @@ impl Caller {
         returned.unwrap_or(Ok(Outcome::Queued))
     }
 
-    fn message(&self, request: &Outgoing<'_>, naming: Naming) -> Message {
-        let queue = naming.request_queue(request.service);
+    fn message(&self, request: &Outgoing<'_>, scheme: QueueNameScheme) -> Message {
+        let queue = scheme.request_queue(request.service);
         let mut message = envelope::message(queue, request.body.clone());
         message.mandatory = true;
-        // An error reply has no payload, so only these two properties can match it to its call.
+        // An error reply has no payload, so only `correlation_id` and `reply_to` can match it to
+        // its call.
         message.correlation_id = Some(format_id(request.id));
         envelope::set_number(&mut message, envelope::VERSION, envelope::PROTOCOL_VERSION);
         if let Some(deadline) = request.deadline {

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use tokio::time::Instant;
 
-use crate::wire::names::Naming;
+use crate::wire::names::QueueNameScheme;
 
 /// A longer outage could overflow the clock.
 const MAX_OUTAGE: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -29,7 +29,7 @@ struct Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Route {
     /// Try the queue of this naming first.
-    Queue(Naming),
+    Queue(QueueNameScheme),
     /// Do not send before this time.
     Down(Instant),
 }
@@ -44,15 +44,17 @@ impl Routes {
         self.notes
             .get(service)
             .filter(|note| now < note.until)
-            .map_or(Route::Queue(Naming::Go), |note| note.route)
+            .map_or(Route::Queue(QueueNameScheme::GoSidecar), |note| note.route)
     }
 
     /// Records that the service's queue has this `naming`, after the other one was found missing.
-    pub(super) fn found(&mut self, service: &str, naming: Naming, now: Instant) {
-        match (self.route(service, now), naming) {
+    pub(super) fn found(&mut self, service: &str, scheme: QueueNameScheme, now: Instant) {
+        match (self.route(service, now), scheme) {
             (Route::Down(_), _) => {}
-            (_, Naming::Go) => drop(self.notes.remove(service)),
-            (_, Naming::Spec) => self.note(service, Route::Queue(naming), now, FALLBACK_TTL),
+            (_, QueueNameScheme::GoSidecar) => drop(self.notes.remove(service)),
+            (_, QueueNameScheme::Spec) => {
+                self.note(service, Route::Queue(scheme), now, FALLBACK_TTL)
+            }
         }
     }
 
@@ -84,10 +86,10 @@ mod tests {
     #[test]
     fn a_full_table_makes_room_only_from_expired_notes() {
         let (mut routes, now) = (Routes::new(1), Instant::now());
-        routes.found("a", Naming::Spec, now);
+        routes.found("a", QueueNameScheme::Spec, now);
         routes.down("b", now, OUTAGE);
-        assert_eq!(routes.route("a", now), Route::Queue(Naming::Spec));
-        assert_eq!(routes.route("b", now), Route::Queue(Naming::Go));
+        assert_eq!(routes.route("a", now), Route::Queue(QueueNameScheme::Spec));
+        assert_eq!(routes.route("b", now), Route::Queue(QueueNameScheme::GoSidecar));
         routes.down("b", now + FALLBACK_TTL, OUTAGE);
         assert_eq!(routes.route("b", now + FALLBACK_TTL), Route::Down(now + FALLBACK_TTL + OUTAGE));
     }
@@ -96,7 +98,7 @@ mod tests {
     fn a_slow_success_does_not_end_an_outage() {
         let (mut routes, now) = (Routes::new(9), Instant::now());
         routes.down("a", now, OUTAGE);
-        routes.found("a", Naming::Go, now);
+        routes.found("a", QueueNameScheme::GoSidecar, now);
         assert_eq!(routes.route("a", now), Route::Down(now + OUTAGE));
     }
 }

@@ -79,8 +79,8 @@ impl Context {
     }
 
     /// Returns the time at which the handler is cancelled, unless
-    /// [`cancel_at_deadline`](crate::InstanceBuilder::cancel_at_deadline) is off. Pass what remains on
-    /// as the timeout of further calls.
+    /// [`cancel_at_deadline`](crate::InstanceBuilder::cancel_at_deadline) is off. Pass what remains
+    /// on as the timeout of further calls.
     pub fn deadline(&self) -> Deadline {
         self.deadline
     }

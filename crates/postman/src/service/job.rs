@@ -16,7 +16,8 @@ use crate::{
     wire::{self, envelope, names::can_answer_to},
 };
 
-/// The Go sidecar waits 15 seconds, and an answer after that stops it from reading any other.
+/// The Go sidecar waits 15 seconds, and this leaves a margin. After one late response it never
+/// reads a response again.
 const GO_TIMEOUT: Duration = Duration::from_secs(14);
 
 /// How far past its deadline an answer to the Go sidecar is still safe to send.
@@ -77,7 +78,7 @@ impl Job {
                     error,
                 );
             }
-            self.refused(&error.context("could not publish"));
+            self.record_refused(&error.context("could not publish"));
         }
         receipt.ack();
     }
@@ -95,13 +96,13 @@ impl Job {
         Some(reply)
     }
 
-    pub(super) fn refused(&self, why: &Error) {
+    pub(super) fn record_refused(&self, why: &Error) {
         self.served.shared.monitor.refused(&self.served.queue, why);
     }
 
     async fn process(&self) -> Option<Message> {
         if envelope::error(&self.message).is_some() {
-            self.bad(&Error::malformed("an error reply is not a request"));
+            self.record_malformed(&Error::malformed("an error reply is not a request"));
             return None;
         }
         let version = envelope::number(&self.message, envelope::VERSION);
@@ -109,19 +110,21 @@ impl Job {
             return self.other_version();
         }
         if let Some(error) = &self.undecodable {
-            self.bad(error);
+            self.record_malformed(error);
             return self.error_reply(ErrorCode::InvalidFormat);
         }
         let queue = &self.request.response_queue;
         if !queue.is_empty() && !can_answer_to(queue) {
-            self.bad(&Error::malformed("response_queue cannot take a response"));
+            self.record_malformed(&Error::malformed("response_queue cannot take a response"));
             return self.error_reply(ErrorCode::InvalidFormat);
         }
         let limits = &self.served.shared.limits;
         let request = limits
             .check_message(self.message.body.len())
-            .inspect_err(|error| self.refused(error))
-            .and_then(|()| self.request.to_http().inspect_err(|error| self.bad(error)));
+            .inspect_err(|error| self.record_refused(error))
+            .and_then(|()| {
+                self.request.to_http().inspect_err(|error| self.record_malformed(error))
+            });
         match request {
             Ok(request) => self.serve(request).await,
             Err(error) => self.failure(&error),
@@ -138,7 +141,7 @@ impl Job {
             Ok(response) => match self.encode(&response, &method) {
                 Ok(body) => self.reply(body),
                 Err(error) => {
-                    self.refused(&error);
+                    self.record_refused(&error);
                     self.failure(&error)
                 }
             },
@@ -156,7 +159,7 @@ impl Job {
         let deadline = self.caller_deadline.map_or(longest, |end| end.min(longest));
         if deadline.remaining().is_zero() {
             let error = Error::new(ErrorKind::Timeout, "the request expired before it could run");
-            self.refused(&error);
+            self.record_refused(&error);
             return Err(error);
         }
         request.extensions_mut().insert(Context {
@@ -171,7 +174,8 @@ impl Job {
         let end = if shared.cancel_at_deadline { deadline } else { longest };
         let work = async {
             match tokio::time::timeout_at(end.instant(), handler(request)).await {
-                // It is counted as refused when it is handed back.
+                // This is no handler failure: the request is counted as refused when it is
+                // requeued.
                 Ok(Err(error)) if error.detail::<Unhealthy>().is_some() => {
                     Err(error.mark_counted())
                 }
@@ -216,7 +220,7 @@ impl Job {
         }
         let overdue = |end: Deadline| end.instant().elapsed() > GO_GRACE;
         if self.is_from_go() && self.caller_deadline.is_some_and(overdue) {
-            self.refused(&Error::failed("the answer is too late for a Go caller"));
+            self.record_refused(&Error::failed("the answer is too late for a Go caller"));
             return None;
         }
         let mut reply = envelope::message(queue.clone(), body);
@@ -231,7 +235,7 @@ impl Job {
         field(&self.message.headers, envelope::VERSION).is_none()
     }
 
-    fn bad(&self, why: &Error) {
+    fn record_malformed(&self, why: &Error) {
         let monitor = &self.served.shared.monitor;
         monitor.bad_message(&self.served.queue, why);
     }

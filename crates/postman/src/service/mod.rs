@@ -18,7 +18,7 @@ use uuid::Uuid;
 use crate::{
     Limits, Result,
     instance::Shared,
-    wire::{check_service_id, names::Naming},
+    wire::{check_service_id, names::QueueNameScheme},
 };
 
 /// One request queue of a served id.
@@ -56,11 +56,11 @@ pub(crate) async fn serve(
     check_service_id(service)?;
     shared.lifecycle.ensure_not_reached(Phase::Stopping)?;
     let mut opened = Vec::new();
-    for naming in Naming::ALL {
+    for scheme in QueueNameScheme::ALL {
         let served = Arc::new(ServedQueue {
             shared: shared.clone(),
             service: service.to_owned(),
-            queue: naming.request_queue(service),
+            queue: scheme.request_queue(service),
             consumer_id: Uuid::new_v4().simple().to_string(),
             handler: handler.clone(),
         });

@@ -27,7 +27,7 @@ impl Job {
     /// reply.
     pub(super) fn other_version(&self) -> Option<Message> {
         let why = "the request's protocol version is not 1";
-        self.refused(&Error::new(ErrorKind::Unsupported, why));
+        self.record_refused(&Error::new(ErrorKind::Unsupported, why));
         // The Go sidecar serves any version, and crashes on a header entry without a colon.
         let crashes_go = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
         let retry = self.count(RETRY);
@@ -42,10 +42,10 @@ impl Job {
     ///
     /// The broker may hand the copy back to this same instance. If that raised `unhealthy_count`,
     /// one unhealthy instance could have a service with healthy ones declared down. So while the
-    /// queue has a consumer that has not returned the request, a repeated return counts only as a
-    /// "pass".
+    /// queue has a consumer that has not returned the request, a repeated return does not raise the
+    /// count.
     pub(super) async fn requeue_unhealthy(&self, cause: Error) -> Option<Message> {
-        self.refused(&cause.context("unhealthy"));
+        self.record_refused(&cause.context("unhealthy"));
         let served = &self.served;
         let consumer_ids =
             field(&self.message.headers, UNHEALTHY_INSTANCES).and_then(Field::as_str);

@@ -18,7 +18,8 @@ pub(crate) const ERROR: &str = "error";
 pub(crate) const TIMEOUT_MS: &str = "timeout_ms";
 /// The instances that have returned the request as unhealthy, separated by commas.
 pub(crate) const UNHEALTHY_INSTANCES: &str = "unhealthy_instances";
-/// How often one of those has returned it again without counting.
+/// How many times an instance that was already on that list has requeued the request, which does
+/// not raise `unhealthy_count`.
 pub(crate) const UNCOUNTED_REQUEUES: &str = "unhealthy_passes";
 
 /// Why a request got no response: a value of the AMQP header `error`, or `queue_not_found`.

@@ -3,29 +3,29 @@
 use crate::{Error, Result};
 
 /// The longest service id: the 255 bytes of a queue name, less the longer prefix.
-const MAX_ID_BYTES: usize = 255 - Naming::Spec.request_prefix().len();
+const MAX_ID_BYTES: usize = 255 - QueueNameScheme::Spec.request_prefix().len();
 
 /// The Go sidecar and the specification name their queues differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Naming {
-    Go,
+pub(crate) enum QueueNameScheme {
+    GoSidecar,
     Spec,
 }
 
-impl Naming {
-    /// Both namings, in the order in which a caller tries them.
-    pub(crate) const ALL: [Self; 2] = [Self::Go, Self::Spec];
+impl QueueNameScheme {
+    /// Both schemes, in the order in which a caller tries them.
+    pub(crate) const ALL: [Self; 2] = [Self::GoSidecar, Self::Spec];
 
     const fn request_prefix(self) -> &'static str {
         match self {
-            Self::Go => "postman.req.",
+            Self::GoSidecar => "postman.req.",
             Self::Spec => "postman.request.",
         }
     }
 
     pub(crate) fn response_prefix(self) -> &'static str {
         match self {
-            Self::Go => "postman.resp.",
+            Self::GoSidecar => "postman.resp.",
             Self::Spec => "postman.response.",
         }
     }
@@ -36,8 +36,8 @@ impl Naming {
 
     pub(crate) fn other(self) -> Self {
         match self {
-            Self::Go => Self::Spec,
-            Self::Spec => Self::Go,
+            Self::GoSidecar => Self::Spec,
+            Self::Spec => Self::GoSidecar,
         }
     }
 }
@@ -60,7 +60,7 @@ pub fn check_service_id(id: &str) -> Result<()> {
 }
 
 pub(crate) fn is_request_queue(queue: &str) -> bool {
-    Naming::ALL.iter().any(|naming| queue.starts_with(naming.request_prefix()))
+    QueueNameScheme::ALL.iter().any(|scheme| queue.starts_with(scheme.request_prefix()))
 }
 
 /// Whether an answer may go to `queue`. In a request queue it would be run as a request.

@@ -202,8 +202,8 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         if slow || started % BATCH == 0 && !shared.parallel || !coop::has_budget_remaining() {
             yield_to_run_queue().await;
         } else if shared.parallel {
-            // A task that this job woke must not wait behind the next job, which may block. Going on
-            // in a new task pushes it out of the LIFO slot, as `evict_lifo_slot` does.
+            // A task that this job woke must not wait behind the next job, which may block. Going
+            // on in a new task pushes it out of the LIFO slot, as `evict_lifo_slot` does.
             return spawn_runner(&shared, runner, own);
         }
     }

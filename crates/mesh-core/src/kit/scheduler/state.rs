@@ -121,7 +121,7 @@ impl<J> State<J> {
             return Err(Full::Messages);
         }
         let free = self.max_bytes.saturating_sub(self.bytes);
-        // Two thirds for this queue is twice the third that stays free.
+        // Afterwards this queue's bytes must be at most twice the free bytes.
         let fits = (queue.bytes + bytes) / 2 <= free.saturating_sub(bytes);
         let is_first = queue.admitted == 0 && (free > 0 || queue.guaranteed_bytes > 0);
         if !(fits || is_first || queue.bytes + bytes <= queue.guaranteed_bytes) {

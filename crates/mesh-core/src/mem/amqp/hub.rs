@@ -210,7 +210,7 @@ impl QueueState {
     /// Hands the ready messages, round robin, to the consumers that have credit.
     fn dispatch(&mut self) {
         let is_ready =
-            |c: &Consumer| c.credit.is_none_or(|n| n > 0 && c.inbox.account().has_bytes_left());
+            |c: &Consumer| c.credit.is_none_or(|n| n > 0 && c.inbox.usage().has_bytes_left());
         while let Some(turn) = self.consumers.iter().position(is_ready)
             && let Some((message, redelivered)) = self.ready.pop_front()
         {

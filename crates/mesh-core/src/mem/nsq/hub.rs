@@ -159,7 +159,7 @@ impl Channel {
     /// Hands the waiting messages, round robin, to the consumers that have room.
     fn dispatch(&mut self) {
         let has_room = |m: &Member| {
-            m.inbox.as_ref().is_some_and(|inbox| inbox.account().has_bytes_left())
+            m.inbox.as_ref().is_some_and(|inbox| inbox.usage().has_bytes_left())
                 && m.unfinished.len() < m.prefetch
         };
         while let Some(turn) = self.members.iter().position(has_room)

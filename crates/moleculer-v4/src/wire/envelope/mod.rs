@@ -197,7 +197,7 @@ record! {
     }
 }
 
-/// The body of a packet that has only a [`CommonFields`].
+/// The body of a packet that has only the [`CommonFields`].
 pub(super) struct Empty;
 
 impl Record for Empty {
