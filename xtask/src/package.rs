@@ -22,6 +22,9 @@ const CRATES: [(&str, &[&str]); 5] = [
 /// The crates that the protocol crates depend on.
 const SHARED: [&str; 3] = ["mesh-core", "mesh-brokers", "mesh-health"];
 
+/// The crates with `publish = false`. Cargo cannot package one that depends on another of them.
+const UNPUBLISHED: [&str; 3] = ["mesh-bench", "mesh-conformance", "xtask"];
+
 /// What no library's user should compile without asking for it.
 const HEAVY: [&str; 7] =
     ["async-nats", "lapin", "redis", "rumqttc-v4-next", "hyper", "axum", "clap"];
@@ -68,7 +71,8 @@ impl Outside<'_> {
         if archives.exists() {
             fs::remove_dir_all(&archives)?;
         }
-        run(&mut self.cargo(&self.clone_path(), "package --quiet --workspace --no-verify"))?;
+        let mut package = self.cargo(&self.clone_path(), "package --quiet --workspace --no-verify");
+        run(package.args(UNPUBLISHED.map(|name| format!("--exclude={name}"))))?;
         for name in SHARED.into_iter().chain(CRATES.map(|(name, ..)| name)) {
             let archive = archives.join(format!("{name}-{}.crate", env!("CARGO_PKG_VERSION")));
             fs::create_dir_all(unpacked.join(name))?;
