@@ -11,8 +11,8 @@ use crate::{
 
 const TESTS: &str = "test --locked --workspace --all-features";
 
-/// The tasks that run beside the conformance cases, which mostly wait. The two lists run at the same
-/// time, each in order, since the tasks of one list share a build folder.
+/// The tasks that run beside the conformance cases, which mostly wait. The two lists run at the
+/// same time, each in order, since the tasks of one list share a build folder.
 const BACKGROUND: [&[&[&str]]; 2] =
     [&[&["lint"], &["codegen", "--check"], &["compat"], &["doc"]], &[&["features"]]];
 

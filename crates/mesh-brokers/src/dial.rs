@@ -3,7 +3,7 @@
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::Backoff,
-    transport::{Dial, Server},
+    transport::{DialOptions, Server},
 };
 
 use crate::socket::{Security, Socket};
@@ -11,7 +11,7 @@ use crate::socket::{Security, Socket};
 /// Dials the members of one cluster in turn.
 #[derive(Clone, Debug)]
 pub(crate) struct Dialer {
-    pub(crate) dial: Dial,
+    pub(crate) dial: DialOptions,
     pub(crate) security: Security,
     /// How many of the servers the URL names. The rest were advertised by those.
     given: usize,
@@ -20,7 +20,7 @@ pub(crate) struct Dialer {
 
 impl Dialer {
     /// Loads the certificates. A server without a port gets `plain_port`, or `tls_port` with TLS.
-    pub(crate) fn new(mut dial: Dial, plain_port: u16, tls_port: u16) -> Result<Self> {
+    pub(crate) fn new(mut dial: DialOptions, plain_port: u16, tls_port: u16) -> Result<Self> {
         if dial.servers.is_empty() {
             return Err(Error::invalid("bad broker URL: it names no host"));
         }
@@ -140,7 +140,7 @@ impl Dialer {
 
 /// Refuses a URL with a path, for a broker to which it would mean nothing.
 #[cfg(any(feature = "nats", feature = "mqtt", feature = "nsq"))]
-pub(crate) fn refuse_path(dial: &Dial) -> Result<()> {
+pub(crate) fn refuse_path(dial: &DialOptions) -> Result<()> {
     if dial.path.is_none() {
         return Ok(());
     }

@@ -16,7 +16,7 @@ use futures_util::future::poll_immediate;
 use mesh_core::{
     Error, ErrorKind, Limits, Result,
     kit::{Backoff, Task},
-    transport::{Connection, Dial, Link, Server, ServerInfo, budget::InboxBudget},
+    transport::{Connection, DialOptions, LinkState, Server, ServerInfo, budget::InboxBudget},
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
@@ -127,8 +127,8 @@ pub(crate) struct Handle<C: Client> {
 /// What a handle shares with its inboxes and with the task that redials.
 pub(crate) struct ReconnectingConnection<C: Client> {
     pub(crate) client: C,
-    dial: Dial,
-    link: watch::Sender<Link>,
+    dial: DialOptions,
+    link: watch::Sender<LinkState>,
     session: RwLock<Option<Arc<C::Session>>>,
     /// Why a subscription is missing, while one is.
     unrestored: Mutex<Option<Error>>,
@@ -158,7 +158,7 @@ impl<C: Client> Handle<C> {
         let connection = Arc::new(ReconnectingConnection {
             client,
             dial: dialer.dial.clone(),
-            link: watch::Sender::new(Link::Down),
+            link: watch::Sender::new(LinkState::Down),
             session: RwLock::new(None),
             unrestored: Mutex::default(),
             message_bytes: limits.message_bytes,
@@ -166,7 +166,7 @@ impl<C: Client> Handle<C> {
             last_max_payload: AtomicUsize::new(0),
             budget,
         });
-        connection.enter(Link::Up(0), Some(session.clone()));
+        connection.enter(LinkState::Up(0), Some(session.clone()));
         let reconnect_task = Mutex::new(Some(Task::spawn(connection.clone().run(dialer, session))));
         Ok(Arc::new(Self { connection, reconnect_task }))
     }
@@ -212,12 +212,12 @@ impl<C: Client> ReconnectingConnection<C> {
                 self.maintain(&session, &restored).await
             };
             let serve = async {
-                if *self.link.borrow() == Link::Down {
+                if *self.link.borrow() == LinkState::Down {
                     // After this time the link is reported up even if one declaration still hangs.
                     let limit = self.dial.connect_timeout * 2;
                     let _ = tokio::time::timeout(limit, restored.notified()).await;
                     reconnections += 1;
-                    if self.enter(Link::Up(reconnections), Some(session.clone())) {
+                    if self.enter(LinkState::Up(reconnections), Some(session.clone())) {
                         self.client.resume();
                         tracing::info!(reconnections, "reconnected to the broker");
                     }
@@ -241,11 +241,11 @@ impl<C: Client> ReconnectingConnection<C> {
                     ));
                 continue;
             }
-            let was_up = *self.link.borrow() != Link::Down;
-            if was_up && self.enter(Link::Down, None) {
+            let was_up = *self.link.borrow() != LinkState::Down;
+            if was_up && self.enter(LinkState::Down, None) {
                 tracing::warn!("lost the connection to the broker; redialling");
             }
-            if *self.link.borrow() == Link::Closed {
+            if *self.link.borrow() == LinkState::Closed {
                 return;
             }
             session.abort();
@@ -264,7 +264,7 @@ impl<C: Client> ReconnectingConnection<C> {
             let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
             for attempt in 0_u32.. {
                 let outcome = self.client.restore(session).await;
-                if session.check().is_ok() && *self.link.borrow() != Link::Closed {
+                if session.check().is_ok() && *self.link.borrow() != LinkState::Closed {
                     self.report(outcome.as_ref().err());
                     restored.notify_one();
                 }
@@ -309,7 +309,7 @@ impl<C: Client> ReconnectingConnection<C> {
     /// Switches to `session` without changing the link's state. Returns false once closed.
     fn replace(&self, session: Arc<C::Session>) -> bool {
         let link = self.link.borrow();
-        let is_open = *link != Link::Closed;
+        let is_open = *link != LinkState::Closed;
         if is_open {
             self.remember(&session);
             *self.session.write() = Some(session);
@@ -319,9 +319,9 @@ impl<C: Client> ReconnectingConnection<C> {
 
     /// Sets the link's state and aborts the previous session. Returns false once closed, which is
     /// final.
-    fn enter(&self, link: Link, session: Option<Arc<C::Session>>) -> bool {
+    fn enter(&self, link: LinkState, session: Option<Arc<C::Session>>) -> bool {
         self.link.send_if_modified(|state| {
-            if *state == Link::Closed {
+            if *state == LinkState::Closed {
                 return false;
             }
             session.iter().for_each(|session| self.remember(session));
@@ -339,14 +339,14 @@ impl<C: Client> ReconnectingConnection<C> {
     }
 
     fn end(&self) {
-        self.enter(Link::Closed, None);
+        self.enter(LinkState::Closed, None);
         self.client.on_session_end(true);
     }
 }
 
 #[async_trait]
 impl<C: Client> Connection for Handle<C> {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.connection.link.subscribe()
     }
 
@@ -375,7 +375,7 @@ impl<C: Client> Connection for Handle<C> {
         // Closed comes first, so that the broker's hanging up is not taken for a loss.
         let mut last = None;
         connection.link.send_modify(|state| {
-            *state = Link::Closed;
+            *state = LinkState::Closed;
             last = connection.session.write().take();
         });
         self.reconnect_task.lock().take();

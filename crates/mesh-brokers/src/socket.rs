@@ -2,7 +2,7 @@
 
 use std::io;
 
-use mesh_core::{Error, ErrorKind, Result, transport::Dial};
+use mesh_core::{Error, ErrorKind, Result, transport::DialOptions};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -55,7 +55,7 @@ pub(crate) struct Security {
 
 #[cfg(feature = "tls")]
 impl Security {
-    pub(crate) fn new(dial: &Dial) -> Result<Self> {
+    pub(crate) fn new(dial: &DialOptions) -> Result<Self> {
         Ok(Self { config: dial.tls.then(|| crate::tls::config(dial)).transpose()? })
     }
 
@@ -81,7 +81,7 @@ impl Security {
 
 #[cfg(not(feature = "tls"))]
 impl Security {
-    pub(crate) fn new(dial: &Dial) -> Result<Self> {
+    pub(crate) fn new(dial: &DialOptions) -> Result<Self> {
         if dial.tls {
             let message = format_args!("{}:// needs the cargo feature \"tls\"", dial.scheme);
             return Err(Error::new(ErrorKind::Unsupported, message));

@@ -13,13 +13,13 @@
 
 use std::{fmt::Display, path::Path, sync::Arc};
 
-use mesh_core::{Error, ErrorKind, Result, text, transport::Dial};
+use mesh_core::{Error, ErrorKind, Result, text, transport::DialOptions};
 use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 
-pub(crate) fn config(dial: &Dial) -> Result<Arc<ClientConfig>> {
+pub(crate) fn config(dial: &DialOptions) -> Result<Arc<ClientConfig>> {
     let mut roots = RootCertStore::empty();
     match &dial.ca {
         Some(path) => {

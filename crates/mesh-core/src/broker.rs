@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     Error, Limits, Result, Secret, text,
-    transport::{Dial, aliases, url},
+    transport::{DialOptions, aliases, url},
 };
 
 /// Where a broker is and how to connect to it. Every builder takes one, or just its URL:
@@ -165,7 +165,8 @@ impl Broker {
         self
     }
 
-    /// Makes connecting check the settings and then stop, with [`Dial::stop_if_checking`]'s error.
+    /// Makes connecting check the settings and then stop, with [`DialOptions::stop_if_checking`]'s
+    /// error.
     #[doc(hidden)]
     #[must_use]
     pub fn check_only(mut self) -> Self {
@@ -226,7 +227,7 @@ impl Broker {
     /// Internal: the settings that a broker client connects with. An option that nobody took is an
     /// error.
     #[doc(hidden)]
-    pub fn into_dial(mut self) -> Result<Dial> {
+    pub fn into_dial(mut self) -> Result<DialOptions> {
         let (ca, cert, key) =
             (self.take_option("ca")?, self.take_option("cert")?, self.take_option("key")?);
         let wait = self.take_option("wait")?.unwrap_or(false);
@@ -256,7 +257,7 @@ impl Broker {
                 "certificates are given, but {scheme}:// is clear text; use the broker's TLS scheme"
             )));
         }
-        Ok(Dial {
+        Ok(DialOptions {
             scheme,
             servers,
             path,

@@ -49,3 +49,21 @@ pub use error::{Error, ErrorKind, Result};
 pub use kit::{Probe, monitor::Stats, run_blocking};
 pub use limits::Limits;
 pub use secret::Secret;
+
+#[cfg(test)]
+mod tests {
+    use std::any::TypeId;
+
+    use crate::{
+        kit::{ReplyFuture, Ticket},
+        transport::{self, amqp, nsq},
+    };
+
+    #[test]
+    fn the_first_releases_names_are_the_same_types() {
+        type Old = (transport::Link, transport::Dial, amqp::Receipt, nsq::Receipt);
+        type New = (transport::LinkState, transport::DialOptions, amqp::AckHandle, nsq::AckHandle);
+        assert_eq!(TypeId::of::<Old>(), TypeId::of::<New>());
+        assert_eq!(TypeId::of::<Ticket<u8, u8>>(), TypeId::of::<ReplyFuture<u8, u8>>());
+    }
+}

@@ -23,6 +23,9 @@ type HandlerFuture = BoxFuture<'static, Result<Content>>;
 #[derive(Clone)]
 pub struct Next(Arc<dyn Fn(Context, Content) -> HandlerFuture + Send + Sync>);
 
+/// The same type where it is an action's or a subscription's own handler.
+pub(crate) type BoxHandler = Next;
+
 impl Next {
     /// Runs the rest of the chain.
     pub fn run(

@@ -60,8 +60,8 @@ impl std::error::Error for PostmanError {}
 
 impl From<PostmanError> for Error {
     fn from(error: PostmanError) -> Self {
-        // An instance may have run the request and died before the one that refused it got it, so
-        // only a request that was never queued, or that does not decode, certainly did not run.
+        // The request may have been redelivered after another instance ran it and died. So only a
+        // request that was never queued, or that does not decode, certainly did not run.
         match error.code {
             ErrorCode::QueueNotFound => Self::new(ErrorKind::NotFound, &error),
             ErrorCode::InvalidFormat => {

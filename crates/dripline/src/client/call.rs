@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use mesh_core::{Deadline, kit::TimeLimit, transport::Link};
+use mesh_core::{Deadline, kit::TimeLimit, transport::LinkState};
 use serde::Serialize;
 use uuid::Uuid;
 
@@ -172,7 +172,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    fn link(&self) -> Result<Link> {
+    fn link(&self) -> Result<LinkState> {
         let link = *self.client.inner.replies.link.borrow();
         link.check().map(|()| link)
     }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use mesh_core::{
     kit::{Lifecycle, Monitor, Pending},
-    transport::{Link, amqp},
+    transport::{LinkState, amqp},
 };
 use tokio::sync::watch;
 use uuid::Uuid;
@@ -20,11 +20,11 @@ use crate::{
 const PARTIAL_REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Each call is tagged with the state of the link that it was made on.
-type Calls = Pending<Uuid, Message, Link>;
+type Calls = Pending<Uuid, Message, LinkState>;
 
 pub(super) struct Replies {
     pub(super) pending: Arc<Calls>,
-    pub(super) link: watch::Receiver<Link>,
+    pub(super) link: watch::Receiver<LinkState>,
     queue: String,
 }
 

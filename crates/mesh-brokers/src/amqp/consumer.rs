@@ -14,7 +14,7 @@ use mesh_core::{
     Result,
     transport::{
         Source,
-        amqp::{Delivery, Message, Queue, Receipt},
+        amqp::{AckHandle, Delivery, Message, Queue},
     },
 };
 use parking_lot::Mutex;
@@ -182,7 +182,7 @@ impl Stream for Deliveries {
                 .for_each(|postponed| self.tag(postponed).settle(false));
             let (body, redelivered) = (delivery.data.into(), delivery.redelivered);
             let receipt = if !self.state.manual_ack {
-                Some(Receipt::default())
+                Some(AckHandle::default())
             } else if self.socket_state.lost.is_cancelled() || self.state.closed.load(Relaxed) {
                 // The broker has taken it back, and serving it here would serve it twice.
                 None

@@ -29,8 +29,9 @@ use super::{
 const ALWAYS_ACCEPTED_BYTES: usize = 128 << 10;
 
 /// RabbitMQ reports a resource alarm only when it holds a message back, and delivers that message
-/// once the alarm is over. A request would then run long after its caller got an error. So a
-/// message after a pause of this length gets a dry run first.
+/// once the alarm is over. A request would then run long after its caller got an error. So after a
+/// pause of this length a `mandatory` message gets a dry run first, which draws the alarm notice in
+/// its place.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_DESTINATIONS: usize = 1024;

@@ -16,7 +16,7 @@ use mesh_core::{
     kit::Task,
     text,
     transport::{
-        Dial, Server, ServerInfo,
+        DialOptions, Server, ServerInfo,
         amqp::{Exchange, ExchangeKind, check_name},
     },
 };
@@ -63,7 +63,7 @@ pub(super) struct AmqpSession {
     requests: tokio::sync::Semaphore,
     server_info: ServerInfo,
     /// How often exchanges and bindings are declared again. Nobody is told when they are deleted.
-    audit_interval: Duration,
+    redeclare_interval: Duration,
     _watcher: Task,
 }
 
@@ -113,7 +113,7 @@ impl AmqpSession {
             idle: Mutex::default(),
             requests: tokio::sync::Semaphore::new(MAX_REQUESTS),
             server_info,
-            audit_interval: dial.keepalive * 6,
+            redeclare_interval: dial.keepalive * 6,
             _watcher: watcher,
         })
     }
@@ -216,7 +216,8 @@ impl Session for AmqpSession {
     async fn needs_restore(&self) {
         let socket_state = &self.socket_state.0;
         let _ =
-            tokio::time::timeout(self.audit_interval, socket_state.restore_needed.notified()).await;
+            tokio::time::timeout(self.redeclare_interval, socket_state.restore_needed.notified())
+                .await;
         let _ = socket_state.blocked.subscribe().wait_for(Option::is_none).await;
     }
 
@@ -251,7 +252,7 @@ fn default_max_payload(server: &ServerInfo) -> usize {
 }
 
 /// lapin's settings. It is given a socket, so it needs no address.
-fn uri(dial: &Dial, server: &Server, options: Options) -> Result<AMQPUri> {
+fn uri(dial: &DialOptions, server: &Server, options: Options) -> Result<AMQPUri> {
     let mut uri = AMQPUri::default();
     if let Some(user) = &server.user {
         let login = &mut uri.authority.userinfo;

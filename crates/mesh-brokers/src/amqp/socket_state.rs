@@ -181,7 +181,8 @@ impl ConsumerChannel {
     pub(super) fn admit(&self, tag: u64) -> bool {
         let mut unread = self.unread.lock();
         if self.manual_ack {
-            // Nothing overtakes a postponed delivery, which would otherwise wait without end.
+            // Postponed deliveries are requeued only once all others have been read. So no more are
+            // admitted meanwhile.
             let has_room = unread.postponed.is_empty() && unread.usage.has_bytes_left();
             unread.postponed.extend((!has_room).then_some(tag));
             return has_room;

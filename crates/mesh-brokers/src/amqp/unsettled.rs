@@ -13,7 +13,7 @@ use std::{
 use bytes::Bytes;
 use futures_util::FutureExt;
 use lapin::{Channel, options::BasicRejectOptions};
-use mesh_core::transport::amqp::Receipt;
+use mesh_core::transport::amqp::AckHandle;
 use parking_lot::Mutex;
 
 use super::socket_state::ConsumerChannel;
@@ -68,13 +68,13 @@ impl Unsettled {
         tag: Tag,
         body: &Bytes,
         redelivered: bool,
-    ) -> Option<Receipt> {
+    ) -> Option<AckHandle> {
         let mut state = self.state.lock();
         let tag = if redelivered { self.dedupe_redelivery(&mut state, tag, body)? } else { tag };
         state.last_id += 1;
         let (id, this) = (state.last_id, self.clone());
         state.running.insert(id, (tag, body.clone()));
-        Some(Receipt::new(move |ack| this.settle(id, ack)))
+        Some(AckHandle::new(move |ack| this.settle(id, ack)))
     }
 
     fn dedupe_redelivery(&self, state: &mut State, tag: Tag, body: &Bytes) -> Option<Tag> {

@@ -3,7 +3,7 @@
 //! async-nats hides the server's PONGs, so it offers no round trip short of publishing somewhere,
 //! which a user with few permissions may not do. It reports dropped messages and refusals through a
 //! channel that itself drops, bounds a subscription by count alone, and cannot subscribe on one
-//! server before it leaves another. This workspace's promises need all four.
+//! server before it leaves another. This client has none of those limits.
 
 mod credentials;
 mod driver;

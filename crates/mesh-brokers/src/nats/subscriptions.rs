@@ -36,8 +36,7 @@ struct Table {
     /// How many [`Overlap`]s live.
     overlaps: usize,
     /// While two sessions overlap, each delivers a copy of every message. This holds the messages
-    /// whose second copy is still to come: by hash, the session that is ahead and by how many
-    /// copies.
+    /// whose second copy is still to come, as `hash -> (session that is ahead, unmatched copies)`.
     unmatched: HashMap<u64, (u64, usize)>,
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mesh_core::{
     Broker, Error, ErrorKind, Limits, Result, Secret, text,
-    transport::{Dial, Server, nsq::Address},
+    transport::{DialOptions, Server, nsq::Address},
 };
 use serde::Deserialize;
 
@@ -18,7 +18,7 @@ pub(super) const PORT: u16 = 4150;
 
 #[derive(Debug)]
 pub(super) struct Settings {
-    pub(super) dial: Dial,
+    pub(super) dial: DialOptions,
     pub(super) limits: Limits,
     pub(super) lookupd: Option<Secret>,
     pub(super) lookupd_interval: Duration,

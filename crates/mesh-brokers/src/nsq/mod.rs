@@ -32,7 +32,7 @@ use mesh_core::{
     Broker, Error, ErrorKind, Limits, Result,
     kit::Backoff,
     transport::{
-        Connection, Inbox, Link, ServerInfo,
+        Connection, Inbox, LinkState, ServerInfo,
         budget::InboxBudget,
         nsq::{Address, AllowList, Mailbox, Message, Name, Node, Nsq, Subscription, check_body},
     },
@@ -58,7 +58,7 @@ pub(crate) async fn connect(broker: Broker, limits: &Limits) -> Result<Arc<dyn N
         shared: Arc::new(Shared {
             directory: Directory::new(&settings)?,
             settings,
-            link: watch::Sender::new(Link::Up(0)),
+            link: watch::Sender::new(LinkState::Up(0)),
             link_counts: Mutex::default(),
             dropped: AtomicU64::new(0),
             budget: InboxBudget::new(limits),
@@ -117,7 +117,7 @@ struct Pool {
 struct Shared {
     settings: Settings,
     directory: Directory,
-    link: watch::Sender<Link>,
+    link: watch::Sender<LinkState>,
     /// How many connections are open, and how often the link has come back.
     link_counts: Mutex<(usize, u64)>,
     dropped: AtomicU64,
@@ -129,7 +129,7 @@ struct Connected(Arc<Shared>);
 
 impl Client {
     fn check_open(&self) -> Result<()> {
-        if self.shared.is_closed() { Link::Closed.check() } else { Ok(()) }
+        if self.shared.is_closed() { LinkState::Closed.check() } else { Ok(()) }
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -183,7 +183,7 @@ impl Client {
     }
 
     fn mark_closed(&self) {
-        self.shared.link.send_replace(Link::Closed);
+        self.shared.link.send_replace(LinkState::Closed);
         self.pool.lock().publishers.clear();
         let subscriptions = std::mem::take(&mut *self.subscriptions.lock());
         for parent in subscriptions.iter().filter_map(Weak::upgrade) {
@@ -200,7 +200,7 @@ impl Drop for Client {
 
 #[async_trait]
 impl Connection for Client {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.shared.link.subscribe()
     }
 
@@ -276,17 +276,17 @@ impl Nsq for Client {
 
 impl Shared {
     fn is_closed(&self) -> bool {
-        *self.link.borrow() == Link::Closed
+        *self.link.borrow() == LinkState::Closed
     }
 
     fn connected(self: &Arc<Self>) -> Connected {
         let (open, returns) = &mut *self.link_counts.lock();
         *open += 1;
         self.link.send_if_modified(|link| {
-            let was_down = *link == Link::Down;
+            let was_down = *link == LinkState::Down;
             if was_down {
                 *returns += 1;
-                *link = Link::Up(*returns);
+                *link = LinkState::Up(*returns);
             }
             was_down
         });
@@ -302,9 +302,9 @@ impl Connected {
         drop(self);
         let link_counts = shared.link_counts.lock();
         shared.link.send_if_modified(|link| {
-            let falls = link_counts.0 == 0 && matches!(link, Link::Up(_));
+            let falls = link_counts.0 == 0 && matches!(link, LinkState::Up(_));
             if falls {
-                *link = Link::Down;
+                *link = LinkState::Down;
             }
             falls
         });

@@ -22,8 +22,8 @@ use crate::{Deadline, Error, ErrorKind, Limits, Result, transport::Inbox};
 /// The longest that one step which needs the broker holds up a shutdown.
 const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The scheduler, consumers and background tasks of one client, service or node, which is its
-/// owner. It is cheap to clone.
+/// The scheduler, consumers and background tasks of one client, service or node, called the
+/// owner below. It is cheap to clone.
 ///
 /// The handle that a program holds calls [`abort_unless_stopping`](Self::abort_unless_stopping)
 /// when its last clone is dropped.

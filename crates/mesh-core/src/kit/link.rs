@@ -5,18 +5,18 @@ use std::hash::Hash;
 use tokio::sync::watch;
 
 use super::Pending;
-use crate::{Error, ErrorKind, transport::Link};
+use crate::{Error, ErrorKind, transport::LinkState};
 
 /// Turns the states of a link into changes, and misses no loss however brief it was.
 ///
 /// ```
-/// use mesh_core::{kit::{LinkChange, LinkChanges}, transport::Link};
+/// use mesh_core::{kit::{LinkChange, LinkChanges}, transport::LinkState};
 ///
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// let link = tokio::sync::watch::Sender::new(Link::Up(0));
+/// let link = tokio::sync::watch::Sender::new(LinkState::Up(0));
 /// let mut changes = LinkChanges::new(link.subscribe());
-/// link.send_replace(Link::Up(1));
+/// link.send_replace(LinkState::Up(1));
 /// assert_eq!(changes.next().await, Some(LinkChange::Lost));
 /// assert_eq!(changes.next().await, Some(LinkChange::Restored));
 /// # Ok(())
@@ -24,8 +24,8 @@ use crate::{Error, ErrorKind, transport::Link};
 /// ```
 #[derive(Debug)]
 pub struct LinkChanges {
-    link: watch::Receiver<Link>,
-    seen: Link,
+    link: watch::Receiver<LinkState>,
+    seen: LinkState,
 }
 
 /// A change of a link. `Lost` and `Restored` alternate, beginning with `Lost`.
@@ -41,8 +41,8 @@ pub enum LinkChange {
 
 impl LinkChanges {
     /// Follows `link` from the first connection on.
-    pub fn new(link: watch::Receiver<Link>) -> Self {
-        Self { link, seen: Link::Up(0) }
+    pub fn new(link: watch::Receiver<LinkState>) -> Self {
+        Self { link, seen: LinkState::Up(0) }
     }
 
     /// Waits for the next change, or returns `None` once the link is closed. Dropping the future
@@ -52,18 +52,18 @@ impl LinkChanges {
         let now = *self.link.wait_for(|now| *now != seen).await.ok()?;
         let change;
         (self.seen, change) = match (seen, now) {
-            (_, Link::Closed) => return None,
-            (Link::Down, _) => (now, LinkChange::Restored),
-            _ => (Link::Down, LinkChange::Lost),
+            (_, LinkState::Closed) => return None,
+            (LinkState::Down, _) => (now, LinkChange::Restored),
+            _ => (LinkState::Down, LinkChange::Lost),
         };
         Some(change)
     }
 }
 
-impl<K: Hash + Eq + Clone, V> Pending<K, V, Link> {
+impl<K: Hash + Eq + Clone, V> Pending<K, V, LinkState> {
     /// Whenever `link` is lost, fails the calls that were made on it. Each call's tag is the state
     /// of the link when it was made. This is for replies that are lost when their connection is.
-    pub async fn fail_on_link_loss(&self, link: watch::Receiver<Link>) {
+    pub async fn fail_on_link_loss(&self, link: watch::Receiver<LinkState>) {
         let mut changes = LinkChanges::new(link.clone());
         while changes.next().await.is_some() {
             // The link is read anew for each call, so that one made on a new connection is not
@@ -85,12 +85,12 @@ mod tests {
 
     #[tokio::test]
     async fn a_reconnection_that_nobody_saw_is_a_loss_and_a_restoration() {
-        let link = watch::Sender::new(Link::Up(0));
+        let link = watch::Sender::new(LinkState::Up(0));
         let mut changes = LinkChanges::new(link.subscribe());
-        link.send_replace(Link::Up(1));
+        link.send_replace(LinkState::Up(1));
         assert_eq!(changes.next().await, Some(LinkChange::Lost));
         assert_eq!(changes.next().await, Some(LinkChange::Restored));
-        link.send_replace(Link::Closed);
+        link.send_replace(LinkState::Closed);
         assert_eq!(changes.next().await, None);
     }
 }

@@ -1,6 +1,6 @@
 //! The parts from which a protocol's client and service are built.
 //!
-//! A member, which is one client, service or node, has one [`Lifecycle`]. Its [`Consumer`]s read
+//! Each client, service or node has one [`Lifecycle`]. Its [`Consumer`]s read
 //! the broker's inboxes and never wait for a handler: each takes a [`Permit`] from the
 //! message's [`WorkQueue`], and the [`Scheduler`] does the rest. Replies complete the calls in a
 //! [`Pending`] table.

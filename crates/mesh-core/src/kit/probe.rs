@@ -1,4 +1,4 @@
-//! Asking a member whether it can serve.
+//! Asking a service or node whether it can serve.
 
 use std::sync::{Arc, Weak};
 

@@ -21,7 +21,7 @@ use super::{TapSender, named};
 use crate::{
     Limits, Result,
     transport::{
-        Connection, Inbox, Link, Source,
+        Connection, Inbox, LinkState, Source,
         budget::{self, InboxBudget},
         nsq::{
             Address, AllowList, Mailbox, Message, Name, Node, Nsq, Settle, Subscription, check_body,
@@ -40,7 +40,7 @@ pub fn nsq(name: &str, limits: &Limits) -> Arc<dyn Nsq> {
     Arc::new(Client {
         hub: named(&address.host),
         wire: named(name),
-        link: watch::Sender::new(Link::Up(0)),
+        link: watch::Sender::new(LinkState::Up(0)),
         attached: watch::Sender::new(Some(address.clone())),
         address,
         memberships: Mutex::default(),
@@ -54,7 +54,7 @@ pub fn nsq(name: &str, limits: &Limits) -> Arc<dyn Nsq> {
 struct Client {
     hub: Arc<Mutex<Hub>>,
     wire: Arc<TapSender>,
-    link: watch::Sender<Link>,
+    link: watch::Sender<LinkState>,
     attached: watch::Sender<Option<Address>>,
     address: Address,
     memberships: Mutex<Vec<Weak<Membership>>>,
@@ -65,7 +65,7 @@ struct Client {
 
 impl Client {
     fn leave(&self) {
-        self.link.send_replace(Link::Closed);
+        self.link.send_replace(LinkState::Closed);
         self.attached.send_replace(None);
         let memberships = std::mem::take(&mut *self.memberships.lock());
         for membership in memberships.iter().filter_map(Weak::upgrade) {
@@ -82,7 +82,7 @@ impl Drop for Client {
 
 #[async_trait]
 impl Connection for Client {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.link.subscribe()
     }
 

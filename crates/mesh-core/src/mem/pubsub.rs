@@ -15,7 +15,7 @@ use super::{TapSender, named};
 use crate::{
     Limits, Result,
     transport::{
-        Connection, Inbox, Link, Source,
+        Connection, Inbox, LinkState, Source,
         budget::{InboxBudget, Receiver, Sender},
         check_payload,
         pubsub::{Message, PubSub, Subject, check_pattern, matches},
@@ -33,7 +33,7 @@ pub fn pubsub(name: &str, limits: &Limits) -> Arc<dyn PubSub> {
         hub,
         id,
         wire: named(name),
-        link: watch::Sender::new(Link::Up(0)),
+        link: watch::Sender::new(LinkState::Up(0)),
         budget: InboxBudget::new(limits),
         limits: limits.clone(),
     })
@@ -101,7 +101,7 @@ impl Subscriber {
 struct Client {
     hub: Arc<Mutex<Hub>>,
     wire: Arc<TapSender>,
-    link: watch::Sender<Link>,
+    link: watch::Sender<LinkState>,
     id: u64,
     budget: InboxBudget,
     limits: Limits,
@@ -113,7 +113,7 @@ impl Client {
     }
 
     fn leave(&self) {
-        self.link.send_replace(Link::Closed);
+        self.link.send_replace(LinkState::Closed);
         self.hub.lock().subscribers.retain(|_, list| {
             list.retain(|subscriber| !self.owns(subscriber));
             !list.is_empty()
@@ -129,7 +129,7 @@ impl Drop for Client {
 
 #[async_trait]
 impl Connection for Client {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.link.subscribe()
     }
 

@@ -6,6 +6,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::RwLock;
 
+/// The first release's name for [`AckHandle`].
+#[doc(hidden)]
+pub use self::AckHandle as Receipt;
 use super::{Connection, Inbox};
 use crate::{Error, Result};
 
@@ -39,7 +42,7 @@ pub trait Amqp: Connection {
     async fn consumers(&self, queue: &str) -> Result<Option<u32>>;
 
     /// Publishes, waiting while the outgoing buffer is full. Messages leave in the order of the
-    /// calls, and before any later [`Receipt::ack`]. The error tells whether it may have left.
+    /// calls, and before any later [`AckHandle::ack`]. The error tells whether it may have left.
     /// While the broker blocks publishers, as in a memory alarm, this fails as `Unavailable`.
     async fn publish(&self, message: Message) -> Result<()>;
 
@@ -132,7 +135,7 @@ pub struct Queue {
     pub arguments: Table,
     /// Pairs of exchange and binding key.
     pub bindings: Vec<(String, String)>,
-    /// How many deliveries may await their [`Receipt`]. With `None` the broker expects no
+    /// How many deliveries may await their [`AckHandle`]. With `None` the broker expects no
     /// acknowledgement and never pauses, so the reader must not wait for anything else.
     pub prefetch: Option<u16>,
     /// Whether it may be deleted and declared anew when the cluster member that holds it is down.
@@ -334,7 +337,7 @@ impl Field {
 
 /// A message from a queue.
 ///
-/// [`Receipt`] has an example.
+/// [`AckHandle`] has an example.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Delivery {
@@ -343,12 +346,12 @@ pub struct Delivery {
     /// Whether an earlier consumer may have seen it.
     pub redelivered: bool,
     /// The handle that acknowledges it.
-    pub receipt: Receipt,
+    pub receipt: AckHandle,
 }
 
 impl Delivery {
     /// Creates a delivery. Broker clients call this.
-    pub fn new(message: Message, redelivered: bool, receipt: Receipt) -> Self {
+    pub fn new(message: Message, redelivered: bool, receipt: AckHandle) -> Self {
         Self { message, redelivered, receipt }
     }
 }
@@ -376,9 +379,9 @@ impl Delivery {
 /// # }
 /// ```
 #[derive(Default)]
-pub struct Receipt(Option<Box<dyn FnOnce(bool) + Send + Sync>>);
+pub struct AckHandle(Option<Box<dyn FnOnce(bool) + Send + Sync>>);
 
-impl Receipt {
+impl AckHandle {
     /// Creates a receipt. `settle` is called once, with true to acknowledge or false to requeue.
     pub fn new(settle: impl FnOnce(bool) + Send + Sync + 'static) -> Self {
         Self(Some(Box::new(settle)))
@@ -392,7 +395,7 @@ impl Receipt {
     }
 }
 
-impl Drop for Receipt {
+impl Drop for AckHandle {
     fn drop(&mut self) {
         if let Some(settle) = self.0.take() {
             settle(false);
@@ -400,9 +403,9 @@ impl Drop for Receipt {
     }
 }
 
-impl fmt::Debug for Receipt {
+impl fmt::Debug for AckHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Receipt")
+        f.write_str("AckHandle")
     }
 }
 

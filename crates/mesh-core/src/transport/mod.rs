@@ -19,6 +19,9 @@ use async_trait::async_trait;
 pub use inbox::{Inbox, Source};
 use tokio::sync::watch;
 
+/// The first release's names for these types.
+#[doc(hidden)]
+pub use self::{DialOptions as Dial, LinkState as Link};
 use crate::{Error, ErrorKind, Result, Secret};
 
 /// What every connection to a broker has, whatever its shape. Dropping one closes it abruptly.
@@ -36,7 +39,7 @@ use crate::{Error, ErrorKind, Result, Secret};
 #[async_trait]
 pub trait Connection: fmt::Debug + Send + Sync + 'static {
     /// Follows the state of the link.
-    fn link(&self) -> watch::Receiver<Link>;
+    fn link(&self) -> watch::Receiver<LinkState>;
 
     /// The largest payload that can be published.
     fn max_payload(&self) -> usize;
@@ -97,13 +100,13 @@ impl fmt::Display for ServerInfo {
 /// The state of a connection.
 ///
 /// ```
-/// use mesh_core::{ErrorKind, transport::Link};
+/// use mesh_core::{ErrorKind, transport::LinkState};
 ///
-/// assert!(Link::Up(0).check().is_ok());
-/// assert_eq!(Link::Down.check().unwrap_err().kind(), ErrorKind::Disconnected);
+/// assert!(LinkState::Up(0).check().is_ok());
+/// assert_eq!(LinkState::Down.check().unwrap_err().kind(), ErrorKind::Disconnected);
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Link {
+pub enum LinkState {
     /// Connected after this many reconnections, with everything restored that the broker allows.
     /// The count reveals a reconnection even to a watcher that never saw `Down`.
     Up(u64),
@@ -113,7 +116,7 @@ pub enum Link {
     Closed,
 }
 
-impl Link {
+impl LinkState {
     /// The error for sending in this state, if sending is not possible.
     pub fn check(self) -> Result<()> {
         match self {
@@ -148,7 +151,7 @@ pub fn check_payload(bytes: usize, limit: usize) -> Result<()> {
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Dial {
+pub struct DialOptions {
     /// The URL's scheme, in lower case.
     pub scheme: String,
     /// The cluster's members, in the order to try them. Empty if the URL names no host.
@@ -176,7 +179,7 @@ pub struct Dial {
     pub(crate) check_only: bool,
 }
 
-impl Dial {
+impl DialOptions {
     /// Fails as [`ErrorKind::Closed`] if the settings are only being checked. A broker client calls
     /// this once it has read all of them, and before it opens a socket.
     #[doc(hidden)]

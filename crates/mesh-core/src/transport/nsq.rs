@@ -9,6 +9,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::watch;
 
+/// The first release's name for [`AckHandle`].
+#[doc(hidden)]
+pub use self::AckHandle as Receipt;
 use super::{Connection, Inbox};
 use crate::{Error, Result};
 
@@ -258,7 +261,7 @@ impl Node {
 
 /// A message from a channel. It is kept from timing out for as long as its receipt is held.
 ///
-/// [`Receipt`] has an example.
+/// [`AckHandle`] has an example.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Message {
@@ -267,14 +270,14 @@ pub struct Message {
     /// How often it has been delivered, this time included.
     pub attempts: u16,
     /// The handle that finishes it.
-    pub receipt: Receipt,
+    pub receipt: AckHandle,
 }
 
 impl Message {
     /// Creates the message `id`, whose outcome is reported once to `consumer`. Broker clients call
     /// this.
     pub fn new(body: Bytes, attempts: u16, id: u128, consumer: Arc<dyn Settle>) -> Self {
-        let receipt = Receipt { id, requeue_after: Some(Duration::ZERO), consumer };
+        let receipt = AckHandle { id, requeue_after: Some(Duration::ZERO), consumer };
         Self { body, attempts, receipt }
     }
 }
@@ -292,13 +295,13 @@ impl Message {
 ///     }
 /// }
 /// ```
-pub struct Receipt {
+pub struct AckHandle {
     id: u128,
     requeue_after: Option<Duration>,
     consumer: Arc<dyn Settle>,
 }
 
-/// What a broker client puts behind a [`Receipt`].
+/// What a broker client puts behind an [`AckHandle`].
 ///
 /// ```
 /// use std::{sync::{Arc, mpsc}, time::Duration};
@@ -326,7 +329,7 @@ pub trait Settle: Send + Sync {
     fn settle(&self, id: u128, requeue_after: Option<Duration>);
 }
 
-impl Receipt {
+impl AckHandle {
     /// Tells nsqd to forget the message. If the link broke meanwhile, it is delivered again.
     pub fn finish(mut self) {
         self.requeue_after = None;
@@ -338,15 +341,15 @@ impl Receipt {
     }
 }
 
-impl Drop for Receipt {
+impl Drop for AckHandle {
     fn drop(&mut self) {
         self.consumer.settle(self.id, self.requeue_after);
     }
 }
 
-impl fmt::Debug for Receipt {
+impl fmt::Debug for AckHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Receipt")
+        f.write_str("AckHandle")
     }
 }
 

@@ -60,7 +60,7 @@ impl Mesh for Member {
         if request.node.is_none() && LISTINGS.contains(&request.target.as_str()) {
             let end = deadline.map_or(core.discovery.complete_at, Deadline::instant);
             tokio::time::sleep_until(core.discovery.complete_at.min(end)).await;
-            core.catch_up().await;
+            core.sync_registry().await;
         }
         let reply = {
             let mut call = self.node.call::<Content>(&request.target, params);
@@ -125,7 +125,7 @@ impl Mesh for Member {
         self.rejoin.wait(&self.node, listeners).await;
         core.transit.link().check()?;
         if core.registry.read().catalog.groups_of(&event.name, &[]).is_empty() {
-            core.catch_up().await;
+            core.sync_registry().await;
         }
         emit.await?;
         self.node.flush().await.map_err(|e| e.with_may_have_run(true))
@@ -163,7 +163,7 @@ impl Mesh for Member {
         let core = &self.node.core;
         tokio::time::sleep_until(core.discovery.complete_at).await;
         core.transit.link().check()?;
-        core.catch_up().await;
+        core.sync_registry().await;
         let mut peers: Vec<_> = core.registry.read().others().map(peer).collect();
         if peers.is_empty() {
             return Err(Error::new(

@@ -6,7 +6,7 @@
 use std::{collections::HashSet, time::Duration};
 
 use futures_util::future::join_all;
-use mesh_core::{Deadline, transport::Link};
+use mesh_core::{Deadline, transport::LinkState};
 use parking_lot::Mutex;
 
 use crate::Node;
@@ -22,7 +22,7 @@ pub(super) struct Rejoin(Mutex<Option<Connection>>);
 /// Which nodes have answered since the latest reconnection.
 #[derive(Debug)]
 struct Connection {
-    link: Link,
+    link: LinkState,
     /// When a node that has not answered is no longer waited for.
     deadline: Deadline,
     answered: HashSet<String>,
@@ -34,7 +34,7 @@ impl Rejoin {
         loop {
             let link = node.core.transit.link();
             let missing: Vec<String> = match (link, &mut *self.0.lock()) {
-                (Link::Up(1..), known) => {
+                (LinkState::Up(1..), known) => {
                     known.take_if(|known| known.link != link);
                     let known = known.get_or_insert_with(|| Connection {
                         link,
@@ -55,7 +55,7 @@ impl Rejoin {
         }
     }
 
-    async fn ping(&self, node: &Node, link: Link, id: &str) {
+    async fn ping(&self, node: &Node, link: LinkState, id: &str) {
         let next = Deadline::after(PING_INTERVAL);
         if node.ping(id, PING_INTERVAL).await.is_err() {
             return tokio::time::sleep_until(next.instant()).await;

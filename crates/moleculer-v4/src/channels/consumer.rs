@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::{
-    adapter::{Delivery, Reader, Receipt, Subscription},
+    adapter::{AckHandle, Delivery, Reader, Subscription},
     message::Message,
 };
 
@@ -194,7 +194,7 @@ impl Policy {
 
     /// Repeats a step until the broker takes it. Returns false if it gave up, in which case the
     /// broker delivers the message again.
-    async fn settle(&self, receipt: &mut dyn Receipt, step: Step, stop: &Stop) -> bool {
+    async fn settle(&self, receipt: &mut dyn AckHandle, step: Step, stop: &Stop) -> bool {
         let (mut backoff, mut is_logged) = (Backoff::default(), false);
         loop {
             let work = match (step, &self.subscription.dead_letters) {
@@ -218,7 +218,7 @@ impl Policy {
 }
 
 /// Keeps the message from being given to another consumer, for as long as this is polled.
-async fn keep_alive<T>(receipt: &dyn Receipt) -> T {
+async fn keep_alive<T>(receipt: &dyn AckHandle) -> T {
     let Some(interval) = receipt.keep_alive_interval() else { return pending().await };
     loop {
         sleep(interval.max(Duration::from_millis(10))).await;

@@ -28,8 +28,9 @@ use crate::{
 /// action. These attempts do not count as retries.
 const MAX_REROUTES: u32 = 3;
 
-/// How long past the deadline a local caller waits for a handler with `cancel_at_deadline`. Its own
-/// timer fires first, and its fallback has this long to answer. The caller's timer is the backstop.
+/// How long past the deadline a local caller waits for a handler with `cancel_at_deadline`. The
+/// handler's timer fires first, and the action's fallback has this long to answer. The caller's
+/// timer is the backstop.
 const CANCEL_GRACE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
@@ -218,7 +219,8 @@ impl<'a> Attempt<'a> {
     ) -> Result<impl Future<Output = Result<Answer>> + use<>> {
         let core = self.ctx.core();
         let (queue, bytes) = (&handler.queue, params.value.len());
-        // A call made by a handler takes no slot of its own, since that handler waits for it.
+        // A call made by a handler does not count against `running_handlers`, since that handler
+        // waits for it.
         let nested = self.options.nested
             || core.lifecycle.scheduler().is_current()
             || core.lifecycle.has_reached(Phase::Draining);

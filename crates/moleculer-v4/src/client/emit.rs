@@ -148,7 +148,7 @@ async fn await_discovery(core: &Core, event: &str, groups: &[String]) {
     sleep_until(started + (complete_at - started) / 2).await;
     let listens = || core.registry.read().catalog.groups_of(event, groups).pop();
     if timeout_at(complete_at, core.discovery.until(listens)).await.is_err() {
-        core.catch_up().await;
+        core.sync_registry().await;
     }
 }
 

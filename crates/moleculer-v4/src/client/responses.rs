@@ -5,7 +5,7 @@ use std::{mem::take, sync::Arc};
 use mesh_core::{
     Error, Result,
     kit::{Pending, ReplyFuture, link_lost},
-    transport::Link,
+    transport::LinkState,
 };
 
 use crate::{
@@ -28,7 +28,7 @@ pub(super) struct SentTo {
     /// The instance, or `None` if the broker chose it.
     endpoint: Option<Arc<Endpoint>>,
     /// The state of the link at the time, which tells one connection from the next.
-    link: Link,
+    link: LinkState,
 }
 
 /// The calls that await a RESPONSE, keyed by their id as a number.
@@ -43,7 +43,7 @@ impl Calls {
         &self,
         numeric_id: u128,
         endpoint: Option<Arc<Endpoint>>,
-        link: Link,
+        link: LinkState,
     ) -> Result<ReplyFuture<'_, u128, Answer, SentTo>> {
         self.0.register(numeric_id, SentTo { endpoint, link })
     }
@@ -58,7 +58,7 @@ impl Calls {
     }
 
     /// Fails the calls that were sent on another connection than the one that `link` returns.
-    pub(crate) fn fail_on_lost_link(&self, link: impl Fn() -> Link) {
+    pub(crate) fn fail_on_lost_link(&self, link: impl Fn() -> LinkState) {
         self.0.fail_where(|_, sent| (sent.link != link()).then(link_lost));
     }
 

@@ -117,7 +117,7 @@ pub(super) async fn wait(
                 (reason == NoEndpoint::Unknown).then(|| versions::probe(core)).flatten();
             let appeared = appear_by(probe_deadline.map_or(until, |end| end.max(until))).await;
             if appeared.is_err() {
-                core.catch_up().await;
+                core.sync_registry().await;
             }
             appeared.ok()
         };

@@ -115,7 +115,7 @@ impl Core {
     }
 
     /// Waits until every INFO packet that the broker has already accepted has been processed.
-    pub(crate) async fn catch_up(&self) {
+    pub(crate) async fn sync_registry(&self) {
         self.lifecycle.best_effort("reach the broker", self.transit.transporter.flush()).await;
         self.transit.transporter.refresh().await;
         self.receivers().info_consumer.catch_up().await;

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use mesh_core::{
     ErrorKind, Result,
     kit::Phase,
-    transport::{amqp::Receipt, check_payload},
+    transport::{amqp::AckHandle, check_payload},
 };
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -111,7 +111,7 @@ impl Discovery {
     pub(super) fn answer(&self, transit: &Transit, version: Version, sender: &str) {
         let latest = self.latest.lock();
         if let Some((_, packet)) = latest.iter().find(|(spoken, _)| *spoken == version) {
-            transit.enqueue_encoded(Kind::Info, sender, Ok(packet.clone()), Receipt::default());
+            transit.enqueue_encoded(Kind::Info, sender, Ok(packet.clone()), AckHandle::default());
         }
     }
 

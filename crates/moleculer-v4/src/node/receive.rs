@@ -9,7 +9,7 @@ use std::{mem::take, sync::Arc};
 use mesh_core::{
     Error, ErrorKind, Result,
     kit::{Consumer, Receive},
-    transport::{Inbox, amqp::Receipt},
+    transport::{Inbox, amqp::AckHandle},
 };
 
 use super::{Core, discovery, parse_id, ping};
@@ -124,7 +124,7 @@ fn receive_control(core: &Arc<Core>, Packet { version, sender, body }: Packet) {
 
 /// Decodes `frame` into `packet`. Returns `None` if it is unusable and has been disposed of.
 #[inline]
-fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<Receipt> {
+fn decode(core: &Core, frame: Frame, packet: &mut Packet) -> Option<AckHandle> {
     if let Err(error) = core.transit.decode_into(&frame.bytes, packet) {
         undecodable(core, frame, error);
         return None;

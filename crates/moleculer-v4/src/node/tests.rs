@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use mesh_core::{
     mem::Tap,
-    transport::{Connection, Link},
+    transport::{Connection, LinkState},
 };
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::sleep};
@@ -32,12 +32,12 @@ const SECOND: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 struct Poor {
     inner: Arc<dyn Transporter>,
-    link: watch::Sender<Link>,
+    link: watch::Sender<LinkState>,
 }
 
 #[async_trait]
 impl Connection for Poor {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.link.subscribe()
     }
 
@@ -100,8 +100,8 @@ impl Transporter for Recording {
     }
 }
 
-async fn poorly_linked(url: &str) -> (Node, watch::Sender<Link>) {
-    let link = watch::Sender::new(Link::Up(0));
+async fn poorly_linked(url: &str) -> (Node, watch::Sender<LinkState>) {
+    let link = watch::Sender::new(LinkState::Up(0));
     let node = linked_through(url, |inner| Poor { inner, link: link.clone() }).await;
     (node, link)
 }
@@ -204,7 +204,7 @@ async fn a_lost_link_fails_calls_at_once_and_the_node_rejoins_without_stale_hear
     let (client, link) = poorly_linked("mem://lost").await;
     let (waiting, ()) = tokio::join!(client.call::<()>("s.wait", 20), async {
         sleep(SECOND).await;
-        link.send_replace(Link::Down);
+        link.send_replace(LinkState::Down);
     });
     assert!(!client.is_connected());
     let unsent = client.call::<()>("s.wait", 0).await;
@@ -213,7 +213,7 @@ async fn a_lost_link_fails_calls_at_once_and_the_node_rejoins_without_stale_hear
 
     sleep(100 * SECOND).await;
     let mut tap = Tap::new("lost");
-    link.send_replace(Link::Up(1));
+    link.send_replace(LinkState::Up(1));
     sleep(SECOND / 10).await;
     assert!(client.is_connected());
     client.call::<()>("s.wait", 0).await.unwrap();
@@ -230,7 +230,7 @@ async fn a_call_on_the_new_link_is_not_failed_for_the_loss_of_the_old() {
     let _server = Node::builder("mem://relinked").service(echo).start().await;
     let (client, link) = poorly_linked("mem://relinked").await;
     client.call::<u32>("s.echo", 1).await.unwrap();
-    link.send_replace(Link::Up(1));
+    link.send_replace(LinkState::Up(1));
     assert_eq!(client.call::<u32>("s.echo", 2).await.unwrap(), 2);
 }
 
@@ -246,7 +246,7 @@ async fn a_trial_that_is_lost_with_the_link_does_not_close_the_circuit() {
     sleep(10 * SECOND).await;
     let (trial, ()) = tokio::join!(call(), async {
         sleep(SECOND / 2).await;
-        link.send_replace(Link::Up(1));
+        link.send_replace(LinkState::Up(1));
     });
     assert_eq!([trial, call().await], [ErrorKind::Disconnected, ErrorKind::Unavailable]);
 }

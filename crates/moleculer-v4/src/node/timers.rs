@@ -81,7 +81,7 @@ async fn sweep(core: &Arc<Core>) {
         let timed_out = || core.registry.read().timed_out(timeout, now);
         if !timed_out().is_empty() {
             // This process may have been paused, with the other nodes' heartbeats waiting unread.
-            core.catch_up().await;
+            core.sync_registry().await;
             core.receivers().control.catch_up().await;
             for node in timed_out().iter().filter(|_| core.transit.link().check().is_ok()) {
                 tracing::warn!(node = %mesh_core::text::printable(node), "no sign of life; giving it up");

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use mesh_core::{
     Result,
     kit::{Lifecycle, Phase},
-    transport::{Link, amqp::Receipt},
+    transport::{LinkState, amqp::AckHandle},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
@@ -33,14 +33,14 @@ pub(crate) struct Transit {
     /// The codecs of protocols 4 and 5.
     codecs: [Codec; 2],
     message_bytes: usize,
-    link: watch::Receiver<Link>,
+    link: watch::Receiver<LinkState>,
     outbox: mpsc::UnboundedSender<OutboxItem>,
     outbox_room: Arc<Semaphore>,
     lifecycle: Lifecycle,
 }
 
 enum OutboxItem {
-    Packet(Topic, Bytes, Receipt, OwnedSemaphorePermit),
+    Packet(Topic, Bytes, AckHandle, OwnedSemaphorePermit),
     /// Its sender is dropped once all earlier items have been sent, which ends a flush.
     Marker(oneshot::Sender<()>),
 }
@@ -74,8 +74,12 @@ impl Transit {
         }
     }
 
-    pub(crate) fn link(&self) -> Link {
-        if self.lifecycle.has_reached(Phase::Closed) { Link::Closed } else { *self.link.borrow() }
+    pub(crate) fn link(&self) -> LinkState {
+        if self.lifecycle.has_reached(Phase::Closed) {
+            LinkState::Closed
+        } else {
+            *self.link.borrow()
+        }
     }
 
     /// Returns the codec that serializes values before the receiver's version is known.
@@ -164,7 +168,7 @@ impl Transit {
 
     /// Puts a packet for `node` in the outbox, for code that must not wait.
     pub(crate) fn enqueue(&self, kind: Kind, node: &str, version: Version, body: Body) {
-        self.enqueue_encoded(kind, node, self.encode(version, body), Receipt::default());
+        self.enqueue_encoded(kind, node, self.encode(version, body), AckHandle::default());
     }
 
     /// Like [`enqueue`](Self::enqueue). `receipt` is acknowledged once the packet has been sent.
@@ -173,7 +177,7 @@ impl Transit {
         kind: Kind,
         node: &str,
         packet: Result<Bytes>,
-        receipt: Receipt,
+        receipt: AckHandle,
     ) {
         let monitor = self.lifecycle.scheduler().monitor();
         let (to, packet) =

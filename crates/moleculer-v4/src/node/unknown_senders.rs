@@ -57,7 +57,7 @@ async fn stays_unannounced(core: &Core, node: &str) -> bool {
     if !is_unknown() || ping(core, node, ANNOUNCE_TIMEOUT).await.is_err() {
         return false;
     }
-    core.catch_up().await;
+    core.sync_registry().await;
     is_unknown()
 }
 

@@ -118,9 +118,9 @@ impl Registry {
         peer.filter(|peer| !peer.is_gone())
     }
 
-    /// Looks up the sender of a request or an event, and marks it as a caller. A withdrawal of
-    /// services waits until every caller has seen it.
-    pub(crate) fn note_sender(&self, sender: &str) -> Option<&Arc<Peer>> {
+    /// Looks up the sender of a request or an event, and marks it as a caller. Removing a service
+    /// waits until every caller has read the INFO that no longer lists it.
+    pub(crate) fn get_and_mark_caller(&self, sender: &str) -> Option<&Arc<Peer>> {
         let peer = self.online(sender)?;
         peer.mark_alive();
         if !peer.sends_to_us.load(Relaxed) {

@@ -7,8 +7,8 @@ use mesh_core::{Error, Result};
 use serde_json::{Map, Value};
 
 use crate::{
-    Bulkhead, CircuitBreaker, Content, Context, FromContent, IntoContent, Next, Retry, Strategy,
-    policy::to_millis,
+    Bulkhead, CircuitBreaker, Content, Context, FromContent, IntoContent, Retry, Strategy,
+    middleware::BoxHandler, policy::to_millis,
 };
 
 pub(crate) type Fallback =
@@ -30,7 +30,7 @@ pub(crate) type Fallback =
 #[derive(Clone)]
 pub struct Action {
     pub(crate) name: String,
-    pub(crate) handler: Next,
+    pub(crate) handler: BoxHandler,
     pub(crate) visibility: Visibility,
     pub(crate) bulkhead: Option<Bulkhead>,
     pub(crate) fallback: Option<Fallback>,
@@ -78,7 +78,7 @@ impl Action {
     {
         Self {
             name: name.into(),
-            handler: Next::typed(handler),
+            handler: BoxHandler::typed(handler),
             visibility: Visibility::default(),
             bulkhead: None,
             fallback: None,

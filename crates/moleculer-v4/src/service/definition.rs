@@ -6,7 +6,9 @@ use futures_util::{FutureExt, future::BoxFuture};
 use mesh_core::{Error, Result, kit::WorkQueue};
 use serde_json::{Map, Value, json};
 
-use crate::{Action, Context, FromContent, IntoContent, Next, Visibility, registry};
+use crate::{
+    Action, Context, FromContent, IntoContent, Visibility, middleware::BoxHandler, registry,
+};
 
 pub(crate) type Hook = Arc<dyn Fn(Context) -> BoxFuture<'static, Result<()>> + Send + Sync>;
 
@@ -51,7 +53,7 @@ pub struct Service {
 pub(crate) struct Listener {
     pub(crate) group: String,
     pub(crate) pattern: String,
-    pub(crate) handler: Next,
+    pub(crate) handler: BoxHandler,
     /// A queue to use instead of a new one.
     pub(crate) queue: Option<WorkQueue>,
 }
@@ -151,7 +153,7 @@ impl Service {
         self.listeners.push(Listener {
             group: group.into(),
             pattern: pattern.into(),
-            handler: Next::typed(handler),
+            handler: BoxHandler::typed(handler),
             queue: None,
         });
         self

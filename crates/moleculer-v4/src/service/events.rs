@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mesh_core::{Result, kit::Permit, transport::amqp::Receipt};
+use mesh_core::{Result, kit::Permit, transport::amqp::AckHandle};
 use serde_json::Value;
 
 use super::{LocalHandler, context::CallInfo};
@@ -18,7 +18,7 @@ struct Delivery {
     sender: Text,
     event: Event,
     /// The last of the handlers to end acknowledges this.
-    receipt: Receipt,
+    receipt: AckHandle,
 }
 
 pub(crate) fn on_event(
@@ -26,7 +26,7 @@ pub(crate) fn on_event(
     sender: Text,
     event: Event,
     bytes: usize,
-    receipt: Receipt,
+    receipt: AckHandle,
 ) {
     let (delivery, handlers) = Delivery::from_peer(core, sender, event, receipt);
     for handler in handlers {
@@ -42,7 +42,7 @@ pub(crate) async fn on_queued_event(
     sender: Text,
     event: Event,
     bytes: usize,
-    receipt: Receipt,
+    receipt: AckHandle,
 ) {
     let (delivery, handlers) = Delivery::from_peer(core, sender, event, receipt);
     for handler in handlers {
@@ -57,7 +57,7 @@ pub(crate) async fn on_queued_event(
 pub(crate) fn deliver_locally(core: &Arc<Core>, event: Event) -> Result<()> {
     let handlers = core.services.read().handlers(&event);
     let bytes = event.data.len() + event.meta.len() + event.headers.len();
-    let (sender, receipt) = (core.id.clone(), Receipt::default());
+    let (sender, receipt) = (core.id.clone(), AckHandle::default());
     let delivery = Arc::new(Delivery { core: core.clone(), sender, event, receipt });
     let (mut failure, mut started) = (None, false);
     for handler in handlers {
@@ -90,9 +90,9 @@ impl Delivery {
         core: &Arc<Core>,
         sender: Text,
         event: Event,
-        receipt: Receipt,
+        receipt: AckHandle,
     ) -> (Arc<Self>, Vec<Arc<LocalHandler>>) {
-        if core.registry.read().note_sender(&sender).is_none() {
+        if core.registry.read().get_and_mark_caller(&sender).is_none() {
             crate::node::unknown_senders::on_unknown_sender(core, &sender);
         }
         let services = core.services.read();

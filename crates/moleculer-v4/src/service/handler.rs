@@ -12,8 +12,8 @@ use tokio::time::timeout_at;
 
 use super::{action::Fallback, definition::Listener};
 use crate::{
-    Action, Content, Context, MoleculerError, Next, Service, Visibility, error::BuiltinError,
-    node::Core, policy::BulkheadState, telemetry::Observer, wire::Text,
+    Action, Content, Context, MoleculerError, Service, Visibility, error::BuiltinError,
+    middleware::BoxHandler, node::Core, policy::BulkheadState, telemetry::Observer, wire::Text,
 };
 
 /// How many calls of one `$node` action run at once. They do not count against `running_handlers`,
@@ -28,7 +28,7 @@ pub(crate) struct LocalHandler {
     pub(crate) cancel_at_deadline: bool,
     /// The action's name or the subscription's pattern.
     pub(super) name: String,
-    handler: Next,
+    handler: BoxHandler,
     bulkhead: Option<BulkheadState>,
     fallback: Option<Fallback>,
     observer: Option<Box<Observer>>,

@@ -2,7 +2,7 @@
 
 use std::{mem::take, sync::Arc};
 
-use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase, transport::amqp::Receipt};
+use mesh_core::{Deadline, Error, ErrorKind, Result, kit::Phase, transport::amqp::AckHandle};
 
 use super::{LocalHandler, context::CallInfo};
 use crate::{
@@ -35,7 +35,7 @@ pub(crate) fn on_request(
     sender: &Text,
     request: &mut Request,
     bytes: usize,
-    mut receipt: Receipt,
+    mut receipt: AckHandle,
 ) {
     let mut stream = None;
     if request.stream || request.seq.is_some_and(|seq| seq > 0) {
@@ -98,7 +98,7 @@ pub(crate) fn refuse(
     sender: &str,
     id: Text,
     error: &Error,
-    receipt: Receipt,
+    receipt: AckHandle,
 ) {
     let packet = failure(core, Response { id, ..Response::default() }, error);
     let packet = packet.and_then(|packet| core.transit.encode(version, packet));
@@ -133,7 +133,7 @@ fn failure(core: &Core, response: Response, error: &Error) -> Result<Body> {
 
 impl Responder {
     fn new(core: &Core, version: Version, sender: &str) -> Result<Self> {
-        let known = core.registry.read().note_sender(sender).cloned();
+        let known = core.registry.read().get_and_mark_caller(sender).cloned();
         let topic = || core.transit.topics.to_node(Kind::Response, &sender.into());
         let address = match known {
             Some(peer) => Address::Known(peer),
@@ -142,7 +142,7 @@ impl Responder {
         Ok(Self { version, address })
     }
 
-    async fn answer(&self, ctx: &Context, outcome: Result<Content>, mut receipt: Receipt) {
+    async fn answer(&self, ctx: &Context, outcome: Result<Content>, mut receipt: AckHandle) {
         let sent = match outcome {
             Ok(Content { stream: Some(stream), .. }) => {
                 Box::pin(self.stream(ctx.core(), response(ctx), stream, &mut receipt)).await
@@ -154,7 +154,8 @@ impl Responder {
             let is_blocked = error.kind() == ErrorKind::Unavailable;
             Box::pin(self.report_unsent(ctx, error)).await;
             if is_blocked {
-                // RabbitMQ has a resource alarm. Dropping the receipt requeues the request.
+                // This error means a RabbitMQ resource alarm. Dropping the receipt requeues the
+                // request.
                 return;
             }
         }
@@ -188,7 +189,7 @@ impl Responder {
         core: &Arc<Core>,
         response: Response,
         stream: RawStream,
-        receipt: &mut Receipt,
+        receipt: &mut AckHandle,
     ) -> Result<()> {
         let peer = match &self.address {
             Address::Known(peer) => Some(peer.clone()),

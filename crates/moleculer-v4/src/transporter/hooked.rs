@@ -12,7 +12,7 @@ use futures_util::StreamExt;
 use mesh_core::{
     Result,
     kit::Monitor,
-    transport::{Connection, Inbox, Link, Source},
+    transport::{Connection, Inbox, LinkState, Source},
 };
 use tokio::sync::watch;
 
@@ -92,7 +92,7 @@ impl Transporter for Hooked {
 
 #[async_trait]
 impl Connection for Hooked {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.inner.link()
     }
 

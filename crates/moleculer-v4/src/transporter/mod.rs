@@ -16,7 +16,7 @@ use mesh_core::{
     Broker, Error, ErrorKind, Limits, Result,
     kit::Monitor,
     text,
-    transport::{Connection, Inbox, Source, amqp::Receipt},
+    transport::{Connection, Inbox, Source, amqp::AckHandle},
 };
 pub(crate) use topic::{Topic, Topics};
 
@@ -34,18 +34,18 @@ pub(crate) struct Frame {
     pub(crate) kind: Kind,
     pub(crate) bytes: Bytes,
     /// It is acknowledged once the packet has been handled.
-    pub(crate) receipt: Receipt,
+    pub(crate) receipt: AckHandle,
 }
 
 impl Frame {
     pub(crate) fn new(kind: Kind, bytes: Bytes) -> Self {
-        Self { kind, bytes, receipt: Receipt::default() }
+        Self { kind, bytes, receipt: AckHandle::default() }
     }
 }
 
 /// What a transporter knows of its node.
 #[derive(Debug)]
-#[cfg_attr(not(feature = "tcp"), expect(dead_code, reason = "only gossip writes packets"))]
+#[cfg_attr(not(feature = "tcp"), expect(dead_code, reason = "only TCP needs the codec"))]
 pub(crate) struct Settings {
     pub(crate) node: Arc<str>,
     pub(crate) namespace: String,
@@ -128,8 +128,8 @@ pub(crate) struct ObservedTraffic {
 pub(crate) struct Connected {
     pub(crate) transporter: Arc<dyn Transporter>,
     pub(crate) topics: Topics,
-    /// The inboxes, each with the kind of packet that it yields. One that yields every kind, in
-    /// order, is listed under [`Kind::Request`].
+    /// The inboxes, each with the kind of packet that it yields. A transporter with a single inbox
+    /// for all kinds, such as TCP, lists it under [`Kind::Request`].
     pub(crate) inboxes: Vec<(Kind, Inbox<Frame>)>,
 }
 
@@ -215,7 +215,7 @@ macro_rules! connection_of_broker {
     ($transporter:ty) => {
         #[async_trait]
         impl mesh_core::transport::Connection for $transporter {
-            fn link(&self) -> tokio::sync::watch::Receiver<mesh_core::transport::Link> {
+            fn link(&self) -> tokio::sync::watch::Receiver<mesh_core::transport::LinkState> {
                 self.broker.link()
             }
 

@@ -14,7 +14,7 @@ use mesh_core::{
     Deadline,
     kit::Pending,
     transport::{
-        Link,
+        LinkState,
         amqp::{Delivery, Message, Queue, QueueName},
     },
 };
@@ -34,9 +34,9 @@ pub(crate) struct Caller {
     shared: Arc<Shared>,
     response_queue: QueueName,
     /// Each call is tagged with the link that it left on.
-    pending: Pending<Uuid, Outcome, Link>,
+    pending: Pending<Uuid, Outcome, LinkState>,
     routes: RwLock<Routes>,
-    link: watch::Receiver<Link>,
+    link: watch::Receiver<LinkState>,
 }
 
 /// What became of a published request.
@@ -45,7 +45,7 @@ enum Outcome {
     /// A one-way request is in the queue.
     Queued,
     /// An error reply came, or the broker returned the request because the queue does not exist.
-    Refused(ErrorCode),
+    Failed(ErrorCode),
 }
 
 /// An encoded request.
@@ -92,7 +92,8 @@ impl Caller {
 
     pub(crate) async fn send(&self, service: &str, request: Request<Bytes>) -> Result<()> {
         let outgoing = self.encode(service, &request, None)?;
-        let sent = Deadline::after(self.shared.timeout).run("the broker", self.deliver(&outgoing));
+        let sent = Deadline::after(self.shared.timeout)
+            .run("the broker", self.publish_and_wait(&outgoing));
         let sent = self.shared.monitor.call(service, outgoing.id, sent);
         sent.await.map(drop)
     }
@@ -115,7 +116,7 @@ impl Caller {
         let (monitor, method) = (&self.shared.monitor, request.into_parts().0.method);
         let call = async {
             deadline.check(service)?;
-            let answer = deadline.run(service, self.deliver(&outgoing)).await?;
+            let answer = deadline.run(service, self.publish_and_wait(&outgoing)).await?;
             // This is `None` only for a one-way request, and a call is not one.
             let answer = answer.unwrap_or_default();
             let mut response = answer
@@ -152,7 +153,7 @@ impl Caller {
     ///
     /// Requests are `mandatory`, so `basic.return` reports a missing queue and no passive declare
     /// is needed.
-    async fn deliver(&self, request: &Outgoing<'_>) -> Result<Option<wire::Response>> {
+    async fn publish_and_wait(&self, request: &Outgoing<'_>) -> Result<Option<wire::Response>> {
         let service = request.service;
         let first = match self.routes.read().route(service, Instant::now()) {
             Route::Queue(first) => first,
@@ -162,21 +163,21 @@ impl Caller {
                 return Err(Error::new(ErrorKind::Unavailable, message).with_detail(outage));
             }
         };
-        let missing = |outcome: &_| matches!(outcome, Outcome::Refused(ErrorCode::QueueNotFound));
+        let missing = |outcome: &_| matches!(outcome, Outcome::Failed(ErrorCode::QueueNotFound));
         let mut outcome = self.attempt(request, first).await?;
         if missing(&outcome) {
             outcome = self.attempt(request, first.other()).await?;
             if !missing(&outcome) {
                 let mut routes = self.routes.write();
-                routes.found(service, first.other(), Instant::now());
+                routes.record_scheme(service, first.other(), Instant::now());
             }
         }
         match outcome {
             Outcome::Answered(response) => Ok(Some(response)),
             Outcome::Queued => Ok(None),
-            Outcome::Refused(ErrorCode::NoAvailableInstances) => {
+            Outcome::Failed(ErrorCode::NoAvailableInstances) => {
                 let time = self.shared.retry_after;
-                if self.routes.write().down(service, Instant::now(), time) {
+                if self.routes.write().mark_down(service, Instant::now(), time) {
                     tracing::warn!(
                         "{service:?} has no healthy instance, so calls to it fail for {time:?} \
                          (retry_after)"
@@ -184,7 +185,7 @@ impl Caller {
                 }
                 Err(PostmanError::outage(service, time).into())
             }
-            Outcome::Refused(code) => Err(PostmanError::new(code, service).into()),
+            Outcome::Failed(code) => Err(PostmanError::new(code, service).into()),
         }
     }
 

@@ -13,7 +13,7 @@ impl Caller {
     pub(super) fn returned(&self, request: &Message) {
         let id = request.correlation_id.as_deref().unwrap_or_default();
         if let Ok(id) = Uuid::try_parse(id) {
-            let outcome = Outcome::Refused(ErrorCode::QueueNotFound);
+            let outcome = Outcome::Failed(ErrorCode::QueueNotFound);
             self.pending.complete(&id, Ok(outcome));
         }
     }
@@ -27,7 +27,7 @@ impl Caller {
         };
         let id = id.map(|id| Uuid::try_parse(id).unwrap_or_default());
         let outcome = match (envelope::error(message), decoded) {
-            (Some(code), _) => Ok(Outcome::Refused(code)),
+            (Some(code), _) => Ok(Outcome::Failed(code)),
             (None, Ok(response)) => (self.shared.limits.check_message(message.body.len()))
                 .map(|()| Outcome::Answered(response))
                 .map_err(|error| error.context("the response").with_may_have_run(true))
@@ -43,7 +43,7 @@ impl Caller {
                     monitor.late_reply();
                 }
             }
-            (None, Ok(Outcome::Refused(code))) => {
+            (None, Ok(Outcome::Failed(code))) => {
                 let why = format_args!("the error reply {} names no request", code.as_str());
                 monitor.bad_message(source, why);
             }

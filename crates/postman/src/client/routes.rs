@@ -13,10 +13,10 @@ const MAX_OUTAGE: Duration = Duration::from_secs(365 * 24 * 3600);
 const FALLBACK_TTL: Duration = Duration::from_secs(5);
 
 /// The services that are down, or that have only the specification's queue. Other services have no
-/// entry. A missing entry costs only a wasted message, so a full table accepts no more.
+/// entry. A missing entry costs only a wasted message, so a full table takes no new entry.
 #[derive(Debug)]
 pub(super) struct Routes {
-    notes: HashMap<String, Entry>,
+    entries: HashMap<String, Entry>,
     limit: usize,
 }
 
@@ -28,7 +28,7 @@ struct Entry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Route {
-    /// Try the queue of this naming first.
+    /// Try the queue that this scheme names first.
     Queue(QueueNameScheme),
     /// Do not send before this time.
     Down(Instant),
@@ -36,43 +36,44 @@ pub(super) enum Route {
 
 impl Routes {
     pub(super) fn new(limit: usize) -> Self {
-        let notes = HashMap::new();
-        Self { notes, limit }
+        let entries = HashMap::new();
+        Self { entries, limit }
     }
 
     pub(super) fn route(&self, service: &str, now: Instant) -> Route {
-        self.notes
+        self.entries
             .get(service)
-            .filter(|note| now < note.until)
-            .map_or(Route::Queue(QueueNameScheme::GoSidecar), |note| note.route)
+            .filter(|entry| now < entry.until)
+            .map_or(Route::Queue(QueueNameScheme::GoSidecar), |entry| entry.route)
     }
 
-    /// Records that the service's queue has this `naming`, after the other one was found missing.
-    pub(super) fn found(&mut self, service: &str, scheme: QueueNameScheme, now: Instant) {
+    /// Records that the service's queue is named by `scheme`, after the other one was found
+    /// missing.
+    pub(super) fn record_scheme(&mut self, service: &str, scheme: QueueNameScheme, now: Instant) {
         match (self.route(service, now), scheme) {
             (Route::Down(_), _) => {}
-            (_, QueueNameScheme::GoSidecar) => drop(self.notes.remove(service)),
+            (_, QueueNameScheme::GoSidecar) => drop(self.entries.remove(service)),
             (_, QueueNameScheme::Spec) => {
-                self.note(service, Route::Queue(scheme), now, FALLBACK_TTL)
+                self.insert(service, Route::Queue(scheme), now, FALLBACK_TTL)
             }
         }
     }
 
     /// Marks `service` as down for the time `duration`. Returns whether it was not already down.
-    pub(super) fn down(&mut self, service: &str, now: Instant, duration: Duration) -> bool {
-        let is_news = !matches!(self.route(service, now), Route::Down(_));
+    pub(super) fn mark_down(&mut self, service: &str, now: Instant, duration: Duration) -> bool {
+        let was_up = !matches!(self.route(service, now), Route::Down(_));
         let duration = duration.min(MAX_OUTAGE);
-        self.note(service, Route::Down(now + duration), now, duration);
-        is_news
+        self.insert(service, Route::Down(now + duration), now, duration);
+        was_up
     }
 
-    fn note(&mut self, service: &str, route: Route, now: Instant, duration: Duration) {
-        if self.notes.len() >= self.limit {
-            self.notes.retain(|_, note| now < note.until);
+    fn insert(&mut self, service: &str, route: Route, now: Instant, duration: Duration) {
+        if self.entries.len() >= self.limit {
+            self.entries.retain(|_, entry| now < entry.until);
         }
-        if self.notes.len() < self.limit || self.notes.contains_key(service) {
+        if self.entries.len() < self.limit || self.entries.contains_key(service) {
             let until = now + duration;
-            self.notes.insert(service.to_owned(), Entry { route, until });
+            self.entries.insert(service.to_owned(), Entry { route, until });
         }
     }
 }
@@ -84,21 +85,21 @@ mod tests {
     const OUTAGE: Duration = Duration::from_secs(60);
 
     #[test]
-    fn a_full_table_makes_room_only_from_expired_notes() {
+    fn a_full_table_makes_room_only_from_expired_entries() {
         let (mut routes, now) = (Routes::new(1), Instant::now());
-        routes.found("a", QueueNameScheme::Spec, now);
-        routes.down("b", now, OUTAGE);
+        routes.record_scheme("a", QueueNameScheme::Spec, now);
+        routes.mark_down("b", now, OUTAGE);
         assert_eq!(routes.route("a", now), Route::Queue(QueueNameScheme::Spec));
         assert_eq!(routes.route("b", now), Route::Queue(QueueNameScheme::GoSidecar));
-        routes.down("b", now + FALLBACK_TTL, OUTAGE);
+        routes.mark_down("b", now + FALLBACK_TTL, OUTAGE);
         assert_eq!(routes.route("b", now + FALLBACK_TTL), Route::Down(now + FALLBACK_TTL + OUTAGE));
     }
 
     #[test]
     fn a_slow_success_does_not_end_an_outage() {
         let (mut routes, now) = (Routes::new(9), Instant::now());
-        routes.down("a", now, OUTAGE);
-        routes.found("a", QueueNameScheme::GoSidecar, now);
+        routes.mark_down("a", now, OUTAGE);
+        routes.record_scheme("a", QueueNameScheme::GoSidecar, now);
         assert_eq!(routes.route("a", now), Route::Down(now + OUTAGE));
     }
 }

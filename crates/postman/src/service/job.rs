@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{Method, Request, Response};
 use mesh_core::{
     Deadline,
-    transport::amqp::{Field, Message, Receipt, field},
+    transport::amqp::{AckHandle, Field, Message, field},
 };
 
 use super::{Context, ServedQueue, handler::unsendable};
@@ -57,14 +57,14 @@ impl Job {
 
     /// Handles the request and publishes the result: a response, or a copy of the request that
     /// requeues it. Then it acknowledges the request.
-    pub(super) async fn run(self, receipt: Receipt) {
+    pub(super) async fn run(self, receipt: AckHandle) {
         if let Some(message) = self.process().await
             && let Err(error) = self.served.shared.amqp.publish(message).await
         {
             let should_redeliver = match error.kind() {
                 ErrorKind::Disconnected | ErrorKind::Closed => true,
-                // RabbitMQ has a resource alarm. After it, the response would be too late for a Go
-                // caller, which then stops reading responses.
+                // This error means a RabbitMQ resource alarm. Once that ends, the response would be
+                // too late for a Go caller, which then stops reading responses.
                 ErrorKind::Unavailable => !self.is_from_go() || self.caller_deadline.is_none(),
                 // Another delivery would fail in the same way.
                 _ => false,

@@ -84,7 +84,7 @@ impl Receive<Delivery> for Requests {
     }
 }
 
-/// The broker refuses an instance whose flags differ from those that the Go sidecar declares.
+/// `queue.declare` fails if `durable` or `auto_delete` differ from the Go sidecar's.
 fn declaration(name: &str, limits: &Limits) -> Queue {
     let handlers = limits.running_handlers.try_into().unwrap_or(u16::MAX);
     let mut queue = Queue::new(name);

@@ -34,7 +34,7 @@ impl Job {
         if retry >= MAX_RETRIES || crashes_go || self.message.body.is_empty() {
             return self.error_reply(ErrorCode::InvalidVersion);
         }
-        Some(self.copy(RETRY, retry + 1))
+        Some(self.requeue_message(RETRY, retry + 1))
     }
 
     /// Handles a request that this instance is too unhealthy to serve: returns the copy to requeue,
@@ -54,7 +54,8 @@ impl Job {
         let is_repeat = consumer_ids.contains(&served.consumer_id.as_str());
         let (count, uncounted) = (self.count(UNHEALTHY_COUNT), self.count(UNCOUNTED_REQUEUES));
 
-        // A link that has just broken fails the copy too, and the broker then redelivers.
+        // If this query fails, the connection is lost. Any count will then do, since publishing
+        // fails too and the broker redelivers.
         let consumers = served.shared.amqp.consumers(&served.queue).await;
         let Some(consumers) = consumers.unwrap_or(Some(0)) else {
             return self.error_reply(ErrorCode::NoAvailableInstances);
@@ -64,7 +65,7 @@ impl Job {
             && uncounted < MAX_UNCOUNTED_REQUEUES
         {
             tokio::time::sleep(Duration::from_millis(1 << uncounted.min(8))).await;
-            return Some(self.copy(UNCOUNTED_REQUEUES, uncounted + 1));
+            return Some(self.requeue_message(UNCOUNTED_REQUEUES, uncounted + 1));
         }
         if self.is_last_attempt() {
             return self.error_reply(ErrorCode::NoAvailableInstances);
@@ -72,7 +73,7 @@ impl Job {
         if !is_repeat {
             consumer_ids.push(&served.consumer_id);
         }
-        let mut copy = self.copy(UNHEALTHY_COUNT, count + 1);
+        let mut copy = self.requeue_message(UNHEALTHY_COUNT, count + 1);
         envelope::set(&mut copy, UNHEALTHY_INSTANCES, Field::text(consumer_ids.join(",")));
         Some(copy)
     }
@@ -86,7 +87,7 @@ impl Job {
     }
 
     /// The request with one count changed, and with only the time that its caller has left.
-    fn copy(&self, header: &str, count: u32) -> Message {
+    fn requeue_message(&self, header: &str, count: u32) -> Message {
         let mut copy = self.message.clone();
         copy.exchange.clear();
         copy.routing_key.clone_from(&self.served.queue);

@@ -145,7 +145,8 @@ fn final_status(code: i32) -> Result<StatusCode> {
         })
 }
 
-/// The body that a response may have, and its length unless `Content-Length` describes another.
+/// The body that a response may have, and its length. For HEAD and 304 the length is `None`, since
+/// `Content-Length` then describes a body that is not sent.
 fn content(status: StatusCode, method: &Method, body: &Bytes) -> (Bytes, Option<usize>) {
     if method == Method::HEAD || status == StatusCode::NOT_MODIFIED {
         (Bytes::new(), None)

@@ -11,7 +11,7 @@ use mesh_core::{
     Limits,
     transport::{
         Inbox,
-        nsq::{Address, Message, Name, Nsq, Receipt, Subscription},
+        nsq::{AckHandle, Address, Message, Name, Nsq, Subscription},
     },
 };
 
@@ -24,7 +24,7 @@ pub(super) struct Bare {
     inbox: Inbox<Message>,
     own: (Name, Bytes),
     /// The receipt of the request that is being answered. It is finished once nsqd has the reply.
-    receipt: Option<Receipt>,
+    receipt: Option<AckHandle>,
     unconfirmed: FuturesUnordered<LocalBoxFuture<'static, Result<()>>>,
 }
 
@@ -56,7 +56,7 @@ impl End for Bare {
         let receipt = self.receipt.take();
         let publish = async move {
             nsq.publish(&nsqd, &topic, body).await?;
-            receipt.map(Receipt::finish).unwrap_or_default();
+            receipt.map(AckHandle::finish).unwrap_or_default();
             Ok(())
         };
         self.unconfirmed.push(publish.boxed_local());

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use mesh_core::{
     ErrorKind, Limits,
     transport::{
-        Link,
+        LinkState,
         amqp::{Amqp, Exchange, ExchangeKind, Field, Message, Queue},
     },
 };
@@ -249,7 +249,7 @@ async fn refusals(fixture: BrokerFixture) -> Result<()> {
     assert_eq!(refusal(send(&*amqp, &name, vec![0; amqp.max_payload() + 1]).await), Some(TooLarge));
     send(&*amqp, &name, "fine").await?;
     assert_eq!(next(&mut inbox).await?.message.body, "fine");
-    assert_eq!(*amqp.link().borrow(), Link::Up(0));
+    assert_eq!(*amqp.link().borrow(), LinkState::Up(0));
     Ok(())
 }
 

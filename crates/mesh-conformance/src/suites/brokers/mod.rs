@@ -12,7 +12,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use mesh_core::{
     ErrorKind, Limits,
-    transport::{Connection, Inbox, Link, amqp::Amqp, pubsub::PubSub},
+    transport::{Connection, Inbox, LinkState, amqp::Amqp, pubsub::PubSub},
 };
 
 use crate::{
@@ -110,7 +110,10 @@ fn refusal<T>(outcome: mesh_core::Result<T>) -> Option<ErrorKind> {
 }
 
 /// Waits until the link is in a state that `wanted` accepts, and tells how long that took.
-async fn link_is(connection: &dyn Connection, wanted: impl Fn(Link) -> bool) -> Result<Duration> {
+async fn link_is(
+    connection: &dyn Connection,
+    wanted: impl Fn(LinkState) -> bool,
+) -> Result<Duration> {
     let (mut link, start) = (connection.link(), tokio::time::Instant::now());
     let reached = tokio::time::timeout(MAX_WAIT, link.wait_for(|link| wanted(*link))).await;
     reached.with_context(|| format!("still waiting on {connection:?}"))??;

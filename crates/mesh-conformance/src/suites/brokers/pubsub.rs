@@ -5,7 +5,7 @@ use bytes::Bytes;
 use mesh_core::{
     ErrorKind, Limits,
     transport::{
-        Inbox, Link,
+        Inbox, LinkState,
         pubsub::{Message, PubSub, Subject},
     },
 };
@@ -203,7 +203,7 @@ async fn refusals(fixture: BrokerFixture) -> Result<()> {
     }
     send(&*bus, &subject, "fine").await?;
     assert_eq!(next(&mut inbox).await?.payload, "fine");
-    assert_eq!(*bus.link().borrow(), Link::Up(0));
+    assert_eq!(*bus.link().borrow(), LinkState::Up(0));
     Ok(())
 }
 
@@ -253,7 +253,7 @@ async fn closing(fixture: BrokerFixture) -> Result<()> {
     sender.close().await;
     sender.close().await;
     assert!(own.next().await.is_none());
-    assert_eq!(*sender.link().borrow(), Link::Closed);
+    assert_eq!(*sender.link().borrow(), LinkState::Closed);
     assert_eq!(refusal(send(&*sender, &subject, "").await), Some(ErrorKind::Closed));
     assert_eq!(until_end(&mut inbox).await?.len(), 500);
     Ok(())
@@ -264,6 +264,6 @@ async fn dropping(fixture: BrokerFixture) -> Result<()> {
     let (mut inbox, link) = (bus.subscribe(&fixture.name("x"), None).await?, bus.link());
     drop(bus);
     assert!(inbox.next().await.is_none());
-    assert_eq!(*link.borrow(), Link::Closed);
+    assert_eq!(*link.borrow(), LinkState::Closed);
     Ok(())
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use mesh_core::{
     ErrorKind, Limits,
     transport::{
-        Link,
+        LinkState,
         amqp::{Field, Message},
     },
 };
@@ -100,7 +100,7 @@ async fn not_utf8(fixture: BrokerFixture) -> Result<()> {
         assert_eq!(delivery.message.headers, headers);
         delivery.receipt.ack();
     }
-    assert_eq!(*amqp.link().borrow(), Link::Up(0));
+    assert_eq!(*amqp.link().borrow(), LinkState::Up(0));
     Ok(())
 }
 
@@ -142,7 +142,7 @@ async fn bad_addresses(fixture: BrokerFixture) -> Result<()> {
         amqp.flush().await.with_context(|| format!("message {n}"))?;
         next(&mut inbox).await?.receipt.ack();
     }
-    assert_eq!(*amqp.link().borrow(), Link::Up(0));
+    assert_eq!(*amqp.link().borrow(), LinkState::Up(0));
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use mesh_core::{
     ErrorKind, Limits,
     transport::{
-        Connection, Inbox, Link,
+        Connection, Inbox, LinkState,
         amqp::{Amqp, Delivery, Exchange, ExchangeKind, Message, Queue},
         pubsub::{self, PubSub},
     },
@@ -99,7 +99,7 @@ impl Loopback {
 
     /// Waits to be up after at least this many reconnections. Then each message must come once.
     async fn works(&mut self, reconnections: u64) -> Result<()> {
-        link_is(self.connection(), |link| matches!(link, Link::Up(n) if n >= reconnections))
+        link_is(self.connection(), |link| matches!(link, LinkState::Up(n) if n >= reconnections))
             .await?;
         until("everything is restored", async || self.connection().check_health().is_ok()).await?;
         for text in ["one", "two"] {
@@ -179,7 +179,7 @@ async fn frozen(lab: &Lab, server: &Server) -> Result<()> {
         Ok(())
     };
     let (took, ..) =
-        tokio::try_join!(link_is(idle.connection(), |link| link == Link::Down), flood, stop)?;
+        tokio::try_join!(link_is(idle.connection(), |link| link == LinkState::Down), flood, stop)?;
     ensure!(took <= KEEPALIVE * 4, "noticed after {took:?}");
     assert_eq!(refusal(idle.send(Bytes::new()).await), Some(ErrorKind::Disconnected));
     relay.end(Break::Reset);
@@ -205,13 +205,13 @@ async fn ending(lab: &Lab, server: &Server) -> Result<()> {
     let (closed, dropped) = (Loopback::open(lab, &url).await?, Loopback::open(lab, &url).await?);
     relay.end(Break::Cut);
     for client in [&closed, &dropped] {
-        link_is(client.connection(), |link| link != Link::Up(0)).await?;
+        link_is(client.connection(), |link| link != LinkState::Up(0)).await?;
     }
     let sound = Loopback::open(lab, &url).await?;
     closed.connection().close().await;
     drop((dropped, sound));
     until("no socket is left", async || relay.connections() == 0).await?;
-    assert_eq!(*closed.connection().link().borrow(), Link::Closed);
+    assert_eq!(*closed.connection().link().borrow(), LinkState::Closed);
     Ok(())
 }
 
@@ -222,7 +222,7 @@ async fn waiting(lab: &Lab, kind: Kind) -> Result<()> {
     let mut connecting = Box::pin(connect(&url));
     ensure!(tokio::time::timeout(Duration::from_millis(200), &mut connecting).await.is_err());
     server.start().await?;
-    assert_eq!(*connecting.await?.link().borrow(), Link::Up(0));
+    assert_eq!(*connecting.await?.link().borrow(), LinkState::Up(0));
     Ok(())
 }
 
@@ -240,7 +240,7 @@ async fn redelivery(lab: &Lab, server: &Server) -> Result<()> {
     old.receipt.ack();
     drop(again);
     assert_eq!(next(&mut inbox).await?.message.body, "work");
-    link_is(&*client, |link| link == Link::Up(1)).await?;
+    link_is(&*client, |link| link == LinkState::Up(1)).await?;
     assert_eq!(client.consumers(&fixture.name).await?, Some(1));
     Ok(())
 }
@@ -259,7 +259,7 @@ async fn locked(lab: &Lab, server: &Server) -> Result<()> {
     let name = replies.allow_renaming();
     let (mut replies, mut fixed) = (client.consume(replies).await?, client.consume(fixed).await?);
     relay.end(Break::OneSided);
-    link_is(&*client, |link| link == Link::Up(1)).await?;
+    link_is(&*client, |link| link == LinkState::Up(1)).await?;
     until("it is renamed", async || name.get() != fixture.name("replies")).await?;
     until("the other is reported", async || refusal(client.check_health()).is_some()).await?;
     assert_eq!(refusal(client.check_health()), Some(ErrorKind::Denied));

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use mesh_core::{
     ErrorKind::{self, Denied, Login, Tls, Unreachable},
-    transport::Link,
+    transport::LinkState,
 };
 
 use super::{BrokerFixture, amqp, next, pubsub, recovery::connect, refusal};
@@ -207,7 +207,7 @@ async fn permissions(lab: &Lab) -> Result<()> {
         bus.flush().await?;
         inbox.stop().await;
         assert_eq!(next(&mut inbox).await?.payload, user);
-        assert_eq!(*bus.link().borrow(), Link::Up(0));
+        assert_eq!(*bus.link().borrow(), LinkState::Up(0));
         bus.close().await;
     }
     Ok(())

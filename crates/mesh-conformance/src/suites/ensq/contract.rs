@@ -8,7 +8,7 @@ use futures_util::{StreamExt, future::try_join_all};
 use mesh_core::{
     ErrorKind, Limits,
     transport::{
-        Inbox, Link,
+        Inbox, LinkState,
         nsq::{Address, AllowList, Message, Name, Nsq, Subscription},
     },
 };
@@ -136,7 +136,7 @@ async fn closing(url: &str) -> Result<()> {
     fixture.publish("unfinished").await?;
     let _held = receive(&mut inbox).await?;
     fixture.nsq.close().await;
-    assert_eq!((inbox.count().await, *fixture.nsq.link().borrow()), (0, Link::Closed));
+    assert_eq!((inbox.count().await, *fixture.nsq.link().borrow()), (0, LinkState::Closed));
     assert_eq!(failure(fixture.publish("x").await, "closed"), (ErrorKind::Closed, false));
     assert!(fixture.read("c", 1).await.is_err());
     let again = receive(&mut subscribe(&*other, fixture.topic.as_str(), "c", 1).await?).await?;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use futures_util::{FutureExt, future::join_all};
 use mesh_core::{
     ErrorKind,
-    transport::{Link, nsq::Name},
+    transport::{LinkState, nsq::Name},
 };
 
 use super::{
@@ -86,9 +86,9 @@ async fn silence() -> Result<()> {
     let (nsq, mut line) = script.connect("keepalive=1&connect_timeout=60").await?;
     let outcome = script.publish(&*nsq, &mut line, b"").await?;
     assert_eq!(failure(outcome, "heartbeats"), (ErrorKind::Disconnected, true));
-    nsq.link().wait_for(|link| *link == Link::Down).await?;
+    nsq.link().wait_for(|link| *link == LinkState::Down).await?;
     let _redialled = script.accept(&frame(0, "OK")).await?;
-    nsq.link().wait_for(|link| *link == Link::Up(1)).await?;
+    nsq.link().wait_for(|link| *link == LinkState::Up(1)).await?;
     Ok(())
 }
 

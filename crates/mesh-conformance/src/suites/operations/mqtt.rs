@@ -5,7 +5,7 @@ use mesh_cli::Protocol;
 use mesh_core::{
     ErrorKind::{Denied, TooLarge},
     kit::Task,
-    transport::{Link, pubsub::Subject},
+    transport::{LinkState, pubsub::Subject},
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -52,7 +52,7 @@ async fn refused(lab: &Lab) -> Result<()> {
         let large = bus.publish(&Subject::new("large")?, None, vec![0; 2000].into()).await;
         failure(large, TooLarge, "packet too large")?;
         until_carried(&*bus, "open", &mut bus.subscribe("open", None).await?).await?;
-        assert_eq!(*bus.link().borrow(), Link::Up(0));
+        assert_eq!(*bus.link().borrow(), LinkState::Up(0));
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use mesh_core::{
     ErrorKind::{Denied, Invalid, Login, Unreachable},
     kit::Task,
     mesh::Request,
-    transport::{Link, pubsub::Subject},
+    transport::{LinkState, pubsub::Subject},
 };
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde_json::Value;
@@ -107,7 +107,7 @@ async fn revoked(lab: &Lab) -> Result<()> {
     until_carried(&*app, "taken.a", &mut plain).await?;
     until_carried(&*admin, "taken.b", &mut shared).await?;
     until("it is healthy", async || app.check_health().is_ok()).await?;
-    assert_eq!(*app.link().borrow(), Link::Up(0));
+    assert_eq!(*app.link().borrow(), LinkState::Up(0));
     fixture.until_served(&*caller).await
 }
 
@@ -271,6 +271,6 @@ async fn advertised(lab: &Lab) -> Result<()> {
     }
     let now_at = moving.server_info().context("no server")?.address;
     assert_eq!(now_at, format!("127.0.0.1:{}", second.port()));
-    assert_eq!(*moving.link().borrow(), Link::Up(0));
-    until("the other is down", async || *staying.link().borrow() == Link::Down).await
+    assert_eq!(*moving.link().borrow(), LinkState::Up(0));
+    until("the other is down", async || *staying.link().borrow() == LinkState::Down).await
 }

@@ -15,7 +15,7 @@ use mesh_core::{
     Limits,
     mesh::{Event, Request},
     transport::{
-        Link,
+        LinkState,
         amqp::{Amqp, Exchange, ExchangeKind, Message, Queue},
     },
 };
@@ -176,7 +176,7 @@ async fn deleted_exchange(rabbit: &Rabbit<'_>) -> Result<()> {
             && inbox.try_next().is_some()
     };
     until("the listener hears again", is_heard).await?;
-    assert_eq!(*listener.link().borrow(), Link::Up(0));
+    assert_eq!(*listener.link().borrow(), LinkState::Up(0));
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use mesh_cli::Protocol;
 use mesh_core::{
     ErrorKind::{Denied, Invalid, Login, Unreachable},
     Limits,
-    transport::{Connection, Link},
+    transport::{Connection, LinkState},
 };
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
@@ -131,7 +131,7 @@ async fn access(lab: &Lab, setup: Setup) -> Result<()> {
 
     // Redis ends the connections that are subscribed to a channel which they may no longer have.
     order(&server, "ACL SETUSER app resetchannels &kept &new").await?;
-    until("it is back", async || *bus.link().borrow() == Link::Up(1)).await?;
+    until("it is back", async || *bus.link().borrow() == LinkState::Up(1)).await?;
     failure(bus.check_health(), Denied, "NOPERM")?;
     until_carried(&*bus, "kept", &mut kept).await?;
     until_carried(&*bus, "new", &mut bus.subscribe("new", None).await?).await?;

@@ -50,7 +50,8 @@ pub struct Permit {
     _slot: Option<OwnedSemaphorePermit>,
 }
 
-/// A waiting job. Its future is made only when it starts, since that is much larger than `make`.
+/// A waiting job. Its future is made only when it starts, since the future takes much more memory
+/// than `make`.
 pub(super) struct Waiting {
     make: Box<dyn FnOnce() -> BoxFuture<'static, ()> + Send>,
     permit: Permit,

@@ -1,4 +1,4 @@
-//! Running a member's handlers: within its limits, in order where that is promised, and so that a
+//! Running handlers: within the limits, in order where that is promised, and so that a
 //! slow subscription slows only itself.
 
 mod job;

@@ -17,8 +17,8 @@ use super::{TapSender, named};
 use crate::{
     Limits, Result,
     transport::{
-        Connection, Inbox, Link, Source,
-        amqp::{Amqp, Delivery, Exchange, Message, Queue, Receipt, check_name},
+        Connection, Inbox, LinkState, Source,
+        amqp::{AckHandle, Amqp, Delivery, Exchange, Message, Queue, check_name},
         budget::{InboxBudget, Receiver},
         check_payload,
     },
@@ -32,7 +32,7 @@ pub fn amqp(name: &str, limits: &Limits) -> Arc<dyn Amqp> {
         hub,
         id,
         wire: named(name),
-        link: watch::Sender::new(Link::Up(0)),
+        link: watch::Sender::new(LinkState::Up(0)),
         max_payload: limits.message_bytes,
         budget: InboxBudget::new(limits),
         returned: RwLock::new(Box::new(drop)),
@@ -43,7 +43,7 @@ struct Client {
     hub: Arc<Mutex<Hub>>,
     id: u64,
     wire: Arc<TapSender>,
-    link: watch::Sender<Link>,
+    link: watch::Sender<LinkState>,
     max_payload: usize,
     budget: InboxBudget,
     returned: RwLock<Box<dyn Fn(Message) + Send + Sync>>,
@@ -51,7 +51,7 @@ struct Client {
 
 impl Client {
     fn leave(&self) {
-        self.link.send_replace(Link::Closed);
+        self.link.send_replace(LinkState::Closed);
         self.hub.lock().disconnect(self.id);
     }
 }
@@ -70,7 +70,7 @@ impl fmt::Debug for Client {
 
 #[async_trait]
 impl Connection for Client {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.link.subscribe()
     }
 
@@ -142,9 +142,9 @@ struct Consumer {
 
 impl Consumer {
     fn delivery(&self, handed: Dispatched) -> Delivery {
-        let receipt = handed.tag.map_or_else(Receipt::default, |tag| {
+        let receipt = handed.tag.map_or_else(AckHandle::default, |tag| {
             let (hub, queue, id) = (self.hub.clone(), self.queue.clone(), self.id);
-            Receipt::new(move |ack| hub.lock().settle(&queue, id, tag, ack))
+            AckHandle::new(move |ack| hub.lock().settle(&queue, id, tag, ack))
         });
         Delivery::new(handed.message, handed.redelivered, receipt)
     }

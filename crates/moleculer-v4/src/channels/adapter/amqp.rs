@@ -12,7 +12,7 @@ use mesh_core::{
 };
 use parking_lot::Mutex;
 
-use super::{Adapter, DeadLetters, Delivery, Reader, Receipt, Subscription, no_group};
+use super::{AckHandle, Adapter, DeadLetters, Delivery, Reader, Subscription, no_group};
 use crate::{
     Payload,
     channels::message::{Message, ORIGINAL_CHANNEL, ORIGINAL_GROUP, REDELIVERED_COUNT},
@@ -146,7 +146,7 @@ struct QueueReceipt {
     subscription: Arc<Subscription>,
     message: amqp::Message,
     earlier_tries: u32,
-    receipt: amqp::Receipt,
+    receipt: amqp::AckHandle,
 }
 
 impl QueueReceipt {
@@ -164,7 +164,7 @@ impl QueueReceipt {
 }
 
 #[async_trait]
-impl Receipt for QueueReceipt {
+impl AckHandle for QueueReceipt {
     fn ends_with_connection(&self) -> bool {
         true
     }

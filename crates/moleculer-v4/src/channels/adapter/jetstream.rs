@@ -18,7 +18,7 @@ use serde_json::{Value, json};
 use tokio::{sync::watch, time::timeout};
 
 use super::{
-    Adapter, DeadLetters, Delivery, REDELIVER_AFTER, Reader, Receipt, Subscription,
+    AckHandle, Adapter, DeadLetters, Delivery, REDELIVER_AFTER, Reader, Subscription,
     nats_requests::Requests, no_group,
 };
 use crate::channels::message::{Message, ORIGINAL_CHANNEL, ORIGINAL_GROUP};
@@ -254,7 +254,7 @@ impl PushReceipt {
 }
 
 #[async_trait]
-impl Receipt for PushReceipt {
+impl AckHandle for PushReceipt {
     fn keep_alive_interval(&self) -> Option<Duration> {
         Some(self.ack_wait / 3)
     }

@@ -68,12 +68,12 @@ pub(super) struct Delivery {
     /// The message, or an error if the broker's entry is not a channel's message.
     pub(super) message: Result<Message>,
     pub(super) earlier_tries: u32,
-    pub(super) receipt: Box<dyn Receipt>,
+    pub(super) receipt: Box<dyn AckHandle>,
 }
 
 /// The handle that settles a delivery. If it is dropped instead, the message is delivered again.
 #[async_trait]
-pub(super) trait Receipt: Send + Sync {
+pub(super) trait AckHandle: Send + Sync {
     /// How often [`keep_alive`](Self::keep_alive) must be called while the message is being
     /// handled.
     fn keep_alive_interval(&self) -> Option<Duration> {

@@ -20,7 +20,7 @@ use mesh_core::{Broker, Error, ErrorKind, Limits, Result};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::{Adapter, DeadLetters, Delivery, REDELIVER_AFTER, Reader, Receipt, Subscription};
+use super::{AckHandle, Adapter, DeadLetters, Delivery, REDELIVER_AFTER, Reader, Subscription};
 use crate::{
     channels::message::{Message, ORIGINAL_CHANNEL, ORIGINAL_GROUP, ORIGINAL_ID},
     wire::Codec,
@@ -343,7 +343,7 @@ struct EntryReceipt {
 }
 
 #[async_trait]
-impl Receipt for EntryReceipt {
+impl AckHandle for EntryReceipt {
     fn keep_alive_interval(&self) -> Option<Duration> {
         let time = self.member.subscription.redeliver_after;
         Some(time.unwrap_or(REDELIVER_AFTER).min(REDELIVER_AFTER) / 3)

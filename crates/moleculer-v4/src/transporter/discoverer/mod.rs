@@ -24,7 +24,7 @@ use futures_util::StreamExt;
 use mesh_core::{
     Deadline, ErrorKind, Result,
     kit::Task,
-    transport::{Connection, Inbox, Link, Source},
+    transport::{Connection, Inbox, LinkState, Source},
 };
 pub(crate) use options::Options;
 use parking_lot::Mutex;
@@ -132,7 +132,7 @@ impl State {
     /// Beats and scans each heartbeat interval, after a reconnection, and when woken.
     async fn run(self: Arc<Self>, mut scanner: Scanner) {
         let mut link = self.store.redis.link();
-        let (mut last_link, mut keep_missing_until) = (Link::Up(0), Instant::now());
+        let (mut last_link, mut keep_missing_until) = (LinkState::Up(0), Instant::now());
         let mut last_error = String::new();
         loop {
             let (began, now_link) = (Instant::now(), *link.borrow_and_update());
@@ -278,7 +278,7 @@ impl Transporter for Discoverer {
 
 #[async_trait]
 impl Connection for Discoverer {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.state.inner.link()
     }
 

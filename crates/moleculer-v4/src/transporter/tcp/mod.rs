@@ -20,7 +20,7 @@ use hub::Hub;
 use mesh_core::{
     Broker, Error, ErrorKind, Result,
     kit::Task,
-    transport::{Connection, Inbox, Link, check_payload},
+    transport::{Connection, Inbox, LinkState, check_payload},
 };
 use options::{Address, Options};
 use parking_lot::Mutex;
@@ -35,7 +35,7 @@ const PACKET_OVERHEAD: usize = 128;
 #[derive(Debug)]
 struct Tcp {
     hub: Arc<Hub>,
-    link: watch::Sender<Link>,
+    link: watch::Sender<LinkState>,
     /// Each ends when the link closes.
     tasks: Mutex<Vec<Task>>,
 }
@@ -57,8 +57,11 @@ pub(super) async fn connect(
     }
 
     let (hub, deliveries) = Hub::new(options, address, settings);
-    let tcp =
-        Tcp { hub: hub.clone(), link: watch::Sender::new(Link::Up(0)), tasks: Mutex::default() };
+    let tcp = Tcp {
+        hub: hub.clone(),
+        link: watch::Sender::new(LinkState::Up(0)),
+        tasks: Mutex::default(),
+    };
     tcp.spawn(inbound::accept(hub.clone(), listener));
     tcp.spawn(hub.clone().gossip());
     tcp.spawn(hub.clone().keep_alive());
@@ -83,7 +86,7 @@ impl Tcp {
         self.tasks.lock().push(Task::spawn(async move {
             tokio::select! {
                 () = work => {}
-                _ = link.wait_for(|link| *link == Link::Closed) => {}
+                _ = link.wait_for(|link| *link == LinkState::Closed) => {}
             }
         }));
     }
@@ -165,7 +168,7 @@ impl Transporter for Tcp {
 
 #[async_trait]
 impl Connection for Tcp {
-    fn link(&self) -> watch::Receiver<Link> {
+    fn link(&self) -> watch::Receiver<LinkState> {
         self.link.subscribe()
     }
 
@@ -180,7 +183,7 @@ impl Connection for Tcp {
     /// A peer fails its calls to this node when its own connection closes, so that one is kept
     /// until the peer has read the last answers.
     async fn close(&self) {
-        self.link.send_replace(Link::Closed);
+        self.link.send_replace(LinkState::Closed);
         self.hub.close_outboxes();
         let tasks = std::mem::take(&mut *self.tasks.lock());
         for task in tasks {
