@@ -4,7 +4,7 @@ use bytes::{Buf, BytesMut};
 use mesh_core::Result;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::socket::explain;
+use crate::socket::from_io_error;
 
 const READ_SIZE: usize = 64 << 10;
 
@@ -32,7 +32,7 @@ pub(crate) async fn read_frames(
             (input, largest_backlog) = (BytesMut::new(), 0);
         }
         input.reserve(READ_SIZE);
-        if socket.read_buf(&mut input).await.map_err(|error| explain(&error))? == 0 {
+        if socket.read_buf(&mut input).await.map_err(|error| from_io_error(&error))? == 0 {
             return Ok(());
         }
     }

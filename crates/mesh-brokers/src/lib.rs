@@ -35,8 +35,6 @@ mod keepalive;
 #[cfg(feature = "nats")]
 mod nats;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
-mod outgoing;
-#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
 mod permissions;
 #[cfg(any(feature = "nats", feature = "redis", feature = "mqtt", feature = "amqp"))]
 mod reconnect;
@@ -56,6 +54,8 @@ mod subject_cache;
 mod tls;
 #[cfg(any(feature = "redis", feature = "mqtt"))]
 mod topic_broker;
+#[cfg(any(feature = "nats", feature = "redis", feature = "mqtt"))]
+mod write_buffer;
 
 #[cfg(feature = "nsq")]
 mod nsq;

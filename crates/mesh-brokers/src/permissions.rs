@@ -17,7 +17,7 @@ const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// many subjects on a slow link would send one message per round trip.
 const MAX_WAITING: Duration = Duration::from_millis(100);
 
-/// This many new subjects are checked however long that takes.
+/// The first this many subjects are checked even past `MAX_WAITING`.
 const ALWAYS_CHECKED: usize = 64;
 
 const MAX_SUBJECTS: usize = 4096;
@@ -42,8 +42,8 @@ impl Permissions {
     }
 
     /// Whether a publish to `subject` must wait for the broker's confirmation.
-    pub(crate) fn is_check_due(&self, subject: &Subject) -> bool {
-        self.state.lock().is_check_due(subject.as_str(), Instant::now())
+    pub(crate) fn needs_permission_check(&self, subject: &Subject) -> bool {
+        self.state.lock().needs_permission_check(subject.as_str(), Instant::now())
     }
 
     /// Waits for the broker to accept or refuse a queued message. `confirmation` yields `None` if
@@ -63,13 +63,13 @@ impl Permissions {
 
     /// Notes a refusal that no publish was waiting for, so that the next one does.
     #[cfg(feature = "nats")]
-    pub(crate) fn refused(&self, subject: &str) {
+    pub(crate) fn mark_refused(&self, subject: &str) {
         self.state.lock().record(subject, None);
     }
 }
 
 impl State {
-    fn is_check_due(&mut self, subject: &str, now: Instant) -> bool {
+    fn needs_permission_check(&mut self, subject: &str, now: Instant) -> bool {
         match self.subjects.get(subject) {
             Some(Some(allowed)) if now - *allowed < RECHECK_INTERVAL => false,
             Some(None) => true,
@@ -105,8 +105,9 @@ mod tests {
         let start = state.interval_start;
         (0..ALWAYS_CHECKED).for_each(|n| state.record(&n.to_string(), Some(start)));
         state.record("refused", None);
-        let due =
-            |state: &mut State, at| ["0", "new", "refused"].map(|s| state.is_check_due(s, at));
+        let due = |state: &mut State, at| {
+            ["0", "new", "refused"].map(|s| state.needs_permission_check(s, at))
+        };
         assert_eq!(due(&mut state, start), [false, true, true]);
         state.waited = MAX_WAITING;
         assert_eq!(due(&mut state, start), [false, false, true]);

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     dial::{Dialer, login, unreachable},
-    socket::{Socket, explain},
+    socket::{Socket, from_io_error},
 };
 
 /// How often Sentinel is asked whether the master has changed.
@@ -270,7 +270,7 @@ pub(crate) fn not_connected(error: &RedisError) -> Error {
             None => cause,
         });
     if let Some(io) = cause.and_then(|cause| cause.downcast_ref::<io::Error>()) {
-        return explain(io);
+        return from_io_error(io);
     }
     // A server without HELLO quotes the command back, password and all, so no text is passed on.
     let lacks_hello = error.kind() == redis::ErrorKind::RESP3NotSupported

@@ -19,14 +19,14 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for T {}
 
 /// Connects with Nagle's algorithm off, which would otherwise add 40 ms to a round trip.
 pub(crate) async fn connect(host: &str, port: u16) -> Result<TcpStream> {
-    let tcp = TcpStream::connect((host, port)).await.map_err(|error| explain(&error))?;
-    tcp.set_nodelay(true).map_err(|error| explain(&error))?;
+    let tcp = TcpStream::connect((host, port)).await.map_err(|error| from_io_error(&error))?;
+    tcp.set_nodelay(true).map_err(|error| from_io_error(&error))?;
     Ok(tcp)
 }
 
 /// Returns the error for an I/O failure while connecting. In TLS 1.3 a refused client certificate
 /// surfaces only at the first read, so that too can be a TLS error.
-pub(crate) fn explain(error: &io::Error) -> Error {
+pub(crate) fn from_io_error(error: &io::Error) -> Error {
     #[cfg(feature = "tls")]
     if let Some(tls) = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
         let hint = crate::tls::hint(tls);
@@ -72,7 +72,7 @@ impl Security {
         match handshake.await {
             Ok(socket) => Ok(Box::new(socket)),
             Err(error) if error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => {
-                Err(explain(&error))
+                Err(from_io_error(&error))
             }
             Err(error) => Err(failed(&error)),
         }

@@ -210,7 +210,7 @@ impl MoleculerError {
     }
 
     /// Appends an explanation to the message.
-    pub(crate) fn explained(mut self, more: impl fmt::Display) -> Self {
+    pub(crate) fn append_message(mut self, more: impl fmt::Display) -> Self {
         self.0.message = format!("{}{more}", self.0.message);
         self
     }

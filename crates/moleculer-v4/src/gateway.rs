@@ -75,7 +75,7 @@ impl Action {
 pub(crate) fn accept_strings(next: Next) -> Next {
     Next::new(move |ctx, params| {
         ctx.0.state.lock().accepts_strings = true;
-        next.start(ctx, params)
+        next.run_boxed(ctx, params)
     })
 }
 

@@ -23,7 +23,7 @@ type HandlerFuture = BoxFuture<'static, Result<Content>>;
 #[derive(Clone)]
 pub struct Next(Arc<dyn Fn(Context, Content) -> HandlerFuture + Send + Sync>);
 
-/// The same type where it is an action's or a subscription's own handler.
+/// An alias of [`Next`], for the handler of an action or a subscription.
 pub(crate) type BoxHandler = Next;
 
 impl Next {
@@ -37,7 +37,7 @@ impl Next {
     }
 
     /// Like [`run`](Self::run), for a layer that passes the future on as it is.
-    pub(crate) fn start(&self, ctx: Context, params: Content) -> HandlerFuture {
+    pub(crate) fn run_boxed(&self, ctx: Context, params: Content) -> HandlerFuture {
         (self.0)(ctx, params)
     }
 

@@ -114,8 +114,8 @@ impl Instance {
         B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
     {
         let handler = service::from_tower(service, self.shared().limits.message_bytes);
-        let queue = self.shared().lifecycle.scheduler().request_queue();
-        service::serve(self.shared(), id, handler, queue).await.map(drop)
+        let handlers = self.shared().lifecycle.scheduler().request_limiter();
+        service::serve(self.shared(), id, handler, handlers).await.map(drop)
     }
 
     /// How many instances of `service` take requests from the queue that a call would go to.

@@ -23,7 +23,7 @@ impl RequestQueue {
         let scheduler = lifecycle.scheduler();
         Self {
             serial: scheduler.ordered_queue(1),
-            concurrent: scheduler.request_queue(),
+            concurrent: scheduler.request_limiter(),
             lifecycle: lifecycle.clone(),
         }
     }

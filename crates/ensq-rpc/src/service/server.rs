@@ -90,7 +90,7 @@ impl Server {
         subscription.max_attempts = shared.settings.max_attempts;
         let inbox = shared.nsq.subscribe(subscription).await?;
         let route =
-            Route { shared, topic, handler, queue: self.lifecycle.scheduler().request_queue() };
+            Route { shared, topic, handler, queue: self.lifecycle.scheduler().request_limiter() };
         self.lifecycle.consume_until_stopping(vec![inbox], Requests(route.into()))?;
         topics.insert(topic);
         Ok(())

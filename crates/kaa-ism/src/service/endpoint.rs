@@ -77,7 +77,7 @@ impl Endpoint {
     ) -> Self {
         let scheduler = state.lifecycle.scheduler();
         let queue = match (options.serves_requests, options.in_order) {
-            (true, _) => scheduler.request_queue(),
+            (true, _) => scheduler.request_limiter(),
             (false, true) => scheduler.ordered_queue(1),
             (false, false) => scheduler.ordered_queue(state.settings.limits.running_handlers),
         };

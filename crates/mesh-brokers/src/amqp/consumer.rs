@@ -43,7 +43,8 @@ pub(super) struct Consumer {
     runtime: runtime::Handle,
 }
 
-/// The deliveries of one queue in one session. The channel closes with the last receipt.
+/// The deliveries of one queue in one session. The channel closes when the last `AckHandle` is
+/// dropped.
 pub(super) struct Deliveries {
     consumer: lapin::Consumer,
     channel: Arc<Channel>,
@@ -92,7 +93,7 @@ impl Source<Delivery> for Consumer {
     }
 }
 
-/// Requeues what was not read, without waiting for the receipts that keep the channel open.
+/// Requeues what was not read, without waiting for the ack handles that keep the channel open.
 impl Drop for Consumer {
     fn drop(&mut self) {
         let Some(deliveries) = self.subscription.begin_stop() else {
@@ -184,7 +185,8 @@ impl Stream for Deliveries {
             let receipt = if !self.state.manual_ack {
                 Some(AckHandle::default())
             } else if self.socket_state.lost.is_cancelled() || self.state.closed.load(Relaxed) {
-                // The broker has taken it back, and serving it here would serve it twice.
+                // The broker requeued it when it closed the channel, and serving it here would
+                // serve it twice.
                 None
             } else {
                 self.unsettled.track(self.tag(delivery.delivery_tag), &body, redelivered)

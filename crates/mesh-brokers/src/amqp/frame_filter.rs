@@ -109,7 +109,7 @@ impl FrameFilter {
             (sanitize::HEADER, [_, _, _, _, size @ ..]) => {
                 let body = size.first_chunk().map_or(0, |size| u64::from_be_bytes(*size));
                 if let Some(consumer) = self.socket_state.consumers.lock().get(&channel) {
-                    consumer.arrived(frame.len() + body.min(u32::MAX.into()) as usize);
+                    consumer.mark_arrived(frame.len() + body.min(u32::MAX.into()) as usize);
                 }
                 return false;
             }

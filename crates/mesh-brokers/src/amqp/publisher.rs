@@ -28,10 +28,11 @@ use super::{
 /// limit.
 const ALWAYS_ACCEPTED_BYTES: usize = 128 << 10;
 
-/// RabbitMQ reports a resource alarm only when it holds a message back, and delivers that message
-/// once the alarm is over. A request would then run long after its caller got an error. So after a
-/// pause of this length a `mandatory` message gets a dry run first, which draws the alarm notice in
-/// its place.
+/// After this long without a publish, a request (a `mandatory` message) gets a dry run first.
+///
+/// RabbitMQ sends `connection.blocked` only when it holds a message back, and delivers that message
+/// after the alarm. Without the dry run, that would be a request whose caller has long had an
+/// error.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_DESTINATIONS: usize = 1024;
@@ -40,13 +41,13 @@ pub(super) struct Publisher {
     channel: RwLock<Arc<Channel>>,
     /// The transactional channel. It is locked for a dry run, and to replace the other channel.
     tx_channel: tokio::sync::Mutex<Option<Arc<Channel>>>,
-    accepted: Mutex<Accepted>,
+    dry_run_cache: Mutex<DryRunCache>,
     /// The size limit. It is lowered when a refusal states the broker's real limit.
     pub(super) max_payload: AtomicUsize,
 }
 
 /// What the broker is known to accept.
-struct Accepted {
+struct DryRunCache {
     /// Exchanges, or pairs of exchange and routing key once a key has been refused.
     destinations: HashSet<String>,
     by_routing_key: bool,
@@ -56,7 +57,7 @@ struct Accepted {
 
 impl Publisher {
     pub(super) fn new(channel: Channel, max_payload: usize) -> Self {
-        let accepted = Accepted {
+        let dry_run_cache = DryRunCache {
             destinations: HashSet::new(),
             by_routing_key: false,
             bytes: ALWAYS_ACCEPTED_BYTES,
@@ -65,7 +66,7 @@ impl Publisher {
         Self {
             channel: RwLock::new(Arc::new(channel)),
             tx_channel: Default::default(),
-            accepted: Mutex::new(accepted),
+            dry_run_cache: Mutex::new(dry_run_cache),
             max_payload: AtomicUsize::new(max_payload),
         }
     }
@@ -75,13 +76,13 @@ impl Publisher {
         let properties = take_properties(&mut message)?;
         // Get the channel first: replacing it after a refusal resets what is known to be accepted.
         let mut channel = self.channel(session).await?;
-        if !self.accepted.lock().check_and_touch(&message) {
+        if !self.dry_run_cache.lock().try_skip_dry_run(&message) {
             Box::pin(self.dry_run(session, &message)).await?;
             channel = self.channel(session).await?;
         }
         let (socket_state, Message { exchange, routing_key, mandatory, body, .. }) =
             (&session.socket_state.0, message);
-        socket_state.room().await;
+        socket_state.wait_for_capacity().await;
         let bytes = size::publish(&exchange, &routing_key, &properties, &body);
         socket_state.add_unsent(bytes);
         let options = BasicPublishOptions { mandatory, immediate: false };
@@ -115,7 +116,7 @@ impl Publisher {
     }
 
     async fn reopen(&self, session: &AmqpSession) -> Result<Arc<Channel>> {
-        let (_turn, socket_state) = (self.tx_channel.lock().await, &session.socket_state.0);
+        let (_guard, socket_state) = (self.tx_channel.lock().await, &session.socket_state.0);
         let old = self.channel.read().clone();
         if old.status().connected() {
             return Ok(old);
@@ -125,7 +126,7 @@ impl Publisher {
         let new = session.channel().await?;
         socket_state.publishing_channel.store(new.id(), Relaxed);
         socket_state.release_unsent(usize::MAX);
-        self.accepted.lock().destinations.clear();
+        self.dry_run_cache.lock().destinations.clear();
         *self.channel.write() = new.clone();
         Ok(new)
     }
@@ -133,11 +134,11 @@ impl Publisher {
     /// Publishes in a transaction that is rolled back, to learn whether the broker would refuse.
     async fn dry_run(&self, session: &AmqpSession, message: &Message) -> Result<()> {
         let mut tx_channel = self.tx_channel.lock().await;
-        if self.accepted.lock().check_and_touch(message) {
+        if self.dry_run_cache.lock().try_skip_dry_run(message) {
             return Ok(());
         }
-        // The channel is put back only after an answer, since a refusal closes it even if this
-        // future has been dropped.
+        // For cancel safety the channel is stored again only after the answer. A refusal closes it,
+        // even if this future has been dropped.
         let channel = match tx_channel.take() {
             Some(channel) => channel,
             None => {
@@ -149,7 +150,7 @@ impl Publisher {
         let Message { exchange, routing_key, body, .. } = message;
         // RabbitMQ 3 delivers to a direct reply-to address while routing, transaction or not.
         let key = if exchange.is_empty() { "" } else { routing_key.as_str() };
-        let content = if body.len() > self.accepted.lock().bytes { &body[..] } else { &[] };
+        let content = if body.len() > self.dry_run_cache.lock().bytes { &body[..] } else { &[] };
         let (exchange, options) = (exchange.as_str().into(), Default::default());
         let tried = async {
             channel
@@ -169,14 +170,14 @@ impl Publisher {
             return Err(error);
         }
         *tx_channel = Some(channel);
-        self.accepted.lock().add(message);
+        self.dry_run_cache.lock().add(message);
         Ok(())
     }
 
     fn learn_from(&self, refusal: &Error) {
         let text = refusal.to_string();
         if text.contains("access to topic") {
-            self.accepted.lock().by_routing_key = true;
+            self.dry_run_cache.lock().by_routing_key = true;
         }
         if refusal.kind() == ErrorKind::TooLarge
             && let Some(Ok(limit)) = text.rsplit(' ').next().map(str::parse)
@@ -186,9 +187,9 @@ impl Publisher {
     }
 }
 
-impl Accepted {
+impl DryRunCache {
     /// Whether `message` needs no dry run, in which case it is noted as the latest published.
-    fn check_and_touch(&mut self, message: &Message) -> bool {
+    fn try_skip_dry_run(&mut self, message: &Message) -> bool {
         let now = Instant::now();
         let is_covered = message.body.len() <= self.bytes
             && !(message.mandatory && now - self.last_published > IDLE_INTERVAL)

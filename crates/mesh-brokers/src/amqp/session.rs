@@ -147,7 +147,10 @@ impl AmqpSession {
 
     pub(super) async fn consumers(&self, queue: &str) -> Result<Option<u32>> {
         // To RabbitMQ the empty name means the channel's last queue, and line breaks mean nothing.
-        if queue.is_empty() || queue.contains(['\r', '\n']) || validate::is_forged(queue) {
+        if queue.is_empty()
+            || queue.contains(['\r', '\n'])
+            || validate::is_malformed_direct_reply_to(queue)
+        {
             return Ok(None);
         }
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
@@ -166,10 +169,10 @@ impl AmqpSession {
     where
         F: Future<Output = lapin::Result<T>>,
     {
-        let _turn = self.requests.acquire().await;
+        let _guard = self.requests.acquire().await;
         let idle = self.idle.lock().pop();
-        // The channel is put back only after an answer, since a refusal closes it even if this
-        // future has been dropped.
+        // For cancel safety the channel is stored again only after the answer. A refusal closes it,
+        // even if this future has been dropped.
         let channel = match idle {
             Some(channel) => channel,
             None => self.channel().await?,

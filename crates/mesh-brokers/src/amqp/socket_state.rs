@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::socket::{Socket, explain};
+use crate::socket::{Socket, from_io_error};
 
 /// How many bytes may wait for the socket before `publish` has to wait.
 const OUTGOING_BYTES: usize = 1 << 20;
@@ -34,7 +34,7 @@ pub(super) struct SocketState {
     pub(super) failure: Mutex<Option<Error>>,
     /// The server's product and version.
     pub(super) server: Mutex<(String, Option<String>)>,
-    /// The broker's reason, while it reads nothing from this connection.
+    /// The reason from `connection.blocked`, until `connection.unblocked`.
     pub(super) blocked: watch::Sender<Option<String>>,
     /// Notified when the broker has cancelled a consumer or closed the publishing channel.
     pub(super) restore_needed: Notify,
@@ -70,7 +70,7 @@ struct Unread {
     usage: InboxUsage,
     sizes: VecDeque<usize>,
     /// The tags of deliveries that found no room, and that are to be requeued once there is.
-    postponed: Vec<u64>,
+    tags_to_requeue: Vec<u64>,
 }
 
 impl SocketState {
@@ -112,7 +112,7 @@ impl SocketState {
     }
 
     /// Waits until the outgoing buffer has room.
-    pub(super) async fn room(&self) {
+    pub(super) async fn wait_for_capacity(&self) {
         while self.unsent.load(Relaxed) >= OUTGOING_BYTES {
             let room = self.room.notified();
             if self.unsent.load(Relaxed) >= OUTGOING_BYTES {
@@ -151,7 +151,7 @@ impl SocketState {
             None => Err(io::ErrorKind::ConnectionAborted.into()),
         };
         if let Err(error) = &outcome {
-            self.failure.lock().get_or_insert_with(|| explain(error));
+            self.failure.lock().get_or_insert_with(|| from_io_error(error));
             self.lost.cancel();
         }
         Poll::Ready(outcome)
@@ -165,7 +165,7 @@ fn blocked(reason: &str) -> Error {
 impl ConsumerChannel {
     pub(super) fn new(queue: String, manual_ack: bool, budget: &InboxBudget) -> Self {
         let unread =
-            Unread { usage: budget.usage(), sizes: VecDeque::new(), postponed: Vec::new() };
+            Unread { usage: budget.usage(), sizes: VecDeque::new(), tags_to_requeue: Vec::new() };
         Self {
             queue,
             manual_ack,
@@ -183,8 +183,8 @@ impl ConsumerChannel {
         if self.manual_ack {
             // Postponed deliveries are requeued only once all others have been read. So no more are
             // admitted meanwhile.
-            let has_room = unread.postponed.is_empty() && unread.usage.has_bytes_left();
-            unread.postponed.extend((!has_room).then_some(tag));
+            let has_room = unread.tags_to_requeue.is_empty() && unread.usage.has_bytes_left();
+            unread.tags_to_requeue.extend((!has_room).then_some(tag));
             return has_room;
         }
         let has_room = unread.usage.has_room();
@@ -195,7 +195,7 @@ impl ConsumerChannel {
     }
 
     /// Notes the size of a delivery that was admitted.
-    pub(super) fn arrived(&self, bytes: usize) {
+    pub(super) fn mark_arrived(&self, bytes: usize) {
         let (bytes, mut unread) = (bytes + DELIVERY_OVERHEAD, self.unread.lock());
         unread.usage.add(bytes);
         unread.sizes.push_back(bytes);
@@ -207,7 +207,11 @@ impl ConsumerChannel {
         if let Some(bytes) = unread.sizes.pop_front() {
             unread.usage.remove(bytes);
         }
-        if unread.sizes.is_empty() { std::mem::take(&mut unread.postponed) } else { Vec::new() }
+        if unread.sizes.is_empty() {
+            std::mem::take(&mut unread.tags_to_requeue)
+        } else {
+            Vec::new()
+        }
     }
 }
 
@@ -222,7 +226,7 @@ mod tests {
         let mut limits = Limits::default();
         limits.queued_bytes = 4000;
         let channel = ConsumerChannel::new("queue".into(), true, &InboxBudget::new(&limits));
-        let arrives = |tag| channel.admit(tag).then(|| channel.arrived(1000)).is_some();
+        let arrives = |tag| channel.admit(tag).then(|| channel.mark_arrived(1000)).is_some();
         assert_eq!([1, 2, 3].map(arrives), [true, true, false]);
         assert!(channel.mark_read().is_empty());
         assert!(!arrives(4));

@@ -1,4 +1,4 @@
-//! The deliveries of one queue that await their receipt.
+//! The deliveries of one queue that are not yet acknowledged.
 //!
 //! When one outlasts RabbitMQ's `consumer_timeout`, the broker takes all of them back and delivers
 //! them again, while their handlers still run. Such a delivery is recognised here, and settled with
@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use super::socket_state::ConsumerChannel;
 
 /// A channel cannot have more unacknowledged deliveries than this.
-const MAX_FINISHED: usize = u16::MAX as usize;
+const MAX_ACKED_AFTER_TIMEOUT: usize = u16::MAX as usize;
 
 /// The channel and delivery tag under which the broker expects an acknowledgement.
 pub(super) struct Tag {
@@ -41,7 +41,7 @@ struct State {
     running: HashMap<u64, (Tag, Bytes)>,
     last_id: u64,
     /// Hashes of the bodies that were acknowledged after the broker had taken them back.
-    finished: VecDeque<u64>,
+    acked_after_timeout: VecDeque<u64>,
 }
 
 impl Tag {
@@ -62,7 +62,7 @@ impl Tag {
 }
 
 impl Unsettled {
-    /// The receipt for a delivery, or `None` if this instance has it already.
+    /// The ack handle for a delivery, or `None` if this instance has it already.
     pub(super) fn track(
         self: &Arc<Self>,
         tag: Tag,
@@ -83,11 +83,12 @@ impl Unsettled {
         if let Some((first, _)) = running.find(|(tag, held)| tag.has_timed_out() && held == body) {
             *first = tag;
         } else {
-            let hash = (!state.finished.is_empty()).then(|| self.hasher.hash_one(body));
-            let Some(at) = state.finished.iter().position(|&done| Some(done) == hash) else {
+            let hash = (!state.acked_after_timeout.is_empty()).then(|| self.hasher.hash_one(body));
+            let Some(at) = state.acked_after_timeout.iter().position(|&done| Some(done) == hash)
+            else {
                 return Some(tag);
             };
-            state.finished.remove(at);
+            state.acked_after_timeout.remove(at);
             tag.settle(true);
         }
         tracing::warn!(
@@ -103,10 +104,10 @@ impl Unsettled {
             return;
         };
         if ack && tag.has_timed_out() {
-            if state.finished.len() >= MAX_FINISHED {
-                state.finished.pop_front();
+            if state.acked_after_timeout.len() >= MAX_ACKED_AFTER_TIMEOUT {
+                state.acked_after_timeout.pop_front();
             }
-            state.finished.push_back(self.hasher.hash_one(&body));
+            state.acked_after_timeout.push_back(self.hasher.hash_one(&body));
         }
         drop(state);
         tag.settle(ack);

@@ -23,7 +23,7 @@ pub(super) fn message(message: &Message) -> Result<()> {
     let bad_copies = |(name, value): &(String, Field)| {
         matches!(name.as_str(), "CC" | "BCC") && !matches!(value, Field::Array(_))
     };
-    let why = if message.exchange.is_empty() && is_forged(&message.routing_key) {
+    let why = if message.exchange.is_empty() && is_malformed_direct_reply_to(&message.routing_key) {
         "its routing key is not a direct reply-to address that RabbitMQ gave out"
     } else if message.reply_to.as_deref() == Some(DIRECT_REPLY) {
         "this client does not consume direct replies"
@@ -37,7 +37,7 @@ pub(super) fn message(message: &Message) -> Result<()> {
 
 /// Whether `name` looks like a direct reply-to address but holds no Erlang process id. RabbitMQ 3
 /// crashes the connection that uses such a name.
-pub(super) fn is_forged(name: &str) -> bool {
+pub(super) fn is_malformed_direct_reply_to(name: &str) -> bool {
     let Some(address) = name.strip_prefix(DIRECT_REPLY).and_then(|rest| rest.strip_prefix('.'))
     else {
         return false;

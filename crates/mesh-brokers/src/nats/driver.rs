@@ -23,11 +23,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     subscriptions::{SubscriptionSpec, Subscriptions},
-    wire::{self, Info, Op, Refused},
+    wire::{self, Info, Op, PermissionError},
 };
 use crate::{
-    broker_log::BrokerLog, incoming::read_frames, keepalive::until_silent, outgoing::Outgoing,
-    permissions::Permissions, socket::Socket,
+    broker_log::BrokerLog, incoming::read_frames, keepalive::until_silent,
+    permissions::Permissions, socket::Socket, write_buffer::WriteBuffer,
 };
 
 /// How many errors are kept between two PONGs.
@@ -37,7 +37,7 @@ const MAX_ERRORS: usize = 256;
 const DEFAULT_MAX_PAYLOAD: usize = 1 << 20;
 
 pub(super) struct Driver {
-    pub(super) outgoing: Outgoing,
+    pub(super) write_buffer: WriteBuffer,
     pub(super) lost: CancellationToken,
     /// Cancelled when the server enters lame-duck mode.
     pub(super) lame_duck: CancellationToken,
@@ -49,7 +49,8 @@ pub(super) struct Driver {
     pub(super) max_payload: AtomicUsize,
     /// The cluster's addresses, as the server last gave them.
     pub(super) connect_urls: Mutex<Vec<String>>,
-    /// The patterns that the server has, or is about to have, by id. Lock `outgoing` before this.
+    /// The patterns that the server has, or is about to have, by id. Lock `write_buffer` before
+    /// this.
     subscribed: Mutex<HashMap<u64, String>>,
     /// For each unanswered PING, the channel that gets the errors which precede its PONG.
     pings: Mutex<VecDeque<oneshot::Sender<Vec<String>>>>,
@@ -60,7 +61,7 @@ pub(super) struct Driver {
 impl Driver {
     pub(super) fn new(info: &Info) -> Self {
         let driver = Self {
-            outgoing: Outgoing::default(),
+            write_buffer: WriteBuffer::default(),
             lost: CancellationToken::new(),
             lame_duck: CancellationToken::new(),
             restore_needed: Notify::new(),
@@ -90,7 +91,7 @@ impl Driver {
             read = self.read(reader, input, &subscriptions) => {
                 read.unwrap_or_else(|error| tracing::debug!("reading from NATS: {error}"));
             }
-            _ = self.outgoing.write_to(writer) => {}
+            _ = self.write_buffer.write_to(writer) => {}
             () = until_silent(&self.received_data, keepalive, ping) => {}
             () = self.lost.cancelled() => {}
         }
@@ -103,7 +104,7 @@ impl Driver {
         write: W,
     ) -> impl Future<Output = Option<Vec<String>>> + use<'_, W> {
         let (waiter, answer) = oneshot::channel();
-        self.outgoing.push(|out| {
+        self.write_buffer.push(|out| {
             write(out);
             out.put_slice(wire::PING);
             self.pings.lock().push_back(waiter);
@@ -144,13 +145,13 @@ impl Driver {
                 Op::Message(incoming) => subscriptions.deliver(session, &incoming),
                 Op::Info(json) => self.update(&Info::parse(json)?),
                 Op::Error(error) => {
-                    let error = self.refused(error);
+                    let error = self.on_error(error);
                     errors.extend((errors.len() < MAX_ERRORS).then_some(error));
                 }
                 // With a full buffer no PONG is needed, since the server takes any traffic as a
                 // sign of life.
-                Op::Ping if self.outgoing.is_full() => {}
-                Op::Ping => self.outgoing.push(|out| out.put_slice(wire::PONG)),
+                Op::Ping if self.write_buffer.is_full() => {}
+                Op::Ping => self.write_buffer.push(|out| out.put_slice(wire::PONG)),
                 Op::Pong => {
                     let waiter = self.pings.lock().pop_front();
                     drop(waiter.map(|waiter| waiter.send(std::mem::take(&mut errors))));
@@ -175,17 +176,17 @@ impl Driver {
     }
 
     /// Logs an error of the server and acts on it. Returns its text.
-    fn refused(&self, error: &[u8]) -> String {
+    fn on_error(&self, error: &[u8]) -> String {
         let error = String::from_utf8_lossy(error);
         self.log.warn(format_args!("the broker reports: {error}"));
-        match wire::refused(&error) {
-            Some(Refused::Publish(subject)) => {
+        match wire::parse_permission_error(&error) {
+            Some(PermissionError::Publish(subject)) => {
                 self.is_restricted.store(true, Relaxed);
-                self.permissions.refused(&subject);
+                self.permissions.mark_refused(&subject);
             }
             // The error need not name the group or id, so every subscription to this pattern is
             // sent again. The server ignores a SUB for an id that it has.
-            Some(Refused::Subscription(pattern)) => {
+            Some(PermissionError::Subscription(pattern)) => {
                 self.subscribed.lock().retain(|_, subscribed| *subscribed != pattern);
                 self.restore_needed.notify_one();
             }

@@ -11,7 +11,7 @@ pub fn nats_operations(mut stream: &[u8], piece: usize) {
         }
         match op {
             Op::Info(json) => drop(Info::parse(json)),
-            Op::Error(text) => drop(wire::refused(&String::from_utf8_lossy(text))),
+            Op::Error(text) => drop(wire::parse_permission_error(&String::from_utf8_lossy(text))),
             _ => {}
         }
         assert_eq!(wire::decode(&stream[..length]).unwrap(), Some((op, length)));

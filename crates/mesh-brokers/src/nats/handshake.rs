@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     dial::{Dialer, login, unreachable},
-    socket::{self, Security, Socket, explain, hung_up},
+    socket::{self, Security, Socket, from_io_error, hung_up},
 };
 
 /// NATS's own URL options.
@@ -76,7 +76,7 @@ pub(super) async fn log_in(
         socket.write_all(format!("CONNECT {connect}\r\nPING\r\n").as_bytes()).await?;
         socket.flush().await
     };
-    sent.await.map_err(|error| explain(&error))?;
+    sent.await.map_err(|error| from_io_error(&error))?;
     let wants_key = !info.nonce.is_empty() && options.credentials.is_none();
     loop {
         match wire::decode(&input)? {
@@ -160,7 +160,7 @@ async fn read(socket: &mut (impl AsyncRead + Unpin), input: &mut BytesMut) -> Re
     match socket.read_buf(input).await {
         Ok(0) => Err(hung_up()),
         Ok(_) => Ok(()),
-        Err(error) => Err(explain(&error)),
+        Err(error) => Err(from_io_error(&error)),
     }
 }
 

@@ -194,7 +194,7 @@ impl Drop for Subscription {
         let client = &self.connection.client;
         client.subscriptions.remove(self.id);
         for driver in client.drivers() {
-            driver.outgoing.push(|out| driver.unsubscribe(out, self.id));
+            driver.write_buffer.push(|out| driver.unsubscribe(out, self.id));
         }
     }
 }

@@ -17,7 +17,7 @@ use super::{
     driver::{Driver, is_subscription_limit},
     handshake::{self, LoggedIn, Options},
     subscriptions::{Overlap, SubscriptionSpec, Subscriptions},
-    wire::{self, Refused},
+    wire::{self, PermissionError},
 };
 use crate::{
     dial::Dialer,
@@ -74,15 +74,16 @@ impl NatsSession {
             return Err(Error::new(ErrorKind::Unsupported, "this NATS server has no headers"));
         }
         let driver = &*self.driver;
-        driver.outgoing.room().await;
+        driver.write_buffer.wait_for_capacity().await;
         let write = |out: &mut _| wire::publish(out, to, reply, headers, payload);
-        if !self.is_check_due(to) {
-            driver.outgoing.push(write);
+        if !self.needs_permission_check(to) {
+            driver.write_buffer.push(write);
             return Ok(());
         }
         let errors = driver.round_trip(write);
-        let refusal = Some(Refused::Publish(to.as_str().to_owned()));
-        let confirmation = async { Some(denied(errors.await?, |e| wire::refused(e) == refusal)) };
+        let refusal = Some(PermissionError::Publish(to.as_str().to_owned()));
+        let confirmation =
+            async { Some(denied(errors.await?, |e| wire::parse_permission_error(e) == refusal)) };
         Box::pin(driver.permissions.check(to, confirmation)).await
     }
 
@@ -93,20 +94,23 @@ impl NatsSession {
         reply: Option<&Subject>,
         payload: &[u8],
     ) -> bool {
-        !self.is_check_due(to)
-            && self.driver.outgoing.try_push(|out| wire::publish(out, to, reply, &[], payload))
+        !self.needs_permission_check(to)
+            && self.driver.write_buffer.try_push(|out| wire::publish(out, to, reply, &[], payload))
     }
 
-    fn is_check_due(&self, to: &Subject) -> bool {
-        self.driver.is_restricted.load(Relaxed) && self.driver.permissions.is_check_due(to)
+    fn needs_permission_check(&self, to: &Subject) -> bool {
+        self.driver.is_restricted.load(Relaxed)
+            && self.driver.permissions.needs_permission_check(to)
     }
 
     /// Subscribes, and waits until the server has accepted or refused.
     pub(super) async fn subscribe(&self, id: u64, spec: &SubscriptionSpec) -> Result<()> {
         let errors = self.driver.round_trip(|out| self.driver.subscribe(out, id, spec));
-        let refusal = Some(Refused::Subscription(spec.pattern.clone()));
+        let refusal = Some(PermissionError::Subscription(spec.pattern.clone()));
         let errors = errors.await.ok_or_else(disconnected)?;
-        denied(errors, |error| wire::refused(error) == refusal || is_subscription_limit(error))
+        denied(errors, |error| {
+            wire::parse_permission_error(error) == refusal || is_subscription_limit(error)
+        })
     }
 
     /// Makes every wanted subscription that the server lacks.
@@ -121,7 +125,7 @@ impl NatsSession {
         // Sorting makes the same refusals give the same error, which is then logged only once.
         errors.sort();
         denied(errors, |error| {
-            matches!(wire::refused(error), Some(Refused::Subscription(_)))
+            matches!(wire::parse_permission_error(error), Some(PermissionError::Subscription(_)))
                 || is_subscription_limit(error)
         })
     }

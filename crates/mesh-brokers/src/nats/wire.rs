@@ -191,20 +191,20 @@ pub(super) fn header_block(headers: &[(&str, &str)]) -> Result<Vec<u8>> {
 
 /// What a permissions violation is about.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Refused {
+pub(super) enum PermissionError {
     Publish(String),
     Subscription(String),
 }
 
 /// Reads `Permissions Violation for Publish to "a.b"` and its like.
-pub(super) fn refused(error: &str) -> Option<Refused> {
+pub(super) fn parse_permission_error(error: &str) -> Option<PermissionError> {
     let (what, quoted) = error.strip_prefix("Permissions Violation for ")?.split_once('"')?;
     // A subject has no spaces, and a backslash in it is escaped, as is a quote.
     let quoted = quoted.split(' ').next()?.strip_suffix('"')?;
     let subject = serde_json::from_str(&format!("\"{quoted}\"")).unwrap_or(quoted.to_owned());
     Some(match what {
-        "Subscription to " => Refused::Subscription(subject),
-        _ => Refused::Publish(subject),
+        "Subscription to " => PermissionError::Subscription(subject),
+        _ => PermissionError::Publish(subject),
     })
 }
 
@@ -269,12 +269,12 @@ mod tests {
 
     #[test]
     fn a_violation_names_its_subject() {
-        let about = |rest| refused(&format!("Permissions Violation for {rest}"));
-        assert_eq!(about(r#"Publish to "a\"b""#), Some(Refused::Publish("a\"b".into())));
+        let about = |rest| parse_permission_error(&format!("Permissions Violation for {rest}"));
+        assert_eq!(about(r#"Publish to "a\"b""#), Some(PermissionError::Publish("a\"b".into())));
         for rest in
             [r#"Subscription to "a.*" (sid "3")"#, r#"Subscription to "a.*" using queue "q""#]
         {
-            assert_eq!(about(rest), Some(Refused::Subscription("a.*".into())));
+            assert_eq!(about(rest), Some(PermissionError::Subscription("a.*".into())));
         }
     }
 

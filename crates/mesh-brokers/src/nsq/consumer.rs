@@ -227,7 +227,7 @@ impl Consumer {
         let (mut touches, mut batching) = (ticker(self.touch_every), Batching::new());
         loop {
             self.adjust(*state.borrow_and_update());
-            // Closing stops the subscription too, but waits for no receipt.
+            // Closing stops the subscription too, but waits for no ack handle.
             if self.stopping && parent.shared.is_closed() {
                 self.inbox = None;
                 return self.linger().await;
@@ -312,7 +312,7 @@ impl Consumer {
             return self.connection.out.settle(id, Some(Duration::from_secs(1)));
         }
         self.in_flight.entries.lock().unfinished.insert(id, false);
-        // A message for a dropped inbox is requeued by its receipt.
+        // A message for a dropped inbox is requeued by its ack handle.
         let bytes = body.len();
         inbox.push(Message::new(body, attempts, id, self.in_flight.clone()), bytes);
     }

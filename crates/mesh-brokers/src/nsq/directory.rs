@@ -141,7 +141,7 @@ impl Directory {
     }
 
     async fn resolve(&self, nsqd: &Address) -> Vec<IpAddr> {
-        let _turn = self.resolvers.acquire().await;
+        let _guard = self.resolvers.acquire().await;
         let found = tokio::net::lookup_host((&*nsqd.host, nsqd.port)).await;
         let found = found.into_iter().flatten();
         found.map(|socket| socket.ip().to_canonical()).collect()

@@ -32,7 +32,7 @@ use tokio::{
 use super::handshake::Settings;
 use crate::{
     dial::{Dialer, unreachable},
-    socket::explain,
+    socket::from_io_error,
 };
 
 const PORT: u16 = 4161;
@@ -212,7 +212,7 @@ impl Lookupd {
         };
         match exchange.await {
             // Some servers end TLS without notice. An answer that was cut short does not parse.
-            Err(error) if response.is_empty() => Err(explain(&error)),
+            Err(error) if response.is_empty() => Err(from_io_error(&error)),
             _ => Ok(response),
         }
     }

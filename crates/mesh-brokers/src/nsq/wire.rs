@@ -17,7 +17,7 @@ use tokio::{
 use super::frame::{Commands, Decoder, Frame, is_harmless, not_nsqd, refusal};
 use crate::{
     dial::unreachable,
-    socket::{Duplex, Socket, explain},
+    socket::{Duplex, Socket, from_io_error},
 };
 
 const READ_SIZE: usize = 64 << 10;
@@ -116,7 +116,7 @@ impl<S: Duplex> NsqdConnection<S> {
                 Ok(0) => Err(unreachable("nsqd closed the connection")),
                 Ok(_) => Ok(()),
                 Err(error) if has_read => Err(unreachable(error)),
-                Err(error) => Err(explain(&error)),
+                Err(error) => Err(from_io_error(&error)),
             });
         }
         while self.silent < SILENT_PERIODS {

@@ -15,8 +15,9 @@ use tokio::{
 use super::task::yield_to_run_queue;
 use crate::transport::Inbox;
 
-/// How many messages are taken from one inbox before other inboxes and tasks get their turn. The
-/// replies so far are then written, so that the peer can work while the rest is read.
+/// How many messages are taken from one inbox before other inboxes and tasks get their turn.
+/// Yielding lets the writer task send the replies so far, so that the peer can work while the rest
+/// is read.
 const BATCH: usize = 32;
 
 /// What a [`Consumer`] does with each message. Every `FnMut(T)` implements it.
@@ -36,7 +37,7 @@ const BATCH: usize = 32;
 /// ```
 pub trait Receive<T>: Send + 'static {
     /// Takes one message, and never waits for its handler. No other message is read meanwhile, so
-    /// it should wait only if the broker holds back the rest.
+    /// await here only where a prefetch limit gives backpressure.
     ///
     /// On a single-threaded runtime, a request's handler runs here up to its first wait.
     fn receive(&mut self, message: T) -> impl Future<Output = ()> + Send;
@@ -79,7 +80,7 @@ pub struct Consumer {
 struct Reader<T, R> {
     inboxes: Vec<Inbox<T>>,
     /// The inbox to try first.
-    turn: usize,
+    next_index: usize,
     receiver: R,
 }
 
@@ -116,7 +117,7 @@ impl Consumer {
             (mpsc::channel(BATCH), Arc::new(Notify::new()));
         let consumer = Self { catch_ups, stop: stop.clone() };
         let work = async move {
-            let mut reader = Reader { inboxes, turn: 0, receiver };
+            let mut reader = Reader { inboxes, next_index: 0, receiver };
             let (mut stop, mut stopped) = (std::pin::pin!(stop.notified()), false);
             loop {
                 tokio::select! {
@@ -143,15 +144,15 @@ impl Consumer {
 }
 
 impl<T, R: Receive<T>> Reader<T, R> {
-    /// Polls the inboxes from `turn` on, and leaves `turn` at the one that has a message. Returns
-    /// `None` once all have ended.
+    /// Polls the inboxes from `next_index` on, and leaves `next_index` at the one that has a
+    /// message. Returns `None` once all have ended.
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
         for _ in 0..self.inboxes.len() {
-            self.turn %= self.inboxes.len();
-            match self.inboxes[self.turn].poll_next_unpin(cx) {
+            self.next_index %= self.inboxes.len();
+            match self.inboxes[self.next_index].poll_next_unpin(cx) {
                 Poll::Ready(Some(message)) => return Poll::Ready(Some(message)),
-                Poll::Ready(None) => drop(self.inboxes.remove(self.turn)),
-                Poll::Pending => self.turn += 1,
+                Poll::Ready(None) => drop(self.inboxes.remove(self.next_index)),
+                Poll::Pending => self.next_index += 1,
             }
         }
         if self.inboxes.is_empty() { Poll::Ready(None) } else { Poll::Pending }
@@ -159,10 +160,10 @@ impl<T, R: Receive<T>> Reader<T, R> {
 
     async fn read_batch(&mut self, first: T) {
         self.receiver.receive(first).await;
-        if self.read(self.turn, BATCH - 1).await {
+        if self.read(self.next_index, BATCH - 1).await {
             yield_to_run_queue().await;
         }
-        self.turn += 1;
+        self.next_index += 1;
     }
 
     /// Reads up to `max` messages that have arrived. Returns true if there may be more.

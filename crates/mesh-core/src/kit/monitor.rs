@@ -48,7 +48,8 @@ pub struct Stats {
 
 /// Counts, logs and traces for one client, service or node.
 ///
-/// Each wrapper moves the future that it is given, so pass a large one through [`std::pin::pin!`].
+/// [`call`](Self::call) and [`handle`](Self::handle) take a future by value. To spare copying a
+/// large one, pass it through [`std::pin::pin!`].
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")]

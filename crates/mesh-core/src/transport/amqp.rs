@@ -42,8 +42,9 @@ pub trait Amqp: Connection {
     async fn consumers(&self, queue: &str) -> Result<Option<u32>>;
 
     /// Publishes, waiting while the outgoing buffer is full. Messages leave in the order of the
-    /// calls, and before any later [`AckHandle::ack`]. The error tells whether it may have left.
-    /// While the broker blocks publishers, as in a memory alarm, this fails as `Unavailable`.
+    /// calls, and before any later [`AckHandle::ack`]. The error's `may_have_run` tells whether the
+    /// message may have been sent. While the broker blocks publishers, as in a memory alarm, this
+    /// fails as `Unavailable`.
     async fn publish(&self, message: Message) -> Result<()>;
 
     /// Publishes, and returns once the broker has confirmed that it holds the message. A
@@ -358,7 +359,7 @@ impl Delivery {
 
 /// The handle that acknowledges a delivery. Dropping it instead puts the message back in its queue.
 ///
-/// The default receipt, that of a queue without [`prefetch`](Queue::prefetch), does nothing.
+/// The default handle, that of a queue without [`prefetch`](Queue::prefetch), does nothing.
 ///
 /// ```
 /// use mesh_core::transport::amqp::{Message, Queue};
@@ -382,7 +383,7 @@ impl Delivery {
 pub struct AckHandle(Option<Box<dyn FnOnce(bool) + Send + Sync>>);
 
 impl AckHandle {
-    /// Creates a receipt. `settle` is called once, with true to acknowledge or false to requeue.
+    /// Creates a handle. `settle` is called once, with true to acknowledge or false to requeue.
     pub fn new(settle: impl FnOnce(bool) + Send + Sync + 'static) -> Self {
         Self(Some(Box::new(settle)))
     }

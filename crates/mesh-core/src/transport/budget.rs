@@ -1,9 +1,8 @@
 //! The bounds on the unread messages of one connection. Internal: for broker clients only.
 //!
-//! An inbox takes a message while it holds fewer than `queued_messages`, and while its bytes are
-//! below `queued_bytes` minus the bytes of all inboxes, itself included. So one inbox takes about
-//! half at most, and an empty one always has room. The scheduler has a separate budget, for the
-//! messages that were read.
+//! An inbox takes a message while it holds fewer than `queued_messages`, and while
+//! `own bytes < queued_bytes - bytes of all inboxes`. So one inbox takes about half at most, and an
+//! empty one always has room. The scheduler has a separate budget, for the messages that were read.
 
 use std::{
     sync::{

@@ -81,8 +81,8 @@ impl<T> Inbox<T> {
     /// [`next`](Self::next) again afterwards to be woken.
     ///
     /// Order is kept only within an inbox. On a [`PubSub`](super::pubsub::PubSub), however, once
-    /// any inbox has yielded a message, every message that the connection received before it has
-    /// already been put in its inbox.
+    /// any inbox has yielded a message, all messages that the connection received earlier are
+    /// already in their inboxes.
     #[inline]
     pub fn try_next(&mut self) -> Option<T> {
         let next = pin!(tokio::task::unconstrained(poll_fn(|cx| self.0.poll_next(cx))));

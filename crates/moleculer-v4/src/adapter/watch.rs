@@ -31,7 +31,7 @@ pub fn decode(topic: &str, serializer: Option<&str>, bytes: &[u8]) -> Result<Sig
 
 pub(super) async fn watch(node: &Node, pattern: Option<&str>) -> Result<Watch> {
     let mut traffic = node.core.transit.transporter.observe().await?;
-    let (node, pattern) = (Node::borrowed(&node.core), pattern.map(str::to_owned));
+    let (node, pattern) = (Node::without_drop_guard(&node.core), pattern.map(str::to_owned));
     let mut filter = pattern.map(Filter::new);
     let sightings = traffic.packets.filter_map(move |(topic, bytes)| {
         std::future::ready(describe_packet(&node, filter.as_mut(), topic, &bytes))

@@ -88,7 +88,7 @@ impl CachePolicy {
         Next::new(move |ctx, params| {
             let bypass = ctx.meta().get("$cache").is_some_and(|use_it| use_it.parse() == Ok(false));
             if bypass || params.is_stream() {
-                return action.next.start(ctx, params);
+                return action.next.run_boxed(ctx, params);
             }
             let action = action.clone();
             async move { action.run(ctx, params).await }.boxed()

@@ -137,7 +137,7 @@ impl Policy {
     /// Handles and settles one delivery. A message is given up only after it fails here, however
     /// often it was delivered before, since earlier consumers may have been killed.
     async fn process(self: Arc<Self>, delivery: Delivery, stop: Stop) {
-        let Delivery { message, earlier_tries, mut receipt } = delivery;
+        let Delivery { message, earlier_tries, mut acker } = delivery;
         let tries = earlier_tries.saturating_add(1);
         let attempt = async {
             let outcome = self.run_handler(message, earlier_tries).await?;
@@ -148,7 +148,7 @@ impl Policy {
         };
         let outcome = tokio::select! {
             outcome = attempt => outcome,
-            never = keep_alive(&*receipt) => never,
+            never = keep_alive(&*acker) => never,
         };
         let channel = &self.subscription.channel;
         let steps: &[Step] = match outcome {
@@ -166,7 +166,7 @@ impl Policy {
             }
         };
         for &step in steps {
-            if !self.settle(&mut *receipt, step, &stop).await {
+            if !self.settle(&mut *acker, step, &stop).await {
                 return;
             }
         }
@@ -194,13 +194,13 @@ impl Policy {
 
     /// Repeats a step until the broker takes it. Returns false if it gave up, in which case the
     /// broker delivers the message again.
-    async fn settle(&self, receipt: &mut dyn AckHandle, step: Step, stop: &Stop) -> bool {
+    async fn settle(&self, acker: &mut dyn AckHandle, step: Step, stop: &Stop) -> bool {
         let (mut backoff, mut is_logged) = (Backoff::default(), false);
         loop {
             let work = match (step, &self.subscription.dead_letters) {
-                (Step::DeadLetter, Some(to)) => receipt.dead_letter(to),
-                (Step::Retry, _) => receipt.retry(),
-                _ => receipt.ack(),
+                (Step::DeadLetter, Some(to)) => acker.dead_letter(to),
+                (Step::Retry, _) => acker.retry(),
+                _ => acker.ack(),
             };
             let Err(error) = Deadline::after(BROKER_TIMEOUT).run("the broker", work).await else {
                 return true;
@@ -210,7 +210,7 @@ impl Policy {
                 let channel = &self.subscription.channel;
                 tracing::warn!(channel, ?step, %error, "cannot settle a message; trying on");
             }
-            if (is_down && receipt.ends_with_connection()) || !stop.sleep(backoff.pause()).await {
+            if (is_down && acker.ends_with_connection()) || !stop.sleep(backoff.pause()).await {
                 return false;
             }
         }
@@ -218,10 +218,10 @@ impl Policy {
 }
 
 /// Keeps the message from being given to another consumer, for as long as this is polled.
-async fn keep_alive<T>(receipt: &dyn AckHandle) -> T {
-    let Some(interval) = receipt.keep_alive_interval() else { return pending().await };
+async fn keep_alive<T>(acker: &dyn AckHandle) -> T {
+    let Some(interval) = acker.keep_alive_interval() else { return pending().await };
     loop {
         sleep(interval.max(Duration::from_millis(10))).await;
-        receipt.keep_alive().await;
+        acker.keep_alive().await;
     }
 }

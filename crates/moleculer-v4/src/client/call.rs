@@ -9,8 +9,8 @@ use futures_util::{
 use mesh_core::{Deadline, Error, ErrorKind, Result};
 
 use super::{
+    builder::{MessageBuilder, message_setters},
     dispatch::{self, Options},
-    draft::{Draft, draft_setters},
 };
 use crate::{
     Content, Context, FromContent, IntoContent, MoleculerError, Next, Payload, node::Core,
@@ -33,7 +33,7 @@ use crate::{
 /// ```
 #[must_use = "a call is sent only when it is awaited"]
 pub struct Call<'a, R> {
-    draft: Draft<'a>,
+    builder: MessageBuilder<'a>,
     options: Options,
     fallback: Option<Box<dyn FnOnce(Error) -> R + Send + 'a>>,
 }
@@ -59,7 +59,7 @@ pub struct Reply<R> {
 }
 
 impl<'a, R: FromContent> Call<'a, R> {
-    draft_setters!();
+    message_setters!();
 
     /// Sets how long each attempt may take. Defaults to the action's timeout, or else the node's. A
     /// nested call never gets more time than its parent has left.
@@ -69,9 +69,10 @@ impl<'a, R: FromContent> Call<'a, R> {
     }
 
     /// Sets when the call ends at the latest, retries included. This replaces the node's timeout,
-    /// so set a [`timeout`](Self::timeout) too if a lost request should be retried.
+    /// so one attempt can use up all the time. Set a [`timeout`](Self::timeout) too if a lost
+    /// request should be retried.
     pub fn deadline(mut self, deadline: Deadline) -> Self {
-        let info = self.draft.info();
+        let info = self.builder.info();
         info.deadline = Some(info.deadline.map_or(deadline, |earlier| earlier.min(deadline)));
         self
     }
@@ -98,9 +99,9 @@ impl<'a, R: FromContent> Call<'a, R> {
     /// Sends a stream in addition to the params, which needs protocol 5. To send only a stream,
     /// pass it as the params.
     pub fn stream(mut self, stream: impl IntoContent) -> Self {
-        let stream = stream.into_content(self.draft.core.codec());
-        self.draft.change(|draft| {
-            draft.content.stream = Some(stream?.take_stream()?);
+        let stream = stream.into_content(self.builder.core.codec());
+        self.builder.change(|builder| {
+            builder.content.stream = Some(stream?.take_stream()?);
             Ok(())
         });
         self
@@ -119,9 +120,9 @@ impl<'a, R: FromContent> Call<'a, R> {
     #[expect(clippy::manual_async_fn, reason = "an async fn would hold its arguments twice")]
     fn run<T>(mut self, finish: impl FnOnce(R, &Context) -> T) -> impl Future<Output = Result<T>> {
         async move {
-            self.draft.check()?;
+            self.builder.check()?;
             let Self {
-                draft: Draft { core, parent, ctx, numeric_id, content, .. },
+                builder: MessageBuilder { core, parent, ctx, numeric_id, content, .. },
                 options,
                 fallback,
             } = &mut self;
@@ -155,13 +156,13 @@ impl<'a, R: FromContent> Call<'a, R> {
         action: &str,
         params: impl IntoContent,
     ) -> Self {
-        let mut draft = Draft::new(core, parent, action, params);
+        let mut builder = MessageBuilder::new(core, parent, action, params);
         // Node.js handlers expect an object even if the caller passed no params.
-        if draft.content.value.is_undefined() {
-            draft.content.value = Payload::EMPTY_OBJECT;
+        if builder.content.value.is_undefined() {
+            builder.content.value = Payload::EMPTY_OBJECT;
         }
         let options = Options { nested: parent.is_some(), ..Options::default() };
-        Self { draft, options, fallback: None }
+        Self { builder, options, fallback: None }
     }
 }
 
@@ -178,7 +179,7 @@ impl<'a, R: FromContent + Send + 'a> IntoFuture for Call<'a, R> {
 
 impl<R> fmt::Debug for Call<'_, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Call").field(&self.draft).finish()
+        f.debug_tuple("Call").field(&self.builder).finish()
     }
 }
 

@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Answer,
+    RawReply,
     route::{self, Destination, Route},
 };
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
     error::BuiltinError,
     node::{Core, format_id, new_id},
     policy::{CircuitState, to_millis},
-    registry::{Choice, Endpoint, Peer},
+    registry::{Endpoint, Peer, SelectedEndpoint},
     service::LocalHandler,
     service::context::CallInfo,
     stream::{RawStream, StreamSender},
@@ -56,7 +56,7 @@ struct Attempt<'a> {
 
 /// What a call carries over from its earlier attempts.
 #[derive(Default)]
-struct History {
+struct RetryState {
     retries: u32,
     reroutes: u32,
     may_have_run: bool,
@@ -74,16 +74,19 @@ pub(super) async fn dispatch(
     mut numeric_id: Option<&u128>,
     params: &mut Content,
 ) -> Result<Content> {
-    let (streamed, mut history) = (params.is_stream(), History::default());
+    let (streamed, mut retry_state) = (params.is_stream(), RetryState::default());
     loop {
         let now = Instant::now();
         let attempt = match route::find(ctx, options, &params.value, streamed, now) {
-            Ok(route) => Attempt::new(ctx, options, route, numeric_id.take(), now, history.elapsed),
+            Ok(route) => {
+                Attempt::new(ctx, options, route, numeric_id.take(), now, retry_state.elapsed)
+            }
             Err(reason) => {
-                let (value, elapsed) = (&params.value, history.elapsed);
+                let (value, elapsed) = (&params.value, retry_state.elapsed);
                 let route =
                     Box::pin(route::wait(ctx, options, value, streamed, reason, elapsed)).await;
-                let route = route.map_err(|error| error.with_may_have_run(history.may_have_run))?;
+                let route =
+                    route.map_err(|error| error.with_may_have_run(retry_state.may_have_run))?;
                 let found = Instant::now();
                 Attempt::new(ctx, options, route, numeric_id.take(), found, elapsed + (found - now))
             }
@@ -93,11 +96,16 @@ pub(super) async fn dispatch(
         if let Some(timer) = timer {
             timer.finish(outcome.as_ref().err());
         }
-        if let Some(choice) = &attempt.route.choice {
-            record_outcome(ctx.core(), choice, &attempt.route.destination, outcome.as_ref().err());
+        if let Some(selected) = &attempt.route.selected {
+            record_outcome(
+                ctx.core(),
+                selected,
+                &attempt.route.destination,
+                outcome.as_ref().err(),
+            );
         }
         let Err(error) = outcome else { return outcome };
-        Box::pin(attempt.recover(error, streamed, &mut history, now)).await?;
+        Box::pin(attempt.prepare_retry(error, streamed, &mut retry_state, now)).await?;
     }
 }
 
@@ -165,31 +173,33 @@ impl<'a> Attempt<'a> {
     }
 
     /// Waits until the next attempt may start, or returns the call's error if there is to be none.
-    async fn recover(
+    async fn prepare_retry(
         &self,
         error: Error,
         streamed: bool,
-        history: &mut History,
+        retry_state: &mut RetryState,
         began: Instant,
     ) -> Result<()> {
         let (ctx, options) = (self.ctx, self.options);
-        // A broker with queues redelivers a request after a lost connection, so even a refused
-        // request may have run before.
-        history.may_have_run |= error.may_have_run()
+        // AMQP redelivers a request after a lost connection, so even a refused request may have run
+        // on an earlier delivery.
+        retry_state.may_have_run |= error.may_have_run()
             || (error.is_remote() && ctx.core().transit.transporter.has_queues());
-        let may_reroute = !streamed && options.node.is_none() && history.reroutes < MAX_REROUTES;
+        let may_reroute =
+            !streamed && options.node.is_none() && retry_state.reroutes < MAX_REROUTES;
         if may_reroute && is_safe_to_reroute(&error) {
-            history.reroutes += 1;
+            retry_state.reroutes += 1;
             ctx.core().receivers().info_consumer.catch_up().await;
-            history.elapsed += began.elapsed();
+            retry_state.elapsed += began.elapsed();
             return Ok(());
         }
-        match retry_delay(ctx, options, &self.route, &error, history.retries).filter(|_| !streamed)
+        match retry_delay(ctx, options, &self.route, &error, retry_state.retries)
+            .filter(|_| !streamed)
         {
             Some(pause) => tokio::time::sleep(pause).await,
-            None => return Err(error.with_may_have_run(history.may_have_run)),
+            None => return Err(error.with_may_have_run(retry_state.may_have_run)),
         }
-        (history.retries, history.elapsed) = (history.retries + 1, Duration::ZERO);
+        (retry_state.retries, retry_state.elapsed) = (retry_state.retries + 1, Duration::ZERO);
         Ok(())
     }
 
@@ -216,7 +226,7 @@ impl<'a> Attempt<'a> {
         &self,
         handler: &Arc<LocalHandler>,
         params: &mut Content,
-    ) -> Result<impl Future<Output = Result<Answer>> + use<>> {
+    ) -> Result<impl Future<Output = Result<RawReply>> + use<>> {
         let core = self.ctx.core();
         let (queue, bytes) = (&handler.queue, params.value.len());
         // A call made by a handler does not count against `running_handlers`, since that handler
@@ -247,11 +257,11 @@ impl<'a> Attempt<'a> {
             let outcome =
                 outcome.map_err(|error| MoleculerError::from_error(&error, &callee.core().id));
             let (meta, headers) = callee.response_meta_and_headers();
-            Ok(Answer { outcome, meta, headers })
+            Ok(RawReply { outcome, meta, headers })
         })))
     }
 
-    async fn remote(&self, to: &Arc<Endpoint>, params: &mut Content) -> Result<Answer> {
+    async fn remote(&self, to: &Arc<Endpoint>, params: &mut Content) -> Result<RawReply> {
         let (core, balanced) =
             (self.ctx.core(), matches!(self.route.destination, Destination::Balanced));
         let mut reply = core.calls.register(
@@ -287,8 +297,8 @@ impl<'a> Attempt<'a> {
         peer: &Arc<Peer>,
         params: &Payload,
         stream: RawStream,
-        reply: impl Future<Output = Result<Answer>>,
-    ) -> Result<Answer> {
+        reply: impl Future<Output = Result<RawReply>>,
+    ) -> Result<RawReply> {
         if peer.version() == Version::V4 && !params.is_nullish_or_empty() {
             let why = "protocol 4 cannot carry params beside a stream; put them in meta";
             return Err(Error::new(ErrorKind::Unsupported, why));
@@ -332,7 +342,7 @@ impl<'a> Attempt<'a> {
 
 impl Route {
     fn endpoint(&self) -> Option<&Arc<Endpoint>> {
-        self.choice.as_ref().map(|choice| &choice.endpoint)
+        self.selected.as_ref().map(|selected| &selected.endpoint)
     }
 }
 
@@ -370,11 +380,11 @@ fn retry_delay(
 /// Tells the instance's circuit breaker how an attempt ended.
 fn record_outcome(
     core: &Arc<Core>,
-    choice: &Choice,
+    selected: &SelectedEndpoint,
     destination: &Destination,
     error: Option<&Error>,
 ) {
-    let Choice { endpoint, circuit_state } = choice;
+    let SelectedEndpoint { endpoint, circuit_state } = selected;
     let Some(circuit) = &endpoint.circuit else {
         return;
     };
@@ -392,7 +402,7 @@ fn record_outcome(
     let change = circuit.lock().record(*circuit_state, failed, Instant::now());
     let Some(change) = change else { return };
     let trial = (*circuit_state == CircuitState::HalfOpen).then_some("half-opened");
-    let node = Node::borrowed(core);
+    let node = Node::without_drop_guard(core);
     let data = json!({"nodeID": *endpoint.peer.id, "service": *endpoint.service, "action": *endpoint.name});
     core.lifecycle.spawn(async move {
         for change in trial.into_iter().chain([change]) {

@@ -9,12 +9,12 @@ use mesh_core::{
 };
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::draft::{Draft, draft_setters};
+use super::builder::{MessageBuilder, message_setters};
 use crate::{
     Context, IntoContent, Payload,
     node::{Core, new_id},
     registry::Recipient,
-    routing::Outgoing,
+    routing::RoutingContext,
     service::events,
     telemetry::EmitKind,
     wire::{Body, Event},
@@ -36,14 +36,14 @@ use crate::{
 #[derive(Debug)]
 #[must_use = "an event is sent only when it is awaited"]
 pub struct Emit<'a> {
-    draft: Draft<'a>,
+    builder: MessageBuilder<'a>,
     groups: Vec<String>,
     broadcast: bool,
     local: bool,
 }
 
 impl<'a> Emit<'a> {
-    draft_setters!();
+    message_setters!();
 
     /// Limits the event to this group. Call it again to add more groups.
     pub fn group(mut self, group: &str) -> Self {
@@ -65,7 +65,7 @@ impl<'a> Emit<'a> {
         broadcast: bool,
     ) -> Self {
         Self {
-            draft: Draft::new(core, parent, event, data),
+            builder: MessageBuilder::new(core, parent, event, data),
             groups: Vec::new(),
             broadcast,
             local: false,
@@ -73,8 +73,8 @@ impl<'a> Emit<'a> {
     }
 
     async fn send(mut self) -> Result<()> {
-        self.draft.check()?;
-        let Draft { core, ctx, content, .. } = self.draft;
+        self.builder.check()?;
+        let MessageBuilder { core, ctx, content, .. } = self.builder;
         if content.is_stream() {
             let why = "an event cannot carry a stream";
             return Err(Error::new(ErrorKind::Unsupported, why));
@@ -101,11 +101,11 @@ impl<'a> Emit<'a> {
         }
         let recipients = {
             let catalog = &core.registry.read().catalog;
-            let outgoing = Outgoing { ctx: &ctx, params: &event.data };
+            let routing = RoutingContext { ctx: &ctx, params: &event.data };
             if self.broadcast {
                 catalog.broadcast_to(ctx.name(), &self.groups)
             } else {
-                catalog.emit_to(ctx.name(), &self.groups, outgoing, Instant::now())
+                catalog.emit_to(ctx.name(), &self.groups, routing, Instant::now())
             }
         };
         let grouped = !self.broadcast || !self.groups.is_empty() || core.transit.balanced;

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// What a handler answered.
-pub(crate) struct Answer {
+pub(crate) struct RawReply {
     pub(crate) outcome: Result<Content, MoleculerError>,
     pub(crate) meta: Payload,
     pub(crate) headers: Payload,
@@ -32,9 +32,9 @@ pub(super) struct SentTo {
 }
 
 /// The calls that await a RESPONSE, keyed by their id as a number.
-pub(crate) struct Calls(Pending<u128, Answer, SentTo>);
+pub(crate) struct PendingCalls(Pending<u128, RawReply, SentTo>);
 
-impl Calls {
+impl PendingCalls {
     pub(crate) fn new(limit: usize) -> Self {
         Self(Pending::new(limit))
     }
@@ -44,7 +44,7 @@ impl Calls {
         numeric_id: u128,
         endpoint: Option<Arc<Endpoint>>,
         link: LinkState,
-    ) -> Result<ReplyFuture<'_, u128, Answer, SentTo>> {
+    ) -> Result<ReplyFuture<'_, u128, RawReply, SentTo>> {
         self.0.register(numeric_id, SentTo { endpoint, link })
     }
 
@@ -106,7 +106,7 @@ pub(crate) fn on_response(core: &Core, sender: &Text, response: &mut Response, b
         Err(MoleculerError::from_payload(&response.error))
     };
     let (meta, headers) = (take(&mut response.meta), take(&mut response.headers));
-    let answer = Answer { outcome, meta, headers };
+    let answer = RawReply { outcome, meta, headers };
     if !core.calls.0.complete(&numeric_id, Ok(answer)) {
         core.registry.read().mark_node_alive(sender);
         core.monitor.late_reply();

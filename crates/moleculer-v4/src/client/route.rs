@@ -10,8 +10,8 @@ use crate::{
     Context, Payload, Visibility,
     error::BuiltinError,
     node::{Core, versions},
-    registry::{Choice, NoEndpoint},
-    routing::Outgoing,
+    registry::{NoEndpoint, SelectedEndpoint},
+    routing::RoutingContext,
     service::LocalHandler,
 };
 
@@ -21,7 +21,7 @@ const LATE_ACTION_GRACE: Duration = Duration::from_millis(100);
 /// Where one attempt of a call goes.
 pub(super) struct Route {
     /// The registry's choice, or `None` for a local action that was found without the registry.
-    pub(super) choice: Option<Choice>,
+    pub(super) selected: Option<SelectedEndpoint>,
     pub(super) destination: Destination,
 }
 
@@ -51,14 +51,15 @@ pub(super) fn find(
         && named.is_none_or(|node| core.id == node)
     {
         let destination = Destination::Local(handler.clone());
-        return Ok(Route { choice: None, destination });
+        return Ok(Route { selected: None, destination });
     }
     let local_only = action.starts_with("$node.") || visibility == Some(Visibility::Protected);
     let node = named.or_else(|| local_only.then(|| core.id.as_str()));
-    let choice = core.registry.read().catalog.choose(action, node, Outgoing { ctx, params }, now);
-    let here = |handler| Route { choice: None, destination: Destination::Local(handler) };
-    let choice = match choice {
-        Ok(choice) => choice,
+    let selected =
+        core.registry.read().catalog.choose(action, node, RoutingContext { ctx, params }, now);
+    let here = |handler| Route { selected: None, destination: Destination::Local(handler) };
+    let selected = match selected {
+        Ok(selected) => selected,
         // A service that is being removed can still call its own actions.
         Err(reason) => {
             let caller = ctx.caller().filter(|_| named.is_none_or(|node| core.id == node));
@@ -77,13 +78,13 @@ pub(super) fn find(
     // A stream is never balanced, since the broker would spread its packets over several instances.
     let destination = if core.transit.balanced && node.is_none() && !streamed {
         Destination::Balanced
-    } else if choice.endpoint.peer.local {
+    } else if selected.endpoint.peer.local {
         Destination::Local(local.ok_or(NoEndpoint::NoInstance)?)
     } else {
         Destination::Direct
     };
-    let choice = Some(choice);
-    Ok(Route { choice, destination })
+    let selected = Some(selected);
+    Ok(Route { selected, destination })
 }
 
 /// Waits for an INFO packet that announces the action, after [`find`] has found no instance.
@@ -151,5 +152,5 @@ fn explain(core: &Core, action: &str, node: Option<&str>, reason: NoEndpoint) ->
             (BuiltinError::NotFound, hint)
         }
     };
-    class.error(action, node).explained(why).into()
+    class.error(action, node).append_message(why).into()
 }

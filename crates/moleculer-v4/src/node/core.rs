@@ -15,7 +15,7 @@ use super::{
 use crate::{
     builder::Config,
     channels::ChannelHub,
-    client::Calls,
+    client::PendingCalls,
     registry::Registry,
     service::Services,
     stream::Streams,
@@ -39,7 +39,7 @@ pub(crate) struct Core {
     pub(crate) pings: Pings,
     /// The services that run here.
     pub(crate) services: Services,
-    pub(crate) calls: Calls,
+    pub(crate) calls: PendingCalls,
     pub(crate) streams: Streams,
     pub(crate) channels: ChannelHub,
     /// The transmit hooks, such as compression and encryption, that every packet passes through.
@@ -86,7 +86,7 @@ impl Core {
             registry: RwLock::new(Registry::new(config.defaults.clone(), limits.known_nodes)),
             pings: Pings::new(limits.pending_calls),
             services: Services::default(),
-            calls: Calls::new(limits.pending_calls),
+            calls: PendingCalls::new(limits.pending_calls),
             streams: Streams::new(limits),
             receivers: OnceLock::new(),
             unknown_senders: UnknownSenders::default(),

@@ -246,7 +246,7 @@ fn fail_work_with(core: &Core, node: &str) {
 
 async fn fail_work_after_grace(core: Arc<Core>, node: String) {
     tokio::time::sleep(LATE_RESPONSE_GRACE).await;
-    core.receivers().traffic.catch_up().await;
+    core.receivers().data_consumer.catch_up().await;
     core.calls.fail_calls_to(&node);
     if core.registry.read().online(&node).is_none() {
         core.streams.fail_from(&node);

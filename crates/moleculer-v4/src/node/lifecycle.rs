@@ -104,7 +104,7 @@ pub(super) async fn stop(core: Arc<Core>) {
     services::stop_all(&core).await;
     lifecycle.scheduler().drain(grace).await;
     let close_layers = async {
-        core.config.layers.close(&Node::borrowed(&core)).await;
+        core.config.layers.close(&Node::without_drop_guard(&core)).await;
         Ok(())
     };
     lifecycle.best_effort("export the last spans", close_layers).await;
@@ -112,7 +112,7 @@ pub(super) async fn stop(core: Arc<Core>) {
     core.streams.finish_uploads(grace.remaining().min(UPLOAD_GRACE)).await;
 
     let disconnect = async {
-        core.receivers().traffic.catch_up().await;
+        core.receivers().data_consumer.catch_up().await;
         transit.flush().await?;
         transit.broadcast(Kind::Disconnect, Body::Disconnect).await?;
         transit.transporter.flush().await

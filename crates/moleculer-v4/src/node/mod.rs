@@ -163,7 +163,7 @@ impl Node {
     }
 
     #[inline]
-    pub(crate) fn borrowed(core: &Arc<Core>) -> Self {
+    pub(crate) fn without_drop_guard(core: &Arc<Core>) -> Self {
         Self { core: core.clone(), _owner: None }
     }
 

@@ -27,7 +27,7 @@ pub(super) async fn run(core: Arc<Core>) {
 
 async fn export_spans(core: &Arc<Core>) {
     if let Some(tracer) = &core.config.layers.tracer {
-        tracer.export(&Node::borrowed(core)).await;
+        tracer.export(&Node::without_drop_guard(core)).await;
     }
 }
 
@@ -103,7 +103,7 @@ async fn follow_link(core: &Arc<Core>) {
 }
 
 async fn on_link_down(core: &Arc<Core>) {
-    core.receivers().traffic.catch_up().await;
+    core.receivers().data_consumer.catch_up().await;
     // A queue keeps the packets that are sent meanwhile, and a stream detects its own gaps.
     if !core.transit.transporter.has_queues() {
         core.calls.fail_on_lost_link(|| core.transit.link());

@@ -171,13 +171,13 @@ impl Transit {
         self.enqueue_encoded(kind, node, self.encode(version, body), AckHandle::default());
     }
 
-    /// Like [`enqueue`](Self::enqueue). `receipt` is acknowledged once the packet has been sent.
+    /// Like [`enqueue`](Self::enqueue). `acker` is acknowledged once the packet has been sent.
     pub(crate) fn enqueue_encoded(
         &self,
         kind: Kind,
         node: &str,
         packet: Result<Bytes>,
-        receipt: AckHandle,
+        acker: AckHandle,
     ) {
         let monitor = self.lifecycle.scheduler().monitor();
         let (to, packet) =
@@ -185,14 +185,14 @@ impl Transit {
                 Ok(addressed) => addressed,
                 Err(error) => {
                     monitor.bad_message("a packet that needs an answer", error);
-                    return receipt.ack();
+                    return acker.ack();
                 }
             };
         // All answers to DISCOVER share one INFO buffer, so its bytes are not counted.
         let own_bytes = if kind == Kind::Info { 0 } else { packet.len() };
         let bytes = (own_bytes + OUTBOX_ITEM_BYTES).min(OUTBOX_BYTES);
         match self.outbox_room.clone().try_acquire_many_owned(bytes as u32) {
-            Ok(room) => drop(self.outbox.send(OutboxItem::Packet(to, packet, receipt, room))),
+            Ok(room) => drop(self.outbox.send(OutboxItem::Packet(to, packet, acker, room))),
             Err(_) => monitor.refused("the outbox", "too many answers are waiting to be sent"),
         }
     }
@@ -213,11 +213,11 @@ async fn send_outbox(
     while let Some(item) = items.recv().await {
         match item {
             OutboxItem::Marker(marker) => drop(marker),
-            OutboxItem::Packet(to, packet, receipt, _room) => {
+            OutboxItem::Packet(to, packet, acker, _room) => {
                 if let Err(error) = transporter.send(&to, packet).await {
                     tracing::debug!(%error, "could not send {}", to.kind);
                 }
-                receipt.ack();
+                acker.ack();
             }
         }
     }

@@ -87,7 +87,7 @@ impl Validator {
     /// Lets only valid params reach `next`.
     pub(crate) fn wrap(self, next: Next) -> Next {
         Next::new(move |ctx, mut params| match self.check(&ctx, &mut params.value) {
-            Ok(()) => next.start(ctx, params),
+            Ok(()) => next.run_boxed(ctx, params),
             Err(error) => std::future::ready(Err(error)).boxed(),
         })
     }

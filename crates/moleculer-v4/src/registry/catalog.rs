@@ -8,12 +8,12 @@ use tokio::time::Instant;
 
 use super::{
     Defaults, Peer,
-    endpoint::{Choice, Endpoint, Endpoints},
+    endpoint::{Endpoint, Endpoints, SelectedEndpoint},
 };
-use crate::routing::{self, Outgoing, Strategy};
+use crate::routing::{self, RoutingContext, Strategy};
 
 /// How many actions without an instance are remembered, to tell "not available" from "not found".
-const MAX_VACANT: usize = 100_000;
+const MAX_UNAVAILABLE: usize = 100_000;
 
 /// One service on one node.
 #[derive(Debug)]
@@ -99,7 +99,7 @@ pub(crate) struct Catalog {
     pub(super) defaults: Defaults,
     pub(super) actions: HashMap<Arc<str>, Endpoints>,
     /// Since when each action without an instance has had none.
-    vacant: HashMap<Arc<str>, Instant>,
+    unavailable_since: HashMap<Arc<str>, Instant>,
     exact: HashMap<Arc<str>, Groups>,
     wild: HashMap<Arc<str>, Groups>,
     /// How many instances each service has.
@@ -117,11 +117,11 @@ impl Catalog {
         &self,
         action: &str,
         node: Option<&str>,
-        outgoing: Outgoing<'_>,
+        routing: RoutingContext<'_>,
         now: Instant,
-    ) -> Result<Choice, NoEndpoint> {
+    ) -> Result<SelectedEndpoint, NoEndpoint> {
         let Some(endpoints) = self.actions.get(action) else {
-            return Err(if self.vacant.contains_key(action) {
+            return Err(if self.unavailable_since.contains_key(action) {
                 NoEndpoint::NoInstance
             } else {
                 NoEndpoint::Unknown
@@ -130,7 +130,7 @@ impl Catalog {
         let choice = match node {
             Some(node) if endpoints.on(node).is_none() => return Err(NoEndpoint::Unknown),
             Some(node) => endpoints.choose_on(node, now),
-            None => endpoints.choose(&self.defaults, outgoing, now),
+            None => endpoints.choose(&self.defaults, routing, now),
         };
         choice.ok_or(NoEndpoint::CircuitOpen)
     }
@@ -141,7 +141,7 @@ impl Catalog {
         &self,
         event: &str,
         only: &[String],
-        outgoing: Outgoing<'_>,
+        routing: RoutingContext<'_>,
         now: Instant,
     ) -> Vec<Recipient> {
         let mut chosen: Vec<(&Arc<str>, Arc<Peer>)> = Vec::new();
@@ -150,7 +150,7 @@ impl Catalog {
                 *taken == group && endpoints.on(&peer.id).is_some()
             };
             if !chosen.iter().any(covered) {
-                let choice = endpoints.choose(&self.defaults, outgoing, now);
+                let choice = endpoints.choose(&self.defaults, routing, now);
                 chosen.extend(choice.map(|choice| (group, choice.endpoint.peer.clone())));
             }
         }
@@ -196,7 +196,7 @@ impl Catalog {
     pub(super) fn add(&mut self, offer: &ServiceEntry) {
         *self.services.entry(offer.full_name.clone()).or_default() += 1;
         for action in &offer.actions {
-            self.vacant.remove(&action.name);
+            self.unavailable_since.remove(&action.name);
             let endpoints = self.actions.entry(action.name.clone()).or_default();
             endpoints.add(action);
         }
@@ -223,8 +223,8 @@ impl Catalog {
             endpoints.remove(&action.peer);
             if endpoints.all.is_empty() {
                 self.actions.remove(&action.name);
-                if self.vacant.len() < MAX_VACANT {
-                    self.vacant.insert(action.name.clone(), now);
+                if self.unavailable_since.len() < MAX_UNAVAILABLE {
+                    self.unavailable_since.insert(action.name.clone(), now);
                 }
             }
         }
@@ -234,7 +234,7 @@ impl Catalog {
     }
 
     pub(super) fn forget_vacant(&mut self, after: Duration, now: Instant) {
-        self.vacant.retain(|_, since| now - *since < after);
+        self.unavailable_since.retain(|_, since| now - *since < after);
     }
 
     fn unsubscribe(&mut self, group: &str, event: &Endpoint) -> Option<()> {

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::{Defaults, Peer};
 use crate::{
     policy::{Circuit, CircuitBreaker, CircuitState, Retry, from_millis},
-    routing::{Candidate, Instance, Outgoing, Strategy},
+    routing::{Candidate, Instance, RoutingContext, Strategy},
 };
 
 /// An action or a subscription on one node, with what its definition asks of callers.
@@ -60,12 +60,12 @@ impl Endpoint {
         circuit.is_some_and(|circuit| circuit.lock().is_open())
     }
 
-    fn admit(self: &Arc<Self>, now: Instant) -> Option<Choice> {
+    fn admit(self: &Arc<Self>, now: Instant) -> Option<SelectedEndpoint> {
         let circuit_state = match &self.circuit {
             Some(circuit) => circuit.lock().admit(now)?,
             None => CircuitState::Closed,
         };
-        Some(Choice { endpoint: self.clone(), circuit_state })
+        Some(SelectedEndpoint { endpoint: self.clone(), circuit_state })
     }
 }
 
@@ -89,7 +89,7 @@ impl Candidate for Arc<Endpoint> {
 
 /// The endpoint that gets a call.
 #[derive(Debug)]
-pub(crate) struct Choice {
+pub(crate) struct SelectedEndpoint {
     pub(crate) endpoint: Arc<Endpoint>,
     pub(crate) circuit_state: CircuitState,
 }
@@ -99,7 +99,7 @@ pub(crate) struct Choice {
 pub(super) struct Endpoints {
     pub(super) all: Vec<Arc<Endpoint>>,
     local: Option<Arc<Endpoint>>,
-    turn: AtomicUsize,
+    next_index: AtomicUsize,
 }
 
 impl Endpoints {
@@ -134,21 +134,21 @@ impl Endpoints {
     pub(super) fn choose(
         &self,
         defaults: &Defaults,
-        outgoing: Outgoing<'_>,
+        routing: RoutingContext<'_>,
         now: Instant,
-    ) -> Option<Choice> {
+    ) -> Option<SelectedEndpoint> {
         let strategy = self.all.first()?.strategy.as_ref();
         let strategy = strategy.unwrap_or(&defaults.strategy);
         let local = self.local.as_ref().filter(|_| defaults.prefer_local);
         if let Some(choice) = local.and_then(|local| local.admit(now)) {
             return Some(choice);
         }
-        let first = strategy.choose(&self.all, &self.turn, outgoing);
+        let first = strategy.choose(&self.all, &self.next_index, routing);
         let (before, from_first) = self.all.split_at(first);
         (from_first.iter().chain(before)).find_map(|endpoint| endpoint.admit(now))
     }
 
-    pub(super) fn choose_on(&self, node: &str, now: Instant) -> Option<Choice> {
+    pub(super) fn choose_on(&self, node: &str, now: Instant) -> Option<SelectedEndpoint> {
         self.on(node)?.admit(now)
     }
 

@@ -13,7 +13,7 @@ use std::{
 
 use catalog::{Catalog, ServiceEntry};
 pub(crate) use catalog::{NoEndpoint, Recipient, full_name};
-pub(crate) use endpoint::{Choice, Endpoint};
+pub(crate) use endpoint::{Endpoint, SelectedEndpoint};
 use foldhash::HashMap;
 use mesh_core::{Error, ErrorKind, Result};
 pub(crate) use peer::Peer;
@@ -212,7 +212,7 @@ impl Registry {
     pub(crate) fn due_for_ping(&mut self, timeout: Duration, now: Instant) -> Vec<Arc<Peer>> {
         let mut due_for_ping = Vec::new();
         for record in self.nodes.values_mut().filter(|r| !r.peer.local && !r.peer.is_gone()) {
-            if record.peer.is_active.swap(false, Relaxed) {
+            if record.peer.seen_since_check.swap(false, Relaxed) {
                 record.last_seen = now;
             }
             if now - record.last_seen > timeout / 3 * 2 {
@@ -230,7 +230,7 @@ impl Registry {
         let timed_out = self.others().filter(|record| {
             now - record.last_seen > timeout
                 && record.pinged.is_some_and(|pinged| now - pinged >= timeout / 5)
-                && !record.peer.is_active.load(Relaxed)
+                && !record.peer.seen_since_check.load(Relaxed)
         });
         timed_out.map(|record| record.peer.id.clone()).collect()
     }

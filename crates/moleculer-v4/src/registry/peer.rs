@@ -34,7 +34,7 @@ pub(crate) struct Peer {
     /// the cluster uses.
     auto_versions: Option<Arc<VersionsInUse>>,
     /// Whether a packet has come from it since the registry last looked.
-    pub(super) is_active: AtomicBool,
+    pub(super) seen_since_check: AtomicBool,
     gone: AtomicBool,
     pub(super) metadata: Mutex<Arc<Value>>,
     pub(super) cpu: Mutex<Option<f64>>,
@@ -54,7 +54,7 @@ impl Peer {
             speaks_v4: (version == Version::V4).into(),
             speaks_v5: (version == Version::V5).into(),
             auto_versions: None,
-            is_active: false.into(),
+            seen_since_check: false.into(),
             gone: false.into(),
             metadata: Mutex::default(),
             cpu: Mutex::default(),
@@ -99,8 +99,8 @@ impl Peer {
     /// Notes that a packet came from it, which shows that it is alive.
     #[inline]
     pub(crate) fn mark_alive(&self) {
-        if !self.is_active.load(Relaxed) {
-            self.is_active.store(true, Relaxed);
+        if !self.seen_since_check.load(Relaxed) {
+            self.seen_since_check.store(true, Relaxed);
         }
     }
 

@@ -7,5 +7,5 @@ mod strategy;
 pub use custom::{CustomStrategy, Instance};
 pub use pattern::event_matches;
 pub(crate) use pattern::is_wild;
-pub(crate) use strategy::{Candidate, Outgoing};
+pub(crate) use strategy::{Candidate, RoutingContext};
 pub use strategy::{Shard, Strategy};

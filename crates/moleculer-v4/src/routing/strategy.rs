@@ -95,7 +95,7 @@ impl Shard {
 
 /// The call or event for which an instance is chosen.
 #[derive(Clone, Copy)]
-pub(crate) struct Outgoing<'a> {
+pub(crate) struct RoutingContext<'a> {
     pub(crate) ctx: &'a Context,
     pub(crate) params: &'a Payload,
 }
@@ -114,14 +114,14 @@ impl Strategy {
     pub(crate) fn choose<C: Candidate>(
         &self,
         all: &[C],
-        turn: &AtomicUsize,
-        Outgoing { ctx, params }: Outgoing<'_>,
+        next_index: &AtomicUsize,
+        RoutingContext { ctx, params }: RoutingContext<'_>,
     ) -> usize {
         let any = || fastrand::usize(..all.len());
         match self {
             Self::Latency => lowest(all, 5, C::latency),
             _ if all.len() == 1 => 0,
-            Self::RoundRobin => turn.fetch_add(1, Relaxed) % all.len(),
+            Self::RoundRobin => next_index.fetch_add(1, Relaxed) % all.len(),
             Self::Random => any(),
             Self::CpuUsage => lowest(all, 3, C::cpu),
             Self::Shard(shard) => {
@@ -211,9 +211,10 @@ mod tests {
             .started(move |ctx| std::future::ready(sender.send(ctx).map_err(crate::Error::failed)));
         let _node =
             crate::Node::builder("mem://strategies").service(service).start().await.unwrap();
-        let outgoing = Outgoing { ctx: &contexts.recv().await.unwrap(), params: &Payload::NULL };
+        let routing =
+            RoutingContext { ctx: &contexts.recv().await.unwrap(), params: &Payload::NULL };
         let all = [(90.0, 20.0), (30.0, 80.0), (60.0, 50.0)];
-        let choose = |strategy: Strategy| strategy.choose(&all, &AtomicUsize::new(0), outgoing);
+        let choose = |strategy: Strategy| strategy.choose(&all, &AtomicUsize::new(0), routing);
         for _ in 0..20 {
             assert_eq!(choose(Strategy::CpuUsage), 1);
             assert_eq!(choose(Strategy::Latency), 0);

@@ -203,7 +203,7 @@ impl Context {
     pub(crate) fn new(core: &Arc<Core>, info: CallInfo, meta: Payload, headers: Payload) -> Self {
         let state = State { meta, headers, ..State::default() };
         Self(Arc::new(Inner {
-            node: Node::borrowed(core),
+            node: Node::without_drop_guard(core),
             info,
             state: Mutex::new(state),
             sampled: OnceLock::new(),

@@ -18,7 +18,7 @@ struct Delivery {
     sender: Text,
     event: Event,
     /// The last of the handlers to end acknowledges this.
-    receipt: AckHandle,
+    acker: AckHandle,
 }
 
 pub(crate) fn on_event(
@@ -26,9 +26,9 @@ pub(crate) fn on_event(
     sender: Text,
     event: Event,
     bytes: usize,
-    receipt: AckHandle,
+    acker: AckHandle,
 ) {
-    let (delivery, handlers) = Delivery::from_peer(core, sender, event, receipt);
+    let (delivery, handlers) = Delivery::from_peer(core, sender, event, acker);
     for handler in handlers {
         let permit = handler.queue.try_reserve(bytes);
         delivery.start_or_drop(handler, permit);
@@ -42,9 +42,9 @@ pub(crate) async fn on_queued_event(
     sender: Text,
     event: Event,
     bytes: usize,
-    receipt: AckHandle,
+    acker: AckHandle,
 ) {
-    let (delivery, handlers) = Delivery::from_peer(core, sender, event, receipt);
+    let (delivery, handlers) = Delivery::from_peer(core, sender, event, acker);
     for handler in handlers {
         // Once the node has stopped, the event goes back to its queue.
         let Ok(permit) = handler.queue.reserve(bytes).await else { return };
@@ -57,8 +57,8 @@ pub(crate) async fn on_queued_event(
 pub(crate) fn deliver_locally(core: &Arc<Core>, event: Event) -> Result<()> {
     let handlers = core.services.read().handlers(&event);
     let bytes = event.data.len() + event.meta.len() + event.headers.len();
-    let (sender, receipt) = (core.id.clone(), AckHandle::default());
-    let delivery = Arc::new(Delivery { core: core.clone(), sender, event, receipt });
+    let (sender, acker) = (core.id.clone(), AckHandle::default());
+    let delivery = Arc::new(Delivery { core: core.clone(), sender, event, acker });
     let (mut failure, mut started) = (None, false);
     for handler in handlers {
         let permit = handler.queue.try_reserve(bytes);
@@ -90,7 +90,7 @@ impl Delivery {
         core: &Arc<Core>,
         sender: Text,
         event: Event,
-        receipt: AckHandle,
+        acker: AckHandle,
     ) -> (Arc<Self>, Vec<Arc<LocalHandler>>) {
         if core.registry.read().get_and_mark_caller(&sender).is_none() {
             crate::node::unknown_senders::on_unknown_sender(core, &sender);
@@ -103,7 +103,7 @@ impl Delivery {
         } else if handlers.is_empty() && !event.groups.is_empty() {
             core.monitor.refused(&sender, format_args!("nothing listens to {:?}", event.event));
         }
-        (Arc::new(Self { core: core.clone(), sender, event, receipt }), handlers)
+        (Arc::new(Self { core: core.clone(), sender, event, acker }), handlers)
     }
 
     fn start_or_drop(self: &Arc<Self>, handler: Arc<LocalHandler>, permit: Result<Permit>) {
@@ -144,7 +144,7 @@ impl Delivery {
 
     fn release(self: Arc<Self>) {
         if let Some(delivery) = Arc::into_inner(self) {
-            delivery.receipt.ack();
+            delivery.acker.ack();
         }
     }
 }

@@ -45,7 +45,7 @@ impl LocalHandler {
             queue: if internal {
                 scheduler.dedicated_queue(MAX_INTERNAL_CALLS)
             } else {
-                scheduler.request_queue()
+                scheduler.request_limiter()
             },
             cancel_at_deadline: action.cancel_at_deadline.unwrap_or(config.cancel_at_deadline),
             name: service.action_name(action),
@@ -112,13 +112,13 @@ impl LocalHandler {
             }
             None => None,
         };
-        let mut work = self.handler.start(ctx.clone(), std::mem::take(params));
+        let mut work = self.handler.run_boxed(ctx.clone(), std::mem::take(params));
         // Most handlers end at their first poll, and so need no timer.
         let outcome = match poll_fn(|cx| Poll::Ready(work.poll_unpin(cx))).await {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => Box::pin(self.before_deadline(ctx, work)).await?,
         };
-        outcome.map_err(|error| self.mark_as_handler_error(error, &ctx.core().id))
+        outcome.map_err(|error| self.strip_refusal_node_id(error, &ctx.core().id))
     }
 
     /// Runs `work`, and cancels it at the caller's deadline if `cancel_at_deadline` is set.
@@ -135,7 +135,7 @@ impl LocalHandler {
         let outcome = catch_panic(async { fallback(ctx.clone(), error).await }).await;
         let outcome = outcome.inspect_err(|error| ctx.core().monitor.failed(&self.name, error));
         outcome
-            .map_err(|error| if has_run { self.mark_as_handler_error(error, node) } else { error })
+            .map_err(|error| if has_run { self.strip_refusal_node_id(error, node) } else { error })
     }
 
     fn bulkhead_full_error(&self, ctx: &Context) -> Error {
@@ -151,10 +151,11 @@ impl LocalHandler {
         Error::from(BuiltinError::Timeout.error(&self.name, Some(&core.id))).mark_counted()
     }
 
-    /// Keeps a handler's error from being read as "this call did not run". A caller concludes that
-    /// from a "not found" or "queue full" error whose data names this action and node. A handler
-    /// can pass on such an error from a recursive call, so the `nodeID` is removed.
-    fn mark_as_handler_error(&self, error: Error, node: &str) -> Error {
+    /// Keeps a handler's error from being read as "this call did not run".
+    /// [`MoleculerError::is_refusal`] gives that reading to a "not found" or "queue full" error
+    /// whose data names this action and node. A handler can pass on such an error from a recursive
+    /// call, so the `nodeID` is removed.
+    fn strip_refusal_node_id(&self, error: Error, node: &str) -> Error {
         if !self.looks_refused(&error, node) {
             return error;
         }

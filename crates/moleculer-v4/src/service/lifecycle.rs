@@ -166,7 +166,7 @@ pub(crate) async fn linger(core: &Core) {
         .await;
         sleep(LINGER).await;
     }
-    core.receivers().traffic.catch_up().await;
+    core.receivers().data_consumer.catch_up().await;
 }
 
 /// Makes the list of services known. If the link is down, that happens when it returns.

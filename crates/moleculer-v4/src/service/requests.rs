@@ -35,19 +35,19 @@ pub(crate) fn on_request(
     sender: &Text,
     request: &mut Request,
     bytes: usize,
-    mut receipt: AckHandle,
+    mut acker: AckHandle,
 ) {
     let mut stream = None;
     if request.stream || request.seq.is_some_and(|seq| seq > 0) {
         // An unacknowledged packet would hold back the chunks that its handler is waiting for.
-        take(&mut receipt).ack();
+        take(&mut acker).ack();
         match core.streams.on_upload(core.codec(), sender, request, bytes) {
             Ok(None) => return,
             Ok(opened) => stream = opened,
             Err(error) => {
                 core.monitor.refused(sender, &error);
                 if request.seq.unwrap_or(0) == 0 {
-                    refuse(core, version, sender, take(&mut request.id), &error, receipt);
+                    refuse(core, version, sender, take(&mut request.id), &error, acker);
                 }
                 return;
             }
@@ -56,7 +56,7 @@ pub(crate) fn on_request(
     let admitted = find_handler(core, &request.action).and_then(|handler| {
         let permit = handler.queue.try_reserve(bytes).map_err(|why| {
             let full = BuiltinError::QueueFull.error(&request.action, Some(&core.id));
-            full.explained(format_args!(": {why}"))
+            full.append_message(format_args!(": {why}"))
         })?;
         Ok((handler, permit, Responder::new(core, version, sender)?))
     });
@@ -67,7 +67,7 @@ pub(crate) fn on_request(
         Ok(admitted) => admitted,
         Err(error) => {
             core.monitor.refused(sender, &error);
-            return refuse(core, version, sender, take(&mut request.id), &error, receipt);
+            return refuse(core, version, sender, take(&mut request.id), &error, acker);
         }
     };
     let info = CallInfo {
@@ -87,7 +87,7 @@ pub(crate) fn on_request(
     let mut params = Content { value: take(&mut request.params), stream };
     permit.submit(|| async move {
         let outcome = handler.run(&ctx, &mut params).await;
-        responder.answer(&ctx, outcome, receipt).await;
+        responder.respond(&ctx, outcome, acker).await;
     });
 }
 
@@ -98,11 +98,11 @@ pub(crate) fn refuse(
     sender: &str,
     id: Text,
     error: &Error,
-    receipt: AckHandle,
+    acker: AckHandle,
 ) {
     let packet = failure(core, Response { id, ..Response::default() }, error);
     let packet = packet.and_then(|packet| core.transit.encode(version, packet));
-    core.transit.enqueue_encoded(Kind::Response, sender, packet, receipt);
+    core.transit.enqueue_encoded(Kind::Response, sender, packet, acker);
 }
 
 fn find_handler(core: &Core, action: &str) -> Result<Arc<LocalHandler>> {
@@ -142,10 +142,10 @@ impl Responder {
         Ok(Self { version, address })
     }
 
-    async fn answer(&self, ctx: &Context, outcome: Result<Content>, mut receipt: AckHandle) {
+    async fn respond(&self, ctx: &Context, outcome: Result<Content>, mut acker: AckHandle) {
         let sent = match outcome {
             Ok(Content { stream: Some(stream), .. }) => {
-                Box::pin(self.stream(ctx.core(), response(ctx), stream, &mut receipt)).await
+                Box::pin(self.stream(ctx.core(), response(ctx), stream, &mut acker)).await
             }
             Ok(Content { value, .. }) => self.succeed(ctx, value).await,
             Err(error) => Box::pin(self.fail(ctx.core(), response(ctx), error)).await,
@@ -154,12 +154,12 @@ impl Responder {
             let is_blocked = error.kind() == ErrorKind::Unavailable;
             Box::pin(self.report_unsent(ctx, error)).await;
             if is_blocked {
-                // This error means a RabbitMQ resource alarm. Dropping the receipt requeues the
+                // This error means a RabbitMQ resource alarm. Dropping the ack handle requeues the
                 // request.
                 return;
             }
         }
-        receipt.ack();
+        acker.ack();
     }
 
     fn succeed<'a>(&'a self, ctx: &'a Context, data: Payload) -> impl Future<Output = Result<()>> {
@@ -189,7 +189,7 @@ impl Responder {
         core: &Arc<Core>,
         response: Response,
         stream: RawStream,
-        receipt: &mut AckHandle,
+        acker: &mut AckHandle,
     ) -> Result<()> {
         let peer = match &self.address {
             Address::Known(peer) => Some(peer.clone()),
@@ -198,7 +198,7 @@ impl Responder {
         let (topic, template) = (self.topic().clone(), Body::Response(response));
         let mut sender = StreamSender::new(core, topic, self.version, peer, template);
         sender.open(stream.objects).await?;
-        take(receipt).ack();
+        take(acker).ack();
         let outcome = sender.send_all(stream, std::future::pending()).await;
         sender.close(outcome).await;
         Ok(())

@@ -58,7 +58,7 @@ pub(super) enum Stage {
 #[derive(Default)]
 struct Listeners {
     all: Vec<Arc<LocalHandler>>,
-    turn: AtomicUsize,
+    next_index: AtomicUsize,
 }
 
 /// A service that is ready to run.
@@ -156,7 +156,7 @@ impl Table {
     /// Returns one handler for each pattern and group that `event` matches, or all for a broadcast.
     pub(super) fn handlers(&self, event: &Event) -> Vec<Arc<LocalHandler>> {
         let (name, mut chosen) = (event.event.as_str(), Vec::new());
-        for ((pattern, group), Listeners { all, turn }) in &self.listeners {
+        for ((pattern, group), Listeners { all, next_index }) in &self.listeners {
             let wanted = event.groups.is_empty() || event.groups.iter().any(|g| g == &**group);
             if !(wanted && routing::event_matches(pattern, name)) {
                 continue;
@@ -164,7 +164,7 @@ impl Table {
             if event.broadcast {
                 chosen.extend_from_slice(all);
             } else {
-                chosen.push(all[turn.fetch_add(1, Relaxed) % all.len()].clone());
+                chosen.push(all[next_index.fetch_add(1, Relaxed) % all.len()].clone());
             }
         }
         chosen

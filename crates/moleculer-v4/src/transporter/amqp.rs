@@ -14,8 +14,8 @@ use mesh_core::{
 };
 
 use super::{
-    BalancedTopic, CONTROL, Connected, Frame, Framed, ObservedTraffic, Settings, TRAFFIC, Topic,
-    Topics, Transporter, connection_of_broker,
+    BalancedTopic, CONTROL, Connected, ObservedTraffic, PacketSource, RawPacket, Settings, TRAFFIC,
+    Topic, Topics, Transporter, connection_of_broker,
 };
 use crate::wire::Kind;
 
@@ -106,11 +106,11 @@ impl Queues {
         queue
     }
 
-    async fn consume(&self, kind: Kind, queue: Queue) -> Result<Inbox<Frame>> {
+    async fn consume(&self, kind: Kind, queue: Queue) -> Result<Inbox<RawPacket>> {
         let inbox = self.broker.consume(queue).await?;
-        Ok(Framed::inbox(inbox, kind, |kind, delivery| Frame {
-            receipt: delivery.receipt,
-            ..Frame::new(kind, delivery.message.body)
+        Ok(PacketSource::inbox(inbox, kind, |kind, delivery| RawPacket {
+            acker: delivery.receipt,
+            ..RawPacket::new(kind, delivery.message.body)
         }))
     }
 }
@@ -139,7 +139,7 @@ impl Transporter for Queues {
         true
     }
 
-    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<RawPacket>> {
         let (kind, mut queue) = match what {
             BalancedTopic::Action(action) => {
                 self.topics.to_action(action)?;

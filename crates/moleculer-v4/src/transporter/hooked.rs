@@ -16,7 +16,7 @@ use mesh_core::{
 };
 use tokio::sync::watch;
 
-use super::{BalancedTopic, Connected, Frame, ObservedTraffic, Settings, Topic, Transporter};
+use super::{BalancedTopic, Connected, ObservedTraffic, RawPacket, Settings, Topic, Transporter};
 use crate::{transmit::Pipeline, wire::Kind};
 
 /// Puts the hooks around a transporter and its inboxes. Without hooks nothing is added.
@@ -42,7 +42,7 @@ struct Hooked {
 }
 
 impl Hooked {
-    fn inbox(&self, inner: Inbox<Frame>) -> Inbox<Frame> {
+    fn inbox(&self, inner: Inbox<RawPacket>) -> Inbox<RawPacket> {
         Inbox::new(HookedInbox {
             inner,
             transmit_pipeline: self.transmit_pipeline.clone(),
@@ -73,7 +73,7 @@ impl Transporter for Hooked {
         self.inner.can_balance()
     }
 
-    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<RawPacket>> {
         Ok(self.inbox(self.inner.subscribe_balanced(what).await?))
     }
 
@@ -114,20 +114,20 @@ impl Connection for Hooked {
 }
 
 struct HookedInbox {
-    inner: Inbox<Frame>,
+    inner: Inbox<RawPacket>,
     transmit_pipeline: Arc<Pipeline>,
     monitor: Arc<Monitor>,
 }
 
 #[async_trait]
-impl Source<Frame> for HookedInbox {
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
-        while let Some(frame) = ready!(self.inner.poll_next_unpin(cx)) {
-            match self.transmit_pipeline.receive(frame.kind, frame.bytes) {
-                Ok(bytes) => return Poll::Ready(Some(Frame { bytes, ..frame })),
+impl Source<RawPacket> for HookedInbox {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<RawPacket>> {
+        while let Some(raw) = ready!(self.inner.poll_next_unpin(cx)) {
+            match self.transmit_pipeline.receive(raw.kind, raw.bytes) {
+                Ok(bytes) => return Poll::Ready(Some(RawPacket { bytes, ..raw })),
                 Err(error) => {
-                    self.monitor.bad_message(frame.kind, error);
-                    frame.receipt.ack();
+                    self.monitor.bad_message(raw.kind, error);
+                    raw.acker.ack();
                 }
             }
         }

@@ -30,16 +30,16 @@ const SCHEMES: [&str; 10] =
 
 /// One serialized packet that has arrived.
 #[derive(Debug)]
-pub(crate) struct Frame {
+pub(crate) struct RawPacket {
     pub(crate) kind: Kind,
     pub(crate) bytes: Bytes,
     /// It is acknowledged once the packet has been handled.
-    pub(crate) receipt: AckHandle,
+    pub(crate) acker: AckHandle,
 }
 
-impl Frame {
+impl RawPacket {
     pub(crate) fn new(kind: Kind, bytes: Bytes) -> Self {
-        Self { kind, bytes, receipt: AckHandle::default() }
+        Self { kind, bytes, acker: AckHandle::default() }
     }
 }
 
@@ -100,7 +100,7 @@ pub(crate) trait Transporter: Connection {
     }
 
     /// Subscribes to calls or events that the broker balances among the subscribers.
-    async fn subscribe_balanced(&self, _what: &BalancedTopic) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, _what: &BalancedTopic) -> Result<Inbox<RawPacket>> {
         Err(cannot_balance())
     }
 
@@ -130,7 +130,7 @@ pub(crate) struct Connected {
     pub(crate) topics: Topics,
     /// The inboxes, each with the kind of packet that it yields. A transporter with a single inbox
     /// for all kinds, such as TCP, lists it under [`Kind::Request`].
-    pub(crate) inboxes: Vec<(Kind, Inbox<Frame>)>,
+    pub(crate) inboxes: Vec<(Kind, Inbox<RawPacket>)>,
 }
 
 /// The topics that every node subscribes to: the kind of packet, and whether the topic is addressed
@@ -185,24 +185,24 @@ fn cannot_balance() -> Error {
     Error::new(ErrorKind::Unsupported, "only NATS and AMQP can balance")
 }
 
-/// Turns a broker's messages into frames.
-struct Framed<M> {
+/// Turns a broker's messages into raw packets.
+struct PacketSource<M> {
     inbox: Inbox<M>,
     kind: Kind,
-    frame: fn(Kind, M) -> Frame,
+    raw: fn(Kind, M) -> RawPacket,
 }
 
-impl<M: 'static> Framed<M> {
-    fn inbox(inbox: Inbox<M>, kind: Kind, frame: fn(Kind, M) -> Frame) -> Inbox<Frame> {
-        Inbox::new(Self { inbox, kind, frame })
+impl<M: 'static> PacketSource<M> {
+    fn inbox(inbox: Inbox<M>, kind: Kind, raw: fn(Kind, M) -> RawPacket) -> Inbox<RawPacket> {
+        Inbox::new(Self { inbox, kind, raw })
     }
 }
 
 #[async_trait]
-impl<M> Source<Frame> for Framed<M> {
-    fn poll_next(&mut self, cx: &mut std::task::Context<'_>) -> std::task::Poll<Option<Frame>> {
+impl<M> Source<RawPacket> for PacketSource<M> {
+    fn poll_next(&mut self, cx: &mut std::task::Context<'_>) -> std::task::Poll<Option<RawPacket>> {
         futures_util::StreamExt::poll_next_unpin(&mut self.inbox, cx)
-            .map(|message| message.map(|message| (self.frame)(self.kind, message)))
+            .map(|message| message.map(|message| (self.raw)(self.kind, message)))
     }
 
     async fn stop(&mut self) {

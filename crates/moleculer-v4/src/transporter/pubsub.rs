@@ -11,8 +11,8 @@ use mesh_core::{
 };
 
 use super::{
-    BalancedTopic, CONTROL, Connected, Frame, Framed, ObservedTraffic, Settings, TRAFFIC, Topic,
-    Topics, Transporter, connection_of_broker,
+    BalancedTopic, CONTROL, Connected, ObservedTraffic, PacketSource, RawPacket, Settings, TRAFFIC,
+    Topic, Topics, Transporter, connection_of_broker,
 };
 use crate::{routing, wire::Kind};
 
@@ -44,9 +44,14 @@ struct PubSubTransporter {
 connection_of_broker!(PubSubTransporter);
 
 impl PubSubTransporter {
-    async fn subscribe(&self, kind: Kind, name: &str, group: Option<&str>) -> Result<Inbox<Frame>> {
+    async fn subscribe(
+        &self,
+        kind: Kind,
+        name: &str,
+        group: Option<&str>,
+    ) -> Result<Inbox<RawPacket>> {
         let inbox = self.broker.subscribe(name, group).await?;
-        Ok(Framed::inbox(inbox, kind, |kind, message| Frame::new(kind, message.payload)))
+        Ok(PacketSource::inbox(inbox, kind, |kind, message| RawPacket::new(kind, message.payload)))
     }
 }
 
@@ -77,7 +82,7 @@ impl Transporter for PubSubTransporter {
         self.broker.has_groups()
     }
 
-    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<RawPacket>> {
         match what {
             BalancedTopic::Action(action) => {
                 let subject = self.topics.to_action(action)?.subject;

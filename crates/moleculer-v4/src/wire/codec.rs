@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{
     Body, Kind, Packet, Payload, Text, Version,
-    envelope::{CommonFields, Empty, IdField, Record, avro, named, protobuf},
+    envelope::{CommonFields, Empty, IdField, Record, avro, protobuf, schemaless},
     value::{self, CodecResult, Format, Reader, Writer},
 };
 
@@ -182,7 +182,7 @@ impl Codec {
         let _error = if self.serializer.has_schema() {
             self.read(frame, records)
         } else {
-            named::skim(frame, self.serializer.format(), records)
+            schemaless::skim(frame, self.serializer.format(), records)
         };
         let whole = common.missing().is_none() && call.missing().is_none();
         whole.then_some((version(&common.ver).ok()?, common.sender, call.id))
@@ -254,7 +254,7 @@ impl Codec {
                 records.reverse();
                 avro::read(frame, self.nesting, records)
             }
-            other => named::read(frame, other.format(), self.nesting, records),
+            other => schemaless::read(frame, other.format(), self.nesting, records),
         }
     }
 
@@ -266,7 +266,7 @@ impl Codec {
             Serializer::Avro => avro::write,
             other => {
                 let mut writer = Writer::new(other.format(), out);
-                named::write(&mut writer, version, &[body, common])?;
+                schemaless::write(&mut writer, version, &[body, common])?;
                 return Ok(writer.into_bytes());
             }
         };

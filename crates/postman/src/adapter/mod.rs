@@ -64,8 +64,8 @@ impl Mesh for Member {
             let (handler, request) = (handler.clone(), convert::request_from_http(&service, http));
             async move { convert::response_to_http(handler.handle(request).await) }
         });
-        let queue = self.0.shared().lifecycle.scheduler().request_queue();
-        service::serve(self.0.shared(), target, answer.0, queue).await.map(drop)
+        let handlers = self.0.shared().lifecycle.scheduler().request_limiter();
+        service::serve(self.0.shared(), target, answer.0, handlers).await.map(drop)
     }
 
     async fn emit(&self, event: Event) -> Result<()> {

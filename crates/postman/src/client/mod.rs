@@ -2,7 +2,7 @@
 
 mod call;
 mod replies;
-mod routes;
+mod status_cache;
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use mesh_core::{
     },
 };
 use parking_lot::RwLock;
-use routes::{Route, Routes};
+use status_cache::{ServiceStatus, ServiceStatusCache};
 use tokio::{sync::watch, time::Instant};
 use uuid::Uuid;
 
@@ -33,9 +33,10 @@ use crate::{
 pub(crate) struct Caller {
     shared: Arc<Shared>,
     response_queue: QueueName,
-    /// Each call is tagged with the link that it left on.
+    /// Each call is tagged with the link's state when it was published, which counts the
+    /// reconnections.
     pending: Pending<Uuid, Outcome, LinkState>,
-    routes: RwLock<Routes>,
+    status_cache: RwLock<ServiceStatusCache>,
     link: watch::Receiver<LinkState>,
 }
 
@@ -49,7 +50,7 @@ enum Outcome {
 }
 
 /// An encoded request.
-struct Outgoing<'a> {
+struct EncodedRequest<'a> {
     service: &'a str,
     id: Uuid,
     body: Bytes,
@@ -69,14 +70,14 @@ impl Caller {
         let caller = Arc::new(Self {
             response_queue,
             pending: Pending::new(shared.limits.pending_calls),
-            routes: RwLock::new(Routes::new(shared.limits.known_nodes)),
+            status_cache: RwLock::new(ServiceStatusCache::new(shared.limits.known_nodes)),
             link: shared.amqp.link(),
             shared,
         });
         let weak = Arc::downgrade(&caller);
         caller.shared.amqp.on_return(Box::new(move |message| {
             if let Some(caller) = weak.upgrade() {
-                caller.returned(&message);
+                caller.on_return(&message);
             }
         }));
         let (lifecycle, reader, link_watcher) =
@@ -91,10 +92,10 @@ impl Caller {
     }
 
     pub(crate) async fn send(&self, service: &str, request: Request<Bytes>) -> Result<()> {
-        let outgoing = self.encode(service, &request, None)?;
-        let sent = Deadline::after(self.shared.timeout)
-            .run("the broker", self.publish_and_wait(&outgoing));
-        let sent = self.shared.monitor.call(service, outgoing.id, sent);
+        let encoded = self.encode(service, &request, None)?;
+        let sent =
+            Deadline::after(self.shared.timeout).run("the broker", self.publish_and_wait(&encoded));
+        let sent = self.shared.monitor.call(service, encoded.id, sent);
         sent.await.map(drop)
     }
 
@@ -112,21 +113,21 @@ impl Caller {
         request: Request<Bytes>,
         deadline: Deadline,
     ) -> Result<Response<Bytes>> {
-        let outgoing = self.encode(service, &request, Some(deadline))?;
+        let encoded = self.encode(service, &request, Some(deadline))?;
         let (monitor, method) = (&self.shared.monitor, request.into_parts().0.method);
         let call = async {
             deadline.check(service)?;
-            let answer = deadline.run(service, self.publish_and_wait(&outgoing)).await?;
+            let answer = deadline.run(service, self.publish_and_wait(&encoded)).await?;
             // This is `None` only for a one-way request, and a call is not one.
             let answer = answer.unwrap_or_default();
             let mut response = answer
                 .to_http(&method, |invalid_entry| monitor.bad_message(service, invalid_entry))
                 .inspect_err(|error| monitor.bad_message(service, error))
                 .map_err(|error| error.context(format_args!("the response of {service:?}")))?;
-            response.extensions_mut().insert(RequestId(outgoing.id));
+            response.extensions_mut().insert(RequestId(encoded.id));
             Ok(response)
         };
-        monitor.call(service, outgoing.id, call).await
+        monitor.call(service, encoded.id, call).await
     }
 
     fn encode<'a>(
@@ -134,7 +135,7 @@ impl Caller {
         service: &'a str,
         request: &Request<Bytes>,
         deadline: Option<Deadline>,
-    ) -> Result<Outgoing<'a>> {
+    ) -> Result<EncodedRequest<'a>> {
         check_service_id(service)?;
         self.shared.check_size(request.body().len())?;
         let id = Uuid::new_v4();
@@ -146,18 +147,21 @@ impl Caller {
         };
         let body = message.to_bytes();
         self.shared.check_size(body.len())?;
-        Ok(Outgoing { service, id, body, deadline })
+        Ok(EncodedRequest { service, id, body, deadline })
     }
 
     /// Gets a request into exactly one of the service's queues, and waits for any response.
     ///
     /// Requests are `mandatory`, so `basic.return` reports a missing queue and no passive declare
     /// is needed.
-    async fn publish_and_wait(&self, request: &Outgoing<'_>) -> Result<Option<wire::Response>> {
+    async fn publish_and_wait(
+        &self,
+        request: &EncodedRequest<'_>,
+    ) -> Result<Option<wire::Response>> {
         let service = request.service;
-        let first = match self.routes.read().route(service, Instant::now()) {
-            Route::Queue(first) => first,
-            Route::Down(until) => {
+        let first = match self.status_cache.read().status(service, Instant::now()) {
+            ServiceStatus::Queue(first) => first,
+            ServiceStatus::Down(until) => {
                 let outage = PostmanError::outage(service, until - Instant::now());
                 let message = format!("{outage}, as it reported earlier (retry_after)");
                 return Err(Error::new(ErrorKind::Unavailable, message).with_detail(outage));
@@ -168,8 +172,8 @@ impl Caller {
         if missing(&outcome) {
             outcome = self.attempt(request, first.other()).await?;
             if !missing(&outcome) {
-                let mut routes = self.routes.write();
-                routes.record_scheme(service, first.other(), Instant::now());
+                let mut status_cache = self.status_cache.write();
+                status_cache.record_scheme(service, first.other(), Instant::now());
             }
         }
         match outcome {
@@ -177,7 +181,7 @@ impl Caller {
             Outcome::Queued => Ok(None),
             Outcome::Failed(ErrorCode::NoAvailableInstances) => {
                 let time = self.shared.retry_after;
-                if self.routes.write().mark_down(service, Instant::now(), time) {
+                if self.status_cache.write().mark_down(service, Instant::now(), time) {
                     tracing::warn!(
                         "{service:?} has no healthy instance, so calls to it fail for {time:?} \
                          (retry_after)"
@@ -189,7 +193,11 @@ impl Caller {
         }
     }
 
-    async fn attempt(&self, request: &Outgoing<'_>, scheme: QueueNameScheme) -> Result<Outcome> {
+    async fn attempt(
+        &self,
+        request: &EncodedRequest<'_>,
+        scheme: QueueNameScheme,
+    ) -> Result<Outcome> {
         let link = *self.link.borrow();
         link.check()?;
         let reply_future = self.pending.register(request.id, link)?;
@@ -204,7 +212,7 @@ impl Caller {
         returned.unwrap_or(Ok(Outcome::Queued))
     }
 
-    fn message(&self, request: &Outgoing<'_>, scheme: QueueNameScheme) -> Message {
+    fn message(&self, request: &EncodedRequest<'_>, scheme: QueueNameScheme) -> Message {
         let queue = scheme.request_queue(request.service);
         let mut message = envelope::message(queue, request.body.clone());
         message.mandatory = true;

@@ -10,7 +10,7 @@ use crate::{
 };
 
 impl Caller {
-    pub(super) fn returned(&self, request: &Message) {
+    pub(super) fn on_return(&self, request: &Message) {
         let id = request.correlation_id.as_deref().unwrap_or_default();
         if let Ok(id) = Uuid::try_parse(id) {
             let outcome = Outcome::Failed(ErrorCode::QueueNotFound);

@@ -16,8 +16,8 @@ use crate::{
     wire::{self, envelope, names::can_answer_to},
 };
 
-/// The Go sidecar waits 15 seconds, and this leaves a margin. After one late response it never
-/// reads a response again.
+/// The Go sidecar waits 15 seconds, and this leaves a margin. The sidecar has a bug: after one late
+/// response it reads no further one.
 const GO_TIMEOUT: Duration = Duration::from_secs(14);
 
 /// How far past its deadline an answer to the Go sidecar is still safe to send.
@@ -57,47 +57,48 @@ impl Job {
 
     /// Handles the request and publishes the result: a response, or a copy of the request that
     /// requeues it. Then it acknowledges the request.
-    pub(super) async fn run(self, receipt: AckHandle) {
+    pub(super) async fn run(self, acker: AckHandle) {
         if let Some(message) = self.process().await
             && let Err(error) = self.served.shared.amqp.publish(message).await
         {
             let should_redeliver = match error.kind() {
                 ErrorKind::Disconnected | ErrorKind::Closed => true,
-                // This error means a RabbitMQ resource alarm. Once that ends, the response would be
-                // too late for a Go caller, which then stops reading responses.
+                // This error means a RabbitMQ resource alarm. A Go call is not requeued: its
+                // response would come too late, and the caller would then stop reading responses.
                 ErrorKind::Unavailable => !self.is_from_go() || self.caller_deadline.is_none(),
                 // Another delivery would fail in the same way.
                 _ => false,
             };
             if should_redeliver {
-                // Dropping the receipt requeues the request.
-                let ServedQueue { shared, queue, .. } = &*self.served;
+                // Dropping `acker` requeues the request.
+                let ServedQueue { shared, name, .. } = &*self.served;
                 return shared.monitor.warning(
-                    queue,
+                    name,
                     "could not publish, so the request is requeued",
                     error,
                 );
             }
             self.record_refused(&error.context("could not publish"));
         }
-        receipt.ack();
+        acker.ack();
     }
 
-    /// The error reply for `code`. The Go sidecar reads no AMQP header, so it gets a 5xx too.
-    pub(super) fn error_reply(&self, code: ErrorCode) -> Option<Message> {
+    /// The error reply for `code`. The Go sidecar reads no AMQP header, so it gets a 5xx response
+    /// as well as the header.
+    pub(super) fn protocol_error_reply(&self, code: ErrorCode) -> Option<Message> {
         let name = Field::text(code.as_str());
         let error = PostmanError::new(code, &self.served.service).into();
         let mut reply = if self.is_from_go() && self.undecodable.is_none() {
-            self.failure(&error)?
+            self.http_error_reply(&error)?
         } else {
-            self.reply(Bytes::new())?
+            self.build_reply(Bytes::new())?
         };
         envelope::set(&mut reply, envelope::ERROR, name);
         Some(reply)
     }
 
     pub(super) fn record_refused(&self, why: &Error) {
-        self.served.shared.monitor.refused(&self.served.queue, why);
+        self.served.shared.monitor.refused(&self.served.name, why);
     }
 
     async fn process(&self) -> Option<Message> {
@@ -107,16 +108,16 @@ impl Job {
         }
         let version = envelope::number(&self.message, envelope::VERSION);
         if !self.is_from_go() && version != Some(envelope::PROTOCOL_VERSION) {
-            return self.other_version();
+            return self.handle_unsupported_version();
         }
         if let Some(error) = &self.undecodable {
             self.record_malformed(error);
-            return self.error_reply(ErrorCode::InvalidFormat);
+            return self.protocol_error_reply(ErrorCode::InvalidFormat);
         }
         let queue = &self.request.response_queue;
         if !queue.is_empty() && !can_answer_to(queue) {
             self.record_malformed(&Error::malformed("response_queue cannot take a response"));
-            return self.error_reply(ErrorCode::InvalidFormat);
+            return self.protocol_error_reply(ErrorCode::InvalidFormat);
         }
         let limits = &self.served.shared.limits;
         let request = limits
@@ -126,34 +127,34 @@ impl Job {
                 self.request.to_http().inspect_err(|error| self.record_malformed(error))
             });
         match request {
-            Ok(request) => self.serve(request).await,
-            Err(error) => self.failure(&error),
+            Ok(request) => self.handle_and_build_reply(request).await,
+            Err(error) => self.http_error_reply(&error),
         }
     }
 
-    async fn serve(&self, request: Request<Bytes>) -> Option<Message> {
+    async fn handle_and_build_reply(&self, request: Request<Bytes>) -> Option<Message> {
         let method = request.method().clone();
-        let handled = self.handle(request).await;
+        let handled = self.run_handler(request).await;
         let expired = self.caller_deadline.is_some_and(|end| end.remaining().is_zero());
         match handled {
-            // A caller that stated its timeout has stopped listening.
+            // Our own callers have stopped listening by now. A Go caller is still answered.
             _ if expired && !self.is_from_go() => None,
             Ok(response) => match self.encode(&response, &method) {
-                Ok(body) => self.reply(body),
+                Ok(body) => self.build_reply(body),
                 Err(error) => {
                     self.record_refused(&error);
-                    self.failure(&error)
+                    self.http_error_reply(&error)
                 }
             },
             // Boxed, so that the rare path does not enlarge every request's future.
             Err(error) if error.detail::<Unhealthy>().is_some() => {
                 Box::pin(self.requeue_unhealthy(error)).await
             }
-            Err(error) => self.failure(&error),
+            Err(error) => self.http_error_reply(&error),
         }
     }
 
-    async fn handle(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
+    async fn run_handler(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
         let ServedQueue { shared, service, handler, .. } = &*self.served;
         let longest = Deadline::after(shared.handler_timeout);
         let deadline = self.caller_deadline.map_or(longest, |end| end.min(longest));
@@ -194,8 +195,8 @@ impl Job {
         shared.monitor.handle(service, &self.request.id, work).await
     }
 
-    fn failure(&self, error: &Error) -> Option<Message> {
-        self.reply(self.encode(&to_response(error), &Method::GET).ok()?)
+    fn http_error_reply(&self, error: &Error) -> Option<Message> {
+        self.build_reply(self.encode(&to_response(error), &Method::GET).ok()?)
     }
 
     fn encode(&self, response: &Response<Bytes>, method: &Method) -> Result<Bytes> {
@@ -210,7 +211,7 @@ impl Job {
     }
 
     /// Addresses `body` to the caller, unless it wants no answer or it is too late for one.
-    fn reply(&self, body: Bytes) -> Option<Message> {
+    fn build_reply(&self, body: Bytes) -> Option<Message> {
         let (queue, id) = match self.undecodable {
             None => (&self.request.response_queue, Some(&self.request.id)),
             Some(_) => (self.message.reply_to.as_ref()?, self.message.correlation_id.as_ref()),
@@ -237,6 +238,6 @@ impl Job {
 
     fn record_malformed(&self, why: &Error) {
         let monitor = &self.served.shared.monitor;
-        monitor.bad_message(&self.served.queue, why);
+        monitor.bad_message(&self.served.name, why);
     }
 }

@@ -25,16 +25,16 @@ use crate::{
 struct ServedQueue {
     shared: Arc<Shared>,
     service: String,
-    queue: String,
+    name: String,
     /// Identifies this consumer on the requests that it returns to the queue.
     consumer_id: String,
     handler: Handler,
 }
 
 /// Takes the requests of one queue.
-struct Requests {
+struct RequestReceiver {
     served: Arc<ServedQueue>,
-    queue: WorkQueue,
+    handlers: WorkQueue,
 }
 
 /// The handle that stops serving one id. Dropping it does nothing.
@@ -51,7 +51,7 @@ pub(crate) async fn serve(
     shared: &Arc<Shared>,
     service: &str,
     handler: Handler,
-    queue: WorkQueue,
+    handlers: WorkQueue,
 ) -> Result<ServeHandle> {
     check_service_id(service)?;
     shared.lifecycle.ensure_not_reached(Phase::Stopping)?;
@@ -60,25 +60,25 @@ pub(crate) async fn serve(
         let served = Arc::new(ServedQueue {
             shared: shared.clone(),
             service: service.to_owned(),
-            queue: scheme.request_queue(service),
+            name: scheme.request_queue(service),
             consumer_id: Uuid::new_v4().simple().to_string(),
             handler: handler.clone(),
         });
-        let inbox = shared.amqp.consume(declaration(&served.queue, &shared.limits)).await?;
-        opened.push((inbox, Requests { served, queue: queue.clone() }));
+        let inbox = shared.amqp.consume(declaration(&served.name, &shared.limits)).await?;
+        opened.push((inbox, RequestReceiver { served, handlers: handlers.clone() }));
     }
     let consume =
         |(inbox, requests)| shared.lifecycle.consume_until_stopping(vec![inbox], requests);
     opened.into_iter().map(consume).collect::<Result<_>>().map(ServeHandle)
 }
 
-impl Receive<Delivery> for Requests {
+impl Receive<Delivery> for RequestReceiver {
     async fn receive(&mut self, delivery: Delivery) {
         let bytes = delivery.message.body.len();
         // The caller's time runs while the request waits for room.
         let job = Job::new(self.served.clone(), delivery.message);
         // Once the instance has stopped, the request goes back to its queue.
-        if let Ok(permit) = self.queue.reserve(bytes).await {
+        if let Ok(permit) = self.handlers.reserve(bytes).await {
             permit.submit(|| job.run(delivery.receipt));
         }
     }

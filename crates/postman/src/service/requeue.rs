@@ -25,14 +25,14 @@ const MAX_UNCOUNTED_REQUEUES: u32 = 128;
 impl Job {
     /// Handles a request of another protocol version: returns the copy to requeue, or the error
     /// reply.
-    pub(super) fn other_version(&self) -> Option<Message> {
+    pub(super) fn handle_unsupported_version(&self) -> Option<Message> {
         let why = "the request's protocol version is not 1";
         self.record_refused(&Error::new(ErrorKind::Unsupported, why));
         // The Go sidecar serves any version, and crashes on a header entry without a colon.
         let crashes_go = self.request.headers.iter().any(|entry| !entry.contains(&b':'));
         let retry = self.count(RETRY);
         if retry >= MAX_RETRIES || crashes_go || self.message.body.is_empty() {
-            return self.error_reply(ErrorCode::InvalidVersion);
+            return self.protocol_error_reply(ErrorCode::InvalidVersion);
         }
         Some(self.requeue_message(RETRY, retry + 1))
     }
@@ -56,9 +56,9 @@ impl Job {
 
         // If this query fails, the connection is lost. Any count will then do, since publishing
         // fails too and the broker redelivers.
-        let consumers = served.shared.amqp.consumers(&served.queue).await;
+        let consumers = served.shared.amqp.consumers(&served.name).await;
         let Some(consumers) = consumers.unwrap_or(Some(0)) else {
-            return self.error_reply(ErrorCode::NoAvailableInstances);
+            return self.protocol_error_reply(ErrorCode::NoAvailableInstances);
         };
         if is_repeat
             && consumers as usize > consumer_ids.len()
@@ -68,7 +68,7 @@ impl Job {
             return Some(self.requeue_message(UNCOUNTED_REQUEUES, uncounted + 1));
         }
         if self.is_last_attempt() {
-            return self.error_reply(ErrorCode::NoAvailableInstances);
+            return self.protocol_error_reply(ErrorCode::NoAvailableInstances);
         }
         if !is_repeat {
             consumer_ids.push(&served.consumer_id);
@@ -90,7 +90,7 @@ impl Job {
     fn requeue_message(&self, header: &str, count: u32) -> Message {
         let mut copy = self.message.clone();
         copy.exchange.clear();
-        copy.routing_key.clone_from(&self.served.queue);
+        copy.routing_key.clone_from(&self.served.name);
         envelope::set_number(&mut copy, header, count);
         if let Some(caller_deadline) = self.caller_deadline {
             envelope::set_timeout(&mut copy, caller_deadline.remaining());

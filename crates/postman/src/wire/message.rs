@@ -93,17 +93,17 @@ impl Response {
     /// This response to a `method` request as HTTP. Fails unless the status is from 200 to 999.
     ///
     /// The request has run by now, so a header entry that is not valid HTTP does not cost the
-    /// caller its answer: the entry is left out, and `left_out` is told why.
+    /// caller its answer: the entry is left out, and `on_invalid_header` is told why.
     pub fn to_http(
         &self,
         method: &Method,
-        left_out: impl FnOnce(Error),
+        on_invalid_header: impl FnOnce(Error),
     ) -> Result<http::Response<Bytes>> {
         let status = final_status(self.status_code)?;
         let (body, length) = content(status, method, &self.body);
         let (headers, invalid_entry) = headers::from_entries(&self.headers, length);
         if let Some(invalid_entry) = invalid_entry {
-            left_out(invalid_entry);
+            on_invalid_header(invalid_entry);
         }
         let mut response = http::Response::new(body);
         *response.status_mut() = status;

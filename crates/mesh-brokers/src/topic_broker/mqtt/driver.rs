@@ -29,19 +29,19 @@ use super::{
 use crate::{
     broker_log::BrokerLog,
     keepalive::until_silent,
-    outgoing::Outgoing,
     permissions::Permissions,
     reconnect::disconnected,
     socket::Socket,
     topic_broker::routes::{Routes, Via},
+    write_buffer::WriteBuffer,
 };
 
 pub(super) struct Driver {
     pub(super) lost: CancellationToken,
     qos: QoS,
     negotiated: Negotiated,
-    outgoing: Outgoing,
-    /// Lock `outgoing` before this.
+    write_buffer: WriteBuffer,
+    /// Lock `write_buffer` before this.
     state: Mutex<State>,
     in_flight: Semaphore,
     permissions: Permissions,
@@ -79,7 +79,7 @@ impl Driver {
             lost: CancellationToken::new(),
             qos,
             negotiated,
-            outgoing: Outgoing::default(),
+            write_buffer: WriteBuffer::default(),
             state: Mutex::default(),
             in_flight: Semaphore::new(negotiated.max_in_flight.into()),
             permissions: Permissions::new(),
@@ -96,12 +96,12 @@ impl Driver {
             () = self.lost.cancelled() => {}
             () = until_silent(&self.received_data, self.negotiated.keepalive, ping) => {}
             _ = self.read(socket.packets, &routes) => {}
-            _ = self.outgoing.write_to(socket.writer) => {}
+            _ = self.write_buffer.write_to(socket.writer) => {}
         }
     }
 
     pub(super) async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
-        self.outgoing.room().await;
+        self.write_buffer.wait_for_capacity().await;
         let topic = to.as_bytes().clone();
         let packet = |qos, pkid| {
             let (dup, retain, properties) = (false, false, None);
@@ -110,7 +110,7 @@ impl Driver {
         // Only MQTT 5 tells of a refusal, and only from QoS 1 up.
         let is_checked = self.negotiated.version == Version::V5
             && self.negotiated.max_qos > 0
-            && self.permissions.is_check_due(to);
+            && self.permissions.needs_permission_check(to);
         let (qos, permit) = match self.qos {
             QoS::AtMostOnce if !is_checked => (QoS::AtMostOnce, None),
             QoS::AtMostOnce => (QoS::AtLeastOnce, self.in_flight.try_acquire().ok()),
@@ -142,7 +142,7 @@ impl Driver {
     }
 
     pub(super) fn send(&self, packet: Packet) -> Result<()> {
-        self.outgoing.push(|out| self.negotiated.version.encode(packet, out))
+        self.write_buffer.push(|out| self.negotiated.version.encode(packet, out))
     }
 
     /// Drops repeated messages while the guard lives, for the time in which two filters overlap.
@@ -153,7 +153,7 @@ impl Driver {
 
     fn ping(&self) -> Result<oneshot::Receiver<()>> {
         let (waiter, answer) = oneshot::channel();
-        self.outgoing.push(|out| {
+        self.write_buffer.push(|out| {
             self.state.lock().pings.push_back(waiter);
             self.negotiated.version.encode(Packet::PingReq, out).map(|()| answer)
         })

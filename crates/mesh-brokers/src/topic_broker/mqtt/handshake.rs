@@ -15,7 +15,7 @@ use tokio_util::codec::FramedRead;
 use super::codec::{Incoming, MAX_PACKET, ReadError, Version};
 use crate::{
     dial::{Dialer, login, unreachable},
-    socket::{Socket, explain, hung_up},
+    socket::{Socket, from_io_error, hung_up},
 };
 
 /// The most unacknowledged messages at QoS 1 or 2. Mosquitto drops those at QoS 2 beyond this.
@@ -110,7 +110,7 @@ async fn greet(
         writer.write_all(&hello).await?;
         writer.flush().await
     };
-    sent.await.map_err(|error| explain(&error))?;
+    sent.await.map_err(|error| from_io_error(&error))?;
     let mut packets = FramedRead::with_capacity(reader, version, 64 * 1024);
     let announced = accepted(packets.next().await)?;
     let (announced, own) = (announced.as_deref(), dialer.dial.keepalive);
@@ -164,7 +164,7 @@ fn accepted(answer: Option<Result<Incoming, ReadError>>) -> Result<Option<Box<Co
             code => Err(unreachable(format_args!("the broker answers {code:?}"))),
         },
         Some(Err(ReadError::Io(error))) if error.kind() != std::io::ErrorKind::Other => {
-            Err(explain(&error))
+            Err(from_io_error(&error))
         }
         Some(_) => Err(unreachable(other_protocol)),
         None => Err(hung_up()),

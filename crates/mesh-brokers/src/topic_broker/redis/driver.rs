@@ -22,20 +22,20 @@ use super::{
 use crate::{
     broker_log::BrokerLog,
     incoming::read_frames,
-    outgoing::Outgoing,
     reconnect::disconnected,
     redis_server::{Connection, not_connected},
     socket::{Socket, hung_up},
     topic_broker::routes::{Routes, Via},
+    write_buffer::WriteBuffer,
 };
 
 pub(super) struct Driver {
-    pub(super) outgoing: Outgoing,
+    pub(super) write_buffer: WriteBuffer,
     pub(super) log: BrokerLog,
     lost: CancellationToken,
     /// Why reading stopped, for a handshake to report.
     failure: OnceLock<Error>,
-    /// How many commands have been queued. It changes only while `outgoing` is locked.
+    /// How many commands have been queued. It changes only while `write_buffer` is locked.
     queued: AtomicU64,
     /// The commands whose replies are awaited, each with its sequence number. The server answers
     /// every command in order, so counting the replies matches them up.
@@ -52,7 +52,7 @@ impl Connection for Arc<Driver> {
         lost: CancellationToken,
     ) -> Result<(Self, Task)> {
         let driver = Arc::new(Driver {
-            outgoing: Outgoing::default(),
+            write_buffer: WriteBuffer::default(),
             log: BrokerLog::default(),
             lost,
             failure: OnceLock::new(),
@@ -83,7 +83,7 @@ impl Connection for Arc<Driver> {
 }
 
 impl Driver {
-    /// Appends a PUBLISH whose reply nobody waits for. `out` is the locked [`Outgoing`].
+    /// Appends a PUBLISH whose reply nobody waits for. `out` is the locked [`WriteBuffer`].
     pub(super) fn publish(&self, out: &mut BytesMut, to: &Subject, payload: &[u8]) {
         wire::publish(out, to, payload);
         self.queued.fetch_add(1, Relaxed);
@@ -96,7 +96,7 @@ impl Driver {
         write: W,
     ) -> impl Future<Output = Option<Value>> + use<'_, W> {
         let (sender, reply) = oneshot::channel();
-        self.outgoing.push(|out| {
+        self.write_buffer.push(|out| {
             write(out);
             self.awaited.lock().push_back((self.queued.fetch_add(1, Relaxed), sender));
         });
@@ -117,7 +117,7 @@ impl Driver {
             read = self.read(reader, &routes) => {
                 self.failure.get_or_init(|| read.err().unwrap_or_else(hung_up));
             }
-            _ = self.outgoing.write_to(writer) => {}
+            _ = self.write_buffer.write_to(writer) => {}
             () = self.lost.cancelled() => {}
         }
     }

@@ -71,9 +71,9 @@ impl TopicSession for Redis {
 
     async fn publish(&self, to: &Subject, payload: Bytes) -> Result<()> {
         let driver = &self.master.connection;
-        driver.outgoing.room().await;
-        if !self.permissions.is_check_due(to) {
-            driver.outgoing.push(|out| driver.publish(out, to, &payload));
+        driver.write_buffer.wait_for_capacity().await;
+        if !self.permissions.needs_permission_check(to) {
+            driver.write_buffer.push(|out| driver.publish(out, to, &payload));
             return Ok(());
         }
         let reply = driver.round_trip(|out| wire::publish(out, to, &payload));
@@ -85,8 +85,8 @@ impl TopicSession for Redis {
 
     fn try_publish(&self, to: &Subject, payload: &[u8]) -> bool {
         let driver = &self.master.connection;
-        !self.permissions.is_check_due(to)
-            && driver.outgoing.try_push(|out| driver.publish(out, to, payload))
+        !self.permissions.needs_permission_check(to)
+            && driver.write_buffer.try_push(|out| driver.publish(out, to, payload))
     }
 
     async fn sync_subscriptions(&self, wanted: BTreeSet<Pattern>) -> Result<Vec<Error>> {

@@ -73,7 +73,7 @@ impl Permit {
         // Boxed, so that the runtime moves a pointer around instead of a large future.
         let mut work = make().boxed();
         if self.queue.shared().parallel || self.poll_inline(&mut work).is_pending() {
-            self.detach(work);
+            self.spawn(work);
         }
     }
 
@@ -87,7 +87,7 @@ impl Permit {
             Poll::Ready(outcome) => Ok(outcome),
             Poll::Pending => {
                 let (sender, receiver) = oneshot::channel();
-                self.detach(work.map(|outcome| drop(sender.send(outcome))).boxed());
+                self.spawn(work.map(|outcome| drop(sender.send(outcome))).boxed());
                 Err(receiver)
             }
         };
@@ -138,7 +138,7 @@ impl Permit {
     }
 
     /// Gives `work` a task of its own.
-    fn detach(self, work: BoxFuture<'static, ()>) {
+    fn spawn(self, work: BoxFuture<'static, ()>) {
         let queue = self.queue.clone();
         let shared = queue.shared();
         let task = shared.runtime.spawn(CURRENT.scope(queue.clone(), async move {
@@ -193,7 +193,7 @@ async fn run(shared: Arc<Shared>, runner: Runner, own: Option<WorkQueue>) {
         if let Ok(mut work) = catch_unwind(AssertUnwindSafe(make))
             && permit.poll_inline(&mut work).is_pending()
         {
-            permit.detach(work);
+            permit.spawn(work);
         } else {
             drop(permit);
         }
@@ -242,7 +242,7 @@ pub(super) fn spawn_in_background(
 ) -> Result<()> {
     let queue = shared.background_queue();
     let (permit, monitor) = (queue.try_reserve_nested(size_of_val(&work))?, shared.monitor.clone());
-    permit.detach(Box::pin(async move {
+    permit.spawn(Box::pin(async move {
         if let Err(error) = catch_panic(work.map(Ok)).await {
             monitor.failed("background work", &error);
         }

@@ -55,7 +55,7 @@ struct Shared {
     /// Wakes those who wait for room, or for jobs to end.
     released: Notify,
     tasks: Mutex<Tasks>,
-    /// The slots for running requests, which all [`Scheduler::request_queue`] queues share.
+    /// The slots for running requests, which all [`Scheduler::request_limiter`] queues share.
     requests: Arc<Semaphore>,
     background: queue::Background,
     runtime: Handle,
@@ -101,7 +101,7 @@ impl Scheduler {
 
     /// Creates a queue whose jobs start at once. All such queues together run at most
     /// [`running_handlers`](Limits::running_handlers) jobs.
-    pub fn request_queue(&self) -> WorkQueue {
+    pub fn request_limiter(&self) -> WorkQueue {
         WorkQueue::immediate(&self.0, self.0.requests.clone(), self.0.limits.running_handlers)
     }
 

@@ -26,7 +26,7 @@ const JOB_BYTES: usize = 640;
 /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let mut limits = Limits::default();
 /// limits.running_handlers = 1;
-/// let queue = Scheduler::new(&limits, Arc::new(Monitor::new("example"))).request_queue();
+/// let queue = Scheduler::new(&limits, Arc::new(Monitor::new("example"))).request_limiter();
 ///
 /// let permit = queue.try_reserve(100)?;
 /// assert_eq!(queue.try_reserve(100).unwrap_err().kind(), ErrorKind::Overloaded);
@@ -42,7 +42,7 @@ struct Inner {
     shared: Arc<Shared>,
     id: usize,
     ordered: bool,
-    /// For a queue whose jobs start at once, the slots that they take and the number of those.
+    /// For a queue whose jobs start at once, the semaphore that limits them, and its size.
     slots: Option<(Arc<Semaphore>, usize)>,
 }
 
@@ -78,13 +78,13 @@ impl WorkQueue {
         self.admit_now(bytes, slot.transpose()?)
     }
 
-    /// Like [`try_reserve`](Self::try_reserve), for a job that another job waits for. It uses that
-    /// job's slot, so only its bytes count.
+    /// Like [`try_reserve`](Self::try_reserve), for a call that a running handler makes and waits
+    /// for. Only its bytes count, and not `running_handlers`.
     pub fn try_reserve_nested(&self, bytes: usize) -> Result<Permit> {
         self.admit_now(bytes, None)
     }
 
-    /// Waits for room and reserves it, which holds back a broker that waits for acknowledgements.
+    /// Waits for room and reserves it, which gives backpressure on a broker with a prefetch limit.
     /// Dropping the future reserves nothing.
     ///
     /// # Errors

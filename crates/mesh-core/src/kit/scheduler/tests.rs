@@ -19,13 +19,16 @@ fn scheduler(running_handlers: usize) -> Scheduler {
 #[tokio::test(start_paused = true)]
 async fn events_take_no_place_of_a_request() {
     let scheduler = scheduler(1);
-    let (events, calls) = (scheduler.ordered_queue(1), scheduler.request_queue());
+    let (events, calls) = (scheduler.ordered_queue(1), scheduler.request_limiter());
     for _ in 0..3 {
         events.try_reserve(0).unwrap().submit(|| sleep(MINUTE));
     }
     tokio::task::yield_now().await;
     calls.try_reserve(0).unwrap().submit(|| sleep(MINUTE));
-    assert_eq!(scheduler.request_queue().try_reserve(0).unwrap_err().kind(), ErrorKind::Overloaded);
+    assert_eq!(
+        scheduler.request_limiter().try_reserve(0).unwrap_err().kind(),
+        ErrorKind::Overloaded
+    );
     let stats = scheduler.stats(0, 0);
     assert_eq!((stats.running_handlers, stats.waiting_messages), (2, 2));
     assert!(scheduler.drain(Deadline::after(MINUTE * 4)).await);
@@ -77,7 +80,7 @@ async fn a_blocking_job_holds_up_neither_other_queues_nor_timers() {
 async fn a_local_job_runs_on_when_its_caller_goes() {
     let (scheduler, (done, finished)) = (scheduler(1), oneshot::channel());
     let work = sleep(MINUTE).map(|()| done.send(()).map_err(|()| Error::failed("unheard")));
-    drop(scheduler.request_queue().try_reserve(0).unwrap().run_now(work.boxed()));
+    drop(scheduler.request_limiter().try_reserve(0).unwrap().run_now(work.boxed()));
     assert_eq!(finished.await, Ok(()));
 }
 
@@ -92,14 +95,14 @@ async fn local_jobs_nest_without_growing_the_stack() {
             queue.try_reserve_nested(0)?.run_now(descend(queue.clone(), left)).await
         })
     }
-    descend(scheduler(1).request_queue(), 50_000).await.unwrap();
+    descend(scheduler(1).request_limiter(), 50_000).await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
 async fn draining_waits_for_what_a_handler_spawned() {
     let (scheduler, (done, mut finished)) = (scheduler(1), oneshot::channel());
     assert_eq!(spawn_from_handler(async {}).unwrap_err().kind(), ErrorKind::Invalid);
-    scheduler.request_queue().try_reserve(0).unwrap().submit(|| async {
+    scheduler.request_limiter().try_reserve(0).unwrap().submit(|| async {
         spawn_from_handler(sleep(MINUTE).map(|()| done.send(()).unwrap())).unwrap();
     });
     assert!(scheduler.drain(Deadline::after(MINUTE * 2)).await);

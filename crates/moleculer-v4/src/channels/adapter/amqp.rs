@@ -124,7 +124,7 @@ struct QueueReader {
 #[async_trait]
 impl Reader for QueueReader {
     async fn next(&mut self, _room: usize) -> Option<Vec<Delivery>> {
-        let amqp::Delivery { message, receipt, .. } = self.inbox.next().await?;
+        let amqp::Delivery { message, receipt: acker, .. } = self.inbox.next().await?;
         let count = amqp::field(&message.headers, REDELIVERED_COUNT).and_then(Field::as_i64);
         let earlier_tries = count.and_then(|count| u32::try_from(count).ok()).unwrap_or(0);
         let headers = message.headers.iter();
@@ -132,8 +132,8 @@ impl Reader for QueueReader {
             headers.filter_map(|(name, value)| Some((name.as_str().into(), scalar(value)?)));
         let read = Message { payload: message.body.clone(), headers: headers.collect() };
         let (queues, subscription) = (self.queues.clone(), self.subscription.clone());
-        let receipt = QueueReceipt { queues, subscription, message, earlier_tries, receipt };
-        Some(vec![Delivery { message: Ok(read), earlier_tries, receipt: Box::new(receipt) }])
+        let acker = QueueReceipt { queues, subscription, message, earlier_tries, acker };
+        Some(vec![Delivery { message: Ok(read), earlier_tries, acker: Box::new(acker) }])
     }
 
     async fn stop(&mut self) {
@@ -146,7 +146,7 @@ struct QueueReceipt {
     subscription: Arc<Subscription>,
     message: amqp::Message,
     earlier_tries: u32,
-    receipt: amqp::AckHandle,
+    acker: amqp::AckHandle,
 }
 
 impl QueueReceipt {
@@ -170,7 +170,7 @@ impl AckHandle for QueueReceipt {
     }
 
     async fn ack(&mut self) -> Result<()> {
-        std::mem::take(&mut self.receipt).ack();
+        std::mem::take(&mut self.acker).ack();
         Ok(())
     }
 

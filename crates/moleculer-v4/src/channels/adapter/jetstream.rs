@@ -218,7 +218,7 @@ impl Reader for PushReader {
             let mut message = Message { payload: received.payload.clone(), ..Message::default() };
             let read =
                 received.header_pairs().try_for_each(|(name, value)| message.set(name, value));
-            let receipt = PushReceipt {
+            let acker = PushReceipt {
                 jetstream: self.jetstream.clone(),
                 subscription: self.subscription.clone(),
                 ack_wait: self.consumer.ack_wait,
@@ -228,7 +228,7 @@ impl Reader for PushReader {
             return Some(vec![Delivery {
                 message: read.map(|()| message),
                 earlier_tries: deliveries.saturating_sub(1),
-                receipt: Box::new(receipt),
+                acker: Box::new(acker),
             }]);
         }
     }

@@ -68,7 +68,7 @@ pub(super) struct Delivery {
     /// The message, or an error if the broker's entry is not a channel's message.
     pub(super) message: Result<Message>,
     pub(super) earlier_tries: u32,
-    pub(super) receipt: Box<dyn AckHandle>,
+    pub(super) acker: Box<dyn AckHandle>,
 }
 
 /// The handle that settles a delivery. If it is dropped instead, the message is delivered again.

@@ -272,8 +272,8 @@ impl Member {
             return None;
         }
         let message = entry.message(&self.streams.codec);
-        let receipt = Box::new(EntryReceipt { member: self.clone(), entry });
-        Some(Delivery { message, earlier_tries, receipt })
+        let acker = Box::new(EntryReceipt { member: self.clone(), entry });
+        Some(Delivery { message, earlier_tries, acker })
     }
 
     /// Lets any consumer of the group claim an entry at once, Node.js too.
@@ -363,7 +363,7 @@ impl AckHandle for EntryReceipt {
         self.member.release(&self.entry.id).await?;
         self.member.held.lock().remove(&self.entry.id);
         self.member.has_released.store(true, Relaxed);
-        // The id may be held again before this receipt is dropped.
+        // The id may be held again before this ack handle is dropped.
         self.entry.id.clear();
         Ok(())
     }

@@ -36,7 +36,7 @@ use tokio::{
 };
 
 use super::{
-    BalancedTopic, Connected, Frame, ObservedTraffic, Settings, Topic, Topics, Transporter,
+    BalancedTopic, Connected, ObservedTraffic, RawPacket, Settings, Topic, Topics, Transporter,
 };
 use crate::{
     transmit::Pipeline,
@@ -267,7 +267,7 @@ impl Transporter for Discoverer {
         self.state.inner.can_balance()
     }
 
-    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<Frame>> {
+    async fn subscribe_balanced(&self, what: &BalancedTopic) -> Result<Inbox<RawPacket>> {
         self.state.inner.subscribe_balanced(what).await
     }
 
@@ -312,11 +312,11 @@ fn seq(packet: &Packet) -> Option<u32> {
 }
 
 /// The node's end of the frames that scans make.
-struct Frames(mpsc::Receiver<Frame>);
+struct Frames(mpsc::Receiver<RawPacket>);
 
 #[async_trait]
-impl Source<Frame> for Frames {
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+impl Source<RawPacket> for Frames {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<RawPacket>> {
         self.0.poll_recv(cx)
     }
 
@@ -326,11 +326,11 @@ impl Source<Frame> for Frames {
 }
 
 /// The transporter's heartbeats, which only a node without a discoverer sends.
-struct StrayHeartbeats(Inbox<Frame>, Arc<Pipeline>);
+struct StrayHeartbeats(Inbox<RawPacket>, Arc<Pipeline>);
 
 #[async_trait]
-impl Source<Frame> for StrayHeartbeats {
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+impl Source<RawPacket> for StrayHeartbeats {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<RawPacket>> {
         let advice = "other nodes send heartbeats on the transporter, so they do not use the \
                       Redis discoverer: remove the option discoverer";
         Poll::Ready(ready!(self.0.poll_next_unpin(cx)).inspect(|_| self.1.advise(advice.into())))

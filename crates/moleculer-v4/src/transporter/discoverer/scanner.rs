@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::store::Store;
 use crate::{
-    transporter::{Frame, Settings},
+    transporter::{RawPacket, Settings},
     wire::{Body, Codec, Heartbeat, Kind, Packet, Version},
 };
 
@@ -26,7 +26,7 @@ pub(super) struct Scanner {
     node: Arc<str>,
     max_keys: usize,
     monitor: Arc<Monitor>,
-    frames: mpsc::Sender<Frame>,
+    frames: mpsc::Sender<RawPacket>,
     known: HashMap<String, Known>,
 }
 
@@ -42,7 +42,7 @@ impl Scanner {
     pub(super) fn new(
         store: Arc<Store>,
         values: Codec,
-        frames: mpsc::Sender<Frame>,
+        frames: mpsc::Sender<RawPacket>,
         settings: &Settings,
     ) -> Self {
         Self {
@@ -128,7 +128,7 @@ impl Scanner {
     /// Returns whether the node got the packet.
     async fn report(&self, packet: &Packet) -> bool {
         match self.packets.encode(packet) {
-            Ok(bytes) => self.frames.send(Frame::new(packet.kind(), bytes)).await.is_ok(),
+            Ok(bytes) => self.frames.send(RawPacket::new(packet.kind(), bytes)).await.is_ok(),
             Err(error) => {
                 self.monitor.refused(&packet.sender, error);
                 false

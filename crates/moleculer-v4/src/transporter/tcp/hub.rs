@@ -20,7 +20,7 @@ use tokio::{
 };
 
 use super::{
-    Frame, Settings,
+    RawPacket, Settings,
     gossip::{Cluster, Effect},
     inbound::{Deliveries, Delivery, INBOX_BYTES},
     options::{Address, Options},
@@ -125,7 +125,7 @@ impl Hub {
                 Effect::Deliver(packet) => {
                     let room = room.take_if(|_| last_told == Some(index));
                     let frame = self.codec.encode(&packet);
-                    let frame = frame.map(|bytes| Frame::new(packet.kind(), bytes));
+                    let frame = frame.map(|bytes| RawPacket::new(packet.kind(), bytes));
                     outcome = outcome.and(frame.map(|frame| self.deliver(frame, room)));
                 }
             }
@@ -133,7 +133,7 @@ impl Hub {
         outcome
     }
 
-    pub(super) fn deliver(&self, frame: Frame, room: Option<OwnedSemaphorePermit>) {
+    pub(super) fn deliver(&self, frame: RawPacket, room: Option<OwnedSemaphorePermit>) {
         // The inbox refuses only once the node has stopped it.
         let _stopped = self.inbox.send(Some((frame, room)));
     }

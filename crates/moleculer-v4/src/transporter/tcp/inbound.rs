@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use super::{
-    Frame,
+    RawPacket,
     hub::{Hub, PROBE_ID},
     options::{Address, NODE_BUFFER_BYTES},
     permits_for,
@@ -32,14 +32,14 @@ const READ_BYTES: usize = 32 << 10;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A frame with its inbox permit, or `None` for the end.
-pub(super) type Delivery = Option<(Frame, Option<OwnedSemaphorePermit>)>;
+pub(super) type Delivery = Option<(RawPacket, Option<OwnedSemaphorePermit>)>;
 
 /// The node's end of its one inbox.
 pub(super) struct Deliveries(pub mpsc::UnboundedReceiver<Delivery>);
 
 #[async_trait]
-impl Source<Frame> for Deliveries {
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+impl Source<RawPacket> for Deliveries {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<RawPacket>> {
         let delivery = self.0.poll_recv(cx);
         delivery.map(|delivery| delivery.flatten().map(|(frame, _room)| frame))
     }
@@ -141,7 +141,7 @@ impl Incoming {
                 }
             }
             Kind::Pong if self.answers_probe(&bytes) => {}
-            _ => self.hub.deliver(Frame::new(kind, bytes), room.ok()),
+            _ => self.hub.deliver(RawPacket::new(kind, bytes), room.ok()),
         }
         Ok(())
     }

@@ -26,7 +26,7 @@ use options::{Address, Options};
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, sync::watch};
 
-use super::{Connected, Frame, Settings, Topic, Topics, Transporter};
+use super::{Connected, RawPacket, Settings, Topic, Topics, Transporter};
 use crate::wire::{Body, Kind};
 
 /// What a queued packet costs beside its bytes.
@@ -93,7 +93,7 @@ impl Tcp {
 
     async fn send_to(&self, node: &str, kind: Kind, packet: Bytes) -> Result<()> {
         if *node == *self.hub.id {
-            self.hub.deliver(Frame::new(kind, packet), None);
+            self.hub.deliver(RawPacket::new(kind, packet), None);
             return Ok(());
         }
         let outbox = self.hub.outbox(&mut self.hub.state.lock(), node)?;

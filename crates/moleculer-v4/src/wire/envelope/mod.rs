@@ -1,9 +1,9 @@
 //! A packet as a table of fields, which each family of serializers walks in its own way.
 
 pub(super) mod avro;
-pub(super) mod named;
 pub(super) mod protobuf;
 mod schema;
+pub(super) mod schemaless;
 
 use serde_json::{Map, Value};
 
@@ -23,13 +23,17 @@ pub(super) trait Record {
         None
     }
 
-    /// Passes each field to [`named::Source::member_if_next`], and returns whether any was read.
-    /// The calls are unrolled, so that the compiler turns the field table into constants.
-    fn read_in_order(&mut self, _: &mut named::Source<'_>, _: &mut Members) -> CodecResult<bool> {
+    /// Passes each field to [`schemaless::Source::member_if_next`], and returns whether any was
+    /// read. The calls are unrolled, so that the compiler turns the field table into constants.
+    fn read_in_order(
+        &mut self,
+        _: &mut schemaless::Source<'_>,
+        _: &mut Members,
+    ) -> CodecResult<bool> {
         Ok(false)
     }
 
-    /// Passes each field to [`named::member`] in the same way.
+    /// Passes each field to [`schemaless::member`] in the same way.
     fn write(&self, _: &mut Writer, _: &mut Container, _: Version) -> CodecResult<()> {
         Ok(())
     }
@@ -119,7 +123,7 @@ macro_rules! record {
         const _: () = {
             use $crate::wire::{
                 Version,
-                envelope::{Field, Record, Ref, Slot, named},
+                envelope::{Field, Record, Ref, Slot, schemaless},
                 value::{Container, CodecResult, Members, Writer},
             };
 
@@ -153,7 +157,7 @@ macro_rules! record {
 
                 fn read_in_order(
                     &mut self,
-                    source: &mut named::Source<'_>,
+                    source: &mut schemaless::Source<'_>,
                     members: &mut Members,
                 ) -> CodecResult<bool> {
                     let mut any = false;
@@ -168,12 +172,12 @@ macro_rules! record {
                     if to.is_json() {
                         $(
                             let field = &FIELDS[Index::$field as usize];
-                            named::member::<true>(to, object, ver, field, (&self.$field).into())?;
+                            schemaless::member::<true>(to, object, ver, field, (&self.$field).into())?;
                         )*
                     } else {
                         $(
                             let field = &FIELDS[Index::$field as usize];
-                            named::member::<false>(to, object, ver, field, (&self.$field).into())?;
+                            schemaless::member::<false>(to, object, ver, field, (&self.$field).into())?;
                         )*
                     }
                     Ok(())

@@ -18,7 +18,7 @@ use crate::{
     js::Js,
     wire::{
         Text, Version,
-        envelope::{Record, named},
+        envelope::{Record, schemaless},
     },
 };
 
@@ -96,8 +96,8 @@ impl Payload {
 
     #[inline]
     fn parse_with<'a, T: Deserialize<'a>>(&'a self, lenient: bool) -> Result<T, Mismatch> {
-        // A level of a large type takes over 10 KiB of stack without optimisation. So a value that
-        // turns out to be deep is read again, on a stack of its own.
+        // One level of recursion into a large type takes over 10 KiB of stack without optimisation.
+        // So a value that turns out to be deep is read again, on a stack of its own.
         const SHALLOW_NESTING: usize = 32;
         const DEEP_STACK_BYTES: usize = 64 << 20;
 
@@ -304,13 +304,15 @@ impl Payload {
 
     pub(in crate::wire) fn of_record(record: &dyn Record) -> CodecResult<Self> {
         let mut writer = Writer::new(Format::Cbor, Vec::new());
-        named::write(&mut writer, Version::default(), &[record])?;
+        schemaless::write(&mut writer, Version::default(), &[record])?;
         Ok(Self::owned(Format::Cbor, writer.into_bytes()))
     }
 
     pub(in crate::wire) fn read_record(&self, record: &mut dyn Record) -> CodecResult<()> {
         match self.view() {
-            View::Encoded(format, bytes) => named::read(bytes, format, MAX_NESTING, &mut [record]),
+            View::Encoded(format, bytes) => {
+                schemaless::read(bytes, format, MAX_NESTING, &mut [record])
+            }
             _ => Err(CodecError::new("expected an object")),
         }
     }

@@ -20,7 +20,7 @@ const MAX_UNSENT: usize = 1 << 20;
 
 /// Commands are appended here, and all that have gathered leave in one write.
 #[derive(Default)]
-pub(crate) struct Outgoing {
+pub(crate) struct WriteBuffer {
     buffer: Mutex<BytesMut>,
     filled: Notify,
     emptied: Notify,
@@ -29,7 +29,7 @@ pub(crate) struct Outgoing {
 /// Makes a last write when it is dropped, so that batching does not lose the messages of a program
 /// that publishes and then drops its connection.
 struct Writer<'a, S: AsyncWrite + Unpin> {
-    outgoing: &'a Outgoing,
+    write_buffer: &'a WriteBuffer,
     socket: S,
     /// Whether a batch may be partly written, so that nothing can follow it.
     is_writing: bool,
@@ -37,7 +37,8 @@ struct Writer<'a, S: AsyncWrite + Unpin> {
 
 impl<S: AsyncWrite + Unpin> Drop for Writer<'_, S> {
     fn drop(&mut self) {
-        let (queued, cx) = (self.outgoing.buffer.lock(), &mut Context::from_waker(Waker::noop()));
+        let (queued, cx) =
+            (self.write_buffer.buffer.lock(), &mut Context::from_waker(Waker::noop()));
         if !self.is_writing && !queued.is_empty() {
             // The connection is closing, so there is nobody to tell of a failure.
             let _ = Pin::new(&mut self.socket).poll_write(cx, &queued);
@@ -45,13 +46,13 @@ impl<S: AsyncWrite + Unpin> Drop for Writer<'_, S> {
     }
 }
 
-impl Outgoing {
+impl WriteBuffer {
     pub(crate) fn is_full(&self) -> bool {
         self.buffer.lock().len() >= MAX_UNSENT
     }
 
     /// Waits until the buffer has room for a message.
-    pub(crate) async fn room(&self) {
+    pub(crate) async fn wait_for_capacity(&self) {
         // Without this, a publisher in a loop would never yield and would starve the writer.
         tokio::task::coop::consume_budget().await;
         while self.is_full() {
@@ -92,7 +93,7 @@ impl Outgoing {
     }
 
     async fn write_until_failure(&self, socket: impl AsyncWrite + Unpin) -> io::Result<()> {
-        let mut writer = Writer { outgoing: self, socket, is_writing: false };
+        let mut writer = Writer { write_buffer: self, socket, is_writing: false };
         let (mut batch, mut batching) = (BytesMut::new(), Batching::new());
         loop {
             self.filled.notified().await;
@@ -121,10 +122,10 @@ mod tests {
 
     #[tokio::test]
     async fn what_is_queued_is_written_when_the_writer_is_dropped() {
-        let (outgoing, mut socket) = (Outgoing::default(), Vec::new());
-        let mut writing = Box::pin(outgoing.write_to(&mut socket));
+        let (write_buffer, mut socket) = (WriteBuffer::default(), Vec::new());
+        let mut writing = Box::pin(write_buffer.write_to(&mut socket));
         assert!((&mut writing).now_or_never().is_none());
-        outgoing.push(|out| out.extend_from_slice(b"last"));
+        write_buffer.push(|out| out.extend_from_slice(b"last"));
         drop(writing);
         assert_eq!(socket, b"last");
     }

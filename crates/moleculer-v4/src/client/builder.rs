@@ -11,7 +11,7 @@ use crate::{
     wire::Payload,
 };
 
-pub(super) struct Draft<'a> {
+pub(super) struct MessageBuilder<'a> {
     pub(super) core: &'a Arc<Core>,
     pub(super) parent: Option<&'a Context>,
     /// The message's context. Nothing else holds it before sending, so setters can change it.
@@ -23,7 +23,7 @@ pub(super) struct Draft<'a> {
     deferred_error: Option<Error>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> MessageBuilder<'a> {
     #[inline]
     pub(super) fn new(
         core: &'a Arc<Core>,
@@ -45,7 +45,7 @@ impl<'a> Draft<'a> {
     }
 
     pub(super) fn info(&mut self) -> &mut CallInfo {
-        &mut Arc::get_mut(&mut self.ctx.0).expect("a draft's context is not shared").info
+        &mut Arc::get_mut(&mut self.ctx.0).expect("a builder's context is not shared").info
     }
 
     pub(super) fn change(&mut self, change: impl FnOnce(&mut Self) -> Result<()>) {
@@ -84,38 +84,39 @@ fn new_context(core: &Arc<Core>, parent: Option<&Context>, name: &str) -> (u128,
     (numeric_id, Context::new(core, info, meta, Payload::UNDEFINED))
 }
 
-impl fmt::Debug for Draft<'_> {
+impl fmt::Debug for MessageBuilder<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.ctx.name().fmt(f)
     }
 }
 
-/// Defines the setters of a builder that has a [`Draft`] in its field `draft`.
-macro_rules! draft_setters {
+/// Defines the setters of a `Call` or `Emit`, which has a [`MessageBuilder`] in its field
+/// `builder`.
+macro_rules! message_setters {
     () => {
         /// Sets a member of `meta`, which travels down the whole chain of calls and back.
         pub fn meta(mut self, name: &str, value: impl serde::Serialize) -> Self {
-            self.draft.change(|draft| draft.ctx.set_meta(name, value));
+            self.builder.change(|builder| builder.ctx.set_meta(name, value));
             self
         }
 
         /// Sets a header, which only the next handler sees, and only in protocol 5.
         pub fn header(mut self, name: &str, value: impl serde::Serialize) -> Self {
-            self.draft.change(|draft| draft.ctx.set_request_header(name, value));
+            self.builder.change(|builder| builder.ctx.set_request_header(name, value));
             self
         }
 
         /// Sets the id that the whole chain shares.
         pub fn request_id(mut self, id: &str) -> Self {
-            self.draft.info().request_id = Some(id.into());
+            self.builder.info().request_id = Some(id.into());
             self
         }
 
         /// Sets whether nodes with tracing enabled record this chain of calls.
         pub fn tracing(mut self, sampled: bool) -> Self {
-            self.draft.info().tracing = Some(sampled);
+            self.builder.info().tracing = Some(sampled);
             self
         }
     };
 }
-pub(super) use draft_setters;
+pub(super) use message_setters;

@@ -173,7 +173,7 @@ impl<'a> Source<'a> {
             Slot::MaybeText(text) if self.reader.eat_word("null") => *text = None,
             Slot::MaybeText(text) => match self.plain_text() {
                 Some(plain) => *text = Some(plain),
-                None => *text = self.label()?,
+                None => *text = self.string_or_integer()?,
             },
             Slot::Bool(flag) => *flag = self.flag()?.unwrap_or_default(),
             Slot::MaybeBool(flag) => *flag = self.flag()?,
@@ -206,7 +206,7 @@ impl<'a> Source<'a> {
     }
 
     /// Reads a string or a number as text, since a Node.js caller may use a number as `requestID`.
-    fn label(&mut self) -> CodecResult<Option<Text>> {
+    fn string_or_integer(&mut self) -> CodecResult<Option<Text>> {
         let before = self.reader.clone();
         self.text().or_else(|error| {
             self.reader = before;
