@@ -11,10 +11,10 @@ use crate::{
 
 const TESTS: &str = "test --locked --workspace --all-features";
 
-/// The tasks that run beside the conformance cases, which mostly wait. The two lists run at the
-/// same time, each in order, since the tasks of one list share a build folder.
-const BACKGROUND: [&[&[&str]]; 2] =
-    [&[&["lint"], &["codegen", "--check"], &["compat"], &["doc"]], &[&["features"]]];
+/// The tasks that run beside the conformance cases. `features` can use only one core, so it goes
+/// first, while the cases use the other.
+const BACKGROUND: [&[&str]; 5] =
+    [&["features"], &["codegen", "--check"], &["compat"], &["doc"], &["lint"]];
 
 pub(crate) fn everything() -> Result<()> {
     // Installing mostly waits for downloads, and compiling needs none of it.
@@ -22,13 +22,9 @@ pub(crate) fn everything() -> Result<()> {
     let compiled = run(cargo(TESTS).arg("--no-run")).and_then(|()| build_programs());
     installing.join().ok().context("the set-up panicked")?.and(compiled)?;
     run(&mut cargo(TESTS))?;
-    let background = BACKGROUND
-        .map(|tasks| thread::spawn(|| Vec::from_iter(tasks.iter().copied().map(in_background))));
+    let background = thread::spawn(|| BACKGROUND.map(in_background));
     let cases = run(&mut Command::new(built("debug", "mesh-conformance")?));
-    let mut tasks = Vec::new();
-    for thread in background {
-        tasks.extend(thread.join().ok().context("a background task panicked")?);
-    }
+    let tasks = background.join().ok().context("a background task panicked")?;
     let failures = tasks.into_iter().chain([cases]).filter_map(Result::err);
     let failures: Vec<_> = failures.map(|error| format!("{error:#}")).collect();
     ensure!(failures.is_empty(), "{}", failures.join("\n"));

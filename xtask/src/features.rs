@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::shell::{built, cargo, output, run};
+use crate::shell::{cargo, output, run};
 
 pub(crate) fn check() -> Result<()> {
     let metadata: Value = output(&mut cargo("metadata --no-deps --format-version 1"))?.parse()?;
@@ -18,14 +18,13 @@ pub(crate) fn check() -> Result<()> {
         }
         let features = features.keys().map(String::as_str).filter(|name| *name != "default");
         for feature in std::iter::once("").chain(features) {
-            let mut clippy = cargo(&format!(
-                "clippy --quiet --locked -p {name} --no-default-features --features={feature} \
-                 -- -D warnings"
+            // This is `cargo check` with warnings denied. Clippy has its turn in `lint`.
+            let mut check = cargo(&format!(
+                "rustc --quiet --locked --profile check --lib -p {name} --no-default-features \
+                 --features={feature} -- -D warnings"
             ));
-            // With a build folder of its own, this does not wait for the other checks' lock.
-            clippy.env("CARGO_TARGET_DIR", built("features", "")?);
             // Each set of features is compiled once, so an incremental cache would only cost time.
-            if run(clippy.env("CARGO_INCREMENTAL", "0")).is_err() {
+            if run(check.env("CARGO_INCREMENTAL", "0")).is_err() {
                 failed.push(format!("{name}/{feature}"));
             }
             checked += 1;
